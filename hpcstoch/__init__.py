@@ -1,0 +1,1 @@
+"""High-variance means of driven stochastic lattice models."""

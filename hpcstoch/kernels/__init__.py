@@ -1,0 +1,1 @@
+"""Numba code on plain arrays. Each subpackage is compiled and cached on its own."""

@@ -1,0 +1,1 @@
+"""Models. Each only builds local rules."""

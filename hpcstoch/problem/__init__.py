@@ -1,0 +1,1 @@
+"""What is asked, as plain data: lattices, rules, drives, starts and observables."""

@@ -1,0 +1,13 @@
+"""The one exception for bad input."""
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The command line prints it as one line and exits with status 2."""
+
+    def __init__(self, key: str, cause: str) -> None:
+        super().__init__(key, cause)
+        self.key = key
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.cause}" if self.key else self.cause

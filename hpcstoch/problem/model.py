@@ -1,0 +1,103 @@
+"""A model as data: states per site, local jumps with their rates, and an optional energy.
+
+Everywhere below a state is its index into `Model.states`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hpcstoch.problem.drive import Curve, Parameter
+from hpcstoch.problem.identity import Content
+from hpcstoch.problem.lattice import Places
+
+ACTIVITY = "activity"  # the count that every jump raises by one
+
+
+@dataclass(frozen=True, eq=False)
+class Jump(Content):
+    """At each place, the states `before` become the states `after` at this rate."""
+
+    name: str
+    places: Places
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    rate: Parameter
+    counts: tuple[tuple[str, float], ...] = ()  # (name, what one jump adds)
+
+    def increment(self, count: str) -> float:
+        return 1.0 if count == ACTIVITY else dict(self.counts).get(count, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Thermal(Content):
+    """Every site changes to each other state at `rate` times the acceptance of the change in energy."""
+
+    rate: float
+    dynamics: Literal["glauber", "metropolis"] = "glauber"
+
+    def rates(self, beta_delta: np.ndarray) -> np.ndarray:
+        """h / (1 + e^{βΔE}), or h·min(1, e^{−βΔE})."""
+        uphill = np.logaddexp(0.0, beta_delta) if self.dynamics == "glauber" else np.maximum(beta_delta, 0.0)
+        return self.rate * np.exp(-uphill)
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyTerm(Content):
+    """Σ strength(t)·table[z] over all sites if the table has shape (d,), over all edges if it has shape (d, d)."""
+
+    table: np.ndarray
+    strength: Parameter
+
+    @property
+    def places(self) -> Places:
+        return Places(self.table.ndim)
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Content):
+    states: tuple[int | str, ...]  # the labels that users write
+    values: tuple[float, ...]  # z of each state; M = Σ z
+    jumps: tuple[Jump, ...] = ()
+    thermal: Thermal | None = None
+    energy: tuple[EnergyTerm, ...] = ()
+    beta: float = 1.0
+    counts: tuple[str, ...] = ()  # names of the counts besides ACTIVITY
+
+    @property
+    def d(self) -> int:
+        return len(self.states)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [jump.rate for jump in self.jumps] + [term.strength for term in self.energy]
+
+    @property
+    def curves(self) -> list[Curve]:
+        """The distinct curves that drive the model."""
+        return list(dict.fromkeys(p.curve for p in self.parameters if p.curve is not None))
+
+    @property
+    def uniform(self) -> bool:
+        return all(parameter.uniform for parameter in self.parameters)
+
+    def breaks(self) -> np.ndarray:
+        """The times, from 0, between which every parameter is smooth and monotonic; after the last, constant."""
+        return np.unique(np.concatenate([[0.0], *(curve.times for curve in self.curves)]))
+
+    def energy_tables(self, t: float, before: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The energy at t, or just before: of sites, (1 or sites, d), and of edges, (1 or edges, d, d)."""
+        tables = [np.zeros((1, self.d)), np.zeros((1, self.d, self.d))]
+        for term in self.energy:
+            index = term.table.ndim - 1
+            tables[index] = tables[index] + np.multiply.outer(term.strength(t, before), term.table)
+        return tables[0], tables[1]
+
+    def reversed(self) -> "Model":
+        """The same model with every drive run backwards from τ."""
+        return replace(
+            self,
+            jumps=tuple(replace(jump, rate=jump.rate.reversed()) for jump in self.jumps),
+            energy=tuple(replace(term, strength=term.strength.reversed()) for term in self.energy),
+        )

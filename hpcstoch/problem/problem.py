@@ -1,0 +1,15 @@
+"""Everything a solver is asked at one sweep point."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hpcstoch.problem.observables import Observable
+from hpcstoch.problem.process import Process
+
+
+@dataclass(frozen=True)
+class Problem:
+    process: Process
+    times: tuple[float, ...]  # increasing, at least one; (0.0,) where nothing evolves
+    observables: Mapping[str, Observable]  # by the user's names
+    seed: int = 0

@@ -1,0 +1,64 @@
+"""A stochastic process: a model on a lattice, and its start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcstoch.problem.identity import Content
+from hpcstoch.problem.lattice import Lattice
+from hpcstoch.problem.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Gibbs(Content):
+    """Equilibrium for the energy just before t = 0, at this inverse temperature (None: the model's own)."""
+
+    beta: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Content):
+    """Independent sites."""
+
+    probabilities: np.ndarray  # (1 or sites, d)
+
+
+@dataclass(frozen=True, eq=False)
+class Process(Content):
+    lattice: Lattice
+    model: Model
+    start: Gibbs | Product
+
+    @property
+    def starts_in_equilibrium(self) -> bool:
+        return isinstance(self.start, Gibbs) and self.start.beta in (None, self.model.beta)
+
+    @property
+    def uniform(self) -> bool:
+        """No parameter varies from place to place, so the same model and start fit a lattice of another size."""
+        return self.model.uniform and (isinstance(self.start, Gibbs) or len(self.start.probabilities) == 1)
+
+    def start_log_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """ln P(z, 0) up to a constant: of sites, (1 or sites, d), and of edges, (1 or edges, d, d). May hold −inf."""
+        if isinstance(self.start, Product):
+            with np.errstate(divide="ignore"):
+                return np.log(self.start.probabilities), np.zeros((1, self.model.d, self.model.d))
+        beta = self.model.beta if self.start.beta is None else self.start.beta
+        sites, edges = self.model.energy_tables(0.0, before=True)
+        return -beta * sites, -beta * edges
+
+    def work_bounds(self, t: float) -> tuple[float, float]:
+        """No path does less work by time t than the first, or more than the second."""
+        low = high = 0.0
+        for term in self.model.energy:
+            curve = term.strength.curve
+            if curve is None:
+                continue
+            levels = np.append(curve.extremes()[: 2 * np.searchsorted(curve.times, t, side="right")], curve(t))
+            rise, fall = np.diff(levels).clip(min=0).sum(), -np.diff(levels).clip(max=0).sum()
+            slopes = np.multiply.outer(term.strength.amplitude, term.table.ravel())
+            places = term.places.count(self.lattice)
+            least, most = places * slopes.min(axis=1).mean(), places * slopes.max(axis=1).mean()
+            low += rise * least - fall * most
+            high += rise * most - fall * least
+        return low, high

@@ -1,0 +1,1 @@
+"""Solvers: a `Problem` in, work units out, and at last an `Answer`."""

@@ -1,0 +1,134 @@
+"""The contract between solvers and the batch layer.
+
+A solver's `plan` is a generator. It yields a round of work units, is sent their results in the same order, and in
+the end returns the answer. It must depend on those results alone, because a restart replays it from stored results.
+It runs on the scheduling rank, so it does no heavy work. Only the batch layer schedules and saves.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from hpcstoch.problem.identity import Content
+from hpcstoch.problem.problem import Problem
+from hpcstoch.solvers.rows import Row
+
+T = TypeVar("T")
+Arrays = dict[str, np.ndarray]  # numeric or boolean arrays of any shape
+BULK = "bulk."  # results named so go to disk and into `Answer.samples`; a plan may not see them
+
+
+@dataclass(frozen=True)
+class Slice:
+    """What one call of `Unit.advance` gives: the state to go on from or, if `finished`, the result."""
+
+    arrays: Arrays
+    finished: bool
+    progress: float = 0.0  # the fraction done, for display
+
+
+@dataclass(frozen=True, eq=False)
+class Unit(Content, ABC):
+    """A piece of work whose result depends on its fields alone, bit for bit. It is pickled to the rank that runs it."""
+
+    revision: ClassVar[int] = 1  # raised when a change of the numerics makes stored states and results stale
+
+    @property
+    def key(self) -> str:
+        return f"{self.digest}-{self.revision}"
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """A few words for logs and `check`."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Rough seconds on one core, for ordering and balancing."""
+
+    @property
+    @abstractmethod
+    def memory(self) -> int:
+        """Rough peak bytes, beyond those of the interpreter."""
+
+    @abstractmethod
+    def advance(self, state: Arrays | None) -> Slice:
+        """Work for about a second at most, from `state` (None at first), which may be changed in place."""
+
+
+Rounds = Generator[Sequence[Unit], Sequence[Arrays], T]
+
+
+@dataclass(frozen=True)
+class Answer:
+    rows: list[Row]
+    # Per-path data: name -> the (unit key, BULK name) of the arrays to join along their first axis.
+    samples: Mapping[str, Sequence[tuple[str, str]]] = field(default_factory=dict)
+
+
+class Solver(ABC):
+    """A method with its settings: a frozen dataclass whose fields are the keys of `[solver]`.
+
+    `__post_init__` refuses bad settings with an `InputError`. Neither it, `check` nor `plan` imports Numba.
+    """
+
+    @abstractmethod
+    def check(self, problem: Problem) -> None:
+        """Raise an `InputError` that names a solver that can, if this one cannot. Quick at any size."""
+
+    @abstractmethod
+    def plan(self, problem: Problem) -> Rounds[Answer]: ...
+
+    @abstractmethod
+    def adaptive(self, problem: Problem) -> bool:
+        """Whether the plan may have more than one round. If not, its units can go to different shards."""
+
+
+def together(plans: Iterable[Rounds[T]]) -> Rounds[list[T]]:
+    """Run plans side by side, their rounds merged, and return their answers in order."""
+    waiting: list[tuple[int, Rounds[T], Any]] = [(index, plan, None) for index, plan in enumerate(plans)]
+    answers: dict[int, T] = {}
+    while waiting:
+        asked = []
+        for index, plan, results in waiting:
+            try:
+                asked.append((index, plan, plan.send(results)))
+            except StopIteration as stop:
+                answers[index] = stop.value
+        units = [unit for _, _, some in asked for unit in some]
+        returned = iter((yield units) if units else ())
+        waiting = [(index, plan, [next(returned) for _ in some]) for index, plan, some in asked]
+    return [answers[index] for index in sorted(answers)]
+
+
+def complete(unit: Unit) -> Arrays:
+    """Run a unit to its end, here and now."""
+    done = unit.advance(None)
+    while not done.finished:
+        done = unit.advance(done.arrays)
+    return done.arrays
+
+
+def drive(plan: Rounds[T], known: dict[str, Arrays] | None = None) -> T:
+    """Run a plan in this process without saving anything. `known` holds results by key, and gains the new ones."""
+    known = {} if known is None else known
+    results: Any = None
+    while True:
+        try:
+            units = plan.send(results)
+        except StopIteration as stop:
+            return stop.value
+        for unit in units:
+            if unit.key not in known:
+                known[unit.key] = complete(unit)
+        results = [known[unit.key] for unit in units]
+
+
+def solve(problem: Problem, solver: Solver) -> list[Row]:
+    """Check and solve one problem in this process."""
+    solver.check(problem)
+    return drive(solver.plan(problem)).rows

@@ -1,0 +1,58 @@
+"""One number with its error: the result type of every solver."""
+
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+_LOG_RANGE = (math.log(sys.float_info.min), math.log(sys.float_info.max))
+
+
+@dataclass(frozen=True)
+class Row:
+    """None stands for null. No field is ever NaN or infinite: build rows with `from_value` or `from_log`."""
+
+    observable: str
+    time: float | None
+    at: float | None = None  # the w of a density, or the site or edge of a profile
+    value: float | None = None
+    error: float | None = None
+    log_value: float | None = None
+    log_error: float | None = None
+    reliable: bool = True
+    note: str = ""
+    # Further columns: chi, steps, step_error, truncation_error, paths, effective_paths, ...
+    details: Mapping[str, float] = field(default_factory=dict)
+    # The runs behind a converged number: (chi, steps, estimate). Steps are 0 where there are none, and the estimate
+    # is a logarithm if a tolerance bounds `log_error`.
+    history: tuple[tuple[float, float, float], ...] = ()
+
+    @classmethod
+    def from_value(cls, observable: str, time: float | None, value: float, error: float | None, **more: Any) -> "Row":
+        row = cls(observable, time, **more)
+        if not math.isfinite(value):
+            return row if not row.reliable else row.flagged("the result is not a finite number")
+        error = _finite(error)
+        if value <= 0:
+            return replace(row, value=float(value), error=error)
+        log_error = None if error is None else _finite(error / float(value))
+        return replace(row, value=float(value), error=error, log_value=math.log(value), log_error=log_error)
+
+    @classmethod
+    def from_log(cls, observable: str, time: float | None, log: float, log_error: float | None, **more: Any) -> "Row":
+        """The row of a mean e^log; −inf is an exact zero."""
+        if not math.isfinite(log):
+            zero = log == -math.inf
+            return cls.from_value(observable, time, 0.0 if zero else math.nan, None if log_error is None else 0, **more)
+        log_error = _finite(log_error)
+        value = math.exp(log) if _LOG_RANGE[0] < log < _LOG_RANGE[1] else None
+        error = None if value is None or log_error is None else _finite(value * log_error)
+        return cls(observable, time, value=value, error=error, log_value=float(log), log_error=log_error, **more)
+
+    def flagged(self, reason: str) -> "Row":
+        return replace(self, reliable=False, note=f"{self.note}; {reason}" if self.note else reason)
+
+
+def _finite(number: float | None) -> float | None:
+    return float(number) if number is not None and math.isfinite(number) else None
