@@ -1,0 +1,1 @@
+"""Transfer matrices, applied one site at a time."""
