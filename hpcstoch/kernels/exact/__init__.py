@@ -1,0 +1,1 @@
+"""The generator applied to a vector over all configurations."""

@@ -1,0 +1,114 @@
+"""Products with the generator, and steps in time made of them. Vectors and coefficients are both real or both complex.
+
+`layout` is the tuple (block, entries, slot, weight, passes, plan) of `hpcstoch.solvers.exact.layout`. Its indices are
+unsigned, which spares the loops Numba's test for negative indices and lets them vectorize.
+"""
+
+import numpy as np
+
+from hpcstoch.kernels.compiler import helper, kernel
+
+_CHUNK = 512  # numbers combined at a time, so that partial sums stay in the first-level cache
+
+
+@helper
+def _tabulate(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> None:
+    _, entries, slot, weight, _, _ = layout
+    for row in range(len(table)):
+        total = coefficients[0] * 0
+        entry = np.uint64(entries[row])
+        while entry < entries[row + 1]:
+            total += weight[entry] * coefficients[slot[entry]]
+            entry += np.uint64(1)
+        table[row] = total
+
+
+@helper
+def _multiply(layout: tuple, table: np.ndarray, shift: float, scale: float, q: np.ndarray, out: np.ndarray) -> None:
+    """out = scale·(L + shift)·q."""
+    block, _, _, _, passes, plan = layout
+    for number in range(len(passes) - 1):
+        base = np.uint64(number * block)
+        for i in range(np.uint64(block)):
+            out[base + i] = shift * q[base + i]
+        for p in range(passes[number], passes[number + 1]):
+            where, source, target = np.uint64(plan[p, 0]), np.uint64(plan[p, 1]), base + np.uint64(plan[p, 2])
+            if plan[p, 4]:
+                for i in range(np.uint64(plan[p, 3])):
+                    out[target + i] += table[where + i] * q[source + i]
+            else:
+                rate = table[where]
+                for i in range(np.uint64(plan[p, 3])):
+                    out[target + i] += rate * q[source + i]
+        for i in range(np.uint64(block)):
+            out[base + i] *= scale
+
+
+@helper
+def _combine(q: np.ndarray, own: float, weights: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
+    """out = own·q + Σ weights[k]·slopes[k]."""
+    for start in range(0, len(q), _CHUNK):
+        base, count = np.uint64(start), np.uint64(min(_CHUNK, len(q) - start))
+        for i in range(count):
+            out[base + i] = own * q[base + i]
+        for k in range(len(weights)):
+            weight = weights[k]
+            if weight != 0:
+                for i in range(count):
+                    out[base + i] += weight * slopes[k, base + i]
+
+
+@kernel
+def tabulate(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> None:
+    _tabulate(layout, coefficients, table)
+
+
+@kernel
+def multiply(layout: tuple, table: np.ndarray, shift: float, scale: float, q: np.ndarray, out: np.ndarray) -> None:
+    _multiply(layout, table, shift, scale, q, out)
+
+
+@kernel
+def runge_kutta(
+    layout: tuple,
+    coefficients: np.ndarray,
+    tableau: np.ndarray,
+    shift: float,
+    step: float,
+    q: np.ndarray,
+    table: np.ndarray,
+    slopes: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """One explicit step of dq/dt = (L(t) + shift)·q, given each stage's coefficients.
+
+    `tableau` has a row for each stage, then the row of the new q, which goes to out[0], then two rows of error
+    estimates, which go to out[1] and out[2].
+    """
+    stages = len(coefficients)
+    for stage in range(stages):
+        _combine(q, 1.0, tableau[stage], slopes, out[0])
+        _tabulate(layout, coefficients[stage], table)
+        _multiply(layout, table, shift, step, out[0], slopes[stage])
+    for row in range(3):
+        _combine(q, 1.0 if row == 0 else 0.0, tableau[stages + row], slopes, out[row])
+
+
+@kernel
+def exponential(
+    layout: tuple, table: np.ndarray, shift: float, step: float, scale: np.ndarray, work: np.ndarray, q: np.ndarray
+) -> int:
+    """q ← e^{step·(L + shift)}·q by its series, until no term changes any entry beside itself or `scale`."""
+    term, following = work[0], work[1]
+    for i in range(len(q)):
+        term[i] = q[i]
+    order, unsettled = 0, 1
+    while unsettled:
+        order += 1
+        _multiply(layout, table, shift, step / order, term, following)
+        term, following = following, term
+        unsettled = 0
+        for i in range(len(q)):
+            q[i] += term[i]
+            unsettled += abs(term[i].real) + abs(term[i].imag) > 2e-17 * (abs(q[i].real) + scale[i]) + 1e-300
+    return order

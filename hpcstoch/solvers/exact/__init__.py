@@ -1,0 +1,1 @@
+"""The tilted master equation on all configurations of a small system."""
