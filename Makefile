@@ -1,0 +1,46 @@
+# Every target sets up what it needs in $(VENV). Only Python 3.11+ and make must be there already.
+
+VENV ?= .venv
+OUT ?= out
+RANKS ?= 2
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+
+BIN := $(VENV)/bin
+MPIEXEC ?= $(BIN)/mpiexec
+RUN = $(MPIEXEC) -n $(RANKS) $(BIN)/hpcstoch run
+
+.PHONY: help run test lint bench paper
+.NOTPARALLEL:
+
+help:
+	@echo "make run     a sweep of quenched Ising chains on $(RANKS) MPI ranks, into $(OUT)/quench.h5"
+	@echo "make test    the tests, with those on 2 and 3 MPI ranks"
+	@echo "make lint    ruff, mypy and the layers of imports"
+	@echo "make bench   speed beside the baselines, TeNPy and quimb"
+	@echo "make paper   the figures and claims of the paper, into $(OUT)/paper"
+
+run: $(VENV)/.has-plot
+	@mkdir -p $(OUT)
+	$(RUN) jobs/quench.toml -o $(OUT)/quench.h5
+	$(BIN)/hpcstoch show $(OUT)/quench.h5
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q
+
+lint: $(VENV)/.has-lint $(VENV)/.has-plot
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.has-peers
+	$(BIN)/python -m benchmarks
+
+$(BIN)/pip:
+	$(or $(PYTHON),$(error Python 3.11 or newer was not found; name it with PYTHON=...)) -m venv $(VENV)
+
+# .has-EXTRA records that the package is installed with that extra, and with MPI.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[mpich,$*]'
+	@touch $@

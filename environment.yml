@@ -1,0 +1,20 @@
+# MPI with parallel HDF5, so that all ranks write the result together. In a clone:
+#   micromamba create -y -f environment.yml && micromamba activate hpcstoch && pip install --no-deps .
+# For Open MPI, write mpi_openmpi* in place of mpi_mpich*.
+name: hpcstoch
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  - h5py=*=mpi_mpich*
+  - mpi4py>=4.0
+  - click>=8.1
+  - numba>=0.61
+  - numpy>=2.0
+  - rich>=13
+  - scipy>=1.13
+  - threadpoolctl>=3.1
+  - tomli-w>=1.0
+  - xarray>=2024.7
+  - matplotlib-base>=3.8
+  - pip
