@@ -1,0 +1,56 @@
+"""The [time] table."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcstoch.jobfile import values
+from hpcstoch.jobfile.series import read_series, tidy
+from hpcstoch.jobfile.table import Table
+from hpcstoch.problem.drive import Curve
+from hpcstoch.problem.errors import InputError
+
+
+@dataclass(frozen=True)
+class Clock:
+    tau: float | None = None
+    reverse: bool = False
+    record: tuple[float, ...] | None = None  # None in a job without [time]
+
+    def duration(self, user: str) -> float:
+        """τ, which the setting `user` cannot do without."""
+        if self.tau is None:
+            raise InputError("time.tau", f"missing, and {user} needs it")
+        return self.tau
+
+    def at_fraction(self, user: str, fraction: float) -> float:
+        tau = self.duration(user)
+        return tau if fraction == 1 else tidy(fraction * tau, max(fraction, 1) * tau)
+
+    def read_times(self, table: Table, name: str) -> list[float]:
+        """A series of times, or {fractions = a series} of τ."""
+        given = table.take(name)
+        if not isinstance(given, dict) or given.keys() & {"from", "to", "count", "step"}:
+            return read_series(table, name, least=0)
+        inner = table.table(name)
+        inner.allow("fractions", "from", "to", "count")
+        return [self.at_fraction(inner.name, fraction) for fraction in read_series(inner, "fractions", least=0)]
+
+    def directed(self, curve: Curve) -> Curve:
+        """The curve as it is run. A reversed jump must fall on the record time meant for it, not a rounding later."""
+        if not self.reverse:
+            return curve
+        curve = curve.reversed()
+        tau = curve.times[-1]
+        times = np.array([*(tidy(time, tau) for time in curve.times[:-1]), tau])
+        return replace(curve, times=times) if (np.diff(times) > 0).all() else curve
+
+
+def read_clock(table: Table) -> Clock:
+    table.allow("tau", "record", "reverse")
+    if not table.given:
+        return Clock()
+    tau = table.get("tau", values.number, 0) if "tau" in table or "record" not in table else None
+    clock = Clock(tau, table.get("reverse", values.flag, default=False))
+    table.given = {"record": {"fractions": [1.0]}, **table.given}
+    return replace(clock, record=tuple(sorted(set(clock.read_times(table, "record")))))

@@ -1,0 +1,94 @@
+"""A model's parameters: a value for each place, and how it is driven."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcstoch.jobfile import curves, limits, values
+from hpcstoch.jobfile.clock import Clock
+from hpcstoch.jobfile.disorder import read_random
+from hpcstoch.jobfile.table import REQUIRED, Table
+from hpcstoch.problem.drive import Parameter
+from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.lattice import Lattice, Places
+
+SITES, EDGES = Places(1), Places(2)
+_DRIVES = {
+    "tanh": ("from", "to"),
+    "linear": ("from", "to"),
+    "jump": ("from", "to", "at"),
+    "table": ("times", "values", "repeat", "offset", "scale"),
+    "sine": ("mean", "amplitude", "period", "phase"),
+}
+
+
+def place_name(places: Places) -> str:
+    return ("site", "edge", "triple")[places.width - 1] if places.at is None else "entry of at"
+
+
+def listable(key: str, places: Places, lattice: Lattice) -> int:
+    """The number of places, if each may have a value of its own."""
+    if lattice.infinite:
+        raise InputError(key, "must be the same everywhere on the infinite chain")
+    if (count := places.count(lattice)) > limits.LISTED_PLACES:
+        raise InputError(key, f"would have {count:,} values; the limit is {limits.LISTED_PLACES:,}")
+    return count
+
+
+@dataclass
+class Parameters:
+    """Reads the parameters of one model."""
+
+    lattice: Lattice
+    clock: Clock
+    disorder_seed: int
+    weights: np.ndarray | None
+    used_weights: bool = False
+
+    def read(self, table: Table, name: str, places: Places, default: Any = REQUIRED) -> Parameter:
+        setting, given = table.key(name), table.take(name, default)
+        if not isinstance(given, dict) or ("ramp" not in given and given.keys() & {"random", "std", "low"}):
+            return Parameter.constant(self._values(table, name, places, setting, default))
+        drive = table.table(name)
+        kind = drive.kind("ramp", _DRIVES)
+        drive.allow("ramp", *_DRIVES[kind])
+
+        def each(name: str, default: Any = REQUIRED) -> np.ndarray:
+            return self._values(drive, name, places, setting, default)
+
+        curve = self.clock.directed(curves.read_curve(drive, kind, self.clock))
+        if kind == "sine":
+            return Parameter.driven(each("mean", 0), each("amplitude"), curve)
+        if kind == "table":
+            return Parameter.driven(each("offset", 0), each("scale", 1), curve)
+        return Parameter.ramp(each("from"), each("to"), curve)
+
+    def rate(
+        self, table: Table, name: str, places: Places, default: Any = REQUIRED, most: float = math.inf
+    ) -> Parameter:
+        """A parameter that stays between 0 and `most` at all places and times."""
+        parameter = self.read(table, name, places, default)
+        low, high = parameter.bounds()
+        rounding = 0 if parameter.curve is None else 1e-14 * np.abs([low, high]).max()
+        if low.min() < -rounding:
+            raise InputError(table.key(name), f"must never be negative, but reaches {low.min():g}")
+        if high.max() > most + rounding:
+            raise InputError(table.key(name), f"must never exceed {most:g}, but reaches {high.max():g}")
+        return parameter
+
+    def _values(self, table: Table, name: str, places: Places, setting: str, default: Any) -> np.ndarray:
+        """A number, a list, random values or the weights of a graph's edges; shape (1,) or (places,)."""
+        key, given = table.key(name), table.take(name, default)
+        if isinstance(given, dict):
+            return read_random(table.table(name), self.disorder_seed, setting, listable(key, places, self.lattice))
+        if isinstance(given, list):
+            values.listed(key, given, listable(key, places, self.lattice), place_name(places))
+            return np.array([values.number(key, value) for value in given])
+        if values.is_word(given, "weights"):
+            if self.weights is None or places != EDGES:
+                raise InputError(key, '"weights" is for a parameter of all edges, on a graph whose edges have weights')
+            self.used_weights = True
+            return self.weights
+        return np.array([table.get(name, values.number, default=default)])

@@ -1,0 +1,54 @@
+"""The [solver] table. Its keys, and their types, are the fields of the method's class."""
+
+import dataclasses
+from collections.abc import Iterable
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from hpcstoch.jobfile import values
+from hpcstoch.jobfile.table import REQUIRED, Table
+from hpcstoch.problem.errors import InputError
+from hpcstoch.solvers.protocol import Solver
+from hpcstoch.solvers.registry import METHODS, solver_class
+
+_CONVERTERS = {int: values.integer, float: values.number, bool: values.flag, str: values.name}
+
+
+def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
+    """Where the method is swept, a key need only belong to one of the methods, and the others pass over it."""
+    method = table.kind("method", METHODS)
+    methods = [method, *(values.choice(table.key("method"), other, METHODS) for other in swept_methods)]
+    known = list(dict.fromkeys(name for other in methods for name in _fields(other)))
+    for name in table.given:
+        if name not in ("method", *known):
+            raise InputError(table.key(name), f"unknown key for {method}; {values.suggestion(name, known)}")
+    settings = {
+        name: table.get(name, _converted, annotation, default=default)
+        for name, (annotation, default) in _fields(method).items()
+        if name in table or default is not None
+    }
+    return solver_class(method)(**settings)
+
+
+@cache
+def _fields(method: str) -> dict[str, tuple[Any, Any]]:
+    """The annotation and the default of each key."""
+    kind: Any = solver_class(method)
+    annotations = get_type_hints(kind)
+    return {
+        field.name: (annotations[field.name], REQUIRED if field.default is dataclasses.MISSING else field.default)
+        for field in dataclasses.fields(kind)
+        if field.init
+    }
+
+
+def _converted(key: str, value: Any, annotation: Any) -> Any:
+    if get_origin(annotation) in (Union, UnionType):
+        options = [option for option in get_args(annotation) if option is not NoneType]
+        words = [option for option in options if (get_origin(option) is Literal) == isinstance(value, str)]
+        return _converted(key, value, (words or options)[0])
+    if get_origin(annotation) is Literal:
+        return values.choice(key, value, get_args(annotation))
+    convert: Any = _CONVERTERS[annotation]
+    return convert(key, value)
