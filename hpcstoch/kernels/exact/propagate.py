@@ -6,7 +6,7 @@ unsigned, which spares the loops Numba's test for negative indices and lets them
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import helper, kernel
+from hpcstoch.kernels.compiler import helper, inline, kernel
 
 _CHUNK = 512  # numbers combined at a time, so that partial sums stay in the first-level cache
 
@@ -23,6 +23,33 @@ def _tabulate(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> Non
         table[row] = total
 
 
+@inline
+def _one_pass(plan: np.ndarray, p: int, table: np.ndarray, q: np.ndarray, base: np.uint64, out: np.ndarray) -> None:
+    where, source, target = np.uint64(plan[p, 0]), np.uint64(plan[p, 1]), base + np.uint64(plan[p, 2])
+    if plan[p, 4]:
+        for i in range(np.uint64(plan[p, 3])):
+            out[target + i] += table[where + i] * q[source + i]
+    else:
+        rate = table[where]
+        for i in range(np.uint64(plan[p, 3])):
+            out[target + i] += rate * q[source + i]
+
+
+@inline
+def _four_passes(plan: np.ndarray, p: int, table: np.ndarray, q: np.ndarray, base: np.uint64, out: np.ndarray) -> None:
+    """Four passes of one kind over a whole block, with a quarter of the stores."""
+    a, b, c, d = np.uint64(plan[p, 0]), np.uint64(plan[p + 1, 0]), np.uint64(plan[p + 2, 0]), np.uint64(plan[p + 3, 0])
+    w, x, y, z = np.uint64(plan[p, 1]), np.uint64(plan[p + 1, 1]), np.uint64(plan[p + 2, 1]), np.uint64(plan[p + 3, 1])
+    if plan[p, 4]:
+        for i in range(np.uint64(plan[p, 3])):
+            first = table[a + i] * q[w + i] + table[b + i] * q[x + i]
+            out[base + i] += first + table[c + i] * q[y + i] + table[d + i] * q[z + i]
+    else:
+        ra, rb, rc, rd = table[a], table[b], table[c], table[d]
+        for i in range(np.uint64(plan[p, 3])):
+            out[base + i] += ra * q[w + i] + rb * q[x + i] + rc * q[y + i] + rd * q[z + i]
+
+
 @helper
 def _multiply(layout: tuple, table: np.ndarray, shift: float, scale: float, q: np.ndarray, out: np.ndarray) -> None:
     """out = scale·(L + shift)·q."""
@@ -31,15 +58,14 @@ def _multiply(layout: tuple, table: np.ndarray, shift: float, scale: float, q: n
         base = np.uint64(number * block)
         for i in range(np.uint64(block)):
             out[base + i] = shift * q[base + i]
-        for p in range(passes[number], passes[number + 1]):
-            where, source, target = np.uint64(plan[p, 0]), np.uint64(plan[p, 1]), base + np.uint64(plan[p, 2])
-            if plan[p, 4]:
-                for i in range(np.uint64(plan[p, 3])):
-                    out[target + i] += table[where + i] * q[source + i]
+        p, stop = passes[number], passes[number + 1]
+        while p < stop:
+            if p + 3 < stop and plan[p + 3, 3] == block and plan[p + 3, 4] == plan[p, 4]:
+                _four_passes(plan, p, table, q, base, out)
+                p += 4
             else:
-                rate = table[where]
-                for i in range(np.uint64(plan[p, 3])):
-                    out[target + i] += rate * q[source + i]
+                _one_pass(plan, p, table, q, base, out)
+                p += 1
         for i in range(np.uint64(block)):
             out[base + i] *= scale
 

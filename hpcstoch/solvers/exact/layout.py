@@ -58,7 +58,7 @@ def arrange(terms: list[Term], size: int, d: int) -> Layout:
         pattern = np.zeros_like(blocks)
         for site in leading:
             pattern = pattern * d + blocks // d ** (outer - 1 - site) % d
-        active = blocks[used.reshape(d ** len(leading), -1).any(axis=1)[pattern]]
+        active = blocks[np.any(used.reshape(d ** len(leading), -1), axis=1).ravel()[pattern]]
         source = active * block - shift
         first, stop = np.clip(-source, 0, block), np.clip(d**size - source, 0, block)
         where = filled + (pattern[active] * block + first if varies else pattern[active])
@@ -68,7 +68,9 @@ def arrange(terms: list[Term], size: int, d: int) -> Layout:
     slot = np.concatenate(slots)
     table = csr_matrix((np.concatenate(weights), (np.concatenate(rows), slot)), (filled, slot.max(initial=0) + 1))
     plan = np.concatenate(plans)
-    plan = plan[np.argsort(plan[:, 0], kind="stable")]
+    plan = plan[
+        np.lexsort((plan[:, 5], -plan[:, 4], plan[:, 0]))
+    ]  # in each block whole passes first, and those by kind
     passes = np.searchsorted(plan[:, 0], np.arange(len(blocks) + 1))
     entries, slot = table.indptr.astype(np.uint32), table.indices.astype(np.uint32)
     return Layout(block, entries, slot, table.data, passes, plan[:, 1:].astype(np.uint32))

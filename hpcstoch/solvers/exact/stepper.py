@@ -25,11 +25,12 @@ class Stepper:
         self.generator = generator
         self.sites = generator.lattice.size
         self.configurations = generator.model.d**self.sites
-        self.layout = tuple(arrange(generator.terms, self.sites, generator.model.d))
+        layout = arrange(generator.terms, self.sites, generator.model.d)
+        self.layout, self._table_size = tuple(layout), len(layout.entries) - 1
         self._work: dict[np.dtype, np.ndarray] = {}
 
     def table(self, coefficients: np.ndarray) -> np.ndarray:
-        table = np.empty(len(self.layout[1]) - 1, coefficients.dtype)
+        table = np.empty(self._table_size, coefficients.dtype)
         propagate.tabulate(self.layout, coefficients, table)
         return table
 
@@ -87,7 +88,7 @@ class Stepper:
         stepped, errors = [], np.zeros(2)
         for vector, own in self._vectors(q, s):
             space = self._space(vector)
-            table = np.empty(len(self.layout[1]) - 1, vector.dtype)
+            table = np.empty(self._table_size, vector.dtype)
             coefficients = self.generator.coefficients(times, own)
             arguments = (_TABLEAU, -growth, taken, vector, table, space[:-3], space[-3:])
             propagate.runge_kutta(self.layout, coefficients, *arguments)
