@@ -1,1 +1,35 @@
-"""High-variance means of driven stochastic lattice models."""
+"""High-variance means of driven stochastic lattice models.
+
+The names below are the whole public interface. Each is imported on first use, so that a rank loads only what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hpcstoch.analysis.dataset import load
+    from hpcstoch.api import Outcome, run
+    from hpcstoch.problem.errors import InputError
+    from hpcstoch.store.files import StorageError
+
+__all__ = ["InputError", "Outcome", "StorageError", "load", "run"]
+
+_HOMES = {
+    "InputError": "problem.errors",
+    "Outcome": "api",
+    "StorageError": "store.files",
+    "load": "analysis.dataset",
+    "run": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Tables, labelled arrays, plots and the cost of sampling."""

@@ -1,0 +1,61 @@
+"""Running a job from Python."""
+
+import os
+import signal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hpcstoch import jobfile
+from hpcstoch.batch import run as batch
+from hpcstoch.batch import stopping
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store import results
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a call of `run` ended. It stands for its output's path, so `hpcstoch.load(outcome)` works."""
+
+    output: Path
+    status: int  # as the command's: 0 finished, 1 some work failed, 75 stopped early and resumable
+    written: bool  # whether this call wrote the output; a shard or a stopped run does not
+
+    @cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows, as `hpcstoch show --format json` prints them."""
+        return results.read(os.fspath(self)).rows
+
+    def __fspath__(self) -> str:
+        if not self.written:  # the file may hold the rows of an earlier version of the job
+            raise InputError(str(self.output), "was not written by this run, which was a shard or stopped early")
+        return str(self.output)
+
+
+def run(
+    job: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | Sequence[str] = (),
+    *,
+    overwrite: bool = False,
+    walltime: float | str | None = None,
+    shard: str | None = None,
+) -> Outcome:
+    """Do what `hpcstoch run` does. Under an MPI launcher every rank must call it, and rank 0's arguments count.
+
+    `job` is a job file, or the same tables as a dictionary. `overrides` maps dotted names to values. Bad input raises
+    `InputError`, and a full disk `StorageError`. Ctrl-C and SIGTERM take effect once the work in hand is saved.
+    """
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited to one thread)
+
+    seconds = None if walltime is None else stopping.parse_duration(walltime, "walltime")
+    options = batch.Options(overwrite, seconds, shard)
+    source = job if isinstance(job, Mapping) else Path(job)
+    with stopping.catching_signals():
+        status = batch.run(lambda: jobfile.load(source, overrides), Path(output), options)
+        caught = stopping.caught()
+    if caught and caught != signal.SIGUSR1:
+        signal.raise_signal(caught)
+    return Outcome(Path(output).absolute(), status, written=status != stopping.STOPPED and shard is None)

@@ -1,0 +1,1 @@
+"""Work units over ranks: scheduling, stopping, shards and Slurm."""

@@ -1,0 +1,162 @@
+"""How tasks reach the workers, and events come back: within one process, or over MPI.
+
+Under MPI, rank 0 computes in a second thread, which kernels allow by releasing the GIL, while its main thread
+answers the other ranks. Only main threads call MPI.
+"""
+
+import logging
+import queue
+import sys
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+from hpcstoch.batch import stopping
+from hpcstoch.batch.worker import Event, Halted, Task, Worker
+from hpcstoch.batch.world import World, pause
+
+log = logging.getLogger("hpcstoch")
+Orders = list[Task]  # an empty list is the order to halt
+_PATIENCE_SECONDS = 300.0  # for a rank to end its slice and save, before it is taken for dead
+_SWITCH_SECONDS = 5e-4  # how long Python code in a unit may keep rank 0 from answering
+_STACK_BYTES = 1 << 24  # compiling recurses deeply
+
+
+class Crew(Protocol):
+    size: int
+
+    def send(self, rank: int, tasks: Orders) -> None: ...
+
+    def events(self) -> list[Event]:
+        """What has happened since the last call. Returns within about a slice, if need be with nothing."""
+
+    def halt(self) -> list[Event]:
+        """Have every worker save and stop, and return their last events."""
+
+
+def hire(world: World, folder: Path, checkpoint_seconds: float) -> Crew:
+    """Start a worker on every rank. Call it on rank 0, within `world.share`."""
+    worker = Worker(folder, 0, checkpoint_seconds)
+    if world.comm is None:
+        return _Solo(worker)
+    world.enlist(partial(_serve_remotely, folder, checkpoint_seconds))
+    return _Ranks(world.comm, worker)
+
+
+class _Solo:
+    size = 1
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+
+    def send(self, rank: int, tasks: Orders) -> None:
+        self._worker.tasks.extend(tasks)
+
+    def events(self) -> list[Event]:
+        event = self._worker.step()
+        return [] if event is None else [event]
+
+    def halt(self) -> list[Event]:
+        return [self._worker.halt()]
+
+
+class _Ranks:
+    def __init__(self, comm: Any, worker: Worker) -> None:
+        self.size: int = comm.size
+        self._comm = comm
+        self._working = set(range(self.size))
+        self._sending: list[Any] = []
+        self._heard_at = time.monotonic()
+        self._orders: queue.SimpleQueue[Orders] = queue.SimpleQueue()
+        self._events: queue.SimpleQueue[Event | BaseException] = queue.SimpleQueue()
+        self._switch_seconds = sys.getswitchinterval()
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        stack_bytes = threading.stack_size(_STACK_BYTES)
+        threading.Thread(target=self._serve_locally, args=(worker,), daemon=True).start()
+        threading.stack_size(stack_bytes)
+
+    def send(self, rank: int, tasks: Orders) -> None:
+        if rank == 0:
+            self._orders.put(tasks)
+        else:  # a busy rank takes no message until its slice ends
+            self._sending.append(self._comm.isend(tasks, rank))
+
+    def events(self) -> list[Event]:
+        self._sending = [request for request in self._sending if not request.Test()]
+        events: list[Event] = []
+        while len(events) < 4 * self.size and (message := _probe(self._comm)):
+            events.append(message.recv())
+        try:
+            local = self._events.get(block=not events, timeout=pause(self._heard_at))
+            while True:
+                if isinstance(local, BaseException):
+                    self._working.discard(0)
+                    raise local
+                events.append(local)
+                local = self._events.get_nowait()
+        except queue.Empty:
+            pass
+        finally:
+            self._working.difference_update(event.rank for event in events if isinstance(event, Halted))
+        if any(event.rank for event in events):
+            self._heard_at = time.monotonic()
+        return events
+
+    def halt(self) -> list[Event]:
+        for rank in range(self.size):
+            self.send(rank, [])
+        events, self._heard_at = [], time.monotonic()
+        while self._working or self._sending:
+            events += self.events()
+            if time.monotonic() - self._heard_at > _PATIENCE_SECONDS:
+                log.error("ranks %s do not answer; ending the run, which can be resumed", sorted(self._working))
+                self._comm.Abort(stopping.STOPPED)
+        sys.setswitchinterval(self._switch_seconds)
+        return events
+
+    def _serve_locally(self, worker: Worker) -> None:
+        def receive(wait: bool) -> Orders | None:
+            return self._orders.get() if wait or not self._orders.empty() else None
+
+        try:
+            _serve(worker, receive, self._events.put)
+        except BaseException as error:
+            self._events.put(error)
+
+
+def _serve_remotely(folder: Path, checkpoint_seconds: float, world: World) -> None:
+    def receive(wait: bool) -> Orders | None:
+        since = time.monotonic()
+        while not (message := _probe(world.comm)) and wait and not stopping.caught():
+            time.sleep(pause(since))
+        return message.recv() if message else None
+
+    worker = Worker(folder, world.rank, checkpoint_seconds)
+    dismissed = _serve(worker, receive, partial(world.comm.send, dest=0))
+    while not dismissed:  # take the orders that were already on their way
+        time.sleep(0.005)
+        dismissed = receive(False) == []
+
+
+def _serve(worker: Worker, receive: Callable[[bool], Orders | None], send: Callable[[Event], None]) -> bool:
+    """Work until told to halt (True), or until a signal or a full disk forces it (False)."""
+    while not (signal := stopping.caught()):
+        orders = receive(not worker.tasks)
+        if orders == []:
+            send(worker.halt())
+            return True
+        worker.tasks.extend(orders or ())
+        if worker.tasks and (event := worker.step()):
+            send(event)
+            if isinstance(event, Halted):
+                return False
+    send(worker.halt(signal.name))
+    return False
+
+
+def _probe(comm: Any) -> Any:
+    """The next message, if any. A probe that finds nothing may bring one in, which only a second probe sees."""
+    return comm.improbe() or comm.improbe()

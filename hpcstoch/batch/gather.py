@@ -1,0 +1,45 @@
+"""Writing the result from what shards, or an unfinished run, have saved."""
+
+import logging
+from contextlib import closing
+from pathlib import Path
+
+from hpcstoch import jobfile
+from hpcstoch.batch import shards, stopping
+from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch.publish import publish, verdict
+from hpcstoch.batch.status import shards_with_work
+from hpcstoch.batch.wording import counted
+from hpcstoch.batch.world import World, connect
+from hpcstoch.store.workspace import GATHER, Workspace
+
+log = logging.getLogger("hpcstoch")
+
+
+def gather(output: Path, partial: bool = False, world: World | None = None) -> int:
+    """Computes nothing. Returns the exit status, the same on every rank."""
+    world = world or connect()
+    return world.share(lambda: _gather(world, Workspace(output), partial))
+
+
+def _gather(world: World, workspace: Workspace, partial: bool) -> int:
+    workspace.check(workspace.latest_job().settings)
+    with workspace.claimed(GATHER, world.size):
+        manifest = workspace.latest_job()
+        job = jobfile.load(manifest.settings)
+        with closing(workspace.archive(job.settings)) as archive:
+            ledger = Ledger(shards.plans(job.points), archive)
+            ledger.accept_recorded_failures()
+            if ledger.wanted:
+                missing = shards_with_work(job, archive, manifest.shards, retry=False) if manifest.shards else []
+                log.warning("%s", _shortfall(ledger, missing, manifest.shards))
+                if not partial:
+                    log.warning("nothing was written; run what is missing, or give --partial")
+                    return stopping.STOPPED
+            publish(world, workspace, GATHER, job, ledger, archive)
+            return verdict(ledger, workspace.output)
+
+
+def _shortfall(ledger: Ledger, missing: list[int], count: int | None) -> str:
+    points = f"{ledger.size - len(ledger.answers)} of {counted(ledger.size, 'sweep point')} unfinished"
+    return f"missing shards: {shards.ranges(missing)} (of {count}); {points}" if missing else points

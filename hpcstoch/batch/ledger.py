@@ -1,0 +1,159 @@
+"""The plans of a job, each taken as far as the known results allow, and the units that they wait for."""
+
+import heapq
+import traceback
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from hpcstoch.problem.errors import InputError
+from hpcstoch.solvers.protocol import Answer, Arrays, Rounds, Unit
+from hpcstoch.store.archive import Archive
+from hpcstoch.store.records import Description
+
+
+@dataclass(eq=False)
+class _Plan:
+    index: int
+    rounds: Rounds[Answer]
+    results: list[Any] = field(default_factory=list)  # of the round under way
+    missing: int = 0
+    first_cost: float = 0.0  # of its first round
+    cost: float = 0.0  # of all its rounds so far
+
+
+@dataclass
+class Wanted:
+    unit: Unit
+    cost: float
+    slots: list[tuple[_Plan, int]] = field(default_factory=list)  # where its result goes
+
+
+class Ledger:
+    def __init__(self, plans: Iterable[Rounds[Answer]], archive: Archive) -> None:
+        self.answers: dict[int, Answer] = {}  # by the plan's number
+        self.faults: dict[int, str] = {}  # why a plan cannot finish
+        self.wanted: dict[str, Wanted] = {}  # by key, whether waiting or running; equal units are one entry
+        self.done: set[str] = set()
+        self.failures: dict[str, Description] = {}
+        self.partial: dict[str, tuple[float, float]] = {}  # progress and seconds of wanted units that have begun
+        self.size = 0  # the number of plans
+        self._archive = archive
+        self._queue: list[tuple[bool, float, int, str]] = []
+        self._asked = 0
+        self._open: set[_Plan] = set()
+        self._done_cost = self._done_seconds = self._closed_cost = self._closed_first_cost = 0.0
+        for rounds in plans:
+            plan = _Plan(self.size, rounds)
+            self.size += 1
+            self._open.add(plan)
+            self._advance(plan, None)
+
+    @property
+    def waiting(self) -> int:
+        return len(self._queue)
+
+    def take(self) -> tuple[str, Wanted]:
+        """The costliest unit that has not been handed out."""
+        key = heapq.heappop(self._queue)[-1]
+        return key, self.wanted[key]
+
+    def finish(self, description: Description, result: Arrays) -> None:
+        self._count(description)
+        self.partial.pop(description.key, None)
+        slots = self.wanted.pop(description.key).slots
+        for plan, slot in slots:
+            if plan in self._open:
+                plan.results[slot] = result if len(slots) == 1 else {name: a.copy() for name, a in result.items()}
+                plan.missing -= 1
+                if not plan.missing:
+                    self._advance(plan, plan.results)
+
+    def fail(self, description: Description) -> None:
+        """The plans that need this unit end here. Their other units still run, so a rerun has less to do."""
+        self.failures[description.key] = description
+        self.partial.pop(description.key, None)
+        for plan, _ in self.wanted.pop(description.key).slots:
+            self._abandon(plan, description)
+
+    def accept_recorded_failures(self) -> None:
+        """For an onlooker: count as failed what failed last time. A run would try it again."""
+        for key in self.wanted.keys() & self._archive.failed.keys():
+            self.fail(self._archive.failed[key])
+
+    def work_left(self) -> tuple[float, float]:
+        """An estimate of the core seconds left, and of the fraction done.
+
+        Units are taken to need as many seconds per cost as those so far, and adaptive plans to grow from their first
+        round as the finished ones did.
+        """
+        begun = [(self.wanted[key].cost * done, seconds) for key, (done, seconds) in self.partial.items()]
+        begun_cost, begun_seconds = sum(cost for cost, _ in begun), sum(seconds for _, seconds in begun)
+        growth = self._closed_cost / self._closed_first_cost if self._closed_first_cost else 1.0
+        left = sum(wanted.cost for wanted in self.wanted.values()) - begun_cost
+        left += sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in self._open)
+        done = self._done_cost + begun_cost
+        pace = (self._done_seconds + begun_seconds) / done if done else 1.0
+        return max(left, 0.0) * pace, done / (done + left) if done + left > 0 else float(not self.wanted)
+
+    def _advance(self, plan: _Plan, results: Any) -> None:
+        try:
+            while self._ask(plan, list(plan.rounds.send(results))):
+                results = plan.results
+        except StopIteration as stop:
+            self.answers[plan.index] = stop.value
+            self._closed_cost += plan.cost
+            self._closed_first_cost += plan.first_cost
+            self._open.discard(plan)
+        except Exception as error:
+            if results is None and isinstance(error, InputError):
+                raise
+            key, label = f"plan-{plan.index}", "the solver's plan"
+            self.failures[key] = Description(key, label, 0.0, 0.0, 0, traceback=traceback.format_exc())
+            self._abandon(plan, self.failures[key])
+
+    def _ask(self, plan: _Plan, units: list[Unit]) -> bool:
+        """Start a round, and say whether all its results are known already."""
+        plan.results, plan.missing = [None] * len(units), 0
+        for slot, unit in enumerate(units):
+            key, cost = unit.key, float(unit.cost)
+            plan.cost += cost
+            if key in self.failures:
+                self._abandon(plan, self.failures[key])
+            elif key not in self.wanted and (result := self._archive.fetch(key)) is not None:
+                self._count(self._archive.finished[key].description)
+                plan.results[slot] = result
+            else:
+                self._want(key, unit, cost).slots.append((plan, slot))
+                plan.missing += 1
+        plan.first_cost = plan.first_cost or plan.cost
+        return plan in self._open and not plan.missing
+
+    def _want(self, key: str, unit: Unit, cost: float) -> Wanted:
+        if key not in self.wanted:
+            self.wanted[key] = Wanted(unit, cost)
+            if saved := self._archive.checkpoints.get(key):
+                self.partial[key] = (saved.description.progress, saved.description.seconds)
+            self._asked += 1
+            # Begun units go first, so that checkpoints cannot pile up over many short runs.
+            heapq.heappush(self._queue, (not saved, -cost, self._asked, key))
+        return self.wanted[key]
+
+    def _count(self, description: Description) -> None:
+        if description.key not in self.done:
+            self.done.add(description.key)
+            self._done_cost += description.cost
+            self._done_seconds += description.seconds
+
+    def _abandon(self, plan: _Plan, failure: Description) -> None:
+        if plan in self._open:
+            self.faults[plan.index] = summary(failure)
+            self._open.discard(plan)
+
+
+def summary(failure: Description) -> str:
+    """One line on a failure: the unit, and the exception that its traceback ends with."""
+    lines = failure.traceback.strip().splitlines()
+    frames = [index for index, line in enumerate(lines) if line.startswith('  File "')]
+    cause = next((line for line in lines[frames[-1] if frames else 0 :] if not line.startswith(" ")), "")
+    return f"{failure.label} failed: {cause[:300]}"

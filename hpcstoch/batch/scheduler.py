@@ -1,0 +1,109 @@
+"""Rank 0's loop: hand out the costliest units, save what comes back, and stop when it is time."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+
+from hpcstoch.batch import stopping
+from hpcstoch.batch.crew import Crew
+from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch.worker import Advanced, Ended, Event, Task
+from hpcstoch.store import records
+from hpcstoch.store.archive import Archive
+from hpcstoch.store.files import StorageError, discard
+from hpcstoch.store.journal import Journal
+
+# A rank holds further units while those that it has are quick, so that it need not wait for rank 0 in between.
+_BACKLOG_SECONDS = 0.2
+_BACKLOG_UNITS = 16
+
+
+class Scheduler:
+    def __init__(self, ledger: Ledger, archive: Archive, folder: Path, crew: Crew) -> None:
+        self.computed = 0
+        self._ledger, self._archive, self._crew = ledger, archive, crew
+        self._journal = Journal(folder)
+        self._backlogs: list[deque[float]] = [deque() for _ in range(crew.size)]  # costs of each rank's units
+        self._idle = list(range(crew.size))
+        self._reason = ""
+        self._error: StorageError | None = None
+        self._begun = False
+
+    def run(self, deadline: stopping.Deadline, tick: Callable[[], None]) -> str:
+        """Work until nothing is left, or return the reason for stopping sooner. Either way, all is saved."""
+        try:
+            ready = list(self._idle)
+            while self._ledger.wanted and not self._must_stop(deadline):
+                self._dispatch(ready)
+                events = self._crew.events()
+                for event in events:
+                    self._handle(event)
+                ready = [event.rank for event in events if isinstance(event, Ended)]
+                tick()
+        finally:
+            try:
+                for event in self._crew.halt():
+                    self._handle(event)
+            finally:
+                self._journal.close()
+        if self._error:
+            raise self._error
+        return self._reason if self._ledger.wanted else ""
+
+    def _must_stop(self, deadline: stopping.Deadline) -> bool:
+        if signal := stopping.caught():
+            self._reason = signal.name
+        elif self._begun and time.monotonic() > deadline.at:  # even the shortest run gets somewhere
+            self._reason = deadline.reason
+        return bool(self._reason or self._error)
+
+    def _dispatch(self, ready: list[int]) -> None:
+        """Give each idle rank a unit; then, while there are plenty, top up those ranks and the `ready` ones."""
+        orders: dict[int, list[Task]] = {}
+        while self._idle and self._ledger.waiting:
+            rank = self._idle.pop()
+            orders[rank] = [self._take(rank)]
+        if self._crew.size > 1:
+            for rank in {*orders, *ready}:
+                while self._has_room(self._backlogs[rank]):
+                    orders.setdefault(rank, []).append(self._take(rank))
+        for rank, tasks in orders.items():
+            self._crew.send(rank, tasks)
+
+    def _has_room(self, backlog: deque[float]) -> bool:
+        share = self._ledger.waiting // (2 * self._crew.size)
+        return 0 < len(backlog) <= min(share, _BACKLOG_UNITS - 1) and sum(backlog) < _BACKLOG_SECONDS
+
+    def _take(self, rank: int) -> Task:
+        key, wanted = self._ledger.take()
+        self._backlogs[rank].append(wanted.cost)
+        saved = self._archive.checkpoints.get(key)
+        return Task(key, wanted.unit, saved.location.path if saved else None)
+
+    def _handle(self, event: Event) -> None:
+        self._begun = True
+        if isinstance(event, Advanced):
+            self._ledger.partial[event.key] = (event.progress, event.seconds)
+        elif isinstance(event, Ended):
+            self._backlogs[event.rank].popleft()
+            if not self._backlogs[event.rank]:
+                self._idle.append(event.rank)
+            try:
+                self._record(event)
+            except StorageError as error:
+                self._error = self._error or error
+        else:
+            self._reason, self._error = self._reason or event.reason, self._error or event.error
+
+    def _record(self, event: Ended) -> None:
+        description, result = records.decode(event.record)
+        self._archive.add(event.saved or records.Entry(description, self._journal.append(event.record)))
+        if description.traceback:
+            self._ledger.fail(description)
+            return
+        if event.checkpoint:
+            self._journal.sync()
+            discard(event.checkpoint)
+        self.computed += 1
+        self._ledger.finish(description, result)

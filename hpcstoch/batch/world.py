@@ -1,0 +1,118 @@
+"""The ranks of a run. No error on one of them leaves the others waiting, and no wait burns a core."""
+
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+from hpcstoch.batch.launcher import launched
+from hpcstoch.problem.errors import InputError
+
+T = TypeVar("T")
+
+
+class _Outcome(NamedTuple):
+    value: Any = None
+    error: Exception | None = None
+
+
+class World:
+    """The ranks of an mpi4py communicator, or this process alone."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self.root = self.rank == 0
+
+    def share(self, function: Callable[[], T]) -> T:
+        """Call `function` on rank 0, and return its value or raise its error on every rank."""
+        if self.comm is None:
+            return function()
+        if self.root:
+            outcome = _attempt(function)
+            self._broadcast(_portable(outcome))
+        else:
+            while not isinstance(outcome := self._broadcast(None), _Outcome):
+                self._obey(outcome)
+        return _unwrap(outcome)
+
+    def enlist(self, task: Callable[["World"], object]) -> None:
+        """From within `share`, set the other ranks to a task, which is pickled. They end the job if it raises."""
+        self._broadcast(task)
+
+    def each(self, function: Callable[[], T]) -> list[T]:
+        """Call `function` on every rank, and return all values, or raise the first error, on every rank."""
+        if self.comm is None:
+            return [function()]
+        own = _attempt(function)
+        self._meet()
+        outcomes = self.comm.allgather(_portable(own))
+        outcomes[self.rank] = own  # with its traceback
+        return [_unwrap(outcome) for outcome in outcomes]
+
+    def _obey(self, task: Callable[["World"], object]) -> None:
+        try:
+            task(self)
+        except BaseException:
+            traceback.print_exc()
+            sys.stderr.flush()
+            self.comm.Abort(1)
+
+    def _broadcast(self, message: object) -> Any:
+        self._meet()
+        return self.comm.bcast(message)
+
+    def _meet(self) -> None:
+        request, since = self.comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            time.sleep(pause(since))
+
+
+def pause(since: float) -> float:
+    """How long to sleep between polls, so that the delay is a small part of the time waited. MPI's own waits spin."""
+    return min(max((time.monotonic() - since) / 50, 1e-4), 5e-3)
+
+
+@cache
+def connect() -> World:
+    """Join the processes started with this one. A lone process loads no MPI library."""
+    launch = launched()
+    if launch is None or launch.size == 1:
+        return World()
+    try:
+        import mpi4py
+
+        mpi4py.rc.thread_level = "funneled"
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        cause = (str(error).splitlines() or ["no reason given"])[0]
+        remedy = "load your site's MPI, or install hpcstoch[mpich]"
+        raise InputError("MPI", f"a launcher started this process, but mpi4py fails ({cause}); {remedy}") from None
+    if fault := launch.mismatch(MPI.COMM_WORLD.size):
+        raise InputError("MPI", fault)
+    return World(MPI.COMM_WORLD.Dup() if MPI.COMM_WORLD.size > 1 else None)
+
+
+def _attempt(function: Callable[[], object]) -> _Outcome:
+    try:
+        return _Outcome(function())
+    except Exception as error:
+        return _Outcome(error=error)
+
+
+def _portable(outcome: _Outcome) -> _Outcome:
+    try:
+        pickle.loads(pickle.dumps(outcome if outcome.error is None else outcome.error))
+    except Exception as error:
+        return _Outcome(error=RuntimeError(repr(outcome.error or error)))
+    return outcome
+
+
+def _unwrap(outcome: _Outcome) -> Any:
+    if outcome.error is not None:
+        raise outcome.error
+    return outcome.value

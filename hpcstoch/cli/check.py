@@ -1,0 +1,41 @@
+"""`hpcstoch check`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from hpcstoch import jobfile
+from hpcstoch.analysis.tables import write_rows
+from hpcstoch.batch.preview import INTERPRETER_BYTES, preview
+from hpcstoch.batch.wording import counted, duration, memory
+from hpcstoch.cli.options import format_option, job_argument, set_option
+
+_LISTED = 20
+
+
+@click.command()
+@job_argument
+@set_option
+@format_option
+def check(job: Path, overrides: tuple[str, ...], style: str) -> None:
+    """Validate a job, list its work units and estimate memory."""
+    loaded = jobfile.load(job, overrides)
+    units = preview(loaded)
+    if style != "table":
+        write_rows([unit._asdict() for unit in units], style, sys.stdout)
+        return
+    click.echo(f"{job} is valid: {counted(len(loaded.points), 'sweep point')}, {counted(len(units), 'work unit')}\n")
+    rows = [
+        {"unit": unit.unit, "time": duration(unit.seconds), "memory": memory(unit.bytes), "points": unit.points}
+        for unit in units[:_LISTED]
+    ]
+    write_rows(rows, style, sys.stdout)
+    if len(units) > _LISTED:
+        click.echo(f"and {len(units) - _LISTED} more; --format csv lists all")
+    peak = INTERPRETER_BYTES + max((unit.bytes for unit in units), default=0)
+    click.echo(
+        f"\nRoughly {duration(sum(unit.seconds for unit in units))} on one core, and {memory(peak)} of memory a rank."
+    )
+    if any(point.solver.adaptive(point.problem) for point in loaded.points):
+        click.echo("That is the first round only: the solver picks further units from the results.")

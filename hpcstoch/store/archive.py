@@ -1,0 +1,144 @@
+"""All the work ever saved for one output, wherever it lies: in the result file, in journals or in checkpoints."""
+
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hpcstoch.problem.errors import InputError
+from hpcstoch.solvers.protocol import Arrays
+from hpcstoch.store import hdf5, records, results
+from hpcstoch.store.files import discard
+from hpcstoch.store.journal import CHECKPOINT, JOURNAL
+from hpcstoch.store.records import DamagedRecord, Description, Entry, Location
+
+log = logging.getLogger("hpcstoch")
+_OPEN_FILES = 64
+
+
+class RecordReader:
+    """Reads records by location, keeping the latest files open."""
+
+    def __init__(self) -> None:
+        self._descriptors: dict[Path, int] = {}
+        self._result: Any = None
+
+    def read(self, location: Location) -> bytes:
+        path, offset, length, in_result = location
+        try:
+            if in_result:
+                if self._result is None:
+                    self._result = hdf5.open_file(path)["units/records"]
+                return self._result[offset : offset + length].tobytes()
+            if path not in self._descriptors:
+                if len(self._descriptors) == _OPEN_FILES:
+                    os.close(self._descriptors.pop(next(iter(self._descriptors))))
+                self._descriptors[path] = os.open(path, os.O_RDONLY)
+            record = os.pread(self._descriptors[path], length, offset)
+            while len(record) < length and (
+                more := os.pread(self._descriptors[path], length - len(record), offset + len(record))
+            ):
+                record += more
+        except (OSError, KeyError, InputError):
+            raise DamagedRecord from None
+        if len(record) < length:
+            raise DamagedRecord
+        return record
+
+    def close(self) -> None:
+        while self._descriptors:
+            os.close(self._descriptors.popitem()[1])
+        if self._result is not None:
+            self._result.file.close()
+            self._result = None
+
+
+class Archive:
+    """An index by unit key. Data are read, and checked, only when asked for. Later records replace earlier ones."""
+
+    def __init__(self, folder: Path | None = None, result: Path | None = None, warn: bool = True) -> None:
+        self.finished: dict[str, Entry] = {}
+        self.failed: dict[str, Description] = {}
+        self.checkpoints: dict[str, Entry] = {}
+        self.journals: set[Path] = set()
+        self._broken: list[Path] = []
+        self._reader = RecordReader()
+        self._warn = warn
+        # Journals first: one that vanishes meanwhile is in the result file by then.
+        saved = [entry for path in _listed(folder, JOURNAL) for entry in self._scan(path)]
+        if result is not None:
+            self._index_result(result)
+        for entry in saved:
+            self.add(entry)
+        for path in _listed(folder, CHECKPOINT):
+            self.checkpoints.update((entry.description.key, entry) for entry in self._scan(path))
+
+    def add(self, entry: Entry) -> None:
+        key = entry.description.key
+        if not entry.location.in_result:
+            self.journals.add(entry.location.path)
+        if not entry.description.traceback:
+            self.finished[key] = entry
+            self.failed.pop(key, None)
+        elif key not in self.finished:
+            self.failed[key] = entry.description
+
+    def fetch(self, key: str) -> Arrays | None:
+        """A finished unit's result, less its per-path data; None if it has to be computed."""
+        entry = self.finished.get(key)
+        if entry is None:
+            return None
+        try:
+            description, arrays = records.decode(self._reader.read(entry.location), bulk=False)
+            if description.key != key:
+                raise DamagedRecord
+        except DamagedRecord:
+            self._complain(f"{entry.location.path}: the result of {entry.description.label} is damaged")
+            del self.finished[key]
+            return None
+        self.finished[key] = Entry(description, entry.location)
+        return arrays
+
+    def discard_useless_checkpoints(self) -> None:
+        """Those that are torn, or that a crash left behind after their unit had finished."""
+        spent = [entry.location.path for key, entry in self.checkpoints.items() if key in self.finished]
+        for path in self._broken + spent:
+            discard(path)
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _scan(self, path: Path) -> Iterator[Entry]:
+        try:
+            found = list(records.scan(path))
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            raise InputError(str(path), f"cannot be read: {error.strerror}") from None
+        if path.suffix == JOURNAL:
+            self.journals.add(path)
+        elif not any(found):
+            self._broken.append(path)
+        if None in found or path in self._broken:
+            self._complain(f"{path} is torn or damaged in one place or more")
+        yield from filter(None, found)
+
+    def _index_result(self, path: Path) -> None:
+        with results.reading(path) as file:
+            units, failures = file["units"], file["failures"]
+            names = [hdf5.read_texts(units[name]) for name in ("key", "label")]
+            numbers = [units[name][()].tolist() for name in ("cost", "seconds", "rank", "offset", "length")]
+            for *fields, offset, length in zip(*names, *numbers, strict=True):
+                self.add(Entry(Description(*fields), Location(path, offset, length, in_result=True)))
+            columns = (hdf5.read_texts(failures[name]) for name in ("key", "label", "traceback"))
+            for key, label, traceback in zip(*columns, strict=True):
+                self.failed[key] = Description(key, label, 0.0, 0.0, 0, traceback=traceback)
+
+    def _complain(self, damage: str) -> None:
+        if self._warn:
+            log.warning("%s; only that work is done again", damage)
+
+
+def _listed(folder: Path | None, suffix: str) -> list[Path]:
+    return sorted(folder.glob("*" + suffix)) if folder else []

@@ -1,0 +1,85 @@
+"""Writing files so that a crash leaves the old version or the new one."""
+
+import errno
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from hpcstoch.problem.errors import InputError
+
+FORMAT_VERSION = 1  # of result files and of everything in a work folder
+
+
+class StorageError(Exception):
+    """Work could not be saved. The command line prints it as one line and exits with status 1."""
+
+
+@contextmanager
+def saving(path: Path) -> Iterator[None]:
+    """Report a failure to write `path` as a `StorageError` that says what to do."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # h5py raises both, and may give the code only in its message
+        full = any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+        cause = "the disk is full or a quota is used up" if full else " ".join(str(error).split())
+        raise StorageError(f"cannot write {path}: {cause}. Saved work is kept; the same command resumes") from None
+
+
+def unique_name() -> str:
+    """A name that no other process picks. Later ones sort later."""
+    return f"{time.time_ns():016x}{secrets.token_hex(3)}"
+
+
+def sync(path: Path) -> None:
+    """Force a file, or the names in a folder, to disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path, scratch: Path | None = None) -> Iterator[Path]:
+    """Give a temporary name, in `scratch` or beside `path`, and move that file over `path` if all goes well."""
+    temporary = (scratch or path.parent) / f"{unique_name()}.tmp"
+    try:
+        with saving(path):
+            yield temporary
+            sync(temporary)
+            os.replace(temporary, path)
+            sync(path.parent)
+    finally:
+        discard(temporary)
+
+
+def discard(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
+def check_writable(path: Path) -> None:
+    """Refuse an output that could not be written when the work is done."""
+    try:
+        if not path.parent.is_dir():
+            raise InputError(str(path), f"cannot be written: there is no folder {path.parent}")
+        if path.exists() and not path.is_file():
+            raise InputError(str(path), "cannot be written: it is a folder or a device, not a file")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(str(path), "cannot be written: the file is read-only")
+        probe = path.with_name(f".{unique_name()}.tmp")
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(str(path), f"cannot be written: {error.strerror}") from None
+
+
+def check_version(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(str(path), f"has format {version}, and this release reads up to {FORMAT_VERSION}; upgrade")

@@ -1,0 +1,34 @@
+"""What made a file."""
+
+import platform
+import sys
+from datetime import UTC, datetime
+from importlib import metadata
+
+import h5py
+
+from hpcstoch.store.files import FORMAT_VERSION
+
+Attributes = dict[str, str | int | float]
+
+
+def provenance(kind: str) -> Attributes:
+    """The root attributes that every kind of file has."""
+    return {
+        "format": f"hpcstoch {kind}",
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "command": " ".join(sys.argv),
+        "host": platform.node(),
+        "machine": platform.machine(),
+        "python_version": platform.python_version(),
+        "hdf5_version": h5py.version.hdf5_version,
+        **{f"{name}_version": _version(name) for name in ("hpcstoch", "numpy", "scipy", "numba", "h5py", "mpi4py")},
+    }
+
+
+def _version(package: str) -> str:
+    try:
+        return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"

@@ -1,0 +1,128 @@
+"""A unit's result or state as bytes that check themselves.
+
+A record is a header, a JSON description and the arrays' data in C order. The header holds the length and the CRC-32
+of the other two, so a journal can be indexed without reading its data, and damage stays within one record.
+"""
+
+import json
+import math
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from hpcstoch.solvers.protocol import BULK, Arrays
+
+MAGIC = b"\x89HPCSTO1"
+_HEADER = struct.Struct("<8sIIQI")  # magic; length and CRC of the description; length and CRC of the data
+
+
+class DamagedRecord(Exception):
+    pass
+
+
+class Description(NamedTuple):
+    key: str
+    label: str
+    cost: float
+    seconds: float  # spent on the unit, earlier runs included
+    rank: int
+    arrays: tuple[tuple[str, str, tuple[int, ...]], ...] = ()  # name, dtype, shape
+    progress: float = 1.0
+    traceback: str = ""  # only if the unit failed
+
+
+class Location(NamedTuple):
+    """Bytes of a journal or a checkpoint or, if `in_result`, of the records in a result file."""
+
+    path: Path
+    offset: int
+    length: int
+    in_result: bool = False
+
+
+class Entry(NamedTuple):
+    description: Description
+    location: Location
+
+
+def describe(description: Description, arrays: Arrays) -> Description:
+    """The description with these arrays listed in it."""
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"the array {name!r} holds {array.dtype}, not numbers")
+    return description._replace(arrays=tuple((name, array.dtype.str, array.shape) for name, array in arrays.items()))
+
+
+def encode(description: Description, arrays: Arrays) -> bytes:
+    text = json.dumps(describe(description, arrays)._asdict(), separators=(",", ":")).encode()
+    data = b"".join(array.tobytes() for array in arrays.values())
+    return b"".join((_HEADER.pack(MAGIC, len(text), zlib.crc32(text), len(data), zlib.crc32(data)), text, data))
+
+
+def decode(record: bytes, bulk: bool = True) -> tuple[Description, Arrays]:
+    """The description and fresh copies of the arrays, with or without the per-path ones."""
+    if len(record) < _HEADER.size:
+        raise DamagedRecord
+    magic, text_length, text_crc, data_length, data_crc = _HEADER.unpack_from(record)
+    offset = _HEADER.size + text_length
+    data = memoryview(record)[offset:]
+    if magic != MAGIC or len(data) != data_length or zlib.crc32(data) != data_crc:
+        raise DamagedRecord
+    description = _parse(record[_HEADER.size : offset], text_crc)
+    arrays = {}
+    for name, dtype, shape in description.arrays:
+        array = np.frombuffer(record, dtype, math.prod(shape), offset)
+        offset += array.nbytes
+        if bulk or not name.startswith(BULK):
+            arrays[name] = array.reshape(shape).copy()
+    return description, arrays
+
+
+def scan(path: Path) -> Iterator[Entry | None]:
+    """The records of a file, their data unread, and None for each stretch of bytes that is no record."""
+    with open(path, "rb") as file:
+        offset, end = 0, os.fstat(file.fileno()).st_size
+        while offset < end:
+            try:
+                description, length = _peek(file, offset, end)
+            except DamagedRecord:
+                yield None
+                offset = _next_magic(file, offset + 1, end)
+            else:
+                yield Entry(description, Location(path, offset, length))
+                offset += length
+
+
+def _parse(text: bytes, crc: int) -> Description:
+    if not text or zlib.crc32(text) != crc:
+        raise DamagedRecord
+    return Description(**json.loads(text.decode()))
+
+
+def _peek(file: BinaryIO, offset: int, end: int) -> tuple[Description, int]:
+    file.seek(offset)
+    header = file.read(_HEADER.size)
+    if len(header) < _HEADER.size:
+        raise DamagedRecord
+    magic, text_length, text_crc, data_length, _ = _HEADER.unpack(header)
+    length = _HEADER.size + text_length + data_length
+    if magic != MAGIC or offset + length > end:
+        raise DamagedRecord
+    description = _parse(file.read(text_length), text_crc)
+    if data_length != sum(math.prod(shape) * np.dtype(dtype).itemsize for _, dtype, shape in description.arrays):
+        raise DamagedRecord  # a wrong length would hide the records that follow
+    return description, length
+
+
+def _next_magic(file: BinaryIO, offset: int, end: int, stride: int = 1 << 20) -> int:
+    for start in range(offset, end, stride):
+        file.seek(start)
+        found = file.read(stride + len(MAGIC)).find(MAGIC)
+        if found >= 0:
+            return start + found
+    return end

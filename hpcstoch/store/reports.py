@@ -1,0 +1,40 @@
+"""Files that hold one small table and the job behind it, such as the cost of sampling."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store import hdf5
+from hpcstoch.store.files import check_writable, replacing
+from hpcstoch.store.provenance import provenance
+
+
+def check_report_path(path: str | Path, overwrite: bool = False) -> None:
+    """Refuse a path that cannot be written or, unless asked, that holds anything but an earlier report."""
+    path = Path(path)
+    check_writable(path)
+    if overwrite or not path.exists() or path.stat().st_size == 0:
+        return
+    try:
+        if read_report(path) is not None:
+            return
+    except InputError:
+        pass
+    raise InputError(str(path), "holds something else; choose another output, or give --overwrite")
+
+
+def write_report(path: str | Path, kind: str, settings: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:
+    with replacing(Path(path).resolve()) as temporary, h5py.File(temporary, "w", locking=False) as file:
+        hdf5.set_attributes(file, provenance(kind))
+        file["job"] = hdf5.text(json.dumps(settings))
+        file["report"] = hdf5.text(json.dumps(rows))
+
+
+def read_report(path: str | Path) -> list[dict[str, Any]] | None:
+    """The rows of a report; None if the file is the result of a run."""
+    with hdf5.reading(Path(path)) as file:
+        return hdf5.read_json(file["report"]) if "report" in file else None

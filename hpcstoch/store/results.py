@@ -1,0 +1,103 @@
+"""Reading a result file. docs/results.md describes its layout."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import h5py
+import numpy as np
+
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store import hdf5
+from hpcstoch.store.provenance import Attributes
+
+NUMBERS = ("value", "error", "log_value", "log_error")
+
+
+@dataclass(frozen=True)
+class Result:
+    settings: dict[str, Any]  # the job, with its defaults filled in
+    swept: list[str]  # dotted names
+    points: list[dict[str, Any]]  # the swept settings at each point
+    rows: list[dict[str, Any]]  # as `show --format json` prints them
+    history: list[list[tuple[float, float, float]]]  # for each row, the (chi, steps, estimate) of the runs behind it
+    attributes: Attributes  # versions, ranks, driver, ...
+
+    @property
+    def complete(self) -> bool:
+        """No sweep point failed or was left unfinished."""
+        return bool(self.attributes["complete"])
+
+
+def work_folder(output: Path) -> Path:
+    """Where the work for an output is kept until it is in that file."""
+    return output.with_name(output.name + ".work")
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[h5py.File]:
+    path = Path(path)
+    if not path.exists() and work_folder(path).is_dir():
+        raise InputError(str(path), "is not written yet; see `hpcstoch status`, or `hpcstoch gather --partial`")
+    with hdf5.reading(path) as file:
+        if (kind := hdf5.kind_of(file)) != "result":
+            raise InputError(str(path), f"holds a {kind} report, not the result of a run")
+        yield file
+
+
+def read(path: str | Path) -> Result:
+    with reading(path) as file:
+        points = [json.loads(point) for point in hdf5.read_texts(file["points"])]
+        rows = _rows(file, points)
+        history: list[list[tuple[float, float, float]]] = [[] for _ in rows]
+        for row, *run in zip(
+            *(file["history"][n][()].tolist() for n in ("row", "chi", "steps", "estimate")), strict=True
+        ):
+            history[row].append((_whole(run[0]), _whole(run[1]), run[2]))
+        settings, swept = hdf5.read_json(file["job"]), hdf5.read_texts(file["swept"])
+        return Result(settings, swept, points, rows, history, hdf5.get_attributes(file))
+
+
+def read_header(path: str | Path) -> tuple[dict[str, Any], bool]:
+    """The job's settings and whether its result is complete, without reading the rows."""
+    with reading(path) as file:
+        return hdf5.read_json(file["job"]), bool(file.attrs["complete"])
+
+
+def read_samples(path: str | Path, point: int = 0) -> dict[str, np.ndarray]:
+    """The per-path data of one sweep point, by name."""
+    with reading(path) as file:
+        return {unquote(name): data[()] for name, data in file.get(f"samples/{point}", {}).items()}
+
+
+def _rows(file: h5py.File, points: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    table = file["rows"]
+    column = {name: _numbers(table[name]) for name in ("point", "time", "at", *NUMBERS, "reliable", "note")}
+    details = {unquote(name): _numbers(data) for name, data in table.get("details", {}).items()}
+    notes = hdf5.read_texts(file["notes"])
+    rows = []
+    for index, observable in enumerate(hdf5.read_texts(table["observable"])):
+        row = {**points[column["point"][index]], "observable": observable, "time": column["time"][index]}
+        if column["at"][index] is not None:
+            row["at"] = _whole(column["at"][index])
+        row.update({name: column[name][index] for name in NUMBERS})
+        row.update(reliable=bool(column["reliable"][index]), note=notes[column["note"][index]])
+        for name, values in details.items():
+            if values[index] is not None:
+                row.setdefault(name, _whole(values[index]))
+        rows.append(row)
+    return rows
+
+
+def _numbers(dataset: h5py.Dataset) -> list[Any]:
+    return [number if math.isfinite(number) else None for number in dataset[()].tolist()]
+
+
+def _whole(number: float) -> float:
+    """Counts and sites are stored as doubles, but read better as integers."""
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number

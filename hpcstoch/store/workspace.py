@@ -1,0 +1,153 @@
+"""An output file and its work folder: whose they are, who may write, and when the folder can go."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hpcstoch.jobfile import conflict
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store import lease, results
+from hpcstoch.store.archive import Archive
+from hpcstoch.store.files import FORMAT_VERSION, check_version, check_writable, discard, replacing, saving
+from hpcstoch.store.journal import CHECKPOINT, JOURNAL
+
+Settings = Mapping[str, Any]
+RUN, GATHER = "run", "gather"  # any other task is a shard
+
+
+class Manifest(NamedTuple):
+    """What the latest run on a work folder was asked to do."""
+
+    settings: Settings
+    shards: int | None = None
+    replaces: list[int] | None = None  # size and time of the foreign file that --overwrite condemned
+    format_version: int = FORMAT_VERSION
+
+
+class Workspace:
+    def __init__(self, output: str | Path) -> None:
+        output = Path(output)
+        self.output = output.resolve() if output.is_symlink() else output
+        if not self.output.name:
+            raise InputError(str(output), "cannot be an output: it is a folder, not a file")
+        self.folder = results.work_folder(self.output)
+        self._manifest = self.folder / "job.json"
+
+    def manifest(self) -> Manifest | None:
+        try:
+            fields = json.loads(self._manifest.read_bytes())
+            version = int(fields["format_version"])
+            manifest = Manifest(dict(fields["settings"]), fields["shards"], fields["replaces"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None  # the journals are still good, since each record names the unit that it belongs to
+        check_version(self._manifest, version)
+        return manifest
+
+    def latest_job(self) -> Manifest:
+        """The job that was last run here, finished or not."""
+        if manifest := self.manifest():
+            return manifest
+        if self.folder.is_dir() and not self.output.exists():
+            raise InputError(str(self._manifest), "is missing or damaged; `hpcstoch run` restores it")
+        return Manifest(results.read_header(self.output)[0])
+
+    def check(self, settings: Settings, overwrite: bool = False) -> None:
+        """Refuse an output that cannot be written or, unless asked to replace it, that is not this job's."""
+        check_writable(self.output)
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(str(self.folder), "is a file, but this name is needed for the folder of unfinished work")
+        if self.folder.is_dir() and not os.access(self.folder, os.W_OK):
+            raise InputError(str(self.folder), "cannot be written: the folder is read-only")
+        objection = self._objection_to_folder(settings)
+        if not objection and not self._condemned():
+            objection = self._objection_to_output(settings)
+        if objection and not overwrite:
+            raise InputError(str(self.output), f"{objection}; choose another output, or give --overwrite to replace it")
+
+    @contextmanager
+    def claimed(self, task: str, ranks: int) -> Iterator[None]:
+        """Exclude whatever cannot go on beside this task. Shards tolerate each other, and a gather."""
+        held = self._lease(task, ranks)
+        try:
+            for path in self._leases():
+                rivals = path != held.path and RUN in (task, path.stem)
+                if rivals and (entry := lease.holder(path, patient=True)) is not None:
+                    raise lease.in_use(path, entry)
+            yield
+        finally:
+            held.release()
+            with suppress(OSError):
+                self.folder.rmdir()  # succeeds only if nothing is left
+
+    def begin(self, settings: Settings, shards: int | None) -> None:
+        """Make the folder this job's. Call `check` first: another job's unfinished work is deleted."""
+        earlier = self._files(JOURNAL, CHECKPOINT)  # listed first, so as to hold nothing of a shard that starts now
+        if self._objection_to_folder(settings):
+            for path in earlier:
+                discard(path)
+        manifest = Manifest(settings, shards, self._stamp() if self._objection_to_output(settings) else None)
+        if manifest != self.manifest():
+            with replacing(self._manifest) as temporary:
+                temporary.write_text(json.dumps(manifest._asdict()))
+
+    def archive(self, settings: Settings, warn: bool = True) -> Archive:
+        """The saved work that this job may use."""
+        folder = None if self._objection_to_folder(settings) else self.folder
+        usable = self._stamp() is not None and not self._objection_to_output(settings)
+        return Archive(folder, self.output if usable else None, warn)
+
+    def workers(self) -> dict[str, dict[str, Any]]:
+        """The tasks at work now, each with its host, process and number of ranks."""
+        holders = {path.stem: lease.holder(path, patient=False) for path in self._leases()}
+        return {task: entry for task, entry in holders.items() if entry is not None}
+
+    def tidy(self, task: str, archive: Archive, complete: bool) -> None:
+        """Delete what the result file now holds, unless a shard is still at work. The manifest goes last."""
+        if self.workers().keys() - {task}:
+            return
+        dead = [path for path in self._leases() if path.stem != task]
+        for path in [*archive.journals, *self._files(".tmp"), *dead]:
+            discard(path)
+        if complete:
+            for path in [*self._files(CHECKPOINT), self._manifest]:
+                discard(path)
+
+    def _lease(self, task: str, ranks: int) -> lease.Lease:
+        with saving(self.folder):
+            self.folder.mkdir(exist_ok=True)
+        return lease.Lease(self.folder / (task + lease.LEASE), ranks)
+
+    def _leases(self) -> list[Path]:
+        return self._files(lease.LEASE)
+
+    def _files(self, *suffixes: str) -> list[Path]:
+        return [path for suffix in suffixes for path in self.folder.glob("*" + suffix)]
+
+    def _stamp(self) -> list[int] | None:
+        """Tells one output file from another. An empty file, as `mktemp` leaves, counts as none."""
+        try:
+            status = self.output.stat()
+        except OSError:
+            return None
+        return [status.st_size, status.st_mtime_ns] if status.st_size else None
+
+    def _condemned(self) -> bool:
+        manifest = self.manifest()
+        return manifest is not None and manifest.replaces == self._stamp()
+
+    def _objection_to_folder(self, settings: Settings) -> str | None:
+        manifest = self.manifest()
+        key = manifest and conflict(manifest.settings, settings)
+        return f"has unfinished work of another job, whose {key} differs" if key else None
+
+    def _objection_to_output(self, settings: Settings) -> str | None:
+        if self._stamp() is None:
+            return None
+        try:
+            key = conflict(results.read_header(self.output)[0], settings)
+        except InputError as error:
+            return error.cause
+        return f"holds the result of another job, whose {key} differs" if key else None

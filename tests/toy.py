@@ -1,0 +1,101 @@
+"""A solver that does no physics, for testing the batch layer. `python -m tests.toy` is hpcstoch with it as "dmrg".
+
+The environment steers it without changing any unit's identity:
+TOY_LOG    a file that gets the line "label slice pid" as each slice starts
+TOY_SLEEP  seconds that a slice takes
+TOY_FAIL   the label of a unit that raises, or "plan N" for the plan at size N
+TOY_KILL   "label slice signal": the process that reaches that slice sends itself the signal
+"""
+
+import os
+import sys
+import time
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+
+from hpcstoch.cli import main
+from hpcstoch.solvers.protocol import BULK, Answer, Slice, Solver, Unit
+from hpcstoch.solvers.rows import Row
+
+MODULE = "hpcstoch.solvers.dmrg.solver"
+
+
+@dataclass(frozen=True, eq=False)
+class Walk(Unit):
+    """A logistic map, so that a slice done twice or not at all changes every digit of the result."""
+
+    size: int
+    block: int
+    start: float
+    slices: int
+    samples: int
+
+    @property
+    def label(self):
+        return f"walk-{self.size}-{self.block}"
+
+    @property
+    def cost(self):
+        return 1e-3 * self.size * self.slices
+
+    @property
+    def memory(self):
+        return 1000 * self.size
+
+    def advance(self, state):
+        x, done = (self.start, 0) if state is None else (float(state["x"]), int(state["done"]))
+        _obey_environment(self.label, done)
+        for _ in range(50):
+            x = 3.99 * x * (1 - x)
+        if done + 1 < self.slices:
+            return Slice({"x": np.array(x), "done": np.array(done + 1)}, False, (done + 1) / self.slices)
+        samples = {BULK + "x": x + np.arange(2.0 * self.samples).reshape(-1, 2)} if self.samples else {}
+        return Slice({"x": np.array(x), **samples}, True)
+
+
+@dataclass(frozen=True)
+class Toy(Solver):
+    blocks: int = 2
+    slices: int = 1
+    rounds: int = 1
+    samples: int = 0
+
+    def check(self, problem):
+        pass
+
+    def adaptive(self, problem):
+        return self.rounds > 1
+
+    def plan(self, problem):
+        size, mean, history = problem.process.lattice.size, 0.5 + 1e-3 * problem.seed, []
+        for number in range(self.rounds):
+            starts = [(mean + 0.6180339887 * (block + 1) + 0.0123 * size) % 1 for block in range(self.blocks)]
+            units = [Walk(size, block, start, self.slices, self.samples) for block, start in enumerate(starts)]
+            mean = sum(float(result["x"]) for result in (yield units)) / len(units)
+            history.append((2, number, mean))
+            if os.environ.get("TOY_FAIL") == f"plan {size}":
+                raise ZeroDivisionError("the plan broke")
+        more = {"details": {"blocks": self.blocks}, "history": tuple(history)}
+        rows = [Row.from_value(name, t, mean, 0.01, **more) for name in problem.observables for t in problem.times]
+        return Answer(rows, {"x": [(unit.key, BULK + "x") for unit in units]} if self.samples else {})
+
+
+def _obey_environment(label, done):
+    if path := os.environ.get("TOY_LOG"):
+        with open(path, "a") as log:
+            log.write(f"{label} {done} {os.getpid()}\n")
+    if os.environ.get("TOY_FAIL") == label:
+        raise FloatingPointError("the walk broke")
+    if (kill := os.environ.get("TOY_KILL", "")).startswith(f"{label} {done} "):
+        os.kill(os.getpid(), int(kill.split()[-1]))
+    if seconds := os.environ.get("TOY_SLEEP"):
+        time.sleep(float(seconds))
+
+
+SOLVER_MODULE = SimpleNamespace(Dmrg=Toy, __spec__=None)
+
+if __name__ == "__main__":
+    sys.modules[MODULE] = SOLVER_MODULE
+    main()
