@@ -15,7 +15,8 @@ def route(settings: Any, name: str) -> Route:
     """The parts of a dotted name. A key that has dots of its own needs no quotes if `settings` has it."""
     if len(name) > 2 * limits.NAME_LENGTH or not name.isprintable():
         raise InputError(shown(name), "not the dotted name of a setting")
-    parts, rest = [], name + "."
+    parts: list[str] = []
+    rest = name + "."
     while rest:
         part = re.match(_PART + r"\.", rest)
         if part is None or len(parts) > limits.NESTING:

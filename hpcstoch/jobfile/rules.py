@@ -60,7 +60,7 @@ def _labels(key: str, given: Any) -> list[int | str]:
     labels = [values.name(key, label) if isinstance(label, str) else values.integer(key, label) for label in given]
     if not 2 <= len(labels) <= limits.STATES or len(set(labels)) < len(labels) or ANY in labels:
         raise InputError(key, f'expected 2 to {limits.STATES} different labels, none of them "{ANY}"')
-    return list(labels)  # type: ignore[arg-type]
+    return labels
 
 
 def _read_jumps(name: str, rule: Table, states: Labels, parameters: Parameters) -> list[Jump]:

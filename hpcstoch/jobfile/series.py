@@ -10,9 +10,9 @@ from hpcstoch.jobfile.table import Table
 from hpcstoch.problem.errors import InputError
 
 
-def tidy(value: float, scale: float) -> float:
+def tidy(value: float, scale: float, digits: int = 13) -> float:
     """Without the noise that arithmetic on numbers of this scale leaves: 0.3, not 0.30000000000000004."""
-    return round(float(value), 13 - math.floor(math.log10(scale))) + 0.0 if scale else 0.0
+    return round(float(value), digits - 1 - math.floor(math.log10(scale))) + 0.0 if scale else 0.0
 
 
 def read_range(table: Table, limit: int) -> list[float]:
@@ -34,11 +34,11 @@ def read_range(table: Table, limit: int) -> list[float]:
         count = math.floor((last - first) / step + 1e-9) + 1
         if count > limit:
             raise InputError(table.key("step"), f"gives {count:.3g} values; the limit is {limit:,}")
-        last = tidy(first + (count - 1) * step, scale)
+        last = tidy(first + (count - 1) * step, scale, 15)
     if logarithmic and first * last <= 0:
         raise InputError(table.name, 'with spacing = "log", from and to must have the same sign and not be 0')
     spread = (np.geomspace if logarithmic else np.linspace)(first, last, count)[1:-1]
-    inner = [tidy(value, abs(value) if logarithmic else scale) for value in spread]
+    inner = [tidy(value, abs(value) if logarithmic else scale, 15) for value in spread]
     return [first, *inner, last][:count]
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hpcstoch.jobfile import values
+from hpcstoch.jobfile import dotted, values
 from hpcstoch.jobfile.lattice import read_lattice
+from hpcstoch.jobfile.sweep import read_sweep
 from hpcstoch.jobfile.system import System, read_system
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.problem.errors import InputError
@@ -23,8 +24,15 @@ def conflict(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     try:
         (first, first_filled), (second, second_filled) = map(_understood, given)
     except InputError:  # without its sweep, a job need not be complete
+        for route in [*_only_swept(old), *_only_swept(new)]:
+            given = [dotted.replaced(job, route, None) if dotted.find(job, route) is not None else job for job in given]
         return _difference("", *given)
     return None if first == second else _difference("", first_filled, second_filled)
+
+
+def _only_swept(settings: Mapping[str, Any]) -> list[dotted.Route]:
+    """The settings that have no value outside the sweep."""
+    return [route for route in read_sweep(dict(settings)).routes.values() if dotted.find(settings, route) is None]
 
 
 def _understood(given: Settings) -> tuple[tuple[int, System], Settings]:
@@ -38,6 +46,7 @@ def _no_file(name: str) -> list[Any]:
 
 
 def _difference(key: str, old: Any, new: Any) -> str | None:
+    old, new = ({} if value is None else value for value in (old, new))
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return None if old == new else key
     inside = (_difference(f"{key}.{name}" if key else name, old.get(name), new.get(name)) for name in {**old, **new})

@@ -139,7 +139,8 @@ def _check_groups(groups: list[tuple[str, ...]], lists: dict[str, list[Any]]) ->
 def _nearest(name: str, settings: Settings) -> str:
     tables = {section: table for section in SWEEPABLE if isinstance(table := settings.get(section), dict)}
     known = [f"{section}.{key}" for section, table in tables.items() for key in table if key.isprintable()]
-    return values.suggestion(name, [other for other in known if other.endswith(f".{name}")] or [*known, "seed", "zip"])
+    completed = next((other for other in known if other.endswith(f".{name}")), name)
+    return values.suggestion(completed, [*known, "seed", "zip"])
 
 
 def _key(name: str) -> str:

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+
+from hpcstoch.jobfile.lattice import read_lattice
+from hpcstoch.jobfile.observables import read_observables
+from hpcstoch.jobfile.system import read_system
+from hpcstoch.jobfile.table import Table
+from hpcstoch.problem import observables as o
+from hpcstoch.problem.lattice import Places
+from tests.jobs import refusal, settings
+
+UP, PIN = {"site": 2, "state": 1}, o.Pin(2, 1)
+ACTIVITY, MAGNETIZATION = o.Count("activity"), o.Integral(Places(1), np.array([-1.0, 1.0]))
+KINDS = [
+    ({"kind": "magnetization", "given": UP}, o.Magnetization(PIN)),
+    ({"kind": "probability", "site": [1, 2], "state": -1}, o.Probability(o.Pin(5, 0))),
+    ({"kind": "profile", "state": 1}, o.Profile(1)),
+    ({"kind": "correlation", "site": 3}, o.Correlation(3)),
+    ({"kind": "exp_magnetization", "a": -2}, o.ExpMagnetization(-2)),
+    ({"kind": "exp_work", "k": 3, "given": UP}, o.Exponential(o.Work(), 1.5, PIN)),
+    ({"kind": "work_mean"}, o.Mean(o.Work())),
+    ({"kind": "work_variance"}, o.Variance(o.Work())),
+    ({"kind": "exp_count", "count": "activity", "s": 3}, o.Exponential(ACTIVITY, 3)),
+    ({"kind": "count_mean", "count": "Activity"}, o.Mean(ACTIVITY)),
+    ({"kind": "count_variance", "count": "activity"}, o.Variance(ACTIVITY)),
+    ({"kind": "exp_integral", "integral": "magnetization", "s": 1}, o.Exponential(MAGNETIZATION, 1)),
+    ({"kind": "integral_mean", "integral": {"table": [-1, 1]}}, o.Mean(MAGNETIZATION)),
+    (
+        {"kind": "integral_variance", "integral": {"pattern": [1, "*"], "at": -1}},
+        o.Variance(o.Integral(Places(2, (-1,)), np.array([[0, 0], [1, 1]]))),
+    ),
+    ({"kind": "relative_variance", "of": "other"}, o.RelativeVariance(o.ExpMagnetization(1))),
+    ({"kind": "compression_error", "of": "other", "chi": 2}, o.CompressionError(o.ExpMagnetization(1), 2)),
+    ({"kind": "partition_function"}, o.PartitionFunction()),
+    ({"kind": "free_energy_change"}, o.FreeEnergyChange()),
+    ({"kind": "dissipated_work"}, o.DissipatedWork()),
+    ({"kind": "reversible_ratio", "given": UP}, o.ReversibleRatio(PIN)),
+    ({"kind": "work_density", "at": [1, -1], "width": 2}, o.WorkDistribution("density", 2, (-1, 1))),
+    ({"kind": "work_below", "at": {"from": 0, "to": 2, "count": 3}}, o.WorkDistribution("below", 0, (0, 1, 2))),
+    ({"kind": "work_above", "at": "auto", "points": 5, "decades": 3}, o.WorkDistribution("above", 0, None, 5, 3)),
+    ({"kind": "scgf", "count": "activity", "s": 1}, o.LongTime("scgf", ACTIVITY, 1)),
+    ({"kind": "stationary_rate", "integral": "magnetization"}, o.LongTime("rate", MAGNETIZATION, 0)),
+    ({"kind": "rate_function", "count": "activity", "s": 1}, o.LongTime("rate_function", ACTIVITY, 1)),
+    ({"kind": "stationary_profile"}, o.LongTime("profile", ACTIVITY, 0)),
+]
+
+
+@pytest.mark.parametrize(("given", "expected"), KINDS, ids=[given["kind"] for given, _ in KINDS])
+def test_each_kind(given, expected):
+    job = Table("", settings(lattice={"kind": "square", "size": [2, 3]}, model={"kind": "ising", "beta": 0.5}))
+    system = read_system(job, *read_lattice(job.table("lattice"), None))
+    table = Table("observables", {"x": given, "other": {"kind": "exp_magnetization"}})
+    assert read_observables(table, system)["x"] == expected
+
+
+def test_every_class_has_a_kind():
+    assert {type(expected) for _, expected in KINDS} == set(o.Observable.__subclasses__())
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"kind": "magnetisation"}, '.kind: unknown value "magnetisation"; did you mean "magnetization"?'),
+        ({"kind": "probability", "site": 6, "state": 1}, ".site: must be at most 5"),
+        ({"kind": "probability", "site": 0, "state": 0}, ".state: unknown state 0"),
+        ({"kind": "exp_work", "given": {"site": -1, "state": 1}}, ".given.site: must be at least 0"),
+        ({"kind": "relative_variance", "of": "y"}, '.of: no observable is named "y"'),
+        ({"kind": "relative_variance", "of": "x"}, '.of: "x" is a relative_variance'),
+        ({"kind": "exp_count", "count": "entries", "s": 1}, '.count: unknown value "entries"'),
+        ({"kind": "work_density", "at": [0], "width": 0}, ".width: must be positive"),
+        ({"kind": "work_density", "at": [0], "width": 1, "points": 3}, ".points: is only for"),
+        ({"kind": "scgf", "s": 1}, ": give one of count and integral"),
+    ],
+)
+def test_bad_observables(given, message):
+    assert refusal({"observables.x": given}).startswith("observables.x" + message)
+
+
+def test_observables_that_the_process_lacks():
+    assert "needs a model with an energy" in refusal(model={"kind": "east", "c": 0.5})
+    ratio = {"observables.x": {"kind": "reversible_ratio", "given": UP}}
+    assert "needs a gibbs start" in refusal(ratio, initial={"beta": 2})
+    count = {"observables.x": {"kind": "count_mean", "count": "activity"}, "model.bias": 0, "time": None}
+    assert refusal(count).startswith("time.tau: missing")
