@@ -1,0 +1,64 @@
+"""What a result's rows are labelled by."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from hpcstoch.jobfile import dotted
+from hpcstoch.jobfile.series import tidy
+from hpcstoch.jobfile.sweep import read_sweep
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store.results import Result
+
+Label = bool | int | float | str | None
+FRACTION = "fraction"  # t/τ
+# Kinds that are exponential in the size of the system, so that their logarithm is the natural scale.
+EXPONENTIAL_KINDS = ("exp_magnetization", "exp_work", "exp_count", "exp_integral", "partition_function")
+
+
+def label(value: Any) -> Label:
+    """A swept value as something to group and look up by: lists and tables become their JSON."""
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
+
+
+def numeric(labels: Iterable[Label]) -> bool:
+    return all(isinstance(item, int | float) and not isinstance(item, bool) for item in labels)
+
+
+def sweep_axes(result: Result) -> list[tuple[str, ...]]:
+    """The swept names, grouped where they vary together."""
+    axes = (tuple(name for name in axis if name in result.swept) for axis in read_sweep(result.settings).axes)
+    return [axis for axis in axes if axis]
+
+
+def setting(result: Result, row: Mapping[str, Any], *route: str) -> Any:
+    """A setting's value at a row's sweep point."""
+    settings = result.settings
+    for name in result.swept:
+        settings = dotted.replaced(settings, dotted.route(result.settings, name), row[name])
+    return dotted.find(settings, route)
+
+
+def kind_of(result: Result, row: Mapping[str, Any]) -> str:
+    return str(setting(result, row, "observables", row["observable"], "kind")).strip().lower().replace("-", "_")
+
+
+def fractions(result: Result) -> list[float | None]:
+    """Each row's t/τ."""
+    names = [name for name in result.swept if dotted.overlap(dotted.route(result.settings, name), ("time", "tau"))]
+    taus: dict[tuple[Label, ...], Any] = {}
+    found: list[float | None] = []
+    for row in result.rows:
+        if (key := tuple(label(row[name]) for name in names)) not in taus:
+            taus[key] = setting(result, row, "time", "tau")
+        if row["time"] is not None and not taus[key]:
+            raise InputError(FRACTION, "times are fractions of time.tau only where that is positive")
+        found.append(None if row["time"] is None else tidy(row["time"] / taus[key], 1, digits=11))
+    return found
+
+
+def by_observable(rows: Iterable[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault(row["observable"], []).append(row)
+    return groups

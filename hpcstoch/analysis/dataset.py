@@ -1,0 +1,119 @@
+"""A result as labelled arrays."""
+
+import json
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hpcstoch.analysis.coordinates import FRACTION, Label, by_observable, fractions, label, numeric, sweep_axes
+from hpcstoch.analysis.quenched import average
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store import results
+
+_MOST_CELLS = 10**8
+_EMPTY = {"reliable": (False, bool), "note": ("", object)}  # for other columns, NaN
+Rows = list[dict[str, Any]]
+
+
+def load(path: str | os.PathLike[str], *, quenched: bool = False, fraction: bool = False) -> xr.Dataset:
+    """A result file as a Dataset, whose dimensions are the swept settings and `time`.
+
+    The observable NAME gives the variables NAME (its value), NAME.error, NAME.log_value, NAME.log_error,
+    NAME.reliable, NAME.note and one for each further column. Null is NaN, as is a time that a point did not record.
+    `quenched` averages over the disorder's seed. `fraction` labels by t/τ, which lines up a sweep over τ.
+    """
+    result = results.read(os.fspath(path))
+    result = average(result) if quenched else result
+    clock = FRACTION if fraction else "time"
+    rows = result.rows
+    if fraction:
+        rows = [{**row, FRACTION: value} for row, value in zip(rows, fractions(result), strict=True)]
+    axes = [_Axis.of(names, result.points) for names in sweep_axes(result)]
+    time = _Axis.of((clock,), sorted((row for row in rows if row[clock] is not None), key=lambda row: row[clock]))
+    coordinates = {name: array for axis in (*axes, time) for name, array in axis.coordinates().items()}
+    labels = {*result.swept, "observable", "time", FRACTION, "at"}
+    taken = {*coordinates, *(axis.dimension for axis in axes)}
+    variables: dict[str, Any] = {}
+    for observable, group in by_observable(rows).items():
+        columns = [column for column in dict.fromkeys(key for row in group for key in row) if column not in labels]
+        name = observable
+        while taken & (names := {name, *(f"{name}.{column}" for column in (*columns, "at", "index"))}):
+            name += "_"
+        taken |= names
+        if timed := [row for row in group if row[clock] is not None]:
+            arrays = _arrays(name, timed, columns, [*axes, time])
+        else:
+            arrays = _arrays(name, group, columns, axes)
+        if at := arrays.pop("at", None):
+            coordinates[f"{name}.at"] = at
+        variables.update({name if column == "value" else f"{name}.{column}": arrays[column] for column in columns})
+    return xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes})
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One dimension, along which one or more columns of the rows vary together."""
+
+    dimension: str
+    names: tuple[str, ...]
+    positions: dict[tuple[Label, ...], int]
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], rows: Iterable[dict[str, Any]], dimension: str = "") -> "_Axis":
+        """It is named after its first column, if that tells all positions apart."""
+        keys = dict.fromkeys(tuple(label(row[name]) for name in names) for row in rows)
+        unique = len({key[0] for key in keys}) == len(keys)
+        positions = {key: position for position, key in enumerate(keys)}
+        return cls(dimension or (names[0] if unique else "+".join(names)), names, positions)
+
+    def position(self, row: dict[str, Any]) -> int:
+        return self.positions[tuple(label(row[name]) for name in self.names)]
+
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        columns = zip(self.names, zip(*self.positions, strict=True), strict=False)
+        return {name: (self.dimension, _label_array(column)) for name, column in columns}
+
+
+def _label_array(labels: tuple[Label, ...]) -> np.ndarray:
+    alike = numeric(labels) or len(set(map(type, labels))) == 1
+    return np.array(labels if alike else [str(item) for item in labels])
+
+
+def _arrays(name: str, rows: Rows, columns: list[str], axes: list[_Axis]) -> dict[str, Any]:
+    """(dimensions, array) for each column, and for `at` if the rows have it."""
+    ragged = False
+    if placed := [row for row in rows if "at" in row]:
+        rows, axis, ragged = _along_at(name, placed, axes)
+        axes = [*axes, axis]
+    shape = [len(axis.positions) for axis in axes]
+    if math.prod(shape) > _MOST_CELLS:
+        raise InputError(name, f"would be an array of shape {shape}; where time.tau is swept, pass fraction=True")
+    cells = np.zeros(len(rows), int)
+    for axis, length in zip(axes, shape, strict=True):
+        cells = cells * length + [axis.position(row) for row in rows]
+    arrays: dict[str, Any] = {"at": axes[-1].coordinates()["at"]} if placed and not ragged else {}
+    for column in [*columns, "at"] if ragged else columns:
+        empty, dtype = _EMPTY.get(column, (np.nan, float))
+        array = np.full(math.prod(shape), empty, dtype)
+        array[cells] = [empty if row.get(column) is None else row[column] for row in rows]
+        arrays[column] = [axis.dimension for axis in axes], array.reshape(shape)
+    return arrays
+
+
+def _along_at(name: str, rows: Rows, axes: list[_Axis]) -> tuple[Rows, _Axis, bool]:
+    """The dimension NAME.at; or, where each point and time has values of its own (ragged), NAME.index."""
+    counts: dict[tuple[int, ...], int] = {}
+    numbered = []
+    for row in sorted(rows, key=lambda row: row["at"]):
+        cell = tuple(axis.position(row) for axis in axes)
+        counts[cell] = counts.get(cell, -1) + 1
+        numbered.append({**row, "index": counts[cell]})
+    shared = _Axis.of(("at",), numbered, f"{name}.at")
+    if len(shared.positions) == max(counts.values()) + 1:
+        return rows, shared, False
+    return numbered, _Axis.of(("index",), numbered, f"{name}.index"), True

@@ -1,0 +1,242 @@
+"""What to show of each observable: which column, against what, and on which scales."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcstoch.analysis import coordinates, quenched
+from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, label, numeric
+from hpcstoch.jobfile import dotted
+from hpcstoch.jobfile.source import parse_value
+from hpcstoch.jobfile.values import shown, suggestion
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store.results import Result
+
+Rows = list[dict[str, Any]]
+OTHER = "other observable"  # the column that holds x, where x is an observable
+MOST_LINES = 10  # that a legend tells apart
+_SEEDS = ("seed", quenched.SEED)
+_MAP_SIDE = 4  # fewer values of a setting read better as lines
+_LOG_COLUMN_ABOVE = 12.0  # |ln| of an exponential mean
+_LOG_AXIS_RANGE = 200.0  # |ln| of what a logarithmic axis can hold with its margins
+
+
+@dataclass(frozen=True)
+class Options:
+    """The flags of `hpcstoch plot`. None leaves the choice to the data."""
+
+    observables: Sequence[str] = ()
+    where: Sequence[str] = ()
+    x: str | None = None
+    y: str | None = None
+    map: str | None = None
+    xscale: str | None = None
+    yscale: str | None = None
+    quenched: bool | None = None
+    convergence: bool = False
+
+
+@dataclass(frozen=True)
+class Panel:
+    observable: str
+    kind: str
+    rows: Rows  # swept values are labels; `history` is the row's own
+    column: str
+    log_axis: bool  # for the column: the vertical axis of lines, or the colours of a map
+    varying: tuple[str, ...]  # every coordinate that tells rows apart
+    x: str | None = None
+    x_name: str = ""
+    log_x: bool = False
+    up: str | None = None  # a map's vertical coordinate
+    series: tuple[str, ...] = ()  # the coordinates that tell lines apart
+
+    def distinct(self, name: str) -> list[Any]:
+        return _distinct(self.rows, name)
+
+
+def choose_panels(result: Result, options: Options) -> list[Panel]:
+    if options.quenched or (options.quenched is None and _averages_by_default(result, options)):
+        result = quenched.average(result)
+    groups = coordinates.by_observable(_selected(result, options.where))
+    for name in options.observables:
+        if name not in groups:
+            raise InputError("--observable", f"there are no rows of {shown(name)}; {suggestion(name, groups)}")
+    known = [*result.swept, "time", FRACTION, "at"]
+    for flag, chosen, names in (("--x", options.x, [*known, *groups]), ("--map", options.map, known)):
+        if chosen is not None and chosen not in names:
+            raise InputError(flag, f"{shown(chosen)} is not in this result; {suggestion(chosen, names)}")
+    columns = {key: None for row in result.rows for key, value in row.items() if key not in known and numeric([value])}
+    if options.y is not None and options.y not in columns:
+        raise InputError(
+            "--y", f"no row has a number in the column {shown(options.y)}; {suggestion(options.y, columns)}"
+        )
+    if options.x is not None and options.x not in known:
+        groups = _joined(groups, options.x, result.swept)
+    wanted = dict.fromkeys(options.observables or [name for name in groups if options.x in known or name != options.x])
+    panels = [_panel(result, groups[name], options, options.x in (None, *known)) for name in wanted]
+    if not panels:
+        raise InputError("--x", "there is no other observable to draw against it")
+    if options.x and all(panel.x_name != options.x for panel in panels):
+        raise InputError("--x", f"no observable here has a value for {options.x}")
+    if options.map and not any(panel.up for panel in panels):
+        raise InputError("--map", f"no observable here varies with both {options.map} and something else")
+    return panels
+
+
+def geometric(values: Sequence[Label]) -> bool:
+    """Whether numbers are spread more evenly on a logarithmic axis, and widely enough to need one."""
+    spread = np.unique(np.array(values, float)) if numeric(values) else np.zeros(0)
+    if len(spread) < 3 or spread[0] <= 0 or spread[-1] < 15 * spread[0]:
+        return False
+    linear, logarithmic = (np.diff(axis).max() / np.ptp(axis) for axis in (spread, np.log(spread)))
+    return bool(logarithmic < linear)
+
+
+def _averages_by_default(result: Result, options: Options) -> bool:
+    named = (options.x, options.map, *(condition.partition("=")[0].strip() for condition in options.where))
+    seeds = {point.get(quenched.SEED) for point in result.points}
+    return len(seeds) > 1 and quenched.SEED not in named and not options.convergence
+
+
+def _selected(result: Result, conditions: Sequence[str]) -> Rows:
+    """The rows that meet every NAME=VALUE. Conditions on the same name are alternatives."""
+    try:
+        fractions = coordinates.fractions(result)
+    except InputError:
+        fractions = [None] * len(result.rows)
+    rows = [
+        {"at": None, **row, **{name: label(row[name]) for name in result.swept}, FRACTION: fraction, "history": history}
+        for row, fraction, history in zip(result.rows, fractions, result.history, strict=True)
+    ]
+    wanted: dict[str, list[Label]] = {}
+    for condition in conditions:
+        name, _, text = (part.strip() for part in condition.partition("="))
+        if name not in (names := [*result.swept, "time", FRACTION, "at"]) or not text:
+            raise InputError("--where", f"expected NAME=VALUE, got {shown(condition)}; {suggestion(name, names)}")
+        value = json.loads(json.dumps(parse_value(text), default=str))
+        present = _distinct(rows, name)
+        if not (matches := _matching(label(value), present)):
+            raise InputError("--where", f"no row has {name} = {shown(text)}; the values are {shown(present)}")
+        wanted.setdefault(name, []).extend(matches)
+    rows = [row for row in rows if all(row[name] is None or row[name] in some for name, some in wanted.items())]
+    if not rows:
+        raise InputError("--where" if conditions else "", "there are no rows to draw")
+    return rows
+
+
+def _matching(value: Any, present: list[Any]) -> list[Label]:
+    """A number need only have the six digits that `show` prints."""
+    if value in present or not numeric([value, *present]):
+        return [other for other in present if other == value or str(other).lower() == str(value).lower()]
+    return [other for other in present if abs(value) < 1e300 and math.isclose(other, value, rel_tol=1e-5)]
+
+
+def _joined(groups: dict[str, Rows], other: str, swept: list[str]) -> dict[str, Rows]:
+    """Each row with the value of the observable `other` at the same point and time."""
+    names = [*swept, "time", "at"]
+    values = {tuple(row[name] for name in names): row["value"] for row in groups[other]}
+    return {
+        observable: [{**row, OTHER: values.get(tuple(row[name] for name in names))} for row in rows]
+        for observable, rows in groups.items()
+    }
+
+
+def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) -> Panel:
+    observable = rows[0]["observable"]
+    unlabelled = next(row for row in result.rows if row["observable"] == observable)
+    kind = coordinates.kind_of(result, unlabelled)
+    related = (observable, coordinates.setting(result, unlabelled, "observables", observable, "of"))
+    axes = []
+    for axis in coordinates.sweep_axes(result):
+        routes = {name: dotted.route(result.settings, name) for name in axis}
+        own = [name for name, route in routes.items() if route[0] != "observables" or set(route[1:2]) <= set(related)]
+        axes.append([name for name in axis if name in (options.x, options.map)] + own)
+    swept = [name for axis in axes for name in _telling_apart(rows, axis)]
+    rows = [row for row in rows if row["at"] is not None] or rows
+    rows = list({tuple(row[name] for name in (*swept, "time", "at")): row for row in rows}.values())
+    inner = [name for name in ("at", "time") if _varies_within(rows, name, [*swept, "time"] if name == "at" else swept)]
+    column = options.y or _column(rows, kind)
+    panel = Panel(observable, kind, rows, column, _log_axis(rows, column, options.yscale), (*inner, *swept))
+    panel = _with_axes(panel, options, x_is_coordinate)
+    log_x = panel.x not in (None, OTHER, "at") and geometric(panel.distinct(str(panel.x)))
+    return replace(panel, log_x=log_x if options.xscale is None else options.xscale == "log")
+
+
+def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool) -> Panel:
+    def count(name: str) -> int:
+        return len(panel.distinct(name))
+
+    def continuous(name: str) -> bool:
+        return name not in _SEEDS and numeric(panel.distinct(name))
+
+    clock = FRACTION if 0 < count(FRACTION) < count("time") else "time"
+    clock = next((name for name in (options.x, options.map) if name in ("time", FRACTION) and count(name)), clock)
+    varying = [clock if name == "time" else name for name in panel.varying]
+    ranked = sorted(
+        varying, key=lambda name: (name == "at", continuous(name), name == clock and count(name) > 2, count(name))
+    )
+    up = options.map if options.map in varying and options.map != options.x else None
+    free = [name for name in ranked if name != up]
+    if x_is_coordinate and options.x and count(options.x):
+        x = along = options.x
+        if x not in varying and count(x) > 1 and free:  # a time that follows from the sweep
+            along = "time.tau" if "time.tau" in free else free[-1]
+    elif free:
+        along = free[-1]
+        x = along if x_is_coordinate else OTHER
+    else:
+        return panel if x_is_coordinate else replace(panel, x=OTHER, x_name=str(options.x))
+    rest = [name for name in reversed(free) if name != along]
+    if up and (rest or x == OTHER):
+        raise InputError(
+            "--map", f"{shown(panel.observable)} also varies with {(rest or [along])[0]}; fix it with --where"
+        )
+    if not (options.x or up) and len(rest) == 1 and continuous(x) and continuous(rest[0]):
+        enough = MOST_LINES + 1 if {"at", clock} & {x, rest[0]} else _MAP_SIDE
+        if min(count(x), count(rest[0])) >= enough and count(x) * count(rest[0]) <= 4 * len(panel.rows):
+            up = rest.pop()
+    return replace(panel, x=x, x_name=str(options.x) if x == OTHER else x, up=up, series=tuple(rest))
+
+
+def _distinct(rows: Rows, name: str) -> list[Any]:
+    values = list(dict.fromkeys(row[name] for row in rows if row[name] is not None))
+    return sorted(values) if numeric(values) else values
+
+
+def _telling_apart(rows: Rows, zipped: list[str]) -> list[str]:
+    """As few of the settings that vary together as tell all their positions apart."""
+    kept: list[str] = []
+    positions = 1
+    for name in zipped:
+        if (more := len({tuple(row[other] for other in (*kept, name)) for row in rows})) > positions:
+            kept, positions = [*kept, name], more
+    return kept
+
+
+def _varies_within(rows: Rows, name: str, fixed: list[str]) -> bool:
+    groups = [tuple(row[other] for other in fixed) for row in rows]
+    return len(set(zip(groups, (row[name] for row in rows), strict=True))) > len(set(groups))
+
+
+def _column(rows: Rows, kind: str) -> str:
+    logs = [abs(row["log_value"]) for row in rows if row["log_value"] is not None]
+    signed = any(row["log_value"] is None and row["value"] for row in rows)
+    limit = _LOG_COLUMN_ABOVE if kind in EXPONENTIAL_KINDS else _LOG_AXIS_RANGE
+    return "log_value" if max(logs, default=0) > limit and not signed else "value"
+
+
+def _log_axis(rows: Rows, column: str, scale: str | None) -> bool:
+    values = [row[column] for row in rows if row.get(column) is not None]
+    positive = [value for value in values if value > 0]
+    if scale is not None:
+        return scale == "log" and bool(positive)
+    if column == "log_value" or len(positive) < 2 or min(values) < 0:
+        return False
+    tiny = min(positive) < max(positive) / 1000 > 0
+    return (
+        tiny and float(np.quantile(positive, 0.25)) < max(positive) / 30
+    )  # not for one value that rounding left near 0

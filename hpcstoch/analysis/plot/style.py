@@ -1,0 +1,56 @@
+"""Names, colours and marks that all pictures share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from hpcstoch.analysis.coordinates import FRACTION, numeric
+from hpcstoch.analysis.plot.panels import Panel
+
+FLAGGED: dict[str, Any] = {"marker": "x", "color": "red", "linestyle": "", "markersize": 8, "label": "unreliable"}
+SHADES = colormaps["viridis"]
+_AT = {"profile": "site", "stationary_profile": "site", "correlation": "edge or site"}
+
+
+def literal(text: Any, longest: int = 40) -> str:
+    """Users' text, which matplotlib must not read as mathematics."""
+    text = f"{text:.6g}" if isinstance(text, float) else str(text).lower() if isinstance(text, bool) else str(text)
+    text = text if len(text) <= longest else f"{text[: longest // 2]}…{text[-longest // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def coordinate_name(panel: Panel, name: str) -> str:
+    if name == "at":
+        return "work w" if panel.kind.startswith("work") else _AT.get(panel.kind, name)
+    return "t / τ" if name == FRACTION else literal(name)
+
+
+def column_name(panel: Panel) -> str:
+    name = literal(panel.observable)
+    names = {"value": name, "log_value": f"ln {name}", "error": f"error of {name}", "log_error": f"error of ln {name}"}
+    return names.get(panel.column, f"{literal(panel.column)} of {name}")
+
+
+def described(panel: Panel, names: Sequence[str], values: Sequence[Any]) -> str:
+    pairs = zip(names, values, strict=True)
+    return ", ".join(f"{coordinate_name(panel, name)} = {literal(value)}" for name, value in pairs)
+
+
+def palette(values: Sequence[Any]) -> list[Any]:
+    """A colour for each value: shades in order for many numbers, distinct hues otherwise."""
+    if len(values) > 10 or (len(values) > 4 and numeric(values)):
+        return [SHADES(0.9 * index / (len(values) - 1)) for index in range(len(values))]
+    return [f"C{(0, 1, 2, 4, 5, 6, 7, 8, 9, 3)[index]}" for index in range(len(values))]  # red is for flags
+
+
+def tidy_ticks(axis: Axis, values: Sequence[float]) -> None:
+    """Whole ticks for whole numbers, and plain ones on a short logarithmic axis."""
+    if axis.get_scale() == "log" and values and min(values) > 0 and max(values) <= min(100 * min(values), 1e4):
+        if min(values) >= 1:
+            axis.set_major_formatter(LogFormatter())
+            axis.set_minor_formatter(LogFormatter(minor_thresholds=(2.1, 0.5)))
+    elif axis.get_scale() == "linear" and all(isinstance(value, int) for value in values):
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
