@@ -1,0 +1,76 @@
+"""Exact, independent configurations, drawn site by site along a line on which neighbours are close.
+
+Given the last `band` sites, a site is independent of all earlier ones. Those states, read as a number in base d with
+the latest site last, are its *past*.
+"""
+
+import math
+
+import numpy as np
+
+from hpcstoch.kernels.compiler import kernel
+from hpcstoch.kernels.kmc.bare import bare
+from hpcstoch.kernels.kmc.random import uniform
+from hpcstoch.kernels.kmc.tables import Energy
+
+
+@kernel
+def fill_conditionals(log_weights: Energy, order: np.ndarray, position: np.ndarray, cumulative: np.ndarray) -> None:
+    """cumulative[p, past, a] = P(the site at position p is in a state ≤ a | past), by summing from the far end."""
+    size, pasts, d = cumulative.shape
+    ahead, here, logs = np.zeros(pasts), np.zeros(pasts), np.zeros(d)
+    for p in range(size - 1, -1, -1):
+        site = order[p]
+        for past in range(pasts):
+            for state in range(d):
+                logs[state] = log_weights.sites[0, min(site, log_weights.sites.shape[1] - 1), state]
+                logs[state] += ahead[(past * d + state) % pasts]
+            for entry in range(log_weights.first[site], log_weights.first[site + 1]):
+                back = p - position[log_weights.neighbour[entry]]
+                if back > 0:
+                    other = past // d ** (back - 1) % d
+                    for state in range(d):
+                        logs[state] += log_weights.edges[0, log_weights.way[entry], state, other]
+            here[past] = _normalise(logs, cumulative[p, past])
+        for past in range(pasts):
+            ahead[past] = here[past] - here[0]
+
+
+@bare
+def _normalise(logs: np.ndarray, cumulative: np.ndarray) -> float:
+    """Fill the cumulative distribution of the weights e^logs, and return the logarithm of their sum."""
+    peak, total = -math.inf, 0.0
+    for log in logs:
+        peak = max(peak, log)
+    for state in range(len(logs)):
+        total += math.exp(logs[state] - peak)
+        cumulative[state] = total
+    for state in range(len(logs)):
+        cumulative[state] = cumulative[state] / total if cumulative[state] < total else 1.0
+    return peak + math.log(total)
+
+
+@kernel
+def draw_in_order(
+    cumulative: np.ndarray, order: np.ndarray, aged: np.ndarray, stream: np.ndarray, starts: np.ndarray
+) -> None:
+    """Fill `starts`, (paths, sites). aged[past, state] is the next site's past.
+
+    All paths take each site together, so that no draw has to wait for the one before it.
+    """
+    pasts = np.zeros(len(starts), np.uint32)
+    for p in range(len(order)):
+        _draw_site(cumulative[p], aged, pasts, stream, starts, order[p])
+
+
+@bare
+def _draw_site(
+    cumulative: np.ndarray, aged: np.ndarray, pasts: np.ndarray, stream: np.ndarray, starts: np.ndarray, site: np.uint32
+) -> None:
+    for path in range(len(pasts)):
+        past, drawn = pasts[path], uniform(stream)
+        passed = np.int64(cumulative[past, 0] <= drawn)
+        for state in range(1, cumulative.shape[1] - 1):
+            passed += cumulative[past, state] <= drawn
+        starts[path, site] = passed
+        pasts[path] = aged[past, np.uint8(passed)]

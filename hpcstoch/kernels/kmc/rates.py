@@ -1,0 +1,64 @@
+"""Exact rates, for the few attempts that the tabulated bounds cannot decide."""
+
+import math
+
+import numpy as np
+
+from hpcstoch.kernels.kmc.bare import bare_inline
+from hpcstoch.kernels.kmc.tables import Channels, Walker, Windows
+
+
+@bare_inline
+def level(windows: Windows, window: int, part: int, t: float) -> float:
+    """λ_part(t). Estrin's scheme keeps the chain of dependent operations short."""
+    start, end = windows.times[window], windows.times[window + 1]
+    x = 2 * (t - start) / (end - start) - 1
+    x2 = x * x
+    x4 = x2 * x2
+    c = windows.series[window, part]
+    low = c[0] + c[1] * x + (c[2] + c[3] * x) * x2
+    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * x2
+    high = c[8] + c[9] * x + (c[10] + c[11] * x) * x2
+    return low + (middle + high * x4) * x4
+
+
+@bare_inline
+def shifted(state: np.uint8, shift: int, d: int) -> np.uint8:
+    total = np.int64(state) + np.int64(shift)
+    return np.uint8(total - d if total >= d else total)
+
+
+@bare_inline
+def energy_change(channels: Channels, walker: Walker, channel: np.uint32, part: int) -> float:
+    """ΔE_part of a thermal move, from the energies of its site."""
+    site = channels.moves[channel, 0, 0]
+    old = walker.states[site]
+    new = shifted(old, channels.moves[channel, 0, 1], len(walker.occupation))
+    return walker.local[site, part, new] - walker.local[site, part, old]
+
+
+@bare_inline
+def band(channels: Channels, windows: Windows, walker: Walker, channel: np.uint32) -> np.uint32:
+    """The greatest b with b·band_width ≤ βΔE at all times, or 0."""
+    least = 0.0
+    for part in range(len(windows.reach)):
+        change = channels.beta * energy_change(channels, walker, channel, part)
+        least += min(change * windows.reach[part, 0], change * windows.reach[part, 1])
+    return np.uint32(min(max(least / channels.band_width, 0.0), channels.bands - 1.0))
+
+
+@bare_inline
+def exact_rate(
+    channels: Channels, windows: Windows, walker: Walker, channel: np.uint32, kind: np.uint16, window: int, t: float
+) -> float:
+    """The rate at time t of a channel whose class is `kind`."""
+    if channel >= channels.thermal:
+        index = channel - channels.thermal
+        part = channels.rule_part[channels.rule[index]]
+        return channels.jump_rate[index, 0] + channels.jump_rate[index, 1] * level(windows, window, part, t)
+    uphill = 0.0
+    for part in range(len(windows.reach)):
+        change = channels.changes[kind, part] if channels.tabulated else energy_change(channels, walker, channel, part)
+        uphill += change * (level(windows, window, part, t) if part else 1.0)
+    factor = math.exp(channels.beta * uphill)
+    return channels.rate / (max(factor, 1.0) if channels.metropolis else 1.0 + factor)

@@ -1,0 +1,93 @@
+"""The arrays that describe a process to the kernels, and those that they fill.
+
+A *channel* is one possible move at one place. Its *class* fixes, or at least bounds, its rate. Time is cut into
+*windows*, short enough for the bounds to be tight. An axis of length "1 or …" has length 1 if all places are alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Codes(NamedTuple):
+    """Integers that are sums of one digit for each of a few sites, and so are cheap to keep up to date."""
+
+    uniform: np.ndarray  # (d, codes): their values when all sites are in one state
+    first: np.ndarray  # (sites + 1,): each site's range of the next two
+    target: np.ndarray  # the code that the site is part of
+    row: np.ndarray  # and the row of `digits` that it uses there
+    digits: np.ndarray  # (rows, d)
+
+
+class Energy(NamedTuple):
+    """Several sums over sites and edges. For paths they are the parts of E = E₀ + Σ λ_c(t)·E_c, one for each curve."""
+
+    sites: np.ndarray  # (parts, 1 or sites, d)
+    edges: np.ndarray  # (parts, 1 or 2·edges, d, d): own state, then the neighbour's; edge e both ways at 2e, 2e + 1
+    ends: np.ndarray  # (edges, 2)
+    first: np.ndarray  # (sites + 1,): each site's range of the next two
+    neighbour: np.ndarray
+    way: np.ndarray  # the index into `edges` as seen from the site
+
+
+class Channels(NamedTuple):
+    """Thermal moves come first: channel site·(d − 1) + k − 1 adds k to the site's state, modulo d."""
+
+    codes: Codes  # one for each channel
+    class_of: np.ndarray  # by code; class 0 has no rate
+    moves: np.ndarray  # (channels, widest, 2): a site and what is added to its state; adding 0 ends the list
+    thermal: int  # the number of thermal channels
+    rate: float  # h
+    beta: float
+    metropolis: bool
+    tabulated: bool  # a thermal channel's class fixes ΔE; otherwise its code is the band in which βΔE lies
+    changes: np.ndarray  # (classes, parts): ΔE by class, if tabulated
+    band_width: float
+    bands: int
+    needs_local: bool  # whether `Walker.local` must be kept up to date
+    rule: np.ndarray  # (jump channels,)
+    rule_part: np.ndarray  # (rules,): which curve drives the rate
+    rule_counts: np.ndarray  # (rules + 1, counts); the last row is for thermal moves
+    jump_rate: np.ndarray  # (jump channels, 2): base and amplitude
+
+
+class Windows(NamedTuple):
+    times: np.ndarray  # (windows + 1,)
+    records: np.ndarray  # (records,): how many windows come before each
+    series: np.ndarray  # (windows, parts, 12): λ_c to rounding, in powers of x, which runs from −1 to 1; λ₀ = 1
+    reach: np.ndarray  # (parts, 2): the least and greatest λ_c ever
+    lower: np.ndarray  # (windows, classes): bounds on the rates
+    upper: np.ndarray
+
+
+class Integrals(NamedTuple):
+    codes: Codes  # one for each place of each integral
+    owner: np.ndarray  # (codes,): which integral
+    value: np.ndarray  # by code
+
+
+class Walker(NamedTuple):
+    """One path as it is being sampled."""
+
+    states: np.ndarray  # (sites,)
+    occupation: np.ndarray  # (d,): how many sites are in each state
+    code: np.ndarray  # (channels,)
+    integral_code: np.ndarray
+    local: np.ndarray  # (sites, parts, d): the energy of a site and its edges, were it in each state
+    members: np.ndarray  # (classes, channels): the channels of each class, in any order
+    size: np.ndarray  # (classes,)
+    position: np.ndarray  # (channels,): where in `members`
+    cumulative: np.ndarray  # (classes,)
+    energy: np.ndarray  # (parts, 2): Σ ΔE_c and Σ ΔE_c·λ_c over the jumps so far
+    integrand: np.ndarray  # (integrals, 2): its value, and Σ change·t over the jumps so far
+    counts: np.ndarray  # (counts,)
+
+
+class Readings(NamedTuple):
+    """Those fields of the walker at each record time; all have the leading axes (paths, records)."""
+
+    states: np.ndarray  # no paths if not wanted
+    occupation: np.ndarray
+    energy: np.ndarray
+    integrand: np.ndarray
+    counts: np.ndarray

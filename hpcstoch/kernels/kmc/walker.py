@@ -1,0 +1,203 @@
+"""Keeping a walker's codes, classes and sums up to date. With `listed`, each class keeps a list of its channels."""
+
+import numpy as np
+
+from hpcstoch.kernels.kmc.bare import bare, bare_inline
+from hpcstoch.kernels.kmc.rates import band, level, shifted
+from hpcstoch.kernels.kmc.tables import Channels, Codes, Energy, Integrals, Walker, Windows
+
+_ONE = np.uint32(1)
+
+
+@bare
+def begin(
+    channels: Channels,
+    energy: Energy,
+    integrals: Integrals,
+    windows: Windows,
+    walker: Walker,
+    start: np.ndarray,
+    listed: bool,
+) -> None:
+    """Put the walker in the configuration `start` at t = 0."""
+    for site in range(len(start)):
+        walker.states[site] = start[site]
+    commonest = _count_states(start, walker.occupation)
+    _fill_codes(channels.codes, start, commonest, walker.code)
+    if channels.needs_local:
+        _fill_local(energy, start, walker.local)
+    if not channels.tabulated:
+        for channel in range(channels.thermal):
+            walker.code[channel] = band(channels, windows, walker, np.uint32(channel))
+    if listed:
+        _fill_lists(channels, walker)
+    walker.energy.fill(0.0)
+    walker.integrand.fill(0.0)
+    walker.counts.fill(0.0)
+    if len(integrals.owner):
+        _fill_codes(integrals.codes, start, commonest, walker.integral_code)
+        for place in range(len(integrals.owner)):
+            walker.integrand[integrals.owner[place], 0] += integrals.value[walker.integral_code[place]]
+
+
+@bare_inline
+def jump(
+    channels: Channels,
+    energy: Energy,
+    integrals: Integrals,
+    windows: Windows,
+    walker: Walker,
+    channel: np.uint32,
+    kind: np.uint16,
+    window: int,
+    t: float,
+    listed: bool,
+) -> None:
+    """Make the move of a channel whose class is `kind`, at time t."""
+    for index in range(channels.moves.shape[1]):
+        site, shift = channels.moves[channel, index, 0], channels.moves[channel, index, 1]
+        if shift == 0:
+            break
+        old = walker.states[site]
+        new = shifted(old, shift, len(walker.occupation))
+        walker.states[site] = new
+        walker.occupation[old] -= 1
+        walker.occupation[new] += 1
+        for part in range(1, len(windows.reach)):
+            if channels.needs_local:
+                change = walker.local[site, part, new] - walker.local[site, part, old]
+            else:
+                change = channels.changes[kind, part]
+            walker.energy[part, 0] += change
+            walker.energy[part, 1] += change * level(windows, window, part, t)
+        _update_codes(channels, walker, site, old, new, listed)
+        if channels.needs_local:
+            _update_local(channels, energy, windows, walker, site, old, new, listed)
+        if len(integrals.owner):
+            _update_integrals(integrals, walker, site, old, new, t)
+    if len(walker.counts):
+        rule = channels.rule[channel - channels.thermal] if channel >= channels.thermal else -1
+        for count in range(len(walker.counts)):
+            walker.counts[count] += channels.rule_counts[rule, count]
+
+
+@bare_inline
+def _count_states(states: np.ndarray, occupation: np.ndarray) -> np.uint8:
+    commonest = 0
+    for state in range(len(occupation)):
+        number = np.uint32(0)
+        for site in range(len(states)):
+            number = np.uint32(number + np.uint32(states[site] == np.uint8(state)))
+        occupation[state] = number
+        if number > occupation[commonest]:
+            commonest = state
+    return np.uint8(commonest)
+
+
+@bare_inline
+def _fill_codes(codes: Codes, states: np.ndarray, commonest: np.uint8, code: np.ndarray) -> None:
+    """From the uniform configuration, so that an ordered one costs little more than a copy."""
+    for index in range(len(code)):
+        code[index] = codes.uniform[commonest, index]
+    for site in range(len(states)):
+        state = states[site]
+        if state != commonest:
+            for entry in range(codes.first[site], codes.first[site + 1]):
+                row = codes.row[entry]
+                code[codes.target[entry]] += codes.digits[row, state] - codes.digits[row, commonest]
+
+
+@bare_inline
+def _fill_local(energy: Energy, states: np.ndarray, local: np.ndarray) -> None:
+    for site in range(len(states)):
+        for part in range(local.shape[1]):
+            for state in range(local.shape[2]):
+                total = energy.sites[part, min(site, energy.sites.shape[1] - 1), state]
+                for entry in range(energy.first[site], energy.first[site + 1]):
+                    total += energy.edges[part, energy.way[entry], state, states[energy.neighbour[entry]]]
+                local[site, part, state] = total
+
+
+@bare_inline
+def _fill_lists(channels: Channels, walker: Walker) -> None:
+    walker.size.fill(0)
+    for channel in range(len(walker.code)):
+        _enlist(walker, np.uint32(channel), channels.class_of[walker.code[channel]])
+
+
+@bare_inline
+def _enlist(walker: Walker, channel: np.uint32, kind: np.uint16) -> None:
+    position = walker.size[kind]
+    walker.members[kind, position] = channel
+    walker.position[channel] = position
+    walker.size[kind] = position + _ONE
+
+
+@bare_inline
+def _recode(channels: Channels, walker: Walker, channel: np.uint32, code: np.uint32, listed: bool) -> None:
+    if listed:
+        old, new = channels.class_of[walker.code[channel]], channels.class_of[code]
+        if old != new:
+            last = np.uint32(walker.size[old] - _ONE)
+            moved, position = walker.members[old, last], walker.position[channel]
+            walker.members[old, position] = moved
+            walker.position[moved] = position
+            walker.size[old] = last
+            _enlist(walker, channel, new)
+    walker.code[channel] = code
+
+
+@bare_inline
+def _update_codes(
+    channels: Channels, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, listed: bool
+) -> None:
+    codes = channels.codes
+    for entry in range(codes.first[site], codes.first[site + _ONE]):
+        channel, row = codes.target[entry], codes.row[entry]
+        code = np.uint32(walker.code[channel] + codes.digits[row, new] - codes.digits[row, old])
+        _recode(channels, walker, channel, code, listed)
+
+
+@bare_inline
+def _update_local(
+    channels: Channels,
+    energy: Energy,
+    windows: Windows,
+    walker: Walker,
+    site: np.uint32,
+    old: np.uint8,
+    new: np.uint8,
+    listed: bool,
+) -> None:
+    for entry in range(energy.first[site], energy.first[site + _ONE]):
+        neighbour = energy.neighbour[entry]
+        way = energy.way[entry] ^ np.uint32(energy.edges.shape[1] > 1)
+        for part in range(walker.local.shape[1]):
+            table = energy.edges[part, way]
+            for state in range(walker.local.shape[2]):
+                walker.local[neighbour, part, state] += table[state, new] - table[state, old]
+        _reband(channels, windows, walker, neighbour, listed)
+    _reband(channels, windows, walker, site, listed)
+
+
+@bare_inline
+def _reband(channels: Channels, windows: Windows, walker: Walker, site: np.uint32, listed: bool) -> None:
+    others = len(walker.occupation) - 1 if channels.thermal else 0
+    for index in range(others):
+        channel = np.uint32(site * others + index)
+        _recode(channels, walker, channel, band(channels, windows, walker, channel), listed)
+
+
+@bare_inline
+def _update_integrals(
+    integrals: Integrals, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, t: float
+) -> None:
+    codes = integrals.codes
+    for entry in range(codes.first[site], codes.first[site + _ONE]):
+        place, row = codes.target[entry], codes.row[entry]
+        before = walker.integral_code[place]
+        after = np.uint32(before + codes.digits[row, new] - codes.digits[row, old])
+        walker.integral_code[place] = after
+        change = integrals.value[after] - integrals.value[before]
+        walker.integrand[integrals.owner[place], 0] += change
+        walker.integrand[integrals.owner[place], 1] += change * t
