@@ -94,6 +94,13 @@ def _obey_environment(label, done):
         time.sleep(float(seconds))
 
 
+def forget_solver_fields():
+    """The job reader remembers each method's keys, and the toy's are not those of the solver it stands in for."""
+    from hpcstoch.jobfile import solver
+
+    solver._fields.cache_clear()
+
+
 SOLVER_MODULE = SimpleNamespace(Dmrg=Toy, __spec__=None)
 
 if __name__ == "__main__":

@@ -33,6 +33,8 @@ def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None
         for value, error in (("value", "error"), ("log_value", "log_error")):
             cells[value] = _to_its_error(row[value], row[error])
             cells[error] = None if row[error] is None else f"{row[error]:.2g}"
+        if "samples" in row:  # of a quenched average
+            cells["samples"] = row["samples"]
         if row["note"] or not row["reliable"]:
             mark = notes.setdefault((row["reliable"], row["note"]), f"[{len(notes) + 1}]")
             cells["note"] = mark if row["reliable"] else f"{mark} unreliable"

@@ -11,6 +11,7 @@ from hpcstoch.batch.wording import counted, duration
 
 log = logging.getLogger("hpcstoch")
 _TRACEBACKS, _FAILURES = 1, 10  # how many are shown as they happen; all are recorded
+_LINE_SECONDS = 5.0  # between lines in a log at first; later they thin out
 
 
 class Progress:
@@ -19,7 +20,7 @@ class Progress:
         self._start = time.monotonic()
         self._failures = 0
         self._bar = _bar() if sys.stderr.isatty() and log.isEnabledFor(logging.INFO) and ledger.wanted else None
-        self._due = self._start + (0.0 if self._bar else 5.0)
+        self._due = self._start + (0.0 if self._bar else _LINE_SECONDS)
 
     def tick(self) -> None:
         self._report_failures()
@@ -40,7 +41,7 @@ class Progress:
             self._due = now + max(0.2, 100 * (time.monotonic() - now))
         else:
             log.info("after %s: %s", duration(now - self._start), text)
-            self._due = now + min(max(5.0, (now - self._start) / 5), 600.0)
+            self._due = now + min(max(_LINE_SECONDS, (now - self._start) / 5), 600.0)
 
     def close(self) -> None:
         if self._bar:

@@ -17,6 +17,7 @@ from hpcstoch.solvers.rows import Row
 from hpcstoch.store import files, writer
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.contents import Contents, result_contents
+from hpcstoch.store.provenance import Attributes
 from hpcstoch.store.workspace import Workspace
 
 log = logging.getLogger("hpcstoch")
@@ -30,13 +31,13 @@ def publish(world: World, workspace: Workspace, task: str, job: Job, ledger: Led
     ]
     complete = len(ledger.answers) == ledger.size
     points, failures = [point.values for point in job.points], list(ledger.failures.values())
-    attributes = {"complete": int(complete), "ranks": world.size, "mpi_library": _library(world)}
+    attributes: Attributes = {"complete": int(complete), "ranks": world.size, "mpi_library": _library(world)}
     contents = result_contents(job.settings, points, answers, failures, archive, attributes)
     with files.replacing(workspace.output, scratch=workspace.folder) as temporary:
         writer.check_room(temporary, contents)
         _write(world, temporary.absolute(), contents)
     archive.close()
-    workspace.tidy(task, archive, complete)
+    workspace.tidy(task, archive, job.settings, complete)
     log.info("wrote %s to %s", counted(sum(len(answer.rows) for answer in answers), "row"), workspace.output)
     doubtful = [row for answer in ledger.answers.values() for row in answer.rows if not row.reliable]
     if doubtful:

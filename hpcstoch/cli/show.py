@@ -1,12 +1,14 @@
 """`hpcstoch show`."""
 
 import logging
+import os
 import sys
 from pathlib import Path
 
 import click
 
 from hpcstoch.analysis import tables
+from hpcstoch.analysis.quenched import average
 from hpcstoch.cli.options import format_option, result_argument
 from hpcstoch.store import reports, results
 from hpcstoch.store.workspace import Workspace
@@ -17,9 +19,10 @@ log = logging.getLogger("hpcstoch")
 @click.command()
 @result_argument
 @format_option
-def show(result: Path, style: str) -> None:
+@click.option("--quenched", is_flag=True, help="Average over the swept model.disorder_seed.")
+def show(result: Path, style: str, quenched: bool) -> None:
     """Print the rows of a result."""
-    if result.exists() and (report := reports.read_report(result)) is not None:
+    if os.path.exists(result) and not quenched and (report := reports.read_report(result)) is not None:
         tables.write_rows(report, style, sys.stdout)
         return
     found = results.read(result)
@@ -28,6 +31,8 @@ def show(result: Path, style: str) -> None:
         log.warning("these are the rows of an earlier job; the latest run on %s has not finished", result)
     elif not found.complete:
         log.warning("some sweep points failed or are unfinished, and their rows are null")
+    if quenched:
+        found = average(found)
     if style == "table":
         tables.write_result_table(found.rows, found.swept, sys.stdout)
     else:

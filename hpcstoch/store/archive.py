@@ -68,7 +68,10 @@ class Archive:
         # Journals first: one that vanishes meanwhile is in the result file by then.
         saved = [entry for path in _listed(folder, JOURNAL) for entry in self._scan(path)]
         if result is not None:
-            self._index_result(result)
+            try:
+                self._index_result(result)
+            except InputError:
+                self._complain(f"{result}: the table of finished units is damaged")
         for entry in saved:
             self.add(entry)
         for path in _listed(folder, CHECKPOINT):

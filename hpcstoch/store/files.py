@@ -2,7 +2,7 @@
 
 import errno
 import os
-import secrets
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -30,7 +30,7 @@ def saving(path: Path) -> Iterator[None]:
 
 def unique_name() -> str:
     """A name that no other process picks. Later ones sort later."""
-    return f"{time.time_ns():016x}{secrets.token_hex(3)}"
+    return f"{time.time_ns():016x}{os.urandom(3).hex()}"
 
 
 def sync(path: Path) -> None:
@@ -73,9 +73,7 @@ def check_writable(path: Path) -> None:
             raise InputError(str(path), "cannot be written: it is a folder or a device, not a file")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(str(path), "cannot be written: the file is read-only")
-        probe = path.with_name(f".{unique_name()}.tmp")
-        probe.touch()
-        probe.unlink()
+        tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise InputError(str(path), f"cannot be written: {error.strerror}") from None
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -42,7 +43,7 @@ def work_folder(output: Path) -> Path:
 @contextmanager
 def reading(path: str | Path) -> Iterator[h5py.File]:
     path = Path(path)
-    if not path.exists() and work_folder(path).is_dir():
+    if path.name and not os.path.exists(path) and os.path.isdir(work_folder(path)):
         raise InputError(str(path), "is not written yet; see `hpcstoch status`, or `hpcstoch gather --partial`")
     with hdf5.reading(path) as file:
         if (kind := hdf5.kind_of(file)) != "result":

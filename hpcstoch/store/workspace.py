@@ -30,10 +30,15 @@ class Manifest(NamedTuple):
 class Workspace:
     def __init__(self, output: str | Path) -> None:
         output = Path(output)
-        self.output = output.resolve() if output.is_symlink() else output
-        if not self.output.name:
-            raise InputError(str(output), "cannot be an output: it is a folder, not a file")
-        self.folder = results.work_folder(self.output)
+        try:
+            self.output = Path(os.path.realpath(output)) if output.is_symlink() else output
+            if self.output.is_dir():
+                raise InputError(str(output), "cannot be an output: it is a folder, not a file")
+            self.folder = results.work_folder(self.output)
+            if self.folder.exists() and not self.folder.is_dir():
+                raise InputError(str(self.folder), "is a file, but the folder of unfinished work needs this name")
+        except OSError as error:
+            raise InputError(str(output), f"cannot be an output: {error.strerror}") from None
         self._manifest = self.folder / "job.json"
 
     def manifest(self) -> Manifest | None:
@@ -57,8 +62,6 @@ class Workspace:
     def check(self, settings: Settings, overwrite: bool = False) -> None:
         """Refuse an output that cannot be written or, unless asked to replace it, that is not this job's."""
         check_writable(self.output)
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(str(self.folder), "is a file, but this name is needed for the folder of unfinished work")
         if self.folder.is_dir() and not os.access(self.folder, os.W_OK):
             raise InputError(str(self.folder), "cannot be written: the folder is read-only")
         objection = self._objection_to_folder(settings)
@@ -104,14 +107,15 @@ class Workspace:
         holders = {path.stem: lease.holder(path, patient=False) for path in self._leases()}
         return {task: entry for task, entry in holders.items() if entry is not None}
 
-    def tidy(self, task: str, archive: Archive, complete: bool) -> None:
+    def tidy(self, task: str, archive: Archive, settings: Settings, complete: bool) -> None:
         """Delete what the result file now holds, unless a shard is still at work. The manifest goes last."""
         if self.workers().keys() - {task}:
             return
         dead = [path for path in self._leases() if path.stem != task]
         for path in [*archive.journals, *self._files(".tmp"), *dead]:
             discard(path)
-        if complete:
+        manifest = self.manifest()
+        if complete and (manifest is None or manifest.settings == settings):  # else a shard has run an edited job
             for path in [*self._files(CHECKPOINT), self._manifest]:
                 discard(path)
 

@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from itertools import count
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import RecordReader
-from hpcstoch.store.contents import Contents, Copied, Piece
+from hpcstoch.store.contents import Contents, Piece
 from hpcstoch.store.files import StorageError, saving
 from hpcstoch.store.provenance import Attributes
 
@@ -58,11 +58,10 @@ def write_parallel(path: Path, contents: Contents | None, comm: Any) -> None:
     """
     outline = shares = None
     if contents is not None:
-        outline = ({**contents.attributes, "driver": "mpio"}, _shapes(contents))
-        shares = [
-            {name: _share(data, rank, comm.size) for name, data in contents.copied.items()} for rank in range(comm.size)
-        ]
-    attributes, shapes = comm.bcast(outline)
+        turns = {name: -(-len(copied.pieces) // comm.size) for name, copied in contents.copied.items()}
+        outline = ({**contents.attributes, "driver": "mpio"}, _shapes(contents), turns)
+        shares = _deal(contents, comm.size)
+    attributes, shapes, turns = comm.bcast(outline)
     share = comm.scatter(shares)
     errors: list[Exception] = []
     with saving(path), closing(RecordReader()) as reader, h5py.File(path, "w", driver="mpio", comm=comm) as file:
@@ -70,9 +69,9 @@ def write_parallel(path: Path, contents: Contents | None, comm: Any) -> None:
         if contents is not None:
             with _deferred(errors):
                 _fill_tables(datasets, contents)
-        for name, pieces in share.items():
-            for piece in pieces:
-                data = None
+        for name, count in turns.items():
+            for turn in range(count):
+                piece, data = share.get((name, turn)), None
                 with _deferred(errors):
                     data = _load(piece, reader) if piece else None
                 with _deferred(errors):
@@ -109,10 +108,14 @@ def _load(piece: Piece, reader: RecordReader) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _share(copied: Copied, rank: int, ranks: int) -> list[Piece | None]:
-    """One entry for each collective write, so as many on every rank; None where this rank has nothing."""
-    turns = zip(range(0, len(copied.pieces), ranks), count(rank, ranks))
-    return [copied.pieces[index] if index < len(copied.pieces) else None for _, index in turns]
+def _deal(contents: Contents, ranks: int) -> list[dict[tuple[str, int], Piece]]:
+    """Each rank's pieces, by dataset and by the collective write that they are part of."""
+    shares: list[dict[tuple[str, int], Piece]] = [{} for _ in range(ranks)]
+    takers = cycle(shares)
+    for name, copied in contents.copied.items():
+        for index, piece in enumerate(copied.pieces):
+            next(takers)[name, index // ranks] = piece
+    return shares
 
 
 def _write_collectively(dataset: h5py.Dataset, start: int, data: np.ndarray | None) -> None:

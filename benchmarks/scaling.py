@@ -1,0 +1,159 @@
+"""Two ranks against one, and the scheduler's cost per unit. Needs two idle cores.
+
+Both sides of a ratio run in one MPI session with the kernels loaded, and are timed on the wall clock from reading the
+job to the written result. Starting Python and MPI is paid once at any number of ranks, and is reported on its own.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from benchmarks.timing import report
+from hpcstoch import jobfile
+from hpcstoch.batch.launcher import THREAD_VARIABLES
+from hpcstoch.batch.run import Options, run
+from hpcstoch.batch.world import World, connect
+from hpcstoch.problem.problem import Problem
+from hpcstoch.solvers.protocol import Answer, Arrays, Rounds, Slice, Solver, Unit
+from hpcstoch.solvers.rows import Row
+
+QUENCH = {
+    "lattice": {"kind": "chain", "size": 200},
+    "model": {"kind": "ising", "bias": {"ramp": "tanh", "from": 0.0, "to": 1.0}},
+    "time": {"tau": 10.0},
+    "observables": {"exp_2W": {"kind": "exp_work", "k": 2}},
+    "solver": {"method": "tebd", "tolerance": 1e-6},
+}
+DENSITY = {"p": {"kind": "work_density", "at": [-70.0, -60.0, -50.0, -40.0, -30.0], "width": 1.0}}
+# Each job, and the changes that make it quick, to load its kernels with.
+JOBS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "an uneven sweep": (
+        {**QUENCH, "sweep": {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]}},
+        {"lattice.size": 20},
+    ),
+    "a kmc ensemble": ({**QUENCH, "solver": {"method": "kmc", "paths": 1_000_000}}, {"solver.paths": 1000}),
+    "one work_density": (
+        {**QUENCH, "lattice": {"kind": "chain", "size": 60}, "observables": DENSITY},
+        {"observables.p.at": [-50.0]},
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Nothing(Unit):
+    number: int
+    label, cost, memory = "nothing", 1e-6, 0
+
+    def advance(self, state: Arrays | None) -> Slice:
+        return Slice({"sums": np.full(8, float(self.number))}, finished=True)
+
+
+@dataclass(frozen=True)
+class Idle(Solver):
+    """Units that take no time, so that all the time is the batch layer's."""
+
+    units: int
+    rounds: int = 1
+
+    def check(self, problem: Problem) -> None:
+        pass
+
+    def adaptive(self, problem: Problem) -> bool:
+        return self.rounds > 1
+
+    def plan(self, problem: Problem) -> Rounds[Answer]:
+        for number in range(self.rounds):
+            yield [Nothing(number * self.units + index) for index in range(self.units)]
+        return Answer([Row("exp_2W", 10.0)])
+
+
+class Timing(NamedTuple):
+    wall: float
+    in_units: float  # summed over ranks
+    leading: float  # CPU seconds of the thread that schedules
+
+
+def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
+    """Run a job afresh on all ranks, or on rank 0 while the other sleeps."""
+    output = Path(world.share(tempfile.mkdtemp), "out.h5")
+    start, leading = time.perf_counter(), time.thread_time()
+    if ranks == 1:
+        status = world.share(lambda: run(load, output, Options(), World()))
+    else:
+        status = run(load, output, Options(), world)
+    wall, leading = time.perf_counter() - start, time.thread_time() - leading
+    assert status == 0
+
+    def collect() -> Timing:
+        with h5py.File(output) as file:
+            seconds = float(file["units/seconds"][()].sum())
+        shutil.rmtree(output.parent)
+        return Timing(wall, seconds, leading)
+
+    return world.share(collect)
+
+
+def speed_up(world: World, name: str) -> None:
+    settings, quick = JOBS[name]
+    world.each(lambda: timed(World(), 1, lambda: jobfile.load(settings, quick)))
+    one, two = (timed(world, ranks, lambda: jobfile.load(settings)) for ranks in (1, 2))
+    busy, slowing = two.in_units / (2 * two.wall), two.in_units / one.in_units
+    detail = f"{one.wall:.1f} s and {two.wall:.1f} s; ranks busy {busy:.1%}; units take {slowing:.2f}x as long"
+    if world.root:
+        report(f"2 ranks against 1, {name}", one.wall / two.wall, detail, at_least=1.9)
+
+
+def overhead(world: World) -> None:
+    def idle(solver: Idle, ranks: int) -> Timing:
+        job = jobfile.load(QUENCH)
+        return timed(world, ranks, lambda: replace(job, points=(replace(job.points[0], solver=solver),)))
+
+    idle(Idle(10), 2)
+    few, many = (idle(Idle(units), 2) for units in (10**4, 10**5))
+    alone, rounds = idle(Idle(10**4), 1), [idle(Idle(2, rounds=500), ranks) for ranks in (1, 2)]
+    if world.root:
+        report("ms per unit, 10^4 empty units on 2 ranks", few.wall / 10, at_most=2)
+        report(
+            "ms per unit, 10^5 empty units on 2 ranks", many.wall / 100, f"{many.wall / few.wall / 10:.2f}x", at_most=2
+        )
+        report("ms per unit, 10^4 empty units in one process", alone.wall / 10)
+        report("ms of rank 0's scheduling thread per unit, at 10^5", many.leading / 100, "its limit on throughput")
+        for ranks, timing in enumerate(rounds, start=1):
+            report(f"ms per round of two empty units, {ranks} rank(s)", timing.wall * 2)
+
+
+def measure(parts: list[str]) -> None:
+    world = connect()
+    for name in JOBS:
+        if not parts or any(part in name for part in parts):
+            speed_up(world, name)
+    if not parts or "overhead" in parts:
+        overhead(world)
+
+
+def main(*parts: str) -> None:
+    """The parts are sweep, kmc, work_density and overhead; by default all."""
+    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if mpiexec is None:
+        sys.exit("this benchmark needs mpiexec; install hpcstoch[mpich]")
+    environment = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1")}
+    launch = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", "-c"]
+    start = time.perf_counter()
+    subprocess.run([*launch, "import benchmarks.scaling as s; s.connect()"], env=environment, check=True)
+    report("seconds to start Python and MPI on 2 ranks", time.perf_counter() - start)
+    code = f"import benchmarks.scaling as s; s.measure({list(parts)})"
+    subprocess.run([*launch, code], env=environment, check=True, cwd=Path(__file__).parent.parent)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

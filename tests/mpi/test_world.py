@@ -1,0 +1,144 @@
+"""Run inside MPI: mpiexec -n 2 python -m mpi4py -m pytest -x --with-mpi tests/mpi"""
+
+import os
+import resource
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import h5py
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import hpcstoch
+from hpcstoch import jobfile
+from hpcstoch.batch.gather import gather
+from hpcstoch.batch.run import Options, run
+from hpcstoch.batch.world import World, connect
+from hpcstoch.store import results
+from tests import toy
+from tests.desk import expected_driver, numbers
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+@pytest.fixture
+def world(monkeypatch):
+    monkeypatch.setitem(sys.modules, toy.MODULE, toy.SOLVER_MODULE)
+    return connect()
+
+
+@pytest.fixture
+def folder(world):
+    path = Path(world.share(tempfile.mkdtemp))
+    yield path
+    world.each(lambda: None)  # until all have done with it
+    world.share(lambda: shutil.rmtree(path))
+
+
+def job(sizes=(3, 4, 5), **solver):
+    return {
+        "lattice": {"kind": "chain", "size": 3},
+        "model": {"kind": "ising"},
+        "observables": {"é/..": {"kind": "magnetization"}},
+        "solver": {"method": "dmrg", **solver},
+        "sweep": {"lattice.size": list(sizes)},
+    }
+
+
+def alone(world, folder, settings):
+    """The numbers from rank 0 on its own."""
+
+    def compute():
+        assert run(lambda: jobfile.load(settings), folder / "alone.h5", Options(), World()) == 0
+        return numbers(folder / "alone.h5")
+
+    return world.share(compute)
+
+
+def test_values_and_errors_reach_every_rank(world):
+    assert world.share(lambda: world.rank + 7) == 7
+    assert world.each(lambda: world.rank) == list(range(world.size))
+    with pytest.raises(ZeroDivisionError):
+        world.each(lambda: 1 / (world.rank - 1))
+    with pytest.raises(RuntimeError, match="pickle"):
+        world.each(lambda: lambda: None)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [job((3,), blocks=1), job(rounds=4, slices=3, samples=3), job(blocks=300), job((3, 4), blocks=5, samples=300_000)],
+    ids=["ranks with nothing to do or write", "adaptive", "many units", "samples in several pieces"],
+)
+def test_ranks_give_the_numbers_of_one_process(world, folder, settings):
+    outcome = hpcstoch.run(settings, folder / "out.h5")
+    assert outcome.status == 0
+    assert numbers(outcome) == alone(world, folder, settings)
+    attributes = results.read(outcome).attributes
+    assert (attributes["driver"], attributes["ranks"]) == (expected_driver(world.size), world.size)
+
+
+def test_the_file_has_the_same_layout_from_either_driver(world, folder):
+    def layout(path):
+        found = {}
+        with h5py.File(path, locking=False) as file:
+            file.visititems(lambda name, item: found.update({name: getattr(item, "dtype", None)}))
+            return found, sorted(file.attrs)
+
+    hpcstoch.run(job(samples=2), folder / "out.h5")
+    alone(world, folder, job(samples=2))
+    assert layout(folder / "out.h5") == layout(folder / "alone.h5")
+
+
+def test_every_rank_computes_and_an_extended_job_keeps_the_work(world, folder, monkeypatch):
+    monkeypatch.setenv("TOY_SLEEP", "0.01")
+    hpcstoch.run(job(samples=2), folder / "out.h5")
+    hpcstoch.run(job((5, 6), samples=2), folder / "out.h5")
+    with h5py.File(folder / "out.h5", locking=False) as file:
+        assert set(file["units/rank"]) == set(range(world.size)) and len(file["units/rank"]) == 8
+    assert numbers(folder / "out.h5") == alone(world, folder, job((5, 6), samples=2))
+
+
+def test_shards_of_many_ranks_and_a_gather_on_many_ranks(world, folder):
+    settings = job(blocks=4, samples=2)
+    for shard, status in (("0/2", 75), ("1/2", 0)):
+        hpcstoch.run(settings, folder / "out.h5", shard=shard)
+        assert gather(folder / "out.h5") == status
+    assert numbers(folder / "out.h5") == alone(world, folder, settings)
+
+
+@pytest.mark.parametrize("fault", ["walk-5-0", "walk-3-1", "plan 4"])
+def test_a_failure_hangs_no_rank(world, folder, monkeypatch, fault):
+    monkeypatch.setenv("TOY_FAIL", fault)
+    outcome = hpcstoch.run(job(rounds=2), folder / "out.h5")
+    assert outcome.status == 1
+    assert sorted(row["reliable"] for row in outcome.rows) == [False, True, True]
+
+
+def test_bad_input_is_raised_on_every_rank(world, folder):
+    with pytest.raises(hpcstoch.InputError, match="blokcs"):
+        hpcstoch.run(job(blokcs=1), folder / "out.h5")
+
+
+def test_a_full_disk_on_one_rank_stops_them_all(world, folder):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if world.rank == world.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(hpcstoch.StorageError, match="disk is full"):
+            hpcstoch.run(job(samples=10_000), folder / "out.h5")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert numbers(hpcstoch.run(job(samples=10_000), folder / "out.h5")) == alone(world, folder, job(samples=10_000))
+
+
+def test_a_wall_time_stops_them_all_and_blas_has_one_thread(world, folder, monkeypatch):
+    threads = set()
+    monkeypatch.setattr(
+        toy, "_obey_environment", lambda *_: threads.update(p["num_threads"] for p in threadpool_info())
+    )
+    with threadpool_limits(2):
+        assert hpcstoch.run(job(slices=10**9), folder / "out.h5", walltime=0.3).status == 75
+    assert set().union(*world.each(lambda: threads)) == {1}
+    assert len(os.listdir(folder / "out.h5.work")) <= world.size + 1
