@@ -14,7 +14,7 @@ from typing import NamedTuple
 import h5py
 import pytest
 
-from hpcstoch.cli import main
+from hpcstoch.cli import execute
 from hpcstoch.store import results
 
 ROOT = Path(__file__).parent.parent
@@ -108,11 +108,11 @@ class Desk:
 
     def call(self, *arguments, **environment):
         """Run a command in this process."""
-        with self._monkeypatch.context() as patch, pytest.raises(SystemExit) as ended:
+        with self._monkeypatch.context() as patch:
             for name, value in environment.items():
                 patch.setenv(name, str(value))
-            main(list(map(str, arguments)))
-        return Done(ended.value.code, *self._capsys.readouterr())
+            status = execute(list(map(str, arguments)))
+        return Done(status, *self._capsys.readouterr())
 
     def run(self, *arguments, **environment):
         return self.call(*RUN, *arguments, **environment)

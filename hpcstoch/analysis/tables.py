@@ -83,10 +83,10 @@ def _printable(text: str) -> str:
 
 
 def _to_its_error(value: float | None, error: float | None) -> str | None:
-    """The value down to the second digit of its error, in at most 13 digits; in 10 if the error is unknown."""
+    """The value down to the second digit of its error; to ten digits if the error is unknown."""
     if value is None:
         return None
     if not value or not error:
         return f"{value:.10g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(max(digits, 2), 13)}g}".rstrip(".")
+    return f"{value:#.{min(max(digits, 2), 17)}g}".rstrip(".")

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from hpcstoch.problem.errors import InputError
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75  # exit statuses
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _caught: list[tuple[signal.Signals, float]] = []
 
@@ -30,7 +30,7 @@ def catching_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = {number: signal.signal(number, _catch) for number in _SIGNALS}
+    previous = {number: signal.signal(number, _catch) for number in SIGNALS}
     try:
         yield
     finally:
@@ -49,6 +49,8 @@ def _catch(number: int, _frame: object) -> None:
     # Launchers may pass one signal on twice, so only a later Ctrl-C means impatience. Finished work is on disk.
     if number == signal.SIGINT and any(other == number and now - when > 1 for other, when in _caught):
         os._exit(STOPPED)
+    if number == signal.SIGINT and not _caught and os.isatty(2):
+        os.write(2, b"\nhpcstoch: saving; Ctrl-C again quits at once\n")  # sys.stderr may be in mid-write
     _caught.append((signal.Signals(number), now))
 
 

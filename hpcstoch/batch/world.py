@@ -58,9 +58,8 @@ class World:
         try:
             task(self)
         except BaseException:
-            traceback.print_exc()
-            sys.stderr.flush()
-            self.comm.Abort(1)
+            abort_if_connected()
+            raise
 
     def _broadcast(self, message: object) -> Any:
         self._meet()
@@ -95,6 +94,15 @@ def connect() -> World:
     if fault := launch.mismatch(MPI.COMM_WORLD.size):
         raise InputError("MPI", fault)
     return World(MPI.COMM_WORLD.Dup() if MPI.COMM_WORLD.size > 1 else None)
+
+
+def abort_if_connected() -> None:
+    """Report the exception being handled and end all ranks, since the others may be waiting for this one."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        traceback.print_exc()
+        sys.stderr.flush()
+        mpi.COMM_WORLD.Abort(1)
 
 
 def _attempt(function: Callable[[], object]) -> _Outcome:

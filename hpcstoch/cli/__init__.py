@@ -1,10 +1,12 @@
 """The `hpcstoch` command. Each subcommand is a module of its name, imported only when it is used."""
 
+import errno
+import gc
 import logging
 import os
+import signal
 import sys
 import time
-from contextlib import nullcontext
 from importlib import import_module
 from typing import NoReturn
 
@@ -12,6 +14,7 @@ import click
 
 from hpcstoch.batch import stopping
 from hpcstoch.batch.launcher import THREAD_VARIABLES, launched
+from hpcstoch.batch.world import abort_if_connected
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.files import StorageError
 
@@ -47,32 +50,51 @@ def hpcstoch() -> None:
     """
 
 
-def main(arguments: list[str] | None = None) -> NoReturn:
-    arguments = sys.argv[1:] if arguments is None else arguments
+def main() -> NoReturn:
+    """The process's entry point."""
+    arguments = sys.argv[1:]
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy starts a thread for every core
+    try:
+        if arguments[:1] != ["run"]:
+            sys.exit(execute(arguments))
+        # A run heeds signals from the first moment, since imports alone can take a minute on a busy cluster, and
+        # ignores those that come after it has saved, which would change its exit status.
+        for number in stopping.SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        with stopping.catching_signals():
+            sys.exit(execute(arguments))
+    except Exception:
+        abort_if_connected()
+        raise
+    finally:
+        gc.freeze()  # spares the interpreter a slow last collection of Numba's objects
+
+
+def execute(arguments: list[str]) -> int:
+    """Run a command, and return its exit status."""
     log = logging.getLogger("hpcstoch")
     log.handlers = [_Messages()]
     log.setLevel(logging.INFO)
     try:
-        # From the first moment, since the imports alone can take a minute on a busy cluster.
-        with stopping.catching_signals() if arguments[:1] == ["run"] else nullcontext():
-            status = hpcstoch.main(arguments, prog_name="hpcstoch", standalone_mode=False)
+        status = hpcstoch.main(arguments, prog_name="hpcstoch", standalone_mode=False)
         sys.stdout.flush()
     except InputError as error:
-        _fail(str(error), stopping.BAD_INPUT)
+        return _fail(str(error), stopping.BAD_INPUT)
     except click.ClickException as error:
-        _fail(error.format_message(), stopping.BAD_INPUT, bare=not arguments)
+        return _fail(error.format_message(), stopping.BAD_INPUT, bare=not arguments)
     except StorageError as error:
-        _fail(str(error), stopping.FAILED)
+        return _fail(str(error), stopping.FAILED)
     except click.Abort:
-        _fail("interrupted", stopping.STOPPED)
-    except BrokenPipeError:  # as from `show | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = stopping.FINISHED
-    sys.exit(status if isinstance(status, int) else stopping.FINISHED)
+        return _fail("interrupted", stopping.STOPPED)
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries the write again at exit
+        return stopping.FINISHED if error.errno == errno.EPIPE else _fail("the disk is full", stopping.FAILED)
+    return status if isinstance(status, int) else stopping.FINISHED
 
 
-def _fail(message: str, status: int, bare: bool = False) -> NoReturn:
+def _fail(message: str, status: int, bare: bool = False) -> int:
     """Every rank has the same error, and the first reports it."""
     launch = launched()
     if launch and launch.rank:
@@ -81,4 +103,4 @@ def _fail(message: str, status: int, bare: bool = False) -> NoReturn:
         click.echo(message, err=True)
     else:
         logging.getLogger("hpcstoch").error("%s", " ".join(message.splitlines()))
-    sys.exit(status)
+    return status

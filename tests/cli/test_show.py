@@ -43,8 +43,14 @@ def test_json_gives_each_row_back(shown):
     nulls = dict.fromkeys(("value", "error", "log_value", "log_error"))
     assert huge == {
         **nulls,
-        **{"observable": ROWS[0].observable, "time": 1.0, "log_value": 1000.123456789, "log_error": 2e-6},
-        **{"reliable": True, "note": "", "chi": 4, "a/b": 0.5},
+        "observable": ROWS[0].observable,
+        "time": 1.0,
+        "log_value": 1000.123456789,
+        "log_error": 2e-6,
+        "reliable": True,
+        "note": "",
+        "chi": 4,
+        "a/b": 0.5,
     }
     assert (negative["at"], negative["value"], negative["error"], negative["log_value"]) == (3, -0.25, None, None)
     assert null == {**nulls, "observable": "scgf", "time": None, "reliable": False, "note": "did not converge"}

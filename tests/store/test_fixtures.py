@@ -1,0 +1,72 @@
+"""Files written by every released format still open whole, and their work is reused."""
+
+import json
+import shutil
+from contextlib import closing
+
+import h5py
+import pytest
+
+import hpcstoch
+from hpcstoch import jobfile
+from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch.shards import plans
+from hpcstoch.store import results
+from hpcstoch.store.files import FORMAT_VERSION
+from hpcstoch.store.workspace import Workspace
+from tests.store.make_fixtures import FIXTURES
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def folder(request, tmp_path):
+    return shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "copy")
+
+
+def rows_then(folder, name):
+    return json.loads((folder / "rows.json").read_text())[name]
+
+
+def assert_agree(rows, then):
+    """Up to the errors, since a later release may have better numerics."""
+    assert len(rows) == len(then)
+    for row, old in zip(rows, then, strict=True):
+        assert (row["observable"], row["time"], row.get("at")) == (old["observable"], old["time"], old.get("at"))
+        assert row["value"] == pytest.approx(old["value"], rel=1e-7, abs=4 * (old["error"] or 0))
+
+
+def unit_keys(path):
+    with h5py.File(path) as file:
+        return set(file["units/key"])
+
+
+def test_a_result_opens_whole(folder):
+    path = folder / "finished.h5"
+    result = results.read(path)
+    assert result.rows == rows_then(folder, "finished")
+    assert result.complete and result.swept == ["solver.method"] and any(result.history)
+    assert results.read_samples(path, 1)["work"].shape == (200, 2)
+    assert hpcstoch.load(path)["z"].size == 2 * 2 * 4
+
+
+def test_a_result_is_updated_and_keeps_its_work(folder, caplog):
+    path = folder / "finished.h5"
+    keys = unit_keys(path)
+    outcome = hpcstoch.run(results.read(path).settings, path)
+    assert_agree(outcome.rows, rows_then(folder, "finished"))
+    assert unit_keys(path) >= keys and "damaged" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["tebd", "kmc"])
+def test_a_stopped_run_resumes(folder, name, caplog):
+    workspace = Workspace(folder / f"{name}.h5")
+    settings = workspace.manifest().settings
+    with closing(workspace.archive(settings)) as archive:
+        ledger = Ledger(plans(jobfile.load(settings).points), archive)
+    saved, asked = {*archive.finished, *archive.checkpoints}, {*ledger.done, *ledger.wanted}
+    assert archive.finished and archive.checkpoints
+    # A unit may raise its revision, and so give up old work. It may not lose that work by changing its identity.
+    assert {key.split("-")[0] for key in saved} <= {key.split("-")[0] for key in asked}
+    assert saved & asked == {*ledger.done, *ledger.partial}
+    outcome = hpcstoch.run(settings, workspace.output)
+    assert outcome.status == 0 and "damaged" not in caplog.text
+    assert_agree(outcome.rows, rows_then(folder, name))
