@@ -1,0 +1,1 @@
+"""The Krylov iteration at one site of a matrix product state."""

@@ -1,0 +1,1 @@
+"""Long-time observables from the leading eigenvectors of the tilted generator, as matrix product states."""

@@ -1,0 +1,69 @@
+"""The leading eigenvalue and eigenvectors of an irreducible sparse matrix with no negative entry off its diagonal."""
+
+import numpy as np
+from scipy.linalg import eig, eigh
+from scipy.sparse import csr_matrix, diags
+from scipy.sparse.linalg import ArpackError, eigs, eigsh
+
+_DENSE = 150
+_ROUNDING = 2e-15
+
+
+def leading(
+    matrix: csr_matrix, derivative: csr_matrix, symmetric: bool, seed: int
+) -> tuple[float, float, float, np.ndarray]:
+    """θ, its error, −dθ/ds, and the product of the left and right eigenvectors, which sums to 1; NaN on failure.
+
+    Each seed starts from another vector and rounds differently, so two seeds show how well the last two are known.
+    """
+    rng = np.random.default_rng(seed)
+    frame = np.ones(matrix.shape[0]) if symmetric else rng.uniform(0.8, 1.25, matrix.shape[0])
+    order = rng.permutation(len(frame)) if len(frame) <= _DENSE else np.arange(len(frame))
+    left = right = rng.uniform(0.5, 1.5, len(frame))
+    for _ in range(6):
+        framed = matrix if symmetric else (diags(frame) @ matrix @ diags(1 / frame)).tocsr()
+        try:
+            left, right = (
+                _dense(framed, symmetric, order) if len(frame) <= _DENSE else _sparse(framed, symmetric, right)
+            )
+        except (ArpackError, np.linalg.LinAlgError):
+            return np.nan, np.nan, np.nan, np.full(len(frame), np.nan)
+        overlap, used = left @ right, frame
+        if overlap > 0.02:
+            break
+        # Nearly orthogonal vectors are ill determined, but they show the frame in which they would be parallel.
+        frame = frame * np.sqrt((np.abs(left) + 1e-12) / (np.abs(right) + 1e-12))
+        right = np.sqrt(np.abs(left * right)) + 1e-12
+    product = framed @ right
+    theta = left @ product / overlap
+    residual = np.linalg.norm(product - theta * right)
+    error = (residual + _ROUNDING * np.abs(left) @ (abs(framed) @ np.abs(right))) / abs(overlap)
+    if min(left.min(), right.min()) < -1e-3:  # only the leading vectors have one sign
+        error += _ROUNDING * abs(framed).sum(axis=0).max() if symmetric else np.nan
+    return theta, error, -(left * used) @ (derivative @ (right / used)) / overlap, left * right / overlap
+
+
+def _dense(matrix: csr_matrix, symmetric: bool, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shuffled, back = matrix.toarray()[np.ix_(order, order)], np.argsort(order)
+    if symmetric:
+        vector = _positive(eigh(shuffled + shuffled.T)[1][back, -1])
+        return vector, vector
+    values, left, right = eig(shuffled, left=True)
+    return _positive(left[back, values.real.argmax()]), _positive(right[back, values.real.argmax()])
+
+
+def _sparse(matrix: csr_matrix, symmetric: bool, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # ARPACK's tolerance is relative to the eigenvalue, which the shift keeps away from 0.
+    shifted = matrix + diags(np.full(len(guess), 2 * np.abs(matrix.diagonal()).max()))
+    settings = {"k": 1, "ncv": 40 if len(guess) <= 2**17 else 20, "tol": 1e-15, "maxiter": 3000}
+    if symmetric:
+        vector = _positive(eigsh(shifted, which="LA", v0=guess, **settings)[1][:, 0])
+        return vector, vector
+    left, right = (_positive(eigs(m, which="LR", v0=guess, **settings)[1][:, 0]) for m in (shifted.T, shifted))
+    return left, right
+
+
+def _positive(vector: np.ndarray) -> np.ndarray:
+    """The real unit vector whose greatest entry is positive."""
+    real = (vector / vector[np.abs(vector).argmax()]).real
+    return real / np.linalg.norm(real)
