@@ -1,6 +1,6 @@
 """A stochastic process: a model on a lattice, and its start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,3 +62,9 @@ class Process(Content):
             low += rise * least - fall * most
             high += rise * most - fall * least
         return low, high
+
+    def work_range(self, t: float) -> float:
+        """The distance between those bounds, per site."""
+        process = replace(self, lattice=Lattice("chain", (3,), periodic=True)) if self.lattice.infinite else self
+        low, high = process.work_bounds(t)
+        return (high - low) / process.lattice.size

@@ -30,7 +30,7 @@ class Evolution(Content):
     """Q(z, t) from a normalised start, read by each probe at each time. A unit that runs it returns:
 
     log_sum        (times, probes), complex: the logarithm of each sum; −inf for zero, + iπ if negative
-    log_error      (times, probes): a bound on what the unit itself knows to be wrong with log_sum; absent if unknown
+    log_error      (times, probes): a bound on the errors of log_sum that the unit can know of by itself
     mean, variance (times, probes): of M, for probes with `moments`, and 0 for the others
     sites.P        (times, sites, d), and edges.P (times, edges, d, d), for each probe number P with `marginals`
 

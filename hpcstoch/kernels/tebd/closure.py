@@ -1,0 +1,146 @@
+"""A time step in the pair approximation, from which the frame is estimated.
+
+A distribution is kept as a product of positive factors on sites and edges: a band, factors[j, δ, z_{j−δ}, z_j],
+whose δ = 0 holds the site's own factor on its diagonal. Gates take it out of that form. It is put back by matching
+the marginals of its product with a second such distribution, the one that travels the other way in time, so that
+it is accurate on the configurations which matter to the result (expectation propagation).
+"""
+
+import numpy as np
+
+from hpcstoch.kernels.compiler import helper, kernel
+
+_UNSEEN = 1e-13  # marginals below this are left unfitted, which keeps every factor finite
+
+
+@helper
+def _window(band: np.ndarray, p: int, slots: np.ndarray, entries: np.ndarray, end: int, out: np.ndarray) -> None:
+    """Multiply `out` by the factors inside window p: all of them, or if end >= 0 those on that site of the window."""
+    for slot in range(len(slots)):
+        k, delta = slots[slot, 0], slots[slot, 1]
+        if end < 0 or end == k or end == k - delta:
+            for r in range(len(out)):
+                out[r] *= band[p + k, delta, entries[slot, r]]
+
+
+@helper
+def _pass_on(
+    own: np.ndarray,
+    other: np.ndarray,
+    p: int,
+    slots: np.ndarray,
+    entries: np.ndarray,
+    back: bool,
+    sides: np.ndarray,
+    joint: np.ndarray,
+) -> None:
+    """Sum the trailing site out of window p, into the next window's environment: sides[0] is left, sides[1] right."""
+    inside, end = sides.shape[2], slots[-1, 0] if back else 0
+    d = len(joint) // inside
+    source, target = (sides[1, p + 1], sides[1, p]) if back else (sides[0, p], sides[0, p + 1])
+    for i in range(inside):
+        target[i] = 0
+        for state in range(d):
+            joint[i * d + state if back else state * inside + i] = source[i]
+    _window(own, p, slots, entries, end, joint)
+    _window(other, p, slots, entries, end, joint)
+    total = joint.sum()
+    for i in range(inside):
+        for state in range(d):
+            target[i] += joint[state * inside + i if back else i * d + state] / total
+
+
+@helper
+def _fit(factor: np.ndarray, entries: np.ndarray, wanted: np.ndarray, current: np.ndarray, sums: np.ndarray) -> None:
+    """Scale one factor so that `current` has the marginal of `wanted` on its sites; both sum to one."""
+    for i in range(len(factor)):
+        sums[0, i] = sums[1, i] = _UNSEEN
+    for r in range(len(entries)):
+        sums[0, entries[r]] += wanted[r]
+        sums[1, entries[r]] += current[r]
+    largest = 0.0
+    for i in range(len(factor)):
+        sums[0, i] /= sums[1, i]
+        factor[i] *= sums[0, i]
+        largest = max(largest, factor[i])
+    for i in range(len(factor)):
+        factor[i] /= largest
+    for r in range(len(entries)):
+        current[r] *= sums[0, entries[r]]
+
+
+@kernel
+def closed_step(
+    own: np.ndarray,
+    other: np.ndarray,
+    middle: np.ndarray,
+    fitted: np.ndarray,
+    slots: np.ndarray,
+    entries: np.ndarray,
+    gates: np.ndarray,
+    placement: np.ndarray,
+    first_gate: np.ndarray,
+    members: np.ndarray,
+    d: int,
+) -> None:
+    """Sweep one step's gates right and left over `own`, in place; `middle` gets its factors half way.
+
+    own, other, middle (sites, reach + 1, d²)    bands
+    fitted (sites, reach + 1)                    which factors may change
+    slots (factors, 2), entries (factors, configurations)   each factor of a window: its (j, δ), and where to read it
+    gates (classes, blocks, K, K), placement, first_gate, members[0]    as for `evolve`
+    """
+    windows, count, block = len(first_gate) - 1, entries.shape[1], gates.shape[2]
+    inside = count // d
+    sides = np.ones((2, windows + 1, inside))
+    current, wanted, mixed, spare, sums = (
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty((2, d * d)),
+    )
+    for p in range(windows - 1, 0, -1):
+        _pass_on(own, other, p, slots, entries, True, sides, spare)
+    for sweep in range(2):
+        for stop in range(windows):
+            p = windows - 1 - stop if sweep else stop
+            for i in range(inside):
+                for state in range(d):
+                    current[state * inside + i] = sides[0, p, i]
+            for i in range(inside):
+                for state in range(d):
+                    current[i * d + state] *= sides[1, p + 1, i]
+                    wanted[i * d + state] = 1
+            _window(other, p, slots, entries, -1, current)
+            _window(own, p, slots, entries, -1, wanted)
+            for r in range(count):
+                spare[r] = current[r]
+                current[r] *= wanted[r]
+            for turn in range(first_gate[p + 1] - first_gate[p]):
+                g = first_gate[p + 1] - 1 - turn if sweep else first_gate[p] + turn
+                gate, shape = placement[g, 0], placement[g, 1]
+                for index in range(count // block):
+                    for i in range(block):
+                        total = 0.0
+                        for j in range(block):
+                            total += gates[gate, index, i, j] * wanted[members[shape, index * block + j]]
+                        mixed[members[shape, index * block + i]] = total
+                wanted, mixed = mixed, wanted
+            wanted_total, current_total = 0.0, 0.0
+            for r in range(count):
+                wanted[r] *= spare[r]
+                wanted_total += wanted[r]
+                current_total += current[r]
+            for r in range(count):
+                wanted[r] /= wanted_total
+                current[r] /= current_total
+            for slot in range(len(slots)):
+                j, delta = p + slots[slot, 0], slots[slot, 1]
+                if fitted[j, delta]:
+                    _fit(own[j, delta], entries[slot], wanted, current, sums)
+            _pass_on(own, other, p, slots, entries, sweep == 1, sides, spare)
+        if sweep == 0:
+            source, target = own.ravel(), middle.ravel()
+            for i in range(len(source)):
+                target[i] = source[i]

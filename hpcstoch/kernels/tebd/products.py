@@ -1,0 +1,54 @@
+"""Small matrix products, cut into register tiles. Rows are padded with zeros to a multiple of four, or are two long."""
+
+from hpcstoch.kernels.compiler import inline
+from hpcstoch.kernels.tebd.simd import WIDE_REGISTERS, Pointer, shift, tile
+
+Strides = tuple[int, int, int, int]  # (c_row, a_row, a_step, b_step), as for `tile`
+
+
+@inline
+def row_product(
+    columns: int, c: Pointer, a: Pointer, b: Pointer, strides: Strides, depth: int, pick: Pointer, conjugate: bool
+) -> None:
+    """One row of c = a·b."""
+    if columns == 2:
+        tile(1, 2, c, a, b, strides, depth, pick, conjugate)
+        return
+    j = 0
+    while j + 16 <= columns:
+        tile(1, 16, shift(c, j), a, shift(b, j), strides, depth, pick, conjugate)
+        j += 16
+    if columns & 8:
+        tile(1, 8, shift(c, j), a, shift(b, j), strides, depth, pick, conjugate)
+        j += 8
+    if columns & 4:
+        tile(1, 4, shift(c, j), a, shift(b, j), strides, depth, pick, conjugate)
+
+
+@inline
+def _four_rows(columns: int, c: Pointer, a: Pointer, b: Pointer, strides: Strides, depth: int, conjugate: bool) -> None:
+    if columns == 2:
+        tile(4, 2, c, a, b, strides, depth, None, conjugate)
+        return
+    j = 0
+    while WIDE_REGISTERS and j + 16 <= columns:
+        tile(4, 16, shift(c, j), a, shift(b, j), strides, depth, None, conjugate)
+        j += 16
+    while j + 8 <= columns:
+        tile(4, 8, shift(c, j), a, shift(b, j), strides, depth, None, conjugate)
+        j += 8
+    if columns & 4:
+        tile(4, 4, shift(c, j), a, shift(b, j), strides, depth, None, conjugate)
+
+
+@inline
+def product(
+    rows: int, columns: int, c: Pointer, a: Pointer, b: Pointer, strides: Strides, depth: int, conjugate: bool
+) -> None:
+    """c = a·b, of shape (rows, columns)."""
+    c_row, a_row, _, _ = strides
+    whole = rows & ~3
+    for quartet in range(whole >> 2):
+        _four_rows(columns, shift(c, 4 * quartet * c_row), shift(a, 4 * quartet * a_row), b, strides, depth, conjugate)
+    for i in range(whole, rows):
+        row_product(columns, shift(c, i * c_row), shift(a, i * a_row), b, strides, depth, None, conjugate)

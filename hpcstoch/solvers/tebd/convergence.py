@@ -1,0 +1,122 @@
+"""Raising the bond dimension and the number of steps until a formula's value is within a tolerance.
+
+The ladders are fixed, so a tighter tolerance climbs through the runs of a looser one and reuses them. The time-step
+error comes from the extrapolation. The truncation error is the distance to the same extrapolation one rung lower
+in χ and in another frame: runs that differ only in χ can agree on a wrong number.
+"""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from hpcstoch.solvers.protocol import Rounds, together
+from hpcstoch.solvers.tebd.extrapolation import FEWEST, distance, extrapolate, step_error, weights
+from hpcstoch.solvers.tebd.runs import Resolution
+from hpcstoch.solvers.tilted.formula import Estimate, Formula, Value, limits
+
+LEVELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+PILOT_LEVEL = 3
+_OTHER_LEAN = 0.56
+_SAFETY = 2.0
+
+
+class Sampler(Protocol):
+    @property
+    def formula(self) -> Formula: ...
+    def value(self, resolution: Resolution) -> Rounds[Value]: ...
+    def steps(self, level: int) -> int: ...
+    def smooth(self) -> bool: ...
+
+
+def bond_ladder(smallest: int, max_chi: int, full_rank: int) -> list[tuple[int, int]]:
+    """Pairs (χ, the χ it is compared with) from 2, 3, 4, 6, 8, …. At full rank nothing is cut, and both are equal."""
+    top = min(max_chi, full_rank)
+    rungs = [chi for power in range(14) for chi in (2 << power, 3 << power) if smallest <= chi and 1.15 * chi <= top]
+    pairs = list(zip([*rungs[1:], top], rungs or [max(top * 3 // 4, 1)], strict=True))
+    return [*pairs[:-1], (top, top)] if top == full_rank else pairs
+
+
+@dataclass
+class Climb:
+    sampler: Sampler
+    tolerance: float
+    ladder: list[tuple[int, int]]
+    rung: int = 0
+    history: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+
+    @property
+    def chi(self) -> int:
+        return self.ladder[self.rung][0]
+
+    def pilot(self) -> Rounds[None]:
+        """Find the rung at one coarse step, where that is cheap."""
+        while self.rung + 1 < len(self.ladder):
+            (main,), (check,) = yield from self._values((PILOT_LEVEL,))
+            if not self._too_large(_SAFETY * distance(main.raw, check.raw), main, main.rounding, 0.3).any():
+                return
+            self.rung += 1
+
+    def estimate(self) -> Rounds[Estimate]:
+        yield from self.pilot()
+        count, smooth = FEWEST, self.sampler.smooth()
+        while True:
+            levels = LEVELS[:count]
+            mains, checks = yield from self._values(levels)
+            with np.errstate(all="ignore"):
+                raws, finest = [value.raw for value in mains], mains[-1]
+                rounding = sum(
+                    abs(weight) * value.rounding for weight, value in zip(weights(levels), mains, strict=True)
+                )
+                best = Value(extrapolate(levels, raws), np.asarray(rounding), 2 * finest.method, finest.void)
+                step = step_error(levels, raws, smooth)
+                gap = distance(best.raw, extrapolate(levels, [value.raw for value in checks]))
+                truncation = _SAFETY * np.maximum(gap, distance(finest.raw, checks[-1].raw))
+            wanting = self._too_large(step + truncation, best, best.rounding, 1.0)
+            # A sum that is negative only at coarse steps drops out of the extrapolation as finer ones are added.
+            coarse_failure = np.isfinite(finest.raw + checks[-1].raw) & ~np.isfinite(truncation) & (count < 10)
+            cut = wanting & (truncation > step / 2) & self._too_large(truncation, best, best.rounding, 0.5)
+            if (cut & ~coarse_failure).any() and self.rung + 1 < len(self.ladder):
+                self.rung += 1
+            elif (wanting & (~cut | coarse_failure)).any() and count < len(LEVELS):
+                count += 1
+            else:
+                return self._report(best, step, truncation, levels[-1])
+
+    def _values(self, levels: tuple[int, ...]) -> Rounds[tuple[list[Value], list[Value]]]:
+        chi, lower = self.ladder[self.rung]
+        wanted = [Resolution(chi, level) for level in levels] + [
+            Resolution(lower, level, _OTHER_LEAN) for level in levels
+        ]
+        values = yield from together(map(self.sampler.value, wanted))
+        for resolution, value in zip(wanted, values, strict=True):
+            self.history.setdefault((resolution.chi, self.sampler.steps(resolution.level)), value.raw)
+        return values[: len(levels)], values[len(levels) :]
+
+    def _too_large(self, error: np.ndarray, value: Value, rounding: np.ndarray, share: float) -> np.ndarray:
+        """Where an error exceeds its share of the tolerance, and a finer run could do something about it."""
+        with np.errstate(all="ignore"):
+            allowed = self.tolerance / np.nan_to_num(self.sampler.formula.result(value.raw)[1], nan=1.0)
+            floor = np.nan_to_num(rounding + value.method, nan=0.0)
+            hopeless = np.isnan(value.raw) & (floor > 0.5) & self.sampler.formula.logarithmic
+            return (error > np.where(floor < 0.9 * allowed, share * (allowed - floor), 4 * floor)) & ~(
+                value.void | hopeless
+            )
+
+    def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, level: int) -> Estimate:
+        error, steps = step + truncation + best.rounding + best.method, self.sampler.steps(level)
+        chi, lower = self.ladder[self.rung]
+        cut = (
+            "rounding" if chi == lower > 1 else f"max_chi = {chi}" if self.rung + 1 == len(self.ladder) else "rounding"
+        )
+        causes = np.where(
+            truncation > step / 2, cut, f"the time step, at {steps} steps" if level == LEVELS[-1] else "rounding"
+        )
+        return Estimate(
+            best,
+            error,
+            limits(self.sampler.formula, best, error, self.tolerance, causes),
+            settings={"chi": chi, "steps": steps},
+            parts={"step_error": step, "truncation_error": truncation},
+            history=[(*run, raw) for run, raw in sorted(self.history.items(), key=lambda item: item[0])],
+        )

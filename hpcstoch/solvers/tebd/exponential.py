@@ -1,0 +1,47 @@
+"""Exponentials of many small generators at once, accurate in every entry however small it is."""
+
+import numpy as np
+
+
+def exponentials(generators: np.ndarray) -> np.ndarray:
+    """e^G over the last two axes, for real G with no negative entry off the diagonal."""
+    return _two_state(generators) if generators.shape[-1] == 2 else _series(generators)
+
+
+def _two_state(generators: np.ndarray) -> np.ndarray:
+    """The closed form, arranged so that only positive terms are added."""
+    a, b, c, d = (generators[..., i, j] for i in range(2) for j in range(2))
+    half = (a - d) / 2
+    gap = np.maximum(np.sqrt(half**2 + b * c), 1e-150)  # the eigenvalues are (a + d)/2 ± gap
+    far = gap + np.abs(half)
+    near = b * c / far
+    top = np.exp(np.maximum(a, d) + near)
+    low, spread = top * np.exp(-2 * gap), top * np.expm1(-2 * gap) / (-2 * gap)
+    entries = [
+        low + spread * np.where(half > 0, far, near),
+        spread * b,
+        spread * c,
+        low + spread * np.where(half > 0, near, far),
+    ]
+    return np.stack(entries, axis=-1).reshape(generators.shape)
+
+
+def _series(generators: np.ndarray) -> np.ndarray:
+    """Taylor's series of G shifted to have no negative entry, with scaling and squaring."""
+    identity = np.eye(generators.shape[-1])
+    shift = np.diagonal(generators, axis1=-2, axis2=-1).min(axis=-1)[..., None, None]
+    positive = generators - shift * identity
+    norm = max(positive.sum(axis=-2).max(initial=0.0), 1e-300)
+    squarings = max(0, int(np.ceil(np.log2(norm))) + 1)
+    positive, norm = positive / 2**squarings, norm / 2**squarings
+    order, size = 1, norm
+    while size > 1e-19:
+        order += 1
+        size *= norm / order
+    result = identity + positive / order
+    for term in range(order - 1, 0, -1):
+        result = identity + positive @ result / term
+    result = result * np.exp(shift / 2**squarings)
+    for _ in range(squarings):
+        result = result @ result
+    return result

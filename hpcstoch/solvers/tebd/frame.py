@@ -1,0 +1,114 @@
+"""The frame in which a distribution is truncated.
+
+The result is Σ L·Q, where L(z, t) is the weight that the rest of the evolution and the observable give to z. Plain
+truncation keeps what is large in Q, which need not be what L asks for. So the state that is evolved is F·Q, with
+F = √(L/Q): then both it and its partner L/F are √(L·Q), and what truncation drops is nearly orthogonal to the
+partner. Any F gives the same result at large χ. This one needs only rough L and Q, from the pair approximation.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hpcstoch.problem.identity import Content
+from hpcstoch.problem.process import Process
+from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
+from hpcstoch.solvers.tebd.grid import coarse_grid, segment_edges
+from hpcstoch.solvers.tilted.evolution import Probe, Tilt
+
+_PASSES = 4  # backward, forward, backward, forward
+_RARE = np.log(1e-6)  # stands in for the logarithm of zero
+_MOST_NUMBERS = 2**22
+_MOST_STEPS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Aim(Content):
+    """The frame F = L^lean / Q^(1 − lean) for this probe of this real tilt; a lean of ½ is the balance."""
+
+    tilt: Tilt
+    probe: Probe
+    lean: float = 0.5
+
+
+class Frame:
+    """ln L and ln Q as bands, in the middle of each of some coarse steps; `aim` is read at each of `times`."""
+
+    def __init__(self, process: Process, tilt: Tilt, aim: Probe, times: tuple[float, ...]) -> None:
+        self._circuit = circuit = circuit_for(process, tilt)
+        line = circuit.line
+        grid = coarse_grid(process, tilt, segment_edges(process, times[-1:]))
+        room = min(_MOST_STEPS, _MOST_NUMBERS // circuit.energy[0].size)
+        counts = np.ceil(grid.counts * min(3, room / grid.steps)).astype(int)
+        self._edges, self._first = grid.edges, np.append(0, np.cumsum(counts))
+        starts = np.interp(np.arange(self._first[-1] + 1), self._first, grid.edges)
+        self._levels, self._lengths = circuit.levels((starts[1:] + starts[:-1]) / 2), np.diff(starts)
+        passed = np.vstack([circuit.levels(0.0, before=True), self._levels, circuit.levels(times[-1])])
+        self._tilting = -work_tilt(tilt).real * np.diff(passed, axis=0)
+        self._reads = np.bincount(np.searchsorted(starts, times).clip(1, len(starts) - 1) - 1)
+
+        sites, edges = process.start_log_weights()
+        self._start = line.band(np.where(np.isfinite(sites), sites, _RARE), edges)
+        self._end = line.band(probe_log_weights(process, aim, _RARE))
+        self._fitted = line.band(np.ones((1, line.d)), np.ones((1, line.d, line.d)))[:, :, 0] > 0
+        self._fitted[line.ends.ravel(), 0] &= line.reach == 0
+
+        forward = np.broadcast_to(_factors(self._start), (len(self._lengths), *self._start.shape))
+        with np.errstate(all="ignore"):
+            for _ in range(_PASSES // 2):
+                backward = self._pass(forward, backward=True)
+                forward = self._pass(backward, backward=False)
+            self._log_q, self._log_l = np.log(forward, dtype=np.float32), np.log(backward, dtype=np.float32)
+        if not (np.isfinite(self._log_q).all() and np.isfinite(self._log_l).all()):
+            self._log_q = self._log_l = np.zeros_like(self._log_q)
+
+    def places(self, times: np.ndarray) -> np.ndarray:
+        """The coarse step of each time, in quarters. The frame changes when this does, and never across a break."""
+        segment = np.searchsorted(self._edges, times, side="right").clip(1, len(self._edges) - 1) - 1
+        place = np.interp(times, self._edges, self._first) - 0.5
+        return np.round(4 * place.clip(self._first[segment], self._first[segment + 1] - 1)) / 4
+
+    def band(self, place: float, lean: float) -> np.ndarray:
+        """ln F."""
+        low, high, part = int(place), int(np.ceil(place)), place % 1
+        at_low, at_high = (
+            lean * self._log_l[step].astype(float) - (1 - lean) * self._log_q[step] for step in (low, high)
+        )
+        return (1 - part) * at_low + part * at_high
+
+    def _pass(self, other: np.ndarray, backward: bool) -> np.ndarray:
+        from hpcstoch.kernels.tebd.closure import closed_step
+
+        circuit = self._circuit
+        line, steps = circuit.line, range(len(self._lengths))
+        middles = np.empty((len(steps), *self._start.shape))
+        logs, reads = self._end if backward else self._start, 0
+        for step in reversed(steps) if backward else steps:
+            if backward and self._reads[step]:  # serve all later record times alike, by a geometric mean
+                reads += self._reads[step]
+                logs = logs + (self._end - logs) * self._reads[step] / reads
+            own = _factors(logs + circuit.work_band(self._tilting[step + backward]))
+            gates = circuit.gates(self._levels[step : step + 1], self._lengths[step : step + 1])[0]
+            gates = np.ascontiguousarray(gates.swapaxes(-1, -2)) if backward else gates
+            closed_step(
+                own, np.array(other[step]), middles[step], self._fitted, line.slots, line.entries,
+                gates, circuit.placement, circuit.first_gate, circuit.members[0], line.d,
+            )  # fmt: skip
+            logs = np.log(own)
+        return middles.clip(min=1e-30)
+
+
+frame_for = lru_cache(maxsize=4)(Frame)
+
+
+def probe_log_weights(process: Process, probe: Probe, excluded: float) -> np.ndarray:
+    """The logarithm of a probe's weight on each site, (sites, d), with `excluded` where a pin rules a state out."""
+    logs = np.tile(probe.a * np.array(process.model.values), (process.lattice.size, 1))
+    for pin in probe.pins:
+        logs[pin.site, np.arange(process.model.d) != pin.state] += excluded
+    return logs
+
+
+def _factors(logs: np.ndarray) -> np.ndarray:
+    return np.exp((logs - logs.max(axis=-1, keepdims=True)).clip(min=-60))

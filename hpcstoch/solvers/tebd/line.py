@@ -1,0 +1,82 @@
+"""A lattice laid along a line, and the window that slides over it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hpcstoch.problem.lattice import Lattice
+
+
+class Line:
+    """The window holds `width` sites and moves `cell` sites at a time. Frozen sites fill the line up at its end.
+
+    A sum of terms on sites and edges is held as a band: band[j, δ, z_{j−δ}·d + z_j] for δ ≤ `reach`, where δ = 0
+    is the site's own term. A window's configuration is numbered with its first site varying fastest.
+    """
+
+    def __init__(self, lattice: Lattice, d: int, width: int, cell: int, pairs: bool) -> None:
+        self.lattice, self.d, self.width, self.cell = lattice, d, width, cell
+        self.positions = lattice.line_positions()
+        self.ends = self.positions[lattice.edges]
+        self.reach = int(np.ptp(self.ends, axis=1).max(initial=0)) if pairs else 0
+        self.length = max(-(-lattice.size // cell) * cell, width)
+        self.windows = (self.length - width) // cell + 1
+        self.count = d**width
+        self.digits = np.arange(self.count)[:, None] // d ** np.arange(width) % d  # (configurations, width)
+        cells = np.arange(width).reshape(-1, cell)
+        self.reverse = self.digits[:, cells[::-1].ravel()] @ d ** np.arange(width)
+        self.slots = np.array([(k, delta) for k in range(width) for delta in range(min(k, self.reach) + 1)])
+        self.entries = np.array([self.digits[:, k - delta] * d + self.digits[:, k] for k, delta in self.slots])
+
+    def band(self, sites: np.ndarray, edges: np.ndarray | None = None) -> np.ndarray:
+        """The band of tables on sites, (1 or sites, d), and on edges, (1 or edges, d, d)."""
+        band = np.zeros((self.length, self.reach + 1, self.d, self.d))
+        band[self.positions, 0] = sites[:, None, :]
+        if edges is not None and self.reach:
+            first, second = self.ends.T
+            tables = np.where((first < second)[:, None, None], edges, edges.transpose(0, 2, 1))
+            np.add.at(band, (np.maximum(first, second), np.abs(first - second)), tables)
+        return band.reshape(self.length, self.reach + 1, -1)
+
+    def inside(self, band: np.ndarray) -> np.ndarray:
+        """Each window's sum of the terms that lie wholly in it, (windows, configurations)."""
+        return self._sum(band, 0, self.windows)
+
+    def entering(self, band: np.ndarray) -> np.ndarray:
+        """The same, but each term only in the first window that holds it."""
+        sums = self._sum(band, self.width - self.cell, self.windows)
+        sums[0] = self._sum(band, 0, 1)[0]
+        return sums
+
+    def site_marginals(self, windows: np.ndarray) -> np.ndarray:
+        """(sites, d), from the windows' distributions (windows, configurations)."""
+        return self._marginals(windows, self.positions[:, None])
+
+    def edge_marginals(self, windows: np.ndarray) -> np.ndarray:
+        """(edges, d, d), likewise."""
+        return self._marginals(windows, self.ends).reshape(-1, self.d, self.d)
+
+    def _marginals(self, windows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        window = np.minimum(places.min(axis=1) // self.cell, self.windows - 1)
+        offsets = places - self.cell * window[:, None]
+        powers = self.d ** np.arange(places.shape[1])[::-1]
+        marginals = np.zeros((len(places), self.d ** places.shape[1]))
+        for offset in np.unique(offsets, axis=0):
+            here = (offsets == offset).all(axis=1)
+            marginals[here] = windows[window[here]] @ np.eye(marginals.shape[1])[self.digits[:, offset] @ powers]
+        return marginals
+
+    @cached_property
+    def _readers(self) -> np.ndarray:
+        """readers[k] takes the band's entries at the window's site k to the window's configurations."""
+        readers = np.zeros((self.width, self.reach + 1, self.d**2, self.count))
+        for (k, delta), entries in zip(self.slots, self.entries, strict=True):
+            readers[k, delta, entries, np.arange(self.count)] = 1
+        return readers.reshape(self.width, -1, self.count)
+
+    def _sum(self, band: np.ndarray, first: int, windows: int) -> np.ndarray:
+        flat = band.reshape(self.length, -1)
+        sums = flat[first :: self.cell][:windows] @ self._readers[first]
+        for k in range(first + 1, self.width):
+            sums += flat[k :: self.cell][:windows] @ self._readers[k]
+        return sums

@@ -1,0 +1,45 @@
+"""What a run costs, known without building it."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+from hpcstoch.problem.lattice import Lattice
+from hpcstoch.problem.observables import Integral
+from hpcstoch.problem.process import Process
+from hpcstoch.solvers.tebd.moves import moves_of, window_width
+from hpcstoch.solvers.tilted.evolution import Tilt
+
+MOST_BYTES = 16 * 2**30  # of one unit
+MOST_CONFIGURATIONS = 2**13  # of a window
+
+
+@lru_cache(maxsize=64)
+def window(process: Process, tilt: Tilt) -> tuple[int, int, str]:
+    """The sites in the window, the most that one move changes, and what makes the window so wide."""
+    lattice = process.lattice
+    if lattice.kind != "graph" and (lattice.infinite or max(lattice.shape) > 64):  # a short piece has the same window
+        shape = tuple(min(side, 64) for side in lattice.shape) or (64,)
+        jumps = tuple(replace(jump, places=replace(jump.places, at=None)) for jump in process.model.jumps)
+        process = replace(
+            process, lattice=Lattice(lattice.kind, shape, lattice.periodic), model=replace(process.model, jumps=jumps)
+        )
+        if isinstance(tilt.quantity, Integral):
+            tilt = replace(tilt, quantity=replace(tilt.quantity, places=replace(tilt.quantity.places, at=None)))
+    moves = moves_of(process, tilt)
+    width, reason = window_width(process, moves)
+    return width, max((move.targets.shape[1] for move in moves), default=1), reason
+
+
+def footprint(process: Process, tilt: Tilt, chi: int, supernodes: bool) -> tuple[float, int]:
+    """Rough seconds for a step, and peak bytes."""
+    model, sites = process.model, process.lattice.size
+    width, changed, _ = window(process, tilt if isinstance(tilt.quantity, Integral) else Tilt())
+    d, count, block = model.d, model.d**width, model.d**changed
+    if supernodes:
+        d, count, block, sites = d * d, d**4, d**4, (sites + 1) // 2
+    room, parts = -(-chi // 4) * 4, 2 if tilt.s.imag else 1
+    products = parts**2 * count * chi * room * (chi * (2 + d) + 4 * block)
+    seconds = 2 * sites * (1e-7 + 5e-8 * chi + 6e-11 * products)
+    state = parts * (sites * d * chi * room + 3 * count * room**2)
+    tables = sites * count * (12 + 9 * block * (1 + len(model.curves)))
+    return seconds, 8 * (2 * state + tables + 4 * min(2**22, 512 * sites * d * d * width))
