@@ -18,6 +18,7 @@ _KEY = "lattice.edges"
 _NUMBER = re.compile(r"[+-]?(\d{1,30}(\.\d*)?|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.000 is one or a thousand
 _NETWORKX = re.compile(r"\{(?:'weight': ([^,{}]+))?\}$")
+_COMMENT = re.compile(r"""(?:^\s*["']?(?:#|%|//)|\s#)(?!N/A|[A-Z/0]+[!?])""")  # but not a spreadsheet's #REF!
 _INDEX = ("", "unnamed:0", "index", "id", "edge", "edgeid", "row", "no", "#")
 _SOURCE = ("source", "src", "from", "i", "u", "node1", "site1")
 _TARGET = ("target", "dst", "to", "j", "v", "node2", "site2")
@@ -34,15 +35,16 @@ class _Line:
 
 def read_edges(path: Path) -> list[list[Any]]:
     """[site, site] or [site, site, weight] for each row of the file."""
-    lines = _lines(read_text(_KEY, path))
+    text = read_text(_KEY, path)
+    if text.startswith("%%MatrixMarket"):
+        raise InputError(_KEY, f"{path.name!r} is a Matrix Market file; remove its header and its line of sizes")
+    lines = _lines(text)
     start = next((index for index, line in enumerate(lines) if _looks_like_data(line.cells)), None)
     if start is None:
         raise InputError(_KEY, f"{path.name!r} has no rows of two site numbers")
     rows = lines[start:]
     width = len(rows[0].cells)
-    blank = min(_leading_blanks(row.cells) for row in rows)
-    header = lines[start - 1].cells if start else []
-    columns = _columns(header, blank, width)
+    columns = _columns(lines[start - 1].cells if start else [], rows)
     edges = []
     for row in rows:
         try:
@@ -61,7 +63,7 @@ def _lines(text: str) -> list[_Line]:
     """The lines that hold anything, split into cells."""
     lines = []
     for number, whole in enumerate(text.translate(_LOOKALIKES).split("\n"), 1):
-        line = re.split(r"""^\s*["']?(?:#|%|//)|\s#""", whole, maxsplit=1)[0].rstrip()
+        line = _COMMENT.split(whole, maxsplit=1)[0].rstrip()
         cells = _cells(_NETWORKX.sub(lambda match: match[1] or "", line))
         while cells and not cells[-1]:
             cells.pop()
@@ -99,9 +101,12 @@ def _leading_blanks(cells: list[str]) -> int:
     return next(index for index, cell in enumerate(cells) if cell)
 
 
-def _columns(header: list[str], blank: int, width: int) -> list[int]:
+def _columns(header: list[str], rows: list[_Line]) -> list[int]:
     """Which columns hold the two sites and the weight."""
+    blank, width = min(_leading_blanks(row.cells) for row in rows), len(rows[0].cells)
     names = [re.sub(r"[\s_]", "", name.lower()) for name in header]
+    if len(names) == width - 1 > 1 and names[0] in _SOURCE and _numbered(rows):
+        names.insert(0, "")  # R gives its column of row numbers no heading
     if len(names) != width:
         return list(range(blank, width))
     columns: list[int] = []
@@ -112,9 +117,14 @@ def _columns(header: list[str], blank: int, width: int) -> list[int]:
         if len(columns) < (1 if known is _SOURCE else 2):
             break
     others = [column for column in range(blank, width) if column not in columns and names[column] not in _INDEX]
+    others = [column for column in others if _NUMBER.fullmatch(rows[0].cells[column].replace(",", "."))]
     if len(columns) >= 2:
         return columns + (others if len(columns) == 2 and len(others) == 1 else [])
     return list(range(blank + (width - blank > 2 and names[blank] in _INDEX), width))
+
+
+def _numbered(rows: list[_Line]) -> bool:
+    return all(row.cells[0] == str(number) and '"' in row.text for number, row in enumerate(rows, 1))
 
 
 def _site(cell: str) -> int:

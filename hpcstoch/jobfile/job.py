@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -64,13 +65,7 @@ class _Builder:
 
     def point(self, indices: dict[str, int]) -> Point:
         swept = {name: self._sweep.lists[name][index] for name, index in indices.items()}
-        try:
-            problem, solver = self._build(indices)
-        except InputError as error:
-            if not swept:
-                raise
-            where = ", ".join(f"{name} = {values.shown(value)}" for name, value in swept.items())
-            raise InputError(error.key, f"{error.cause} (in the sweep, at {where})") from None
+        problem, solver = self._build(indices)
         return Point({name: self._converted(name, value) for name, value in swept.items()}, problem, solver)
 
     def settings(self) -> Settings:
@@ -80,6 +75,8 @@ class _Builder:
             if dotted.find(common, route := route[: next(lists, len(route))]) is not None:
                 common = dotted.replaced(common, route, None)
         settings = _overlaid(self._given, common)
+        if isinstance(file := dotted.find(settings, ("lattice", "edges")), str):
+            settings = dotted.replaced(settings, ("lattice", "edges"), self._edges(file))
         if any(dotted.overlap(route, ("lattice", "edges")) for route in self._sweep.routes.values()):
             settings["edge_files"] = self._edge_files
         return {name: table for name, table in settings.items() if table != {}}
@@ -95,8 +92,17 @@ class _Builder:
         observables = read((*_SYSTEM, "observables"), lambda job: read_observables(job.table("observables"), system))
         solver = read(("solver",), lambda job: read_solver(job.table("solver"), methods))
         problem = Problem(system.process, system.clock.record or (0.0,), observables, seed)
-        solver.check(problem)
+        with self._naming_the_point(indices.items()):
+            solver.check(problem)
         return problem, solver
+
+    @contextmanager
+    def _naming_the_point(self, indices: Iterable[tuple[str, int]]) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            where = ", ".join(f"{name} = {values.shown(self._sweep.lists[name][index])}" for name, index in indices)
+            raise InputError(error.key, error.cause + (where and f" (in the sweep, at {where})")) from None
 
     def _read(self, sections: tuple[str, ...], reader: Callable[[Table], T], indices: dict[str, int]) -> T:
         """The result of a reader that depends on these sections alone."""
@@ -107,7 +113,8 @@ class _Builder:
             for name, index in relevant:
                 given = dotted.replaced(given, routes[name], self._sweep.lists[name][index])
             job = Table("", given)
-            self._known[sections, relevant] = reader(job), job.filled
+            with self._naming_the_point(relevant):
+                self._known[sections, relevant] = reader(job), job.filled
             for section, filled in job.filled.items():
                 self._common[section] = _shared(self._common.get(section, filled), filled)
         result, filled = self._known[sections, relevant]

@@ -47,6 +47,9 @@ def _read_graph(table: Table, edge_files: EdgeFiles) -> tuple[Lattice, np.ndarra
     weighted = table.get("weights", values.flag, default=True)
     key, given = table.key("edges"), table.take("edges")
     rows = table.filled["edges"] = edge_files(given) if isinstance(given, str) else values.listed(key, given)
+    if isinstance(given, str) and rows[:1] == [[size, len(rows) - 1]]:
+        remedy = "put # before it, or if it is an edge, move it down"
+        raise InputError(key, f"the first row, {rows[0]}, seems to count the sites and the edges; {remedy}")
     numbers: dict[frozenset[int], int] = {}
     edges = []
     for number, row in enumerate(rows):

@@ -28,7 +28,9 @@ def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
         for name, (annotation, default) in _fields(method).items()
         if name in table or default is not None
     }
-    return solver_class(method)(**settings)
+    solver = solver_class(method)(**settings)
+    table.filled.update({name: value for name in _fields(method) if (value := getattr(solver, name)) is not None})
+    return solver
 
 
 @cache
