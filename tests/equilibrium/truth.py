@@ -1,5 +1,6 @@
 """Independent equilibrium values, and random energies to try them on."""
 
+import mpmath
 import numpy as np
 
 from hpcstoch.problem.drive import Curve, Parameter
@@ -29,3 +30,23 @@ def enumerated(process, t):
     for edge, (first, second) in enumerate(lattice.edges):
         energy = energy + edges[edge % len(edges)][states[:, first], states[:, second]]
     return states, -process.model.beta * energy
+
+
+def kaufman(lx, ly, coupling):
+    """ln Z of the Ising torus without a field: B. Kaufman, Phys. Rev. 76, 1232 (1949).
+
+    A negative coupling is a positive one with each odd side antiperiodic. The four terms then nearly cancel.
+    """
+    twist_x, twist_y = (coupling < 0 and side % 2 == 1 for side in (lx, ly))
+    with mpmath.workdps(40 + (twist_x or twist_y) * int(abs(coupling) * (lx + ly))):
+        k = mpmath.mpf(abs(coupling))
+        level = mpmath.cosh(2 * k) * mpmath.coth(2 * k)
+        gamma = [2 * k + mpmath.log(mpmath.tanh(k))]
+        gamma += [mpmath.acosh(level - mpmath.cospi(mpmath.mpf(r) / ly)) for r in range(1, 2 * ly)]
+        sectors = [
+            mpmath.fprod(2 * mpmath.cosh(lx * g / 2) for g in modes)
+            + (-1 if twist_y else 1) * mpmath.fprod(2 * mpmath.sinh(lx * g / 2) for g in modes)
+            for modes in (gamma[1::2], gamma[0::2])
+        ]
+        total = abs(sectors[0] + (-1 if twist_x else 1) * sectors[1])
+        return float(mpmath.log(total / 2) + lx * ly * mpmath.log(2 * mpmath.sinh(2 * k)) / 2)

@@ -48,8 +48,8 @@ def sums_by_powers(lattice: Lattice, site: np.ndarray, edge: np.ndarray, pins: S
     weights, shift = layer_weights(0)
     sums = [shift + np.logaddexp.reduce(weights)]
     for pin in pins:
-        place = (*np.unravel_index(pin.site, lattice.shape), 0)
-        weights, _ = layer_weights(int(place[axis]))
+        place = divmod(pin.site, lattice.shape[1]) if len(lattice.shape) == 2 else (pin.site, 0)
+        weights, _ = layer_weights(place[axis])
         sums.append(np.logaddexp.reduce(weights[states[place[1 - axis]] == pin.state]) - np.logaddexp.reduce(weights))
     return np.array(sums)
 

@@ -83,12 +83,12 @@ class GibbsSums(Unit):
             }
         size = self.process.lattice.size
         goal = self._sweeps * size
-        stop = min(goal, state["passed"] + max(1, _ENTRIES_PER_SECOND // (self._entries + _ENTRIES_PER_SITE)))
+        stop = min(goal, int(state["passed"]) + max(1, _ENTRIES_PER_SECOND // (self._entries + _ENTRIES_PER_SITE)))
         while state["passed"] < stop:
             index, start = divmod(int(state["passed"]), size)
-            self._pass_sites(state, index, start, int(min(size - start, stop - state["passed"])))
+            self._pass_sites(state, index, start, min(size - start, stop - int(state["passed"])))
         if stop < goal:
-            return Slice(state, finished=False, progress=float(stop / goal))
+            return Slice(state, finished=False, progress=stop / goal)
         sums = state["sums"].sum(axis=1).reshape(-1, 1 + len(self.pins))
         sums[:, 1:] = np.minimum(sums[:, 1:] - sums[:, :1], 0.0)
         return Slice(self._result(sums, float(state["spread"])), finished=True)

@@ -1,0 +1,1 @@
+"""The costly step of tensor renormalization."""

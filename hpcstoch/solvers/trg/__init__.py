@@ -1,0 +1,1 @@
+"""Tensor renormalization of Gibbs sums on square lattices."""

@@ -1,0 +1,143 @@
+"""Contractions at growing χ, until each question is answered well enough."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from hpcstoch.solvers.protocol import Rounds
+from hpcstoch.solvers.trg import errors, rescue
+from hpcstoch.solvers.trg.errors import Run
+from hpcstoch.solvers.trg.quantities import Contractions, Quantity, Recipe
+from hpcstoch.solvers.trg.questions import Question
+from hpcstoch.solvers.trg.unit import Scheme
+
+_RUNGS = (2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
+_FIRST_ROUND = 3  # rungs, since an error estimate takes as many
+_HOPELESS_FROM = 32  # a contraction that still fails at this χ is given up
+
+
+def rungs(max_chi: int, d: int) -> list[int]:
+    """Increasing values of χ that end on `max_chi`, each well above the last."""
+    below = [chi for chi in _RUNGS if 1.1 * chi < max_chi]
+    return [*([chi for chi in below[:-2] if chi >= max(4, d)] + below[-2:]), max_chi]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The present answer to a question. An error is infinite where nothing bounds it."""
+
+    value: float
+    truncation_error: float
+    rounding_error: float
+    failure: str
+    chi: int  # 0 if no contraction has a part in it
+    summed_exactly: bool
+    history: tuple[tuple[float, float, float], ...]
+
+    @property
+    def error(self) -> float:
+        return self.truncation_error + self.rounding_error
+
+
+class Ladder:
+    def __init__(self, questions: Sequence[Question], scheme: Scheme | None) -> None:
+        self._questions = questions
+        needs = dict.fromkeys(quantity for question in questions for quantity in question.needs)
+        self.recipes = {quantity: Recipe.of(quantity, scheme) for quantity in needs}
+        self._runs: dict[Quantity, list[Run]] = {quantity: [] for quantity in needs}
+        self._exact = {quantity: Run(0, recipe.constant) for quantity, recipe in self.recipes.items() if recipe.known}
+
+    def at(self, chi: int) -> Rounds[None]:
+        """One χ, and then exact sums for what has failed, where they are quick."""
+        wanted = [quantity for quantity in self.recipes if quantity not in self._exact]
+        yield from self._contract(wanted, [chi])
+        yield from self._sum_exactly([quantity for quantity in wanted if self._runs[quantity][-1].failure])
+
+    def climb(self, chis: Sequence[int], tolerance: float) -> Rounds[None]:
+        """Up the values of χ as far as needed, and then exact sums for what has not converged, where they are quick."""
+        wanted = [quantity for quantity in self.recipes if quantity not in self._exact]
+        for some in [chis[:_FIRST_ROUND], *([chi] for chi in chis[_FIRST_ROUND:])]:
+            yield from self._contract(wanted, some)
+            unsettled = self._unsettled(tolerance)
+            yield from self._sum_exactly([quantity for quantity in unsettled if self._runs[quantity][-1].failure])
+            wanted = [quantity for quantity in self._unsettled(tolerance) if self._can_improve(quantity)]
+        yield from self._sum_exactly(self._unsettled(tolerance))
+
+    def finding(self, question: Question) -> Finding:
+        needs = list(dict.fromkeys(question.needs))
+        last = {quantity: self._exact.get(quantity) or self._runs[quantity][-1] for quantity in needs}
+        contracted = [quantity for quantity in needs if quantity not in self._exact]
+        values = {quantity: run.value for quantity, run in last.items()}
+        truncation = {quantity: errors.truncation_error(self._runs[quantity]) for quantity in contracted}
+        history = []
+        for chi in sorted({run.chi for quantity in contracted for run in self._runs[quantity]}):
+            then = {quantity: run.value for quantity in contracted for run in self._runs[quantity] if run.chi <= chi}
+            if math.isfinite(estimate := _evaluate(question, values | then)):
+                history.append((float(chi), 0.0, estimate))
+        return Finding(
+            _evaluate(question, values),
+            _propagate(question, values, truncation),
+            _propagate(question, values, {quantity: run.rounding for quantity, run in last.items()}),
+            next((run.failure for run in last.values() if run.failure), ""),
+            max(run.chi for run in last.values()),
+            any(quantity in self._exact and not self.recipes[quantity].known for quantity in needs),
+            tuple(history),
+        )
+
+    def _contract(self, quantities: Sequence[Quantity], chis: Sequence[int]) -> Rounds[None]:
+        """Units are those of all recipes, whichever are still wanted, so that a tighter tolerance finds them again."""
+        if not quantities:
+            return
+        plans = {chi: Contractions(self.recipes.values(), chi) for chi in chis}
+        recipes = [self.recipes[quantity] for quantity in quantities]
+        units = list(dict.fromkeys(unit for plan in plans.values() for one in recipes for unit in plan.units(one)))
+        results = dict(zip(units, (yield units), strict=True))
+        for chi, plan in plans.items():
+            for quantity, recipe in zip(quantities, recipes, strict=True):
+                value, result = plan.value(recipe, results), results[plan.units(recipe)[0]]
+                self._runs[quantity].append(Run.of(quantity, recipe, chi, value, result))
+
+    def _sum_exactly(self, quantities: Sequence[Quantity]) -> Rounds[None]:
+        found = {quantity: unit for quantity in quantities if (unit := rescue.exact_unit(quantity))}
+        if units := list(dict.fromkeys(found.values())):
+            results = dict(zip(units, (yield units), strict=True))
+            self._exact |= {quantity: rescue.exact_run(quantity, results[unit]) for quantity, unit in found.items()}
+
+    def _unsettled(self, tolerance: float) -> list[Quantity]:
+        """The contracted quantities that have a real share in an error above the tolerance."""
+        found: dict[Quantity, None] = {}
+        for question in self._questions:
+            if self.finding(question).error <= tolerance:
+                continue
+            runs = {quantity: self._exact.get(quantity) or self._runs[quantity][-1] for quantity in question.needs}
+            values = {quantity: run.value for quantity, run in runs.items()}
+            for quantity, run in runs.items():
+                if quantity not in self._exact:
+                    error = errors.truncation_error(self._runs[quantity]) + run.rounding
+                    if _propagate(question, values, {quantity: error}) > tolerance / (2 * len(runs)):
+                        found[quantity] = None
+        return list(found)
+
+    def _can_improve(self, quantity: Quantity) -> bool:
+        last = self._runs[quantity][-1]
+        if last.failure:
+            return last.chi < _HOPELESS_FROM and not (
+                last.failure == errors.DROWNED and last.chi >= _HOPELESS_FROM // 2
+            )
+        return errors.truncation_error(self._runs[quantity]) > last.rounding / 4
+
+
+def _evaluate(question: Question, values: Mapping[Quantity, float]) -> float:
+    return question.formula(*(values[quantity] for quantity in question.needs))
+
+
+def _propagate(question: Question, values: Mapping[Quantity, float], bounds: Mapping[Quantity, float]) -> float:
+    """The sum of the most that each quantity's error can change the answer."""
+    value, total = _evaluate(question, values), 0.0
+    for quantity, bound in bounds.items():
+        if bound:
+            low, high = quantity.bounds
+            ends = max(values[quantity] - bound, low), min(values[quantity] + bound, high)
+            changes = [abs(_evaluate(question, {**values, quantity: end}) - value) for end in ends]
+            total += max(changes) if math.isfinite(sum(changes)) else math.inf
+    return total

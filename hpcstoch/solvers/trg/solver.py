@@ -1,0 +1,150 @@
+"""The `trg` method: its settings, and its plan."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from hpcstoch.problem import observables as kinds
+from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.problem import Problem
+from hpcstoch.solvers.equilibrium.transfer import refusal
+from hpcstoch.solvers.kmc.solver import Kmc
+from hpcstoch.solvers.protocol import Answer, Rounds, Solver, together
+from hpcstoch.solvers.rows import Row
+from hpcstoch.solvers.trg import limits
+from hpcstoch.solvers.trg.ladder import Ladder, rungs
+from hpcstoch.solvers.trg.questions import Question, Questions, sampled_part, sampled_whole
+from hpcstoch.solvers.trg.rows import row_of, with_sampled
+from hpcstoch.solvers.trg.unit import Scheme, halvings
+
+_MOST_CHI = 4096
+_USUAL_MAX_CHI = 64
+_USUAL_SECONDS = 600.0  # of one contraction, unless the user sets max_chi
+
+
+@dataclass(frozen=True)
+class Trg(Solver):
+    """Either `chi`, or a `tolerance` (1e-6 if neither is given) and its cap `max_chi`. The sampler gets the rest."""
+
+    tolerance: float | None = None
+    max_chi: int | None = None
+    chi: int | None = None
+    scheme: Literal["auto", "hotrg", "bond-weighted", "levin-nave"] = "auto"
+    paths: int | None = None
+    equilibration: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None and not self.tolerance > 0:
+            raise InputError("solver.tolerance", f"must be positive, not {self.tolerance:g}")
+        for key, least in (("chi", 1), ("max_chi", 2)):
+            if (value := getattr(self, key)) is not None and not least <= value <= _MOST_CHI:
+                raise InputError(f"solver.{key}", f"must be from {least} to {_MOST_CHI}, not {value}")
+        if self.chi is None:
+            object.__setattr__(self, "tolerance", self.tolerance or 1e-6)
+        elif self.tolerance is not None:
+            raise InputError("solver.chi", "tolerance picks chi; give either it, with max_chi as a cap, or chi")
+        elif self.max_chi is not None:
+            raise InputError("solver.max_chi", "caps the chi that a tolerance picks, and has no use beside a fixed chi")
+        if self.paths is not None:
+            self._sampler()
+        elif self.equilibration is not None:
+            raise InputError("solver.equilibration", "is a setting of the sampler, and has no use without solver.paths")
+
+    def check(self, problem: Problem) -> None:
+        splits = self.scheme in ("bond-weighted", "levin-nave")
+        limits.check_process(problem.process, splits)
+        for name, observable in problem.observables.items():
+            if cause := limits.obstacle(observable, problem, splits):
+                raise InputError(f"observables.{name}", cause)
+        if chi := self.chi or self.max_chi:
+            limits.check_memory(problem, "chi" if self.chi else "max_chi", chi)
+        if sampled := _to_sample(problem):
+            if self.paths is None:
+                raise InputError(
+                    f"observables.{next(iter(sampled.observables))}",
+                    f"at t = {sampled.times[-1]:g} this needs a mean that no equilibrium sum gives;"
+                    " set solver.paths, and that mean is sampled",
+                )
+            self._sampler().check(sampled)
+
+    def adaptive(self, problem: Problem) -> bool:
+        """At fixed χ, only exact sums can follow in a second round."""
+        model = problem.process.model
+        uniform = all(term.strength.uniform for term in model.energy)
+        return self.chi is None or refusal(problem.process.lattice, model.d, uniform) is None
+
+    def plan(self, problem: Problem) -> Rounds[Answer]:
+        asked = _questions(problem)
+        ladder = Ladder([question for _, _, question in asked], self._scheme(problem))
+        contracting = ladder.at(self.chi) if self.chi else ladder.climb(self._rungs(problem), self.tolerance or 0.0)
+        sampled = _to_sample(problem)
+        plans: list[Rounds] = [contracting, self._sampler().plan(sampled)] if sampled else [contracting]
+        _, *answers = yield from together(plans)
+        sampled_rows = answers[0].rows if answers else []
+
+        rows = [
+            row for row in sampled_rows if sampled_whole(problem.observables[row.observable], problem.process, row.time)
+        ]
+        means = {(row.observable, row.time): row for row in sampled_rows}
+        for name, t, question in asked:
+            logarithmic = kinds.bounds_logarithm(problem.observables[name])
+            row = self._qualified(row_of(name, t, ladder.finding(question), logarithmic, self.tolerance), problem)
+            if question.sampled:
+                row = with_sampled(row, means[name, t], logarithmic)
+            rows += [replace(row, at=at) for at in question.at]
+        order = {name: index for index, name in enumerate(problem.observables)}
+        return Answer(sorted(rows, key=lambda row: (order[row.observable], row.time, row.at or 0)))
+
+    def _sampler(self) -> Kmc:
+        assert self.paths is not None
+        return Kmc(paths=self.paths, equilibration=self.equilibration)
+
+    def _scheme(self, problem: Problem) -> Scheme | None:
+        if self.scheme == "auto":
+            return None
+        return self.scheme if self.scheme == "hotrg" or halvings(problem.process.lattice.shape) else "hotrg"
+
+    def _rungs(self, problem: Problem) -> list[int]:
+        chis = rungs(self.max_chi or _USUAL_MAX_CHI, problem.process.model.d)
+        while self.max_chi is None and len(chis) > 3:
+            unit = limits.largest_unit(problem, chis[-1])
+            if unit.cost <= _USUAL_SECONDS and unit.memory <= limits.MOST_BYTES // 8:
+                break
+            chis.pop()
+        return chis
+
+    def _qualified(self, row: Row, problem: Problem) -> Row:
+        """With what the user should know of the settings that made it."""
+        if "chi" not in row.details:
+            return row
+        shape, d = problem.process.lattice.shape, problem.process.model.d
+        if self.scheme in ("bond-weighted", "levin-nave") and min(shape) >> halvings(shape) > 2:
+            left = " x ".join(str(side >> halvings(shape)) for side in shape)
+            note = f"{self.scheme} steps need even sides, so hotrg merged the last {left} tensors"
+            row = replace(row, note="; ".join(filter(None, (row.note, note))))
+        return (
+            row.flagged(f"chi is below the {d} states of a site, and may have lost a phase")
+            if row.details["chi"] < d
+            else row
+        )
+
+
+def _questions(problem: Problem) -> list[tuple[str, float, Question]]:
+    asked = []
+    for t in problem.times:
+        questions = Questions(problem.process, t)
+        for name, observable in problem.observables.items():
+            if not sampled_whole(observable, problem.process, t):
+                asked += [(name, t, question) for question in questions(observable)]
+    return asked
+
+
+def _to_sample(problem: Problem) -> Problem | None:
+    """The means that paths must give, each under the name of the observable that needs it."""
+    times = []
+    observables: dict[str, kinds.Observable] = {}
+    for t in problem.times:
+        parts = {name: sampled_part(observable, problem.process, t) for name, observable in problem.observables.items()}
+        if needed := {name: part for name, part in parts.items() if part is not None}:
+            times.append(t)
+            observables |= needed
+    return replace(problem, times=tuple(times), observables=observables) if times else None
