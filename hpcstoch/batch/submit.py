@@ -1,0 +1,146 @@
+"""Handing the unfinished part of a job to Slurm."""
+
+import hashlib
+import re
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+
+from hpcstoch.batch.status import is_finished, unfinished_shards
+from hpcstoch.batch.submit_script import fill, log_option, ranges
+from hpcstoch.jobfile import Job
+from hpcstoch.problem.errors import InputError
+
+# The interpreter that submits is the one that runs, whatever the job's PATH or folder holds.
+_COMMAND = (sys.executable, "-P", "-m", "hpcstoch")
+_SLURM_TIME = re.compile(r"(\d+-)?\d+(:\d+){0,2}|infinite|unlimited", re.IGNORECASE)
+_SLURM_PATIENCE = 120  # seconds
+# Options of sbatch that the scripts rely on.
+_RESERVED = ("--array", "--wrap")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to ask of Slurm. Whatever is None is left to the scripts in slurm/, or else to the site."""
+
+    ranks: int = 1  # of the job, or of each shard
+    nodes: int | None = None
+    shards: int = 1
+    time: str | None = None
+    memory: str | None = None
+    partition: str | None = None
+    account: str | None = None
+    setup: Sequence[str] = ()
+    sbatch: Sequence[str] = ()
+    requeues: int = 50
+
+    def __post_init__(self) -> None:
+        if self.nodes is not None and self.nodes > self.ranks:
+            raise InputError("--nodes", f"{self.nodes} nodes need at least as many --ranks, not {self.ranks}")
+        if self.time is not None and not _SLURM_TIME.fullmatch(self.time):
+            raise InputError("--time", f"{self.time!r} is not a time of Slurm's: write minutes, or [DAYS-]HH:MM:SS")
+        if self.memory is not None and not re.fullmatch(r"\d+[KMGT]?B?", self.memory, re.IGNORECASE):
+            raise InputError("--memory", f"{self.memory!r} is not a size such as 500M or 2G")
+        for option in self.sbatch:
+            if option.startswith(_RESERVED):
+                raise InputError("--sbatch", f"{option!r} would change what is run; for an array use --shards")
+
+
+class Submission:
+    """The scripts for what is left of a job. Nothing is written or queued before `send`."""
+
+    def __init__(self, job: Job, output: Path, request: Request, overwrite: bool = False) -> None:
+        self.output, self.request, self.overwrite = output.absolute(), request, overwrite
+        self.folder = self.output.with_name(f"{self.output.name}.slurm")
+        # Queued and requeued runs read a copy of the job, so that the user is free to edit the original.
+        self.job_text = tomli_w.dumps(job.settings)
+        self.job_copy = self.folder / f"job-{hashlib.blake2b(self.job_text.encode(), digest_size=6).hexdigest()}.toml"
+        unfinished = unfinished_shards(job, output, request.shards, overwrite)
+        # The tasks of the array. If all is computed but not yet written, a plain run writes it.
+        self.shards = unfinished if request.shards > 1 else []
+        self.scripts: dict[str, str] = {}
+        if unfinished or not is_finished(job, output):
+            self.scripts["run.sbatch"] = self._run_script()
+        if self.shards:
+            self.scripts["gather.sbatch"] = self._gather_script()
+
+    def send(self) -> Iterator[tuple[str, str]]:
+        """Queue the scripts, each to start when the one before has ended; yield their names and job numbers."""
+        record = self.folder / "submitted"
+        self._refuse_if_queued(record)
+        try:
+            self.folder.mkdir(exist_ok=True)
+            for path, text in (self.job_copy, self.job_text), *((self.folder / n, t) for n, t in self.scripts.items()):
+                path.write_text(text, encoding="utf-8", errors="surrogateescape")
+        except OSError as error:
+            raise InputError("--output", f"cannot write in {self.folder}: {error.strerror}") from None
+        dependency: list[str] = []
+        for name in self.scripts:
+            number = _slurm("sbatch", "--parsable", *dependency, str(self.folder / name)).split()[-1].partition(";")[0]
+            with record.open("a") as numbers:
+                print(number, file=numbers)
+            dependency = [f"--dependency=afterany:{number}"]  # afterok would wait for ever on a failed shard
+            yield name, number
+
+    def _refuse_if_queued(self, record: Path) -> None:
+        if record.exists():
+            queued = set(_slurm("squeue", "--me", "--all", "--noheader", "--format=%F").split())
+            if ours := " ".join(number for number in record.read_text().split() if number in queued):
+                raise InputError("--output", f"Slurm still has jobs for {self.output.name}: wait, or `scancel {ours}`")
+
+    def _run_script(self) -> str:
+        request, array = self.request, bool(self.shards)
+        options = [
+            f"--job-name={self.output.stem}",
+            log_option(self.folder, "%A_%a.log" if array else "%j.log"),
+            *_options(ntasks=request.ranks, nodes=request.nodes, time=request.time),
+            *_options(array=ranges(self.shards) if array else None),
+            *self._site_options(),
+        ]
+        variables = {
+            "hpcstoch": _COMMAND,
+            "arguments": [str(self.job_copy), "--output", str(self.output), *["--overwrite"] * self.overwrite],
+            "shards": str(request.shards),
+            "requeues": str(request.requeues),
+        }
+        return fill("run.sbatch", options, request.setup, variables)
+
+    def _gather_script(self) -> str:
+        options = [
+            f"--job-name={self.output.stem}-gather",
+            log_option(self.folder, "%j-gather.log"),
+            *_options(time=self.request.time),
+            *self._site_options(),
+            *_options(nodes=1, ntasks=1),
+        ]
+        variables = {"hpcstoch": _COMMAND, "arguments": [str(self.output)]}
+        return fill("gather.sbatch", options, self.request.setup, variables)
+
+    def _site_options(self) -> list[str]:
+        request = self.request
+        named = _options(partition=request.partition, account=request.account, mem_per_cpu=request.memory)
+        return [*named, *request.sbatch]
+
+
+def _options(**values: object) -> list[str]:
+    return [f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None]
+
+
+def _slurm(program: str, *arguments: str) -> str:
+    """What one of Slurm's commands prints."""
+    try:
+        done = subprocess.run(
+            [program, *arguments], stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_SLURM_PATIENCE
+        )
+    except FileNotFoundError:
+        raise InputError(program, "not found: submit from a cluster's login node, or use --dry-run") from None
+    except subprocess.TimeoutExpired:
+        raise InputError(program, f"no answer in {_SLURM_PATIENCE} s; look at squeue before you try again") from None
+    if done.returncode:
+        lines = [line.removeprefix(f"{program}: ").removeprefix("error: ") for line in done.stderr.splitlines()]
+        raise InputError(program, "; ".join(lines) or f"failed with status {done.returncode}")
+    return done.stdout
