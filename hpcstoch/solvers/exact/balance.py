@@ -50,12 +50,24 @@ def balanced_terms(generator: Generator, s: float) -> list[Local]:
     for number, edge in enumerate(edges.tolist()):
         for site in edge:
             touching[site].append(number)
-    narrow, total = _balance(moves, [[] for _ in touching], edges, model.d)
+    narrow, total, _ = _balance(moves, [[] for _ in touching], edges, model.d)
     if sum(model.d ** len(_reach(move, touching, edges)[0]) for move in moves) > _MAX_ENTRIES:
         return staying + narrow
-    wide, wide_total = _balance(moves, touching, edges, model.d)
+    wide, wide_total, _ = _balance(moves, touching, edges, model.d)
     worthwhile = wide_total < (1 - _EDGE_GAIN) * total or (is_symmetric(wide) and not is_symmetric(narrow))
     return staying + (wide if worthwhile else narrow)
+
+
+def unbiased_amplitudes(generator: Generator) -> np.ndarray:
+    """A product (sites, d) near the square root of the stationary distribution; exact if that is a product too."""
+    lattice, model = generator.lattice, generator.model
+    moves = [term for term in final_terms(generator, 0.0) if any(term.change)]
+    if model.jumps and moves:
+        frame = _balance(moves, [[] for _ in range(lattice.size)], lattice.edges, model.d)[2]
+        logs = -np.pad(frame, (0, lattice.size * model.d - len(frame))).reshape(lattice.size, model.d)
+    else:
+        logs = -model.beta / 2 * np.broadcast_to(model.energy_tables(model.breaks()[-1])[0], (lattice.size, model.d))
+    return np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=-10.0))
 
 
 def is_symmetric(terms: list[Local]) -> bool:
@@ -98,8 +110,10 @@ def _reach(move: Local, touching: list[list[int]], edges: np.ndarray) -> tuple[t
     return tuple(dict.fromkeys([*move.sites, *edges[altered].ravel().tolist()])), altered
 
 
-def _balance(moves: list[Local], touching: list[list[int]], edges: np.ndarray, d: int) -> tuple[list[Local], float]:
-    """The moves in the best frame g = Σ u[site, z] + Σ v[edge, z, z′], and the mean total rate in that frame."""
+def _balance(
+    moves: list[Local], touching: list[list[int]], edges: np.ndarray, d: int
+) -> tuple[list[Local], float, np.ndarray]:
+    """The moves in the best frame g = Σ u[site, z] + Σ v[edge, z, z′], the mean total rate there, and u and v."""
     first_edge, count = len(touching) * d, 0
     widened, rates, rows, columns, signs = [], [], [], [], []
     for move in moves:
@@ -119,25 +133,27 @@ def _balance(moves: list[Local], touching: list[list[int]], edges: np.ndarray, d
         rates.append(table[0][possible] / d ** len(sites))
         count += len(possible[0])
     gains = csr_matrix((np.concatenate(signs), (np.concatenate(rows), np.concatenate(columns))))
-    logs = _least_sum(np.concatenate(rates), gains)
+    frame = _least_sum(np.concatenate(rates), gains)
+    logs = gains @ frame
     for move, possible, start in widened:
         move.table[:, *possible] *= np.exp(logs[start : start + len(possible[0])])
-    return [move for move, _, _ in widened], float(np.concatenate(rates) @ np.exp(logs))
+    return [move for move, _, _ in widened], float(np.concatenate(rates) @ np.exp(logs)), frame
 
 
 def _least_sum(rates: np.ndarray, gains: csr_matrix) -> np.ndarray:
-    """gains·g at the g that minimises Σ rates·e^{gains·g}, by Newton's method. The sum is convex."""
-    logs = np.zeros(len(rates))
+    """The g that minimises Σ rates·e^{gains·g}, by Newton's method. The sum is convex."""
+    frame = np.zeros(gains.shape[1])
     for _ in range(100):
-        flows = rates * np.exp(logs)
+        flows = rates * np.exp(gains @ frame)
         hessian = gains.T @ diags(flows) @ gains
-        ridge = diags(1e-11 * hessian.diagonal() + 1e-300)  # many choices of g give the same frame
-        step = -gains @ np.atleast_1d(spsolve((hessian + ridge).tocsc(), gains.T @ flows))
-        longest = np.abs(step).max()
+        ridge = diags(1e-11 * hessian.diagonal() + 1e-300)  # many choices of g give the same rates
+        step = -np.atleast_1d(spsolve((hessian + ridge).tocsc(), gains.T @ flows))
+        changes = gains @ step
+        longest = np.abs(changes).max()
         if not longest > 1e-12:
             break
-        step *= min(1.0, 20 / longest)
-        while np.abs(step).max() > 0.1 and flows @ np.expm1(step) > 0:
-            step /= 2
-        logs += step
-    return logs
+        fraction = min(1.0, 20 / longest)
+        while fraction * longest > 0.1 and flows @ np.expm1(fraction * changes) > 0:
+            fraction /= 2
+        frame += fraction * step
+    return frame

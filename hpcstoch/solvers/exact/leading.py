@@ -63,7 +63,7 @@ def select(observable: LongTime, numbers: np.ndarray, is_error: bool = False) ->
     """An observable's entries, or their errors, from (…, θ x profile) to (…, entries)."""
     if observable.part == "rate_function":
         factors = np.array([[-1.0], [-observable.s]])
-        return numbers[..., :2] @ (np.abs(factors) if is_error else factors) + 0.0
+        return numbers[..., :2] @ (np.abs(factors) if is_error else factors)
     return numbers[..., {"scgf": [SCGF], "rate": [RATE], "profile": PROFILE}[observable.part]]  # type: ignore[index]
 
 
@@ -71,6 +71,8 @@ def rows_of(name: str, observable: LongTime, value: np.ndarray, error: np.ndarra
     """One row, or one for each site. A row of the rate function I(x) has x as the detail `rate`."""
     if observable.part == "rate_function":
         more["details"] = {**more.get("details", {}), "rate": float(value[RATE])}
-    pairs = zip(select(observable, value).tolist(), select(observable, error, is_error=True).tolist(), strict=True)
+    pairs = zip(
+        (select(observable, value) + 0.0).tolist(), select(observable, error, is_error=True).tolist(), strict=True
+    )
     sited = observable.part == "profile"
     return [Row.from_value(name, None, *pair, at=site if sited else None, **more) for site, pair in enumerate(pairs)]

@@ -1,0 +1,108 @@
+"""Sets of configurations as decision diagrams, and everything that jumps can reach from them.
+
+A set is a node: for each state of the first site, the set of ways to go on. Equal sets are the same node, so a set such
+as "40 particles on 100 sites" takes a few thousand nodes. Reachability is found by saturation: each node is closed
+under all jumps that lie wholly at or after its site before anything is built on it.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+EMPTY, END = 0, 1  # no configuration, and the one configuration of no sites
+Event = tuple[tuple[int, int] | None, ...]  # for consecutive positions, the states (before, after), or None for any
+
+
+class TooIntricate(Exception):
+    """The sets need more nodes than is reasonable."""
+
+
+class Diagram:
+    """The recursion goes a few calls deep for each site."""
+
+    def __init__(self, d: int, max_nodes: int) -> None:
+        self.d, self._max_nodes = d, max_nodes
+        self.children: list[tuple[int, ...]] = [(EMPTY,) * d, ()]
+        self._nodes = {self.children[EMPTY]: EMPTY}
+        self._unions: dict[tuple[int, int], int] = {}
+        self._filtered: dict[tuple[int, int, bool], int] = {}
+
+    def node(self, children: Sequence[int]) -> int:
+        key = tuple(children)
+        if key not in self._nodes:
+            if len(self.children) > self._max_nodes:
+                raise TooIntricate
+            self._nodes[key] = len(self.children)
+            self.children.append(key)
+        return self._nodes[key]
+
+    def product(self, allowed: np.ndarray) -> int:
+        """The configurations in which each position has a state that is `allowed`, shape (positions, d)."""
+        rest = END
+        for row in allowed[::-1].tolist():
+            rest = self.node([rest if possible else EMPTY for possible in row])
+        return rest
+
+    def first(self, node: int) -> int:
+        """A set of one of the node's configurations."""
+        states = []
+        while node != END:
+            states.append(next(state for state, child in enumerate(self.children[node]) if child))
+            node = self.children[node][states[-1]]
+        return self.product(np.eye(self.d, dtype=bool)[states])
+
+    def union(self, a: int, b: int) -> int:
+        if a == b or not a or not b:
+            return a or b
+        key = (a, b) if a < b else (b, a)
+        if key not in self._unions:
+            pairs = zip(self.children[a], self.children[b], strict=True)
+            self._unions[key] = self.node([self.union(x, y) for x, y in pairs])
+        return self._unions[key]
+
+    def filter(self, a: int, b: int, inside: bool) -> int:
+        """The configurations of a that are inside b, or those that are not."""
+        if a == b or not a or not b:
+            return a if (a == b) == inside else EMPTY
+        if (a, b, inside) not in self._filtered:
+            pairs = zip(self.children[a], self.children[b], strict=True)
+            self._filtered[a, b, inside] = self.node([self.filter(x, y, inside) for x, y in pairs])
+        return self._filtered[a, b, inside]
+
+    def closure(self, events: Sequence[Sequence[Event]]) -> Callable[[int], int]:
+        """The function from a set to all that it reaches, given the events that begin at each position."""
+        known: dict[tuple[int, Event | None], int] = {}
+
+        def saturated(node: int, position: int, rest: Event | None) -> int:
+            """The closure of the node or, if it is closed already, of what the rest of an event makes of it."""
+            if node in (EMPTY, END) or rest == ():
+                return node
+            if (node, rest) in known:
+                return known[node, rest]
+            old = self.children[node]
+            if rest is None or rest[0] is None:
+                new = [saturated(child, position + 1, rest and rest[1:]) for child in old]
+            else:
+                new = [EMPTY] * self.d
+                new[rest[0][1]] = saturated(old[rest[0][0]], position + 1, rest[1:])
+            previous = None
+            while new != previous:
+                previous = new.copy()
+                for event in events[position]:
+                    assert event[0] is not None
+                    before, after = event[0]
+                    new[after] = self.union(new[after], saturated(new[before], position + 1, event[1:]))
+            known[node, rest] = self.node(new)
+            return known[node, rest]
+
+        return lambda node: saturated(node, 0, None)
+
+    def table(self, node: int) -> np.ndarray:
+        """The set as an array (nodes, d): row 0 is the node, and the others follow by position; −1 is no child."""
+        order, numbers = [node], {EMPTY: -1, node: 0}
+        for parent in order:
+            for child in self.children[parent]:
+                if child not in numbers:
+                    numbers[child] = len(order)
+                    order.append(child)
+        return np.array([[numbers[child] for child in self.children[parent]] for parent in order[:-1]], np.int32)
