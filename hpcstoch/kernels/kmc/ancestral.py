@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import kernel
 from hpcstoch.kernels.kmc.bare import bare
-from hpcstoch.kernels.kmc.random import uniform
+from hpcstoch.kernels.kmc.random import LANES, fill_words, from_word
 from hpcstoch.kernels.kmc.tables import Energy
 
 
@@ -52,25 +52,36 @@ def _normalise(logs: np.ndarray, cumulative: np.ndarray) -> float:
 
 @kernel
 def draw_in_order(
-    cumulative: np.ndarray, order: np.ndarray, aged: np.ndarray, stream: np.ndarray, starts: np.ndarray
+    cumulative: np.ndarray, order: np.ndarray, aged: np.ndarray, streams: np.ndarray, starts: np.ndarray
 ) -> None:
-    """Fill `starts`, (paths, sites). aged[past, state] is the next site's past.
+    """Fill `starts`, (paths, sites), from LANES interleaved streams. aged[past, state] is the next site's past.
 
-    All paths take each site together, so that no draw has to wait for the one before it.
+    LANES paths take each site together, so that no draw has to wait for the one before it.
     """
-    pasts = np.zeros(len(starts), np.uint32)
-    for p in range(len(order)):
-        _draw_site(cumulative[p], aged, pasts, stream, starts, order[p])
+    pasts, words = np.empty(LANES, np.uint32), np.empty(LANES, np.uint64)
+    for first in range(0, len(starts), LANES):
+        _draw_together(cumulative, order, aged, streams, starts[first : first + LANES], pasts, words)
 
 
 @bare
-def _draw_site(
-    cumulative: np.ndarray, aged: np.ndarray, pasts: np.ndarray, stream: np.ndarray, starts: np.ndarray, site: np.uint32
+def _draw_together(
+    cumulative: np.ndarray,
+    order: np.ndarray,
+    aged: np.ndarray,
+    streams: np.ndarray,
+    starts: np.ndarray,
+    pasts: np.ndarray,
+    words: np.ndarray,
 ) -> None:
-    for path in range(len(pasts)):
-        past, drawn = pasts[path], uniform(stream)
-        passed = np.int64(cumulative[past, 0] <= drawn)
-        for state in range(1, cumulative.shape[1] - 1):
-            passed += cumulative[past, state] <= drawn
-        starts[path, site] = passed
-        pasts[path] = aged[past, np.uint8(passed)]
+    pasts.fill(0)
+    for p in range(len(order)):
+        fill_words(streams, words)
+        table, site = cumulative[p], order[p]
+        for path in range(len(starts)):
+            past, drawn = pasts[path], from_word(words[path])
+            state = np.uint64(table[past, 0] <= drawn)
+            if table.shape[1] > 2:
+                while table[past, state] <= drawn:
+                    state += np.uint64(1)
+            starts[path, site] = state
+            pasts[path] = aged[past, state]

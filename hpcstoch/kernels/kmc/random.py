@@ -6,6 +6,8 @@ import numpy as np
 
 from hpcstoch.kernels.kmc.bare import bare, bare_inline
 
+LANES = 64
+_ONE_AS_BITS = np.float64(1).view(np.uint64)
 _LAYERS = 256
 _TAIL = 7.69711747013104972  # where the lowest of 256 layers of equal area under e^{−x} leaves the curve
 
@@ -29,13 +31,29 @@ def _rotate(word: np.uint64, by: int) -> np.uint64:
 
 
 @bare_inline
-def _bits(stream: np.ndarray) -> np.uint64:
-    a, b, c, d = stream[0], stream[1], stream[2], stream[3]
+def _bits(streams: np.ndarray, lane: int, lanes: int) -> np.uint64:
+    """The next word of one of several interleaved streams."""
+    a, b, c, d = streams[lane], streams[lane + lanes], streams[lane + 2 * lanes], streams[lane + 3 * lanes]
     word = _rotate(a + d, 23) + a
     c ^= a
     d ^= b
-    stream[0], stream[1], stream[2], stream[3] = a ^ d, b ^ c, c ^ (b << np.uint64(17)), _rotate(d, 45)
+    streams[lane], streams[lane + lanes] = a ^ d, b ^ c
+    streams[lane + 2 * lanes], streams[lane + 3 * lanes] = c ^ (b << np.uint64(17)), _rotate(d, 45)
     return word
+
+
+@bare
+def fill_words(streams: np.ndarray, words: np.ndarray) -> None:
+    """From LANES interleaved streams, in vector instructions. The number of words must be a multiple of LANES."""
+    for row in range(len(words) // LANES):
+        for lane in range(LANES):
+            words[np.uint64(row * LANES + lane)] = _bits(streams, lane, LANES)
+
+
+@bare_inline
+def from_word(word: np.uint64) -> float:
+    """Uniform in [0, 1), by way of the double in [1, 2) with these bits, which every processor can do in vectors."""
+    return np.uint64(word >> np.uint64(12) | _ONE_AS_BITS).view(np.float64) - 1.0
 
 
 @bare_inline
@@ -46,13 +64,13 @@ def _fraction(word: np.uint64) -> float:
 @bare_inline
 def uniform(stream: np.ndarray) -> float:
     """In [0, 1), so that its product with any x > 0 rounds to less than x."""
-    return _fraction(_bits(stream))
+    return _fraction(_bits(stream, 0, 1))
 
 
 @bare_inline
 def exponential(stream: np.ndarray) -> float:
     """Of mean 1, by Marsaglia and Tsang's ziggurat: 98 draws in 100 need no logarithm."""
-    word = _bits(stream)
+    word = _bits(stream, 0, 1)
     layer = word & np.uint64(_LAYERS - 1)
     x = _fraction(word) * _WIDTHS[layer]
     if x < _WIDTHS[layer + np.uint64(1)]:

@@ -10,12 +10,16 @@ from hpcstoch.kernels.kmc.tables import Channels, Walker, Windows
 
 @bare_inline
 def level(windows: Windows, window: int, part: int, t: float) -> float:
-    """λ_part(t). Estrin's scheme keeps the chain of dependent operations short."""
+    """λ_part(t)."""
     start, end = windows.times[window], windows.times[window + 1]
-    x = 2 * (t - start) / (end - start) - 1
+    return polynomial(windows.series[window, part], 2 * (t - start) / (end - start) - 1)
+
+
+@bare_inline
+def polynomial(c: np.ndarray | tuple[float, ...], x: float) -> float:
+    """Twelve terms by Estrin's scheme, which keeps the chain of dependent operations short."""
     x2 = x * x
     x4 = x2 * x2
-    c = windows.series[window, part]
     low = c[0] + c[1] * x + (c[2] + c[3] * x) * x2
     middle = c[4] + c[5] * x + (c[6] + c[7] * x) * x2
     high = c[8] + c[9] * x + (c[10] + c[11] * x) * x2

@@ -3,6 +3,8 @@
 import numpy as np
 
 from hpcstoch.kernels.kmc.paths import sample_paths
+from hpcstoch.kernels.kmc.random import LANES
+from hpcstoch.kernels.kmc.spins import sample_spin_paths
 from hpcstoch.kernels.kmc.tables import Readings, Walker, Windows
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import Model
@@ -10,9 +12,12 @@ from hpcstoch.problem.observables import Count, Integral, Quantity, Work
 from hpcstoch.solvers.kmc.channels import classify, rate_bounds
 from hpcstoch.solvers.kmc.layout import integral_layout, model_energy, totals
 from hpcstoch.solvers.kmc.sample import Sample
+from hpcstoch.solvers.kmc.spins import as_spins
+from hpcstoch.solvers.kmc.streams import branches
 from hpcstoch.solvers.kmc.windows import cut_time, level_ranges, power_series
 
-_ATTEMPTS_PER_LISTED_JUMP = 4.0  # keeping the lists through one jump costs as much as this many failed attempts
+# What a listed jump costs beyond a direct one, in direct attempts of the general kernel and of that for two states.
+_LISTED_JUMP, _LISTED_SPIN_JUMP = 8.0, 16.0
 
 
 class Dynamics:
@@ -38,13 +43,15 @@ class Dynamics:
         ends = cut_time(model, times, swings[1:], fastest * len(channels.moves))
         lower, upper = rate_bounds(model, classes, reach, level_ranges(curves, ends))
         self._windows = Windows(ends, np.searchsorted(ends, times), power_series(curves, ends), reach, lower, upper)
-        self._attempts = float(len(channels.moves) * np.diff(ends) @ upper.max(axis=1))  # in one direct path
+        self._spins = as_spins(model, self._energy, quantities)
+        ceilings = upper.max(axis=1) if self._spins is None else self._spins.rate
+        self._attempts = len(channels.moves) * float(np.sum(np.diff(ends) * ceilings))  # in one direct path
         self._walker = self._new_walker(lattice.size)
 
     def lists_pay(self, sample: Sample) -> bool:
         """Whether paths like these are quicker rejection-free."""
-        upkeep = _ATTEMPTS_PER_LISTED_JUMP * sample.jumps / len(sample.occupation) + len(self._channels.moves) / 4
-        return upkeep < self._attempts
+        upkeep = (_LISTED_JUMP if self._spins is None else _LISTED_SPIN_JUMP) * sample.jumps / len(sample.occupation)
+        return upkeep + len(self._channels.moves) / 2 < self._attempts
 
     def run(self, starts: np.ndarray, stream: np.ndarray, listed: bool = True, with_states: bool = False) -> Sample:
         """One path from each of `starts`, (paths, sites). Their distribution does not depend on `listed`."""
@@ -53,8 +60,11 @@ class Dynamics:
             np.empty((shape[0] * with_states, shape[1], len(walker.states)), np.uint8),
             *(np.empty(shape + a.shape) for a in (walker.occupation, walker.energy, walker.integrand, walker.counts)),
         )
-        tables = (self._channels, self._energy, self._integrals, self._windows)
-        jumps = sample_paths(*tables, walker, starts, listed, stream, readings)
+        if listed or self._spins is None:
+            tables = (self._channels, self._energy, self._integrals, self._windows)
+            jumps = sample_paths(*tables, walker, starts, listed, stream, readings)
+        else:
+            jumps = sample_spin_paths(self._spins, self._windows, starts, branches(stream, LANES), readings)
         quantities: dict[Quantity, np.ndarray] = {c: readings.counts[..., i] for i, c in enumerate(self._counts)}
         for index, integral in enumerate(self._integrands):
             quantities[integral] = readings.integrand[..., index, 0] * self._times - readings.integrand[..., index, 1]

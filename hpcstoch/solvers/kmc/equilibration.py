@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.kernels.kmc.equilibrium import Chain, run_chain
+from hpcstoch.kernels.kmc.random import LANES
 from hpcstoch.kernels.kmc.tables import Energy
 from hpcstoch.solvers.kmc.layout import totals
-from hpcstoch.solvers.kmc.streams import numpy_generator
+from hpcstoch.solvers.kmc.streams import branches, numpy_generator
 
 _READINGS = 128  # of each chain, in a run
 _RUN_IN_CORRELATION_TIMES = 16
@@ -26,6 +27,13 @@ class Equilibration:
     converged: bool
 
 
+def run(log_weights: Energy, chain: Chain, draws: int, spacing: int, stream: np.ndarray) -> np.ndarray:
+    """Move the chain on, and return its configuration after every `spacing` updates, shape (draws, sites)."""
+    drawn = np.empty((draws, chain.replicas.shape[1]), np.uint8)
+    run_chain(log_weights, chain, spacing, stream, branches(stream, LANES), drawn)
+    return drawn
+
+
 def equilibrate(log_weights: Energy, stream: np.ndarray, longest: int | None) -> Equilibration:
     """Try ever stronger methods, doubling each one's run up to `longest` updates (None: a few seconds' worth)."""
     size, d = len(log_weights.first) - 1, log_weights.sites.shape[2]
@@ -37,7 +45,7 @@ def equilibrate(log_weights: Energy, stream: np.ndarray, longest: int | None) ->
         if len(scales) == 1:  # what is this slow does better with tempering
             limit = min(limit, _READINGS * (16 if heat_bath else 1))
         for chain in chains:
-            run_chain(log_weights, chain, _READINGS // 2, stream, np.empty((1, size), np.uint8))
+            run(log_weights, chain, 1, _READINGS // 2, stream)
         stride = 1
         while True:
             reference = chains[0].replicas[0].copy()
@@ -80,9 +88,8 @@ def _methods(log_weights: Energy) -> Iterator[tuple[np.ndarray, bool]]:
 def _trace(log_weights: Energy, chain: Chain, reference: np.ndarray, stride: int, stream: np.ndarray) -> np.ndarray:
     """Run the chain on, and return what might be slow in it, shape (readings, features)."""
     d, features = log_weights.sites.shape[2], []
-    drawn = np.empty((_READINGS // 8, len(reference)), np.uint8)
     for _ in range(8):
-        run_chain(log_weights, chain, stride, stream, drawn)
+        drawn = run(log_weights, chain, _READINGS // 8, stride, stream)
         occupation = np.array([np.count_nonzero(drawn == state, axis=1) for state in range(d)])
         overlap = np.count_nonzero(drawn == reference, axis=1) - len(reference) / d
         features.append([totals(log_weights, drawn)[:, 0], *occupation, occupation.max(axis=0), overlap, abs(overlap)])

@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcstoch.kernels.kmc.ancestral import draw_in_order, fill_conditionals
-from hpcstoch.kernels.kmc.equilibrium import run_chain
+from hpcstoch.kernels.kmc.random import LANES
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.kmc.equilibration import equilibrate
+from hpcstoch.solvers.kmc.equilibration import equilibrate, run
 from hpcstoch.solvers.kmc.layout import energy_layout, indices, totals
 from hpcstoch.solvers.kmc.sizing import exact_band
-from hpcstoch.solvers.kmc.streams import new_stream, numpy_generator
+from hpcstoch.solvers.kmc.streams import branches, new_stream, numpy_generator
 
 
 class Starts(ABC):
@@ -50,7 +50,7 @@ class ExactStarts(Starts):
 
     def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
         starts = np.empty((count, self.size), np.uint8)
-        draw_in_order(self._cumulative, self._order, self._aged, stream, starts)
+        draw_in_order(self._cumulative, self._order, self._aged, branches(stream, LANES), starts)
         return starts
 
 
@@ -76,12 +76,12 @@ class ChainStarts(Starts):
         chain = self._found.chains[numpy_generator(stream).integers(len(self._found.chains))]
         chain = chain._replace(replicas=chain.replicas.copy())
         burn_in = round(6 * self._found.correlation_time)
-        run_chain(self.log_weights, chain, burn_in, stream, np.empty((1, self.size), np.uint8))
+        run(self.log_weights, chain, 1, burn_in, stream)
         return chain.replicas
 
     def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
-        drawn = np.empty(((count + 1) // 2 if self._mirrors else count, self.size), np.uint8)
-        run_chain(self.log_weights, self._found.chains[0]._replace(replicas=memory), self._spacing, stream, drawn)
+        chain = self._found.chains[0]._replace(replicas=memory)
+        drawn = run(self.log_weights, chain, (count + 1) // 2 if self._mirrors else count, self._spacing, stream)
         if not self._mirrors:
             return drawn
         mirror = self._mirrors[numpy_generator(stream).integers(len(self._mirrors))]
