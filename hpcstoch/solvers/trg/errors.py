@@ -16,10 +16,10 @@ from hpcstoch.solvers.trg.truncation import IMPURITY_FLOOR
 
 _ROUNDING_PER_SITE = 4e-15
 _ROUNDING_OF_A_MEAN = 4e-15
-_SAFETY = 2.0
+_SAFETY = 3.0
 _PROGRESS = 1.5  # a run says something about a later one if it dropped this many times more
-_USUAL_DEPTH = 2.5  # beyond ln d, which tied phases account for
-_WALL_RESOLVED = 0.1  # the dropped weight, over that of a domain wall
+_USUAL_DEPTH = 1.5  # beyond 2 ln d, which tied phases account for
+_WALL_RESOLVED = 1.0  # the dropped weight, over that of a domain wall
 _DROWNED = 0.01  # the rounding of ln Z that cancellation may cause
 
 NOT_POSITIVE = "the truncated sum is not positive"
@@ -36,6 +36,7 @@ class Run:
     dropped: float = 0.0  # the bound on the truncation error
     rounding: float = 0.0
     failure: str = ""
+    frustrated: bool = False
 
     @classmethod
     def of(cls, quantity: Quantity, recipe: Recipe, chi: int, value: float, result: Arrays) -> "Run":
@@ -46,28 +47,32 @@ class Run:
             return cls(chi, math.nan, math.inf, failure=NOT_POSITIVE)
         amplified = _ROUNDING_OF_A_MEAN * math.exp(min(around + along, 700.0))
         rounding = size * _ROUNDING_PER_SITE + 4 * sys.float_info.epsilon * abs(float(result["log_z"]))
-        depth = max(2 * around, along / 2)  # −ln of the weight of a wall through the middle of a block
+        depth = max(
+            2 * (around + math.log(ensemble.d)), along / 2
+        )  # −ln of the weight of a wall through the middle of a block
         failure = ""
-        if depth > _USUAL_DEPTH + math.log(ensemble.d):
+        if frustrated := depth > _USUAL_DEPTH + 2 * math.log(ensemble.d):
             amplified *= size
             dropped *= math.exp(min(depth, 600.0))
             failure = DROWNED if amplified > _DROWNED else FRUSTRATED if dropped > _WALL_RESOLVED else ""
         if quantity.table is None:
-            return cls(chi, value, dropped, rounding + amplified, failure)
+            return cls(chi, value, dropped, rounding + amplified, failure, frustrated)
         low, high = quantity.bounds
         floor = amplified if recipe.scheme == "hotrg" else max(amplified, IMPURITY_FLOOR)
         if not low - 0.1 * (high - low) <= value <= high + 0.1 * (high - low):
             failure = failure or "the truncated mean lies outside the range of what is averaged"
         value = min(max(value, low), high)
         spread = 2 * (value - low) * (high - value) / (high - low)  # no mean deviation from the mean is larger
-        return cls(chi, value, dropped * quantity.scale, rounding * spread + floor * quantity.scale, failure)
+        return cls(
+            chi, value, dropped * quantity.scale, rounding * spread + floor * quantity.scale, failure, frustrated
+        )
 
 
 def truncation_error(runs: Sequence[Run]) -> float:
     """Of the last of some runs at growing χ; infinite if it failed.
 
     The step from the last run but one can be small by chance, so the step from the one before counts too, scaled
-    by the square root of the weights dropped.
+    by the square root of the weights dropped. Under frustration, errors fall in fits and starts, and it counts twice.
     """
     last = runs[-1]
     if last.failure:
@@ -79,5 +84,6 @@ def truncation_error(runs: Sequence[Run]) -> float:
     if len(earlier) < 2:
         return last.dropped
     near, far = earlier[:2]
-    steps = abs(last.value - near.value), abs(last.value - far.value) * math.sqrt(last.dropped / far.dropped)
+    progress = 2.0 if last.frustrated else math.sqrt(last.dropped / far.dropped)
+    steps = abs(last.value - near.value), abs(last.value - far.value) * progress
     return min(_SAFETY * max(steps), last.dropped)

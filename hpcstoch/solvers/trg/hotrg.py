@@ -13,19 +13,21 @@ from scipy.linalg.lapack import dpstrf
 from hpcstoch.solvers.trg.tensor import Tensor, contract
 from hpcstoch.solvers.trg.truncation import Cut
 
+_RANK_FLOOR = 2e-16  # of a Gram matrix: what weighs less is lost in its rounding
+
 
 def _legs(axis: int, letters: str) -> str:
     """A block's letters, given as left, right, lower and upper for a merge along `axis`, in the order of its legs."""
     return letters if axis == 1 else letters[2:] + letters[:2]
 
 
-def gram(lower: Tensor, upper: Tensor, axis: int, side: int) -> tuple[Tensor]:
-    """The pair of blocks times itself over all legs but the two on one side (0 for left), scaled to norm 1."""
+def gram(lower: Tensor, upper: Tensor, axis: int, side: int, weight: float) -> tuple[Tensor]:
+    """The pair of blocks times itself over all legs but the two on one side (0 for left), with the norm `weight`."""
     outer, copy = ("ro", "Ro") if side == 0 else ("or", "oR")
     below = contract(f"{_legs(axis, outer + 'um')},{_legs(axis, copy + 'uM')}->rRmM", lower, lower)
     above = contract(f"{_legs(axis, outer + 'md')},{_legs(axis, copy + 'Md')}->rRmM", upper, upper)
     both = contract("rRmM,sSmM->rsRS", below, above)
-    return (Tensor(both.legs, 0, both.data / (np.linalg.norm(both.data) or 1.0)),)
+    return (Tensor(both.legs, 0, both.data * (weight / (np.linalg.norm(both.data) or 1.0))),)
 
 
 def projectors(before: Tensor, after: Tensor, cut: Cut) -> tuple[Tensor, Tensor, Tensor]:
@@ -41,14 +43,14 @@ def projectors(before: Tensor, after: Tensor, cut: Cut) -> tuple[Tensor, Tensor,
     for parity, (u, s, vh) in enumerate(parts):
         q.set_matrix((0, 1), (2,), parity, right[parity].T @ vh.T / np.sqrt(s))
         p.set_matrix((0, 1), (2,), parity, left[parity].T @ u / np.sqrt(s))
-    return q, p, Tensor.number(dropped)
+    return q, p, Tensor.number(dropped + _RANK_FLOOR)
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
     """L with LᵀL = matrix, by Cholesky's method with pivoting, which stops at the rank and cannot fail."""
     if not matrix.size:
         return matrix
-    factor, pivots, rank, _ = dpstrf(matrix, tol=2e-16 * matrix.diagonal().max())
+    factor, pivots, rank, _ = dpstrf(matrix, tol=_RANK_FLOOR * matrix.diagonal().max())
     return np.triu(factor[:rank])[:, np.argsort(pivots)]
 
 

@@ -13,13 +13,15 @@ from hpcstoch.solvers.trg.unit import Scheme
 
 _RUNGS = (2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
 _FIRST_ROUND = 3  # rungs, since an error estimate takes as many
+LEAST_USUAL_CHI = 12  # the top of that round
+_USUAL_MAX_CHI, _USUAL_SECONDS, _USUAL_BYTES = 64, 300.0, 2**31  # of one contraction, unless the user sets max_chi
 _HOPELESS_FROM = 32  # a contraction that still fails at this χ is given up
 
 
-def rungs(max_chi: int, d: int) -> list[int]:
+def _rungs(max_chi: int) -> list[int]:
     """Increasing values of χ that end on `max_chi`, each well above the last."""
     below = [chi for chi in _RUNGS if 1.1 * chi < max_chi]
-    return [*([chi for chi in below[:-2] if chi >= max(4, d)] + below[-2:]), max_chi]
+    return [*(chi for chi in below[:-2] if chi >= 6), *below[-2:], max_chi]
 
 
 @dataclass(frozen=True)
@@ -53,15 +55,20 @@ class Ladder:
         yield from self._contract(wanted, [chi])
         yield from self._sum_exactly([quantity for quantity in wanted if self._runs[quantity][-1].failure])
 
-    def climb(self, chis: Sequence[int], tolerance: float) -> Rounds[None]:
+    def climb(self, tolerance: float, max_chi: int | None) -> Rounds[None]:
         """Up the values of χ as far as needed, and then exact sums for what has not converged, where they are quick."""
+        chis = _rungs(max_chi or _USUAL_MAX_CHI)
         wanted = [quantity for quantity in self.recipes if quantity not in self._exact]
-        for some in [chis[:_FIRST_ROUND], *([chi] for chi in chis[_FIRST_ROUND:])]:
-            yield from self._contract(wanted, some)
-            unsettled = self._unsettled(tolerance)
+        yield from self._contract(wanted, chis[:_FIRST_ROUND])
+        unsettled = self._unsettled(tolerance)
+        for chi in chis[_FIRST_ROUND:]:
+            if not unsettled:
+                break
             yield from self._sum_exactly([quantity for quantity in unsettled if self._runs[quantity][-1].failure])
-            wanted = [quantity for quantity in self._unsettled(tolerance) if self._can_improve(quantity)]
-        yield from self._sum_exactly(self._unsettled(tolerance))
+            wanted = [quantity for quantity in unsettled if quantity not in self._exact and self._can_improve(quantity)]
+            yield from self._contract(wanted if max_chi else self._affordable(wanted, chi), [chi])
+            unsettled = self._unsettled(tolerance)
+        yield from self._sum_exactly(unsettled)
 
     def finding(self, question: Question) -> Finding:
         needs = list(dict.fromkeys(question.needs))
@@ -117,6 +124,15 @@ class Ladder:
                     if _propagate(question, values, {quantity: error}) > tolerance / (2 * len(runs)):
                         found[quantity] = None
         return list(found)
+
+    def _affordable(self, quantities: Sequence[Quantity], chi: int) -> list[Quantity]:
+        plan = Contractions(self.recipes.values(), chi)
+
+        def fits(quantity: Quantity) -> bool:
+            units = plan.units(self.recipes[quantity])
+            return all(unit.cost <= _USUAL_SECONDS and unit.memory <= _USUAL_BYTES for unit in units)
+
+        return list(filter(fits, quantities))
 
     def _can_improve(self, quantity: Quantity) -> bool:
         last = self._runs[quantity][-1]

@@ -1,6 +1,9 @@
 """What `trg` refuses, before any work."""
 
+import bisect
 import math
+
+import numpy as np
 
 from hpcstoch.problem import observables as kinds
 from hpcstoch.problem.errors import InputError
@@ -10,7 +13,7 @@ from hpcstoch.solvers.trg.ensemble import Ensemble
 from hpcstoch.solvers.trg.questions import sampled_whole, still_in_equilibrium
 from hpcstoch.solvers.trg.unit import Contraction, Insertion
 
-MOST_BYTES = 16 * 2**30  # of one unit
+_MOST_BYTES = 16 * 2**30  # of one unit
 _MOST_SITES = 2**48
 _MOST_DISORDERED_SITES = 2**16
 _MOST_STATES = 32
@@ -57,14 +60,8 @@ def obstacle(observable: kinds.Observable, problem: Problem, one_site_only: bool
         return ""
     if not process.starts_in_equilibrium:
         return f"trg needs a start in equilibrium at the model's own beta; {_ELSEWHERE}"
-    if isinstance(inner, kinds.WorkDistribution | kinds.Exponential):
-        is_work = isinstance(observable, kinds.Exponential) and isinstance(observable.quantity, kinds.Work)
-        if not (
-            is_work
-            and isinstance(inner, kinds.Exponential)
-            and math.isclose(inner.s, process.model.beta, rel_tol=1e-14)
-        ):
-            return f"of the exponential averages over paths, equilibrium sums give only exp_work at k = 1; {_ELSEWHERE}"
+    if isinstance(inner, kinds.WorkDistribution | kinds.Exponential) and not _is_jarzynski(observable, process):
+        return f"of the averages over whole paths, equilibrium sums give only exp_work at k = 1; {_ELSEWHERE}"
     if isinstance(inner, kinds.Exponential | kinds.ReversibleRatio) and process.model.jumps and last > 0:
         return f"Jarzynski's equality needs thermal moves alone, and this model has other jumps; {_ELSEWHERE}"
     if isinstance(inner, kinds.ExpMagnetization):
@@ -77,6 +74,12 @@ def obstacle(observable: kinds.Observable, problem: Problem, one_site_only: bool
     if inner is not observable and isinstance(inner, kinds.Magnetization):
         return f"trg has no second moment of the magnetization; {_ELSEWHERE}"
     return _obstacle_to_means(inner, problem, one_site_only)
+
+
+def _is_jarzynski(observable: kinds.Observable, process: Process) -> bool:
+    if not (isinstance(observable, kinds.Exponential) and isinstance(observable.quantity, kinds.Work)):
+        return False
+    return math.isclose(observable.s, process.model.beta, rel_tol=1e-14)
 
 
 def _obstacle_to_means(observable: kinds.Observable, problem: Problem, one_site_only: bool) -> str:
@@ -94,20 +97,20 @@ def _obstacle_to_means(observable: kinds.Observable, problem: Problem, one_site_
     return ""
 
 
-def largest_unit(problem: Problem, chi: int) -> Contraction:
-    """A contraction that stands for the problem's costliest: with an insertion or more, and the fewest symmetries."""
-    process = problem.process
-    ensembles = [Ensemble.of(process, 0.0, before=True), Ensemble.of(process, problem.times[-1])]
-    return max((Contraction(one, chi, (Insertion(),) * 4) for one in ensembles), key=lambda unit: unit.memory)
-
-
 def check_memory(problem: Problem, key: str, chi: int) -> None:
-    if (needed := largest_unit(problem, chi).memory) > MOST_BYTES:
-        fits = next(
-            (less for less in range(min(chi, 256), 0, -1) if largest_unit(problem, less).memory <= MOST_BYTES), 1
-        )
+    """Judged by a contraction that stands for the problem's largest: one with insertions, and the fewest symmetries."""
+    process = problem.process
+    ensembles = [Ensemble.of(process, 0.0, before=True), *(Ensemble.of(process, problem.times[i]) for i in (0, -1))]
+    if any(isinstance(observable, kinds.ExpMagnetization) for observable in problem.observables.values()):
+        ensembles.append(ensembles[0].tilted(np.array(process.model.values)))
+    insertions = (Insertion(summed=()), Insertion(((0, ()),) * 4))
+
+    def needed(chi: int) -> int:
+        return max(Contraction(ensemble, chi, insertions).memory for ensemble in ensembles)
+
+    if needed(chi) > _MOST_BYTES:
         raise InputError(
             f"solver.{key}",
-            f"{chi} would need about {needed / 2**30:,.0f} GiB on one rank, of at most {MOST_BYTES // 2**30};"
-            f" the most that fits is {fits}",
+            f"{chi} would need about {needed(chi) / 2**30:,.0f} GiB on one rank, of at most {_MOST_BYTES // 2**30};"
+            f" the most that fits is {bisect.bisect(range(1, chi), _MOST_BYTES, key=needed)}",
         )

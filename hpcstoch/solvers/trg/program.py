@@ -32,11 +32,14 @@ class Program:
         self, sites: SiteTensors, tiling: Tiling, goals: Sequence[Block], cut: Cut, halvings: int, weighted: bool
     ) -> None:
         self.tasks: list[Task] = []
-        self.dropped: dict[int, int] = {}  # the name of a dropped weight -> the number of bonds that lose it
-        self.rings: list[tuple[int, int, int]] = []  # each transfer matrix round the shorter side, and its two blocks
+        self.dropped: dict[int, float] = {}  # the name of a dropped weight -> the number of bonds that lose it
+        self.factors: dict[int, list[int]] = {}  # each block without insertions -> the blocks it is made of
         self._names: dict[Hashable, int] = {}
         self._tiling, self._cut, self._states = tiling, cut, sites.d if halvings == 0 else cut.chi
-        self._mirrored = sites.mirrored and halvings == 0
+        # One operator on a uniform torus lies deep inside its blocks. Others reach the legs, and need a say in them.
+        several = any(len(goal.marks) + (goal.summed is not None) > 1 for goal in goals)
+        self._exposed = several or not (tiling.uniform and tiling.periodic)
+        self._mirrored = sites.mirrored and halvings == 0 and not self._exposed
         axes, ring_level = tiling.levels()
         blocks = self._blocks(goals, axes)
         if halvings:
@@ -88,48 +91,46 @@ class Program:
             self.dropped[task.outputs[0]] = self._tiling.shape[0] * self._tiling.shape[1] << -(level + 1)
 
     def _add_projectors(self, level: int, axis: int, blocks: Counter[Block]) -> None:
-        """One pair for each kind of boundary, from all the blocks that lie before and after it."""
+        """One pair for each kind of boundary, from the blocks before and after it, each weighted by its number."""
         boundaries: dict[tuple[int, int, Span], list[tuple[Block, int]]] = defaultdict(list)
         for block, count in blocks.items():
-            if count and block.spans[axis].length > 1:
+            if block.spans[axis].length > 1 and (count or self._exposed):
                 for side in (0, 1):
                     boundaries[self._boundary(level, axis, block, side)].append((block, side))
         for boundary, neighbours in boundaries.items():
-            pairs = [[(level, half) for half in next(self._tiling.halves(block, axis))] for block, _ in neighbours]
             outputs = [(boundary, 1), (boundary, 0)]
             at_edge = boundary[1] == 0 and not self._tiling.periodic
             if at_edge or self._dimension(boundary[2]) <= self._cut.chi:
-                self._add(partial(hotrg.fusers, axis=axis, side=neighbours[0][1]), pairs[0], outputs)
+                block, side = neighbours[0]
+                halves = [(level, half) for half in next(self._tiling.halves(block, axis))]
+                self._add(partial(hotrg.fusers, axis=axis, side=side), halves, outputs)
                 continue
-            for pair, (_, side) in zip(pairs, neighbours, strict=True):
-                if side or not self._mirrored:
-                    self._add(partial(hotrg.gram, axis=axis, side=side), pair, [("gram", boundary, side)])
+            for block, side in neighbours:
+                for pair in self._tiling.halves(block, axis) if side or not self._mirrored else ():
+                    gram = partial(hotrg.gram, axis=axis, side=side, weight=blocks[block] or 1)
+                    self._add(gram, [(level, half) for half in pair], [("gram", boundary, side)])
             grams = [("gram", boundary, 1), ("gram", boundary, int(self._mirrored))]
             task = self._add(partial(hotrg.projectors, cut=self._cut), grams, [*outputs, ("dropped", boundary)])
-            self.dropped[task.outputs[2]] = sum(blocks[block] for block, side in neighbours if side)
+            self.dropped[task.outputs[2]] = sum(blocks[block] or 1 for block, _ in neighbours) / 2
 
     def _add_block(self, level: int, axis: int, block: Block, ring_level: int) -> None:
         output = [(level + 1, block)]
         for lower, upper in self._tiling.halves(block, axis):
-            pair = [(level, lower), (level, upper)]
-            if not upper.spans[axis].length:
+            pair = [(level, half) for half in (lower, upper) if half.spans[axis].length]
+            if len(pair) == 1:
                 lone = partial(hotrg.ring, upper=Tensor.one(4), axis=axis) if level == ring_level else _unchanged
-                self._add(lone, pair[:1], output)
-            elif level > ring_level:
-                self._add(hotrg.product, pair, output)
-            elif level == ring_level:
-                task = self._add(partial(hotrg.ring, axis=axis), pair, output)
-                if block == Block(block.spans):
-                    self.rings.append((task.outputs[0], task.inputs[0], task.inputs[1]))
+                self._add(lone, pair, output)
+            elif level >= ring_level:
+                self._add(partial(hotrg.ring, axis=axis) if level == ring_level else hotrg.product, pair, output)
             else:
                 p, q = ((self._boundary(level, axis, block, side), side) for side in (0, 1))
-                along, across, half = (
-                    min(self._dimension(span), self._cut.chi)
-                    for span in (block.spans[axis], block.spans[1 - axis], lower.spans[axis])
-                )
+                spans = block.spans[axis], block.spans[1 - axis], lower.spans[axis]
+                along, across, half = (min(self._dimension(span), self._cut.chi) for span in spans)
                 parts = min(1 + along**2 * half**2 * across**3 // _OPERATIONS_PER_TASK, half)
                 for part in range(parts):
                     self._add(partial(hotrg.merge, axis=axis, part=part, parts=parts), [p, *pair, q], output)
+            if block == Block(block.spans):
+                self.factors[self._names[output[0]]] = [self._names[key] for key in pair]
 
     def _boundary(self, level: int, axis: int, block: Block, side: int) -> tuple[int, int, Span]:
         return level, self._tiling.cut(block.spans[1 - axis], 1 - axis, side), block.spans[axis]

@@ -11,14 +11,12 @@ from hpcstoch.solvers.kmc.solver import Kmc
 from hpcstoch.solvers.protocol import Answer, Rounds, Solver, together
 from hpcstoch.solvers.rows import Row
 from hpcstoch.solvers.trg import limits
-from hpcstoch.solvers.trg.ladder import Ladder, rungs
+from hpcstoch.solvers.trg.ladder import LEAST_USUAL_CHI, Ladder
 from hpcstoch.solvers.trg.questions import Question, Questions, sampled_part, sampled_whole
 from hpcstoch.solvers.trg.rows import row_of, with_sampled
 from hpcstoch.solvers.trg.unit import Scheme, halvings
 
 _MOST_CHI = 4096
-_USUAL_MAX_CHI = 64
-_USUAL_SECONDS = 600.0  # of one contraction, unless the user sets max_chi
 
 
 @dataclass(frozen=True)
@@ -55,8 +53,7 @@ class Trg(Solver):
         for name, observable in problem.observables.items():
             if cause := limits.obstacle(observable, problem, splits):
                 raise InputError(f"observables.{name}", cause)
-        if chi := self.chi or self.max_chi:
-            limits.check_memory(problem, "chi" if self.chi else "max_chi", chi)
+        limits.check_memory(problem, "chi" if self.chi else "max_chi", self.chi or self.max_chi or LEAST_USUAL_CHI)
         if sampled := _to_sample(problem):
             if self.paths is None:
                 raise InputError(
@@ -75,7 +72,7 @@ class Trg(Solver):
     def plan(self, problem: Problem) -> Rounds[Answer]:
         asked = _questions(problem)
         ladder = Ladder([question for _, _, question in asked], self._scheme(problem))
-        contracting = ladder.at(self.chi) if self.chi else ladder.climb(self._rungs(problem), self.tolerance or 0.0)
+        contracting = ladder.at(self.chi) if self.chi else ladder.climb(self.tolerance or 0.0, self.max_chi)
         sampled = _to_sample(problem)
         plans: list[Rounds] = [contracting, self._sampler().plan(sampled)] if sampled else [contracting]
         _, *answers = yield from together(plans)
@@ -103,15 +100,6 @@ class Trg(Solver):
             return None
         return self.scheme if self.scheme == "hotrg" or halvings(problem.process.lattice.shape) else "hotrg"
 
-    def _rungs(self, problem: Problem) -> list[int]:
-        chis = rungs(self.max_chi or _USUAL_MAX_CHI, problem.process.model.d)
-        while self.max_chi is None and len(chis) > 3:
-            unit = limits.largest_unit(problem, chis[-1])
-            if unit.cost <= _USUAL_SECONDS and unit.memory <= limits.MOST_BYTES // 8:
-                break
-            chis.pop()
-        return chis
-
     def _qualified(self, row: Row, problem: Problem) -> Row:
         """With what the user should know of the settings that made it."""
         if "chi" not in row.details:
@@ -121,11 +109,9 @@ class Trg(Solver):
             left = " x ".join(str(side >> halvings(shape)) for side in shape)
             note = f"{self.scheme} steps need even sides, so hotrg merged the last {left} tensors"
             row = replace(row, note="; ".join(filter(None, (row.note, note))))
-        return (
-            row.flagged(f"chi is below the {d} states of a site, and may have lost a phase")
-            if row.details["chi"] < d
-            else row
-        )
+        if self.chi and self.chi < d:
+            return row.flagged(f"chi is below the {d} states of a site, and may have lost a phase")
+        return row
 
 
 def _questions(problem: Problem) -> list[tuple[str, float, Question]]:

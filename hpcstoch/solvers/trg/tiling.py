@@ -56,6 +56,13 @@ class Tiling:
             depths[axes[-1]] -= 1
         return [*axes, short, *[long] * depths[long]], len(axes)
 
+    def pieces(self, axis: int, depth: int) -> tuple[int, int]:
+        """About how many kinds of span a side has once it is halved `depth` times, and the longest one's length."""
+        side = self.shape[axis]
+        count = min(2**depth, side)
+        kinds = 1 + (side % count > 0) + (0 if self.periodic else 2)
+        return min(kinds, count) if self.uniform else count, -(-side // count)
+
     def cut(self, span: Span, axis: int, side: int) -> int:
         """A number shared by all block boundaries that are like the one before (0) or after (1) this span."""
         position = (span.start + side * span.length) % self.shape[axis]

@@ -49,8 +49,8 @@ class Contraction(Unit):
     log_z         (): ln Z; NaN if the truncated sum is not positive
     means         (insertions,): the equilibrium mean of each
     dropped       (): the fraction of the singular values dropped at a bond, summed over all bonds of all levels
-    cancellation  (2,): the logarithm of how much smaller than its factors' norms the result is, when the lattice is
-                  closed round its shorter side and round its longer one. Frustration makes these large.
+    cancellation  (2,): the logarithm of how much smaller results are than their factors' norms, beyond the d that tied
+                  phases explain: on the way up from the worst site, and in the last trace. Frustration raises them.
     """
 
     ensemble: Ensemble
@@ -122,19 +122,17 @@ class Contraction(Unit):
     @cached_property
     def _levels(self) -> list[tuple[int, int, int]]:
         """For each level, about how many tensors it makes, their size, and the terms in each of their entries."""
-        tiling, marked = self._tiling, len(self.insertions)
-        levels = [(1 + marked, self.chi**4, 4 * self.chi**2)] * (2 * self.halvings)
-        states = self.chi if self.halvings else self.ensemble.d
+        copies = 1 + sum(insertion.summed is not None for insertion in self.insertions)
+        marked = sum(len(insertion.factors) for insertion in self.insertions)
+        bond = min(self.chi, self.ensemble.d ** min(*self.ensemble.lattice.shape, 64))
+        levels = [(copies, bond**4, 4 * bond**2)] * (2 * self.halvings)
+        tiling, states = self._tiling, bond if self.halvings else self.ensemble.d
         axes, ring_level = tiling.levels()
         for level, axis in enumerate(axes):
-            pieces = [min(2 ** axes[level + 1 :].count(along), tiling.shape[along]) for along in (0, 1)]
-            lengths = [-(-side // count) for side, count in zip(tiling.shape, pieces, strict=True)]
-            if tiling.uniform:
-                kinds = [
-                    min(1 + (side % count > 0) + 2 * (not tiling.periodic), count)
-                    for side, count in zip(tiling.shape, pieces, strict=True)
-                ]
-            blocks = math.prod(kinds if tiling.uniform else pieces) + marked
+            kinds, lengths = zip(
+                *(tiling.pieces(along, axes[level + 1 :].count(along)) for along in (0, 1)), strict=True
+            )
+            blocks = copies * math.prod(kinds) + marked
             if level < ring_level:
                 along, across = (min(states ** min(lengths[index], 64), self.chi) for index in (axis, 1 - axis))
                 levels.append((blocks, along**2 * across**2, along**2 * across))
@@ -150,12 +148,15 @@ class Contraction(Unit):
         log_z = math.nan if failed else z.log_norm
         with np.errstate(all="ignore"):
             means = [math.nan if failed else np.ldexp(s.data[0] / z.data[0], s.exponent - z.exponent) for s in sums]
-        around = max((log_norms[a] + log_norms[b] - log_norms[ring] for ring, a, b in program.rings), default=0.0)
+        lost: dict[int, float] = {}
+        for block, factors in program.factors.items():
+            shrinkage = sum(log_norms[factor] for factor in factors) - log_norms[block] - math.log(self.ensemble.d)
+            lost[block] = max(shrinkage, 0.0) + max(lost.get(factor, 0.0) for factor in factors)
         return {
             "log_z": np.array(log_z),
             "means": np.array(means, float),
             "dropped": np.array(sum(n * math.exp(log_norms[name]) for name, n in program.dropped.items()), float),
-            "cancellation": np.array([around, log_norms[program.matrix] - z.log_norm]),
+            "cancellation": np.array([lost[program.matrix], log_norms[program.matrix] - z.log_norm]),
         }
 
 
