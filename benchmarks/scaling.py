@@ -34,18 +34,22 @@ QUENCH = {
     "observables": {"exp_2W": {"kind": "exp_work", "k": 2}},
     "solver": {"method": "tebd", "tolerance": 1e-6},
 }
-DENSITY = {"p": {"kind": "work_density", "at": [-70.0, -60.0, -50.0, -40.0, -30.0], "width": 1.0}}
-# Each job, and the changes that make it quick, to load its kernels with.
-JOBS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
-    "an uneven sweep": (
-        {**QUENCH, "sweep": {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]}},
-        {"lattice.size": 20},
-    ),
-    "a kmc ensemble": ({**QUENCH, "solver": {"method": "kmc", "paths": 1_000_000}}, {"solver.paths": 1000}),
-    "one work_density": (
-        {**QUENCH, "lattice": {"kind": "chain", "size": 60}, "observables": DENSITY},
-        {"observables.p.at": [-50.0]},
-    ),
+JOBS: dict[str, dict[str, Any]] = {
+    "an uneven sweep": {
+        **QUENCH,
+        "sweep": {"lattice.size": [10, 20, 35, 50, 70, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]},
+    },
+    "a kmc ensemble": {
+        **QUENCH,
+        "observables": {"M": {"kind": "magnetization"}},
+        "solver": {"method": "kmc", "paths": 400_000},
+    },
+    "one work_density": {
+        **QUENCH,
+        "lattice": {"kind": "chain", "size": 30},
+        "observables": {"p": {"kind": "work_density", "at": [-40.0, -30.0, -20.0, -10.0], "width": 1.0}},
+        "solver": {"method": "tebd", "tolerance": 1e-4},
+    },
 }
 
 
@@ -104,8 +108,8 @@ def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
 
 
 def speed_up(world: World, name: str) -> None:
-    settings, quick = JOBS[name]
-    world.each(lambda: timed(World(), 1, lambda: jobfile.load(settings, quick)))
+    settings = JOBS[name]
+    world.each(lambda: timed(World(), 1, lambda: jobfile.load(settings)))  # loads every kernel on both ranks
     one, two = (timed(world, ranks, lambda: jobfile.load(settings)) for ranks in (1, 2))
     busy, slowing = two.in_units / (2 * two.wall), two.in_units / one.in_units
     detail = f"{one.wall:.1f} s and {two.wall:.1f} s; ranks busy {busy:.1%}; units take {slowing:.2f}x as long"

@@ -38,7 +38,7 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
             log.info(
                 "%s on %s: %s to run%s", what, counted(world.size, "rank"), counted(len(ledger.wanted), "unit"), reused
             )
-            with closing(Progress(ledger, world.size)) as progress:
+            with closing(Progress(ledger, world.size, whole=not shard)) as progress:
                 crew = hire(world, workspace.folder.absolute(), options.checkpoint_seconds)
                 scheduler = Scheduler(ledger, archive, workspace.folder, crew)
                 reason = scheduler.run(deadline, progress.tick)

@@ -15,8 +15,9 @@ _LINE_SECONDS = 5.0  # between lines in a log at first; later they thin out
 
 
 class Progress:
-    def __init__(self, ledger: Ledger, ranks: int) -> None:
-        self._ledger, self._ranks = ledger, ranks
+    def __init__(self, ledger: Ledger, ranks: int, whole: bool) -> None:
+        """`whole` says that the ledger's plans are the sweep points, as they are not in a shard."""
+        self._ledger, self._ranks, self._whole = ledger, ranks, whole
         self._start = time.monotonic()
         self._failures = 0
         self._bar = _bar() if sys.stderr.isatty() and log.isEnabledFor(logging.INFO) and ledger.wanted else None
@@ -30,7 +31,7 @@ class Progress:
         ledger = self._ledger
         seconds, fraction = ledger.work_left()
         text = f"{counted(len(ledger.done), 'unit')} done, {len(ledger.wanted)} left"
-        if ledger.size > 1:
+        if self._whole and ledger.size > 1:
             text += f", {len(ledger.answers)} of {ledger.size} points"
         if ledger.failures:
             text += f", {len(ledger.failures)} failed"

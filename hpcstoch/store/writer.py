@@ -15,7 +15,7 @@ import numpy as np
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import RecordReader
 from hpcstoch.store.contents import Contents, Piece
-from hpcstoch.store.files import StorageError, saving
+from hpcstoch.store.files import StorageError
 from hpcstoch.store.provenance import Attributes
 
 
@@ -27,7 +27,7 @@ def check_room(path: Path, contents: Contents) -> None:
     """Fail now if the file cannot fit, since HDF5 does not recover well from a failed write."""
     needed = contents.bytes + 1024 * (64 + len(contents.tables) + 2 * len(contents.copied))
     try:
-        with saving(path), open(path, "wb") as probe:
+        with open(path, "wb") as probe:
             usage = shutil.disk_usage(path.parent)
             if usage.total and usage.free < needed:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -42,7 +42,7 @@ def check_room(path: Path, contents: Contents) -> None:
 
 
 def write_serial(path: Path, contents: Contents) -> None:
-    with saving(path), closing(RecordReader()) as reader, h5py.File(path, "w", locking=False) as file:
+    with closing(RecordReader()) as reader, h5py.File(path, "w", locking=False) as file:
         datasets = _create(file, {**contents.attributes, "driver": "serial"}, _shapes(contents))
         _fill_tables(datasets, contents)
         for name, copied in contents.copied.items():
@@ -64,7 +64,7 @@ def write_parallel(path: Path, contents: Contents | None, comm: Any) -> None:
     attributes, shapes, turns = comm.bcast(outline)
     share = comm.scatter(shares)
     errors: list[Exception] = []
-    with saving(path), closing(RecordReader()) as reader, h5py.File(path, "w", driver="mpio", comm=comm) as file:
+    with closing(RecordReader()) as reader, h5py.File(path, "w", driver="mpio", comm=comm) as file:
         datasets = _create(file, attributes, shapes)
         if contents is not None:
             with _deferred(errors):
@@ -77,8 +77,7 @@ def write_parallel(path: Path, contents: Contents | None, comm: Any) -> None:
                 with _deferred(errors):
                     _write_collectively(datasets[name], piece.start if piece else 0, data)
     if errors:
-        with saving(path):
-            raise errors[0]
+        raise errors[0]
 
 
 def _shapes(contents: Contents) -> dict[str, tuple[tuple[int, ...], Any]]:

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from contextlib import closing
 
 import h5py
@@ -57,7 +59,7 @@ def test_a_result_is_updated_and_keeps_its_work(folder, caplog):
 
 
 @pytest.mark.parametrize("name", ["tebd", "kmc"])
-def test_a_stopped_run_resumes(folder, name, caplog):
+def test_a_stopped_run_resumes(folder, name):
     workspace = Workspace(folder / f"{name}.h5")
     settings = workspace.manifest().settings
     with closing(workspace.archive(settings)) as archive:
@@ -67,6 +69,10 @@ def test_a_stopped_run_resumes(folder, name, caplog):
     # A unit may raise its revision, and so give up old work. It may not lose that work by changing its identity.
     assert {key.split("-")[0] for key in saved} <= {key.split("-")[0] for key in asked}
     assert saved & asked == {*ledger.done, *ledger.partial}
-    outcome = hpcstoch.run(settings, workspace.output)
-    assert outcome.status == 0 and "damaged" not in caplog.text
-    assert_agree(outcome.rows, rows_then(folder, name))
+    # In a process of its own: kernels check no bounds, so a state whose layout has changed can crash them.
+    code = "import hpcstoch, json, sys; sys.exit(hpcstoch.run(json.load(sys.stdin), sys.argv[1]).status)"
+    command = [sys.executable, "-c", code, workspace.output]
+    done = subprocess.run(command, input=json.dumps(settings), capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, f"if a unit's state has changed, raise its revision\n{done.stderr}"
+    assert "damaged" not in done.stderr
+    assert_agree(results.read(workspace.output).rows, rows_then(folder, name))
