@@ -11,6 +11,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.store.results import Result
 
 Label = bool | int | float | str | None
+Rows = list[dict[str, Any]]
 FRACTION = "fraction"  # t/τ
 # Kinds that are exponential in the size of the system, so that their logarithm is the natural scale.
 EXPONENTIAL_KINDS = ("exp_magnetization", "exp_work", "exp_count", "exp_integral", "partition_function")
@@ -23,6 +24,11 @@ def label(value: Any) -> Label:
 
 def numeric(labels: Iterable[Label]) -> bool:
     return all(isinstance(item, int | float) and not isinstance(item, bool) for item in labels)
+
+
+def distinct(rows: Rows, name: str) -> list[Any]:
+    values = list(dict.fromkeys(row[name] for row in rows if row[name] is not None))
+    return sorted(values) if numeric(values) else values
 
 
 def sweep_axes(result: Result) -> list[tuple[str, ...]]:
@@ -57,8 +63,8 @@ def fractions(result: Result) -> list[float | None]:
     return found
 
 
-def by_observable(rows: Iterable[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
-    groups: dict[str, list[dict[str, Any]]] = {}
+def by_observable(rows: Rows) -> dict[str, Rows]:
+    groups: dict[str, Rows] = {}
     for row in rows:
         groups.setdefault(row["observable"], []).append(row)
     return groups

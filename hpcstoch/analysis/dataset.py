@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hpcstoch.analysis.coordinates import FRACTION, Label, by_observable, fractions, label, numeric, sweep_axes
+from hpcstoch.analysis.coordinates import FRACTION, Label, Rows, by_observable, fractions, label, numeric, sweep_axes
 from hpcstoch.analysis.quenched import average
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
 
 _MOST_CELLS = 10**8
 _EMPTY = {"reliable": (False, bool), "note": ("", object)}  # for other columns, NaN
-Rows = list[dict[str, Any]]
 
 
 def load(path: str | os.PathLike[str], *, quenched: bool = False, fraction: bool = False) -> xr.Dataset:

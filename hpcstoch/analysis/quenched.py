@@ -5,14 +5,13 @@ import statistics
 from dataclasses import replace
 from typing import Any
 
-from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, kind_of, label, sweep_axes
+from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, Rows, kind_of, label, sweep_axes
 from hpcstoch.problem.errors import InputError
 from hpcstoch.solvers.rows import Row
 from hpcstoch.store.results import NUMBERS, Result
 
 SEED = "model.disorder_seed"
 _LOGARITHMIC = (*EXPONENTIAL_KINDS, "relative_variance", "reversible_ratio")
-Rows = list[dict[str, Any]]
 
 
 def average(result: Result) -> Result:

@@ -1,1 +1,1 @@
-"""Pictures of a result. `panels` decides what to show, and needs no matplotlib; the other modules draw it."""
+"""Pictures of a result. `selection` and `panels` decide what to show without matplotlib; the others draw it."""

@@ -46,8 +46,13 @@ def approaches(panel: Panel) -> list[Approach]:
         for steps, line in by_steps.items()
         if len(line) > 1
     }
-    views = (("steps", by_chi, "the result"), ("chi", truncation, "the largest χ"))
+    views = (("steps", _curves(by_chi), "the extrapolated result"), ("chi", _curves(truncation), "the largest χ"))
     return [Approach(panel, row, *view, column == "log_value") for view in views if view[1]]
+
+
+def _curves(lines: dict[float, dict[float, float]]) -> dict[float, dict[float, float]]:
+    """In order, and without lone points unless there is nothing else."""
+    return {other: line for other, line in sorted(lines.items()) if len(line) > 1} or dict(sorted(lines.items()))
 
 
 def _columns(row: dict[str, Any]) -> tuple[str, str]:

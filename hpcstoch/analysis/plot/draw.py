@@ -9,9 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
 
-from hpcstoch.analysis.coordinates import numeric
+from hpcstoch.analysis.coordinates import Rows, numeric
 from hpcstoch.analysis.plot import style
-from hpcstoch.analysis.plot.panels import MOST_LINES, OTHER, Panel, Rows, geometric
+from hpcstoch.analysis.plot.panels import MOST_LINES, Panel, geometric
+from hpcstoch.analysis.plot.selection import OTHER
 
 _ERRORS = {"value": "error", "log_value": "log_error"}
 _DASHES = ("-", "--", ":", "-.")
@@ -36,6 +37,8 @@ def draw(axes: Axes, panel: Panel) -> None:
         handles = _draw_lines(axes, panel, panel.x, rows)
     else:
         handles = _draw_map(axes, panel, panel.x, panel.up, rows)
+    if panel.up is None and not panel.log_axis:
+        _widen_if_level(axes, *_points(panel, rows)[:2])
     if not all(row["reliable"] for row in rows):
         handles.append(Line2D([], [], **style.FLAGGED))
     if handles:
@@ -54,6 +57,13 @@ def _points(panel: Panel, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarra
     values = np.array([row[panel.column] for row in rows], float)
     errors = np.array([row.get(_ERRORS.get(panel.column, "")) or 0 for row in rows], float)
     return values, errors, np.array([not row["reliable"] for row in rows])
+
+
+def _widen_if_level(axes: Axes, values: np.ndarray, errors: np.ndarray) -> None:
+    """Values that agree within tiny errors are shown as a level line, not magnified down to their last digits."""
+    size = np.abs(values).max()
+    if size and np.ptp(values) <= max(2 * errors.max(), 1e-13 * size) < 1e-4 * size:
+        axes.set_ylim(values[0] - 0.05 * size, values[0] + 0.05 * size)
 
 
 def _draw_number(axes: Axes, panel: Panel, row: dict[str, Any]) -> list[Line2D]:
@@ -82,6 +92,7 @@ def _positions(axis: Axis, panel: Panel, name: str, rows: Rows, log: bool) -> di
     labels = [style.literal(values[tick], 24) for tick in ticks]
     slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 40 else {}
     axis.set_ticks(ticks, labels, **slanted)
+    axis.axes.set(**{f"{axis.axis_name}lim": (-0.5, len(values) - 0.5)})  # type: ignore[attr-defined]
     return {value: index for index, value in enumerate(values)}
 
 

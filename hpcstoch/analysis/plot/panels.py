@@ -1,7 +1,5 @@
 """What to show of each observable: which column, against what, and on which scales."""
 
-import json
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,19 +7,28 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.analysis import coordinates, quenched
-from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, label, numeric
+from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, numeric
+from hpcstoch.analysis.plot.selection import OTHER, joined, selected
 from hpcstoch.jobfile import dotted
-from hpcstoch.jobfile.source import parse_value
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.results import Result
 
-Rows = list[dict[str, Any]]
-OTHER = "other observable"  # the column that holds x, where x is an observable
 MOST_LINES = 10  # that a legend tells apart
 _SEEDS = ("seed", quenched.SEED)
 _MAP_SIDE = 4  # fewer values of a setting read better as lines
-_LOG_COLUMN_ABOVE = 12.0  # |ln| of an exponential mean
+# Positive kinds that may span many decades.
+_WIDE_KINDS = (
+    *EXPONENTIAL_KINDS,
+    "relative_variance",
+    "reversible_ratio",
+    "compression_error",
+    "probability",
+    "work_density",
+    "work_below",
+    "work_above",
+)
+_LOG_COLUMN_ABOVE = 3.0  # |ln| of an exponential mean
 _LOG_AXIS_RANGE = 200.0  # |ln| of what a logarithmic axis can hold with its margins
 
 
@@ -44,6 +51,7 @@ class Options:
 class Panel:
     observable: str
     kind: str
+    at_name: str  # what the column `at` means
     rows: Rows  # swept values are labels; `history` is the row's own
     column: str
     log_axis: bool  # for the column: the vertical axis of lines, or the colours of a map
@@ -55,13 +63,13 @@ class Panel:
     series: tuple[str, ...] = ()  # the coordinates that tell lines apart
 
     def distinct(self, name: str) -> list[Any]:
-        return _distinct(self.rows, name)
+        return distinct(self.rows, name)
 
 
 def choose_panels(result: Result, options: Options) -> list[Panel]:
     if options.quenched or (options.quenched is None and _averages_by_default(result, options)):
         result = quenched.average(result)
-    groups = coordinates.by_observable(_selected(result, options.where))
+    groups = coordinates.by_observable(selected(result, options.where))
     for name in options.observables:
         if name not in groups:
             raise InputError("--observable", f"there are no rows of {shown(name)}; {suggestion(name, groups)}")
@@ -75,7 +83,7 @@ def choose_panels(result: Result, options: Options) -> list[Panel]:
             "--y", f"no row has a number in the column {shown(options.y)}; {suggestion(options.y, columns)}"
         )
     if options.x is not None and options.x not in known:
-        groups = _joined(groups, options.x, result.swept)
+        groups = joined(groups, options.x, result.swept)
     wanted = dict.fromkeys(options.observables or [name for name in groups if options.x in known or name != options.x])
     panels = [_panel(result, groups[name], options, options.x in (None, *known)) for name in wanted]
     if not panels:
@@ -102,49 +110,6 @@ def _averages_by_default(result: Result, options: Options) -> bool:
     return len(seeds) > 1 and quenched.SEED not in named and not options.convergence
 
 
-def _selected(result: Result, conditions: Sequence[str]) -> Rows:
-    """The rows that meet every NAME=VALUE. Conditions on the same name are alternatives."""
-    try:
-        fractions = coordinates.fractions(result)
-    except InputError:
-        fractions = [None] * len(result.rows)
-    rows = [
-        {"at": None, **row, **{name: label(row[name]) for name in result.swept}, FRACTION: fraction, "history": history}
-        for row, fraction, history in zip(result.rows, fractions, result.history, strict=True)
-    ]
-    wanted: dict[str, list[Label]] = {}
-    for condition in conditions:
-        name, _, text = (part.strip() for part in condition.partition("="))
-        if name not in (names := [*result.swept, "time", FRACTION, "at"]) or not text:
-            raise InputError("--where", f"expected NAME=VALUE, got {shown(condition)}; {suggestion(name, names)}")
-        value = json.loads(json.dumps(parse_value(text), default=str))
-        present = _distinct(rows, name)
-        if not (matches := _matching(label(value), present)):
-            raise InputError("--where", f"no row has {name} = {shown(text)}; the values are {shown(present)}")
-        wanted.setdefault(name, []).extend(matches)
-    rows = [row for row in rows if all(row[name] is None or row[name] in some for name, some in wanted.items())]
-    if not rows:
-        raise InputError("--where" if conditions else "", "there are no rows to draw")
-    return rows
-
-
-def _matching(value: Any, present: list[Any]) -> list[Label]:
-    """A number need only have the six digits that `show` prints."""
-    if value in present or not numeric([value, *present]):
-        return [other for other in present if other == value or str(other).lower() == str(value).lower()]
-    return [other for other in present if abs(value) < 1e300 and math.isclose(other, value, rel_tol=1e-5)]
-
-
-def _joined(groups: dict[str, Rows], other: str, swept: list[str]) -> dict[str, Rows]:
-    """Each row with the value of the observable `other` at the same point and time."""
-    names = [*swept, "time", "at"]
-    values = {tuple(row[name] for name in names): row["value"] for row in groups[other]}
-    return {
-        observable: [{**row, OTHER: values.get(tuple(row[name] for name in names))} for row in rows]
-        for observable, rows in groups.items()
-    }
-
-
 def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) -> Panel:
     observable = rows[0]["observable"]
     unlabelled = next(row for row in result.rows if row["observable"] == observable)
@@ -159,8 +124,10 @@ def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) 
     rows = [row for row in rows if row["at"] is not None] or rows
     rows = list({tuple(row[name] for name in (*swept, "time", "at")): row for row in rows}.values())
     inner = [name for name in ("at", "time") if _varies_within(rows, name, [*swept, "time"] if name == "at" else swept)]
-    column = options.y or _column(rows, kind)
-    panel = Panel(observable, kind, rows, column, _log_axis(rows, column, options.yscale), (*inner, *swept))
+    column = options.y or _column(rows, kind, options.yscale == "log")
+    at_name = _at_name(kind, coordinates.setting(result, unlabelled, "observables", observable, "site") is not None)
+    log_axis = _log_axis(rows, kind, column, options.yscale)
+    panel = Panel(observable, kind, at_name, rows, column, log_axis, (*inner, *swept))
     panel = _with_axes(panel, options, x_is_coordinate)
     log_x = panel.x not in (None, OTHER, "at") and geometric(panel.distinct(str(panel.x)))
     return replace(panel, log_x=log_x if options.xscale is None else options.xscale == "log")
@@ -202,11 +169,6 @@ def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool) -> Panel:
     return replace(panel, x=x, x_name=str(options.x) if x == OTHER else x, up=up, series=tuple(rest))
 
 
-def _distinct(rows: Rows, name: str) -> list[Any]:
-    values = list(dict.fromkeys(row[name] for row in rows if row[name] is not None))
-    return sorted(values) if numeric(values) else values
-
-
 def _telling_apart(rows: Rows, zipped: list[str]) -> list[str]:
     """As few of the settings that vary together as tell all their positions apart."""
     kept: list[str] = []
@@ -222,21 +184,21 @@ def _varies_within(rows: Rows, name: str, fixed: list[str]) -> bool:
     return len(set(zip(groups, (row[name] for row in rows), strict=True))) > len(set(groups))
 
 
-def _column(rows: Rows, kind: str) -> str:
+def _column(rows: Rows, kind: str, log_axis: bool) -> str:
     logs = [abs(row["log_value"]) for row in rows if row["log_value"] is not None]
     signed = any(row["log_value"] is None and row["value"] for row in rows)
-    limit = _LOG_COLUMN_ABOVE if kind in EXPONENTIAL_KINDS else _LOG_AXIS_RANGE
+    limit = _LOG_COLUMN_ABOVE if kind in EXPONENTIAL_KINDS and not log_axis else _LOG_AXIS_RANGE
     return "log_value" if max(logs, default=0) > limit and not signed else "value"
 
 
-def _log_axis(rows: Rows, column: str, scale: str | None) -> bool:
+def _log_axis(rows: Rows, kind: str, column: str, scale: str | None) -> bool:
     values = [row[column] for row in rows if row.get(column) is not None]
     positive = [value for value in values if value > 0]
     if scale is not None:
         return scale == "log" and bool(positive)
-    if column == "log_value" or len(positive) < 2 or min(values) < 0:
-        return False
-    tiny = min(positive) < max(positive) / 1000 > 0
-    return (
-        tiny and float(np.quantile(positive, 0.25)) < max(positive) / 30
-    )  # not for one value that rounding left near 0
+    wide = column.endswith("error") or (column == "value" and kind in _WIDE_KINDS)
+    return wide and bool(positive) and max(positive) > 300 * min(positive)
+
+
+def _at_name(kind: str, from_site: bool) -> str:
+    return "work w" if kind.startswith("work") else "edge" if kind == "correlation" and not from_site else "site"

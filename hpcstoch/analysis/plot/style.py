@@ -12,7 +12,6 @@ from hpcstoch.analysis.plot.panels import Panel
 
 FLAGGED: dict[str, Any] = {"marker": "x", "color": "red", "linestyle": "", "markersize": 8, "label": "unreliable"}
 SHADES = colormaps["viridis"]
-_AT = {"profile": "site", "stationary_profile": "site", "correlation": "edge or site"}
 
 
 def literal(text: Any, longest: int = 40) -> str:
@@ -24,7 +23,7 @@ def literal(text: Any, longest: int = 40) -> str:
 
 def coordinate_name(panel: Panel, name: str) -> str:
     if name == "at":
-        return "work w" if panel.kind.startswith("work") else _AT.get(panel.kind, name)
+        return panel.at_name
     return "t / τ" if name == FRACTION else literal(name)
 
 

@@ -1,0 +1,142 @@
+import math
+
+import numpy as np
+import pytest
+
+from hpcstoch.analysis.plot.figure import make_figure, save
+from hpcstoch.analysis.plot.panels import Options, choose_panels
+from hpcstoch.cli import execute
+from hpcstoch.cli import plot as command
+from hpcstoch.problem.errors import InputError
+from hpcstoch.solvers.rows import Row
+from hpcstoch.store import results
+from tests.results import SEED, result
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+LINEAR = {"observables.x": {"kind": "magnetization"}}
+TIMES = {"time.record": [0.5, 1, 2]}
+SIZE, TAU, BETA = "lattice.size", "time.tau", "model.beta"
+SWEEP = {SIZE: [2, 3, 4], BETA: [1, 2]}
+
+
+def drawn(made, **options):
+    return make_figure(made, Options(**options)).axes
+
+
+def legend(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize(
+    ("changes", "sweep", "options", "x", "up", "series"),
+    [
+        ({}, {}, {}, None, None, ()),
+        (TIMES, {}, {}, "time", None, ()),
+        (TIMES, {SIZE: [2, 3, 4, 5]}, {}, "time", None, (SIZE,)),
+        ({}, {TAU: [1, 2, 3]}, {}, TAU, None, ()),
+        ({"time.record.fractions": [0, 0.5, 1]}, {TAU: [1, 3]}, {}, "fraction", None, (TAU,)),
+        ({}, SWEEP, {}, SIZE, None, (BETA,)),
+        ({}, {SIZE: [2, 3, 4, 5], TAU: [1, 2, 3, 4, 5]}, {}, TAU, SIZE, ()),
+        ({}, {SIZE: [2, 3], TAU: [1, 2], "zip": [SIZE, TAU]}, {}, SIZE, None, ()),
+        ({}, {SIZE: [2, 3], TAU: [1, 2], "zip": [SIZE, TAU]}, {"x": TAU}, TAU, None, ()),
+        ({}, {SEED: [1, 2, 3], BETA: [1, 2]}, {}, BETA, None, ()),
+        ({}, {SEED: [1, 2, 3], BETA: [1, 2]}, {"quenched": False}, BETA, None, (SEED,)),
+        ({"observables.y.kind": "exp_work"}, {"observables.y.k": [1, 2]}, {}, None, None, ()),
+        ({}, SWEEP, {"x": BETA}, BETA, None, (SIZE,)),
+        ({}, SWEEP, {"map": SIZE}, BETA, SIZE, ()),
+        ({}, {TAU: [1, 2, 3], BETA: [1, 2]}, {"x": "time"}, "time", None, (BETA,)),
+        (TIMES, SWEEP, {"where": ["time=2", "model.beta=1"]}, SIZE, None, ()),
+    ],
+)
+def test_the_choice_of_axes(changes, sweep, options, x, up, series):
+    panel = choose_panels(result(lambda *_: 1, changes, sweep=sweep), Options(**options))[0]
+    assert (panel.x, panel.up, panel.series) == (x, up, series)
+
+
+def test_lines_hold_the_values_and_errors_and_mark_flagged_rows():
+    def formula(point, name, time):
+        row = Row.from_value(name, time, point[SIZE] * point[BETA], 0.25)
+        return row.flagged("why") if row.value == 6 else Row(name, time, reliable=False) if row.value == 2 else row
+
+    (axes,) = drawn(result(formula, LINEAR, sweep=SWEEP))
+    assert [bars[0].get_xydata().tolist() for bars in axes.containers] == [[[2, 4], [3, 6], [4, 8]], [[3, 3], [4, 4]]]
+    assert axes.containers[0][2][0].get_segments()[0].tolist() == [[2, 3.75], [2, 4.25]]
+    assert [line.get_xydata().tolist() for line in axes.lines if line.get_marker() == "x"] == [[[3, 6]]]
+    assert legend(axes) == ["model.beta = 1", "model.beta = 2", "unreliable"]
+    assert "1 of 6 rows have no value" in axes.get_title()
+
+
+def test_a_map_holds_the_values():
+    sweep = {SIZE: [2, 3, 4, 5], TAU: [0.1, 1, 10, 100, 1000]}
+    axes, bar = drawn(result(lambda p, *_: p[SIZE] + p[TAU], LINEAR, sweep=sweep))
+    assert (axes.collections[0].get_array() == np.add.outer(sweep[SIZE], sweep[TAU])).all()
+    assert (axes.get_xscale(), axes.get_yscale(), bar.get_ylabel()) == ("log", "linear", "x")
+
+
+def test_values_that_overflow_are_drawn_as_logarithms():
+    (axes,) = drawn(result(lambda _, name, t: Row.from_log(name, t, 1000 * t, 1e-6), TIMES))
+    assert (axes.get_ylabel(), axes.lines[0].get_ydata().tolist()) == ("ln x", [500, 1000, 2000])
+
+
+def test_a_density_is_drawn_against_the_work_over_decades():
+    density = {"observables.x": {"kind": "work_density", "width": 1}}
+    made = result(lambda _, name, t: [Row.from_log(name, t, -w * w, 0.1, at=w) for w in range(-5, 6)], density)
+    (axes,) = drawn(made)
+    assert (axes.get_xlabel(), axes.get_yscale()) == ("work w", "log")
+    assert drawn(made, yscale="linear")[0].get_yscale() == "linear"
+
+
+def test_one_observable_against_another():
+    made = result(lambda _, name, t: t * t if name == "x" else -t, {**TIMES, "observables.y.kind": "work_mean"})
+    (axes,) = drawn(made, x="y")
+    assert (axes.get_xlabel(), axes.lines[0].get_xydata().tolist()) == ("y", [[-2, 4], [-1, 1], [-0.5, 0.25]])
+
+
+def test_convergence_separates_the_step_from_the_truncation():
+    history = tuple((chi, steps, 900 + steps**-2 + 10.0**-chi) for chi in (2, 4, 8) for steps in (5, 10))
+    steps, chi = drawn(result(lambda _, name, t: Row.from_log(name, t, 900, 1e-5, history=history)), convergence=True)
+    assert steps.lines[2].get_xydata() == pytest.approx(np.array([[5, 0.04], [10, 0.01]]), rel=1e-5)
+    assert chi.lines[0].get_xydata() == pytest.approx(np.array([[2, 1e-2], [4, 1e-4]]), rel=1e-3)
+    assert legend(chi) == ["5 steps", "10 steps", "reported error"]
+
+
+def test_awkward_results_are_drawn(tmp_path):
+    numbers = {r"$\frac{$ <b>": 0.0, "_null": math.nan, "磁化": 1e-300, "huge": -1e300}
+    observables = {name: {"kind": "work_mean"} for name in numbers}
+    sweep = {"model.bias": [0, {"random": "normal"}], "model.dynamics": ["glauber", "metropolis"]}
+    made = result(lambda _, name, __: numbers[name], observables=observables, sweep=sweep)
+    save(make_figure(made, Options()), tmp_path / "out.svg")
+    assert r"\frac{" in (tmp_path / "out.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x": "lattice.sise"}, 'did you mean "lattice.size"'),
+        ({"x": "at"}, "no observable here has a value"),
+        ({"y": "chi"}, "no row has a number"),
+        ({"observables": ["z"]}, "no rows of"),
+        ({"where": ["model.beta=3"]}, r"the values are \[1.0, 2.0\]"),
+        ({"where": ["beta"]}, "expected NAME=VALUE"),
+        ({"map": BETA}, "also varies with"),
+        ({"quenched": True}, "was not swept"),
+        ({"convergence": True}, "no row here has runs"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(InputError, match=message):
+        drawn(result(lambda *_: 1, TIMES, sweep=SWEEP), **options)
+
+
+def test_the_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "out.h5").touch()
+    monkeypatch.setattr(results, "read", lambda _: result(lambda *_: 1))
+    for flags, name, start in [([], "out.png", b"\x89PNG"), (["-o", "a.PDF"], "a.PDF", b"%PDF")]:
+        assert execute(["plot", "out.h5", *flags]) == 0
+        assert (tmp_path / name).read_bytes().startswith(start)
+    for flags in ["-o", "out.h5"], ["-o", "absent/a.svg"], ["--convergence", "--x", "time"]:
+        assert execute(["plot", "out.h5", *flags]) == 2
+    monkeypatch.setattr(command, "find_spec", lambda _: None)
+    assert execute(["plot", "out.h5"]) == 2
+    assert "needs matplotlib" in capsys.readouterr().err

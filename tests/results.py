@@ -1,0 +1,26 @@
+"""Results with known numbers, made without solving anything."""
+
+from dataclasses import asdict
+
+from hpcstoch.solvers.rows import Row
+from hpcstoch.store.results import Result
+from tests.jobs import job
+
+SEED = "model.disorder_seed"
+
+
+def result(formula, changes=(), **tables):
+    """formula(point's values, observable, time) gives a value, a Row, or a list of Rows."""
+    loaded = job(changes, **tables)
+    rows, history = [], []
+    for point in loaded.points:
+        for name in point.problem.observables:
+            for time in point.problem.times:
+                made = formula(point.values, name, time)
+                made = Row.from_value(name, time, made, 0.01) if isinstance(made, int | float) else made
+                for row in made if isinstance(made, list) else [made]:
+                    columns = {key: value for key, value in asdict(row).items() if key != "at" or value is not None}
+                    history.append(list(columns.pop("history")))
+                    rows.append({**point.values, **columns.pop("details"), **columns})
+    points = [point.values for point in loaded.points]
+    return Result(loaded.settings, list(loaded.sweep), points, rows, history, {"complete": 1})
