@@ -72,7 +72,7 @@ _SERIES = _artanh_series()
 
 @bare_inline
 def log_ratio(a: float, b: float) -> float:
-    """ln(a/b) to rounding, as e·ln 2 + 2 artanh((a′ − b)/(a′ + b)) with a′ = a/2^e. The library's does not vectorize."""
+    """ln(a/b) to rounding, as e·ln 2 + 2 artanh((a′ − b)/(a′ + b)) with a′ = a/2^e. Unlike libm's, it vectorizes."""
     bits = np.float64(a).view(np.int64)
     exponent = (bits - np.float64(b).view(np.int64) + (1 << 51)) >> 52
     near = np.int64(bits - (exponent << 52)).view(np.float64)

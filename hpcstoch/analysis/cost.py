@@ -1,0 +1,187 @@
+"""What sampling would cost for the accuracy that a tensor network reaches, from timings of both.
+
+A mean of relative variance v needs v/ε² independent paths for a relative standard error ε. Johnson et al. count v/ε;
+those figures carry the suffix `_paper`. All large numbers are base-10 logarithms.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from hpcstoch.jobfile import Job, Point
+from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.observables import ExpMagnetization, Exponential, Observable, Probability, RelativeVariance
+from hpcstoch.problem.problem import Problem
+from hpcstoch.solvers.kmc.solver import Kmc
+from hpcstoch.solvers.kmc.units import Block
+from hpcstoch.solvers.protocol import Solver, complete, solve
+from hpcstoch.solvers.registry import solver_class
+
+T = TypeVar("T")
+_YEAR = 365.25 * 86400
+_DEFAULT_ERROR = 1e-6
+_VARIANCE_TOLERANCE = 1e-3
+_TIMINGS, _TIMING_SECONDS = 5, 0.1  # on each rank
+_LONG_RUN_SECONDS = 600.0  # beside which compiling does not show
+
+
+class Ranks(Protocol):
+    rank: int
+    size: int
+
+    def each(self, function: Callable[[], T]) -> list[T]:
+        """Call it on every rank, and return all values on every rank."""
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What is None is measured, or taken from the job."""
+
+    error: float | None = None
+    log10_variance: float | None = None
+    reference_seconds: float | None = None
+    cores: int | None = None
+
+
+@dataclass(frozen=True)
+class _Question:
+    """One exponential observable of one sweep point, at the last record time."""
+
+    point: Point
+    name: str
+    observable: Exponential | ExpMagnetization
+
+    def problem(self, **observables: Observable) -> Problem:
+        problem = self.point.problem
+        return replace(problem, times=problem.times[-1:], observables=observables or {self.name: self.observable})
+
+    def variance_problem(self) -> Problem:
+        given = self.observable.given
+        return self.problem(v=RelativeVariance(self.observable), **({"given": Probability(given)} if given else {}))
+
+    def sampler(self) -> Kmc:
+        return Kmc(equilibration=getattr(self.point.solver, "equilibration", None))
+
+
+def sampling_cost(job: Job, assumed: Assumptions, ranks: Ranks) -> list[dict[str, Any]]:
+    """A row for each sweep point and exponential observable. All ranks must call this together."""
+    questions = _questions(job, assumed)
+    timings = [np.concatenate(ranks.each(partial(_time_paths, question, ranks.rank))) for question in questions]
+    dealt = ranks.each(lambda: [_reference(question, assumed) for question in questions[ranks.rank :: ranks.size]])
+    rows = []
+    for index, (question, seconds) in enumerate(zip(questions, timings, strict=True)):
+        low, median, high = map(float, np.percentile(seconds, [25, 50, 75]))
+        row = {**question.point.values, "observable": question.name, "time": question.point.problem.times[-1]}
+        row |= {"seconds_per_path": median, "seconds_per_path_spread": high - low, "ranks": ranks.size}
+        row |= {"cores": assumed.cores or ranks.size, **dealt[index % ranks.size][index // ranks.size]}
+        notes = row.pop("notes")
+        rows.append(row | projections(row) | {"reliable": not notes, "note": "; ".join(notes)})
+    return rows
+
+
+def projections(row: dict[str, Any]) -> dict[str, float | None]:
+    """What follows from a row's variance, target error, cores and timings; None where one of them is unknown."""
+    variance = math.nan if row["log10_variance"] is None else row["log10_variance"]
+    reference = math.log10(row["reference_seconds"] or math.nan)
+    found = {}
+    for suffix, power in (("", 2), ("_paper", 1)):
+        samples = variance - power * math.log10(row["target_error"])
+        core_seconds = samples + math.log10(row["seconds_per_path"])
+        found |= {
+            f"log10_samples{suffix}": samples,
+            f"log10_core_seconds{suffix}": core_seconds,
+            f"log10_core_years{suffix}": core_seconds - math.log10(_YEAR),
+            f"log10_wall_seconds{suffix}": core_seconds - math.log10(row["cores"]),
+            f"log10_break_even_seconds{suffix}": reference - samples,
+            f"log10_speedup{suffix}": core_seconds - reference,
+        }
+    return {name: None if math.isnan(number) else number for name, number in found.items()}
+
+
+def _questions(job: Job, assumed: Assumptions) -> list[_Question]:
+    """Refuses all that cannot be done before anything is timed."""
+    questions = [
+        _Question(point, name, observable)
+        for point in job.points
+        for name, observable in point.problem.observables.items()
+        if isinstance(observable, Exponential | ExpMagnetization)
+    ]
+    if not questions:
+        raise InputError("observables", "cost needs an exponential average, such as exp_work or exp_magnetization")
+    for question in questions:
+        question.sampler().check(question.problem())
+        if assumed.log10_variance is None and not _solver_for(
+            question, question.variance_problem(), _VARIANCE_TOLERANCE
+        ):
+            cause = f"neither tebd nor exact can find the relative variance of {question.name} on this lattice"
+            raise InputError("--variance", f"{cause}, so it must be given")
+    return questions
+
+
+def _solver_for(question: _Question, problem: Problem, tolerance: float) -> Solver | None:
+    """The job's own method if it can answer without sampling, or else the first that can."""
+    own, methods = question.point.solver, ("tebd", "exact") if question.observable.given else ("tebd", "exact", "trg")
+    for kind in sorted(map(solver_class, methods), key=lambda kind: not isinstance(own, kind)):
+        cap = getattr(own, "max_chi", None) if isinstance(own, kind) else None
+        solver = kind(**{"tolerance": tolerance, **({"max_chi": cap} if cap else {})})
+        try:
+            solver.check(problem)
+        except InputError:
+            continue
+        return solver
+    return None
+
+
+def _seconds(work: Callable[[], T]) -> tuple[float, T]:
+    start = time.process_time()
+    result = work()
+    return time.process_time() - start, result
+
+
+def _time_paths(question: _Question, rank: int) -> list[float]:
+    """Seconds per path in a few blocks, starts and statistics included."""
+    ensemble = question.sampler().ensemble(question.problem())
+
+    def per_path(number: int, count: int) -> float:
+        return _seconds(partial(complete, Block(ensemble, (rank << 8 | number) << 32, count)))[0] / count
+
+    count = 4 if ensemble.path_seconds > _TIMING_SECONDS / 10 else 32
+    per_path(0, count + 2)  # compiles every kernel that the others use, and finds equilibrium
+    while count * per_path(0, count) < _TIMING_SECONDS / 2:
+        count *= 4
+    return [per_path(number, count) for number in range(1, _TIMINGS + 1)]
+
+
+def _reference(question: _Question, assumed: Assumptions) -> dict[str, Any]:
+    """The variance, and the time that the tensor network takes to reach the target error."""
+    error = assumed.error or getattr(question.point.solver, "tolerance", None) or _DEFAULT_ERROR
+    variance, seconds, method, notes = assumed.log10_variance, assumed.reference_seconds, None, []
+    if variance is None:
+        variance, notes = _log10_variance(question)
+    if seconds is None and (solver := _solver_for(question, question.problem(), error)):
+        run, method = partial(solve, question.problem(), solver), type(solver).__name__.lower()
+        seconds, (row,) = _seconds(run)
+        if seconds < _LONG_RUN_SECONDS:  # again, now that its kernels are compiled
+            seconds = max(_seconds(run)[0], 1e-6)
+        if not row.reliable:
+            notes.append(f"{method} missed the target error: {row.note}")
+    found = {"reference_method": method, "reference_seconds": seconds, "target_error": error}
+    return found | {"log10_variance": variance, "notes": notes}
+
+
+def _log10_variance(question: _Question) -> tuple[float | None, list[str]]:
+    """For each path sampled: with a condition S, only a share P(S) of them count."""
+    problem = question.variance_problem()
+    solver = _solver_for(question, problem, _VARIANCE_TOLERANCE)
+    assert solver is not None
+    rows = solve(problem, solver)
+    notes = [f"the variance is doubtful: {row.note}" for row in rows if not row.reliable][:1]
+    logs = {row.observable: row.log_value for row in rows if row.log_value is not None}
+    if len(logs) < len(rows):
+        return None, notes or ["the variance is 0, so one path is enough"]
+    return (logs["v"] - logs.get("given", 0.0)) / math.log(10), notes
