@@ -25,6 +25,7 @@ log = logging.getLogger("hpcstoch")
 
 def publish(world: World, workspace: Workspace, task: str, job: Job, ledger: Ledger, archive: Archive) -> None:
     """Replace the output in one step, then clear the work folder. Call it on rank 0, within `world.share`."""
+    workspace.check(job.settings)  # over a long run, something else may have been put there
     answers = [
         ledger.answers.get(index) or _unanswered(point.problem, ledger.faults.get(index, "not finished"))
         for index, point in enumerate(job.points)

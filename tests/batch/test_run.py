@@ -106,6 +106,15 @@ def test_leave_to_overwrite_covers_only_the_file_that_was_there(desk):
     assert desk.output.read_text() == "a new and precious file"
 
 
+def test_a_file_that_appears_during_the_run_is_left_alone(desk, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("tests.toy._obey_environment", lambda *_: desk.output.write_text("precious"))
+        assert desk.run().status == 2
+    assert desk.output.read_text() == "precious"
+    desk.output.unlink()
+    assert desk.run().status == 0 and not desk.units()
+
+
 def test_strangers_files_are_left_alone_but_an_empty_one_is_used(desk):
     with h5py.File(desk.output, "w") as file:
         file["theirs"] = [1, 2]
