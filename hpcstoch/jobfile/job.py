@@ -47,6 +47,8 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Override
     Table("", given).allow(*SWEEPABLE, "sweep", "edge_files")
     sweep = read_sweep(given)
     builder = _Builder(given, sweep, folder)
+    for end in (0, -1):  # what is wrong with a long sweep is mostly wrong at one of its ends
+        builder.point({name: end % len(listed) for name, listed in sweep.lists.items()})
     points = {_identity(point.values): point for point in map(builder.point, sweep.indices())}.values()
     lists = {name: list({_identity(p.values[name]): p.values[name] for p in points}.values()) for name in sweep.lists}
     return Job(builder.settings(), lists, tuple(axis for axis in sweep.axes if len(axis) > 1), tuple(points))

@@ -95,7 +95,7 @@ THOUSAND = {"from": 1, "to": 2, "count": 1000}
         ({"lattice.size": []}, 'sweep."lattice.size": expected a list'),
         ({"lattice.size": [4, 4.5]}, "lattice.size: expected a whole number"),
         ({"model.bias": [1], "model.bias.to": [1]}, 'sweep."model.bias.to": overlaps model.bias'),
-        ({"seed": {"from": 1, "to": 2, "count": 1e9}}, 'sweep."seed".count: must be at most 1,000,000'),
+        ({"seed": {"from": 1, "to": 2, "count": 1e9}}, 'sweep."seed".count: must be at most 200,000'),
         ({"seed": {"from": 1, "to": 2, "step": -1}}, 'sweep."seed".step: steps of -1 do not lead'),
         ({"seed": {"from": 0, "to": 2, "count": 3, "spacing": "log"}}, 'sweep."seed": with spacing = "log"'),
         (dict.fromkeys(["model.beta", "model.rate", "time.tau"], THOUSAND), "sweep: has 1,000,000,000 points"),

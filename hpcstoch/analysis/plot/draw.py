@@ -17,6 +17,7 @@ from hpcstoch.analysis.plot.selection import OTHER
 _ERRORS = {"value": "error", "log_value": "log_error"}
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv<>ph*"
+_MOST_TICKS = 7  # a side of a map with no more cells has a tick at each
 _MOST_MARKERS = 50  # a line of more points has a band for its errors, and no markers
 
 
@@ -165,6 +166,10 @@ def _draw_map(axes: Axes, panel: Panel, x: str, up: str, rows: Rows) -> list[Lin
     edges = _cell_edges(columns, axes.get_xscale() == "log"), _cell_edges(levels, axes.get_yscale() == "log")
     norm = LogNorm() if panel.log_axis else Normalize()
     mesh = axes.pcolormesh(*edges, grid, cmap=style.SHADES, norm=norm, rasterized=grid.size > 2500)
+    for axis, name, centres in ((axes.xaxis, x, columns), (axes.yaxis, up, levels)):
+        if len(centres) <= _MOST_TICKS and numeric(panel.distinct(name)):
+            axis.set_ticks(centres, [f"{centre:.4g}" for centre in centres])
+            axis.set_ticks([], minor=True)
     axes.figure.colorbar(mesh, ax=axes, label=style.column_name(panel))
     if flagged.any():
         axes.plot(xs[flagged], ys[flagged], **style.FLAGGED)
