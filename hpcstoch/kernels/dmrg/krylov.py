@@ -24,10 +24,10 @@ def _apply_site(site: np.ndarray, half: np.ndarray, out: np.ndarray) -> None:
 
 
 @helper
-def _orthogonalise(basis: np.ndarray, count: int, overlaps: np.ndarray) -> float:
-    """Take the earlier vectors out of basis[count], add the overlaps to `overlaps`, and return the norm left."""
+def _orthogonalise(basis: np.ndarray, first: int, count: int, overlaps: np.ndarray) -> float:
+    """Take basis[first:count] out of basis[count], add the overlaps to `overlaps`, and return the norm left."""
     new = basis[count]
-    for k in range(count):
+    for k in range(first, count):
         overlap = 0.0
         for i in range(len(new)):
             overlap += basis[k, i] * new[i]
@@ -42,11 +42,18 @@ def _orthogonalise(basis: np.ndarray, count: int, overlaps: np.ndarray) -> float
 
 @kernel
 def arnoldi(
-    left: np.ndarray, site: np.ndarray, right: np.ndarray, mask: np.ndarray, basis: np.ndarray, projected: np.ndarray
+    left: np.ndarray,
+    site: np.ndarray,
+    right: np.ndarray,
+    mask: np.ndarray,
+    memory: int,
+    basis: np.ndarray,
+    projected: np.ndarray,
 ) -> int:
     """Extend the unit vector basis[0] to a Krylov basis inside `mask`, and return how many vectors were multiplied.
 
-    L·basis[j] = Σ projected[j, k]·basis[k]; `projected` has shape (depth, depth + 1) and starts as zeros.
+    L·basis[j] = Σ projected[j, k]·basis[k]; `projected` has shape (depth, depth + 1) and starts as zeros. Each vector
+    is made orthogonal to the last `memory` ones; two are enough if L is symmetric.
     """
     a, b = left.shape[1], right.shape[0]
     d = basis.shape[1] // (a * b)
@@ -59,8 +66,9 @@ def arnoldi(
         np.dot(full.reshape(a * d, right.shape[1]), right.T, new.reshape(a * d, b))
         for i in range(len(new)):
             new[i] *= mask[i]
-        _orthogonalise(basis, j + 1, projected[j])
-        norm = _orthogonalise(basis, j + 1, projected[j])  # once is not enough near convergence
+        first = max(j + 1 - memory, 0)
+        _orthogonalise(basis, first, j + 1, projected[j])
+        norm = _orthogonalise(basis, first, j + 1, projected[j])  # once is not enough near convergence
         projected[j, j + 1] = norm
         size = max(size, norm, abs(projected[j, j]))
         if not norm > 1e-14 * size:

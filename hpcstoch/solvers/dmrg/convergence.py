@@ -12,6 +12,7 @@ from hpcstoch.solvers.exact.leading import PROFILE, RATE, SCGF
 
 _GROUPS = (slice(SCGF, SCGF + 1), slice(RATE, RATE + 1), PROFILE)
 _MAX_SWEEPS = 30  # on one rung
+_NOTHING = 1e-20  # of discarded weight
 
 
 def ladder(top: int) -> list[int]:
@@ -29,6 +30,7 @@ class Record:
     discarded: np.ndarray  # the weight that was cut, summed over the bonds
     overlaps: np.ndarray  # the cosine between the left and right eigenvectors
     scale: float  # the size of the generator's terms
+    degenerate: bool  # whether another state of the class has nearly the same θ
 
     @property
     def rung_ends(self) -> np.ndarray:
@@ -44,19 +46,12 @@ class Record:
 
     def drift(self) -> np.ndarray:
         """The sum of the changes yet to come, if they go on shrinking as they have. Unknown, they shrink slowly."""
-        changes = np.diff(self.numbers[-min(self.on_rung, 3) :], axis=0)
-        if len(changes) < 2:
-            return 10 * _widened(changes[0]) if len(changes) else np.full(self.numbers.shape[1], np.inf)
-        drift = np.maximum(_widened(changes[1]), _widened(changes[0]) / 4)
-        for group, ratio in zip(_GROUPS, self.ratios(), strict=True):
-            drift[group] *= max(1.0, 2 * ratio / (1 - ratio))
-        return drift
-
-    def ratios(self) -> np.ndarray:
-        """By what factor the last sweep shrank the changes of θ, x and the profile; 0 if they turned round."""
-        earlier, later = np.diff(self.numbers[-3:], axis=0)
-        ratios = [later[group] @ earlier[group] / max(earlier[group] @ earlier[group], 1e-300) for group in _GROUPS]
-        return np.clip(ratios, 0.0, 0.98)
+        if self.on_rung < 2:
+            return np.full(self.numbers.shape[1], np.inf)
+        changes = [_widened(change) for change in np.diff(self.numbers[-min(self.on_rung, 3) :], axis=0)]
+        ratios = self._ratios()
+        factors = np.maximum(2 * ratios / (1 - ratios), 1.0 if len(changes) > 1 else 10.0)
+        return factors * np.maximum(changes[-1], changes[0] / 4)
 
     def truncation(self) -> np.ndarray:
         """Twice the change since the last rung. Two rungs can agree by chance, so earlier evidence counts too."""
@@ -65,7 +60,10 @@ class Record:
             return np.full(self.numbers.shape[1], np.inf)
         changes = np.diff(self.numbers[ends], axis=0)
         by_chance = np.minimum(_widened(changes[0]) / 20, self._at_most(ends[-2]))
-        return np.maximum(np.maximum(2 * _widened(changes[-1]), by_chance), self._sizes() * self.discarded[-1])
+        least = self._sizes() * self.discarded[-1]
+        if self.degenerate:  # what is cut may couple the two states, and then shifts θ at first order
+            least[: RATE + 1] = self.scale * np.sqrt(self.discarded[-1]) * np.array([1.0, 10.0])
+        return np.max([2 * _widened(changes[-1]), by_chance, least], axis=0)
 
     def rounding(self) -> np.ndarray:
         errors = 1e-15 * (np.abs(self.numbers[-1]) + self._sizes() * self.numbers.shape[1]) / self.overlaps[-1]
@@ -73,17 +71,36 @@ class Record:
         return errors
 
     def converged(self, targets: np.ndarray) -> bool:
-        """Whether every number has met its target, or come as near as rounding allows."""
-        return bool((self.errors() <= np.maximum(targets, 100 * self.rounding())).all())
+        """Whether every number has met its target, or come as near as rounding allows. Two rungs prove too little."""
+        tried = len(self.rung_ends) > 2 or self.discarded.max() < _NOTHING
+        return tried and bool((self.errors() <= np.maximum(targets, 100 * self.rounding())).all())
 
     def settled(self, targets: np.ndarray) -> bool:
         """Whether more sweeps on this rung would gain little beside what the next rung will change."""
-        if self.on_rung >= np.clip(self.chis[-1], 4, _MAX_SWEEPS):
-            return True
+        return self.on_rung >= np.clip(self.chis[-1], 4, _MAX_SWEEPS) or not self._lagging(targets).any()
+
+    def slow(self, targets: np.ndarray) -> bool:
+        """Whether what has not settled is creeping, rather than jittering with the truncation."""
+        return self.on_rung > 2 and bool((self._ratios()[self._lagging(targets)] > 0.4).any())
+
+    def stalled(self) -> bool:
+        """Whether two rungs have had all their sweeps without cutting anything, so that a higher one cannot help."""
+        return len(self.chis) > 2 * _MAX_SWEEPS and bool(self.discarded[-2 * _MAX_SWEEPS :].max() < _NOTHING)
+
+    def _lagging(self, targets: np.ndarray) -> np.ndarray:
         ends = self.rung_ends
         gained = _widened(self.numbers[-1] - self.numbers[ends[-2] if len(ends) > 1 else 0])
         enough = np.maximum(np.maximum(targets, 100 * self.rounding()), np.minimum(gained, self._at_most(-1)))
-        return self.on_rung > 1 and bool((self.drift() <= 0.3 * enough).all())
+        return (self.drift() > 0.3 * enough) | (self.on_rung < 2)
+
+    def _ratios(self) -> np.ndarray:
+        """By what factor the last sweep shrank the change of θ, of x and of the whole profile; 0 if it turned round."""
+        ratios = np.zeros(self.numbers.shape[1])
+        if len(self.numbers) > 2:
+            earlier, later = np.diff(self.numbers[-3:], axis=0)
+            for group in _GROUPS:
+                ratios[group] = later[group] @ earlier[group] / max(earlier[group] @ earlier[group], 1e-300)
+        return ratios.clip(0.0, 0.98)
 
     def _sizes(self) -> np.ndarray:
         """What each number changes by when the state changes wholly at one place."""

@@ -1,6 +1,7 @@
 """The algebra at one site. Tensors are (a, z, b), environments (bra, channel, ket), and operators (w, z′, z, v)."""
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 
 from hpcstoch.kernels.dmrg.krylov import arnoldi
 from hpcstoch.solvers.svd import svd
@@ -39,19 +40,25 @@ def improved(
     symmetric: bool,
 ) -> np.ndarray:
     """A better guess at the leading right eigenvector, of unit norm, from a Krylov space of this depth."""
-    depth = min(depth, int(mask.sum()))
+    dimension = int(mask.sum())
+    depth = min(depth, dimension)
+    memory = 2 if symmetric and dimension > 3 * depth else depth
     basis, projected = np.empty((depth + 1, tensor.size)), np.zeros((depth, depth + 1))
     basis[0] = tensor.ravel() / np.linalg.norm(tensor)
     flat = left.reshape(-1, len(left)), _matrix(site), right.reshape(len(right), -1), mask.ravel()
-    depth = arnoldi(*map(np.ascontiguousarray, flat), basis, projected)
-    if symmetric:
+    depth = arnoldi(*map(np.ascontiguousarray, flat), memory, basis, projected)
+    if symmetric and depth > 32:
+        bands = projected.diagonal()[:depth], projected.diagonal(1)[: depth - 1]
+        weights = eigh_tridiagonal(*bands, select="i", select_range=(depth - 1,) * 2, check_finite=False)[1][:, 0]
+    elif symmetric:
         weights = np.linalg.eigh(projected[:depth, :depth], UPLO="U")[1][:, -1]
     else:
         values, vectors = np.linalg.eig(projected[:depth, :depth].T)
         # Ritz values of a matrix that is not normal may lie beyond its spectrum; their residuals give them away.
         weights = vectors[:, (values.real - projected[depth - 1, depth] * np.abs(vectors[-1])).argmax()]
         weights = (weights * np.exp(-1j * np.angle(weights[0]))).real
-    return (np.copysign(1 / np.linalg.norm(weights), weights[0]) * weights @ basis[:depth]).reshape(tensor.shape)
+    vector = weights @ basis[:depth]
+    return (vector / np.copysign(np.linalg.norm(vector), weights[0])).reshape(tensor.shape)
 
 
 def new_basis(

@@ -11,6 +11,7 @@ from hpcstoch.solvers.protocol import Arrays, Rounds
 
 _HEATS = (8, 18, 40)  # bond dimensions at which searches are compared
 _SAME_PHASE = 0.05  # profiles that are nowhere further apart than this fraction of the range of z
+_Entry = tuple[Search, Arrays | None]  # with its result, if that is final
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,12 @@ def race(searches: Sequence[Search]) -> Rounds[Outcome]:
     """Run searches that differ only in class and start. Each heat starts afresh, so that results stay small."""
     top = searches[0].top
     heats = [chi for chi in _HEATS if 1.4 * chi <= top]
-    field: list[tuple[Search, Arrays | None]] = [(search, None) for search in searches]
-    to_beat = -np.inf
+    field: list[_Entry] = [(search, None) for search in searches]
+    to_beat, compared = -np.inf, False
     while True:
         chi = heats.pop(0) if heats and len(field) > 1 else top
+        if chi == top and compared:
+            field = [_marked(entry, field) for entry in field]
         running = [replace(search, top=chi, to_beat=to_beat) for search, result in field if result is None]
         returned = iter((yield running) if running else ())
         results = [(search, next(returned) if result is None else result) for search, result in field]
@@ -39,10 +42,18 @@ def race(searches: Sequence[Search]) -> Rounds[Outcome]:
         leaders = _leaders(sound, merge=chi < top)
         if chi == top:
             return Outcome([result for _, result in leaders], len(results) - len(sound))
+        compared = True
         # Only settled leaders may stop others early: at small χ an operator that is not symmetric can overshoot.
         to_beat = max([to_beat, *(_bounds(result)[0] for _, result in leaders if result["converged"])])
         field = [(search, r if r["converged"] and not search.fixed else None) for search, r in leaders]
         field += [(search, None) for search, result in results if not np.isfinite(result["value"]).all()]
+
+
+def _marked(entry: _Entry, field: list[_Entry]) -> _Entry:
+    """A search that shares its class with another finalist is run again, allowing for a coupling between the two."""
+    search, _ = entry
+    rivals = sum(np.array_equal(search.table, other.table) for other, _ in field) - 1
+    return (replace(search, degenerate=True), None) if rivals else entry
 
 
 def _leaders(results: list[tuple[Search, Arrays]], merge: bool) -> list[tuple[Search, Arrays]]:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 MARGIN = 5.0  # a search is beaten when its θ trails by this many of both errors
 _SLICE_SECONDS = 0.8
-_DEPTH, _SLOW_DEPTH = 12, 32  # of each site's Krylov space; the second where sweeps converge slowly
+_DEPTH = 12  # of each site's Krylov space; it is doubled, up to three times, while sweeps converge slowly
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,7 @@ class Search(Unit):
     top: int
     to_beat: float = -math.inf
     fixed: bool = False  # whether to climb to `top` whatever the errors
+    degenerate: bool = False  # whether another start has led to another state of this class, with nearly the same θ
 
     @property
     def label(self) -> str:
@@ -80,12 +81,12 @@ class Search(Unit):
                         return Slice(state | network.pack(), False, float(state["rung"]) / len(rungs))
             except np.linalg.LinAlgError:
                 state["log"] = np.vstack([state["log"], [rungs[state["rung"]], *[np.nan] * (size + 4)]])
-            return Slice(self._result(_record(state, network)), True, 1.0)
+            return Slice(self._result(self._record(state, network)), True, 1.0)
 
     def _step(self, network: "Network", state: Arrays, rungs: list[int]) -> bool:
         """Improve the next site, and say whether the search is over. A sweep ends mid-line, where bases are best."""
         chi = rungs[state["rung"]]
-        state["cut"] += network.move(chi, max(2, chi // 4)) / 2
+        state["cut"] += network.move(chi, min(chi, 4 + chi // 4)) / 2
         network.improve(int(state["depth"]))
         if network.centre != len(network.tensors) // 2 or network.turns % 2 or not network.turns:
             return False
@@ -93,17 +94,17 @@ class Search(Unit):
         profile = network.marginals @ self.process.model.values
         state["log"] = np.vstack([state["log"], [chi, state["cut"][0], overlap, theta, rate, *profile]])
         state["cut"] = np.zeros(1)
-        record, targets = _record(state, network), self._targets()
+        record, targets = self._record(state, network), self._targets()
         if not np.isfinite(state["log"][-1]).all() or theta + MARGIN * record.errors()[SCGF] < self.to_beat:
             return True
         if not self.fixed and record.converged(targets):
             return True
         if not record.settled(targets):
-            if record.on_rung > 3 and record.ratios().max() > 0.5:
-                state["depth"] = np.array(_SLOW_DEPTH)
+            if record.slow(targets):
+                state["depth"] = np.array(min(2 * state["depth"], _DEPTH * (8 if network.line.symmetric else 4)))
             return False
-        state["rung"] = state["rung"] + 1
-        return bool(state["rung"] == len(rungs))
+        state["rung"], state["depth"] = np.array(state["rung"] + 1), np.array(max(state["depth"] // 2, _DEPTH))
+        return bool(state["rung"] == len(rungs)) or record.stalled()
 
     def _amplitudes(self) -> np.ndarray:
         from hpcstoch.solvers.exact.balance import unbiased_amplitudes
@@ -117,6 +118,10 @@ class Search(Unit):
         elif lattice.kind == "chain":
             along = along[sites]
         return amplitudes(self.start, unbiased_amplitudes(Generator(lattice, self.process.model, None))[sites], along)
+
+    def _record(self, state: Arrays, network: "Network") -> Record:
+        log = state["log"]
+        return Record(log[:, 0], log[:, 3:], log[:, 1], log[:, 2], network.line.scale, self.degenerate)
 
     def _targets(self) -> np.ndarray:
         return np.repeat(self.targets, [1, 1, self.process.lattice.size])
@@ -132,11 +137,6 @@ class Search(Unit):
             "sweeps": np.array(len(record.chis)),
             "discarded": np.array(record.discarded[-1]),
         }
-
-
-def _record(state: Arrays, network: "Network") -> Record:
-    log = state["log"]
-    return Record(log[:, 0], log[:, 3:], log[:, 1], log[:, 2], network.line.scale)
 
 
 @lru_cache(maxsize=1)

@@ -32,7 +32,7 @@ class Dmrg(Solver):
     def __post_init__(self) -> None:
         if self.tolerance is not None and not self.tolerance > 0:
             raise InputError("solver.tolerance", f"must be positive, not {self.tolerance:g}")
-        for key, least in (("chi", 1), ("max_chi", 6)):
+        for key, least in (("chi", 1), ("max_chi", 12)):
             if (chi := getattr(self, key)) is not None and not least <= chi <= _CHI_LIMIT:
                 raise InputError(f"solver.{key}", f"must be from {least} to {_CHI_LIMIT}, not {chi}")
         if self.chi is not None and (self.tolerance is not None or self.max_chi is not None):

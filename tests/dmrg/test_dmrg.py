@@ -1,0 +1,114 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.lattice import Lattice
+from hpcstoch.problem.observables import Count, Magnetization
+from hpcstoch.solvers.dmrg import search
+from hpcstoch.solvers.dmrg.mpo import operator
+from hpcstoch.solvers.dmrg.solver import Dmrg
+from hpcstoch.solvers.exact.balance import final_terms
+from hpcstoch.solvers.exact.generator import Generator
+from hpcstoch.solvers.exact.long_time import long_time_rows
+from hpcstoch.solvers.protocol import drive, solve
+from tests import long_time_cases as cases
+from tests.builders import chain, quench, square
+from tests.enumeration import Enumeration
+from tests.long_time_cases import ACTIVITY, problem
+
+
+@pytest.mark.parametrize("case", ["ising strip", "ring with any number", "three states, stirred"])
+def test_the_operator_is_the_generator(case):
+    process, quantity, s = cases.CASES[case]
+    positions, d = process.lattice.line_positions(), process.model.d
+    matrix = np.ones((1, 1, 1))
+    for tensor in operator(final_terms(Generator(process.lattice, process.model, quantity), s), positions, d):
+        matrix = np.einsum("abw,wxyv->axbyv", matrix, tensor).reshape(len(matrix) * d, len(matrix) * d, -1)
+    order = np.arange(len(matrix)).reshape((d,) * len(positions)).transpose(positions).ravel()
+    np.testing.assert_allclose(
+        matrix[order][:, order, 0], Enumeration(process).generator(99.0, quantity, s), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("case", cases.CASES)
+def test_errors_cover_the_enumerated_values(case):
+    process, quantity, s = cases.CASES[case]
+    rows = solve(problem(process, quantity, s), Dmrg(tolerance=1e-7))
+    for row, truth in zip(rows, cases.expected(s, *Enumeration(process).long_time(quantity, s)), strict=True):
+        assert row.reliable and row.error <= 1e-7 and abs(row.value - truth) <= row.error + 1e-11
+        assert row.history[-1][0] == row.details["chi"]
+
+
+def test_glauber_ring_matches_free_fermions():
+    (row,) = solve(problem(quench(chain(40, True), 0.3, 0.0), ACTIVITY, -0.5, ["scgf"]), Dmrg(tolerance=1e-6))
+    assert row.reliable and abs(row.value - 11.366481551751694) <= row.error <= 1e-6
+
+
+def test_current_of_the_open_tasep():
+    (row,) = solve(problem(cases.tasep(100), Count("entries"), 0.0, ["rate"]), Dmrg(tolerance=1e-6))
+    assert row.reliable and abs(row.value - 102 / 402) <= row.error <= 1e-6
+
+
+@pytest.mark.parametrize(("s", "active"), [(2e-4, True), (5e-3, False)])
+def test_the_east_model_is_found_in_the_phase_that_leads(s, active):
+    theta, rate = solve(problem(cases.east(40), ACTIVITY, s, ["scgf", "rate"]), Dmrg(tolerance=1e-2))
+    stationary = 2 * 0.3 * 0.7 * (1 + 39 * 0.3)
+    assert theta.reliable and rate.reliable and theta.value > -s * stationary
+    assert (rate.value > 0.9 * stationary) if active else (rate.value < 0.4 * stationary)
+
+
+def test_without_bias_each_closed_class_counts_with_its_probability():
+    process, n = cases.asep(chain(6, True), cases.density(0.3), right=1.0), np.arange(7)
+    (row,) = solve(problem(process, Count("current"), 0.0, ["rate"]), Dmrg())
+    assert row.reliable and row.value == pytest.approx(binom.pmf(n, 6, 0.3) @ (n * (6 - n) / 5), abs=1e-6)
+
+
+def test_two_ordered_phases_flag_the_profile_only():
+    rows = solve(problem(quench(chain(16), 1.5, 0.0), ACTIVITY, 1.0, ["scgf", "profile"]), Dmrg(tolerance=1e-5))
+    assert rows[0].reliable and all(abs(row.value) <= row.error + 1e-9 for row in rows[1:])
+    assert all("several phases" in row.note and not row.reliable for row in rows[1:])
+
+
+def test_too_small_a_bond_dimension_is_flagged_or_fixed():
+    ring = problem(cases.asep(chain(12, True), cases.fixed(*[1, 0] * 6), right=1.0), Count("current"), -1.0, ["scgf"])
+    (truth,), (capped,), (fixed,) = (
+        drive(long_time_rows(ring)),
+        solve(ring, Dmrg(max_chi=12)),
+        solve(ring, Dmrg(chi=12)),
+    )
+    assert not capped.reliable and "max_chi" in capped.note and abs(capped.value - truth.value) <= capped.error
+    assert fixed.reliable and fixed.details["chi"] == 12 and abs(fixed.value - truth.value) <= fixed.error
+    (least,) = solve(problem(cases.east(8), ACTIVITY, -1.0, ["scgf"]), Dmrg(chi=2))
+    assert least.reliable and least.error is None and "no error" in least.note
+
+
+def test_too_many_classes_give_a_flag_and_no_number():
+    decay = cases.rules(chain(30), cases.fixed(1), ((1,), (0,), 1.0))
+    (row,) = solve(problem(decay, ACTIVITY, 0.1, ["scgf"]), Dmrg())
+    assert row.value is None and not row.reliable and "classes" in row.note
+
+
+def test_slices_do_not_change_the_result(monkeypatch):
+    asked = problem(*cases.CASES["contact, surviving"])
+    whole = solve(asked, Dmrg(tolerance=1e-3))
+    monkeypatch.setattr(search, "_SLICE_SECONDS", -1.0)
+    assert solve(asked, Dmrg(tolerance=1e-3)) == whole
+
+
+@pytest.mark.parametrize(
+    "settings", [{"tolerance": 0.0}, {"chi": 0}, {"max_chi": 10**6}, {"chi": 8, "tolerance": 1e-3}]
+)
+def test_bad_settings_are_refused(settings):
+    with pytest.raises(InputError, match=r"solver\."):
+        Dmrg(**settings)
+
+
+def test_what_dmrg_cannot_answer_is_refused():
+    for lattice in (square(64, 64), square(10**6, 10**6), Lattice("chain", ())):
+        with pytest.raises(InputError, match=r"lattice\.size"):
+            Dmrg().check(problem(quench(lattice), ACTIVITY, 0.1))
+    with pytest.raises(InputError, match=r"observables\.M.*tebd"):
+        Dmrg().check(replace(problem(quench(chain(4)), ACTIVITY, 0.1), observables={"M": Magnetization()}))
