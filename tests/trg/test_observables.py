@@ -49,6 +49,7 @@ def test_equilibrium_means_match_enumeration(name):
         o.ExpMagnetization(0.3): p @ exp_m,
         o.ExpMagnetization(0.3, PIN): given @ exp_m,
         o.RelativeVariance(o.ExpMagnetization(0.3)): p @ exp_m**2 / (p @ exp_m) ** 2 - 1,
+        o.RelativeVariance(o.ExpMagnetization(0.0)): 0.0,
         o.RelativeVariance(o.Probability(o.Pin(7, 0))): 1 / (p @ event) - 1,
         o.Exponential(o.Work(), process.model.beta, PIN): 1.0,
         o.ReversibleRatio(PIN): 1.0,

@@ -71,9 +71,8 @@ class Ladder:
         yield from self._sum_exactly(unsettled)
 
     def finding(self, question: Question) -> Finding:
-        needs = list(dict.fromkeys(question.needs))
-        last = {quantity: self._exact.get(quantity) or self._runs[quantity][-1] for quantity in needs}
-        contracted = [quantity for quantity in needs if quantity not in self._exact]
+        last = self._last(question)
+        contracted = [quantity for quantity in last if quantity not in self._exact]
         values = {quantity: run.value for quantity, run in last.items()}
         truncation = {quantity: errors.truncation_error(self._runs[quantity]) for quantity in contracted}
         history = []
@@ -86,8 +85,8 @@ class Ladder:
             _propagate(question, values, truncation),
             _propagate(question, values, {quantity: run.rounding for quantity, run in last.items()}),
             next((run.failure for run in last.values() if run.failure), ""),
-            max(run.chi for run in last.values()),
-            any(quantity in self._exact and not self.recipes[quantity].known for quantity in needs),
+            max((run.chi for run in last.values()), default=0),
+            any(quantity in self._exact and not self.recipes[quantity].known for quantity in last),
             tuple(history),
         )
 
@@ -110,20 +109,25 @@ class Ladder:
             results = dict(zip(units, (yield units), strict=True))
             self._exact |= {quantity: rescue.exact_run(quantity, results[unit]) for quantity, unit in found.items()}
 
+    def _last(self, question: Question) -> dict[Quantity, Run]:
+        return {quantity: self._exact.get(quantity) or self._runs[quantity][-1] for quantity in question.needs}
+
     def _unsettled(self, tolerance: float) -> list[Quantity]:
-        """The contracted quantities that have a real share in an error above the tolerance."""
-        found: dict[Quantity, None] = {}
-        for question in self._questions:
-            if self.finding(question).error <= tolerance:
-                continue
-            runs = {quantity: self._exact.get(quantity) or self._runs[quantity][-1] for quantity in question.needs}
-            values = {quantity: run.value for quantity, run in runs.items()}
-            for quantity, run in runs.items():
-                if quantity not in self._exact:
-                    error = errors.truncation_error(self._runs[quantity]) + run.rounding
-                    if _propagate(question, values, {quantity: error}) > tolerance / (2 * len(runs)):
-                        found[quantity] = None
-        return list(found)
+        return list(dict.fromkeys(q for question in self._questions for q in self._culprits(question, tolerance)))
+
+    def _culprits(self, question: Question, tolerance: float) -> list[Quantity]:
+        """The contracted quantities that keep a question from its tolerance."""
+        last = self._last(question)
+        values = {quantity: run.value for quantity, run in last.items()}
+        contracted = [quantity for quantity in last if quantity not in self._exact]
+        if failed := [quantity for quantity in contracted if last[quantity].failure]:
+            return failed
+        if math.isnan(_evaluate(question, values)):  # as the logarithm of a probability that came out as zero
+            return [quantity for quantity in contracted if quantity.table is not None] or contracted
+        if self.finding(question).error <= tolerance:
+            return []
+        bounds = {q: errors.truncation_error(self._runs[q]) + last[q].rounding for q in contracted}
+        return [q for q in contracted if _propagate(question, values, {q: bounds[q]}) > tolerance / (2 * len(last))]
 
     def _affordable(self, quantities: Sequence[Quantity], chi: int) -> list[Quantity]:
         plan = Contractions(self.recipes.values(), chi)

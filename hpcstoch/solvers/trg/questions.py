@@ -147,6 +147,8 @@ class Questions:
         (plain,) = self(of)
         if not isinstance(of, kinds.ExpMagnetization):  # an event is its own square
             return Question(plain.needs, lambda *means: _log(1 - plain.formula(*means)) - _log(plain.formula(*means)))
+        if of.a == 0:
+            return Question((), lambda: -math.inf)
         (squared,), count = self(of.squared()), len(plain.needs)
 
         def formula(*values: float) -> float:

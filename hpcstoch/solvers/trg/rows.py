@@ -36,7 +36,7 @@ def _limit(finding: Finding, logarithmic: bool, tolerance: float | None) -> str:
     """Why the row is doubtful; empty if it is not."""
     if finding.failure:
         return f"{finding.failure} at chi = {finding.chi}"
-    if not math.isfinite(finding.value):
+    if math.isnan(finding.value):
         return "a probability or a variance in it is too small to tell from zero"
     if tolerance is None:
         scale = 1.0 if logarithmic else max(abs(finding.value), 1.0)
