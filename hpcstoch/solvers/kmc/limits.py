@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.model import ACTIVITY
 from hpcstoch.problem.observables import Count, Integral, Quantity, Work
 from hpcstoch.problem.process import Process, Product
@@ -61,19 +62,19 @@ class Variable:
         """Times, and how much X can have gained by then from one site's being different; shape (times, terms)."""
         lattice, model, end = self.process.lattice, self.process.model, self.times[-1]
         t = np.unique(np.concatenate([np.linspace(0, end, 257), np.minimum(model.breaks(), end)]))
-        degree = int(np.bincount(lattice.edges.ravel()).max(initial=0)) if lattice.kind == "graph" else None
 
-        def site_effect(table: np.ndarray) -> float:
-            places = 1 if table.ndim == 1 else degree or table.ndim * len(lattice.shape)
-            return places * float(np.ptp(table))
+        def site_effect(places: Places, strength: np.ndarray, table: np.ndarray) -> float:
+            sites = places.on(lattice)
+            strengths = np.broadcast_to(np.abs(strength)[:, None], sites.shape)
+            return float(np.bincount(sites.ravel(), strengths.ravel()).max(initial=0.0) * np.ptp(table))
 
         if isinstance(self.quantity, Integral):
-            return t, t[:, None] * site_effect(self.quantity.table)
+            return t, t[:, None] * site_effect(self.quantity.places, np.ones(1), self.quantity.table)
         gains = [np.zeros(2 * len(t))]
         for term in model.energy:
             if curve := term.strength.curve:
                 levels = np.stack([curve(t, before=True), curve(t)], axis=1).ravel()
-                gains.append(np.abs(term.strength.amplitude).max() * site_effect(term.table) * levels)
+                gains.append(site_effect(term.places, term.strength.amplitude, term.table) * levels)
         return np.repeat(t, 2), np.stack(gains, axis=1)
 
     def _increments(self, count: Count) -> np.ndarray:

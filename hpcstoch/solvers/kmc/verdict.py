@@ -17,8 +17,7 @@ from hpcstoch.solvers.rows import Row
 FEWEST_PATHS = 20  # effective ones; with fewer, a standard error means little
 _FEWEST_CHAINS = 10
 _LARGEST_SHARE = 0.1  # of the variance that one path may supply: a count of 10 in a yes-or-no question
-_UNSEEN_ERRORS = 4.0  # how many standard errors one unseen path may be worth
-_SCOUTED_ERRORS = 1.0
+_RARE_JUMP_CHANCE = 0.25  # that an ensemble would hold a jump of the greatest effect, if this one does not
 _MOST_INFLATION = 50.0  # of the variance by correlated starts
 _ROUNDING = 1e-12
 _HUGE = 1e100
@@ -85,13 +84,12 @@ class Verdict:
         yield self._present < FEWEST_PATHS, "too few paths met the condition" + more
         if weighted:
             # The heavier the tail, the more a sample overstates its own effective size, unless weights have a ceiling.
-            unbounded = ~(self._unseen(capped=False) <= self._error)
-            few = self.effective_paths < np.maximum(FEWEST_PATHS, unbounded * 2 * np.sqrt(self._present))
+            unbounded = ~(self._worst_unseen <= self._error)
+            few = self.effective_paths < np.maximum(FEWEST_PATHS, unbounded * 3 * np.sqrt(self._present))
             yield self.effective_paths == 0, "no path got there" + more
             yield few, "a few paths dominate the average (effective sample size {effective:.3g})" + more
-            rarer = self._unseen(capped=True) > _UNSEEN_ERRORS * self._error
-            yield rarer, "paths too rare to have been seen may dominate the average" + more
-        yield self._scouted_shift > _SCOUTED_ERRORS * self._error, "starts too rare to have been seen matter" + more
+            yield self._likely_unseen > self._error, "paths too rare to have been seen may dominate the average" + more
+        yield self._scouted_shift > self._error, "starts too rare to have been seen matter" + more
         if not self._bounded_tail:
             yield self._never_varied, "every path gave the same value, so the error is only a scale" + more
         if not weighted:
@@ -104,9 +102,8 @@ class Verdict:
             yield stuck, "blocks disagree, so the starts may not be in equilibrium; raise solver.equilibration"
 
     def _widened_error(self) -> np.ndarray:
-        """The standard error and the shift that scouts found; more if one unseen path could outweigh them."""
-        error, unseen = np.hypot(self._error, self._scouted_shift), self._unseen(capped=True)
-        error = np.where(unseen > _UNSEEN_ERRORS * self._error, np.maximum(error, unseen), error)
+        """The standard error, and what unseen paths are likely to add."""
+        error = np.hypot(self._error, np.fmax(self._scouted_shift, self._likely_unseen))
         if self._estimator.logarithmic:
             error = np.where(error > 1, 1 + np.log(error), error)
         return error
@@ -155,13 +152,32 @@ class Verdict:
     def _never_varied(self) -> np.ndarray:
         return self._extreme <= self._rounding
 
-    def _unseen(self, capped: bool) -> np.ndarray:
-        """How far one more path would move the estimate, were it at the ceiling, or one jump beyond the heaviest."""
-        shifts = np.zeros_like(self.value)
-        for feature, weight in enumerate(self._estimator.weights):
-            room = np.clip(weight.ceiling - self._all.shift[feature], 0, weight.step if capped else np.inf)
-            shifts = np.fmax(shifts, np.abs(self._gradient[feature]) * np.minimum(np.expm1(room), _HUGE) / self._n)
-        return shifts
+    @cached_property
+    def _worst_unseen(self) -> np.ndarray:
+        """How far one more path would move the estimate, were its weight at the ceiling."""
+        return self._shift_by([weight.ceiling for weight in self._estimator.weights], 1.0)
+
+    @cached_property
+    def _likely_unseen(self) -> np.ndarray:
+        """Likewise for a usual path with one rare jump, or for one with the luck of the heaviest twice over."""
+        shift, weights = self._all.shift, self._estimator.weights
+        usual, once, twice, chance = self._all.mean[: len(weights)], [], [], []
+        if self._estimator.conditional:
+            usual = usual / self._all.mean[-1]
+        for feature, weight in enumerate(weights):
+            lead = np.maximum(-np.log(usual[feature]), 0)  # of the heaviest path
+            once.append(np.fmin(weight.ceiling, shift[feature] - lead + weight.step))
+            twice.append(np.fmin(weight.ceiling, shift[feature] + np.minimum(lead, weight.step)))
+            as_heavy = self._all.scatter[feature, feature] / (1 - self._all.mean[feature]) ** 2
+            chance.append(np.fmin(as_heavy**2 / (2 * self._n), 1))
+        return np.fmax(self._shift_by(once, _RARE_JUMP_CHANCE), self._shift_by(twice, np.array(chance)))
+
+    def _shift_by(self, log_weights: list[np.ndarray], chance: np.ndarray | float) -> np.ndarray:
+        """What a path adds beyond the heaviest one seen, times the chance that an ensemble holds it."""
+        count = len(log_weights)
+        room = np.array([np.maximum(log - self._all.shift[index], 0) for index, log in enumerate(log_weights)])
+        excess = chance * np.minimum(np.expm1(room), _HUGE) if count else 0.0
+        return np.fmax.reduce(np.abs(self._gradient[:count]) * excess / self._n, initial=0.0)
 
     @cached_property
     def _scouted_shift(self) -> np.ndarray:

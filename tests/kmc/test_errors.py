@@ -1,0 +1,132 @@
+"""Error bars cover the truth at their stated rate, and rows say when they cannot."""
+
+import numpy as np
+import pytest
+from scipy.stats import chi2
+
+from hpcstoch.problem import observables as o
+from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.process import Product
+from hpcstoch.solvers.exact.solver import Exact
+from hpcstoch.solvers.kmc import sizing
+from hpcstoch.solvers.kmc.moments import Moments
+from hpcstoch.solvers.kmc.solver import Kmc
+from hpcstoch.solvers.protocol import solve
+from tests.builders import chain, quench, square
+
+UP, WORK = o.Pin(0, 1), o.Work()
+JARZYNSKI = o.Exponential(WORK, 1.0)
+
+
+def scores(process, observables, paths, seeds):
+    """(estimate − truth)/error, shape (seeds, observables)."""
+    named = dict(zip("abcdefgh", observables, strict=False))
+    truth = [row.value for row in solve(Problem(process, (1.0,), named), Exact())]
+    runs = [solve(Problem(process, (1.0,), named, seed), Kmc(paths)) for seed in seeds]
+    assert np.mean([row.reliable for rows in runs for row in rows]) > 0.98
+    return np.array([[(row.value - t) / row.error for row, t in zip(rows, truth, strict=True)] for rows in runs])
+
+
+def assert_standard_normal(z, slack=1.0):
+    squares = (z**2).sum(axis=0)
+    assert (squares < chi2.isf(1e-3, len(z))).all() and (slack * squares > chi2.ppf(1e-3, len(z))).all(), squares
+    assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(len(z))
+
+
+def test_errors_are_standard_errors():
+    given = o.Exponential(WORK, 1.0, UP)
+    wanted = [
+        JARZYNSKI,
+        given,
+        o.Variance(WORK, UP),
+        o.RelativeVariance(given),
+        o.DissipatedWork(),
+        o.ReversibleRatio(UP),
+    ]
+    z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(150))
+    assert_standard_normal(z)
+    assert 0.62 < np.mean(np.abs(z) < 1) < 0.75
+
+
+def test_errors_allow_for_correlated_starts(monkeypatch):
+    """Each start comes with its mirror image, which doubles the variance of this even observable."""
+    monkeypatch.setattr(sizing, "exact_band", lambda process: None)
+    monkeypatch.setattr("hpcstoch.solvers.kmc.starts.exact_band", lambda process: None)
+    process = quench(square(3, 3), (0.3, 0.4), 0.0, tau=1.0, rate=0.1)
+    assert_standard_normal(scores(process, [o.Mean(WORK)], 400, range(40)), slack=1.3)
+
+
+def one(process, observable, paths, time=0.0):
+    return solve(Problem(process, (time,), {"x": observable}), Kmc(paths))[0]
+
+
+def test_a_few_dominant_paths_are_flagged():
+    row = one(quench(chain(200), tau=0.1), JARZYNSKI, 1000, 0.1)
+    assert not row.reliable and "dominate" in row.note and row.details["effective_paths"] < 20
+
+
+def test_an_unseen_phase_is_flagged_though_the_weights_are_even():
+    """The start is up but for one part in e^25, and the ramp then favours down by far more."""
+    row = one(quench(square(16, 16), 1.0, (0.05, -0.1), tau=1.0), JARZYNSKI, 2000, 1.0)
+    assert row.details["effective_paths"] > 1500
+    assert not row.reliable and "too rare" in row.note and row.log_error > 1
+
+
+def test_an_unseen_phase_widens_the_error_of_a_plain_mean():
+    field, size, order = 0.017, 256, (1 - np.sinh(2.0) ** -4) ** 0.125
+    row = one(quench(square(16, 16), 1.0, field), o.Magnetization(), 1000)
+    assert not row.reliable and abs(row.value - size * order * np.tanh(field * size * order)) < 3 * row.error
+
+
+def test_unseen_single_flips_are_flagged():
+    """Each spin is up with probability e^−20, and then has weight e^20 more."""
+    row = one(quench(chain(20), 0.0, (-10.0, 0.0), tau=1e-3), JARZYNSKI, 10_000, 1e-3)
+    assert row.details["effective_paths"] > 1000 and not row.reliable
+
+
+def test_unseen_pairs_of_rare_flips_are_flagged():
+    """One path in 500 has a spin up, which makes half of the sampled mean; those with two make a fifth of the truth."""
+    row = one(quench(chain(200), 0.0, -5.75), o.ExpMagnetization(3.1), 200_000)
+    assert row.details["effective_paths"] > 1000 and not row.reliable
+
+
+def test_a_slow_ramp_of_a_long_chain_is_trusted():
+    row = one(quench(chain(60), 0.0, tau=60.0), JARZYNSKI, 4000, 60.0)
+    assert row.reliable and abs(row.log_value - 60 * np.log(np.cosh(1))) < 4 * row.log_error
+
+
+@pytest.mark.parametrize("probability", [1e-9, 2e-3, 1 - 2e-3])
+def test_rare_events_get_neither_no_error_nor_trust(probability):
+    process = quench(chain(1), start=Product(np.array([[1 - probability, probability]])))
+    row = one(process, o.Probability(UP), 1000)
+    assert not row.reliable and abs(row.value - probability) < 3 * row.error < 0.02
+
+
+def test_a_density_that_no_path_reaches_has_the_error_of_one_path():
+    row = one(quench(chain(100), 0.0, tau=0.1), o.WorkDistribution("below", 0.0, (-80.0,)), 1000, 0.1)
+    assert (row.value, row.error, row.reliable) == (0.0, 1e-3, False)
+
+
+def test_a_condition_never_met_gives_no_number():
+    row = one(quench(chain(2), bias=-30.0), o.Magnetization(UP), 1000)
+    assert row.value is None and row.error is None and not row.reliable
+
+
+def test_what_cannot_vary_is_exact():
+    row = one(quench(chain(5)), JARZYNSKI, 100)
+    assert (row.value, row.error, row.reliable) == (1.0, 0.0, True)
+
+
+@pytest.mark.parametrize("paths", [1, 2, 19])
+def test_a_handful_of_paths_is_flagged(paths):
+    for lattice in (chain(5), square(16, 16)):
+        assert not one(quench(lattice), o.Variance(WORK, UP), paths, 1.0).reliable
+
+
+def test_moments_merge_without_overflow():
+    features = np.random.default_rng(0).normal(size=(2, 90, 1, 3)) * [1, 30, 3000]
+    features[0, :40, 0, 0] = -np.inf
+    whole, joined = Moments.of(features, 1), Moments.of(features[:, :40], 1) + Moments.of(features[:, 40:], 1)
+    for name, array in whole.to_arrays("").items():
+        if name != ".extremes":
+            np.testing.assert_allclose(joined.to_arrays("")[name], array, rtol=1e-11)
