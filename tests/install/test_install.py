@@ -48,7 +48,7 @@ def from_wheel(folder):
 
 
 def from_git(_):
-    return f"git+{CHECKOUT.as_uri()}"
+    return "git+" + CHECKOUT.as_uri().replace("://", "://localhost")  # older pips refuse a URL without a host
 
 
 def assert_free_spins_are_right(hpcstoch, output):
