@@ -37,6 +37,9 @@ class Thermal(Content):
     rate: float
     dynamics: Literal["glauber", "metropolis"] = "glauber"
 
+    def increment(self, count: str) -> float:
+        return float(count == ACTIVITY)
+
     def rates(self, beta_delta: np.ndarray) -> np.ndarray:
         """h / (1 + e^{βΔE}), or h·min(1, e^{−βΔE})."""
         uphill = np.logaddexp(0.0, beta_delta) if self.dynamics == "glauber" else np.maximum(beta_delta, 0.0)

@@ -52,3 +52,17 @@ def product(
         _four_rows(columns, shift(c, 4 * quartet * c_row), shift(a, 4 * quartet * a_row), b, strides, depth, conjugate)
     for i in range(whole, rows):
         row_product(columns, shift(c, i * c_row), shift(a, i * a_row), b, strides, depth, None, conjugate)
+
+
+@inline
+def combine_rows(
+    planes: int, columns: int, c: Pointer, a: Pointer, b: Pointer, plane: int, depth: int, pick: Pointer
+) -> None:
+    """The same sum of picked rows of b, Σ_k a[k]·b[pick[k]], in each of some planes that lie `plane` apart."""
+    strides = (0, 0, 1, columns)
+    if depth == 2:  # the commonest gate, for which a loop over k would cost more than its body
+        for i in range(planes):
+            row_product(columns, shift(c, i * plane), a, shift(b, i * plane), strides, 2, pick, False)
+    else:
+        for i in range(planes):
+            row_product(columns, shift(c, i * plane), a, shift(b, i * plane), strides, depth, pick, False)

@@ -35,6 +35,17 @@ def keep_until_here(context: Any, arrays: Any) -> Any:
 
 
 @intrinsic
+def aligned(context: Any, pointer: Any) -> Any:
+    """The next address at which a cache line starts."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = builder.add(builder.ptrtoint(args[0], cgutils.intp_t), cgutils.intp_t(63))
+        return builder.inttoptr(builder.and_(number, cgutils.intp_t(-64)), args[0].type)
+
+    return pointer(pointer), emit
+
+
+@intrinsic
 def shift(context: Any, pointer: Any, count: Any) -> Any:
     """pointer + count."""
     return pointer(pointer, types.intp), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])

@@ -66,7 +66,7 @@ def weighted_sum(
         totals[n] = 0
         for states in range(inside):
             for c in range(bonds[reach]):
-                behind[0, states, c] = carry[(c * inside + states) * (pad + 1)]
+                behind[0, states, c] = carry[(c * inside + states) * ((bonds[0] + pad) & ~pad)]
                 totals[n] += behind[0, states, c] * ahead[0, n, states, c]
     for p in range(len(marginals)):
         left, next_left = behind[p & 1], behind[1 - (p & 1)]

@@ -14,9 +14,9 @@ The last index is padded with zeros. Between steps the carry holds the first w �
 import numpy as np
 
 from hpcstoch.kernels.compiler import inline, kernel
-from hpcstoch.kernels.tebd.products import product, row_product
-from hpcstoch.kernels.tebd.simd import Pointer, address, keep_until_here, shift
-from hpcstoch.kernels.tebd.truncation import orthonormalise, pivoted_cholesky
+from hpcstoch.kernels.tebd.products import combine_rows, product
+from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, keep_until_here, shift
+from hpcstoch.kernels.tebd.truncation import leading_basis
 
 
 @inline
@@ -24,6 +24,16 @@ def _halved_exponent(square: float) -> tuple[int, float]:
     """(e, 2⁻ᵉ) with 2ᵉ near √square. Scaling by powers of two is exact, so the norm gathers no rounding."""
     exponent = ((np.float64(square).view(np.int64) >> 52 & 2047) - 1023) >> 1
     return int(exponent), np.int64((1023 - exponent) << 52).view(np.float64)
+
+
+@inline
+def _take_in(
+    window: Pointer, tensor: Pointer, carry: Pointer, d: int, inner: int, ahead: int, outer: int, span: int
+) -> None:
+    """window[b][state][i] = Σ_c tensor[c][state][b]·carry[c][i], for i < span; the tensor pads b to `outer`."""
+    for state in range(d):
+        strides = (d * span, 1, d * outer, span)
+        product(ahead, span, shift(window, state * span), shift(tensor, state * outer), carry, strides, inner, False)
 
 
 @inline
@@ -45,10 +55,8 @@ def _apply_gate(
         for i in range(first, first + block):
             for j in range(block):
                 weights[j] = gate[i * block + j] * after[configurations[i]] * before[configurations[first + j]]
-            for b in range(ahead):
-                target = shift(out, (b * count + rows[i]) * stride)
-                source = shift(window, b * count * stride)
-                row_product(stride, target, weights, source, (0, 0, 1, stride), block, shift(rows, first), False)
+            row = shift(out, rows[i] * stride)
+            combine_rows(ahead, stride, row, weights, window, count * stride, block, shift(rows, first))
 
 
 @inline
@@ -81,6 +89,7 @@ def evolve(
     tilt_class: np.ndarray,
     frames: np.ndarray,
     states: int,
+    spins: tuple[int, ...],
     fixed: tuple[int, ...],
 ) -> int:
     """Take len(gates) steps in place. The state is divided by a power of two, whose exponent is returned.
@@ -93,29 +102,30 @@ def evolve(
     reverse (configurations,)                each configuration mirrored
     tilts (steps, classes, configurations)   diagonal factors that start a step, of class tilt_class[p] in window p
     frames (3, windows, configurations)      F, 1/F, and 1/F times the change of frame that starts the first step
-    fixed                                    () or, for a copy compiled for two states, three sites, K = 2 and
-                                             bonds all equal to chi, a tuple of length chi
+
+    The last two are there for their lengths, which the compiler knows. If `spins` is not empty, there are two
+    states, three sites in a window and K = 2. If `fixed` is not empty, every bond is chi, padded to its length.
     """
     constant = len(fixed)
-    d, count, block = (2, 8, 2) if constant else (states, len(reverse), gates.shape[3])
+    d, count, block = (2, 8, 2) if len(spins) else (states, len(reverse), gates.shape[3])
     pad = 1 if constant == 2 else 3
-    sites, windows = len(tensors), len(tilt_class)
-    reach = sites - windows  # w − 1
+    every = 2 if constant == 2 else chi if constant else 0  # the size of every bond, if they are all alike
+    windows = len(tilt_class)
+    reach = len(tensors) - windows  # w − 1
     widest = constant or (chi + pad) & ~pad
 
-    scratch = np.empty((2, widest * count * widest), carry.dtype)
-    small = np.empty((3, (d * widest) ** 2 + count + block), carry.dtype)
-    reals, ones, unit = np.empty(2 * d * widest), np.ones(count), np.ones(count, carry.dtype)
-    gram, adjoint, weights = address(small[0]), address(small[1]), address(small[2])
-    before = shift(weights, max(block, widest))
-    part = shift(before, count)
-    held, bond, frame, place, first = (
-        address(carry),
-        address(bonds),
-        address(frames),
-        address(placement),
-        address(first_gate),
-    )
+    large, small = (widest * count * widest + 7) & ~7, ((d * widest + 2) * d * widest + 7) & ~7
+    scratch = np.empty(3 * large + 3 * small + 2 * count + block + 8, carry.dtype)
+    reals = np.ones(2 * d * widest + count)
+    held = aligned(address(scratch))
+    gram, adjoint, spare = shift(held, 3 * large), shift(held, 3 * large + small), shift(held, 3 * large + 2 * small)
+    before, unit, weights = shift(spare, small), shift(spare, small + count), shift(spare, small + 2 * count)
+    ones = shift(address(reals), 2 * d * widest)
+    for r in range(count):
+        unit[r] = 1
+    for i in range(len(carry)):
+        held[i] = carry[i]
+    bond, frame, place, first = address(bonds), address(frames), address(placement), address(first_gate)
     exponent, scale = 0, 1.0
 
     for sweep in range(2 * len(gates)):
@@ -123,30 +133,23 @@ def evolve(
         inverse = shift(frame, (1 if sweep else 2) * windows * count)
         step_gates = shift(address(gates), step * gates.shape[1] * count * block)
         step_tilts = shift(address(tilts), step * tilts.shape[1] * count)
-        way = -1 if back else 1
         for stop in range(windows):
             p = windows - 1 - stop if back else stop
             leaving, entering = (p + reach, p) if back else (p, p + reach)
-            behind = constant or bond[leaving + back]
-            inner = constant or bond[entering + back]
-            ahead = constant or bond[entering + 1 - back]
-            stride, outer = (behind + pad) & ~pad, (ahead + pad) & ~pad
-            span = count // d * stride
+            behind, inner = every or bond[leaving + back], every or bond[entering + back]
+            ahead = every or bond[entering + 1 - back]
+            stride, outer = constant or (behind + pad) & ~pad, constant or (ahead + pad) & ~pad
 
-            window, other = address(scratch), shift(address(scratch), scratch.shape[1])
+            window, other = shift(held, large), shift(held, 2 * large)
             tensor = shift(address(tensors), entering * tensors.shape[1])
-            for state in range(d):  # window[b][state][…] = Σ_c tensor[c][state][b] · carry[c][…]
-                strides = (d * span, 1, d * outer, span)
-                product(
-                    ahead, span, shift(window, state * span), shift(tensor, state * outer), held, strides, inner, False
-                )
+            _take_in(window, tensor, held, d, inner, ahead, outer, count // d * stride)
 
-            tilt = address(unit) if back else shift(step_tilts, address(tilt_class)[p] * count)
+            tilt = unit if back else shift(step_tilts, address(tilt_class)[p] * count)
             for r in range(count):
                 before[r] = inverse[p * count + r] * tilt[r] * scale
             total = first[p + 1] - first[p]
             for turn in range(total):
-                g = (first[p + 1] - 1 if back else first[p]) + way * turn
+                g = first[p + 1] - 1 - turn if back else first[p] + turn
                 configurations = shift(address(members), place[2 * g + 1] * count)
                 _apply_gate(
                     other,
@@ -154,8 +157,8 @@ def evolve(
                     shift(step_gates, place[2 * g] * count * block),
                     shift(configurations, back * members.shape[1] * count),
                     configurations,
-                    address(unit) if turn else before,
-                    shift(frame, p * count) if turn == total - 1 else address(ones),
+                    unit if turn else before,
+                    shift(frame, p * count) if turn == total - 1 else ones,
                     weights,
                     (count, block, ahead, stride),
                 )
@@ -164,16 +167,17 @@ def evolve(
             size, columns = d * stride, ahead * (count // d)  # the window as a matrix [columns][size]
             product(size, size, gram, window, window, (size, 1, size, size), columns, True)
             basis = shift(address(tensors), leaving * tensors.shape[1])
-            most = constant or min(chi, d * behind, columns)
-            rank, largest = pivoted_cholesky(gram, size, most, constant > 0, basis, weights, address(reals))
-            kept = (rank + pad) & ~pad
-            orthonormalise(basis, size, rank, adjoint, kept, weights, part)
-            product(columns, kept, held, window, adjoint, (kept, size, 1, kept), size, False)
+            most = every or min(chi, d * behind, columns)
+            room = constant or (most + pad) & ~pad
+            rank, largest = leading_basis(gram, size, most, constant > 0, basis, adjoint, room, spare, address(reals))
+            kept = constant or (rank + pad) & ~pad
+            product(columns, kept, held, window, adjoint, (kept, size, 1, room), size, False)
             bond[leaving + 1 - back] = rank
             power, scale = _halved_exponent(largest)
             exponent += power
-        _mirror(held, address(scratch), address(reverse), count // d, d, constant or 1, rank, pad)
+        _mirror(held, shift(held, large), address(reverse), count // d, d, every or 1, rank, pad)
 
-    carry *= scale
-    keep_until_here((scratch, small, reals, ones, unit))
+    for i in range(len(carry)):
+        carry[i] = held[i] * scale
+    keep_until_here((scratch, reals))
     return exponent

@@ -1,9 +1,9 @@
 """The best few directions of a matrix, found without iterating.
 
 For M of shape (dχ, many), a pivoted Cholesky factorisation of M Mᴴ picks χ rows of M and applies M to them. That is
-Stewart's QLP approximation to the SVD: what is dropped is orthogonal to the kept part on the left and to the picked
-rows on the right. Its cost is fixed and it cannot fail to converge. M Mᴴ squares the singular values, but the rows
-of M are graded like them, and each row keeps its own relative precision.
+the QLP approximation to the SVD: what is dropped is orthogonal to the kept part on the left and to the picked rows
+on the right. Its cost is fixed and it cannot fail to converge. M Mᴴ squares the singular values, but the rows of M
+are graded like them, and each row keeps its own relative precision.
 """
 
 import numpy as np
@@ -16,6 +16,7 @@ from hpcstoch.kernels.tebd.simd import Pointer, shift
 # while there is room, from which a new singular value can grow however small the time step is.
 _JITTER = 1e-14
 _NOTHING = 1e-290
+_INDEX = 2**20 - 1
 
 
 @inline
@@ -24,64 +25,79 @@ def _square(x: complex) -> float:
 
 
 @inline
-def _largest(values: Pointer, size: int) -> tuple[int, float]:
-    where, best = 0, values[0]
-    for i in range(1, size):
-        larger = values[i] > best
-        where = i if larger else where
-        best = values[i] if larger else best
-    return where, best
+def _largest(values: Pointer, size: int) -> int:
+    """Positive doubles order like integers, so one vector maximum, with the index in the low bits, finds it."""
+    best = 0
+    for i in range(size):
+        best = max(best, int(np.float64(values[i]).view(np.int64)) & ~_INDEX | i)
+    return best & _INDEX
 
 
 @inline
-def pivoted_cholesky(
-    gram: Pointer, size: int, most: int, keep_all: bool, factor: Pointer, weights: Pointer, reals: Pointer
-) -> tuple[int, float]:
-    """Fill up to `most` rows of `factor` with the leading columns of L in gram ≈ L D Lᴴ, where L has unit pivots.
+def _eliminate(
+    gram: Pointer, size: int, k: int, p: int, factor: Pointer, pivots: Pointer, remainder: Pointer, weights: Pointer
+) -> None:
+    """Column k of L in gram ≈ L D Lᴴ, with 1 on its pivot p, as row k of `factor`; zero if nothing remains."""
+    pivot = pivots[k] = remainder[p]
+    inverse = 1 / pivot if pivot > _NOTHING else 0.0
+    column = shift(factor, k * size)
+    for j in range(k):
+        weights[j] = factor[j * size + p].conjugate() * pivots[j]
+    row_product(size, column, weights, factor, (0, 0, 1, size), k, None, False)
+    for i in range(size):
+        left = remainder[i]
+        entry = gram[p * size + i] - column[i]
+        entry = (pivot if i == p else entry) * (inverse if left >= 0 else 0.0)
+        column[i] = entry
+        remainder[i] = -1.0 if i == p else left - _square(entry) * pivot
 
-    Returns their number and the first pivot. With `keep_all` there are always `most`, some perhaps zero.
+
+@inline
+def _orthonormalise(
+    column: Pointer, size: int, k: int, basis: Pointer, adjoint: Pointer, stride: int, overlaps: Pointer
+) -> None:
+    """Make row k of `basis` from `column`, by Gram–Schmidt. One pass is enough, since no entry exceeds the pivot."""
+    row = shift(basis, k * size)
+    if k > 0:
+        row_product(min(stride, (k + 3) & ~3), overlaps, column, adjoint, (0, 0, 1, stride), size, None, False)
+    row_product(size, row, overlaps, basis, (0, 0, 1, size), k, None, False)
+    norm = _NOTHING
+    for i in range(size):
+        row[i] = column[i] - row[i]
+        norm += _square(row[i])
+    scale = 1 / np.sqrt(norm)
+    for i in range(size):
+        row[i] *= scale
+        adjoint[i * stride + k] = row[i].conjugate()
+
+
+@inline
+def leading_basis(
+    gram: Pointer,
+    size: int,
+    most: int,
+    keep_all: bool,
+    basis: Pointer,
+    adjoint: Pointer,
+    stride: int,
+    scratch: Pointer,
+    reals: Pointer,
+) -> tuple[int, float]:
+    """Fill up to `most` rows of `basis` (most, size) and its `adjoint` (size, stride) from gram = M Mᴴ, transposed.
+
+    Returns their number and the largest pivot. With `keep_all` there are always `most`, some perhaps zero. Both
+    halves of the loop wait on long chains of dependent operations, and side by side the CPU overlaps them.
     """
     remainder, pivots = reals, shift(reals, size)
+    factor, weights, overlaps = shift(scratch, 2 * size), scratch, shift(scratch, size)
     for i in range(size):
         remainder[i] = gram[i * size + i].real * (1 + _JITTER)
-    for k in range(most):
-        p, pivot = _largest(remainder, size)
-        usable = pivot > _NOTHING
-        if k > 0 and not (usable or keep_all):
-            return k, pivots[0]
-        pivots[k] = pivot
-        inverse = 1 / pivot if usable else 0.0
-        column = shift(factor, k * size)
-        for j in range(k):
-            weights[j] = factor[j * size + p].conjugate() * pivots[j]
-        row_product(size, column, weights, factor, (0, 0, 1, size), k, None, False)
-        for i in range(size):
-            entry = (pivot if i == p else gram[p * size + i] - column[i]) * inverse if remainder[i] >= 0 else 0.0
-            column[i] = entry
-            remainder[i] = -1.0 if i == p else remainder[i] - _square(entry) * pivot
-    return most, pivots[0]
-
-
-@inline
-def orthonormalise(
-    basis: Pointer, size: int, rank: int, adjoint: Pointer, stride: int, overlaps: Pointer, part: Pointer
-) -> None:
-    """Gram–Schmidt on the rows of `basis` (rank, size), in place; `adjoint` (size, stride) gets its adjoint.
-
-    One pass is enough, since the rows come with unit pivots and no larger entries.
-    """
     for i in range(size * stride):
         adjoint[i] = 0
-    for k in range(rank):
-        row = shift(basis, k * size)
-        if k > 0:
-            row_product(min(stride, (k + 3) & ~3), overlaps, row, adjoint, (0, 0, 1, stride), size, None, False)
-        row_product(size, part, overlaps, basis, (0, 0, 1, size), k, None, False)
-        norm = _NOTHING
-        for i in range(size):
-            row[i] -= part[i]
-            norm += _square(row[i])
-        scale = 1 / np.sqrt(norm)
-        for i in range(size):
-            row[i] *= scale
-            adjoint[i * stride + k] = row[i].conjugate()
+    for k in range(most):
+        p = _largest(remainder, size)
+        if k > 0 and not (keep_all or remainder[p] > _NOTHING):
+            return k, pivots[0]
+        _eliminate(gram, size, k, p, factor, pivots, remainder, weights)
+        _orthonormalise(shift(factor, k * size), size, k, basis, adjoint, stride, overlaps)
+    return most, pivots[0]

@@ -51,7 +51,7 @@ class ToTolerance(Backend):
         runs = self._runs(formula, times)
         sampler = next(shortcuts(runs), runs)
         ladder = self._ladder(sampler)
-        return sampler.value(Resolution(ladder[min(2, len(ladder) - 1)][0], PILOT_LEVEL))
+        return sampler.value(Resolution(ladder[min(1, len(ladder) - 1)][0], PILOT_LEVEL))
 
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
         """Times share an evolution, and so a frame. A time that fails for it is tried again with its own."""

@@ -30,7 +30,9 @@ class Circuit:
         self.line = line = Line(process.lattice, model.d, width, 2 if supernodes else 1, carries_pairs(process))
         self.changed = width if supernodes else max((move.targets.shape[1] for move in moves), default=1)
         self.block = model.d**self.changed
+        self.flips_spins = (model.d, width, self.block) == (2, 3, 2)  # the kernel has a copy for this shape
         self.energy = self._energy_bands()
+        self._thermal_gain = next((move.gain for move in moves if move.rate is None), 1.0)
 
         labels = [self._labels(move, *extent) for move, extent in zip(moves, extents(process, moves), strict=True)]
         every = np.concatenate([np.empty(0, np.int64), *labels])
@@ -72,7 +74,7 @@ class Circuit:
         if self.model.thermal is not None:
             thermal = self.model.thermal.rates(np.einsum("sl,clrk->scrk", levels, self.tables[:, :, 1]))
             thermal = (thermal * self.tables[:, 0, 2]).reshape(shape)
-            generators += thermal
+            generators += self._thermal_gain * thermal
             diagonal -= np.einsum("...ij->...j", thermal)
         generators *= lengths[:, None, None, None, None] / 2
         if tilting is not None:

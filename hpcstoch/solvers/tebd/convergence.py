@@ -1,8 +1,9 @@
 """Raising the bond dimension and the number of steps until a formula's value is within a tolerance.
 
 The ladders are fixed, so a tighter tolerance climbs through the runs of a looser one and reuses them. The time-step
-error comes from the extrapolation. The truncation error is the distance to the same extrapolation one rung lower
-in χ and in another frame: runs that differ only in χ can agree on a wrong number.
+error comes from the extrapolation. The truncation error comes from two comparisons, since runs that differ only in
+χ can agree on a wrong number: with the same extrapolation one rung lower in χ and in a second frame, and with one
+run at the same χ in a third frame.
 """
 
 from dataclasses import dataclass, field
@@ -17,8 +18,7 @@ from hpcstoch.solvers.tilted.formula import Estimate, Formula, Value, limits
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PILOT_LEVEL = 3
-_OTHER_LEAN = 0.56
-_SAFETY = 2.0
+_SECOND_LEAN, _THIRD_LEAN = 0.56, 0.42
 
 
 class Sampler(Protocol):
@@ -33,7 +33,7 @@ def bond_ladder(smallest: int, max_chi: int, full_rank: int) -> list[tuple[int, 
     """Pairs (χ, the χ it is compared with) from 2, 3, 4, 6, 8, …. At full rank nothing is cut, and both are equal."""
     top = min(max_chi, full_rank)
     rungs = [chi for power in range(14) for chi in (2 << power, 3 << power) if smallest <= chi and 1.15 * chi <= top]
-    pairs = list(zip([*rungs[1:], top], rungs or [max(top * 3 // 4, 1)], strict=True))
+    pairs = list(zip([*rungs[1:], top], rungs or [top * 3 // 4], strict=True))
     return [*pairs[:-1], (top, top)] if top == full_rank else pairs
 
 
@@ -52,8 +52,9 @@ class Climb:
     def pilot(self) -> Rounds[None]:
         """Find the rung at one coarse step, where that is cheap."""
         while self.rung + 1 < len(self.ladder):
-            (main,), (check,) = yield from self._values((PILOT_LEVEL,))
-            if not self._too_large(_SAFETY * distance(main.raw, check.raw), main, main.rounding, 0.3).any():
+            (main,), (check,), wobble = yield from self._values((PILOT_LEVEL,))
+            truncation = self._truncation(distance(main.raw, check.raw), wobble)
+            if not self._too_large(truncation, main, main.rounding, 0.3).any():
                 return
             self.rung += 1
 
@@ -62,7 +63,7 @@ class Climb:
         count, smooth = FEWEST, self.sampler.smooth()
         while True:
             levels = LEVELS[:count]
-            mains, checks = yield from self._values(levels)
+            mains, checks, wobble = yield from self._values(levels)
             with np.errstate(all="ignore"):
                 raws, finest = [value.raw for value in mains], mains[-1]
                 rounding = sum(
@@ -71,7 +72,7 @@ class Climb:
                 best = Value(extrapolate(levels, raws), np.asarray(rounding), 2 * finest.method, finest.void)
                 step = step_error(levels, raws, smooth)
                 gap = distance(best.raw, extrapolate(levels, [value.raw for value in checks]))
-                truncation = _SAFETY * np.maximum(gap, distance(finest.raw, checks[-1].raw))
+                truncation = self._truncation(np.maximum(gap, distance(finest.raw, checks[-1].raw)), wobble)
             wanting = self._too_large(step + truncation, best, best.rounding, 1.0)
             # A sum that is negative only at coarse steps drops out of the extrapolation as finer ones are added.
             coarse_failure = np.isfinite(finest.raw + checks[-1].raw) & ~np.isfinite(truncation) & (count < 10)
@@ -83,15 +84,22 @@ class Climb:
             else:
                 return self._report(best, step, truncation, levels[-1])
 
-    def _values(self, levels: tuple[int, ...]) -> Rounds[tuple[list[Value], list[Value]]]:
+    def _values(self, levels: tuple[int, ...]) -> Rounds[tuple[list[Value], list[Value], np.ndarray]]:
+        """The values at this rung and at the one below, and how far the third frame moves a value."""
         chi, lower = self.ladder[self.rung]
         wanted = [Resolution(chi, level) for level in levels] + [
-            Resolution(lower, level, _OTHER_LEAN) for level in levels
+            Resolution(lower, level, _SECOND_LEAN) for level in levels
         ]
-        values = yield from together(map(self.sampler.value, wanted))
+        *values, third = yield from together(
+            map(self.sampler.value, [*wanted, Resolution(chi, PILOT_LEVEL, _THIRD_LEAN)])
+        )
         for resolution, value in zip(wanted, values, strict=True):
             self.history.setdefault((resolution.chi, self.sampler.steps(resolution.level)), value.raw)
-        return values[: len(levels)], values[len(levels) :]
+        return values[: len(levels)], values[len(levels) :], distance(values[levels.index(PILOT_LEVEL)].raw, third.raw)
+
+    def _truncation(self, gap: np.ndarray, wobble: np.ndarray) -> np.ndarray:
+        """The rung below is typically a hundred times less accurate; χ = 1, which holds no correlation, far less."""
+        return np.maximum((0.005 if self.ladder[self.rung][1] == 1 else 1.5) * gap, 4 * wobble)
 
     def _too_large(self, error: np.ndarray, value: Value, rounding: np.ndarray, share: float) -> np.ndarray:
         """Where an error exceeds its share of the tolerance, and a finer run could do something about it."""
@@ -106,9 +114,7 @@ class Climb:
     def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, level: int) -> Estimate:
         error, steps = step + truncation + best.rounding + best.method, self.sampler.steps(level)
         chi, lower = self.ladder[self.rung]
-        cut = (
-            "rounding" if chi == lower > 1 else f"max_chi = {chi}" if self.rung + 1 == len(self.ladder) else "rounding"
-        )
+        cut = f"max_chi = {chi}" if self.rung + 1 == len(self.ladder) and chi > lower else "rounding"
         causes = np.where(
             truncation > step / 2, cut, f"the time step, at {steps} steps" if level == LEVELS[-1] else "rounding"
         )

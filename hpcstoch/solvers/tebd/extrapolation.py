@@ -23,18 +23,19 @@ def extrapolate(levels: Sequence[int], values: Sequence[np.ndarray]) -> np.ndarr
 
 def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """|first − second|, and infinite where either is NaN."""
-    return np.nan_to_num(np.where(first == second, 0.0, np.abs(first - second)), nan=np.inf, posinf=np.inf)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(np.where(first == second, 0.0, np.abs(first - second)), nan=np.inf, posinf=np.inf)
 
 
 def step_error(levels: Sequence[int], values: Sequence[np.ndarray], smooth: bool) -> np.ndarray:
-    """The last change of the extrapolated value, which is the error of the value before it.
+    """Twice the last change of the extrapolated value, which is about the error of the value before it.
 
     One change can be small by accident, so it is not believed to be far below what the two before it foretell.
-    If the rates have kinks inside steps the changes are erratic, and the larger of two is doubled.
+    If the rates have kinks inside steps the changes are erratic, and four times the larger of two is taken.
     """
     limits = [extrapolate(levels[:count], values[:count]) for count in range(len(levels) - FEWEST + 1, len(levels) + 1)]
     third, second, last = (distance(limits[i], limits[i + 1]) for i in range(3))
     if not smooth:
-        return 2 * np.maximum(last, second)
+        return 4 * np.maximum(last, second)
     ratio = np.nan_to_num(second / third, nan=1.0).clip(0.01, 1)
-    return np.maximum(last, 0.2 * second * ratio)
+    return np.maximum(2 * last, 0.3 * second * ratio)

@@ -6,9 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from hpcstoch.problem.identity import Content
-from hpcstoch.problem.observables import Count, Integral
+from hpcstoch.problem.observables import Integral
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
+from hpcstoch.solvers.tebd.moves import gain_of
 from hpcstoch.solvers.tilted.evolution import Tilt
 
 MOST_KINKS = 2000
@@ -89,10 +90,11 @@ def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
 def _pace(process: Process, tilt: Tilt) -> float:
     """Roughly the fastest rate at which one site's weight changes."""
     model, quantity = process.model, tilt.quantity
-    paces = [0.0 if model.thermal is None else model.thermal.rate * (model.d - 1)]
+    paces = [
+        0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * max(gain_of(tilt, model.thermal), 1)
+    ]
     for jump in model.jumps:
-        gain = np.exp(-tilt.s.real * jump.increment(quantity.name)) if isinstance(quantity, Count) else 1.0
-        paces.append(jump.rate.bounds()[1].max() * max(gain, 1.0) * jump.places.width)
+        paces.append(jump.rate.bounds()[1].max() * max(gain_of(tilt, jump), 1) * jump.places.width)
     if isinstance(quantity, Integral):
         paces.append(abs(tilt.s) * np.abs(quantity.table).max() * quantity.places.width)
     return max(paces)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.problem.drive import Parameter
+from hpcstoch.problem.model import Jump, Thermal
 from hpcstoch.problem.observables import Count, Integral
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tilted.evolution import Tilt
@@ -32,12 +33,19 @@ class Move:
         return self.sites[:, changed or [0]]
 
 
+def gain_of(tilt: Tilt, rule: Jump | Thermal) -> float:
+    """The factor by which the tilt weights one jump."""
+    return np.exp(-tilt.s.real * rule.increment(tilt.quantity.name)) if isinstance(tilt.quantity, Count) else 1.0
+
+
 def moves_of(process: Process, tilt: Tilt) -> list[Move]:
     lattice, model, quantity = process.lattice, process.model, tilt.quantity
     positions = lattice.line_positions()
-    moves = [] if model.thermal is None else [Move("the thermal dynamics", positions[:, None])]
+    moves = []
+    if model.thermal is not None:
+        moves.append(Move("the thermal dynamics", positions[:, None], gain=gain_of(tilt, model.thermal)))
     for jump in model.jumps:
-        gain = np.exp(-tilt.s.real * jump.increment(quantity.name)) if isinstance(quantity, Count) else 1.0
+        gain = gain_of(tilt, jump)
         moves.append(
             Move(f"rule {jump.name!r}", positions[jump.places.on(lattice)], jump.rate, jump.before, jump.after, gain)
         )

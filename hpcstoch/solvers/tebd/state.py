@@ -20,7 +20,7 @@ class State:
     bonds: np.ndarray
     carry: np.ndarray
     chi: int
-    fixed: bool  # laid out for the kernel that is compiled for one size
+    fixed: int  # the bond dimension for which the kernel is specially compiled, or 0
     exponent: int = 0
     log_scale: float = 0.0
 
@@ -28,17 +28,19 @@ class State:
     def product(cls, circuit: Circuit, weights: np.ndarray, chi: int, dtype: type) -> "State":
         """Independent sites with these weights, (sites, d)."""
         line = circuit.line
-        fixed = (line.d, line.width, circuit.block, chi, dtype) == (2, 3, 2, 2, float)
+        lanes = 2 if circuit.flips_spins and chi == 2 and dtype is float else 4
+        room = -(-chi // lanes) * lanes
+        fixed = room if circuit.flips_spins and room <= 8 else 0
+        stride = fixed or lanes
         sites = np.tile(np.eye(line.d)[0], (line.length, 1))
         sites[line.positions] = weights
         cells = sites if line.cell == 1 else (sites[1::2, :, None] * sites[::2, None, :]).reshape(line.length // 2, -1)
-        d, lanes = cells.shape[1], 2 if fixed else 4
-        room = -(-chi // lanes) * lanes
+        d = cells.shape[1]
         tensors: np.ndarray = np.zeros((len(cells), chi * d * room), dtype)
-        tensors[:, : d * lanes : lanes] = cells
+        tensors[:, : d * stride : stride] = cells
         carry: np.ndarray = np.zeros(room * line.count // d * room, dtype)
-        carry[: line.count // d * lanes : lanes] = reduce(np.kron, cells[: line.width // line.cell - 1][::-1])
-        return cls(tensors, np.full(len(cells) + 1, 2 if fixed else 1), carry, chi, fixed)
+        carry[: line.count // d * stride : stride] = reduce(np.kron, cells[: line.width // line.cell - 1][::-1])
+        return cls(tensors, np.full(len(cells) + 1, chi if fixed else 1), carry, chi, fixed)
 
     @classmethod
     def restored(cls, arrays: Arrays) -> "State":
@@ -63,7 +65,7 @@ class State:
         self.exponent += evolve(
             self.tensors, self.bonds, self.carry, self.chi, gates, circuit.placement, circuit.first_gate,
             circuit.members, line.reverse, tilts.astype(self.carry.dtype, copy=False), circuit.tilt_class, frames,
-            line.d**line.cell, (0, 0) if self.fixed else (),
+            line.d**line.cell, (0,) * circuit.flips_spins, (0,) * self.fixed,
         )  # fmt: skip
 
     def total(
@@ -85,7 +87,7 @@ class State:
             self.tensors,
             self.bonds,
             self.carry,
-            1 if self.fixed else 3,
+            1 if self.fixed == 2 else 3,
             line.d**line.cell,
             weights,
             increments,
