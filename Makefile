@@ -3,12 +3,14 @@
 VENV ?= .venv
 OUT ?= out
 RANKS ?= 2
+FIGURES ?= $(OUT)/paper
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 
 BIN := $(VENV)/bin
 MPIEXEC ?= $(BIN)/mpiexec
 RUN = $(MPIEXEC) -n $(RANKS) $(BIN)/hpcstoch run
+PAPER_JOBS := $(filter-out cost,$(basename $(notdir $(sort $(wildcard jobs/paper/*.toml)))))
 
 .PHONY: help run test lint bench paper
 .NOTPARALLEL:
@@ -36,6 +38,14 @@ lint: $(VENV)/.has-lint $(VENV)/.has-plot
 
 bench: $(VENV)/.has-peers
 	$(BIN)/python -m benchmarks
+
+# Finished work is kept, so this resumes where it was stopped.
+paper: $(VENV)/.has-plot
+	@mkdir -p $(OUT)/paper
+	@set -e; for job in $(PAPER_JOBS); do \
+		echo "== $$job"; $(RUN) jobs/paper/$$job.toml -o $(OUT)/paper/$$job.h5; done
+	$(MPIEXEC) -n $(RANKS) $(BIN)/hpcstoch cost jobs/paper/cost.toml -o $(OUT)/paper/cost.h5
+	$(BIN)/python -m paper $(OUT)/paper --figures $(FIGURES)
 
 $(BIN)/pip:
 	$(or $(PYTHON),$(error Python 3.11 or newer was not found; name it with PYTHON=...)) -m venv $(VENV)
