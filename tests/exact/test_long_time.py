@@ -22,7 +22,7 @@ def solve(*arguments):
 def test_rows_match_enumeration(case):
     process, quantity, s = cases.CASES[case]
     rows = solve(process, quantity, s)
-    assert all(row.reliable and row.error < 1e-9 and row.time is None for row in rows)
+    assert all(row.reliable and row.error < 2e-9 and row.time is None for row in rows)
     truth = cases.expected(s, *Enumeration(process).long_time(quantity, s))
     np.testing.assert_allclose([row.value for row in rows], truth, atol=1e-10)
 

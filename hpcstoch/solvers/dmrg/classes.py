@@ -64,7 +64,7 @@ class Classes(Unit):
             return [diagram.table(diagram.product(np.ones((lattice.size, model.d), bool)))], [True]
         events = _events(self.process)
         undoing = [[tuple(step and step[::-1] for step in event) for event in some] for some in events]
-        descendants, ancestors = diagram.closure(events), diagram.closure(undoing)  # type: ignore[arg-type]
+        descendants, ancestors = diagram.closure(events), diagram.closure(undoing)
         allowed = np.broadcast_to(np.isfinite(self.process.start_log_weights()[0]), (lattice.size, model.d))
         remaining = descendants(diagram.product(allowed[np.argsort(lattice.line_positions())]))
         tables: list[np.ndarray] = []

@@ -77,15 +77,23 @@ class Record:
 
     def settled(self, targets: np.ndarray) -> bool:
         """Whether more sweeps on this rung would gain little beside what the next rung will change."""
-        return self.on_rung >= np.clip(self.chis[-1], 4, _MAX_SWEEPS) or not self._lagging(targets).any()
+        patience = np.clip(self.chis[-1], 4, _MAX_SWEEPS if self.slow(targets) else 8)
+        return self.on_rung >= patience or not self._lagging(targets).any()
 
     def slow(self, targets: np.ndarray) -> bool:
         """Whether what has not settled is creeping, rather than jittering with the truncation."""
         return self.on_rung > 2 and bool((self._ratios()[self._lagging(targets)] > 0.4).any())
 
+    def erratic(self) -> bool:
+        """Whether sweeps throw the state about, as they can where the generator is very far from normal."""
+        if self.on_rung < 3 or self.chis[-1] < 8:
+            return False
+        ratios, profiles = self._ratios(), self.numbers[-2:, PROFILE]
+        return bool(ratios[SCGF] == 0 and ratios[-1] < 0.3 and np.ptp(profiles, axis=0).max() > 0.05)
+
     def stalled(self) -> bool:
-        """Whether two rungs have had all their sweeps without cutting anything, so that a higher one cannot help."""
-        return len(self.chis) > 2 * _MAX_SWEEPS and bool(self.discarded[-2 * _MAX_SWEEPS :].max() < _NOTHING)
+        """Whether many sweeps have cut nothing, so that a higher rung cannot help."""
+        return len(self.chis) > _MAX_SWEEPS and bool(self.discarded[-_MAX_SWEEPS:].max() < _NOTHING)
 
     def _lagging(self, targets: np.ndarray) -> np.ndarray:
         ends = self.rung_ends

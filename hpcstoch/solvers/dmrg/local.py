@@ -1,15 +1,16 @@
 """The algebra at one site. Tensors are (a, z, b), environments (bra, channel, ket), and operators (w, z′, z, v)."""
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, expm
 
 from hpcstoch.kernels.dmrg.krylov import arnoldi
 from hpcstoch.solvers.svd import svd
 
+Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # the generator to the left of a site, on it, and to its right
 _CUTOFF = 1e-12  # singular values below this are rounding
 
 
-def transposed(left: np.ndarray, site: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def transposed(left: np.ndarray, site: np.ndarray, right: np.ndarray) -> Parts:
     return left.T, site.swapaxes(1, 2), right.T
 
 
@@ -31,34 +32,46 @@ def applied(left: np.ndarray, site: np.ndarray, right: np.ndarray, tensor: np.nd
 
 
 def improved(
-    left: np.ndarray,
-    site: np.ndarray,
-    right: np.ndarray,
-    mask: np.ndarray,
-    tensor: np.ndarray,
-    depth: int,
-    symmetric: bool,
+    parts: Parts, mask: np.ndarray, tensor: np.ndarray, symmetric: bool, depth: int, duration: float
 ) -> np.ndarray:
-    """A better guess at the leading right eigenvector, of unit norm, from a Krylov space of this depth."""
+    """A better guess at the leading right eigenvector, of unit norm, from a Krylov space of this depth.
+
+    With a finite `duration` it is the tensor evolved for that time, which is slower but cannot leap to a wrong vector.
+    """
+    left, site, right = parts
     dimension = int(mask.sum())
     depth = min(depth, dimension)
     memory = 2 if symmetric and dimension > 3 * depth else depth
     basis, projected = np.empty((depth + 1, tensor.size)), np.zeros((depth, depth + 1))
     basis[0] = tensor.ravel() / np.linalg.norm(tensor)
     flat = left.reshape(-1, len(left)), _matrix(site), right.reshape(len(right), -1), mask.ravel()
-    depth = arnoldi(*map(np.ascontiguousarray, flat), memory, basis, projected)
-    if symmetric and depth > 32:
-        bands = projected.diagonal()[:depth], projected.diagonal(1)[: depth - 1]
-        weights = eigh_tridiagonal(*bands, select="i", select_range=(depth - 1,) * 2, check_finite=False)[1][:, 0]
-    elif symmetric:
-        weights = np.linalg.eigh(projected[:depth, :depth], UPLO="U")[1][:, -1]
+    left, site, right, mask = map(np.ascontiguousarray, flat)
+    depth = arnoldi(left, site, right, mask, memory, basis, projected)
+    matrix = projected[:depth, :depth].T
+    if symmetric:
+        weights = _greatest_of_symmetric(matrix)
+    elif duration < np.inf:
+        weights = expm(duration * (matrix - matrix[0, 0] * np.eye(depth)))[:, 0]
     else:
-        values, vectors = np.linalg.eig(projected[:depth, :depth].T)
-        # Ritz values of a matrix that is not normal may lie beyond its spectrum; their residuals give them away.
-        weights = vectors[:, (values.real - projected[depth - 1, depth] * np.abs(vectors[-1])).argmax()]
-        weights = (weights * np.exp(-1j * np.angle(weights[0]))).real
+        weights = _rightmost(matrix, projected[depth - 1, depth])
     vector = weights @ basis[:depth]
     return (vector / np.copysign(np.linalg.norm(vector), weights[0])).reshape(tensor.shape)
+
+
+def _greatest_of_symmetric(matrix: np.ndarray) -> np.ndarray:
+    if len(matrix) <= 32:
+        return np.linalg.eigh(matrix)[1][:, -1]
+    last = (len(matrix) - 1,) * 2
+    return eigh_tridiagonal(matrix.diagonal(), matrix.diagonal(-1), select="i", select_range=last, check_finite=False)[
+        1
+    ][:, 0]
+
+
+def _rightmost(matrix: np.ndarray, remainder: float) -> np.ndarray:
+    """Ritz values of an operator that is not normal may lie beyond its spectrum; their residuals give them away."""
+    values, vectors = np.linalg.eig(matrix)
+    vector = vectors[:, (values.real - remainder * np.abs(vectors[-1])).argmax()]
+    return (vector * np.exp(-1j * np.angle(vector[0]))).real
 
 
 def new_basis(

@@ -84,12 +84,12 @@ class Network:
     def at_end(self) -> bool:
         return self.centre == len(self.tensors) - 1
 
-    def improve(self, depth: int) -> None:
+    def improve(self, depth: int, duration: float) -> None:
         """Bring the centre nearer to the eigenvectors of the projected generator."""
         i, symmetric = self.centre, self.line.symmetric
         mask = self.line.sector.mask(i, self.labels[i], self.labels[i + 1])
         pairs = zip(self._projected(), self.tensors[i], strict=False)
-        vectors = np.array([local.improved(*parts, mask, vector, depth, symmetric) for parts, vector in pairs])
+        vectors = np.array([local.improved(parts, mask, vector, symmetric, depth, duration) for parts, vector in pairs])
         joint = np.einsum("azb,azb->z", vectors[0], vectors[-1])
         self.marginals[i] = joint / joint.sum()
         if not symmetric:
@@ -156,7 +156,7 @@ class Network:
         factors = self.frame[position]
         return mpo[position] if self.line.symmetric else mpo[position] * (factors[:, None] / factors)[:, :, None]
 
-    def _projected(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _projected(self) -> list[local.Parts]:
         """The parts of the generator around the centre, and those of its transpose."""
         i = self.centre
         parts = self.environments[i], self._framed(self.line.generator, i), self.environments[i + 1]

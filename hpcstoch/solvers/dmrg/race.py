@@ -9,7 +9,7 @@ from hpcstoch.solvers.dmrg.search import MARGIN, Search
 from hpcstoch.solvers.exact.leading import PROFILE, SCGF
 from hpcstoch.solvers.protocol import Arrays, Rounds
 
-_HEATS = (8, 18, 40)  # bond dimensions at which searches are compared
+_HEATS = (4, 8, 18, 40)  # bond dimensions at which searches are compared
 _SAME_PHASE = 0.05  # profiles that are nowhere further apart than this fraction of the range of z
 _Entry = tuple[Search, Arrays | None]  # with its result, if that is final
 

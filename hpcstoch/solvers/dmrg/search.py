@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 MARGIN = 5.0  # a search is beaten when its θ trails by this many of both errors
 _SLICE_SECONDS = 0.8
+_DURATIONS = (2.0, 16.0)  # the range of a site's evolution, in units of the fastest rate, once sweeps prove erratic
 _DEPTH = 12  # of each site's Krylov space; it is doubled, up to three times, while sweeps converge slowly
 
 
@@ -70,7 +71,9 @@ class Search(Unit):
         size = self.process.lattice.size
         if state is None:
             network = Network.start(lines, self._amplitudes())
-            state = {"log": np.empty((0, size + 5)), "rung": np.array(0), "depth": np.array(_DEPTH), "cut": np.zeros(1)}
+            # The log has a row for each sweep: χ, the weight cut, the overlap, and the numbers.
+            state = {"log": np.empty((0, size + 5)), "rung": np.array(0), "cut": np.zeros(1)}
+            state |= {"depth": np.array(_DEPTH), "duration": np.array(np.inf)}
         else:
             network = Network.unpack(lines, state)
         rungs = ladder(self.top)
@@ -87,7 +90,7 @@ class Search(Unit):
         """Improve the next site, and say whether the search is over. A sweep ends mid-line, where bases are best."""
         chi = rungs[state["rung"]]
         state["cut"] += network.move(chi, min(chi, 4 + chi // 4)) / 2
-        network.improve(int(state["depth"]))
+        network.improve(int(state["depth"]), float(state["duration"]) / (network.line.scale or 1.0))
         if network.centre != len(network.tensors) // 2 or network.turns % 2 or not network.turns:
             return False
         theta, rate, overlap = network.measure()
@@ -99,6 +102,8 @@ class Search(Unit):
             return True
         if not self.fixed and record.converged(targets):
             return True
+        if record.erratic():
+            state["duration"] = np.array(np.clip(state["duration"] / 2, *_DURATIONS))
         if not record.settled(targets):
             if record.slow(targets):
                 state["depth"] = np.array(min(2 * state["depth"], _DEPTH * (8 if network.line.symmetric else 4)))

@@ -1,7 +1,7 @@
 """`method = "dmrg"`: long-time observables of chains, rings and narrow strips."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from hpcstoch.problem.observables import LongTime
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.dmrg.classes import Classes, most_classes
-from hpcstoch.solvers.dmrg.race import Outcome, race
+from hpcstoch.solvers.dmrg.race import race
 from hpcstoch.solvers.dmrg.search import Search
 from hpcstoch.solvers.dmrg.starts import starts
+from hpcstoch.solvers.dmrg.verdict import Verdict
 from hpcstoch.solvers.exact import leading
 from hpcstoch.solvers.protocol import Answer, Arrays, Rounds, Solver, together
 from hpcstoch.solvers.rows import Row
@@ -87,7 +88,8 @@ class Dmrg(Solver):
         outcomes = yield from together(race(field) for field in fields)
         if not all(outcome.results for outcome in outcomes):
             return _failed(process, asked, "every search broke down in rounding errors")
-        return {name: self._judged(name, observable, outcomes, masses) for name, observable in asked.items()}
+        verdict, tolerance = Verdict(first.s, outcomes, masses), None if self.chi else self.tolerance or _TOLERANCE
+        return {name: verdict.rows(name, observable, tolerance) for name, observable in asked.items()}
 
     def _targets(self, asked: dict[str, LongTime]) -> tuple[float, float, float]:
         """The errors of θ, x and the profile that keep every observable within the tolerance."""
@@ -96,45 +98,6 @@ class Dmrg(Solver):
         rate = min(1.0 if "rate" in parts else math.inf, 0.8 / s if s and "rate_function" in parts else math.inf)
         theta = 0.2 if "rate_function" in parts else 1.0
         return theta * tolerance, rate * tolerance, tolerance if "profile" in parts else math.inf
-
-    def _judged(self, name: str, observable: LongTime, outcomes: list[Outcome], masses: np.ndarray) -> list[Row]:
-        estimated = all(np.isfinite(outcome.stacked("error")).all() for outcome in outcomes)
-        found = [
-            leading.greatest(o.stacked("value"), o.stacked("error") if estimated else 0 * o.stacked("value"))
-            for o in outcomes
-        ]
-        values, errors, ambiguities = np.transpose(found, (1, 0, 2))
-        value, error, ambiguity = values[0], errors[0], ambiguities[0]
-        if observable.s == 0:
-            value, error, ambiguity = leading.mixture(values, errors, masses)
-            ambiguity += ambiguities.max(axis=0)
-        # Without a bias the leading eigenvalue is 0, so any other shows that the search is stuck.
-        stuck = (
-            observable.s == 0 and estimated and (np.abs(values[:, leading.SCGF]) > 5 * errors[:, leading.SCGF]).any()
-        )
-        best = outcomes[masses.argmax()].results[0]
-        details = {"chi": best["chis"][-1], "sweeps": best["sweeps"], "discarded_weight": best["discarded"]}
-        rows = leading.rows_of(name, observable, value, error, details={k: float(v) for k, v in details.items()})
-        histories = leading.select(observable, best["history"]).T.tolist()
-        ties = leading.select(observable, ambiguity, is_error=True) > (self.tolerance or _TOLERANCE)
-        converged = all(result["converged"] for outcome in outcomes for result in outcome.results)
-        for index, row in enumerate(rows):
-            row = replace(
-                row, history=tuple((c, 0.0, v) for c, v in zip(best["chis"].tolist(), histories[index], strict=True))
-            )
-            if not estimated:
-                row = replace(row, error=None, log_error=None, note="no error was estimated")
-            if any(outcome.failures for outcome in outcomes):
-                row = row.flagged("a search from another start broke down in rounding errors")
-            elif stuck and observable.part in ("rate", "profile"):
-                row = row.flagged("the search is stuck away from the stationary state")
-            elif self.chi is None and not (row.error or 0.0) <= (self.tolerance or _TOLERANCE):
-                limit = "rounding or a near tie limits the error" if converged else "not converged at max_chi"
-                row = row.flagged(leading.TIED if ties[index] else limit)
-            elif estimated and ties[index]:
-                row = row.flagged(leading.TIED)
-            rows[index] = row
-        return rows
 
 
 def _failed(process: Process, asked: dict[str, LongTime], reason: str) -> dict[str, list[Row]]:

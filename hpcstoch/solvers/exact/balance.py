@@ -84,7 +84,7 @@ def is_symmetric(terms: list[Local]) -> bool:
         sites = sorted({site for move in forward + backward for site in move.sites})
         if not backward or d ** len(sites) > _MAX_ENTRIES:
             return False
-        states = dict(zip(sites, np.indices((d,) * len(sites), sparse=True), strict=True))
+        states: dict[int, np.ndarray] = dict(zip(sites, np.indices((d,) * len(sites), sparse=True), strict=True))
         earlier = states | {site: (states[site] - step) % d for site, step in change}
         there = sum(move.table[0][tuple(states[site] for site in move.sites)] for move in forward)
         back = sum(move.table[0][tuple(earlier[site] for site in move.sites)] for move in backward)
@@ -136,7 +136,8 @@ def _balance(
     frame = _least_sum(np.concatenate(rates), gains)
     logs = gains @ frame
     for move, possible, start in widened:
-        move.table[:, *possible] *= np.exp(logs[start : start + len(possible[0])])
+        for table in move.table:
+            table[possible] *= np.exp(logs[start : start + len(possible[0])])
     return [move for move, _, _ in widened], float(np.concatenate(rates) @ np.exp(logs)), frame
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.linalg import eig, eigh
 from scipy.sparse import csr_matrix, diags
-from scipy.sparse.linalg import ArpackError, eigs, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 _DENSE = 150
 _ROUNDING = 2e-15
+_DEGREE = 24  # of the Chebyshev filter
 
 
 def leading(
@@ -54,13 +55,31 @@ def _dense(matrix: csr_matrix, symmetric: bool, order: np.ndarray) -> tuple[np.n
 
 def _sparse(matrix: csr_matrix, symmetric: bool, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # ARPACK's tolerance is relative to the eigenvalue, which the shift keeps away from 0.
-    shifted = matrix + diags(np.full(len(guess), 2 * np.abs(matrix.diagonal()).max()))
+    radius = abs(matrix).sum(axis=1).max()
+    shifted = matrix + diags(np.full(len(guess), radius))
     settings = {"k": 1, "ncv": 40 if len(guess) <= 2**17 else 20, "tol": 1e-15, "maxiter": 3000}
     if symmetric:
-        vector = _positive(eigsh(shifted, which="LA", v0=guess, **settings)[1][:, 0])
+        (rough,), nearby = eigsh(shifted, k=1, which="LA", v0=guess, ncv=20, tol=1e-3)
+        vector = _positive(eigsh(_filter(shifted, 0.995 * rough), which="LA", v0=nearby[:, 0], **settings)[1][:, 0])
         return vector, vector
     left, right = (_positive(eigs(m, which="LR", v0=guess, **settings)[1][:, 0]) for m in (shifted.T, shifted))
     return left, right
+
+
+def _filter(matrix: csr_matrix, edge: float) -> LinearOperator:
+    """A polynomial of the matrix that stays within ±1 for eigenvalues from 0 to `edge`, and rises steeply beyond.
+
+    It widens the tiny gaps of glassy models, so that the eigensolver keeps far fewer vectors for the same products.
+    """
+    doubled = (4 / edge * matrix - diags(np.full(matrix.shape[0], 2.0))).tocsr()
+
+    def chebyshev(vector: np.ndarray) -> np.ndarray:
+        previous, current = vector, doubled @ vector / 2
+        for _ in range(_DEGREE - 1):
+            previous, current = current, doubled @ current - previous
+        return current
+
+    return LinearOperator(matrix.shape, chebyshev, dtype=float)
 
 
 def _positive(vector: np.ndarray) -> np.ndarray:

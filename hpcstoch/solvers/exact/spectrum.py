@@ -69,7 +69,7 @@ class Spectrum:
             theta, error, rate, weights = perron.leading(matrix, derivative, self.symmetric, seed)
             run[:] = theta, rate, *(weights @ self._values_at(site, members) for site in range(self.shape[0]))
         spread = np.abs(runs[0] - runs[1])
-        errors = 30 * spread + 1e-11 * (1 + np.abs(runs[1]))  # two runs sample the rounding only roughly
+        errors = 30 * spread + 1e-10 * np.maximum(np.abs(runs[1]), 1)  # two runs sample the rounding only roughly
         errors[SCGF] = error + 2 * spread[SCGF]
         return runs[1], errors
 
