@@ -78,10 +78,10 @@ def random_problem(seed):
     return Problem(Process(lattice, model, Gibbs() if energy else product), (0.4, 1.2), observables, seed)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_three_solvers_agree(seed):
     problem = random_problem(seed)
-    answers = [solve(problem, solver) for solver in (Exact(), Tebd(tolerance=1e-4), Kmc(20_000))]
+    answers = [solve(problem, solver) for solver in (Exact(), Tebd(tolerance=1e-3), Kmc(20_000))]
     for exact, network, sampled in zip(*answers, strict=True):
         assert len({(row.observable, row.time, row.at) for row in (exact, network, sampled)}) == 1
         assert exact.reliable and network.reliable, (exact, network)

@@ -88,7 +88,7 @@ def projections(row: dict[str, Any]) -> dict[str, float | None]:
     """What follows from a row's variance, target error, cores and timings; None where one of them is unknown."""
     variance = math.nan if row["log10_variance"] is None else row["log10_variance"]
     reference = math.log10(row["reference_seconds"] or math.nan)
-    found = {}
+    found: dict[str, float] = {}
     for suffix, power in (("", 2), ("_paper", 1)):
         samples = variance - power * math.log10(row["target_error"])
         core_seconds = samples + math.log10(row["seconds_per_path"])
@@ -150,8 +150,8 @@ def _time_paths(question: _Question, rank: int) -> list[float]:
     def per_path(number: int, count: int) -> float:
         return _seconds(partial(complete, Block(ensemble, (rank << 8 | number) << 32, count)))[0] / count
 
-    count = 4 if ensemble.path_seconds > _TIMING_SECONDS / 10 else 32
-    per_path(0, count + 2)  # compiles every kernel that the others use, and finds equilibrium
+    count = 2
+    per_path(0, count)  # compiles the kernels and finds equilibrium
     while count * per_path(0, count) < _TIMING_SECONDS / 2:
         count *= 4
     return [per_path(number, count) for number in range(1, _TIMINGS + 1)]
@@ -160,7 +160,8 @@ def _time_paths(question: _Question, rank: int) -> list[float]:
 def _reference(question: _Question, assumed: Assumptions) -> dict[str, Any]:
     """The variance, and the time that the tensor network takes to reach the target error."""
     error = assumed.error or getattr(question.point.solver, "tolerance", None) or _DEFAULT_ERROR
-    variance, seconds, method, notes = assumed.log10_variance, assumed.reference_seconds, None, []
+    variance, seconds, method = assumed.log10_variance, assumed.reference_seconds, None
+    notes: list[str] = []
     if variance is None:
         variance, notes = _log10_variance(question)
     if seconds is None and (solver := _solver_for(question, question.problem(), error)):

@@ -47,6 +47,8 @@ def test_a_block_resumes_bit_for_bit_in_another_process(lattice, monkeypatch):
     monkeypatch.setattr(sampler, "_SLICE_SECONDS", 0.0)
     block = Block(Kmc(keep_paths=True).ensemble(Problem(quench(lattice), (5.0, 10.0), OBSERVABLES)), 64, 401)
     first = block.advance(None)
+    while not first.progress:
+        first = block.advance(first.arrays)
     assert not first.finished
     resumed = pickle.loads(pickle.dumps(block))
     sampler._samplers.clear()

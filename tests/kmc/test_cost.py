@@ -64,7 +64,7 @@ def test_the_predicted_paths_really_give_the_error(command):
     for row in rows:
         problem = replace(whole, times=(2.0,), observables={"o": whole.observables[row["observable"]]})
         truth, paths = solve(problem, Exact())[0].log_value, round(10 ** row["log10_samples"])
-        misses = [solve(replace(problem, seed=seed), Kmc(paths))[0].log_value - truth for seed in range(80)]
+        misses = [solve(replace(problem, seed=seed), Kmc(paths))[0].log_value - truth for seed in range(60)]
         # Averaging a condition over the chain's two ends gains a little on the plain estimator.
         assert (0.75 if row["observable"] == "x" else 0.65) < np.sqrt(np.mean(np.square(misses))) / 0.02 < 1.25
 

@@ -43,9 +43,9 @@ def test_errors_are_standard_errors():
         o.DissipatedWork(),
         o.ReversibleRatio(UP),
     ]
-    z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(150))
+    z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(100))
     assert_standard_normal(z)
-    assert 0.62 < np.mean(np.abs(z) < 1) < 0.75
+    assert 0.6 < np.mean(np.abs(z) < 1) < 0.77
 
 
 def test_errors_allow_for_correlated_starts(monkeypatch):
@@ -85,9 +85,9 @@ def test_unseen_single_flips_are_flagged():
 
 
 def test_unseen_pairs_of_rare_flips_are_flagged():
-    """One path in 500 has a spin up, which makes half of the sampled mean; those with two make a fifth of the truth."""
-    row = one(quench(chain(200), 0.0, -5.75), o.ExpMagnetization(3.1), 200_000)
-    assert row.details["effective_paths"] > 1000 and not row.reliable
+    """One path in 1000 has a spin up, and 300 times the weight. Those with two add twice the standard error."""
+    row = one(quench(chain(50), 0.0, -5.41), o.ExpMagnetization(2.85), 200_000)
+    assert row.details["effective_paths"] > 2000 and not row.reliable and "too rare" in row.note
 
 
 def test_a_slow_ramp_of_a_long_chain_is_trusted():

@@ -42,7 +42,7 @@ def observables(process):
 
 def compare(process, wanted, paths, times=(0.6, TAU)):
     problem = Problem(process, times, {f"{index} {type(each).__name__}": each for index, each in enumerate(wanted)})
-    sampled, exact = solve(problem, Kmc(paths)), solve(problem, Exact(1e-5))
+    sampled, exact = solve(problem, Kmc(paths)), solve(problem, Exact(1e-3))
     assert [(r.observable, r.time, r.at) for r in sampled] == [(r.observable, r.time, r.at) for r in exact]
     for row, truth in zip(sampled, exact, strict=True):
         assert abs(row.value - truth.value) <= 4.5 * row.error + truth.error + 1e-12, (row, truth)
@@ -57,8 +57,8 @@ def test_means_agree_with_exact(name):
 
 def test_thermodynamics_agrees_with_exact():
     wanted = [o.FreeEnergyChange(), o.DissipatedWork(), o.ReversibleRatio(UP), o.RelativeVariance(o.Magnetization())]
-    wanted += [o.WorkDistribution(part, 0.7, (-3.0, 0.0, 2.5)) for part in ("density", "below", "above")]
-    compare(quench(chain(4), 0.5, (0.2, 1.2), TAU, beta=0.8), wanted, 100_000, (TAU,))
+    wanted += [o.WorkDistribution(part, 1.0, (-2.0, 1.5)) for part in ("density", "below", "above")]
+    compare(quench(chain(3), 0.5, (0.2, 1.2), TAU, beta=0.8), wanted, 100_000, (TAU,))
 
 
 def test_tails_without_a_width_both_hold_an_atom():

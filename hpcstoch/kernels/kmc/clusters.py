@@ -87,7 +87,7 @@ def _tabulate(table: np.ndarray, clusters: Clusters) -> bool:
 
 
 @bare
-def _tabulated_bonds(ends: np.ndarray, states: np.ndarray, clusters: Clusters, lanes: np.ndarray) -> int:
+def _tabulated_bonds(ends: np.ndarray, states: np.ndarray, clusters: Clusters, lanes: np.ndarray) -> np.int64:
     bonds = np.uint64(0)
     for first in range(0, len(ends), _WORDS):
         fill_words(lanes, clusters.words)
@@ -100,7 +100,7 @@ def _tabulated_bonds(ends: np.ndarray, states: np.ndarray, clusters: Clusters, l
 
 
 @bare
-def _any_bonds(log_weights: Energy, states: np.ndarray, clusters: Clusters, stream: np.ndarray) -> int:
+def _any_bonds(log_weights: Energy, states: np.ndarray, clusters: Clusters, stream: np.ndarray) -> np.int64:
     bonds, step = np.uint64(0), 2 * np.int64(log_weights.edges.shape[1] > 1)
     for edge in range(len(log_weights.ends)):
         one, other, table = log_weights.ends[edge, 0], log_weights.ends[edge, 1], log_weights.edges[0, edge * step]

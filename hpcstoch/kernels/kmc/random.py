@@ -79,7 +79,7 @@ def exponential(stream: np.ndarray) -> float:
 
 
 @bare
-def _past_the_core(stream: np.ndarray, layer: int, x: float) -> float:
+def _past_the_core(stream: np.ndarray, layer: np.int64, x: float) -> float:
     if layer == 0:
         return _TAIL - math.log1p(-uniform(stream))
     if _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-x):

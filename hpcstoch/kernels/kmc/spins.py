@@ -85,7 +85,7 @@ def _sample(
             _resolve(model, attempts, scratch, resolved, first)
             resolved = first
             _read(model, scratch, readings, path, record)
-        flips += np.int64(scratch.sums[0] / 4)
+        flips += int(scratch.sums[0] / 4)
     return flips
 
 
@@ -97,7 +97,7 @@ def _count_below(clock: np.ndarray, end: float) -> int:
         coarse += np.uint64(16 * (clock[index] < end))
     for index in range(16):
         fine += np.uint64(clock[coarse + np.uint64(index)] < end)
-    return np.int64(coarse + fine)
+    return int(np.int64(coarse + fine))
 
 
 @bare_inline

@@ -1,5 +1,6 @@
 """Sorting a model's moves into classes of equal, or at least similar, rate."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -103,15 +104,15 @@ def _tabulate(energy: Energy, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarra
     """
     size, d, parts = len(energy.first) - 1, energy.sites.shape[2], len(energy.sites)
     owner = np.repeat(np.arange(size), np.diff(energy.first))
-    edge_tables, edge_kind = np.unique(energy.edges.swapaxes(0, 1), axis=0, return_inverse=True)
-    site_tables, site_table = np.unique(energy.sites.swapaxes(0, 1), axis=0, return_inverse=True)
+    edge_tables, edge_kind = _distinct(energy.edges.swapaxes(0, 1))
+    site_tables, site_table = _distinct(energy.sites.swapaxes(0, 1))
     kinds = len(edge_tables)
     if kinds > 8 or len(site_tables) > _MOST_CLASSES:
         return None
-    edge_kind = edge_kind.ravel()[energy.way]
+    edge_kind = edge_kind[energy.way]
     degrees = np.bincount(owner * kinds + edge_kind, minlength=size * kinds).reshape(size, kinds)
-    described = np.column_stack([np.broadcast_to(site_table.ravel(), size), degrees])
-    site_kinds, site_kind = np.unique(described, axis=0, return_inverse=True)
+    described = np.column_stack([np.broadcast_to(site_table, size), degrees])
+    site_kinds, site_kind = _distinct(described)
     radix = np.repeat(degrees.max(axis=0) + 1, d - 1)
     if np.prod(radix.astype(float)) * len(site_kinds) * d * d > _MOST_CODES or len(site_kinds) > _MOST_CLASSES:
         return None
@@ -146,20 +147,29 @@ def _tabulate(energy: Energy, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarra
 def _group(part: np.ndarray, rate: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each jump channel's class, and `jump_parts` and `jump_ends`. Many distinct rates are grouped by octave."""
     ends = rate[:, :1] + rate[:, 1:] * reach[part]
-    keys, group = np.unique(np.column_stack([part, ends]), axis=0, return_inverse=True)
+    keys, group = _distinct(np.column_stack([part, ends]))
     if len(keys) > _MOST_CLASSES // 2:
         octave = np.frexp(np.maximum(ends.max(axis=1), ends.max() * 2.0**-40))[1]
-        keys, group = np.unique(np.column_stack([part, octave]), axis=0, return_inverse=True)
-    group = group.ravel()
+        keys, group = _distinct(np.column_stack([part, octave]))
     extremes = np.full((2, len(keys), 2), np.inf) * np.array([1, -1])[:, None, None]
     np.minimum.at(extremes[0], group, ends)
     np.maximum.at(extremes[1], group, ends)
     return group, keys[:, 0].astype(np.int64), extremes.swapaxes(0, 1)
 
 
+def _distinct(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct entries along the first axis, and which of them each is. Far quicker than `np.unique` on rows."""
+    example, kind = np.arange(min(len(entries), 1)), np.zeros(len(entries), np.int64)
+    for column in entries.reshape(len(entries), math.prod(entries.shape[1:])).T:
+        if (column != column[example][kind]).any():
+            values, value = np.unique(column, return_inverse=True)
+            _, example, kind = np.unique(kind * len(values) + value, return_index=True, return_inverse=True)
+    return entries[example], kind
+
+
 def _moves(model: Model, thermal: int, places: list[np.ndarray]) -> np.ndarray:
     shifts = [np.subtract(jump.after, jump.before) % model.d for jump in model.jumps]
-    widest = max([1, *map(np.count_nonzero, shifts)])
+    widest = max([1, *(int(np.count_nonzero(shift)) for shift in shifts)])
     moves = [np.zeros((thermal, widest, 2), np.int64)]
     if thermal:
         moves[0][:, 0] = np.stack(np.divmod(np.arange(thermal), model.d - 1), axis=1) + np.array([0, 1])

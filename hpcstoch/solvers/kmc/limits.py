@@ -1,6 +1,7 @@
 """What is known of a sum over a path without sampling it. This limits the harm that unseen paths can do."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Variable:
             return float(np.ptp(model.values)) * max([1, *(jump.places.width for jump in model.jumps)])
         if isinstance(self.quantity, Count):
             return float(np.abs(self._increments(self.quantity)).max())
-        return float(np.ptp(self._holding()[1], axis=0).sum())
+        return float(np.ptp(self._holding[1], axis=0).sum())
 
     def log_step(self, s: float) -> float:
         """About the most that one rare jump adds to ln e^{−sX}, beyond what it pays for being rare.
@@ -53,11 +54,12 @@ class Variable:
         model = self.process.model
         rates = [float(jump.rate.bounds()[1].mean()) for jump in model.jumps]
         relaxation = model.thermal.rate / 2 if model.thermal else min(filter(None, rates), default=0.0)
-        t, gains = self._holding()
+        t, gains = self._holding
         net = np.array([abs(s), -abs(s)])[:, None, None] * gains - relaxation * t[:, None]
         best = (net - np.minimum.accumulate(net, axis=1)).max(axis=(0, 1)).sum()
         return float(max(best, min(1.0, abs(s) * self.step())))
 
+    @cached_property
     def _holding(self) -> tuple[np.ndarray, np.ndarray]:
         """Times, and how much X can have gained by then from one site's being different; shape (times, terms)."""
         lattice, model, end = self.process.lattice, self.process.model, self.times[-1]

@@ -7,7 +7,7 @@ import numpy as np
 from hpcstoch.kernels.kmc.ancestral import draw_in_order, fill_conditionals
 from hpcstoch.kernels.kmc.random import LANES
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.kmc.equilibration import equilibrate, run
+from hpcstoch.solvers.kmc.equilibration import Steps, equilibrate, run
 from hpcstoch.solvers.kmc.layout import energy_layout, indices, totals
 from hpcstoch.solvers.kmc.sizing import exact_band
 from hpcstoch.solvers.kmc.streams import branches, new_stream, numpy_generator
@@ -24,6 +24,10 @@ class Starts(ABC):
         reflections = (np.arange(self.d)[:, None] - np.arange(self.d)) % self.d
         # The maps a ↔ k − a of the states, but for the identity. Between them they take each state to every other.
         self.reflections = reflections[(reflections != np.arange(self.d)).any(axis=1)].astype(np.uint8)
+
+    def prepare(self) -> bool:
+        """Do a little of what must come before the first draw, and return whether that is all."""
+        return True
 
     def begin(self, stream: np.ndarray) -> np.ndarray:
         """What a block must remember from one draw to the next."""
@@ -63,16 +67,24 @@ class ChainStarts(Starts):
 
     def __init__(self, process: Process, seed: int, longest: int | None) -> None:
         super().__init__(process)
-        self._found = equilibrate(self.log_weights, new_stream(seed, process, "equilibration"), longest)
-        self.doubtful = not self._found.converged
-        self._spacing = max(1, round(self._found.correlation_time / 4))
-        self.updates = self._spacing * len(self._found.chains[0].scales)
+        self._search = self._equilibrate(new_stream(seed, process, "equilibration"), longest)
         sites, edges = self.log_weights.sites, self.log_weights.edges
         self._mirrors = [
             r for r in self.reflections if (sites[..., r] == sites).all() and (edges[..., r[:, None], r] == edges).all()
         ]
 
+    def _equilibrate(self, stream: np.ndarray, longest: int | None) -> Steps[None]:
+        self._found = yield from equilibrate(self.log_weights, stream, longest)
+        self.doubtful = not self._found.converged
+        self._spacing = max(1, round(self._found.correlation_time / 4))
+        self.updates = self._spacing * len(self._found.chains[0].scales)
+
+    def prepare(self) -> bool:
+        return next(self._search, True) is True
+
     def begin(self, stream: np.ndarray) -> np.ndarray:
+        while not self.prepare():
+            pass
         chain = self._found.chains[numpy_generator(stream).integers(len(self._found.chains))]
         chain = chain._replace(replicas=chain.replicas.copy())
         burn_in = round(6 * self._found.correlation_time)

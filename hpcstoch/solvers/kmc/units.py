@@ -1,5 +1,6 @@
 """The work units of an ensemble: blocks of paths, and a few scouts."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -72,10 +73,25 @@ class _EnsembleUnit(Unit):
     def memory(self) -> int:
         return sizing.table_bytes(self.ensemble.process) + 1000 * self.ensemble.cells + (64 << 20)
 
-    def _sampler(self) -> "Sampler":
+    def advance(self, state: Arrays | None) -> Slice:
         from hpcstoch.solvers.kmc.sampler import sampler_for
 
-        return sampler_for(self.ensemble)
+        sampler = sampler_for(self.ensemble)
+        state = state or {"done": np.array(0)}
+        if sampler is None:
+            return Slice(state, False)
+        if "stream" not in state:
+            state["stream"] = new_stream(self.ensemble.seed, self.ensemble.process, self._purpose)
+            state.update(memory=sampler.starts.begin(state["stream"]), listed=np.array(sampler.lists_pay))
+        return self._sample(sampler, state)
+
+    @property
+    @abstractmethod
+    def _purpose(self) -> str:
+        """Names the random stream."""
+
+    @abstractmethod
+    def _sample(self, sampler: "Sampler", state: Arrays) -> Slice: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,18 +109,18 @@ class Block(_EnsembleUnit):
     def cost(self) -> float:
         return self.count * self.ensemble.path_seconds
 
-    def advance(self, state: Arrays | None) -> Slice:
-        sampler = self._sampler()
-        if state is None:
-            stream = new_stream(self.ensemble.seed, self.ensemble.process, f"paths from {self.first}")
-            memory = sampler.starts.begin(stream)
-            state = {"stream": stream, "memory": memory, "done": np.array(0), "listed": np.array(True)}
-        for _ in range(sampler.batches_per_slice):
+    @property
+    def _purpose(self) -> str:
+        return f"paths from {self.first}"
+
+    def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
+        batch, batches = sampler.pace()
+        for _ in range(batches):
             done = int(state["done"])
-            count = min(sampler.batch if done else sampler.first_batch, self.count - done)
+            count = min(batch, self.count - done)
             sample = sampler.run(sampler.starts.draw(count, state["stream"], state["memory"]), state)
             self._absorb(sample, sampler.estimators, state)
-            state.update(done=np.array(done + count), listed=np.array(sampler.dynamics.lists_pay(sample)))
+            state["done"] = np.array(done + count)
             if done + count == self.count:
                 results = {name: array for name, array in state.items() if "." in name}
                 return Slice(results | {"doubtful": np.array(sampler.starts.doubtful)}, True, 1.0)
@@ -138,14 +154,14 @@ class Scouts(_EnsembleUnit):
     def cost(self) -> float:
         return _SCOUTS * self.ensemble.path_seconds
 
-    def advance(self, state: Arrays | None) -> Slice:
-        sampler = self._sampler()
+    @property
+    def _purpose(self) -> str:
+        return "scouts"
+
+    def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
         starts, mirrors = sampler.starts, sampler.starts.reflections
-        if state is None:
-            stream = new_stream(self.ensemble.seed, self.ensemble.process, "scouts")
-            state = {"stream": stream, "memory": starts.begin(stream), "listed": np.array(True)}
-        done, wanted = len(state.get("log_probability", ())), max(_SCOUTS, 2 * len(mirrors))
-        typical = starts.draw(min(sampler.batch, wanted - done), state["stream"], state["memory"])
+        done, wanted = int(state["done"]), max(_SCOUTS, 2 * len(mirrors))
+        typical = starts.draw(min(sampler.pace()[0], wanted - done), state["stream"], state["memory"])
         images = np.take_along_axis(mirrors[(done + np.arange(len(typical))) % len(mirrors)], typical, axis=1)
         sample = sampler.run(images, state)
         found = {str(index): each.features(sample) for index, each in enumerate(sampler.estimators)}
@@ -153,5 +169,5 @@ class Scouts(_EnsembleUnit):
         for name, array in found.items():
             state[name] = np.concatenate([state[name], array], axis=min(array.ndim - 1, 1)) if done else array
         if done + len(typical) < wanted:
-            return Slice(state, False, done / wanted)
+            return Slice(state | {"done": np.array(done + len(typical))}, False, done / wanted)
         return Slice({name: state[name] for name in found}, True, 1.0)

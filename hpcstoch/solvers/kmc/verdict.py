@@ -17,6 +17,7 @@ from hpcstoch.solvers.rows import Row
 FEWEST_PATHS = 20  # effective ones; with fewer, a standard error means little
 _FEWEST_CHAINS = 10
 _LARGEST_SHARE = 0.1  # of the variance that one path may supply: a count of 10 in a yes-or-no question
+_USUAL_SIGMAS = 3.2  # no outlier, even in a small sample
 _RARE_JUMP_CHANCE = 0.25  # that an ensemble would hold a jump of the greatest effect, if this one does not
 _MOST_INFLATION = 50.0  # of the variance by correlated starts
 _ROUNDING = 1e-12
@@ -93,7 +94,8 @@ class Verdict:
         if not self._bounded_tail:
             yield self._never_varied, "every path gave the same value, so the error is only a scale" + more
         if not weighted:
-            rare = self._extreme**2 > _LARGEST_SHARE * self._n**2 * self._independent_variance
+            share = max(_LARGEST_SHARE, _USUAL_SIGMAS**2 / self._n)
+            rare = self._extreme**2 > share * self._n**2 * self._independent_variance
             yield rare, "the error rests on a few rare paths" + more
         if self._estimator.formula is formulas.relative_variance:
             yield ~(self._error < 0.4 * (1 + self.value)), "the mean is too uncertain to divide by" + more
@@ -111,9 +113,12 @@ class Verdict:
     @cached_property
     def _error(self) -> np.ndarray:
         """With two more paths like the most extreme one: nothing in a large sample, but right for small counts."""
-        variance = self._block_variance if self._correlated else self._independent_variance
+        variance, extreme = self._independent_variance, self._extreme
         event = self._estimator.event * self._n / self._present
-        extreme = np.where(self._never_varied | self._bounded_tail, np.fmax(self._extreme, event), self._extreme)
+        if self._correlated:  # as far as mirror images cancel, so do their extremes
+            variance = self._block_variance
+            extreme = np.fmin(extreme, np.fmax(extreme * np.sqrt(variance / self._independent_variance), event))
+        extreme = np.where(self._never_varied | self._bounded_tail, np.fmax(extreme, event), extreme)
         return np.sqrt(variance + 2 * (extreme / self._n) ** 2 + (self._rounding / 1000) ** 2)
 
     @property
