@@ -37,6 +37,7 @@ def kaufman(lx, ly, coupling):
 
     A negative coupling is a positive one with each odd side antiperiodic. The four terms then nearly cancel.
     """
+    ly, lx = sorted((lx, ly))
     twist_x, twist_y = (coupling < 0 and side % 2 == 1 for side in (lx, ly))
     with mpmath.workdps(40 + (twist_x or twist_y) * int(abs(coupling) * (lx + ly))):
         k = mpmath.mpf(abs(coupling))

@@ -100,6 +100,19 @@ def test_a_rare_spin_keeps_its_digits():
     assert down.log_value == pytest.approx(-22.0, abs=1e-4)
 
 
+def test_impurities_survive_the_change_of_scheme():
+    process = quench(square(32, 12), -0.436, 1.25)
+    (mixed,), (plain,) = (rows(process, UP, chi=16, scheme=scheme) for scheme in ("bond-weighted", "hotrg"))
+    assert mixed.value == pytest.approx(plain.value, abs=1e-6)
+    assert "hotrg merged the last 8 x 3" in mixed.note
+
+
+def test_the_error_of_a_correlation_covers_the_slope_of_kaufmans_formula():
+    truth = (kaufman(26, 26, 0.49 + 1e-5) - kaufman(26, 26, 0.49 - 1e-5)) / 2e-5 / (2 * 26**2)
+    for row in rows(quench(square(26, 26), 0.49, 0.0), o.Correlation(), max_chi=16)[:2]:
+        assert abs(row.value - truth) < row.error < 1e-3
+
+
 def test_max_chi_and_rounding_are_named():
     (row,) = rows(quench(square(64, 64), CRITICAL, 0.0), Z, max_chi=12)
     assert not row.reliable and "max_chi" in row.note

@@ -16,7 +16,8 @@ from hpcstoch.solvers.trg.truncation import IMPURITY_FLOOR
 
 _ROUNDING_PER_SITE = 4e-15
 _ROUNDING_OF_A_MEAN = 4e-15
-_SAFETY = 3.0
+_SAFETY = 3.0  # on the change between runs
+_SAFETY_OF_A_MEAN = 6.0  # its errors are of first order in what is dropped, and fall less steadily
 _PROGRESS = 1.5  # a run says something about a later one if it dropped this many times more
 _USUAL_DEPTH = 1.5  # beyond 2 ln d, which tied phases account for
 _WALL_RESOLVED = 1.0  # the dropped weight, over that of a domain wall
@@ -37,6 +38,7 @@ class Run:
     rounding: float = 0.0
     failure: str = ""
     frustrated: bool = False
+    safety: float = _SAFETY
 
     @classmethod
     def of(cls, quantity: Quantity, recipe: Recipe, chi: int, value: float, result: Arrays) -> "Run":
@@ -47,9 +49,8 @@ class Run:
             return cls(chi, math.nan, math.inf, failure=NOT_POSITIVE)
         amplified = _ROUNDING_OF_A_MEAN * math.exp(min(around + along, 700.0))
         rounding = size * _ROUNDING_PER_SITE + 4 * sys.float_info.epsilon * abs(float(result["log_z"]))
-        depth = max(
-            2 * (around + math.log(ensemble.d)), along / 2
-        )  # −ln of the weight of a wall through the middle of a block
+        # A wall through the middle of a block weighs about e^−depth.
+        depth = max(2 * (around + math.log(ensemble.d)), along / 2)
         failure = ""
         if frustrated := depth > _USUAL_DEPTH + 2 * math.log(ensemble.d):
             amplified *= size
@@ -63,9 +64,8 @@ class Run:
             failure = failure or "the truncated mean lies outside the range of what is averaged"
         value = min(max(value, low), high)
         spread = 2 * (value - low) * (high - value) / (high - low)  # no mean deviation from the mean is larger
-        return cls(
-            chi, value, dropped * quantity.scale, rounding * spread + floor * quantity.scale, failure, frustrated
-        )
+        rounding = rounding * spread + floor * quantity.scale
+        return cls(chi, value, dropped * quantity.scale, rounding, failure, frustrated, _SAFETY_OF_A_MEAN)
 
 
 def truncation_error(runs: Sequence[Run]) -> float:
@@ -86,4 +86,4 @@ def truncation_error(runs: Sequence[Run]) -> float:
     near, far = earlier[:2]
     progress = 2.0 if last.frustrated else math.sqrt(last.dropped / far.dropped)
     steps = abs(last.value - near.value), abs(last.value - far.value) * progress
-    return min(_SAFETY * max(steps), last.dropped)
+    return min(last.safety * max(steps), last.dropped)

@@ -11,7 +11,7 @@ from hpcstoch.solvers.trg.quantities import Contractions, Quantity, Recipe
 from hpcstoch.solvers.trg.questions import Question
 from hpcstoch.solvers.trg.unit import Scheme
 
-_RUNGS = (2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
+_RUNGS = (6, 8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
 _FIRST_ROUND = 3  # rungs, since an error estimate takes as many
 LEAST_USUAL_CHI = 12  # the top of that round
 _USUAL_MAX_CHI, _USUAL_SECONDS, _USUAL_BYTES = 64, 300.0, 2**31  # of one contraction, unless the user sets max_chi
@@ -19,9 +19,8 @@ _HOPELESS_FROM = 32  # a contraction that still fails at this χ is given up
 
 
 def _rungs(max_chi: int) -> list[int]:
-    """Increasing values of χ that end on `max_chi`, each well above the last."""
-    below = [chi for chi in _RUNGS if 1.1 * chi < max_chi]
-    return [*(chi for chi in below[:-2] if chi >= 6), *below[-2:], max_chi]
+    """Increasing values of χ that end on `max_chi`, each well above the last. Below 6, changes say too little."""
+    return [*(chi for chi in _RUNGS if 1.1 * chi < max_chi), max_chi]
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,8 @@ class Program:
         self.factors: dict[int, list[int]] = {}  # each block without insertions -> the blocks it is made of
         self._names: dict[Hashable, int] = {}
         self._tiling, self._cut, self._states = tiling, cut, sites.d if halvings == 0 else cut.chi
-        # One operator on a uniform torus lies deep inside its blocks. Others reach the legs, and need a say in them.
-        several = any(len(goal.marks) + (goal.summed is not None) > 1 for goal in goals)
+        # An operator at one site of a uniform torus lies deep inside its blocks. Others must shape the projectors.
+        several = any(len(goal.marks) > 1 or goal.summed is not None for goal in goals)
         self._exposed = several or not (tiling.uniform and tiling.periodic)
         self._mirrored = sites.mirrored and halvings == 0 and not self._exposed
         axes, ring_level = tiling.levels()
