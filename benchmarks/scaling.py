@@ -42,7 +42,7 @@ JOBS: dict[str, dict[str, Any]] = {
     "a kmc ensemble": {
         **QUENCH,
         "observables": {"M": {"kind": "magnetization"}},
-        "solver": {"method": "kmc", "paths": 400_000},
+        "solver": {"method": "kmc", "paths": 600_000},
     },
     "one work_density": {
         **QUENCH,

@@ -5,6 +5,7 @@ answers the other ranks. Only main threads call MPI.
 """
 
 import logging
+import math
 import queue
 import sys
 import threading
@@ -15,13 +16,15 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from hpcstoch.batch import stopping
-from hpcstoch.batch.worker import Event, Halted, Task, Worker
+from hpcstoch.batch.worker import Ended, Event, Halted, Task, Worker
 from hpcstoch.batch.world import World, pause
 
 log = logging.getLogger("hpcstoch")
 Orders = list[Task]  # an empty list is the order to halt
 _PATIENCE_SECONDS = 300.0  # for a rank to end its slice and save, before it is taken for dead
 _SWITCH_SECONDS = 5e-4  # how long Python code in a unit may keep rank 0 from answering
+_POLL_SECONDS = 5e-5  # what one poll costs the thread that computes
+_LAZY_SECONDS, _LONGEST_SECONDS = 2e-3, 5e-3  # between polls
 _STACK_BYTES = 1 << 24  # compiling recurses deeply
 
 
@@ -68,6 +71,7 @@ class _Ranks:
         self.size: int = comm.size
         self._comm = comm
         self._working = set(range(self.size))
+        self._held = [0] * self.size  # how many tasks each rank has
         self._sending: list[Any] = []
         self._heard_at = time.monotonic()
         self._orders: queue.SimpleQueue[Orders] = queue.SimpleQueue()
@@ -79,6 +83,7 @@ class _Ranks:
         threading.stack_size(stack_bytes)
 
     def send(self, rank: int, tasks: Orders) -> None:
+        self._held[rank] += len(tasks)
         if rank == 0:
             self._orders.put(tasks)
         else:  # a busy rank takes no message until its slice ends
@@ -90,7 +95,7 @@ class _Ranks:
         while len(events) < 4 * self.size and (message := _probe(self._comm)):
             events.append(message.recv())
         try:
-            local = self._events.get(block=not events, timeout=pause(self._heard_at))
+            local = self._events.get(block=not events, timeout=self._pause())
             while True:
                 if isinstance(local, BaseException):
                     self._working.discard(0)
@@ -101,6 +106,8 @@ class _Ranks:
             pass
         finally:
             self._working.difference_update(event.rank for event in events if isinstance(event, Halted))
+        for event in events:
+            self._held[event.rank] -= isinstance(event, Ended)
         if any(event.rank for event in events):
             self._heard_at = time.monotonic()
         return events
@@ -116,6 +123,18 @@ class _Ranks:
                 self._comm.Abort(stopping.STOPPED)
         sys.setswitchinterval(self._switch_seconds)
         return events
+
+    def _pause(self) -> float:
+        """The time between polls. While rank 0 computes, each poll takes time from it.
+
+        Polling every p seconds for a unit of length T loses T·c/p there and p/2 on the waiting rank, which is least
+        at p = √(2cT). A rank that has its next unit already does not wait at all.
+        """
+        if not self._held[0]:
+            return pause(self._heard_at)
+        best = math.sqrt(2 * _POLL_SECONDS * (time.monotonic() - self._heard_at))
+        awaited = self._held.count(1) > (self._held[0] == 1)
+        return min(max(best, 5 * _POLL_SECONDS if awaited else _LAZY_SECONDS), _LONGEST_SECONDS)
 
     def _serve_locally(self, worker: Worker) -> None:
         def receive(wait: bool) -> Orders | None:

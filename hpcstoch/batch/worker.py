@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.solvers.protocol import BULK, Arrays, Unit
+from hpcstoch.solvers.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.journal import Checkpoint, Journal
@@ -65,13 +65,14 @@ class _Running:
         self.saved_at = time.monotonic()
         self.reported_at = -math.inf
         self._save_seconds = 0.0
+        self._just_resumed = False
         if task.checkpoint:
             self._resume()
 
     def advance(self) -> bool:
         """Do one slice, and say whether it was the last."""
         start = time.perf_counter()
-        done = self.unit.advance(self.state)
+        done = self._next_slice()
         # A state must be the same to the unit whether or not it has been on disk, its order in memory included.
         self.state = {name: np.asarray(array, order="C") for name, array in done.arrays.items()}
         seconds = self.description.seconds + time.perf_counter() - start
@@ -88,6 +89,17 @@ class _Running:
         self.saved_at = time.monotonic()
         self._save_seconds = self.saved_at - start
 
+    def _next_slice(self) -> Slice:
+        """A checkpoint that the unit cannot use is given up, or it would fail every rerun."""
+        resumed, self._just_resumed = self._just_resumed, False
+        try:
+            return self.unit.advance(self.state)
+        except Exception as error:
+            if not resumed or isinstance(error, MemoryError | OSError):  # those are the machine's fault
+                raise
+            log.warning("%s is damaged or unusable (%r); %s starts again", self.checkpoint.path, error, self.unit.label)
+        return self.unit.advance(None)
+
     def _resume(self) -> None:
         try:
             saved, state = records.decode(self.checkpoint.load())
@@ -97,6 +109,7 @@ class _Running:
             log.warning("%s is damaged; %s starts again", self.checkpoint.path, self.description.label)
         else:
             self.state, self.description = state, self.description._replace(seconds=saved.seconds)
+            self._just_resumed = True
 
 
 class Worker:

@@ -11,7 +11,7 @@ import h5py
 import pytest
 
 from hpcstoch.batch import stopping
-from hpcstoch.store import results
+from hpcstoch.store import records, results
 from tests.desk import RUN, numbers, wait_for
 
 HALFWAY = "walk-4-0 1 10"  # SIGUSR1 after two units and two slices
@@ -89,6 +89,16 @@ def test_a_damaged_checkpoint_costs_its_own_slices(desk, where):
     done = desk.run()
     assert done.status == 0 and "damaged" in done.err
     assert len(desk.units()) == 4
+    assert numbers(desk.output) == desk.reference()
+
+
+def test_a_checkpoint_that_the_unit_cannot_use_is_given_up(desk):
+    desk.run(TOY_KILL=HALFWAY)
+    (checkpoint,) = desk.work.glob("*.checkpoint")
+    description, state = records.decode(checkpoint.read_bytes())
+    checkpoint.write_bytes(records.encode(description, {"renamed": state["x"]}))
+    done = desk.run()
+    assert done.status == 0 and "starts again" in done.err
     assert numbers(desk.output) == desk.reference()
 
 

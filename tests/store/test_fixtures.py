@@ -73,6 +73,7 @@ def test_a_stopped_run_resumes(folder, name):
     code = "import hpcstoch, json, sys; sys.exit(hpcstoch.run(json.load(sys.stdin), sys.argv[1]).status)"
     command = [sys.executable, "-c", code, workspace.output]
     done = subprocess.run(command, input=json.dumps(settings), capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, f"if a unit's state has changed, raise its revision\n{done.stderr}"
-    assert "damaged" not in done.stderr
+    assert (done.returncode, "damaged" in done.stderr) == (0, False), (
+        f"if a unit's state has changed, raise its revision\n{done.stderr}"
+    )
     assert_agree(results.read(workspace.output).rows, rows_then(folder, name))
