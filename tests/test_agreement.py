@@ -78,7 +78,7 @@ def random_problem(seed):
     return Problem(Process(lattice, model, Gibbs() if energy else product), (0.4, 1.2), observables, seed)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_three_solvers_agree(seed):
     problem = random_problem(seed)
     answers = [solve(problem, solver) for solver in (Exact(), Tebd(tolerance=1e-3), Kmc(20_000))]

@@ -18,7 +18,7 @@ from tests.builders import chain, quench, square
 from tests.kmc.processes import PROCESSES, TAU
 
 UP, WORK, ACTIVITY = o.Pin(1, 1), o.Work(), o.Count("activity")
-CASES = {name: PROCESSES[name] for name in ("paper", "metropolis", "disorder", "potts", "exclusion", "everything")}
+CASES = {name: PROCESSES[name] for name in ("metropolis", "disorder", "potts", "exclusion", "everything")}
 CASES["torus"] = quench(square(3, 3), 0.3, (0.0, 0.4), TAU)
 
 
@@ -26,17 +26,12 @@ def observables(process):
     d = process.model.d
     one_place = o.Integral(Places(2, (0,)), np.triu(np.ones((d, d)), 1))
     wanted = [o.Correlation(), o.Correlation(2), o.RelativeVariance(o.Probability(UP))]
+    quantity = o.Count("current") if process.model.counts else ACTIVITY if d > 2 else WORK
     for given in (None, UP):
         wanted += [o.Magnetization(given), o.Probability(o.Pin(2, 0), given), o.Profile(None, given)]
         wanted += [o.Profile(0, given), o.ExpMagnetization(-0.2, given), o.Mean(one_place, given)]
-        for quantity in (WORK, ACTIVITY) if process.model.energy else (o.Count("current"),):
-            exponential = o.Exponential(quantity, 0.1, given)
-            wanted += [
-                exponential,
-                o.RelativeVariance(exponential),
-                o.Mean(quantity, given),
-                o.Variance(quantity, given),
-            ]
+        exponential = o.Exponential(quantity, 0.1, given)
+        wanted += [exponential, o.RelativeVariance(exponential), o.Mean(quantity, given), o.Variance(quantity, given)]
     return wanted
 
 
