@@ -140,3 +140,15 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(command, "find_spec", lambda _: None)
     assert execute(["plot", "out.h5"]) == 2
     assert "needs matplotlib" in capsys.readouterr().err
+
+
+def test_a_rate_function_is_drawn_against_its_rate():
+    def row(values, name, _):
+        return Row.from_value(
+            name, None, values["observables.x.s"] ** 2, 0.0, details={"rate": -values["observables.x.s"]}
+        )
+
+    observables = {"x": {"kind": "rate_function", "count": "activity", "s": 0}}
+    made = result(row, {"solver.method": "exact"}, observables=observables, sweep={"observables.x.s": [-1, 0, 2]})
+    (panel,) = choose_panels(made, Options())
+    assert (panel.x, panel.distinct("rate"), panel.series) == ("rate", [-2, 0, 1], ())

@@ -166,6 +166,9 @@ def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool) -> Panel:
         enough = MOST_LINES + 1 if {"at", clock} & {x, rest[0]} else _MAP_SIDE
         if min(count(x), count(rest[0])) >= enough and count(x) * count(rest[0]) <= 4 * len(panel.rows):
             up = rest.pop()
+    has_rates = panel.kind == "rate_function" and all(row.get("rate") is not None for row in panel.rows)
+    if has_rates and x.endswith(".s") and not (options.x or up):
+        x = "rate"  # I is a function of x, which s only selects
     return replace(panel, x=x, x_name=str(options.x) if x == OTHER else x, up=up, series=tuple(rest))
 
 
