@@ -92,7 +92,7 @@ def test_too_many_classes_give_a_flag_and_no_number():
 
 
 def test_slices_do_not_change_the_result(monkeypatch):
-    asked = problem(*cases.CASES["contact, surviving"])
+    asked = problem(cases.contact(5, 2.0), ACTIVITY, -0.1)
     whole = solve(asked, Dmrg(tolerance=1e-3))
     monkeypatch.setattr(search, "_SLICE_SECONDS", -1.0)
     assert solve(asked, Dmrg(tolerance=1e-3)) == whole

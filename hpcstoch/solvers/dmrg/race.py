@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcstoch.solvers.dmrg.search import MARGIN, Search
-from hpcstoch.solvers.exact.leading import PROFILE, SCGF
+from hpcstoch.solvers.exact.leading import PROFILE, RATE, SCGF
 from hpcstoch.solvers.protocol import Arrays, Rounds
 
 _HEATS = (4, 8, 18, 40)  # bond dimensions at which searches are compared
@@ -75,5 +75,8 @@ def _bounds(result: Arrays) -> tuple[float, float]:
 def _same_phase(search: Search, result: Arrays, other: Search, other_result: Arrays) -> bool:
     if other_result["converged"] and result["value"][SCGF] > other_result["value"][SCGF] + other_result["error"][SCGF]:
         return False  # the other would not be run again, and may be stuck
+    rates = np.array([result["value"][RATE], other_result["value"][RATE]])
+    if np.ptp(rates) > 0.3 * np.abs(rates).max() + 1e-2:
+        return False  # a symmetry can give different phases the same profile
     apart = np.abs(result["value"][PROFILE] - other_result["value"][PROFILE]).max()
     return np.array_equal(search.table, other.table) and apart <= _SAME_PHASE * np.ptp(search.process.model.values)

@@ -57,7 +57,8 @@ class Search(Unit):
     @property
     def memory(self) -> int:
         d, chi = self.process.model.d, 1.25 * self._widest
-        return round(8 * chi**2 * (2 * self.process.lattice.size * (d + 3 * d) + 100 * d))
+        per_site = 2 * (d + 3 * d)  # a tensor and about 3d channels of environment, and a packed copy of both
+        return round(8 * chi**2 * (per_site * self.process.lattice.size + 8 * _DEPTH * d))
 
     @property
     def _widest(self) -> int:
