@@ -138,7 +138,7 @@ def test_one_long_domain_is_not_mistaken_for_the_bulk():
         (PAPER, work(1e300), {}, "observables.x", "too strong"),
         (PAPER, kinds.LongTime("scgf", kinds.Count("activity"), 0.1), {}, "observables.x", "dmrg"),
         (PAPER, kinds.WorkDistribution("below", 0.0, (1.0,)), {}, "observables.x.width", "positive"),
-        (quench(chain(8, periodic=True)), work(1), {"scheme": "supernodes"}, "solver.scheme", "open chains"),
+        (quench(chain(8, periodic=True)), work(1), {"scheme": "supernodes"}, "solver.scheme", "open chain"),
         (INFINITE, kinds.Profile(), {}, "observables.x", "infinite"),
         (INFINITE, work(1), {"chi": 2, "dt": 1}, "solver.chi", "tolerance"),
         (PAPER, work(1), {"chi": 2}, "solver.dt", "both"),

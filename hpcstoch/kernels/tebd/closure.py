@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import helper, kernel
 
-_UNSEEN = 1e-13  # marginals below this are left unfitted, which keeps every factor finite
+_UNSEEN = 1e-290  # a marginal that has underflowed is left unfitted
 
 
 @helper

@@ -57,15 +57,9 @@ class ToTolerance(Backend):
         """Times share an evolution, and so a frame. A time that fails for it is tried again with its own."""
         runs = self._runs(formula, times)
         estimate = yield from self._converged(runs)
-        failed = [
-            i for i, row in enumerate(estimate.limit) if any("max_chi" in text or "negative" in text for text in row)
-        ]
-        again = {
-            i: alone
-            for i in failed
-            if (alone := runs.alone(times[i]))
-            and not np.broadcast_to(estimate.value.void, estimate.limit.shape)[i].all()
-        }
+        truncated = (estimate.parts["truncation_error"] > 10 * estimate.value.rounding) & (estimate.limit != "")
+        failed = np.flatnonzero((truncated & ~np.asarray(estimate.value.void)).any(axis=1)).tolist()
+        again = {index: alone for index in failed if (alone := runs.alone(times[index]))}
         for index, better in zip(again, (yield from together(map(self._converged, again.values()))), strict=True):
             estimate = _merged(estimate, index, better)
         return estimate

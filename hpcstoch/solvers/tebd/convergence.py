@@ -18,6 +18,7 @@ from hpcstoch.solvers.tilted.formula import Estimate, Formula, Value, limits
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PILOT_LEVEL = 3
+_NEAR_ROUNDING = 1e3
 _SECOND_LEAN, _THIRD_LEAN = 0.56, 0.42
 
 
@@ -44,6 +45,8 @@ class Climb:
     ladder: list[tuple[int, int]]
     rung: int = 0
     history: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+    _before: np.ndarray | float = np.inf  # the truncation error at the last rung
+    _stalled: bool = False
 
     @property
     def chi(self) -> int:
@@ -51,16 +54,16 @@ class Climb:
 
     def pilot(self) -> Rounds[None]:
         """Find the rung at one coarse step, where that is cheap."""
+        self._before = np.inf
         while self.rung + 1 < len(self.ladder):
             (main,), (check,), wobble = yield from self._values((PILOT_LEVEL,))
             truncation = self._truncation(distance(main.raw, check.raw), wobble)
-            if not self._too_large(truncation, main, main.rounding, 0.3).any():
+            if not self._rises(self._too_large(truncation, main, 0.3), truncation, main):
                 return
-            self.rung += 1
 
     def estimate(self) -> Rounds[Estimate]:
         yield from self.pilot()
-        count, smooth = FEWEST, self.sampler.smooth()
+        count, smooth, self._before = FEWEST, self.sampler.smooth(), np.inf
         while True:
             levels = LEVELS[:count]
             mains, checks, wobble = yield from self._values(levels)
@@ -73,23 +76,30 @@ class Climb:
                 step = step_error(levels, raws, smooth)
                 gap = distance(best.raw, extrapolate(levels, [value.raw for value in checks]))
                 truncation = self._truncation(np.maximum(gap, distance(finest.raw, checks[-1].raw)), wobble)
-            wanting = self._too_large(step + truncation, best, best.rounding, 1.0)
+            wanting = self._too_large(step + truncation, best, 1.0)
             # A sum that is negative only at coarse steps drops out of the extrapolation as finer ones are added.
             coarse_failure = np.isfinite(finest.raw + checks[-1].raw) & ~np.isfinite(truncation) & (count < 10)
-            cut = wanting & (truncation > step / 2) & self._too_large(truncation, best, best.rounding, 0.5)
-            if (cut & ~coarse_failure).any() and self.rung + 1 < len(self.ladder):
-                self.rung += 1
-            elif (wanting & (~cut | coarse_failure)).any() and count < len(LEVELS):
-                count += 1
-            else:
+            cut = wanting & (truncation > step / 2) & self._too_large(truncation, best, 0.5)
+            if self._rises(cut & ~coarse_failure, truncation, best):
+                continue
+            if not (wanting & (~cut | coarse_failure)).any() or count == len(LEVELS):
                 return self._report(best, step, truncation, levels[-1])
+            count += 1
+
+    def _rises(self, wanted: np.ndarray, truncation: np.ndarray, value: Value) -> bool:
+        """Go up a rung for the `wanted` numbers, unless they are so near rounding that the last rung did not help."""
+        if not wanted.any() or self._stalled or self.rung + 1 == len(self.ladder):
+            return False
+        stalled = (truncation > self._before / 3) & (truncation < _NEAR_ROUNDING * value.rounding)
+        self._stalled, self._before = bool(stalled[wanted].all()), truncation
+        self.rung += not self._stalled
+        return not self._stalled
 
     def _values(self, levels: tuple[int, ...]) -> Rounds[tuple[list[Value], list[Value], np.ndarray]]:
         """The values at this rung and at the one below, and how far the third frame moves a value."""
         chi, lower = self.ladder[self.rung]
-        wanted = [Resolution(chi, level) for level in levels] + [
-            Resolution(lower, level, _SECOND_LEAN) for level in levels
-        ]
+        wanted = [Resolution(chi, level) for level in levels]
+        wanted += [Resolution(lower, level, _SECOND_LEAN) for level in levels]
         *values, third = yield from together(
             map(self.sampler.value, [*wanted, Resolution(chi, PILOT_LEVEL, _THIRD_LEAN)])
         )
@@ -101,15 +111,14 @@ class Climb:
         """The rung below is typically a hundred times less accurate; χ = 1, which holds no correlation, far less."""
         return np.maximum((0.005 if self.ladder[self.rung][1] == 1 else 1.5) * gap, 4 * wobble)
 
-    def _too_large(self, error: np.ndarray, value: Value, rounding: np.ndarray, share: float) -> np.ndarray:
+    def _too_large(self, error: np.ndarray, value: Value, share: float) -> np.ndarray:
         """Where an error exceeds its share of the tolerance, and a finer run could do something about it."""
         with np.errstate(all="ignore"):
             allowed = self.tolerance / np.nan_to_num(self.sampler.formula.result(value.raw)[1], nan=1.0)
-            floor = np.nan_to_num(rounding + value.method, nan=0.0)
+            floor = np.nan_to_num(value.rounding + value.method, nan=0.0)
             hopeless = np.isnan(value.raw) & (floor > 0.5) & self.sampler.formula.logarithmic
-            return (error > np.where(floor < 0.9 * allowed, share * (allowed - floor), 4 * floor)) & ~(
-                value.void | hopeless
-            )
+            most = np.where(floor < 0.9 * allowed, share * (allowed - floor), 4 * floor)
+            return (error > most) & ~(value.void | hopeless)
 
     def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, level: int) -> Estimate:
         error, steps = step + truncation + best.rounding + best.method, self.sampler.steps(level)

@@ -68,8 +68,10 @@ def _check_window(problem: Problem, tilt: Tilt, supernodes: bool) -> None:
     if lattice.kind == "square" and min(lattice.shape) > 12:
         raise InputError("lattice.size", f'tebd takes only narrow strips; {_OTHERS}, or "trg" for k = 1')
     width, changed, reason = window(problem.process, tilt if isinstance(tilt.quantity, kinds.Integral) else Tilt())
-    if supernodes and (lattice.kind != "chain" or lattice.periodic or d > 4):
-        raise InputError("solver.scheme", 'supernodes are for open chains of at most 4 states a site; use "sweep"')
+    if supernodes and (lattice.kind != "chain" or lattice.periodic or d > 4 or width > 3):
+        raise InputError(
+            "solver.scheme", 'supernodes need an open chain, at most 4 states and 3-site gates; use "sweep"'
+        )
     if d**width > MOST_CONFIGURATIONS or d**changed > _MOST_BLOCK:
         raise InputError(
             "solver.method",

@@ -55,12 +55,12 @@ class Runs:
         return kink_times(self.process, self.times) is not None
 
     def unit(self, source: Source, resolution: Resolution) -> TebdEvolution:
-        probe, centre = source.probe, source.centre or source.tilt
+        probe, tilt = source.probe, source.tilt
         known = () if self.dedicated else self.shared.get(source.tilt, ())
         probes = (
             tuple(other for other in known if self.supernodes or other.a == probe.a) if probe in known else (probe,)
         )
-        real = tilt_of(centre.quantity, centre.s.real) if centre.quantity else centre
+        real = tilt_of(tilt.quantity, tilt.s.real) if tilt.quantity else tilt
         aim = Aim(real, Probe(probe.a, probe.pins if self.dedicated else ()), resolution.lean)
         evolution = Evolution(self.process, source.tilt, self.times, probes)
         grid = self._grid(source).refined(resolution.level)

@@ -9,7 +9,7 @@ from hpcstoch.problem.observables import Observable
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.protocol import Rounds, together
 from hpcstoch.solvers.rows import Row
-from hpcstoch.solvers.tilted.cumulants import cumulant_formula
+from hpcstoch.solvers.tilted.cumulants import cumulant
 from hpcstoch.solvers.tilted.equilibrium import equilibrium_term
 from hpcstoch.solvers.tilted.evolution import Probe, Tilt
 from hpcstoch.solvers.tilted.formula import Backend, Estimate, Formula
@@ -68,12 +68,11 @@ def observable_rows(backend: Backend, problem: Problem, name: str, tolerance: fl
 
 def _evolved(backend: Backend, problem: Problem, observable: Observable) -> Rounds[tuple[Formula, Estimate]]:
     process, times = problem.process, problem.times
-    formula = readout(process, observable)
-    if formula is None:
-        mean = observable if isinstance(observable, kinds.Mean | kinds.Variance) else kinds.Mean(kinds.Work())
-        order = 2 if isinstance(mean, kinds.Variance) else 1
-        formula = yield from cumulant_formula(backend, process, times, mean.quantity, mean.given, order)
-    return formula, (yield from backend.estimate(formula, times))
+    if formula := readout(process, observable):
+        return formula, (yield from backend.estimate(formula, times))
+    moment = observable if isinstance(observable, kinds.Mean | kinds.Variance) else kinds.Mean(kinds.Work())
+    order = 2 if isinstance(moment, kinds.Variance) else 1
+    return (yield from cumulant(backend, process, times, moment.quantity, moment.given, order))
 
 
 def _within(rows: list[Row], observable: Observable, tolerance: float | None) -> list[Row]:

@@ -8,7 +8,7 @@ from hpcstoch.problem.observables import Count, Integral, Pin, Quantity
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.protocol import Rounds
 from hpcstoch.solvers.tilted.evolution import Probe, Tilt
-from hpcstoch.solvers.tilted.formula import Backend, Formula, Reading, Source, Value
+from hpcstoch.solvers.tilted.formula import Backend, Estimate, Formula, Reading, Source, Value
 from hpcstoch.solvers.tilted.readouts import pins_of, tilt_of
 
 # Central differences on s = −4h, …, 4h, of eighth order and of sixth, for −d/ds and d²/ds².
@@ -17,6 +17,7 @@ _STENCILS = {
     2: np.array([[-9, 128, -1008, 8064, -14350, 8064, -1008, 128, -9], [0, 56, -756, 7560, -13720, 7560, -756, 56, 0]])
     / 5040,
 }
+_MOST_TRIES = 4
 
 
 class Cumulant(Formula):
@@ -34,23 +35,33 @@ class Cumulant(Formula):
         return Value(best[:, None], rounding[:, None], np.abs(best - second)[:, None], readings[4].impossible[:, None])
 
 
-def cumulant_formula(
+def cumulant(
     backend: Backend, process: Process, times: tuple[float, ...], quantity: Quantity, given: Pin | None, order: int
-) -> Rounds[Formula]:
-    """The formula with the widest spacing h, a power of two, whose own error does not matter."""
+) -> Rounds[tuple[Formula, Estimate]]:
+    """The estimate at the widest spacing h, a power of two, whose own error does not matter."""
     h = 2.0 ** round(np.log2(0.03 / _site_scale(process, quantity, times[-1])))
-    best, least = Cumulant(quantity, given, order, h), np.inf
-    while True:
+    value = yield from backend.rough(Cumulant(quantity, given, order, h), times)
+    h /= 2 ** _halvings(value, order, backend.accuracy / 8)
+    for _ in range(_MOST_TRIES):
         formula = Cumulant(quantity, given, order, h)
-        value = yield from backend.rough(formula, times)
-        method, rounding = (np.nan_to_num(part, nan=0.0, posinf=0.0).max() for part in (value.method, value.rounding))
-        if method + rounding >= least:
-            return best
-        best, least = formula, method + rounding
-        excess = method / max(backend.accuracy / 8, rounding, 1e-300)
-        if excess <= 1:
-            return best
-        h /= 2.0 ** max(1, int(np.log2(excess) / (6 + order)))
+        estimate = yield from backend.estimate(formula, times)
+        others = 0.0 if estimate.error is None else _largest(estimate.error - estimate.value.method)
+        if not (halvings := _halvings(estimate.value, order, max(backend.accuracy / 5, others))):
+            break
+        h /= 2**halvings
+    return formula, estimate
+
+
+def _halvings(value: Value, order: int, allowed: float) -> int:
+    """How often to halve h, which divides the stencil's error by 64 and multiplies the rounding by 2^order."""
+    method, rounding, count = _largest(value.method), _largest(value.rounding), 0
+    while method > max(allowed, 2**order * rounding):
+        method, rounding, count = method / 64, rounding * 2**order, count + 1
+    return count
+
+
+def _largest(errors: np.ndarray | float) -> float:
+    return float(np.nan_to_num(errors, nan=0.0, posinf=0.0).max())
 
 
 def _site_scale(process: Process, quantity: Quantity, time: float) -> float:
