@@ -73,6 +73,7 @@ def wait_until_computing(job):
 
 def resume_when_requeued(job):
     wait_for(lambda: fields(job)["JobState"] == "PENDING" and fields(job)["Restarts"] == "1")
+    time.sleep(3)  # slurmd refuses a job that starts in the second in which it was killed
     shell("scontrol", "update", f"job={job}", "StartTime=now")  # or Slurm would hold it for two minutes
 
 
