@@ -45,7 +45,7 @@ paper: $(VENV)/.has-plot
 	@set -e; for job in $(PAPER_JOBS); do \
 		echo "== $$job"; $(RUN) jobs/paper/$$job.toml -o $(OUT)/paper/$$job.h5; done
 	$(MPIEXEC) -n $(RANKS) $(BIN)/hpcstoch cost jobs/paper/cost.toml -o $(OUT)/paper/cost.h5
-	$(BIN)/python -m paper $(OUT)/paper --figures $(FIGURES)
+	$(BIN)/python -m benchmarks.paper $(OUT)/paper --figures $(FIGURES)
 
 $(BIN)/pip:
 	$(or $(PYTHON),$(error Python 3.11 or newer was not found; name it with PYTHON=...)) -m venv $(VENV)

@@ -7,10 +7,10 @@ from click.testing import CliRunner
 from PIL import Image
 
 import hpcstoch
+from benchmarks.paper import errata, figures, measures
+from benchmarks.paper.__main__ import JOBS, main
+from benchmarks.paper.results import Rows
 from hpcstoch.cli.cost import cost
-from paper import errata, figures, measures
-from paper.__main__ import JOBS, main
-from paper.results import Rows
 
 WORK = {"lattice.size": 10, "time.tau": 2}
 SMALLER = {

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
+from benchmarks.paper import claims, figures
+from benchmarks.paper.results import Rows, core_seconds
 from hpcstoch.problem.errors import InputError
-from paper import claims, figures
-from paper.results import Rows, core_seconds
 
-JOBS = Path(__file__).parents[1] / "jobs" / "paper"
+JOBS = Path(__file__).parents[2] / "jobs" / "paper"
 
 
 @click.command()

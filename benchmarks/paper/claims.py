@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from paper import errata, measures
-from paper.results import Rows
+from benchmarks.paper import errata, measures
+from benchmarks.paper.results import Rows
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

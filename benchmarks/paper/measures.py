@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paper.results import Rows
+from benchmarks.paper.results import Rows
 
 Numbers = dict[str, float]
 LN_10 = np.log(10)

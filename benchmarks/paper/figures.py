@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
+from benchmarks.paper import measures
+from benchmarks.paper.measures import LN_10
+from benchmarks.paper.results import Rows
 from hpcstoch.problem.drive import Curve
-from paper import measures
-from paper.measures import LN_10
-from paper.results import Rows
 
 Results = Mapping[str, Rows]
 
