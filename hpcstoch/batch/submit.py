@@ -10,8 +10,9 @@ from pathlib import Path
 
 import tomli_w
 
+from hpcstoch.batch.shards import ranges
 from hpcstoch.batch.status import is_finished, unfinished_shards
-from hpcstoch.batch.submit_script import fill, log_option, ranges
+from hpcstoch.batch.submit_script import fill, log_option
 from hpcstoch.jobfile import Job
 from hpcstoch.problem.errors import InputError
 

@@ -38,17 +38,6 @@ def log_option(folder: Path, pattern: str) -> str:
     return f"--output={str(folder).replace('%', '%%')}/{pattern}"
 
 
-def ranges(indices: Sequence[int]) -> str:
-    """Ascending indices as Slurm writes them: 0-2,5."""
-    runs: list[list[int]] = []
-    for index in indices:
-        if runs and runs[-1][1] == index - 1:
-            runs[-1][1] = index
-        else:
-            runs.append([index, index])
-    return ",".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
-
-
 def _directive(option: str) -> str:
     """sbatch reads quotes as a shell does, but a backslash escapes even inside them, and nothing hides a new line."""
     name = option.partition("=")[0]

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
+from hpcstoch.batch.shards import ranges
 from hpcstoch.batch.submit import Request, Submission
-from hpcstoch.batch.submit_script import ranges
 from hpcstoch.cli.options import default_output, job_argument, output_option, overwrite_option, set_option
 from hpcstoch.jobfile import load
 

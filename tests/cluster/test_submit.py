@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from hpcstoch.batch.submit_script import ranges
 from hpcstoch.cli.run import run
 from hpcstoch.cli.submit import submit
 from hpcstoch.jobfile import load
@@ -162,7 +161,3 @@ def test_trouble_with_sbatch_is_one_message(cluster, monkeypatch):
     monkeypatch.setenv("PATH", str(cluster.folder))
     with pytest.raises(InputError, match="--dry-run"):
         invoke(submit, "job.toml")
-
-
-def test_ranges():
-    assert ranges([0, 1, 2, 5, 7, 8]) == "0-2,5,7-8"
