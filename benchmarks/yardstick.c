@@ -29,15 +29,15 @@ static inline uint64_t draw(Generator *generator) {
     return result;
 }
 
-/* Spins are stored from index 1, between two zeros that stand for the chain's missing neighbours. */
-static int8_t padded[SITES + 2];
-static int8_t *const spins = padded + 1;
+/* The chain's spins are stored from index 1, between two zeros that stand for its missing neighbours. */
+enum { FIRST = !SQUARE };
+static int8_t spins[SITES + 2];
 
-static inline int neighbour_sum(uint64_t site) {
-    if (!SQUARE) return padded[site] + padded[site + 2];
+static inline int64_t neighbour_sum(uint64_t site) {
+    if (!SQUARE) return (int64_t)spins[site] + spins[site + 2];
     uint64_t row = site / SIDE * SIDE;
-    return spins[(site + SIDE) % SITES] + spins[(site - SIDE) % SITES]
-         + spins[row + (site + 1) % SIDE] + spins[row + (site - 1) % SIDE];
+    return (int64_t)spins[(site + SIDE) % SITES] + spins[(site - SIDE) % SITES]
+         + spins[row | (site + 1) % SIDE] + spins[row | (site - 1) % SIDE];
 }
 
 /* Heat-bath attempts in a steady field. One draw serves each: its upper half picks the site, its lower half the spin.
@@ -48,8 +48,8 @@ static inline int attempt(Generator *generator, const uint32_t *restrict chance_
         uint64_t site = SQUARE ? bits >> 52 : (bits >> 32) * SITES >> 32;
         uint64_t excess = (bits & UINT32_MAX) - chance_up[neighbour_sum(site)];
         int spin = (int)(excess >> 62 & 2) - 1; /* +1 if that wrapped round; a comparison would become a branch */
-        magnetization += spin - spins[site];
-        spins[site] = (int8_t)spin;
+        magnetization += spin - spins[FIRST + site];
+        spins[FIRST + site] = (int8_t)spin;
     }
     return magnetization;
 }
@@ -62,13 +62,14 @@ void sample(Generator *generator, int paths, const int8_t *starts, const uint32_
             const double *rises, double *work) {
     Generator local = *generator; /* so that it stays in registers */
     for (int path = 0; path < paths; path++) {
-        memcpy(spins, starts + (size_t)path * SITES, SITES);
+        memcpy(spins + FIRST, starts + (size_t)path * SITES, SITES);
         int magnetization = 0;
-        for (int site = 0; site < SITES; site++) magnetization += spins[site];
+        for (int site = 0; site < SITES; site++) magnetization += spins[FIRST + site];
         double done = 0;
-        for (int step = 0; step < STEPS; step++) {
+        const uint32_t *chances = chance_up + 4;
+        for (int step = 0; step < STEPS; step++, chances += NEIGHBOUR_SUMS) {
             done -= magnetization * rises[step];
-            magnetization = attempt(&local, chance_up + step * NEIGHBOUR_SUMS + 4, magnetization);
+            magnetization = attempt(&local, chances, magnetization);
         }
         work[path] = done - magnetization * rises[STEPS];
     }
