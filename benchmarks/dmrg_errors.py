@@ -62,7 +62,7 @@ def compare(seed: int) -> list[tuple[bool, float]]:
 
 
 def main() -> None:
-    jobs, first = (int(word) for word in [*sys.argv[1:], *["30", "0"][len(sys.argv) - 1 :]])
+    jobs, first = (int(word) for word in [*sys.argv[1:], *["20", "0"][len(sys.argv) - 1 :]])
     found = [np.reshape(compare(seed), (-1, 2)) for seed in range(first, first + jobs)]
     reliable, ratios = np.concatenate(found).T
     uncapped = np.concatenate(found[first % 2 :: 2])[:, 0]

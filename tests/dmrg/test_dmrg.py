@@ -7,7 +7,7 @@ from scipy.stats import binom
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.observables import Count, Magnetization
-from hpcstoch.solvers.dmrg import search
+from hpcstoch.solvers.dmrg import local, search
 from hpcstoch.solvers.dmrg.mpo import operator
 from hpcstoch.solvers.dmrg.solver import Dmrg
 from hpcstoch.solvers.exact.balance import final_terms
@@ -112,3 +112,9 @@ def test_what_dmrg_cannot_answer_is_refused():
             Dmrg().check(problem(quench(lattice), ACTIVITY, 0.1))
     with pytest.raises(InputError, match=r"observables\.M.*tebd"):
         Dmrg().check(replace(problem(quench(chain(4)), ACTIVITY, 0.1), observables={"M": Magnetization()}))
+
+
+def test_a_search_that_breaks_down_flags_its_rows(monkeypatch):
+    monkeypatch.setattr(local, "improved", lambda parts, mask, tensor, *_: np.nan * tensor)
+    (row,) = solve(problem(cases.tasep(4), ACTIVITY, 0.1, ["scgf"]), Dmrg())
+    assert row.value is None and not row.reliable and "broke down" in row.note

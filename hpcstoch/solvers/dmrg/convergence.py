@@ -66,8 +66,8 @@ class Record:
         return np.max([2 * _widened(changes[-1]), by_chance, least], axis=0)
 
     def rounding(self) -> np.ndarray:
-        errors = 1e-15 * (np.abs(self.numbers[-1]) + self._sizes() * self.numbers.shape[1]) / self.overlaps[-1]
-        errors[RATE:] *= 30
+        errors = 4e-15 * (np.abs(self.numbers[-1]) + self._sizes() * self.numbers.shape[1]) / self.overlaps[-1]
+        errors[RATE:] *= 10
         return errors
 
     def converged(self, targets: np.ndarray) -> bool:

@@ -51,7 +51,7 @@ def improved(
     if symmetric:
         weights = _greatest_of_symmetric(matrix)
     elif duration < np.inf:
-        weights = expm(duration * (matrix - matrix[0, 0] * np.eye(depth)))[:, 0]
+        weights = expm(duration * (matrix - np.linalg.eigvals(matrix).real.max() * np.eye(depth)))[:, 0]
     else:
         weights = _rightmost(matrix, projected[depth - 1, depth])
     vector = weights @ basis[:depth]

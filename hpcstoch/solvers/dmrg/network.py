@@ -17,6 +17,7 @@ from hpcstoch.solvers.exact.balance import balanced_terms, is_symmetric
 from hpcstoch.solvers.exact.generator import Generator
 from hpcstoch.solvers.protocol import Arrays
 
+_MAX_FACTOR = 1e3  # of the frame, which would otherwise run away while the vectors are still poor
 _RAGGED = ("tensors", "environments", "labels")
 
 
@@ -95,10 +96,12 @@ class Network:
         if not symmetric:
             # The factors that make the two vectors most alike at this site.
             right, left = np.einsum("vazb,vazb->vz", vectors, vectors) + 1e-14
-            factors = (left / right) ** 0.25
+            factors = np.clip(self.frame[i] * (left / right) ** 0.25, 1 / _MAX_FACTOR, _MAX_FACTOR) / self.frame[i]
             self.frame[i] *= factors
             vectors *= np.array([factors, 1 / factors])[:, None, :, None]
             vectors /= np.sqrt(np.einsum("vazb,vazb->v", vectors, vectors))[:, None, None, None]
+        if not np.isfinite(vectors).all():
+            raise np.linalg.LinAlgError("the eigenvectors were lost")
         self.tensors[i] = vectors
 
     def move(self, chi: int, extra: int) -> float:
