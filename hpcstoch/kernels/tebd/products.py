@@ -1,7 +1,6 @@
 """Small matrix products, cut into register tiles. Rows are padded with zeros to a multiple of four, or are two long."""
 
-from hpcstoch.kernels.compiler import inline
-from hpcstoch.kernels.tebd.simd import WIDE_REGISTERS, Pointer, shift, tile
+from hpcstoch.kernels.tebd.simd import WIDE_REGISTERS, Pointer, inline, shift, tile
 
 Strides = tuple[int, int, int, int]  # (c_row, a_row, a_step, b_step), as for `tile`
 

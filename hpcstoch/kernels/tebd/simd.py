@@ -4,7 +4,7 @@ Bond dimensions are so small that a BLAS call, or the prologue of a loop that LL
 more than the arithmetic. LLVM splits these vectors to fit whatever registers the CPU has.
 """
 
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -12,10 +12,21 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from hpcstoch.kernels import compiler
+from hpcstoch.kernels.compiler import F
+
 Pointer = Any  # a Numba CPointer; p[i] has no bounds check, no wrap-around and no reference count
 
 WIDE_REGISTERS = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 _FUSED = ("contract",)
+
+
+def inline(function: F) -> F:
+    """An inlined helper that is compiled once, where Numba would compile it again for each constant argument."""
+    dispatcher: Any = compiler.inline(function)
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, keywords: typed(tuple(map(types.unliteral, args)), keywords)
+    return cast(F, dispatcher)
 
 
 @intrinsic

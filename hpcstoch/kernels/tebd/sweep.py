@@ -13,9 +13,9 @@ The last index is padded with zeros. Between steps the carry holds the first w â
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import inline, kernel
+from hpcstoch.kernels.compiler import kernel
 from hpcstoch.kernels.tebd.products import combine_rows, product
-from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, keep_until_here, shift
+from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, inline, keep_until_here, shift
 from hpcstoch.kernels.tebd.truncation import leading_basis
 
 

@@ -8,9 +8,8 @@ are graded like them, and each row keeps its own relative precision.
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import inline
 from hpcstoch.kernels.tebd.products import row_product
-from hpcstoch.kernels.tebd.simd import Pointer, shift
+from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 
 # Added to the diagonal, relatively. A row whose remainder is lost in rounding then gets a direction of its own
 # while there is room, from which a new singular value can grow however small the time step is.

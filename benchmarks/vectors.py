@@ -1,0 +1,51 @@
+"""Do the hot kernels use vector instructions? Compiles each afresh, and counts in its assembly."""
+
+import platform
+import re
+from importlib import import_module
+from typing import Any
+
+import numba
+
+from benchmarks.timing import report
+from hpcstoch import jobfile
+from hpcstoch.solvers.protocol import solve
+
+RAMP = {"kind": "ising", "coupling": 0.4, "bias": {"ramp": "tanh", "from": 0, "to": 1}}
+CHAIN, TORUS = {"kind": "chain", "size": 14}, {"kind": "square", "size": [12, 20], "boundary": "periodic"}
+KERNELS = {  # the lattice and the solvers that exercise each
+    "tebd.sweep.evolve": (CHAIN, [{"method": "tebd", "chi": chi, "dt": 0.5} for chi in (2, 4, 8, 16)]),
+    "exact.propagate.runge_kutta": (CHAIN, [{"method": "exact"}]),
+    "trg.merge.add_merged": (TORUS, [{"method": "trg", "chi": 8, "scheme": "hotrg"}]),
+}
+# Multiplications and fused multiply-adds of doubles: packed, and scalar.
+PATTERNS = {
+    "x86_64": (r"\bv?(?:fn?m(?:add|sub)\w*|mul)pd\b", r"\bv?(?:fn?m(?:add|sub)\w*|mul)sd\b"),
+    "aarch64": (r"\bf(?:ml[as]|mul)\b.*\.2d", r"\bf(?:n?madd|n?msub|mul)\s+d\d"),
+}
+
+
+def assemblies(dispatcher: Any) -> list[str]:
+    """Code loaded from the cache cannot be inspected, so the same signatures are compiled again."""
+    options = {key: dispatcher.targetoptions[key] for key in ("fastmath", "error_model")}
+    again = numba.njit(dispatcher.signatures, **options)(dispatcher.py_func)
+    return list(again.inspect_asm().values())
+
+
+def main() -> None:
+    packed, scalar = PATTERNS[platform.machine().replace("arm64", "aarch64")]
+    for name, (lattice, solvers) in KERNELS.items():
+        for solver in solvers:
+            observables = {"x": {"kind": "exp_work"}}
+            job = {"lattice": lattice, "model": RAMP, "time": {"tau": 1}, "observables": observables, "solver": solver}
+            (point,) = jobfile.load(job).points
+            solve(point.problem, point.solver)
+        module, function = f"hpcstoch.kernels.{name}".rsplit(".", 1)
+        for index, code in enumerate(assemblies(getattr(import_module(module), function)), 1):
+            wide = [line for line in code.splitlines() if re.search(packed, line)]
+            detail = f"{sum('zmm' in line for line in wide)} of 512 bits; {len(re.findall(scalar, code))} scalar"
+            report(f"packed multiplications in {name}, copy {index}", len(wide), detail, at_least=1)
+
+
+if __name__ == "__main__":
+    main()
