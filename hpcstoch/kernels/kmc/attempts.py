@@ -10,7 +10,7 @@ from hpcstoch.kernels.kmc.bare import bare, bare_inline
 from hpcstoch.kernels.kmc.random import fill_words, from_word
 
 ATTEMPTS = 256  # drawn at a time
-VECTOR = 8  # doubles in the widest registers; `clock` and `site` have this many spare entries
+VECTOR = 8  # doubles in the widest registers; `clock`, `site` and `threshold` have this many spare entries
 _PAIRS = ATTEMPTS // 2
 
 
@@ -27,7 +27,7 @@ class Attempts(NamedTuple):
 def new_attempts() -> Attempts:
     words, sites = np.empty(ATTEMPTS + 3 * _PAIRS, np.uint64), np.zeros(ATTEMPTS + VECTOR, np.uint32)
     waits, clock = np.zeros(VECTOR + _PAIRS), np.zeros(ATTEMPTS + VECTOR)
-    return Attempts(words, waits, np.empty(_PAIRS), clock, sites, np.empty(ATTEMPTS))
+    return Attempts(words, waits, np.empty(_PAIRS), clock, sites, np.zeros(ATTEMPTS + VECTOR))
 
 
 @bare

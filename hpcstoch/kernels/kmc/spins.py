@@ -21,9 +21,10 @@ class Spins(NamedTuple):
     """H = Σ_c λ_c·(fields[c] + Σ couplings[c]·σ′), over the steady part c = 0 and the driven part c = 1."""
 
     slots: tuple[int, ...]  # as long as the greatest degree, which so becomes a constant of the compiled code
-    neighbours: np.ndarray  # (sites·slots,); a spare slot has no coupling
+    neighbours: np.ndarray  # (sites·slots,); a spare slot holds the number of sites, where σ = 0
     fields: np.ndarray  # (2, 1 or sites)
     couplings: np.ndarray  # (2, sites·slots)
+    common_coupling: float  # the steady one of all edges, or NaN if they differ
     driven_couplings: bool
     rate: float
     beta: float
@@ -35,7 +36,7 @@ class _Scratch(NamedTuple):
 
     spins: np.ndarray
     level: np.ndarray  # λ
-    field: np.ndarray  # H without the neighbours
+    field: np.ndarray  # H without the neighbours, less Glauber's threshold
     slope: np.ndarray  # ∂H/∂λ
     change: np.ndarray  # of σ
     sums: np.ndarray  # (3,): Σ change², Σ change·slope and Σ change·slope·λ, over the path so far
@@ -47,7 +48,7 @@ def sample_spin_paths(
 ) -> int:
     """As `sample_paths`, from LANES interleaved streams. Every count counts all flips."""
     rows = np.empty((4, ATTEMPTS + VECTOR))
-    scratch = _Scratch(np.empty(starts.shape[1]), rows[0], rows[1], rows[2], rows[3], np.empty(3))
+    scratch = _Scratch(np.zeros(starts.shape[1] + 1), rows[0], rows[1], rows[2], rows[3], np.empty(3))
     return _sample(model, windows, starts, streams, readings, new_attempts(), scratch)
 
 
@@ -115,45 +116,58 @@ def _prepare(
     some = range(np.uint64(first), np.uint64(first + (stop - first + VECTOR - 1) // VECTOR * VECTOR))
     c, middle, scale = series, origin + span / 2, 2 / span
     terms = (c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9], c[10], c[11])
+    glauber = 0.0 if model.metropolis else 1.0
     if model.fields.shape[1] == 1:
         steady, driven = model.fields[0, 0], model.fields[1, 0]
         for index in some:
             level = polynomial(terms, (attempts.clock[index] - middle) * scale)
-            scratch.level[index], scratch.slope[index], scratch.field[index] = level, driven, steady + driven * level
+            scratch.level[index], scratch.slope[index] = level, driven
+            scratch.field[index] = steady + driven * level - glauber * attempts.threshold[index]
         return
     for index in some:
         scratch.level[index] = polynomial(terms, (attempts.clock[index] - middle) * scale)
     for index in some:
-        scratch.slope[index] = model.fields[1, attempts.site[index]]
-        scratch.field[index] = model.fields[0, attempts.site[index]] + scratch.slope[index] * scratch.level[index]
+        steady, driven = model.fields[0, attempts.site[index]], model.fields[1, attempts.site[index]]
+        scratch.slope[index] = driven
+        scratch.field[index] = steady + driven * scratch.level[index] - glauber * attempts.threshold[index]
 
 
 @bare
 def _resolve(model: Spins, attempts: Attempts, scratch: _Scratch, first: int, stop: int) -> None:
-    """Make the attempts. Constant arguments give the commonest case a loop of its own."""
+    """Make the attempts. The commonest case has a loop of its own."""
     some = range(np.uint64(first), np.uint64(stop))
-    if model.metropolis or model.driven_couplings:
-        _update_spins(model, attempts, scratch, some, model.metropolis, model.driven_couplings)
+    if model.metropolis or model.driven_couplings or math.isnan(model.common_coupling):
+        _update_any(model, attempts, scratch, some)
     else:
-        _update_spins(model, attempts, scratch, some, False, False)
+        _update_alike(model, attempts, scratch, some)
     _tally(scratch, some)
 
 
 @bare_inline
-def _update_spins(
-    model: Spins, attempts: Attempts, scratch: _Scratch, some: range, metropolis: bool, driven_couplings: bool
-) -> None:
+def _update_alike(model: Spins, attempts: Attempts, scratch: _Scratch, some: range) -> None:
+    spins = scratch.spins
+    for index in some:
+        site, around = attempts.site[index], 0.0
+        for slot in range(len(model.slots)):
+            around += spins[model.neighbours[np.uint64(site * len(model.slots) + slot)]]
+        old, new = spins[site], math.copysign(1.0, scratch.field[index] + model.common_coupling * around)
+        spins[site], scratch.change[index] = new, new - old
+
+
+@bare_inline
+def _update_any(model: Spins, attempts: Attempts, scratch: _Scratch, some: range) -> None:
     spins = scratch.spins
     for index in some:
         site = attempts.site[index]
-        spin = spins[site]
-        field = scratch.field[index] - attempts.threshold[index] * (spin if metropolis else 1.0)
-        if driven_couplings:
+        old, field = spins[site], scratch.field[index]
+        if model.metropolis:
+            field -= attempts.threshold[index] * old
+        if model.driven_couplings:
             slope = _add_neighbours(model, 1, spins, site, 0.0)
             scratch.slope[index] += slope
             field += slope * scratch.level[index]
-        spins[site] = math.copysign(1.0, _add_neighbours(model, 0, spins, site, field))
-        scratch.change[index] = spins[site] - spin
+        new = math.copysign(1.0, _add_neighbours(model, 0, spins, site, field))
+        spins[site], scratch.change[index] = new, new - old
 
 
 @bare_inline
@@ -179,7 +193,7 @@ def _tally(scratch: _Scratch, some: range) -> None:
 
 @bare_inline
 def _read(model: Spins, scratch: _Scratch, readings: Readings, path: int, record: int) -> None:
-    spins, total = scratch.spins, 0.0
+    spins, total = scratch.spins[:-1], 0.0
     if len(readings.states):
         for site in range(len(spins)):
             readings.states[path, record, site] = spins[site] > 0

@@ -21,7 +21,7 @@ def as_spins(model: Model, energy: Energy, quantities: tuple[Quantity, ...]) -> 
     slots = 2 * max(1, (int(degrees.max()) + 1) // 2)
     owner = np.repeat(np.arange(size), degrees)
     slot = np.arange(len(owner)) - energy.first[owner]
-    neighbours, fields, couplings = np.zeros((size, slots)), np.zeros((2, size)), np.zeros((2, size, slots))
+    neighbours, fields, couplings = np.full((size, slots), size), np.zeros((2, size)), np.zeros((2, size, slots))
     neighbours[owner, slot] = energy.neighbour
     for part in range(parts):
         lowering = (energy.edges[part, :, 0] - energy.edges[part, :, 1])[energy.way]  # by the neighbour's state
@@ -30,11 +30,13 @@ def as_spins(model: Model, energy: Energy, quantities: tuple[Quantity, ...]) -> 
         fields[part] += np.bincount(owner, lowering.mean(axis=1), size)
     if (fields == fields[:, :1]).all():
         fields = fields[:, :1]
+    steady = np.unique(couplings[0, owner, slot])
     return Spins(
         slots=(0,) * slots,
         neighbours=indices(neighbours.ravel()),
         fields=model.beta * fields,
         couplings=model.beta * couplings.reshape(2, -1),
+        common_coupling=model.beta * float(steady.sum()) if len(steady) <= 1 else np.nan,
         driven_couplings=bool(couplings[1].any()),
         rate=float(model.thermal.rate),
         beta=float(model.beta),
