@@ -14,7 +14,7 @@ from hpcstoch.solvers.exact.configurations import refusal
 from hpcstoch.solvers.exact.evolve import ExactEvolution
 from hpcstoch.solvers.exact.long_time import check_long_time, long_time_rows
 from hpcstoch.solvers.protocol import Answer, Rounds, Solver, together
-from hpcstoch.solvers.tilted.answer import check_observable, needs_rounds, observable_rows, shared_probes
+from hpcstoch.solvers.tilted.answer import check_observable, held_to, needs_rounds, observable_rows, shared_probes
 from hpcstoch.solvers.tilted.evolution import Evolution, Probe, Tilt
 from hpcstoch.solvers.tilted.formula import Backend, Estimate, Formula, Reading, Value, limits
 
@@ -56,7 +56,8 @@ class Exact(Solver):
         ]
         order = {name: index for index, name in enumerate(problem.observables)}
         found = yield from together(plans)
-        return Answer(sorted((row for rows in found for row in rows), key=lambda row: order[row.observable]))
+        held = (held_to(self.tolerance, problem.observables[row.observable], row) for rows in found for row in rows)
+        return Answer(sorted(held, key=lambda row: order[row.observable]))
 
 
 @dataclass

@@ -53,7 +53,7 @@ def observable_rows(backend: Backend, problem: Problem, name: str, tolerance: fl
     if isinstance(observable, kinds.PartitionFunction | kinds.FreeEnergyChange):
         term, error = yield from equilibrium_term(problem, observable)
         build = Row.from_log if isinstance(observable, kinds.PartitionFunction) else Row.from_value
-        return _within([build(name, t, x, error) for t, x in zip(times, term, strict=True)], observable, tolerance)
+        return [held_to(tolerance, observable, build(name, t, x, error)) for t, x in zip(times, term, strict=True)]
     if not isinstance(observable, WITH_EQUILIBRIUM):
         formula, estimate = yield from _evolved(backend, problem, observable)
         return formula.rows(name, times, estimate)
@@ -63,7 +63,7 @@ def observable_rows(backend: Backend, problem: Problem, name: str, tolerance: fl
     history = [(chi, steps, raw + term[:, None]) for chi, steps, raw in estimate.history]
     total = None if estimate.error is None else estimate.error + error
     rows = formula.rows(name, times, replace(estimate, value=value, error=total, history=history))
-    return _within(rows, observable, tolerance)
+    return [held_to(tolerance, observable, row) for row in rows]
 
 
 def _evolved(backend: Backend, problem: Problem, observable: Observable) -> Rounds[tuple[Formula, Estimate]]:
@@ -75,12 +75,9 @@ def _evolved(backend: Backend, problem: Problem, observable: Observable) -> Roun
     return (yield from cumulant(backend, process, times, moment.quantity, moment.given, order))
 
 
-def _within(rows: list[Row], observable: Observable, tolerance: float | None) -> list[Row]:
-    """Flag the rows that the rounding of an equilibrium sum has put outside the tolerance."""
-    errors = [row.log_error if kinds.bounds_logarithm(observable) else row.error for row in rows]
-    return [
-        row.flagged(f"the error exceeds {tolerance:g}; limited by rounding")
-        if row.reliable and tolerance and (error or 0) > tolerance
-        else row
-        for row, error in zip(rows, errors, strict=True)
-    ]
+def held_to(tolerance: float | None, observable: Observable, row: Row) -> Row:
+    """Flag a row that is exact but for rounding, if that puts it outside the tolerance."""
+    error = row.log_error if kinds.bounds_logarithm(observable) else row.error
+    if row.reliable and tolerance and (error or 0) > tolerance:
+        return row.flagged(f"the error exceeds {tolerance:g}; limited by rounding")
+    return row
