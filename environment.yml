@@ -9,7 +9,7 @@ dependencies:
   - h5py=*=mpi_mpich*
   - mpi4py>=4.0
   - click>=8.1
-  - numba>=0.61
+  - numba>=0.68,<0.69
   - numpy>=2.0
   - rich>=13
   - scipy>=1.13

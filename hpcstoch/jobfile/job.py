@@ -12,7 +12,7 @@ from hpcstoch.jobfile import dotted, limits, values
 from hpcstoch.jobfile.edges import read_edges
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
-from hpcstoch.jobfile.solver import read_solver
+from hpcstoch.jobfile.solver import read_solver, switched
 from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Overrides, Sweep, overridden, read_sweep
 from hpcstoch.jobfile.system import System, read_system
@@ -43,7 +43,7 @@ class Job:
 def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = ()) -> Job:
     """Read a job file, or the same as a mapping. Whatever is wrong with it raises an `InputError`."""
     given, folder = read_source(source)
-    given = overridden(given, overrides)
+    given = switched(given, overridden(given, overrides))
     Table("", given).allow(*SWEEPABLE, "sweep", "edge_files")
     sweep = read_sweep(given)
     builder = _Builder(given, sweep, folder)

@@ -7,7 +7,7 @@ from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from hpcstoch.jobfile import values
-from hpcstoch.jobfile.table import REQUIRED, Table
+from hpcstoch.jobfile.table import REQUIRED, Settings, Table
 from hpcstoch.problem.errors import InputError
 from hpcstoch.solvers.protocol import Solver
 from hpcstoch.solvers.registry import METHODS, solver_class
@@ -31,6 +31,18 @@ def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
     solver = solver_class(method)(**settings)
     table.filled.update({name: value for name in _fields(method) if (value := getattr(solver, name)) is not None})
     return solver
+
+
+def switched(written: Settings, changed: Settings) -> Settings:
+    """`changed`, less the keys that were `written` for its former method and mean nothing to its present one."""
+    old, new = written.get("solver"), changed.get("solver")
+    if not isinstance(old, dict) or not isinstance(new, dict):
+        return changed
+    former, present = (str(table.get("method")).lower() for table in (old, new))
+    if former not in METHODS or present not in METHODS or former == present:
+        return changed
+    stale = {name for name in _fields(former).keys() - _fields(present).keys() if new.get(name) == old.get(name)}
+    return {**changed, "solver": {name: value for name, value in new.items() if name not in stale}}
 
 
 @cache

@@ -81,6 +81,14 @@ def test_set_edits_the_sweep():
     assert job(["sweep="], sweep=sweep) == job()
 
 
+def test_setting_the_method_drops_the_keys_of_the_former_one():
+    written = {"method": "tebd", "chi": 4, "dt": 0.1}
+    assert job(["solver.method=exact"], solver=written).settings["solver"] == {"method": "exact"}
+    assert job(["solver.paths=50", "solver.method=KMC"], solver=written).points[0].solver.paths == 50
+    with pytest.raises(InputError, match=r"solver\.chi: unknown key for kmc"):
+        job(["solver.method=kmc", "solver.chi=8"], solver=written)
+
+
 THOUSAND = {"from": 1, "to": 2, "count": 1000}
 
 
