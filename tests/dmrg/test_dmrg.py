@@ -42,9 +42,12 @@ def test_errors_cover_the_enumerated_values(case):
         assert row.history[-1][0] == row.details["chi"]
 
 
-def test_glauber_ring_matches_free_fermions():
-    (row,) = solve(problem(quench(chain(40, True), 0.3, 0.0), ACTIVITY, -0.5, ["scgf"]), Dmrg(tolerance=1e-6))
-    assert row.reliable and abs(row.value - 11.366481551751694) <= row.error <= 1e-6
+@pytest.mark.parametrize(("coupling", "s"), [(0.3, -0.5), (1.0, 0.3)])
+def test_glauber_ring_matches_free_fermions(coupling, s):
+    gamma, z, q = np.tanh(2 * coupling), np.exp(-s), (2 * np.arange(40) + 1) * np.pi / 40
+    theta = (np.sqrt((gamma - z * np.cos(q)) ** 2 + (1 - gamma**2) * (z * np.sin(q)) ** 2) - 1).sum() / 2
+    (row,) = solve(problem(quench(chain(40, True), coupling, 0.0), ACTIVITY, s, ["scgf"]), Dmrg(tolerance=1e-6))
+    assert row.reliable and abs(row.value - theta) <= row.error <= 1e-6
 
 
 def test_current_of_the_open_tasep():
