@@ -97,7 +97,7 @@ def peak_megabytes(paths: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         job = Path(folder, "job.toml")
         job.write_text(f"{MEMORY_JOB}paths = {paths}\n")
-        command = [sys.executable, "-c", "from hpcstoch.cli import main; main()", "run", job, "-o", f"{folder}/out.h5"]
+        command = [sys.executable, "-m", "hpcstoch", "run", str(job), "-o", f"{folder}/out.h5"]
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)

@@ -13,7 +13,8 @@ from hpcstoch.solvers.protocol import solve
 
 RAMP = {"kind": "ising", "coupling": 0.4, "bias": {"ramp": "tanh", "from": 0, "to": 1}}
 CHAIN = {"kind": "chain", "size": 14}
-KERNELS = {  # the solvers that exercise each; the hot loops of trg and dmrg are in BLAS
+# The solvers that exercise each kernel. The hot loops of trg and dmrg are in BLAS.
+KERNELS: dict[str, list[dict[str, Any]]] = {
     "tebd.sweep.evolve": [{"method": "tebd", "chi": chi, "dt": 0.5} for chi in (2, 4, 8, 16)],
     "exact.propagate.runge_kutta": [{"method": "exact"}],
     "kmc.spins.sample_spin_paths": [{"method": "kmc", "paths": 100}],

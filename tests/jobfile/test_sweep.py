@@ -1,6 +1,7 @@
 import pytest
 
 from hpcstoch.jobfile import load
+from hpcstoch.problem.errors import InputError
 from tests.jobs import job, refusal
 
 
