@@ -56,7 +56,7 @@ def check_agreement() -> None:
 
 def steps() -> None:
     """Ours is a whole run over its steps, so it bears the frame, the start and the sum. A peer's is bare steps."""
-    for chi, count, target in ((2, 10000, 15), (4, 2000, 8), (10, 500, 5), (32, 60, 3)):
+    for chi, count, target in ((2, 50000, 15), (4, 2000, 8), (10, 500, 5), (32, 60, 3)):
         states = {name: engine(chi) for name, engine in PEERS.items()}
         counts = {name: max(2, 400 // chi**2) if name.startswith("NumPy") else 2 for name in PEERS}
         for state in states.values():

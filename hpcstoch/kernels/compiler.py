@@ -35,6 +35,16 @@ def inline(function: F) -> F:
     return cast(F, _dispatcher(function, forceinline=True, no_cpython_wrapper=True))
 
 
+def bare(function: F) -> F:
+    """A helper without reference counts, whose atomic updates can cost more than its work. It cannot allocate."""
+    return cast(F, _dispatcher(function, _nrt=False, no_cpython_wrapper=True))
+
+
+def bare_inline(function: F) -> F:
+    """A bare helper that LLVM must inline."""
+    return cast(F, _dispatcher(function, _nrt=False, no_cpython_wrapper=True, forceinline=True))
+
+
 def kernel(function: F) -> F:
     """A function that Python calls. It is cached on disk; one process of a node compiles it while the others wait."""
     dispatcher = _dispatcher(function)

@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import kernel
-from hpcstoch.kernels.kmc.bare import bare
+from hpcstoch.kernels.compiler import bare, kernel
 from hpcstoch.kernels.kmc.random import LANES, fill_words, from_word
 from hpcstoch.kernels.kmc.tables import Energy
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import helper
-from hpcstoch.kernels.kmc.bare import bare, bare_inline
+from hpcstoch.kernels.compiler import bare, bare_inline, helper
 from hpcstoch.kernels.kmc.random import fill_words, from_word
 
 ATTEMPTS = 256  # drawn at a time

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import helper
-from hpcstoch.kernels.kmc.bare import bare, bare_inline
+from hpcstoch.kernels.compiler import bare, bare_inline, helper
 from hpcstoch.kernels.kmc.random import exponential, fill_words, uniform
 from hpcstoch.kernels.kmc.tables import Energy
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import kernel
-from hpcstoch.kernels.kmc.bare import bare, bare_inline
+from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.kmc.clusters import new_clusters, update_clusters
 from hpcstoch.kernels.kmc.random import exponential
 from hpcstoch.kernels.kmc.tables import Energy

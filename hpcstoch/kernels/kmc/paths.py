@@ -8,8 +8,7 @@ much the same.
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import kernel
-from hpcstoch.kernels.kmc.bare import bare, bare_inline
+from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.kmc.random import exponential, uniform
 from hpcstoch.kernels.kmc.rates import exact_rate
 from hpcstoch.kernels.kmc.tables import Channels, Energy, Integrals, Readings, Walker, Windows

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpcstoch.kernels.kmc.bare import bare, bare_inline
+from hpcstoch.kernels.compiler import bare, bare_inline
 
 LANES = 64
 _ONE_AS_BITS = np.float64(1).view(np.uint64)

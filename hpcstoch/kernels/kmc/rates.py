@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpcstoch.kernels.kmc.bare import bare_inline
+from hpcstoch.kernels.compiler import bare_inline
 from hpcstoch.kernels.kmc.tables import Channels, Walker, Windows
 
 

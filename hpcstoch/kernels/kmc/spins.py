@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import kernel
+from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.kmc.attempts import ATTEMPTS, VECTOR, Attempts, draw_attempts, new_attempts
-from hpcstoch.kernels.kmc.bare import bare, bare_inline
 from hpcstoch.kernels.kmc.rates import polynomial
 from hpcstoch.kernels.kmc.tables import Readings, Windows
 

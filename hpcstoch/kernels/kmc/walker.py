@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcstoch.kernels.kmc.bare import bare, bare_inline
+from hpcstoch.kernels.compiler import bare, bare_inline
 from hpcstoch.kernels.kmc.rates import band, level, shifted
 from hpcstoch.kernels.kmc.tables import Channels, Codes, Energy, Integrals, Walker, Windows
 

@@ -16,6 +16,7 @@ import numpy as np
 from hpcstoch.kernels.compiler import kernel
 from hpcstoch.kernels.tebd.products import combine_rows, product
 from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, inline, keep_until_here, shift
+from hpcstoch.kernels.tebd.smallest import bulk_stop
 from hpcstoch.kernels.tebd.truncation import leading_basis
 
 
@@ -140,14 +141,21 @@ def evolve(
             ahead = every or bond[entering + 1 - back]
             stride, outer = constant or (behind + pad) & ~pad, constant or (ahead + pad) & ~pad
 
-            window, other = shift(held, large), shift(held, 2 * large)
             tensor = shift(address(tensors), entering * tensors.shape[1])
-            _take_in(window, tensor, held, d, inner, ahead, outer, count // d * stride)
-
+            basis = shift(address(tensors), leaving * tensors.shape[1])
             tilt = unit if back else shift(step_tilts, address(tilt_class)[p] * count)
             for r in range(count):
                 before[r] = inverse[p * count + r] * tilt[r] * scale
             total = first[p + 1] - first[p]
+            if len(fixed) == 2:  # noqa: SIM102  (alone, this test lets Numba drop the branch from the other copies)
+                if total == 1 and address(members)[place[2 * first[p] + 1] * count + 1] == 2:  # flips the middle spin
+                    gate = before, shift(step_gates, place[2 * first[p]] * count * block), shift(frame, p * count)
+                    power, scale = _halved_exponent(bulk_stop(held, tensor, basis, gate, back == 1, spare))
+                    exponent, rank = exponent + power, 2
+                    continue
+
+            window, other = shift(held, large), shift(held, 2 * large)
+            _take_in(window, tensor, held, d, inner, ahead, outer, count // d * stride)
             for turn in range(total):
                 g = first[p + 1] - 1 - turn if back else first[p] + turn
                 configurations = shift(address(members), place[2 * g + 1] * count)
@@ -166,7 +174,6 @@ def evolve(
 
             size, columns = d * stride, ahead * (count // d)  # the window as a matrix [columns][size]
             product(size, size, gram, window, window, (size, 1, size, size), columns, True)
-            basis = shift(address(tensors), leaving * tensors.shape[1])
             most = every or min(chi, d * behind, columns)
             room = constant or (most + pad) & ~pad
             rank, largest = leading_basis(gram, size, most, constant > 0, basis, adjoint, room, spare, address(reals))

@@ -13,8 +13,8 @@ from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 
 # Added to the diagonal, relatively. A row whose remainder is lost in rounding then gets a direction of its own
 # while there is room, from which a new singular value can grow however small the time step is.
-_JITTER = 1e-14
-_NOTHING = 1e-290
+JITTER = 1e-14
+NOTHING = 1e-290
 _INDEX = 2**20 - 1
 
 
@@ -38,7 +38,7 @@ def _eliminate(
 ) -> None:
     """Column k of L in gram ≈ L D Lᴴ, with 1 on its pivot p, as row k of `factor`; zero if nothing remains."""
     pivot = pivots[k] = remainder[p]
-    inverse = 1 / pivot if pivot > _NOTHING else 0.0
+    inverse = 1 / pivot if pivot > NOTHING else 0.0
     column = shift(factor, k * size)
     for j in range(k):
         weights[j] = factor[j * size + p].conjugate() * pivots[j]
@@ -60,7 +60,7 @@ def _orthonormalise(
     if k > 0:
         row_product(min(stride, (k + 3) & ~3), overlaps, column, adjoint, (0, 0, 1, stride), size, None, False)
     row_product(size, row, overlaps, basis, (0, 0, 1, size), k, None, False)
-    norm = _NOTHING
+    norm = NOTHING
     for i in range(size):
         row[i] = column[i] - row[i]
         norm += _square(row[i])
@@ -90,12 +90,12 @@ def leading_basis(
     remainder, pivots = reals, shift(reals, size)
     factor, weights, overlaps = shift(scratch, 2 * size), scratch, shift(scratch, size)
     for i in range(size):
-        remainder[i] = gram[i * size + i].real * (1 + _JITTER)
+        remainder[i] = gram[i * size + i].real * (1 + JITTER)
     for i in range(size * stride):
         adjoint[i] = 0
     for k in range(most):
         p = _largest(remainder, size)
-        if k > 0 and not (keep_all or remainder[p] > _NOTHING):
+        if k > 0 and not (keep_all or remainder[p] > NOTHING):
             return k, pivots[0]
         _eliminate(gram, size, k, p, factor, pivots, remainder, weights)
         _orthonormalise(shift(factor, k * size), size, k, basis, adjoint, stride, overlaps)
