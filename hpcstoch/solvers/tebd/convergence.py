@@ -19,6 +19,7 @@ from hpcstoch.solvers.tilted.formula import Estimate, Formula, Value, limits
 LEVELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PILOT_LEVEL = 3
 _NEAR_ROUNDING = 1e3
+_UNRESOLVED = 0.05
 _SECOND_LEAN, _THIRD_LEAN = 0.56, 0.42
 
 
@@ -36,6 +37,15 @@ def bond_ladder(smallest: int, max_chi: int, full_rank: int) -> list[tuple[int, 
     rungs = [chi for power in range(14) for chi in (2 << power, 3 << power) if smallest <= chi and 1.15 * chi <= top]
     pairs = list(zip([*rungs[1:], top], rungs or [top * 3 // 4], strict=True))
     return [*pairs[:-1], (top, top)] if top == full_rank else pairs
+
+
+def _misplaced(main: Value, *others: Value) -> np.ndarray:
+    """The share of a mean's weight on which runs disagree, where their agreement on the mean itself proves nothing.
+
+    Truncation may keep only the likeliest way into a rare state, or none of an event, in every frame alike.
+    """
+    share = np.max([distance(np.asarray(main.condition), np.asarray(other.condition)) for other in others], axis=0)
+    return np.where((main.raw == 0) | (share > _UNRESOLVED), share, 0.0)
 
 
 @dataclass
@@ -105,7 +115,10 @@ class Climb:
         )
         for resolution, value in zip(wanted, values, strict=True):
             self.history.setdefault((resolution.chi, self.sampler.steps(resolution.level)), value.raw)
-        return values[: len(levels)], values[len(levels) :], distance(values[levels.index(PILOT_LEVEL)].raw, third.raw)
+        mains, checks = values[: len(levels)], values[len(levels) :]
+        main, check = (some[levels.index(PILOT_LEVEL)] for some in (mains, checks))
+        wobble = np.maximum(distance(main.raw, third.raw), _misplaced(main, check if lower > 1 else third, third))
+        return mains, checks, wobble
 
     def _truncation(self, gap: np.ndarray, wobble: np.ndarray) -> np.ndarray:
         """The rung below is typically a hundred times less accurate; χ = 1, which holds no correlation, far less."""

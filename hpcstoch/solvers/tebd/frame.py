@@ -39,7 +39,7 @@ class Frame:
         self._circuit = circuit = circuit_for(process, tilt)
         line = circuit.line
         grid = coarse_grid(process, tilt, segment_edges(process, times[-1:]))
-        room = min(_MOST_STEPS, _MOST_NUMBERS // circuit.energy[0].size)
+        room = min(_MOST_STEPS, max(1, _MOST_NUMBERS // circuit.energy[0].size))
         counts = np.ceil(grid.counts * min(3, room / grid.steps)).astype(int)
         self._edges, self._first = grid.edges, np.append(0, np.cumsum(counts))
         starts = np.interp(np.arange(self._first[-1] + 1), self._first, grid.edges)

@@ -95,7 +95,11 @@ def _check_memory(problem: Problem, key: str, formula: Formula, chi: int | None,
     if chi is None and next(shortcuts(Runs(process, problem.times, formula, formula.sources, {})), None):
         return
     if process.lattice.infinite:
-        raise InputError(key, "its sites, or those of a rule, lie too far apart for the infinite chain")
+        raise InputError(
+            key,
+            "its sites or those of a rule lie too far apart, or a front can travel too far in this time,"
+            " for the infinite chain; give the chain a size",
+        )
     needed = footprint(process, formula.sources[0].tilt, chi or 4, supernodes)[1]
     if needed > MOST_BYTES:
         raise InputError(

@@ -4,15 +4,17 @@ Far beyond its correlation length, each further site adds the same to ln⟨·⟩
 4n sites. Those of n and 2n show how fast it settles, which bounds the error.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.observables import Integral
+from hpcstoch.problem.observables import Count, Integral
 from hpcstoch.solvers.protocol import Rounds, together
 from hpcstoch.solvers.tebd.circuit import work_tilt
+from hpcstoch.solvers.tebd.moves import gain_of
 from hpcstoch.solvers.tebd.runs import Resolution, Runs
 from hpcstoch.solvers.tilted.evolution import Probe
 from hpcstoch.solvers.tilted.formula import Formula, Value
@@ -56,7 +58,7 @@ class Shortcut:
             raw = self._keep * longer.raw + self._lever * (longer.raw - shorter.raw)
             gain = self._keep + 2 * self._lever
             method = longer.method * (self._keep + self._lever / 2)
-            return Value(raw, gain * longer.rounding, method, longer.void)
+            return Value(raw, gain * longer.rounding, method, longer.void, longer.condition)
 
     def settled(self, resolution: Resolution, tolerance: float) -> Rounds[bool]:
         """Measure `size_error`, and say whether n is large enough."""
@@ -107,8 +109,8 @@ def shortcuts(runs: Runs) -> Iterator[Shortcut]:
     confined = all(-_NEAR_END <= index < _NEAR_END for place in places for index in place.at or ())
     if lattice.kind != "chain" or not process.uniform or not confined or runs.formula.growth is None:
         return
-    n = _SHORTEST
-    while n < min(_domain_size(runs), _LONGEST / 2):
+    n, least = _SHORTEST, max(min(_domain_size(runs), _LONGEST / 2), _front_distance(runs))
+    while n < least and n <= _LONGEST:
         n *= 2
     while n <= _LONGEST and (lattice.infinite or 12 * n <= lattice.size):
         inner = _inner_sites(runs, n)
@@ -128,14 +130,36 @@ def _inner_sites(runs: Runs, n: int) -> set[int]:
     return {site for site in sites if not _near_end(runs.process.lattice, site, n)}
 
 
+def _front_distance(runs: Runs) -> float:
+    """How far a front can travel from an end. It crosses a shorter chain, which then looks like another bulk.
+
+    Thermal flips alone carry no front beyond `_domain_size`, unless a tilt of their paths takes away detailed balance.
+    """
+    model, speed = runs.process.model, 0.0
+    for source in runs.sources:
+        tilt = source.tilt
+        leaving: dict[tuple[int, ...], float] = defaultdict(float)
+        for jump in model.jumps:
+            leaving[jump.before] += jump.rate.bounds()[1].max() * max(gain_of(tilt, jump), 1)
+        hops = max((rate * (len(states) - 1) for states, rate in leaving.items()), default=0.0)
+        tilted = isinstance(tilt.quantity, Count | Integral) and source.centre is None
+        if tilted and isinstance(tilt.quantity, Integral):
+            hops += abs(tilt.s) * np.ptp(tilt.quantity.table) * (tilt.quantity.places.width - 1)
+        if model.thermal is not None and (tilted or model.jumps):
+            hops += model.thermal.rate * (model.d - 1) * max(gain_of(tilt, model.thermal), 1)
+        speed = max(speed, hops)
+    return speed * runs.times[-1]
+
+
 def _domain_size(runs: Runs) -> float:
     """The correlation length that the couplings allow. A shorter chain is one domain, and may look linear."""
     model, start = runs.process.model, runs.process.start
     beta = max(model.beta, getattr(start, "beta", None) or 0.0)
-    s = max(abs(work_tilt(source.tilt)) for source in runs.sources)
+    tilts = [work_tilt(source.tilt).real for source in runs.sources]
+    excess = max(max(tilts) - beta, -min(tilts), 0)
     wall = 0.0
     for term in model.energy:
         if term.table.ndim == 2:
             low, high = (bound.item() for bound in term.strength.bounds())
-            wall += np.ptp(term.table) * (beta * max(-low, high) + max(s - beta, 0) * (high - low))
+            wall += np.ptp(term.table) * (beta * max(-low, high) + excess * (high - low))
     return float(np.exp(min(wall, 50.0))) / 2

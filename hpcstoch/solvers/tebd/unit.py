@@ -143,6 +143,9 @@ class _Run:
         owed = self.circuit.work_band(-self.s * (self.circuit.levels(time) - self.held)) - self.frame
         values = line.band(np.array([self.process.model.values]))
         for index, probe in enumerate(evolution.probes):
+            if len({pin.site for pin in probe.pins}) < len(set(probe.pins)):  # one site in two states
+                self.readings["log_sum"][row, index] = -np.inf
+                continue
             logs = owed + line.band(probe_log_weights(self.process, probe, _EXCLUDED))
             log, moments, windows = self.state.total(line, logs, values if probe.moments else None, probe.marginals)
             self.readings["log_sum"][row, index] = log

@@ -1,6 +1,7 @@
 """The mean and the variance of a path's quantity X, as derivatives of ln⟨e^{−sX}⟩ at s = 0."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Cumulant(Formula):
         logs = np.array([reading.log - readings[4].log for reading in readings])
         best, second = self.stencils @ logs
         rounding = np.abs(self.stencils[0]) @ np.array([reading.log_error for reading in readings])
-        return Value(best[:, None], rounding[:, None], np.abs(best - second)[:, None], readings[4].impossible[:, None])
+        return replace(readings[4].as_mean(best[:, None], rounding[:, None]), method=np.abs(best - second)[:, None])
 
 
 def cumulant(

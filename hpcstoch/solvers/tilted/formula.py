@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,11 @@ class Reading:
     def impossible(self) -> np.ndarray:
         return np.isneginf(self.log_sum.real)
 
+    def as_mean(self, raw: np.ndarray, rounding: np.ndarray) -> "Value":
+        """The value of a mean, (times, columns), that has been divided by this sum and fails if it is negative."""
+        log = self.log[:, None]
+        return Value(np.where(np.isnan(log), np.nan, raw), rounding, void=self.impossible[:, None], condition=log)
+
 
 @dataclass(frozen=True)
 class Value:
@@ -57,6 +62,7 @@ class Value:
     rounding: np.ndarray  # what the readings' own errors can do to it
     method: np.ndarray | float = 0.0  # the formula's own error, which no resolution cures
     void: np.ndarray | bool = False  # the state that is given cannot occur
+    condition: np.ndarray | float = 0.0  # ln of the sum by which a mean is divided; runs must agree on it too
 
 
 @dataclass(frozen=True)
@@ -109,9 +115,13 @@ class Formula(ABC):
                 "details": {key: column[index].item() for key, column in columns.items() if np.isfinite(column[index])},
                 "history": tuple((chi, steps, float(x[index])) for chi, steps, x in history if np.isfinite(x[index])),
             }
-            rows.append(
-                build(name, time, float(number[index]), None if errors is None else float(errors[index]), **more)
-            )
+            error = None if errors is None else float(errors[index])
+            row = build(name, time, float(number[index]), error, **more)
+            if (
+                self.logarithmic and row.value == 0 and error is not None
+            ):  # zero has no logarithm: its error is absolute
+                row = replace(row, error=error if np.isfinite(error) else None)
+            rows.append(row)
         return rows
 
 

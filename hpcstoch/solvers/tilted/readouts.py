@@ -10,6 +10,8 @@ from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tilted.evolution import Probe, Tilt
 from hpcstoch.solvers.tilted.formula import Formula, Reading, Source, Value
 
+_STRAY = 0.01  # a probability this far outside [0, 1] is a failure, which clipping would hide
+
 
 def pins_of(*pins: Pin | None) -> tuple[Pin, ...]:
     return tuple(sorted({pin for pin in pins if pin is not None}, key=lambda pin: (pin.site, pin.state)))
@@ -20,20 +22,21 @@ def tilt_of(quantity: kinds.Quantity, s: complex) -> Tilt:
 
 
 class LogSums(Formula):
-    """Σ coefficient·ln(sum) over the sources. `condition` is the source whose sum must not be zero."""
+    """Σ coefficient·ln(sum) over the sources. If `conditional`, they all lie within a state that is given."""
 
     logarithmic = True
 
-    def __init__(self, terms: Sequence[tuple[float, Source]], condition: int | None = None) -> None:
+    def __init__(self, terms: Sequence[tuple[float, Source]], conditional: bool = False) -> None:
         self.coefficients = np.array([coefficient for coefficient, _ in terms])
         self.sources = tuple(source for _, source in terms)
-        self.condition = condition
+        self.conditional = conditional
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         raw = sum(coefficient * r.log for coefficient, r in zip(self.coefficients, readings, strict=True))
         rounding = np.abs(self.coefficients) @ np.array([np.where(r.impossible, 0, r.log_error) for r in readings])
-        void = False if self.condition is None else readings[self.condition].impossible[:, None]
-        return Value(np.asarray(raw)[:, None], rounding[:, None], void=void)
+        # All weights are positive, so a weighted sum that alone is zero has been lost to truncation or underflow.
+        void = np.all([r.impossible for r in readings], axis=0)[:, None] & self.conditional
+        return Value(np.where(np.isneginf(raw), np.nan, raw)[:, None], rounding[:, None], void=void)
 
 
 class Excess(LogSums):
@@ -61,7 +64,8 @@ class Chance(Formula):
         both, given = readings
         chance = np.where(both.impossible, 0.0, np.exp(both.log_sum - given.log_sum).real)
         rounding = np.where(both.impossible, 0.0, np.abs(chance) * (both.log_error + given.log_error))
-        return Value(chance[:, None], rounding[:, None], void=given.impossible[:, None])
+        chance = np.where(np.abs(chance - 0.5) > 0.5 + _STRAY, np.nan, chance)
+        return given.as_mean(chance[:, None], rounding[:, None])
 
     def result(self, raw: np.ndarray) -> tuple[np.ndarray, float]:
         return raw.clip(0, 1), 1.0
@@ -74,7 +78,7 @@ class MeanOfM(Formula):
     def __call__(self, readings: Sequence[Reading]) -> Value:
         (r,) = readings
         rounding = r.log_error * np.sqrt(np.abs(r.variance)) + 1e-15 * (np.abs(r.mean) + 1)
-        return Value(r.mean[:, None], rounding[:, None], void=r.impossible[:, None])
+        return r.as_mean(r.mean[:, None], rounding[:, None])
 
 
 class SpreadOfM(MeanOfM):
@@ -88,9 +92,7 @@ class SpreadOfM(MeanOfM):
         rounding = (
             2 * mean.rounding / np.abs(mean.raw) + (r.log_error + 1e-15 * r.mean**2 / np.abs(r.variance))[:, None]
         )
-        return Value(
-            np.log(r.variance / r.mean**2)[:, None], np.where(r.variance[:, None] == 0, 0, rounding), void=mean.void
-        )
+        return r.as_mean(np.log(r.variance / r.mean**2)[:, None], np.where(r.variance[:, None] == 0, 1e-15, rounding))
 
 
 class AlongSites(Formula):
@@ -104,9 +106,7 @@ class AlongSites(Formula):
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         (r,) = readings
-        return Value(
-            r.sites @ self.weights, r.log_error[:, None] * np.abs(self.weights).max(), void=r.impossible[:, None]
-        )
+        return r.as_mean(r.sites @ self.weights, r.log_error[:, None] * np.abs(self.weights).max())
 
 
 class AlongEdges(Formula):
@@ -162,7 +162,9 @@ def readout(process: Process, observable: Observable) -> Formula | None:
                 LogSums if lattice.infinite else Excess, [(1, _source(of.squared())), (-2, _source(of))], of.given, 1
             )
         case kinds.RelativeVariance(kinds.Probability(event, given)):
-            return Excess([(-1, Chance(event, given).sources[0]), (1, Chance(event, given).sources[1])], condition=1)
+            return Excess(
+                [(-1, Chance(event, given).sources[0]), (1, Chance(event, given).sources[1])], conditional=True
+            )
         case kinds.RelativeVariance(kinds.Magnetization(given)):
             return SpreadOfM(given)
         case kinds.ReversibleRatio(given):
@@ -181,4 +183,4 @@ def _given(kind: type[LogSums], terms: list[tuple[float, Source]], given: Pin | 
     """The sums times P(given)^power."""
     if given is None:
         return kind(terms)
-    return kind([*terms, (power, Source(Tilt(), Probe(pins=(given,))))], condition=len(terms))
+    return kind([*terms, (power, Source(Tilt(), Probe(pins=(given,))))], conditional=True)

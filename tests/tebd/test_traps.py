@@ -1,0 +1,84 @@
+"""Jobs on which runs can agree with each other, and all be wrong."""
+
+import numpy as np
+import pytest
+
+from hpcstoch.jobfile import load
+from hpcstoch.problem import observables as kinds
+from hpcstoch.problem.errors import InputError
+from hpcstoch.solvers.exact.solver import Exact
+from hpcstoch.solvers.protocol import solve
+from hpcstoch.solvers.tebd import frame
+from hpcstoch.solvers.tebd.solver import Tebd
+from hpcstoch.solvers.tilted.formula import Reading
+from hpcstoch.solvers.tilted.readouts import Chance, MeanOfM
+from tests.builders import chain, quench
+from tests.judge import assert_matches_exact, one_row
+
+FRONT = {
+    "kind": "rules",
+    "states": 2,
+    "jumps": {"grow": {"from": [1, 0], "to": [1, 1], "rate": 1}, "seed": {"from": 0, "to": 1, "rate": 1, "at": [0]}},
+}
+
+
+def problem_of(size, model, configuration, tau, **observables):
+    job = {
+        "lattice": {"kind": "chain", "size": size},
+        "model": model,
+        "initial": {"configuration": configuration},
+        "time": {"tau": tau},
+        "observables": observables,
+        "solver": {"method": "tebd"},
+    }
+    return load(job).points[0].problem
+
+
+def test_a_front_that_crosses_short_chains_does_not_fill_a_long_one():
+    """The front's position is a Poisson process."""
+    (row,) = solve(problem_of(300, FRONT, 0, 150.0, M={"kind": "magnetization"}), Tebd(tolerance=0.1))
+    assert row.reliable and abs(row.value - 150) <= row.error
+
+
+def test_the_infinite_chain_is_refused_if_a_front_outruns_the_longest_stand_in():
+    with pytest.raises(InputError, match="front"):
+        problem_of("infinite", {"kind": "asep", "right": 1}, 0, 1e5, M={"kind": "magnetization"})
+
+
+def test_an_event_that_truncation_drops_is_not_reported_as_impossible():
+    event = {"kind": "probability", "site": 5, "state": 1, "given": {"site": 0, "state": 1}}
+    problem = problem_of(12, {"kind": "asep", "left": 1}, [0] * 9 + [1] * 3, 0.3, p=event)
+    assert_matches_exact(problem, Tebd(tolerance=1e-4))
+
+
+def test_a_mean_over_a_negative_sum_is_a_failure():
+    def reading(total):
+        return Reading(np.log([complex(total)]), np.zeros(1), np.ones(1), np.ones(1), np.empty(0), np.empty(0))
+
+    chance = Chance(kinds.Pin(0, 1), kinds.Pin(1, 1))
+    assert np.isnan(MeanOfM(kinds.Pin(1, 1))([reading(-0.5)]).raw).all()
+    assert np.isnan(chance([reading(-0.2), reading(-0.5)]).raw).all()
+    assert np.isnan(chance([reading(-0.2), reading(0.5)]).raw).all()
+    assert chance([reading(0.2), reading(0.5)]).raw == pytest.approx(0.4)
+
+
+def test_an_event_that_contradicts_what_is_given_has_no_relative_variance():
+    event = kinds.Probability(kinds.Pin(1, 0), given=kinds.Pin(1, 1))
+    assert one_row(quench(chain(4)), event, Tebd(tolerance=1e-3), 1.0).value == 0
+    row = one_row(quench(chain(4)), kinds.RelativeVariance(event), Tebd(chi=4, dt=0.5), 1.0)
+    assert not row.reliable and row.log_value is None
+
+
+@pytest.mark.parametrize("solver", [Tebd(), Exact()])
+def test_a_relative_variance_below_rounding_is_zero_with_an_error(solver):
+    process, k = quench(chain(4), tau=1.0), 1e-8
+    row = one_row(process, kinds.RelativeVariance(kinds.Exponential(kinds.Work(), k)), solver, 1.0)
+    truth = k**2 * one_row(process, kinds.Variance(kinds.Work()), Exact(), 1.0).value
+    assert abs(row.value - truth) <= row.error < 1e-10
+
+
+def test_a_chain_too_long_for_the_frames_store_still_gets_one_frame(monkeypatch):
+    monkeypatch.setattr(frame, "_MOST_NUMBERS", 1)
+    process = quench(chain(5), np.linspace(0.2, 0.9, 4), tau=0.7)
+    row, truth = (one_row(process, kinds.ExpMagnetization(0.4), s, 0.7) for s in (Tebd(tolerance=1e-5), Exact()))
+    assert row.reliable and abs(row.log_value - truth.log_value) <= row.log_error
