@@ -47,7 +47,7 @@ def test_long_chains_against_reference_values(process, observable, tolerance, tr
 
 
 def test_a_slice_of_the_error_study():
-    found = summary([outcome for seed in range(12) for outcome in run_job(seed, most_spins=10)])
+    found = summary([outcome for seed in range(40) for outcome in run_job(seed, most_spins=10)])
     assert found["covered"] >= 99 and found["worst"] < 10 and found["flagged"] < 5 and found["needless"] < 20
     assert found["capped"] > 0
 

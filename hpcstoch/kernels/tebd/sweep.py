@@ -174,7 +174,7 @@ def evolve(
 
             size, columns = d * stride, ahead * (count // d)  # the window as a matrix [columns][size]
             product(size, size, gram, window, window, (size, 1, size, size), columns, True)
-            most = every or min(chi, d * behind, columns)
+            most = every or min(chi, d * behind, 2 * columns)  # spare directions catch what rounding hides
             room = constant or (most + pad) & ~pad
             rank, largest = leading_basis(gram, size, most, constant > 0, basis, adjoint, room, spare, address(reals))
             kept = constant or (rank + pad) & ~pad

@@ -121,8 +121,12 @@ class Climb:
         return mains, checks, wobble
 
     def _truncation(self, gap: np.ndarray, wobble: np.ndarray) -> np.ndarray:
-        """The rung below is typically a hundred times less accurate; χ = 1, which holds no correlation, far less."""
-        return np.maximum((0.005 if self.ladder[self.rung][1] == 1 else 1.5) * gap, 4 * wobble)
+        """The rung below is typically a hundred times less accurate; χ = 1, which holds no correlation, far less.
+
+        The margin is wider while caution costs only another rung than at the top, where it costs a flag.
+        """
+        margin = 0.005 if self.ladder[self.rung][1] == 1 else 1.5 if self.rung + 1 < len(self.ladder) else 0.8
+        return np.maximum(margin * gap, 4 * wobble)
 
     def _too_large(self, error: np.ndarray, value: Value, share: float) -> np.ndarray:
         """Where an error exceeds its share of the tolerance, and a finer run could do something about it."""

@@ -42,7 +42,7 @@ def cumulant(
     """The estimate at the widest spacing h, a power of two, whose own error does not matter."""
     h = 2.0 ** round(np.log2(0.03 / _site_scale(process, quantity, times[-1])))
     value = yield from backend.rough(Cumulant(quantity, given, order, h), times)
-    h /= 2 ** _halvings(value, order, backend.accuracy / 8)
+    h /= 2 ** min(_halvings(value, order, backend.accuracy / 8), 3)  # truncation can pass for the stencil's error
     for _ in range(_MOST_TRIES):
         formula = Cumulant(quantity, given, order, h)
         estimate = yield from backend.estimate(formula, times)
