@@ -5,7 +5,9 @@ import pytest
 
 from hpcstoch.jobfile import load
 from hpcstoch.problem import observables as kinds
+from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.protocol import solve
 from hpcstoch.solvers.tebd import frame
@@ -82,3 +84,16 @@ def test_a_chain_too_long_for_the_frames_store_still_gets_one_frame(monkeypatch)
     process = quench(chain(5), np.linspace(0.2, 0.9, 4), tau=0.7)
     row, truth = (one_row(process, kinds.ExpMagnetization(0.4), s, 0.7) for s in (Tebd(tolerance=1e-5), Exact()))
     assert row.reliable and abs(row.log_value - truth.log_value) <= row.log_error
+
+
+def test_the_frames_of_a_drive_with_many_pieces_count_as_memory():
+    process = quench(chain(10_000), curve=Curve.sine(1e-3, 0.0, 10.0))
+    with pytest.raises(InputError, match="GiB"):
+        Tebd(chi=2, dt=0.1).check(Problem(process, (10.0,), {"M": kinds.Magnetization()}))
+
+
+@pytest.mark.parametrize("scheme", ["sweep", "supernodes"])
+def test_probability_is_conserved_beyond_full_rank(scheme):
+    process = quench(chain(8), 0.8, (0.2, 1.0), tau=2.0)
+    row = one_row(process, kinds.ExpMagnetization(0.0), Tebd(chi=1000, dt=0.02, scheme=scheme), 2.0)
+    assert abs(row.log_value) < 1e-10

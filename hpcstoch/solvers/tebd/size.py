@@ -42,4 +42,6 @@ def footprint(process: Process, tilt: Tilt, chi: int, supernodes: bool) -> tuple
     seconds = 2 * sites * (1e-7 + 5e-8 * chi + 6e-11 * products)
     state = parts * (sites * d * chi * room + 3 * count * room**2)
     tables = sites * count * (12 + 9 * block * (1 + len(model.curves)))
-    return seconds, 8 * (2 * state + tables + 4 * min(2**22, 512 * sites * d * d * width))
+    band, pieces = sites * d * d * width, sum(len(curve.pieces) for curve in model.curves)
+    frames = max(min(2**22, 512 * band), pieces * band)  # each piece of a drive has at least one
+    return seconds, 8 * (2 * state + tables + 4 * frames)

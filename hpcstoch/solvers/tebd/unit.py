@@ -122,7 +122,8 @@ class _Run:
         line, evolution = self.circuit.line, self.unit.evolution
         sites, edges = self.process.start_log_weights()
         allowed = np.isfinite(sites)
-        self.state = State.product(self.circuit, allowed, self.unit.chi, complex if self.s.imag else float)
+        chi = min(self.unit.chi, max(8, line.d ** min((line.length + 1) // 2, 20)))  # more than full rank only costs
+        self.state = State.product(self.circuit, allowed, chi, complex if self.s.imag else float)
         self.frame = -line.band(np.where(allowed, sites, 0), edges)
         self.state.log_scale = -self.state.total(line, -self.frame)[0].real
         self.held, self.segment, self.step = self.circuit.levels(0.0, before=True), 0, 0
