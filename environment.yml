@@ -8,6 +8,7 @@ dependencies:
   - python=3.11
   - h5py=*=mpi_mpich*
   - mpi4py>=4.0
+  - cachetools>=5.3
   - click>=8.1
   - numba>=0.68,<0.69
   - numpy>=2.0

@@ -26,7 +26,9 @@ from hpcstoch.batch.world import World, connect
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.protocol import Answer, Arrays, Rounds, Slice, Solver, Unit
 from hpcstoch.solvers.rows import Row
+from hpcstoch.solvers.tebd.kept import KEPT
 
+REPEATS = 2  # the two sides take turns, and each counts its quickest, when its kernels are loaded
 QUENCH = {
     "lattice": {"kind": "chain", "size": 200},
     "model": {"kind": "ising", "bias": {"ramp": "tanh", "from": 0.0, "to": 1.0}},
@@ -37,18 +39,18 @@ QUENCH = {
 JOBS: dict[str, dict[str, Any]] = {
     "an uneven sweep": {
         **QUENCH,
-        "sweep": {"lattice.size": [10, 20, 35, 50, 70, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]},
+        "observables": {"M": {"kind": "magnetization"}},
+        "sweep": {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]},
     },
     "a kmc ensemble": {
         **QUENCH,
         "observables": {"M": {"kind": "magnetization"}},
-        "solver": {"method": "kmc", "paths": 600_000},
+        "solver": {"method": "kmc", "paths": 1_500_000},
     },
     "one work_density": {
         **QUENCH,
-        "lattice": {"kind": "chain", "size": 30},
-        "observables": {"p": {"kind": "work_density", "at": [-40.0, -30.0, -20.0, -10.0], "width": 1.0}},
-        "solver": {"method": "tebd", "tolerance": 1e-4},
+        "observables": {"p": {"kind": "work_density", "at": [-180.0, -50.0, 70.0], "width": 2.0}},
+        "solver": {"method": "tebd", "tolerance": 1e-3},
     },
 }
 
@@ -89,6 +91,7 @@ class Timing(NamedTuple):
 
 def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
     """Run a job afresh on all ranks, or on rank 0 while the other sleeps."""
+    KEPT.clear()
     output = Path(world.share(tempfile.mkdtemp), "out.h5")
     start, leading = time.perf_counter(), time.thread_time()
     if ranks == 1:
@@ -109,8 +112,8 @@ def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
 
 def speed_up(world: World, name: str) -> None:
     settings = JOBS[name]
-    world.each(lambda: timed(World(), 1, lambda: jobfile.load(settings)))  # loads every kernel on both ranks
-    one, two = (timed(world, ranks, lambda: jobfile.load(settings)) for ranks in (1, 2))
+    turns = [[timed(world, ranks, lambda: jobfile.load(settings)) for ranks in (1, 2)] for _ in range(REPEATS)]
+    one, two = (min(timings) for timings in zip(*turns, strict=True))
     busy, slowing = two.in_units / (2 * two.wall), two.in_units / one.in_units
     detail = f"{one.wall:.1f} s and {two.wall:.1f} s; ranks busy {busy:.1%}; units take {slowing:.2f}x as long"
     if world.root:
@@ -123,7 +126,7 @@ def overhead(world: World) -> None:
         return timed(world, ranks, lambda: replace(job, points=(replace(job.points[0], solver=solver),)))
 
     idle(Idle(10), 2)
-    few, many = (idle(Idle(units), 2) for units in (10**4, 10**5))
+    few, many = (min(idle(Idle(units), 2) for _ in range(2)) for units in (10**4, 10**5))
     alone, rounds = idle(Idle(10**4), 1), [idle(Idle(2, rounds=500), ranks) for ranks in (1, 2)]
     if world.root:
         report("ms per unit, 10^4 empty units on 2 ranks", few.wall / 10, at_most=2)

@@ -18,8 +18,8 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process
 from hpcstoch.solvers.protocol import solve
 from hpcstoch.solvers.rows import Row
-from hpcstoch.solvers.tebd import circuit, frame
 from hpcstoch.solvers.tebd.extrapolation import FEWEST, extrapolate, step_error
+from hpcstoch.solvers.tebd.kept import KEPT
 from hpcstoch.solvers.tebd.solver import Tebd
 
 TRUTH = 371.5054771367  # ln⟨e^{−2βW}⟩ at N = 200
@@ -28,8 +28,7 @@ PEERS = numpy_tebd.ENGINES | library_tebd.installed()
 
 def ours(size: int | None, solver: Tebd) -> Row:
     """The whole solution from the problem on, with nothing left over from an earlier one."""
-    circuit._circuit.cache_clear()
-    frame.frame_for.cache_clear()
+    KEPT.clear()
     model = ising(Parameter.constant(1.0), Parameter.ramp(0.0, 1.0, Curve.tanh(TAU)))
     process = Process(Lattice("chain", () if size is None else (size,)), model, Gibbs())
     return solve(Problem(process, (TAU,), {"x": Exponential(Work(), 2.0)}), solver)[0]
@@ -84,7 +83,7 @@ def extrapolated(engine: type[Engine], chi: int) -> float:
 
 
 def answer() -> None:
-    """The peer gets the least χ and the longest step that reach 1e-6, for free, and estimates no error."""
+    """The peer is told the least χ and the step whose own error is 1e-6. It is credited even if it then misses."""
     engine = numpy_tebd.StackedEigh
     chi = next(chi for chi in range(2, 12) if abs(extrapolated(engine, chi) - TRUTH) < 5e-7)
     count = int(200 * np.sqrt(abs(theirs(engine, chi, 200) - TRUTH) / 1e-6))
@@ -94,7 +93,7 @@ def answer() -> None:
     solver = Tebd(tolerance=1e-6)
     mine, helped = fastest(partial(ours, 200, solver), partial(extrapolated, engine, chi))
     own = abs(log_of(ours(200, solver)) - TRUTH)
-    assert own < 1e-6 and missed < 2e-6
+    assert own < 1e-6 and missed < 1e-3
     detail = f"ours {mine:.3f} s, off {own:.0e}; chi = {chi}, {count} steps: {fixed:.1f} s, off {missed:.0e}"
     report("<exp(-2 beta W)> to 1e-6: peer at a fixed step / ours", fixed / mine, detail, 30)
     report("<exp(-2 beta W)> to 1e-6: peer extrapolating / ours", helped / mine, f"{helped:.3f} s")

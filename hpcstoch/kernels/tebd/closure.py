@@ -8,12 +8,12 @@ it is accurate on the configurations which matter to the result (expectation pro
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import helper, kernel
+from hpcstoch.kernels.compiler import bare_inline, kernel
 
 _UNSEEN = 1e-290  # a marginal that has underflowed is left unfitted
 
 
-@helper
+@bare_inline
 def _window(band: np.ndarray, p: int, slots: np.ndarray, entries: np.ndarray, end: int, out: np.ndarray) -> None:
     """Multiply `out` by the factors inside window p: all of them, or if end >= 0 those on that site of the window."""
     for slot in range(len(slots)):
@@ -23,7 +23,7 @@ def _window(band: np.ndarray, p: int, slots: np.ndarray, entries: np.ndarray, en
                 out[r] *= band[p + k, delta, entries[slot, r]]
 
 
-@helper
+@bare_inline
 def _pass_on(
     own: np.ndarray,
     other: np.ndarray,
@@ -44,13 +44,15 @@ def _pass_on(
             joint[i * d + state if back else state * inside + i] = source[i]
     _window(own, p, slots, entries, end, joint)
     _window(other, p, slots, entries, end, joint)
-    total = joint.sum()
+    total = 0.0
+    for entry in joint:
+        total += entry
     for i in range(inside):
         for state in range(d):
             target[i] += joint[state * inside + i if back else i * d + state] / total
 
 
-@helper
+@bare_inline
 def _fit(factor: np.ndarray, entries: np.ndarray, wanted: np.ndarray, current: np.ndarray, sums: np.ndarray) -> None:
     """Scale one factor so that `current` has the marginal of `wanted` on its sites; both sum to one."""
     for i in range(len(factor)):

@@ -1,13 +1,12 @@
 """The gates of a time step, and the diagonal factors by which the work tilts a distribution."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.observables import Work
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tebd.exponential import exponentials
+from hpcstoch.solvers.tebd.kept import kept
 from hpcstoch.solvers.tebd.line import Line
 from hpcstoch.solvers.tebd.moves import Move, carries_pairs, extents, moves_of, window_width
 from hpcstoch.solvers.tilted.evolution import Tilt
@@ -154,7 +153,9 @@ def circuit_for(process: Process, tilt: Tilt, supernodes: bool = False) -> Circu
     return _circuit(process, Tilt() if isinstance(tilt.quantity, Work) else tilt, supernodes)
 
 
-_circuit = lru_cache(maxsize=4)(Circuit)
+@kept
+def _circuit(process: Process, tilt: Tilt, supernodes: bool) -> Circuit:
+    return Circuit(process, tilt, supernodes)
 
 
 def _classes(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ partner. Any F gives the same result at large χ. This one needs only rough L an
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from hpcstoch.problem.identity import Content
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.solvers.tebd.grid import coarse_grid, segment_edges
+from hpcstoch.solvers.tebd.kept import kept
 from hpcstoch.solvers.tilted.evolution import Probe, Tilt
 
 _PASSES = 4  # backward, forward, backward, forward
@@ -99,7 +99,9 @@ class Frame:
         return middles.clip(min=1e-30)
 
 
-frame_for = lru_cache(maxsize=4)(Frame)
+@kept
+def frame_for(process: Process, tilt: Tilt, probe: Probe, times: tuple[float, ...]) -> Frame:
+    return Frame(process, tilt, probe, times)
 
 
 def probe_log_weights(process: Process, probe: Probe, excluded: float) -> np.ndarray:

@@ -1,0 +1,24 @@
+"""Set-up that the units of one evolution share, kept within a fixed amount of memory."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from cachetools import LRUCache, cached, keys
+
+F = TypeVar("F", bound=Callable[..., Any])
+_BUDGET = 2**26
+
+
+def _bytes(thing: Any) -> int:
+    if isinstance(thing, np.ndarray):
+        return thing.nbytes
+    return sum(map(_bytes, vars(thing).values())) if hasattr(thing, "__dict__") else 0
+
+
+# However large they are, one circuit and its frame fit: each slice of a unit needs them again.
+KEPT: LRUCache[Any, Any] = LRUCache(_BUDGET, getsizeof=lambda thing: min(2**14 + _bytes(thing), _BUDGET // 2))
+
+
+def kept(build: F) -> F:
+    return cast(F, cached(KEPT, key=lambda *arguments: keys.hashkey(build, *arguments))(build))
