@@ -1,6 +1,6 @@
 """Two ranks against one, and the scheduler's cost per unit. Needs two idle cores.
 
-Both sides of a ratio run in one MPI session with the kernels loaded, and are timed on the wall clock from reading the
+Both sides of a ratio run in one MPI run with the kernels loaded, and are timed on the wall clock from reading the
 job to the written result. Starting Python and MPI is paid once at any number of ranks, and is reported on its own.
 """
 
@@ -36,11 +36,13 @@ QUENCH = {
     "observables": {"exp_2W": {"kind": "exp_work", "k": 2}},
     "solver": {"method": "tebd", "tolerance": 1e-6},
 }
+UNEVEN = {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]}
 JOBS: dict[str, dict[str, Any]] = {
-    "an uneven sweep": {
+    "an uneven sweep": {**QUENCH, "solver": {"method": "tebd", "chi": 24, "dt": 0.05}, "sweep": UNEVEN},
+    "a short sweep to a tolerance": {
         **QUENCH,
-        "observables": {"M": {"kind": "magnetization"}},
-        "sweep": {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]},
+        "observables": {"exp_M": {"kind": "exp_magnetization"}},
+        "sweep": {**UNEVEN, "time.tau": [0.3, 1.0, 3.0, 10.0]},
     },
     "a kmc ensemble": {
         **QUENCH,

@@ -20,7 +20,7 @@ LEVELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PILOT_LEVEL = 3
 _NEAR_ROUNDING = 1e3
 _UNRESOLVED = 0.05
-_SECOND_LEAN, _THIRD_LEAN = 0.56, 0.42
+_SECOND_LEAN, _THIRD_LEAN = 0.55, 0.6  # both above ½, since below it a frame can be thousands of times worse
 
 
 class Sampler(Protocol):
@@ -57,6 +57,7 @@ class Climb:
     history: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
     _before: np.ndarray | float = np.inf  # the truncation error at the last rung
     _stalled: bool = False
+    _known: dict[Resolution, Value] = field(default_factory=dict)
 
     @property
     def chi(self) -> int:
@@ -110,9 +111,10 @@ class Climb:
         chi, lower = self.ladder[self.rung]
         wanted = [Resolution(chi, level) for level in levels]
         wanted += [Resolution(lower, level, _SECOND_LEAN) for level in levels]
-        *values, third = yield from together(
-            map(self.sampler.value, [*wanted, Resolution(chi, PILOT_LEVEL, _THIRD_LEAN)])
-        )
+        aside = Resolution(chi, PILOT_LEVEL, _THIRD_LEAN)
+        new = [resolution for resolution in (*wanted, aside) if resolution not in self._known]
+        self._known.update(zip(new, (yield from together(map(self.sampler.value, new))), strict=True))
+        values, third = [self._known[resolution] for resolution in wanted], self._known[aside]
         for resolution, value in zip(wanted, values, strict=True):
             self.history.setdefault((resolution.chi, self.sampler.steps(resolution.level)), value.raw)
         mains, checks = values[: len(levels)], values[len(levels) :]

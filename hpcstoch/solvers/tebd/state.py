@@ -59,8 +59,8 @@ class State:
         line = circuit.line
         inside, entering = line.inside(frame), line.entering(change)
         inside -= inside[:, :1]
-        peaks = entering.max(axis=1, keepdims=True)
-        frames = np.exp(np.stack([inside, -inside, entering - peaks - inside]))
+        peaks = np.asfortranarray(entering).max(axis=1, keepdims=True)  # short rows are slow to reduce
+        frames = np.exp(np.array([inside, -inside, entering - peaks - inside]))
         self.log_scale += peaks.sum()
         self.exponent += evolve(
             self.tensors, self.bonds, self.carry, self.chi, gates, circuit.placement, circuit.first_gate,
