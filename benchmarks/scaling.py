@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -113,11 +114,16 @@ def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
 
 
 def speed_up(world: World, name: str) -> None:
-    settings = JOBS[name]
-    turns = [[timed(world, ranks, lambda: jobfile.load(settings)) for ranks in (1, 2)] for _ in range(REPEATS)]
-    one, two = (min(timings) for timings in zip(*turns, strict=True))
+    """The control is a whole copy of the job on each core at once, which shows what the cores themselves allow."""
+    load = partial(jobfile.load, JOBS[name])
+    turns = [
+        (timed(world, 1, load), timed(world, 2, load), max(world.each(partial(timed, World(), 1, load))))
+        for _ in range(REPEATS)
+    ]
+    one, two, copies = (min(timings) for timings in zip(*turns, strict=True))
     busy, slowing = two.in_units / (2 * two.wall), two.in_units / one.in_units
     detail = f"{one.wall:.1f} s and {two.wall:.1f} s; ranks busy {busy:.1%}; units take {slowing:.2f}x as long"
+    detail += f"; two separate copies gain {2 * one.wall / copies.wall:.2f}x"
     if world.root:
         report(f"2 ranks against 1, {name}", one.wall / two.wall, detail, at_least=1.9)
 
