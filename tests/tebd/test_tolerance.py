@@ -72,12 +72,21 @@ def test_a_state_that_cannot_occur_gives_a_null_row():
     assert rows[0].value is rows[2].value is None and "probability zero" in rows[0].note and rows[4].value == 0
 
 
-def test_tightening_the_tolerance_reuses_the_runs():
-    problem = Problem(quench(chain(30)), (10.0,), {"x": work(2)})
-    loose, tight = {}, {}
-    drive(Tebd(tolerance=1e-6).plan(problem), loose)
-    drive(Tebd(tolerance=3e-8).plan(problem), tight)
-    assert len(tight) > len(loose) and len(loose.keys() & tight.keys()) >= len(loose) / 2
+def runs_for(size, tolerance):
+    known = {}
+    (row,) = drive(Tebd(tolerance=tolerance).plan(Problem(quench(chain(size)), (10.0,), {"x": work(2)})), known).rows
+    return row.details["chi"], known.keys()
+
+
+def test_a_tighter_tolerance_at_the_same_chi_only_adds_runs():
+    (chi, loose), (same, tight) = runs_for(4, 1e-8), runs_for(4, 1e-11)
+    assert chi == same and loose < tight
+
+
+def test_a_tighter_tolerance_that_raises_chi_reuses_the_climb():
+    (chi, loose), (higher, tight) = runs_for(30, 1e-3), runs_for(30, 1e-9)
+    rungs = [3, 4, 6, 8].index(chi) + 1
+    assert higher > chi and len(loose & tight) == 3 * rungs  # a run, and its two comparisons, on each rung
 
 
 def test_too_many_kinks_to_step_on_still_give_an_honest_error(monkeypatch):
