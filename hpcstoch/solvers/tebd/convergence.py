@@ -127,7 +127,7 @@ class Climb:
 
         The margin is wider while caution costs only another rung than at the top, where it costs a flag.
         """
-        margin = 0.005 if self.ladder[self.rung][1] == 1 else 1.5 if self.rung + 1 < len(self.ladder) else 0.8
+        margin = 0.005 if self.ladder[self.rung][1] == 1 else 1.5 if self.rung + 1 < len(self.ladder) else 0.5
         return np.maximum(margin * gap, 4 * wobble)
 
     def _too_large(self, error: np.ndarray, value: Value, share: float) -> np.ndarray:
