@@ -16,7 +16,7 @@ from hpcstoch.solvers.exact.long_time import check_long_time, long_time_rows
 from hpcstoch.solvers.protocol import Answer, Rounds, Solver, together
 from hpcstoch.solvers.tilted.answer import check_observable, held_to, needs_rounds, observable_rows, shared_probes
 from hpcstoch.solvers.tilted.evolution import Evolution, Probe, Tilt
-from hpcstoch.solvers.tilted.formula import Backend, Estimate, Formula, Reading, Value, limits
+from hpcstoch.solvers.tilted.formula import Backend, Estimate, Formula, Value, limits
 
 _DOUBTFUL = 1e-3  # without a tolerance, a row is flagged if its error exceeds this
 
@@ -75,9 +75,7 @@ class _AllConfigurations(Backend):
                 Evolution(self.process, source.tilt, times, known if source.probe in known else (source.probe,))
             )
         results = yield [ExactEvolution(evolution) for evolution in evolutions]
-        parts = zip(results, evolutions, formula.sources, strict=True)
-        with np.errstate(all="ignore"):
-            return formula([Reading.of(result, evolution, source.probe) for result, evolution, source in parts])
+        return formula.evaluate(formula.sources, evolutions, results)
 
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
         value = yield from self.rough(formula, times)

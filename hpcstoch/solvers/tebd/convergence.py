@@ -54,7 +54,6 @@ class Climb:
     tolerance: float
     ladder: list[tuple[int, int]]
     rung: int = 0
-    history: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
     _before: np.ndarray | float = np.inf  # the truncation error at the last rung
     _stalled: bool = False
     _known: dict[Resolution, Value] = field(default_factory=dict)
@@ -115,8 +114,6 @@ class Climb:
         new = [resolution for resolution in (*wanted, aside) if resolution not in self._known]
         self._known.update(zip(new, (yield from together(map(self.sampler.value, new))), strict=True))
         values, third = [self._known[resolution] for resolution in wanted], self._known[aside]
-        for resolution, value in zip(wanted, values, strict=True):
-            self.history.setdefault((resolution.chi, self.sampler.steps(resolution.level)), value.raw)
         mains, checks = values[: len(levels)], values[len(levels) :]
         main, check = (some[levels.index(PILOT_LEVEL)] for some in (mains, checks))
         wobble = np.maximum(distance(main.raw, third.raw), _misplaced(main, check if lower > 1 else third, third))
@@ -152,5 +149,13 @@ class Climb:
             limits(self.sampler.formula, best, error, self.tolerance, causes),
             settings={"chi": chi, "steps": steps},
             parts={"step_error": step, "truncation_error": truncation},
-            history=[(*run, raw) for run, raw in sorted(self.history.items(), key=lambda item: item[0])],
+            history=self._history(),
         )
+
+    def _history(self) -> list[tuple[int, int, np.ndarray]]:
+        """The first value found at each χ and number of steps, the third frame aside."""
+        first: dict[tuple[int, int], np.ndarray] = {}
+        for (chi, level, lean), value in self._known.items():
+            if lean != _THIRD_LEAN:
+                first.setdefault((chi, self.sampler.steps(level)), value.raw)
+        return [(*run, first[run]) for run in sorted(first)]

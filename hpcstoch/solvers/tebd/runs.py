@@ -12,7 +12,7 @@ from hpcstoch.solvers.tebd.frame import Aim
 from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times, segment_edges
 from hpcstoch.solvers.tebd.unit import TebdEvolution
 from hpcstoch.solvers.tilted.evolution import Evolution, Probe, Tilt
-from hpcstoch.solvers.tilted.formula import Formula, Reading, Source, Value
+from hpcstoch.solvers.tilted.formula import Formula, Source, Value
 from hpcstoch.solvers.tilted.readouts import tilt_of
 
 
@@ -43,9 +43,7 @@ class Runs:
     def value(self, resolution: Resolution) -> Rounds[Value]:
         units = [self.unit(source, resolution) for source in self.sources]
         results = yield units
-        parts = zip(results, units, self.sources, strict=True)
-        with np.errstate(all="ignore"):
-            return self.formula([Reading.of(result, unit.evolution, source.probe) for result, unit, source in parts])
+        return self.formula.evaluate(self.sources, [unit.evolution for unit in units], results)
 
     def steps(self, level: int) -> int:
         return level * max(self._grid(source).steps for source in self.sources)

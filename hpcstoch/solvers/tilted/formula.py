@@ -88,6 +88,12 @@ class Formula(ABC):
     @abstractmethod
     def __call__(self, readings: Sequence[Reading]) -> Value: ...
 
+    def evaluate(self, sources: Sequence[Source], evolutions: Sequence[Evolution], results: Sequence[Arrays]) -> Value:
+        """The value from each source's evolution and its result. `sources` may be this formula's on a shorter chain."""
+        parts = zip(results, evolutions, sources, strict=True)
+        with np.errstate(all="ignore"):
+            return self([Reading.of(result, evolution, source.probe) for result, evolution, source in parts])
+
     def result(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """The number to report, a logarithm if `logarithmic`, and the size of its derivative by `raw`."""
         return raw, 1.0
