@@ -31,6 +31,11 @@ class Walk(Unit):
     start: float
     slices: int
     samples: int
+    builds_on: tuple[str, ...] = ()
+
+    @property
+    def inputs(self):
+        return self.builds_on
 
     @property
     def label(self):
@@ -47,6 +52,7 @@ class Walk(Unit):
     def advance(self, state):
         x, done = (self.start, 0) if state is None else (float(state["x"]), int(state["done"]))
         _obey_environment(self.label, done)
+        x = (x + sum(array.sum() for result in self.received for array in result.values())) % 1
         for _ in range(50):
             x = 3.99 * x * (1 - x)
         if done + 1 < self.slices:
@@ -61,18 +67,24 @@ class Toy(Solver):
     slices: int = 1
     rounds: int = 1
     samples: int = 0
+    chained: bool = False  # each unit reads the results of the round before
 
     def check(self, problem):
         pass
+
+    def warnings(self, problem):
+        return ["this would take for ever"] if self.slices * problem.process.lattice.size > 10**6 else []
 
     def adaptive(self, problem):
         return self.rounds > 1
 
     def plan(self, problem):
         size, mean, history = problem.process.lattice.size, 0.5 + 1e-3 * problem.seed, []
+        units = []
         for number in range(self.rounds):
+            before = tuple(unit.key for unit in units if self.chained)
             starts = [(mean + 0.6180339887 * (block + 1) + 0.0123 * size) % 1 for block in range(self.blocks)]
-            units = [Walk(size, block, start, self.slices, self.samples) for block, start in enumerate(starts)]
+            units = [Walk(size, block, start, self.slices, self.samples, before) for block, start in enumerate(starts)]
             mean = sum(float(result["x"]) for result in (yield units)) / len(units)
             history.append((2, number, mean))
             if os.environ.get("TOY_FAIL") == f"plan {size}":

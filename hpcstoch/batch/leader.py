@@ -9,6 +9,7 @@ from pathlib import Path
 from hpcstoch.batch import shards, stopping
 from hpcstoch.batch.crew import hire
 from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch.preview import warnings
 from hpcstoch.batch.progress import Progress
 from hpcstoch.batch.publish import publish, verdict
 from hpcstoch.batch.run import Options
@@ -33,6 +34,8 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
             ledger = Ledger(plans, archive)
             workspace.begin(job.settings, shard.total if shard else None)
             archive.discard_useless_checkpoints()
+            for warning in warnings(job) if ledger.wanted else ():
+                log.warning("%s", warning)
             what = f"shard {shard.number} of {shard.total}" if shard else counted(ledger.size, "sweep point")
             reused = f", {len(ledger.done)} already done" if ledger.done else ""
             log.info(

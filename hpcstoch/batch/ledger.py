@@ -123,6 +123,8 @@ class Ledger:
             elif key not in self.wanted and (result := self._archive.fetch(key)) is not None:
                 self._count(self._archive.finished[key].description)
                 plan.results[slot] = result
+            elif not self.done.issuperset(unit.inputs):
+                raise ValueError(f"{unit.label} names an input that no earlier round has computed")
             else:
                 self._want(key, unit, cost).slots.append((plan, slot))
                 plan.missing += 1

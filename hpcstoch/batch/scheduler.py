@@ -79,7 +79,11 @@ class Scheduler:
         key, wanted = self._ledger.take()
         self._backlogs[rank].append(wanted.cost)
         saved = self._archive.checkpoints.get(key)
-        return Task(key, wanted.unit, saved.location.path if saved else None)
+        inputs = tuple(self._archive.finished[name].location for name in wanted.unit.inputs)
+        if rank and any(location.path == self._journal.path for location in inputs):
+            self._journal.sync()  # or another node might not see them yet
+        inputs = tuple(location._replace(path=location.path.absolute()) for location in inputs)
+        return Task(key, wanted.unit, saved.location.path if saved else None, inputs)
 
     def _handle(self, event: Event) -> None:
         self._begun = True

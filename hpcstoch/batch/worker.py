@@ -12,9 +12,10 @@ import numpy as np
 
 from hpcstoch.solvers.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
+from hpcstoch.store.archive import read_input
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.journal import Checkpoint, Journal
-from hpcstoch.store.records import Description, Entry
+from hpcstoch.store.records import Description, Entry, Location
 
 log = logging.getLogger("hpcstoch")
 _REPORT_SECONDS = 0.25
@@ -25,6 +26,7 @@ class Task(NamedTuple):
     key: str
     unit: Unit
     checkpoint: Path | None = None
+    inputs: tuple[Location, ...] = ()  # where the results of the unit's inputs lie
 
 
 class Advanced(NamedTuple):
@@ -58,7 +60,7 @@ class _Running:
     """A unit under way."""
 
     def __init__(self, task: Task, folder: Path, rank: int) -> None:
-        self.unit = task.unit
+        self.unit, self._unread_inputs = task.unit, task.inputs
         self.description = Description(task.key, task.unit.label, float(task.unit.cost), 0.0, rank, progress=0.0)
         self.checkpoint = Checkpoint(folder, task.checkpoint)
         self.state: Arrays | None = None
@@ -72,6 +74,9 @@ class _Running:
     def advance(self) -> bool:
         """Do one slice, and say whether it was the last."""
         start = time.perf_counter()
+        if self._unread_inputs:
+            self.unit = self.unit.supplied(map(read_input, self.unit.inputs, self._unread_inputs))
+            self._unread_inputs = ()
         done = self._next_slice()
         # A state must be the same to the unit whether or not it has been on disk, its order in memory included.
         self.state = {name: np.asarray(array, order="C") for name, array in done.arrays.items()}

@@ -1,5 +1,6 @@
 """`hpcstoch check`."""
 
+import logging
 import sys
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import click
 
 from hpcstoch import jobfile
 from hpcstoch.analysis.tables import write_rows
-from hpcstoch.batch.preview import INTERPRETER_BYTES, preview
+from hpcstoch.batch.preview import INTERPRETER_BYTES, preview, warnings
 from hpcstoch.batch.wording import counted, duration, memory
 from hpcstoch.cli.options import format_option, job_argument, set_option
 
@@ -21,6 +22,8 @@ _LISTED = 20
 def check(job: Path, overrides: tuple[str, ...], style: str) -> None:
     """Validate a job, list its work units and estimate memory."""
     loaded = jobfile.load(job, overrides)
+    for warning in warnings(loaded):
+        logging.getLogger("hpcstoch").warning("%s", warning)
     units = preview(loaded)
     if style != "table":
         write_rows([unit._asdict() for unit in units], style, sys.stdout)

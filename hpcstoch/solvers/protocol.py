@@ -5,10 +5,11 @@ the end returns the answer. It must depend on those results alone, because a res
 It runs on the scheduling rank, so it does no heavy work. Only the batch layer schedules and saves.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -35,10 +36,26 @@ class Unit(Content, ABC):
     """A piece of work whose result depends on its fields alone, bit for bit. It is pickled to the rank that runs it."""
 
     revision: ClassVar[int] = 1  # raised when a change of the numerics makes stored states and results stale
+    received: ClassVar[tuple[Arrays, ...]] = ()  # within `advance`: the whole results of `inputs`, read-only
 
     @property
     def key(self) -> str:
         return f"{self.digest}-{self.revision}"
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The keys of units whose results this one reads. Its plan must have yielded them in an earlier round.
+
+        Hold the keys in fields, so that they enter this unit's own key. The rank that runs it reads the results from
+        disk, BULK arrays included, so large ones never pass through the plan.
+        """
+        return ()
+
+    def supplied(self, results: Iterable[Arrays]) -> Self:
+        """A copy that has `received` the results of its inputs. They, and what it caches, are freed with it."""
+        unit = copy.copy(self)
+        object.__setattr__(unit, "received", tuple(map(_read_only, results)))
+        return unit
 
     @property
     @abstractmethod
@@ -60,6 +77,13 @@ class Unit(Content, ABC):
         """Work for about a second at most, from `state` (None at first), which may be changed in place."""
 
 
+def _read_only(result: Arrays) -> Arrays:
+    views = {name: np.asarray(array, order="C").view() for name, array in result.items()}
+    for view in views.values():
+        view.flags.writeable = False
+    return views
+
+
 Rounds = Generator[Sequence[Unit], Sequence[Arrays], T]
 
 
@@ -78,7 +102,14 @@ class Solver(ABC):
 
     @abstractmethod
     def check(self, problem: Problem) -> None:
-        """Raise an `InputError` that names a solver that can, if this one cannot. Quick at any size."""
+        """Raise an `InputError` with the cause if this solver cannot take the problem. Quick at any size.
+
+        The message names no other solver: the job's reader asks them all, and adds those that accept.
+        """
+
+    def warnings(self, problem: Problem) -> list[str]:
+        """What `check` and `run` should say at the start, such as that the job would practically never finish."""
+        return []
 
     @abstractmethod
     def plan(self, problem: Problem) -> Rounds[Answer]: ...
@@ -105,8 +136,10 @@ def together(plans: Iterable[Rounds[T]]) -> Rounds[list[T]]:
     return [answers[index] for index in sorted(answers)]
 
 
-def complete(unit: Unit) -> Arrays:
-    """Run a unit to its end, here and now."""
+def complete(unit: Unit, known: Mapping[str, Arrays] | None = None) -> Arrays:
+    """Run a unit to its end, here and now. `known` holds the results of its inputs by key."""
+    if unit.inputs:
+        unit = unit.supplied((known or {})[key] for key in unit.inputs)
     done = unit.advance(None)
     while not done.finished:
         done = unit.advance(done.arrays)
@@ -124,7 +157,7 @@ def drive(plan: Rounds[T], known: dict[str, Arrays] | None = None) -> T:
             return stop.value
         for unit in units:
             if unit.key not in known:
-                known[unit.key] = complete(unit)
+                known[unit.key] = complete(unit, known)
         results = [known[unit.key] for unit in units]
 
 

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,12 @@ class RecordReader:
             raise DamagedRecord
         return record
 
+    def result(self, key: str, location: Location, bulk: bool = True) -> tuple[Description, Arrays]:
+        description, arrays = records.decode(self.read(location), bulk)
+        if description.key != key:
+            raise DamagedRecord
+        return description, arrays
+
     def close(self) -> None:
         while self._descriptors:
             os.close(self._descriptors.popitem()[1])
@@ -87,15 +94,13 @@ class Archive:
         elif key not in self.finished:
             self.failed[key] = entry.description
 
-    def fetch(self, key: str) -> Arrays | None:
-        """A finished unit's result, less its per-path data; None if it has to be computed."""
+    def fetch(self, key: str, bulk: bool = False) -> Arrays | None:
+        """A finished unit's result, with or without its per-path data; None if it has to be computed."""
         entry = self.finished.get(key)
         if entry is None:
             return None
         try:
-            description, arrays = records.decode(self._reader.read(entry.location), bulk=False)
-            if description.key != key:
-                raise DamagedRecord
+            description, arrays = self._reader.result(key, entry.location, bulk)
         except DamagedRecord:
             self._complain(f"{entry.location.path}: the result of {entry.description.label} is damaged")
             del self.finished[key]
@@ -141,6 +146,19 @@ class Archive:
     def _complain(self, damage: str) -> None:
         if self._warn:
             log.warning("%s; only that work is done again", damage)
+
+
+def read_input(key: str, location: Location) -> Arrays:
+    """The whole result of a finished unit, for a worker whose unit builds on it."""
+    try:
+        with closing(RecordReader()) as reader:
+            return reader.result(key, location)[1]
+    except DamagedRecord:
+        if location.in_result:  # a gather may have rewritten the file since it was indexed
+            with closing(Archive(result=location.path, warn=False)) as archive:
+                if (result := archive.fetch(key, bulk=True)) is not None:
+                    return result
+        raise OSError(f"{location.path} was damaged during the run; the same command repairs it") from None
 
 
 def _listed(folder: Path | None, suffix: str) -> list[Path]:
