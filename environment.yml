@@ -10,7 +10,7 @@ dependencies:
   - mpi4py>=4.0
   - cachetools>=5.3
   - click>=8.1
-  - numba>=0.68,<0.69
+  - numba>=0.68
   - numpy>=2.0
   - rich>=13
   - scipy>=1.13

@@ -1,19 +1,17 @@
 """The decorators that make kernels. A subpackage's kernels may call only each other and the files beside this one."""
 
 import logging
-import pickle
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, serialize, sigutils
-from numba.core.compiler import CompileResult
-from numba.core.compiler_lock import global_compiler_lock
+from llvmlite import binding
 
+from hpcstoch.kernels import internals
 from hpcstoch.kernels.cache import Entry, digest, source_digest
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -21,7 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Sums may be reordered, which lets them vectorize, but infinities and NaNs keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 # Numba's settings that change the code it makes.
-_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT", "ENABLE_AVX")
 _imported_source = cache(source_digest)
 
 
@@ -47,27 +45,33 @@ def bare_inline(function: F) -> F:
 
 def kernel(function: F) -> F:
     """A function that Python calls. It is cached on disk; one process of a node compiles it while the others wait."""
-    dispatcher = _dispatcher(function)
-    if numba.config.DISABLE_JIT or not function.__module__.startswith(f"{__package__}."):
-        return cast(F, dispatcher)  # source elsewhere is not hashed, so its code could go stale
-    disk = dispatcher._cache = _DiskCache(function)
-    load_or_compile = dispatcher.compile
-
-    def once_per_node(signature: Any) -> Any:
-        with global_compiler_lock:  # always taken before a claim, or two threads could wait for each other
-            entry = disk.entry(signature, dispatcher.targetctx)
-            if tuple(sigutils.normalize_signature(signature)[0]) in dispatcher.overloads or entry.read():
-                return load_or_compile(signature)
-            with entry.claim():
-                return load_or_compile(signature)
-
-    dispatcher.compile = once_per_node
+    dispatcher, family = _dispatcher(function), _family(function)
+    # Source elsewhere is not hashed, so its code could go stale.
+    if not numba.config.DISABLE_JIT and function.__module__.startswith(f"{__package__}."):
+        internals.keep_on_disk(
+            dispatcher,
+            partial(_entry, function),
+            on_miss=partial(_announce, family),
+            fresh=lambda: source_digest(family) == _imported_source(family),  # or old and new source may have mixed
+        )
     return cast(F, dispatcher)
+
+
+@cache
+def processor() -> tuple[str, str, str]:
+    """What Numba compiles for: the platform, the processor, and its features as in "+avx2,-avx512f"."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot tell on every platform, and then goes by the name
+            features = ""
+    return binding.get_process_triple(), name or binding.get_host_cpu_name(), features
 
 
 def _dispatcher(function: Callable[..., Any], **options: bool) -> Any:
     _imported_source(_family(function))  # hashed as it is imported, not as it may be later
-    return numba.njit(no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
+    return numba.njit(**internals.known_options(no_cfunc_wrapper=True, **options), **_OPTIONS)(function)
 
 
 def _family(function: Callable[..., Any]) -> str:
@@ -75,37 +79,16 @@ def _family(function: Callable[..., Any]) -> str:
     return function.__module__.removeprefix(f"{__package__}.").partition(".")[0]
 
 
-class _DiskCache(caching.NullCache):
-    """Replaces Numba's cache, whose index files can pair a signature with another's code when two nodes write."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.family = _family(function)
-
-    def entry(self, signature: Any, context: Any) -> Entry:
-        arguments, returned = sigutils.normalize_signature(signature)
-        identity = (
-            (self.function.__module__, self.function.__qualname__, self.function.__code__.co_firstlineno),
-            [_described(kind) for kind in (*arguments, returned)],
-            context.codegen().magic_tuple(),  # the processor and its features
-            (sys.version, np.__version__, numba.__version__, llvmlite.__version__),
-            [getattr(numba.config, name, None) for name in _SETTINGS],
-        )
-        name = f"{self.function.__name__}-{digest(repr(identity).encode())}"
-        return Entry(f"{self.family}-{_imported_source(self.family)}/{name}")
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        if data := self.entry(signature, context).read():
-            return CompileResult._rebuild(context, *pickle.loads(data))
-        _announce(self.family)
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if compiled.library.has_dynamic_globals:
-            logging.getLogger("hpcstoch").warning("%s holds addresses and cannot be cached", self.function.__name__)
-        elif source_digest(self.family) == _imported_source(self.family):  # or old and new source may have mixed
-            self.entry(signature, compiled.target_context).write(serialize.dumps(compiled._reduce()))
+def _entry(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Entry:
+    identity = (
+        (function.__module__, function.__qualname__, function.__code__.co_firstlineno),
+        [_described(kind) for kind in kinds],
+        processor(),
+        (sys.version, np.__version__, numba.__version__, llvmlite.__version__),
+        [getattr(numba.config, name, None) for name in _SETTINGS],
+    )
+    family = _family(function)
+    return Entry(f"{family}-{_imported_source(family)}/{function.__name__}-{digest(repr(identity).encode())}")
 
 
 def _described(kind: Any) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""The kernel cache, tried on a copy of the two modules with a small family of kernels beside them."""
+"""The kernel cache, tried on a copy of the shared modules with a small family of kernels beside them."""
 
 import errno
 import fcntl
@@ -31,6 +31,7 @@ def difference(pair):
 SCRIPT = """
 import collections, logging, sys
 logging.basicConfig(level=logging.INFO)
+exec(sys.argv[3])
 from hpcstoch.kernels.toy.caller import difference
 Pair = collections.namedtuple("Pair", sys.argv[1])
 exec(sys.argv[2])
@@ -44,7 +45,7 @@ class Install:
         self.kernels = folder / "install" / "hpcstoch" / "kernels"
         self.callee = self.kernels / "toy" / "callee.py"
         self.callee.parent.mkdir(parents=True)
-        for name in ("cache.py", "compiler.py"):
+        for name in ("cache.py", "compiler.py", "internals.py"):
             shutil.copy(Path(cache.__file__).with_name(name), self.kernels)
         for package in (self.kernels.parent, self.kernels, self.callee.parent):
             (package / "__init__.py").touch()
@@ -52,10 +53,10 @@ class Install:
         self.callee.with_name("caller.py").write_text(CALLER)
         (folder / "tmp").mkdir()
 
-    def start(self, fields="a b", first="", kept_in="cache"):
+    def start(self, fields="a b", first="", before_import="", kept_in="cache"):
         folders = {"HPCSTOCH_CACHE": str(self.folder / kept_in), "TMPDIR": str(self.folder / "tmp")}
         return subprocess.Popen(
-            [sys.executable, "-B", "-c", SCRIPT, fields, first],
+            [sys.executable, "-B", "-c", SCRIPT, fields, first, before_import],
             cwd=self.folder / "install",
             env=os.environ | folders,
             stdout=subprocess.PIPE,
@@ -96,6 +97,21 @@ def test_nothing_stale_is_loaded(install):
     assert outcome(install.start(fields="b a")) == (6, True)
     install.callee.write_text(CALLEE.format(3))
     assert outcome(install.start()) == (9, True)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import numba.core.compiler as c; del c.CompileResult._reduce",
+        "import numba.core.compiler as c; c.CompileResult._reduce = lambda self, new_argument: None",
+    ],
+    ids=["gone", "changed"],
+)
+def test_kernels_still_run_if_numba_changes_what_the_cache_needs(install, change):
+    process = install.start(before_import=change)
+    output, log = process.communicate(timeout=120)
+    assert output == "6\n" and log.count("cannot be kept with this version of Numba") == 1
+    assert not (install.folder / "cache").exists()
 
 
 def test_code_is_not_kept_if_its_source_changed_under_the_process(install):

@@ -4,8 +4,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from hpcstoch.kernels.tebd.simd import INT32
 
 Lanes = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
@@ -30,7 +31,7 @@ def lanes(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = _VECTOR(None)
         for index, value in enumerate(args):
-            vector = builder.insert_element(vector, value, cgutils.int32_t(index))
+            vector = builder.insert_element(vector, value, INT32(index))
         return vector
 
     return _LANES(*[types.float64] * 4), emit
@@ -63,6 +64,5 @@ def load(context: Any, pointer: Any) -> Any:
 def store(context: Any, pointer: Any, x: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[1], builder.bitcast(args[0], _VECTOR.as_pointer()), align=8)
-        return context.get_dummy_value()
 
     return types.none(pointer, x), emit
