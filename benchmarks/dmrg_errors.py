@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.timing import report
 from hpcstoch.jobfile import load
+from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.solvers.exact.long_time import long_time_rows
-from hpcstoch.solvers.protocol import drive, solve
 
 KINDS = ("scgf", "stationary_rate", "rate_function", "stationary_profile")
 

@@ -11,15 +11,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import report
+from hpcstoch.measure import kinds
 from hpcstoch.models.ising import ising
-from hpcstoch.problem import observables as kinds
+from hpcstoch.planning.protocol import solve
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.protocol import solve
-from hpcstoch.solvers.rows import Row
 from hpcstoch.solvers.tebd.solver import Tebd
 
 

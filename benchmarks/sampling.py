@@ -14,17 +14,18 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import fastest, report
+from hpcstoch.measure.kinds import Magnetization, Mean
 from hpcstoch.models.ising import ising
+from hpcstoch.planning.protocol import complete, solve
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.observables import Magnetization, Mean, Work
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process
+from hpcstoch.problem.quantities import Work
+from hpcstoch.sampling.starts import make_starts
+from hpcstoch.sampling.streams import new_stream
+from hpcstoch.sampling.units import Block
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.kmc.starts import make_starts
-from hpcstoch.solvers.kmc.streams import new_stream
-from hpcstoch.solvers.kmc.units import Block
-from hpcstoch.solvers.protocol import complete, solve
 
 TAU = 10.0
 RAMP = Curve.tanh(TAU)

@@ -24,9 +24,9 @@ from hpcstoch import jobfile
 from hpcstoch.batch.launcher import THREAD_VARIABLES
 from hpcstoch.batch.run import Options, run
 from hpcstoch.batch.world import World, connect
+from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Slice, Solver, Unit
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.protocol import Answer, Arrays, Rounds, Slice, Solver, Unit
-from hpcstoch.solvers.rows import Row
 from hpcstoch.solvers.tebd.kept import KEPT
 
 REPEATS = 2  # the two sides take turns, and each counts its quickest, when its kernels are loaded

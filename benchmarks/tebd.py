@@ -10,14 +10,15 @@ from threadpoolctl import threadpool_limits
 from benchmarks import library_tebd, numpy_tebd
 from benchmarks.numpy_tebd import TAU, Engine, evolve
 from benchmarks.timing import fastest, report
+from hpcstoch.measure.kinds import Exponential
 from hpcstoch.models.ising import ising
+from hpcstoch.planning.protocol import solve
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.observables import Exponential, Work
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process
-from hpcstoch.solvers.protocol import solve
-from hpcstoch.solvers.rows import Row
+from hpcstoch.problem.quantities import Work
 from hpcstoch.solvers.tebd.extrapolation import FEWEST, extrapolate, step_error
 from hpcstoch.solvers.tebd.kept import KEPT
 from hpcstoch.solvers.tebd.solver import Tebd

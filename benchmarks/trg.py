@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import numpy_trg
 from benchmarks.timing import fastest, report
-from hpcstoch.problem.observables import PartitionFunction
+from hpcstoch.measure.kinds import PartitionFunction
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.protocol import solve
 from hpcstoch.solvers.trg.solver import Trg
 from tests.builders import quench, square
 from tests.equilibrium.truth import kaufman

@@ -9,7 +9,7 @@ import numba
 
 from benchmarks.timing import report
 from hpcstoch import jobfile
-from hpcstoch.solvers.protocol import solve
+from hpcstoch.planning.protocol import solve
 
 RAMP = {"kind": "ising", "coupling": 0.4, "bias": {"ramp": "tanh", "from": 0, "to": 1}}
 CHAIN = {"kind": "chain", "size": 14}

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import eig
 
 from hpcstoch.problem.model import ACTIVITY
-from hpcstoch.problem.observables import Count, Integral, Work
+from hpcstoch.problem.quantities import Count, Integral, Work
 
 
 class Enumeration:

@@ -1,9 +1,9 @@
 """Comparing a solver's rows with the truth."""
 
-from hpcstoch.problem.observables import bounds_logarithm
+from hpcstoch.measure.kinds import bounds_logarithm
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.protocol import solve
 
 
 def one_row(process, observable, solver, time=10.0):

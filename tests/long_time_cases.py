@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcstoch.measure.kinds import LongTime
 from hpcstoch.models.asep import RESERVOIRS
 from hpcstoch.models.asep import asep as asep_model
 from hpcstoch.models.contact import contact as contact_model
@@ -10,9 +11,9 @@ from hpcstoch.models.fredrickson_andersen import fredrickson_andersen
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.observables import Count, Integral, LongTime
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process, Product
+from hpcstoch.problem.quantities import Count, Integral
 from tests.builders import chain, quench, square
 
 ACTIVITY = Count("activity")

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 
-from hpcstoch.solvers.rows import Row
+from hpcstoch.planning.rows import Row
 from hpcstoch.store.results import Result
 from tests.jobs import job
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from hpcstoch.problem import observables as o
+from hpcstoch.measure import kinds as o
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Lattice, Places
 from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
@@ -11,7 +12,6 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process, Product
 from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.protocol import solve
 from hpcstoch.solvers.tebd.solver import Tebd
 
 TAU = 1.0

@@ -16,8 +16,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from hpcstoch.cli import main
-from hpcstoch.solvers.protocol import BULK, Answer, Slice, Solver, Unit
-from hpcstoch.solvers.rows import Row
+from hpcstoch.planning.protocol import BULK, Answer, Slice, Solver, Unit
+from hpcstoch.planning.rows import Row
 
 MODULE = "hpcstoch.solvers.dmrg.solver"
 

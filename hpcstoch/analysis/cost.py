@@ -14,12 +14,13 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from hpcstoch.jobfile import Job, Point
+from hpcstoch.measure.kinds import ExpMagnetization, Exponential, Probability, RelativeVariance
+from hpcstoch.planning.protocol import Solver, complete, solve
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import ExpMagnetization, Exponential, Observable, Probability, RelativeVariance
 from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.quantities import Observable
+from hpcstoch.sampling.units import Block
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.kmc.units import Block
-from hpcstoch.solvers.protocol import Solver, complete, solve
 from hpcstoch.solvers.registry import solver_class
 
 T = TypeVar("T")

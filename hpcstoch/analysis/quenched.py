@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, Rows, kind_of, label, sweep_axes
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.rows import Row
 from hpcstoch.store.results import NUMBERS, Result
 
 SEED = "model.disorder_seed"

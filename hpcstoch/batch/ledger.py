@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Unit
 from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.protocol import Answer, Arrays, Rounds, Unit
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.records import Description
 

@@ -10,10 +10,10 @@ from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.wording import counted
 from hpcstoch.batch.world import World
 from hpcstoch.jobfile import Job
-from hpcstoch.problem.observables import LongTime
+from hpcstoch.measure.kinds import LongTime
+from hpcstoch.planning.protocol import Answer
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.protocol import Answer
-from hpcstoch.solvers.rows import Row
 from hpcstoch.store import files, writer
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.contents import Contents, result_contents

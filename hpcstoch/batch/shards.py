@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hpcstoch.jobfile import Job, Point
+from hpcstoch.planning.protocol import Answer, Rounds, Unit
 from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.protocol import Answer, Rounds, Unit
 
 MAX_SHARDS = 100_000
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.solvers.protocol import BULK, Arrays, Slice, Unit
+from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
 from hpcstoch.store.archive import read_input
 from hpcstoch.store.files import StorageError

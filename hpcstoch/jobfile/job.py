@@ -17,9 +17,9 @@ from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Overrides, Sweep, overridden, read_sweep
 from hpcstoch.jobfile.system import System, read_system
 from hpcstoch.jobfile.table import Settings, Table
+from hpcstoch.planning.protocol import Solver
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.protocol import Solver
 
 T = TypeVar("T")
 _SYSTEM = ("lattice", "time", "model", "initial")

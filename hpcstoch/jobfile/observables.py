@@ -13,7 +13,7 @@ from hpcstoch.jobfile.series import read_series
 from hpcstoch.jobfile.states import read_pattern, read_state, state_table
 from hpcstoch.jobfile.system import System
 from hpcstoch.jobfile.table import REQUIRED, Table
-from hpcstoch.problem import observables as o
+from hpcstoch.measure import kinds as o
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.model import ACTIVITY
@@ -101,12 +101,12 @@ def _correlation(entry: _Entry) -> o.Observable:
 
 
 def _exp_work(entry: _Entry) -> o.Observable:
-    return o.Exponential(entry.work(), entry.number("k", 1) * entry.system.process.model.beta, entry.given())
+    return o.Exponential(entry.work(), entry.number("k", 1) * entry.system.process.model.fixed_beta, entry.given())
 
 
 def _thermodynamic(kind: type[o.Observable], entry: _Entry) -> o.Observable:
     entry.needs_energy()
-    if kind is not o.PartitionFunction and entry.system.process.model.beta == 0:
+    if kind is not o.PartitionFunction and entry.system.process.model.fixed_beta == 0:
         raise InputError(entry.table.name, "a free energy needs model.beta > 0")
     return kind()
 

@@ -8,8 +8,8 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from hpcstoch.jobfile import values
 from hpcstoch.jobfile.table import REQUIRED, Settings, Table
+from hpcstoch.planning.protocol import Solver
 from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.protocol import Solver
 from hpcstoch.solvers.registry import METHODS, solver_class
 
 _CONVERTERS = {int: values.integer, float: values.number, bool: values.flag, str: values.name}

@@ -24,6 +24,7 @@ class Curve(Content):
     pieces: np.ndarray  # (pieces, 4)
     initial: float
     final: float
+    name: str = ""  # keeps a curve whose values are varied apart from any other that happens to equal it
 
     @classmethod
     def table(cls, times: Sequence[float], values: Sequence[float], tau: float) -> "Curve":
@@ -78,7 +79,7 @@ class Curve(Content):
         tau = self.times[-1]
         offset, scale, omega, phase = self.pieces[::-1].T
         pieces = np.stack([offset, scale, -omega, phase + omega * tau], axis=1)
-        return Curve(self.shape, tau - self.times[::-1], pieces, self.final, self.initial)
+        return Curve(self.shape, tau - self.times[::-1], pieces, self.final, self.initial, self.name)
 
     def _locate(self, t: ArrayLike, before: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         t = np.asarray(t, dtype=float)
@@ -130,3 +131,15 @@ class Parameter(Content):
 
     def reversed(self) -> "Parameter":
         return self if self.curve is None else replace(self, curve=self.curve.reversed())
+
+
+@dataclass(frozen=True, eq=False)
+class Knots(Content):
+    """The values through which a curve of straight pieces runs, as things to take derivatives by.
+
+    Raising value k by ε adds ε·directions[k] to the curve. A direction breaks only where the curve does. If its
+    `initial` is not 0, it also changes the parameters before t = 0, and so a Gibbs start.
+    """
+
+    curve: Curve  # one of `Model.curves`
+    directions: tuple[Curve, ...]

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,18 +13,21 @@ class Content:
 
     The class's name and its fields' names are part of the digest, and through work units part of the file format.
     A field at its default is left out, so a new field with a default keeps old checkpoints valid. A field declared
-    with `compare=False` never counts.
+    with `compare=False` never counts. To rename a class, give it its former name as `stored_name`; to rename a field,
+    give it `field(metadata={"stored_name": ...})`.
     """
+
+    stored_name: ClassVar[str | None] = None  # not inherited
 
     @cached_property
     def digest(self) -> str:
-        parts = [type(self).__name__.encode()]
+        parts = [(vars(type(self)).get("stored_name") or type(self).__name__).encode()]
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             if not field.compare:
                 continue
             encoded = _encode(getattr(self, field.name))
             if field.default is dataclasses.MISSING or encoded != _encode(field.default):
-                parts.append(field.name.encode() + b"=" + encoded)
+                parts.append(field.metadata.get("stored_name", field.name).encode() + b"=" + encoded)
         return hashlib.blake2b(b";".join(parts), digest_size=16).hexdigest()
 
     def __eq__(self, other: object) -> bool:

@@ -3,16 +3,22 @@
 Everywhere below a state is its index into `Model.states`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcstoch.problem.drive import Curve, Parameter
+from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.identity import Content
 from hpcstoch.problem.lattice import Places
 
 ACTIVITY = "activity"  # the count that every jump raises by one
+# Unless a model declares counts of these names, each jump adds its ΔE to one, and ln(rate/rate back) to the other.
+HEAT, ENTROPY = "heat", "entropy"
+COLDEST = 1e120  # β at zero temperature: any ΔE that a job can give is frozen out, and β·ΔE and β² stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +65,29 @@ class EnergyTerm(Content):
 
 
 @dataclass(frozen=True, eq=False)
+class Bath(Content):
+    """A β that is driven, differs between sites or is infinite. Each site's thermal moves use its own."""
+
+    parameter: Parameter  # of sites
+    is_temperature: bool = False  # the parameter is 1/β
+
+    @property
+    def key(self) -> str:
+        return "model.temperature" if self.is_temperature else "model.beta"
+
+    def betas(self, values: np.ndarray) -> np.ndarray:
+        """β, from values of the parameter."""
+        return 1 / np.maximum(values, 1 / COLDEST) if self.is_temperature else np.maximum(values, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
 class Model(Content):
     states: tuple[int | str, ...]  # the labels that users write
     values: tuple[float, ...]  # z of each state; M = Σ z
     jumps: tuple[Jump, ...] = ()
     thermal: Thermal | None = None
     energy: tuple[EnergyTerm, ...] = ()
-    beta: float = 1.0
+    beta: float | Bath = 1.0
     counts: tuple[str, ...] = ()  # names of the counts besides ACTIVITY
 
     @property
@@ -74,7 +96,33 @@ class Model(Content):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [jump.rate for jump in self.jumps] + [term.strength for term in self.energy]
+        bath = [self.beta.parameter] if isinstance(self.beta, Bath) else []
+        return [jump.rate for jump in self.jumps] + [term.strength for term in self.energy] + bath
+
+    @property
+    def fixed_beta(self) -> float:
+        """β, for what has a meaning only if that is one finite number."""
+        if isinstance(self.beta, Bath):
+            raise InputError(self.beta.key, "must be one constant above zero temperature for what this job asks")
+        return self.beta
+
+    def betas(self, t: ArrayLike, before: bool = False) -> np.ndarray:
+        """Each site's β at t, or just before; shape (*t.shape, 1 or sites)."""
+        if isinstance(self.beta, Bath):
+            return self.beta.betas(self.beta.parameter(t, before))
+        return np.full((*np.shape(t), 1), self.beta)
+
+    def beta_range(self) -> tuple[float, float]:
+        """The least and the greatest β of any site at any time."""
+        if not isinstance(self.beta, Bath):
+            return self.beta, self.beta
+        betas = self.beta.betas(np.array(self.beta.parameter.bounds()))
+        return float(betas.min()), float(betas.max())
+
+    @property
+    def freezes(self) -> bool:
+        """Whether some site is at zero temperature at some time."""
+        return self.beta_range()[1] > COLDEST / 2
 
     @property
     def curves(self) -> list[Curve]:
@@ -99,8 +147,18 @@ class Model(Content):
 
     def reversed(self) -> "Model":
         """The same model with every drive run backwards from τ."""
+        return self.mapped(Parameter.reversed)
+
+    def held(self, t: float, before: bool = False) -> "Model":
+        """The undriven model with the parameters that this one has at t, or just before."""
+        return self.mapped(lambda parameter: Parameter.constant(parameter(t, before)))
+
+    def mapped(self, change: Callable[[Parameter], Parameter]) -> "Model":
+        """The model with each of its parameters changed."""
+        beta = self.beta
         return replace(
             self,
-            jumps=tuple(replace(jump, rate=jump.rate.reversed()) for jump in self.jumps),
-            energy=tuple(replace(term, strength=term.strength.reversed()) for term in self.energy),
+            jumps=tuple(replace(jump, rate=change(jump.rate)) for jump in self.jumps),
+            energy=tuple(replace(term, strength=change(term.strength)) for term in self.energy),
+            beta=replace(beta, parameter=change(beta.parameter)) if isinstance(beta, Bath) else beta,
         )

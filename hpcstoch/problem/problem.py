@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hpcstoch.problem.observables import Observable
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Observable
 
 
 @dataclass(frozen=True)

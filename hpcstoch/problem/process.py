@@ -24,26 +24,43 @@ class Product(Content):
 
 
 @dataclass(frozen=True, eq=False)
+class Stationary(Content):
+    """Where `origin` ends up under the parameters just before t = 0. If there is one steady state, any origin does."""
+
+    origin: Product
+
+
+Start = Gibbs | Product | Stationary
+
+
+@dataclass(frozen=True, eq=False)
 class Process(Content):
     lattice: Lattice
     model: Model
-    start: Gibbs | Product
+    start: Start
 
     @property
     def starts_in_equilibrium(self) -> bool:
-        return isinstance(self.start, Gibbs) and self.start.beta in (None, self.model.beta)
+        return isinstance(self.start, Gibbs) and self.start.beta in (None, *self.model.betas(0.0, before=True)[:1])
 
     @property
     def uniform(self) -> bool:
         """No parameter varies from place to place, so the same model and start fit a lattice of another size."""
-        return self.model.uniform and (isinstance(self.start, Gibbs) or len(self.start.probabilities) == 1)
+        start = self.start.origin if isinstance(self.start, Stationary) else self.start
+        return self.model.uniform and (isinstance(start, Gibbs) or len(start.probabilities) == 1)
+
+    def prelude(self) -> "Process":
+        """The undriven process whose long-time limit a stationary start is."""
+        assert isinstance(self.start, Stationary)
+        return Process(self.lattice, self.model.held(0.0, before=True), self.start.origin)
 
     def start_log_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """ln P(z, 0) up to a constant: of sites, (1 or sites, d), and of edges, (1 or edges, d, d). May hold −inf."""
+        assert not isinstance(self.start, Stationary), "a stationary start has no closed form; evolve its prelude"
         if isinstance(self.start, Product):
             with np.errstate(divide="ignore"):
                 return np.log(self.start.probabilities), np.zeros((1, self.model.d, self.model.d))
-        beta = self.model.beta if self.start.beta is None else self.start.beta
+        beta = self.model.betas(0.0, before=True)[0] if self.start.beta is None else self.start.beta
         sites, edges = self.model.energy_tables(0.0, before=True)
         return -beta * sites, -beta * edges
 

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from hpcstoch.solvers.protocol import Solver
+from hpcstoch.planning.protocol import Solver
 
 METHODS = ("tebd", "exact", "kmc", "trg", "dmrg")
 

@@ -7,8 +7,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.protocol import Arrays
 from hpcstoch.store import hdf5, records, results
 from hpcstoch.store.files import discard
 from hpcstoch.store.journal import CHECKPOINT, JOURNAL

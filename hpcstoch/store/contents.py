@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from hpcstoch.solvers.protocol import Answer
-from hpcstoch.solvers.rows import Row
+from hpcstoch.planning.protocol import Answer
+from hpcstoch.planning.rows import Row
 from hpcstoch.store import hdf5
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.provenance import Attributes, provenance

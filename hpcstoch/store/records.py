@@ -15,7 +15,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from hpcstoch.solvers.protocol import BULK, Arrays
+from hpcstoch.planning.protocol import BULK, Arrays
 
 MAGIC = b"\x89HPCSTO1"
 _HEADER = struct.Struct("<8sIIQI")  # magic; length and CRC of the description; length and CRC of the data

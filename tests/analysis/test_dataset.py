@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hpcstoch
-from hpcstoch.solvers.rows import Row
+from hpcstoch.planning.rows import Row
 from hpcstoch.store import results
 from tests.jobs import settings
 from tests.results import SEED, result

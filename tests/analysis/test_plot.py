@@ -7,8 +7,8 @@ from hpcstoch.analysis.plot.figure import make_figure, save
 from hpcstoch.analysis.plot.panels import Options, choose_panels
 from hpcstoch.cli import execute
 from hpcstoch.cli import plot as command
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.rows import Row
 from hpcstoch.store import results
 from tests.results import SEED, result
 

@@ -3,7 +3,7 @@
 import pytest
 
 from hpcstoch import jobfile
-from hpcstoch.solvers.protocol import drive
+from hpcstoch.planning.protocol import drive
 from hpcstoch.store import results
 from tests.desk import RUN, numbers
 

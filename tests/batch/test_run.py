@@ -7,7 +7,7 @@ import h5py
 import pytest
 
 from hpcstoch import jobfile
-from hpcstoch.solvers.protocol import drive
+from hpcstoch.planning.protocol import drive
 from hpcstoch.store import results
 from tests.desk import JOB, RUN, numbers
 

@@ -13,9 +13,9 @@ import pytest
 
 import hpcstoch
 from hpcstoch.analysis import tables
+from hpcstoch.planning.protocol import Answer
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.protocol import Answer
-from hpcstoch.solvers.rows import Row
 from hpcstoch.store import reports, results
 from tests.desk import ROOT, RUN
 

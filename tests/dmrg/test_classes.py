@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
+from hpcstoch.planning.protocol import complete
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import EnergyTerm
 from hpcstoch.problem.process import Gibbs
 from hpcstoch.solvers.dmrg.classes import Classes
 from hpcstoch.solvers.dmrg.sector import count_varies
-from hpcstoch.solvers.protocol import complete
 from tests import long_time_cases as cases
 from tests.builders import chain, square
 from tests.enumeration import Enumeration

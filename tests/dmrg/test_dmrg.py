@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+from hpcstoch.generator.gauge import final_terms
+from hpcstoch.generator.terms import Generator
+from hpcstoch.measure.kinds import Magnetization
+from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.observables import Count, Magnetization
+from hpcstoch.problem.quantities import Count
 from hpcstoch.solvers.dmrg import local, search
 from hpcstoch.solvers.dmrg.mpo import operator
 from hpcstoch.solvers.dmrg.solver import Dmrg
-from hpcstoch.solvers.exact.balance import final_terms
-from hpcstoch.solvers.exact.generator import Generator
 from hpcstoch.solvers.exact.long_time import long_time_rows
-from hpcstoch.solvers.protocol import drive, solve
 from tests import long_time_cases as cases
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration

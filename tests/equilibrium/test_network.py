@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from hpcstoch.equilibrium.network import GibbsNetwork
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.solvers.equilibrium.network import GibbsNetwork
 from tests.builders import chain, quench, square
 from tests.equilibrium.truth import enumerated, random_process
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from hpcstoch.equilibrium import transfer
+from hpcstoch.equilibrium.transfer import GibbsSums, refusal
+from hpcstoch.planning.protocol import complete
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.observables import Pin
-from hpcstoch.solvers.equilibrium import transfer
-from hpcstoch.solvers.equilibrium.transfer import GibbsSums, refusal
-from hpcstoch.solvers.protocol import complete
+from hpcstoch.problem.quantities import Pin
 from tests.builders import chain, quench, square
 from tests.equilibrium.truth import enumerated, random_process
 

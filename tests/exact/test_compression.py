@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
+from hpcstoch.measure.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization
+from hpcstoch.planning.protocol import drive
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import CompressionError, ExpMagnetization, Exponential, Magnetization, Pin, Work
 from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.quantities import Pin, Work
 from hpcstoch.solvers.exact.compression import check_compression, compress, compression_rows
-from hpcstoch.solvers.protocol import drive
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
 

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from hpcstoch.enumeration.evolve import ExactEvolution, refusal
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.planning.protocol import complete
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Lattice, Places
 from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.observables import Count, Integral, Pin, Work
 from hpcstoch.problem.process import Gibbs, Process, Product
+from hpcstoch.problem.quantities import Count, Integral, Pin, Work
 from hpcstoch.solvers.exact import evolve
-from hpcstoch.solvers.exact.evolve import ExactEvolution, refusal
-from hpcstoch.solvers.protocol import complete
-from hpcstoch.solvers.tilted.evolution import Evolution, Probe, Tilt
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 

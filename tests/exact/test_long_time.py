@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+from hpcstoch.generator.gauge import balanced_terms, is_symmetric
+from hpcstoch.generator.terms import Generator
+from hpcstoch.planning.protocol import drive
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import Count
-from hpcstoch.solvers.exact.balance import balanced_terms, is_symmetric
-from hpcstoch.solvers.exact.generator import Generator
+from hpcstoch.problem.quantities import Count
 from hpcstoch.solvers.exact.long_time import check_long_time, long_time_rows
-from hpcstoch.solvers.protocol import drive
 from tests import long_time_cases as cases
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration

@@ -9,9 +9,10 @@ from hpcstoch.jobfile import conflict, load
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.system import read_system
 from hpcstoch.jobfile.table import Table
+from hpcstoch.measure.kinds import Exponential
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import Exponential, Work
 from hpcstoch.problem.process import Gibbs
+from hpcstoch.problem.quantities import Work
 from tests.builders import chain, quench
 from tests.jobs import TEXT, UNDRIVEN, job, problem, refusal, settings
 

@@ -5,7 +5,7 @@ from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.system import read_system
 from hpcstoch.jobfile.table import Table
-from hpcstoch.problem import observables as o
+from hpcstoch.measure import kinds as o
 from hpcstoch.problem.lattice import Places
 from tests.jobs import refusal, settings
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from hpcstoch import run
-from hpcstoch.problem import observables as o
+from hpcstoch.measure import kinds as o
+from hpcstoch.planning.protocol import complete, drive
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.kmc import sampler, sizing
+from hpcstoch.sampling import sampler, sizing
+from hpcstoch.sampling.units import Block
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.kmc.units import Block
-from hpcstoch.solvers.protocol import complete, drive
 from hpcstoch.store import results
 from tests.builders import chain, quench, square
 

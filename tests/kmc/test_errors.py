@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from hpcstoch.problem import observables as o
+from hpcstoch.measure import kinds as o
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Product
+from hpcstoch.sampling import sizing
+from hpcstoch.sampling.moments import Moments
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.kmc import sizing
-from hpcstoch.solvers.kmc.moments import Moments
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.protocol import solve
 from tests.builders import chain, quench, square
 
 UP, WORK = o.Pin(0, 1), o.Work()
@@ -51,7 +51,7 @@ def test_errors_are_standard_errors():
 def test_errors_allow_for_correlated_starts(monkeypatch):
     """Each start comes with its mirror image, which doubles the variance of this even observable."""
     monkeypatch.setattr(sizing, "exact_band", lambda process: None)
-    monkeypatch.setattr("hpcstoch.solvers.kmc.starts.exact_band", lambda process: None)
+    monkeypatch.setattr("hpcstoch.sampling.starts.exact_band", lambda process: None)
     process = quench(square(3, 3), (0.3, 0.4), 0.0, tau=1.0, rate=0.1)
     assert_standard_normal(scores(process, [o.Mean(WORK)], 400, range(40)), slack=1.3)
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.problem import observables as o
+from hpcstoch.measure import kinds as o
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice, Places
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Product
+from hpcstoch.sampling.symmetry import Symmetry
 from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.kmc.symmetry import Symmetry
-from hpcstoch.solvers.protocol import solve
 from tests.builders import chain, quench, square
 from tests.kmc.processes import PROCESSES, TAU
 

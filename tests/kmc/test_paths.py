@@ -11,12 +11,12 @@ from hpcstoch.kernels.kmc.attempts import log_ratio
 from hpcstoch.kernels.kmc.random import exponential
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.observables import Count, Integral, Work
 from hpcstoch.problem.process import Product
-from hpcstoch.solvers.kmc.dynamics import Dynamics
-from hpcstoch.solvers.kmc.starts import make_starts
-from hpcstoch.solvers.kmc.streams import new_stream
-from hpcstoch.solvers.kmc.windows import cut_time, power_series
+from hpcstoch.problem.quantities import Count, Integral, Work
+from hpcstoch.sampling.dynamics import Dynamics
+from hpcstoch.sampling.starts import make_starts
+from hpcstoch.sampling.streams import new_stream
+from hpcstoch.sampling.windows import cut_time, power_series
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 from tests.kmc.measures import fit, sigmas

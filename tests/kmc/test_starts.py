@@ -5,14 +5,15 @@ import pytest
 from scipy.special import ellipk
 
 from hpcstoch.kernels.kmc.equilibrium import Chain
-from hpcstoch.problem.observables import Correlation, Magnetization, Pin, Probability
+from hpcstoch.measure.kinds import Correlation, Magnetization, Probability
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.kmc.equilibration import correlation_time, run
-from hpcstoch.solvers.kmc.sizing import starts_are_correlated
+from hpcstoch.problem.quantities import Pin
+from hpcstoch.sampling.equilibration import correlation_time, run
+from hpcstoch.sampling.sizing import starts_are_correlated
+from hpcstoch.sampling.starts import ChainStarts, make_starts
+from hpcstoch.sampling.streams import new_stream
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.kmc.starts import ChainStarts, make_starts
-from hpcstoch.solvers.kmc.streams import new_stream
-from hpcstoch.solvers.protocol import solve
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 from tests.kmc.measures import fit, sigmas

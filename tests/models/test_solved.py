@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from hpcstoch.solvers.protocol import solve
+from hpcstoch.planning.protocol import solve
 from tests.jobs import job
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hpcstoch.jobfile import load
-from hpcstoch.problem import observables as kinds
+from hpcstoch.measure import kinds
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.problem import Problem

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from hpcstoch.problem import observables as kinds
+from hpcstoch.measure import kinds
+from hpcstoch.planning.protocol import complete, drive, solve
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.protocol import complete, drive, solve
 from hpcstoch.solvers.tebd import unit as units
 from hpcstoch.solvers.tebd.exponential import exponentials
 from hpcstoch.solvers.tebd.solver import Tebd

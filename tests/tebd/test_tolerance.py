@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks.error_study import run_job, summary
-from hpcstoch.problem import observables as kinds
+from hpcstoch.measure import kinds
+from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Product
-from hpcstoch.solvers.protocol import drive, solve
 from hpcstoch.solvers.tebd import backends, grid
 from hpcstoch.solvers.tebd.solver import Tebd
 from tests.builders import chain, quench, square

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from hpcstoch.jobfile import load
-from hpcstoch.problem import observables as kinds
+from hpcstoch.measure import kinds
+from hpcstoch.measure.formula import Reading
+from hpcstoch.measure.readouts import Chance, MeanOfM
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.protocol import solve
 from hpcstoch.solvers.tebd import frame
 from hpcstoch.solvers.tebd.solver import Tebd
-from hpcstoch.solvers.tilted.formula import Reading
-from hpcstoch.solvers.tilted.readouts import Chance, MeanOfM
 from tests.builders import chain, quench
 from tests.judge import assert_matches_exact, one_row
 

@@ -5,12 +5,12 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import binom, norm
 
-from hpcstoch.problem import observables as kinds
+from hpcstoch.measure import kinds
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.protocol import solve
 from hpcstoch.solvers.tebd.solver import Tebd
 from tests.builders import chain, quench
 from tests.judge import assert_matches_exact

@@ -6,12 +6,12 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from hpcstoch.problem.observables import Pin
-from hpcstoch.solvers.equilibrium.transfer import GibbsSums
-from hpcstoch.solvers.protocol import complete
-from hpcstoch.solvers.trg import program, unit
-from hpcstoch.solvers.trg.ensemble import Ensemble
-from hpcstoch.solvers.trg.unit import Contraction, Insertion
+from hpcstoch.equilibrium.transfer import GibbsSums
+from hpcstoch.equilibrium.trg import program, unit
+from hpcstoch.equilibrium.trg.ensemble import Ensemble
+from hpcstoch.equilibrium.trg.unit import Contraction, Insertion
+from hpcstoch.planning.protocol import complete
+from hpcstoch.problem.quantities import Pin
 from tests.builders import quench, square
 from tests.equilibrium.truth import kaufman, random_process
 

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import pytest
 
+from hpcstoch.equilibrium.transfer import GibbsSums
+from hpcstoch.equilibrium.trg import rescue
+from hpcstoch.measure import kinds as o
 from hpcstoch.models.potts import potts
-from hpcstoch.problem import observables as o
+from hpcstoch.planning.protocol import complete, drive, solve
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process, Product
-from hpcstoch.solvers.equilibrium.transfer import GibbsSums
-from hpcstoch.solvers.protocol import complete, drive, solve
-from hpcstoch.solvers.trg import rescue
 from hpcstoch.solvers.trg.solver import Trg
 from tests.builders import chain, quench, square
 from tests.equilibrium.truth import kaufman

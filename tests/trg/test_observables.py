@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
+from hpcstoch.measure import kinds as o
 from hpcstoch.models.potts import potts
-from hpcstoch.problem import observables as o
+from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.protocol import solve
 from hpcstoch.solvers.trg.solver import Trg
 from tests.builders import quench, square
 from tests.equilibrium.truth import enumerated

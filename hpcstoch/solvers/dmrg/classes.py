@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.planning.protocol import Arrays, Slice, Unit
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.dmrg.diagram import Diagram, Event, TooIntricate
-from hpcstoch.solvers.protocol import Arrays, Slice, Unit
 
 _MAX_NODES = 1_000_000
 

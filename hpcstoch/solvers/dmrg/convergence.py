@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcstoch.solvers.exact.leading import PROFILE, RATE, SCGF
+from hpcstoch.measure.long_time import PROFILE, RATE, SCGF
 
 _GROUPS = (slice(SCGF, SCGF + 1), slice(RATE, RATE + 1), PROFILE)
 _MAX_SWEEPS = 30  # on one rung

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, expm
 
+from hpcstoch.equilibrium.svd import svd
 from hpcstoch.kernels.dmrg.krylov import arnoldi
-from hpcstoch.solvers.svd import svd
 
 Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # the generator to the left of a site, on it, and to its right
 _CUTOFF = 1e-12  # singular values below this are rounding

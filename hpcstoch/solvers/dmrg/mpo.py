@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcstoch.solvers.exact.balance import Local
-from hpcstoch.solvers.svd import svd
+from hpcstoch.equilibrium.svd import svd
+from hpcstoch.generator.gauge import Local
 
 # A product of matrix units |after⟩⟨before|, as (position, after, before) in order. |0⟩⟨0| never occurs: it is written
 # as the identity less the other projectors, so that every operator is a sum of strings in just one way.

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcstoch.problem.observables import Count, Integral
+from hpcstoch.generator.gauge import balanced_terms, is_symmetric
+from hpcstoch.generator.terms import Generator
+from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.dmrg import local
 from hpcstoch.solvers.dmrg.mpo import operator
 from hpcstoch.solvers.dmrg.sector import Sector
-from hpcstoch.solvers.exact.balance import balanced_terms, is_symmetric
-from hpcstoch.solvers.exact.generator import Generator
-from hpcstoch.solvers.protocol import Arrays
 
 _MAX_FACTOR = 1e3  # of the frame, which would otherwise run away while the vectors are still poor
 _RAGGED = ("tensors", "environments", "labels")

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcstoch.measure.long_time import PROFILE, RATE, SCGF
+from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.solvers.dmrg.search import MARGIN, Search
-from hpcstoch.solvers.exact.leading import PROFILE, RATE, SCGF
-from hpcstoch.solvers.protocol import Arrays, Rounds
 
 _HEATS = (4, 8, 18, 40)  # bond dimensions at which searches are compared
 _SAME_PHASE = 0.05  # profiles that are nowhere further apart than this fraction of the range of z

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.problem.observables import Count, Integral
+from hpcstoch.measure.long_time import SCGF
+from hpcstoch.planning.protocol import Arrays, Slice, Unit
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.dmrg.convergence import Record, ladder
 from hpcstoch.solvers.dmrg.starts import amplitudes
-from hpcstoch.solvers.exact.leading import SCGF
-from hpcstoch.solvers.protocol import Arrays, Slice, Unit
 
 if TYPE_CHECKING:
     from hpcstoch.solvers.dmrg.network import Line, Network
@@ -113,8 +113,8 @@ class Search(Unit):
         return bool(state["rung"] == len(rungs)) or record.stalled()
 
     def _amplitudes(self) -> np.ndarray:
-        from hpcstoch.solvers.exact.balance import unbiased_amplitudes
-        from hpcstoch.solvers.exact.generator import Generator
+        from hpcstoch.generator.gauge import unbiased_amplitudes
+        from hpcstoch.generator.terms import Generator
 
         lattice = self.process.lattice
         sites = np.argsort(lattice.line_positions())

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.measure import long_time as leading
+from hpcstoch.measure.kinds import LongTime
+from hpcstoch.measure.needs import Need
+from hpcstoch.planning.protocol import Answer, Arrays, Rounds, together
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import LongTime
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.dmrg.classes import Classes, most_classes
@@ -14,9 +18,7 @@ from hpcstoch.solvers.dmrg.race import race
 from hpcstoch.solvers.dmrg.search import Search
 from hpcstoch.solvers.dmrg.starts import starts
 from hpcstoch.solvers.dmrg.verdict import Verdict
-from hpcstoch.solvers.exact import leading
-from hpcstoch.solvers.protocol import Answer, Arrays, Rounds, Solver, together
-from hpcstoch.solvers.rows import Row
+from hpcstoch.solvers.method import Method
 
 _TOLERANCE, _MAX_CHI = 1e-6, 200  # the defaults
 _CHI_LIMIT, _SITE_LIMIT = 2048, 10_000
@@ -25,10 +27,12 @@ _SETTLED = 1e-10  # at fixed χ, sweeps that change less than this are not repea
 
 
 @dataclass(frozen=True)
-class Dmrg(Solver):
+class Dmrg(Method):
     tolerance: float | None = None
     chi: int | None = None
     max_chi: int | None = None
+
+    gives = frozenset({Need.LONG_TIMES})
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not self.tolerance > 0:
@@ -39,7 +43,7 @@ class Dmrg(Solver):
         if self.chi is not None and (self.tolerance is not None or self.max_chi is not None):
             raise InputError("solver.chi", "fixes the bond dimension; leave it out to use tolerance and max_chi")
 
-    def check(self, problem: Problem) -> None:
+    def check_limits(self, problem: Problem) -> None:
         for name, observable in problem.observables.items():
             if not isinstance(observable, LongTime):
                 kinds = "scgf, stationary_rate, rate_function and stationary_profile"
@@ -54,10 +58,10 @@ class Dmrg(Solver):
             raise InputError("lattice.size", f'{cause}, and {limit}; method = "exact" takes any small lattice')
         leading.check_tilts(problem)
 
-    def adaptive(self, problem: Problem) -> bool:
+    def in_rounds(self, problem: Problem) -> bool:
         return True
 
-    def plan(self, problem: Problem) -> Rounds[Answer]:
+    def solve(self, problem: Problem) -> Rounds[Answer]:
         asked = leading.long_time_observables(problem)
         (classes,) = yield [Classes(problem.process)]
         by_tilt: dict[tuple[object, float], dict[str, LongTime]] = {}

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.problem.observables import LongTime
+from hpcstoch.measure import long_time as leading
+from hpcstoch.measure.kinds import LongTime
+from hpcstoch.measure.long_time import SCGF
+from hpcstoch.planning.rows import Row
 from hpcstoch.solvers.dmrg.race import Outcome
 from hpcstoch.solvers.dmrg.search import MARGIN
-from hpcstoch.solvers.exact import leading
-from hpcstoch.solvers.exact.leading import SCGF
-from hpcstoch.solvers.rows import Row
 
 _TIE = 1e-6  # at fixed χ, contenders that differ by more than this, beyond their errors, are flagged
 

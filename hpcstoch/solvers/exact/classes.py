@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from hpcstoch.solvers.exact.balance import Local
+from hpcstoch.generator.gauge import Local
 
 
 def sparse_matrix(terms: list[Local], size: int, d: int, derivative: bool = False) -> csr_matrix:

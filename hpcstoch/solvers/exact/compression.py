@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.enumeration.configurations import refusal
+from hpcstoch.enumeration.distribution import Distribution
+from hpcstoch.enumeration.evolve import ExactEvolution
+from hpcstoch.enumeration.readings import log_probe, magnetizations
+from hpcstoch.equilibrium.svd import svd
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.measure.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization, Probability
+from hpcstoch.planning.protocol import Arrays, Rounds
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import CompressionError, ExpMagnetization, Exponential, Magnetization, Probability
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.exact.configurations import refusal
-from hpcstoch.solvers.exact.distribution import Distribution
-from hpcstoch.solvers.exact.evolve import ExactEvolution
-from hpcstoch.solvers.exact.readings import log_probe, magnetizations
-from hpcstoch.solvers.protocol import Arrays, Rounds
-from hpcstoch.solvers.rows import Row
-from hpcstoch.solvers.svd import svd
-from hpcstoch.solvers.tilted.evolution import Evolution, Probe, Tilt
 
 
 def compress(tensor: np.ndarray, chi: int) -> np.ndarray:

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
+from hpcstoch.enumeration.configurations import refusal
+from hpcstoch.measure import long_time as leading
+from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import Count, Integral
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.exact import leading
-from hpcstoch.solvers.exact.configurations import refusal
-from hpcstoch.solvers.protocol import Arrays, Rounds, Slice, Unit
-from hpcstoch.solvers.rows import Row
+from hpcstoch.problem.quantities import Count, Integral
 
 _MAX_CONFIGURATIONS = 2**21
 _DOUBTFUL = 1e-6  # an error beyond this, relative to the value or to 1, is flagged

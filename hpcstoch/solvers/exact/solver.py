@@ -1,37 +1,37 @@
 """The `exact` method: its settings, what it refuses, and its plan."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
-
+from hpcstoch.enumeration.backend import AllConfigurations
+from hpcstoch.enumeration.configurations import refusal
+from hpcstoch.measure.answer import check_observable, held_to, needs_rounds, observable_rows, shared_probes
+from hpcstoch.measure.kinds import CompressionError, LongTime
+from hpcstoch.measure.needs import Need
+from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.observables import CompressionError, LongTime
 from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Process
 from hpcstoch.solvers.exact.compression import check_compression, compression_rows
-from hpcstoch.solvers.exact.configurations import refusal
-from hpcstoch.solvers.exact.evolve import ExactEvolution
 from hpcstoch.solvers.exact.long_time import check_long_time, long_time_rows
-from hpcstoch.solvers.protocol import Answer, Rounds, Solver, together
-from hpcstoch.solvers.tilted.answer import check_observable, held_to, needs_rounds, observable_rows, shared_probes
-from hpcstoch.solvers.tilted.evolution import Evolution, Probe, Tilt
-from hpcstoch.solvers.tilted.formula import Backend, Estimate, Formula, Value, limits
+from hpcstoch.solvers.method import Method
 
 _DOUBTFUL = 1e-3  # without a tolerance, a row is flagged if its error exceeds this
 
 
 @dataclass(frozen=True)
-class Exact(Solver):
+class Exact(Method):
     """Always as accurate as it can be. A `tolerance` flags the rows that miss it, and shortens contours."""
 
     tolerance: float | None = None
+
+    gives = frozenset(
+        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.LONG_TIMES}
+    )
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not self.tolerance > 0:
             raise InputError("solver.tolerance", f"must be positive, not {self.tolerance:g}")
 
-    def check(self, problem: Problem) -> None:
+    def check_limits(self, problem: Problem) -> None:
         if why := refusal(problem.process):
             raise InputError("lattice.size", why)
         for name in problem.observables:
@@ -40,11 +40,11 @@ class Exact(Solver):
             if (part := _only(problem, kind)).observables:
                 check(part)
 
-    def adaptive(self, problem: Problem) -> bool:
+    def in_rounds(self, problem: Problem) -> bool:
         return needs_rounds(problem)
 
-    def plan(self, problem: Problem) -> Rounds[Answer]:
-        backend = _AllConfigurations(
+    def solve(self, problem: Problem) -> Rounds[Answer]:
+        backend = AllConfigurations(
             problem.process, shared_probes(problem), self.tolerance or 1e-9, self.tolerance or _DOUBTFUL
         )
         others = ((CompressionError, compression_rows), (LongTime, long_time_rows))
@@ -58,29 +58,6 @@ class Exact(Solver):
         found = yield from together(plans)
         held = (held_to(self.tolerance, problem.observables[row.observable], row) for rows in found for row in rows)
         return Answer(sorted(held, key=lambda row: order[row.observable]))
-
-
-@dataclass
-class _AllConfigurations(Backend):
-    process: Process
-    shared: Mapping[Tilt, tuple[Probe, ...]]
-    accuracy: float
-    doubtful: float
-
-    def rough(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Value]:
-        evolutions = []
-        for source in formula.sources:
-            known = self.shared.get(source.tilt, ())
-            evolutions.append(
-                Evolution(self.process, source.tilt, times, known if source.probe in known else (source.probe,))
-            )
-        results = yield [ExactEvolution(evolution) for evolution in evolutions]
-        return formula.evaluate(formula.sources, evolutions, results)
-
-    def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
-        value = yield from self.rough(formula, times)
-        error = np.broadcast_to(value.rounding + value.method, value.raw.shape)
-        return Estimate(value, error, limits(formula, value, error, self.doubtful, "rounding"))
 
 
 def _only(problem: Problem, kind: type) -> Problem:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hpcstoch.problem.observables import Count, Integral
+from hpcstoch.enumeration.configurations import local_sum
+from hpcstoch.generator.gauge import balanced_terms, final_terms, is_symmetric
+from hpcstoch.generator.terms import Generator
+from hpcstoch.measure.long_time import SCGF, greatest, mixture
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.exact import classes, perron
-from hpcstoch.solvers.exact.balance import balanced_terms, final_terms, is_symmetric
-from hpcstoch.solvers.exact.configurations import local_sum
-from hpcstoch.solvers.exact.generator import Generator
-from hpcstoch.solvers.exact.leading import SCGF, greatest, mixture
 
 
 class Spectrum:

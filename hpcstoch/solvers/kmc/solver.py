@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.problem import observables as o
+from hpcstoch.measure import kinds as o
+from hpcstoch.measure.needs import Need
+from hpcstoch.planning.protocol import BULK, Answer, Rounds
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.kmc import sizing
-from hpcstoch.solvers.kmc.moments import Moments
-from hpcstoch.solvers.kmc.units import KEPT, Block, Ensemble, Scouts
-from hpcstoch.solvers.kmc.verdict import FEWEST_PATHS, Scouted, Verdict
-from hpcstoch.solvers.protocol import BULK, Answer, Rounds, Solver
-from hpcstoch.solvers.rows import Row
+from hpcstoch.sampling import sizing
+from hpcstoch.sampling.moments import Moments
+from hpcstoch.sampling.units import KEPT, Block, Ensemble, Scouts
+from hpcstoch.sampling.verdict import FEWEST_PATHS, Scouted, Verdict
+from hpcstoch.solvers.method import Method
 
 _MOST_PATHS = 10**15
 _MOST_CHANNELS = 1 << 25
@@ -28,10 +30,12 @@ _NOT_EQUILIBRATED = (
 
 
 @dataclass(frozen=True)
-class Kmc(Solver):
+class Kmc(Method):
     paths: int = 10_000
     keep_paths: bool = False  # store each path's W and M at each record time
     equilibration: int | None = None  # the most updates to spend on a run that tests for equilibrium
+
+    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS})
 
     def __post_init__(self) -> None:
         if not 1 <= self.paths <= _MOST_PATHS:
@@ -39,7 +43,7 @@ class Kmc(Solver):
         if self.equilibration is not None and not 1 <= self.equilibration <= 10**9:
             raise InputError("solver.equilibration", f"must be from 1 to 1e9 updates, not {self.equilibration}")
 
-    def check(self, problem: Problem) -> None:
+    def check_limits(self, problem: Problem) -> None:
         process, lattice = problem.process, problem.process.lattice
         if lattice.infinite:
             raise InputError("lattice.size", 'kmc needs a finite lattice; method = "tebd" takes the infinite chain')
@@ -55,16 +59,16 @@ class Kmc(Solver):
             if cause := _obstacle(observable, problem):
                 raise InputError(f"observables.{name}", cause)
 
-    def adaptive(self, problem: Problem) -> bool:
+    def in_rounds(self, problem: Problem) -> bool:
         return any(map(_has_automatic_range, problem.observables.values()))
 
     def ensemble(self, problem: Problem) -> Ensemble:
         observables = tuple(sorted(set(problem.observables.values()), key=lambda observable: observable.digest))
         return Ensemble(problem.process, problem.times, observables, problem.seed, self.equilibration, self.keep_paths)
 
-    def plan(self, problem: Problem) -> Rounds[Answer]:
+    def solve(self, problem: Problem) -> Rounds[Answer]:
         ensemble = self.ensemble(problem)
-        if self.adaptive(problem):
+        if self.in_rounds(problem):
             (trial,) = yield [
                 Block(replace(ensemble, observables=(o.Mean(o.Work()),), keep_paths=False), 0, _TRIAL_PATHS)
             ]
@@ -102,7 +106,7 @@ def _obstacle(observable: o.Observable, problem: Problem) -> str:
     if isinstance(observable, o.CompressionError):
         return 'paths are never compressed; use method = "exact"'
     if isinstance(observable, o.FreeEnergyChange | o.DissipatedWork | o.ReversibleRatio):
-        holds = process.starts_in_equilibrium and not process.model.jumps and process.model.beta != 0
+        holds = process.starts_in_equilibrium and not process.model.jumps and process.model.fixed_beta != 0
         needs = "an equilibrium start at the model's own beta > 0, and thermal moves alone"
         return "" if holds else f'kmc finds this by Jarzynski\'s equality, which needs {needs}; use "exact" or "tebd"'
     if isinstance(observable, o.WorkDistribution) and observable.part == "density" and observable.width <= 0:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcstoch.measure.evolution import Probe, Tilt
+from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, limits
+from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.protocol import Rounds, together
 from hpcstoch.solvers.tebd.convergence import PILOT_LEVEL, Climb, bond_ladder
 from hpcstoch.solvers.tebd.long_chain import Shortcut, shortcuts
 from hpcstoch.solvers.tebd.runs import Resolution, Runs
 from hpcstoch.solvers.tebd.size import MOST_BYTES, footprint
-from hpcstoch.solvers.tilted.evolution import Probe, Tilt
-from hpcstoch.solvers.tilted.formula import Backend, Estimate, Formula, Value, limits
 
 
 @dataclass

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from hpcstoch.measure.evolution import Tilt
 from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.observables import Work
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Work
 from hpcstoch.solvers.tebd.exponential import exponentials
 from hpcstoch.solvers.tebd.kept import kept
 from hpcstoch.solvers.tebd.line import Line
 from hpcstoch.solvers.tebd.moves import Move, carries_pairs, extents, moves_of, window_width
-from hpcstoch.solvers.tilted.evolution import Tilt
 
 
 class Circuit:
@@ -132,7 +132,7 @@ class Circuit:
         rank = np.argsort(configuration, axis=1)
         if move.rate is None:
             place, source = np.indices(configuration.shape).reshape(2, -1)
-            energies = self.model.beta * np.stack([line.inside(band) for band in self.energy], axis=-1)
+            energies = self.model.fixed_beta * np.stack([line.inside(band) for band in self.energy], axis=-1)
             old, window = configuration[place, source], self.window[gate[place]]
             for turn in range(1, line.d):
                 new = old + ((states.ravel() + turn) % line.d - states.ravel()) * line.d ** offsets[place, 0]

@@ -11,10 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from hpcstoch.solvers.protocol import Rounds, together
+from hpcstoch.measure.formula import Estimate, Formula, Value, limits
+from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.solvers.tebd.extrapolation import FEWEST, distance, extrapolate, step_error, weights
 from hpcstoch.solvers.tebd.runs import Resolution
-from hpcstoch.solvers.tilted.formula import Estimate, Formula, Value, limits
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PILOT_LEVEL = 3

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.problem.identity import Content
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.solvers.tebd.grid import coarse_grid, segment_edges
 from hpcstoch.solvers.tebd.kept import kept
-from hpcstoch.solvers.tilted.evolution import Probe, Tilt
 
 _PASSES = 4  # backward, forward, backward, forward
 _RARE = np.log(1e-6)  # stands in for the logarithm of zero

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcstoch.measure.evolution import Tilt
 from hpcstoch.problem.identity import Content
-from hpcstoch.problem.observables import Integral
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Integral
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.solvers.tebd.moves import gain_of
-from hpcstoch.solvers.tilted.evolution import Tilt
 
 MOST_KINKS = 2000
 
@@ -58,7 +58,7 @@ def coarse_grid(process: Process, tilt: Tilt, edges: np.ndarray) -> Grid:
         if term.strength.curve is not None:
             change = np.abs(term.strength.curve(edges[1:], before=True) - term.strength.curve(edges[:-1]))
             energy = np.abs(term.strength.amplitude).max() * np.ptp(term.table) * term.table.ndim
-            demand = np.maximum(demand, change * energy * max(model.beta, abs(work_tilt(tilt))) / 2)
+            demand = np.maximum(demand, change * energy * max(model.fixed_beta, abs(work_tilt(tilt))) / 2)
     return Grid(edges, _at_least_one(demand))
 
 

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from hpcstoch.problem import observables as kinds
+from hpcstoch.equilibrium.transfer import refusal
+from hpcstoch.measure import kinds
+from hpcstoch.measure.answer import WITH_EQUILIBRIUM
+from hpcstoch.measure.cumulants import Cumulant
+from hpcstoch.measure.evolution import Tilt
+from hpcstoch.measure.formula import Formula
+from hpcstoch.measure.readouts import readout
+from hpcstoch.measure.saddles import Magnitudes
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.equilibrium.transfer import refusal
 from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, segment_edges
 from hpcstoch.solvers.tebd.long_chain import shortcuts
 from hpcstoch.solvers.tebd.runs import Runs
 from hpcstoch.solvers.tebd.size import MOST_BYTES, MOST_CONFIGURATIONS, footprint, window
-from hpcstoch.solvers.tilted.answer import WITH_EQUILIBRIUM
-from hpcstoch.solvers.tilted.cumulants import Cumulant
-from hpcstoch.solvers.tilted.evolution import Tilt
-from hpcstoch.solvers.tilted.formula import Formula
-from hpcstoch.solvers.tilted.readouts import readout
-from hpcstoch.solvers.tilted.saddles import Magnitudes
 
 _MOST_STEPS = 10**9
 _MOST_COARSE_STEPS = 10**7

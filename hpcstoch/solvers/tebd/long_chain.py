@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcstoch.measure.evolution import Probe
+from hpcstoch.measure.formula import Formula, Value
+from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.observables import Count, Integral
-from hpcstoch.solvers.protocol import Rounds, together
+from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.tebd.circuit import work_tilt
 from hpcstoch.solvers.tebd.moves import gain_of
 from hpcstoch.solvers.tebd.runs import Resolution, Runs
-from hpcstoch.solvers.tilted.evolution import Probe
-from hpcstoch.solvers.tilted.formula import Formula, Value
 
 _SHORTEST, _LONGEST = 24, 24 * 2**8
 _NEAR_END = 8  # a rule may be confined to places this near an end
@@ -154,7 +154,7 @@ def _front_distance(runs: Runs) -> float:
 def _domain_size(runs: Runs) -> float:
     """The correlation length that the couplings allow. A shorter chain is one domain, and may look linear."""
     model, start = runs.process.model, runs.process.start
-    beta = max(model.beta, getattr(start, "beta", None) or 0.0)
+    beta = max(model.fixed_beta, getattr(start, "beta", None) or 0.0)
     tilts = [work_tilt(source.tilt).real for source in runs.sources]
     excess = max(max(tilts) - beta, -min(tilts), 0)
     wall = 0.0

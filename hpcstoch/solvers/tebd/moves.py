@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.measure.evolution import Tilt
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import Jump, Thermal
-from hpcstoch.problem.observables import Count, Integral
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.tilted.evolution import Tilt
+from hpcstoch.problem.quantities import Count, Integral
 
 
 @dataclass(frozen=True)

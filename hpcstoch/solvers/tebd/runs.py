@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.measure.formula import Formula, Source, Value
+from hpcstoch.measure.readouts import tilt_of
+from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.protocol import Rounds
 from hpcstoch.solvers.tebd.frame import Aim
 from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times, segment_edges
 from hpcstoch.solvers.tebd.unit import TebdEvolution
-from hpcstoch.solvers.tilted.evolution import Evolution, Probe, Tilt
-from hpcstoch.solvers.tilted.formula import Formula, Source, Value
-from hpcstoch.solvers.tilted.readouts import tilt_of
 
 
 class Resolution(NamedTuple):

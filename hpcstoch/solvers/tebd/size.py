@@ -3,11 +3,11 @@
 from dataclasses import replace
 from functools import lru_cache
 
+from hpcstoch.measure.evolution import Tilt
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.observables import Integral
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Integral
 from hpcstoch.solvers.tebd.moves import moves_of, window_width
-from hpcstoch.solvers.tilted.evolution import Tilt
 
 MOST_BYTES = 16 * 2**30  # of one unit
 MOST_CONFIGURATIONS = 2**13  # of a window

@@ -3,20 +3,22 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from hpcstoch.problem import observables as kinds
+from hpcstoch.measure import kinds
+from hpcstoch.measure.answer import check_observable, needs_rounds, observable_rows, shared_probes
+from hpcstoch.measure.formula import Backend
+from hpcstoch.measure.needs import Need
+from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.protocol import Answer, Rounds, Solver, together
+from hpcstoch.solvers.method import Method
 from hpcstoch.solvers.tebd.backends import AtFixedSettings, ToTolerance
 from hpcstoch.solvers.tebd.limits import check_problem
-from hpcstoch.solvers.tilted.answer import check_observable, needs_rounds, observable_rows, shared_probes
-from hpcstoch.solvers.tilted.formula import Backend
 
 _MOST_CHI = 4096
 
 
 @dataclass(frozen=True)
-class Tebd(Solver):
+class Tebd(Method):
     """Either `chi` and `dt`, or a `tolerance` (1e-6 if none of the three is given) and its cap `max_chi`."""
 
     tolerance: float | None = None
@@ -24,6 +26,8 @@ class Tebd(Solver):
     chi: int | None = None
     dt: float | None = None
     scheme: Literal["sweep", "supernodes"] = "sweep"
+
+    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.PARTITION_FUNCTIONS})
 
     def __post_init__(self) -> None:
         for key in ("tolerance", "dt"):
@@ -47,7 +51,7 @@ class Tebd(Solver):
         elif self.max_chi is not None:
             raise InputError("solver.max_chi", "caps the chi that a tolerance picks, and has no use beside a fixed chi")
 
-    def check(self, problem: Problem) -> None:
+    def check_limits(self, problem: Problem) -> None:
         for name, observable in problem.observables.items():
             if isinstance(observable, kinds.LongTime):
                 raise InputError(
@@ -58,10 +62,10 @@ class Tebd(Solver):
             check_observable(problem, name, "tebd")
         check_problem(problem, self.chi, self.dt, self.scheme == "supernodes")
 
-    def adaptive(self, problem: Problem) -> bool:
+    def in_rounds(self, problem: Problem) -> bool:
         return self.tolerance is not None or needs_rounds(problem)
 
-    def plan(self, problem: Problem) -> Rounds[Answer]:
+    def solve(self, problem: Problem) -> Rounds[Answer]:
         common = problem.process, shared_probes(problem), self.scheme == "supernodes"
         backend: Backend
         if self.chi and self.dt:

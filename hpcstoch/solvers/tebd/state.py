@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from hpcstoch.solvers.protocol import Arrays
+from hpcstoch.planning.protocol import Arrays
 from hpcstoch.solvers.tebd.circuit import Circuit
 from hpcstoch.solvers.tebd.line import Line
 

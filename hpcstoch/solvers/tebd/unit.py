@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpcstoch.solvers.protocol import Arrays, Slice, Unit
+from hpcstoch.measure.evolution import Evolution
+from hpcstoch.planning.protocol import Arrays, Slice, Unit
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.solvers.tebd.frame import Aim, frame_for, probe_log_weights
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.size import footprint
 from hpcstoch.solvers.tebd.state import State
-from hpcstoch.solvers.tilted.evolution import Evolution
 
 _SLICE_SECONDS = 0.4
 _MOST_GATE_NUMBERS = 2**19

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from hpcstoch.problem import observables as kinds
+from hpcstoch.equilibrium.trg.ensemble import Ensemble
+from hpcstoch.equilibrium.trg.unit import Contraction, Insertion
+from hpcstoch.measure import kinds
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.trg.ensemble import Ensemble
 from hpcstoch.solvers.trg.questions import sampled_whole, still_in_equilibrium
-from hpcstoch.solvers.trg.unit import Contraction, Insertion
 
 _MOST_BYTES = 16 * 2**30  # of one unit
 _MOST_SITES = 2**48
@@ -40,7 +40,7 @@ def check_process(process: Process, steps_need_torus: bool) -> None:
     largest = sum(
         abs(term.table).max() * max(abs(end).max() for end in term.strength.bounds()) for term in model.energy
     )
-    if not 2 * lattice.size * abs(model.beta) * largest < _MOST_LOG_WEIGHT:
+    if not 2 * lattice.size * abs(model.fixed_beta) * largest < _MOST_LOG_WEIGHT:
         raise InputError("model", f"trg needs beta times the whole lattice's energy to be below {_MOST_LOG_WEIGHT:.0e}")
     if steps_need_torus and not (uniform and lattice.periodic):
         raise InputError("solver.scheme", 'this scheme needs a uniform periodic lattice; leave it out, or use "hotrg"')
@@ -54,7 +54,7 @@ def obstacle(observable: kinds.Observable, problem: Problem, one_site_only: bool
         return 'trg knows nothing of the limit of long times; use method = "dmrg" or "exact"'
     if isinstance(observable, kinds.CompressionError):
         return 'this compresses the whole distribution; use method = "exact"'
-    if isinstance(observable, kinds.FreeEnergyChange | kinds.DissipatedWork) and process.model.beta == 0:
+    if isinstance(observable, kinds.FreeEnergyChange | kinds.DissipatedWork) and process.model.fixed_beta == 0:
         return "a free energy needs beta > 0"
     if isinstance(observable, kinds.PartitionFunction | kinds.FreeEnergyChange):
         return ""
@@ -79,7 +79,7 @@ def obstacle(observable: kinds.Observable, problem: Problem, one_site_only: bool
 def _is_jarzynski(observable: kinds.Observable, process: Process) -> bool:
     if not (isinstance(observable, kinds.Exponential) and isinstance(observable.quantity, kinds.Work)):
         return False
-    return math.isclose(observable.s, process.model.beta, rel_tol=1e-14)
+    return math.isclose(observable.s, process.model.fixed_beta, rel_tol=1e-14)
 
 
 def _obstacle_to_means(observable: kinds.Observable, problem: Problem, one_site_only: bool) -> str:

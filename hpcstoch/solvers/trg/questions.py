@@ -5,30 +5,16 @@ a Gibbs distribution only until the energy first changes, and after that it has 
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.problem import observables as kinds
+from hpcstoch.equilibrium.trg.ensemble import Ensemble
+from hpcstoch.equilibrium.trg.quantities import Quantity
+from hpcstoch.equilibrium.trg.question import Question
+from hpcstoch.measure import kinds
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.trg.ensemble import Ensemble
-from hpcstoch.solvers.trg.quantities import Quantity
-
-Formula = Callable[..., float]
-
-
-@dataclass(frozen=True)
-class Question:
-    """The rows `at` all have the value formula(*needs), which is a logarithm if a tolerance bounds one.
-
-    If `sampled`, the observable's `sampled_part` divides the value if that is a logarithm, and otherwise adds to it.
-    """
-
-    needs: tuple[Quantity, ...]
-    formula: Formula
-    at: Sequence[int | None] = (None,)
-    sampled: bool = False
 
 
 def still_in_equilibrium(process: Process, t: float) -> bool:
@@ -69,7 +55,7 @@ class Questions:
     def __init__(self, process: Process, t: float) -> None:
         self._start, self._now = Ensemble.of(process, 0.0, before=True), Ensemble.of(process, t)
         self._settled = still_in_equilibrium(process, t)
-        self._beta, self._values = process.model.beta, np.array(process.model.values, float)
+        self._beta, self._values = process.model.fixed_beta, np.array(process.model.values, float)
         self._indicators = np.eye(process.model.d)
 
     def __call__(self, observable: kinds.Observable) -> Iterator[Question]:

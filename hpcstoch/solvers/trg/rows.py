@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from hpcstoch.solvers.rows import Row
-from hpcstoch.solvers.trg.ladder import Finding
+from hpcstoch.equilibrium.trg.ladder import Finding
+from hpcstoch.planning.rows import Row
 
 _DOUBTFUL_ROUNDING = 0.01  # at fixed χ, of a logarithm, or of a mean or 1, whichever is larger
 

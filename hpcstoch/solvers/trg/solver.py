@@ -3,24 +3,26 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from hpcstoch.problem import observables as kinds
+from hpcstoch.equilibrium.transfer import refusal
+from hpcstoch.equilibrium.trg.ladder import LEAST_USUAL_CHI, Ladder
+from hpcstoch.equilibrium.trg.unit import Scheme, halvings
+from hpcstoch.measure import kinds
+from hpcstoch.measure.needs import Need
+from hpcstoch.planning.protocol import Answer, Rounds, together
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.equilibrium.transfer import refusal
 from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.protocol import Answer, Rounds, Solver, together
-from hpcstoch.solvers.rows import Row
+from hpcstoch.solvers.method import Method
 from hpcstoch.solvers.trg import limits
-from hpcstoch.solvers.trg.ladder import LEAST_USUAL_CHI, Ladder
 from hpcstoch.solvers.trg.questions import Question, Questions, sampled_part, sampled_whole
 from hpcstoch.solvers.trg.rows import row_of, with_sampled
-from hpcstoch.solvers.trg.unit import Scheme, halvings
 
 _MOST_CHI = 4096
 
 
 @dataclass(frozen=True)
-class Trg(Solver):
+class Trg(Method):
     """Either `chi`, or a `tolerance` (1e-6 if neither is given) and its cap `max_chi`. The sampler gets the rest."""
 
     tolerance: float | None = None
@@ -29,6 +31,8 @@ class Trg(Solver):
     scheme: Literal["auto", "hotrg", "bond-weighted", "levin-nave"] = "auto"
     paths: int | None = None
     equilibration: int | None = None
+
+    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.PARTITION_FUNCTIONS})
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not self.tolerance > 0:
@@ -47,7 +51,7 @@ class Trg(Solver):
         elif self.equilibration is not None:
             raise InputError("solver.equilibration", "is a setting of the sampler, and has no use without solver.paths")
 
-    def check(self, problem: Problem) -> None:
+    def check_limits(self, problem: Problem) -> None:
         splits = self.scheme in ("bond-weighted", "levin-nave")
         limits.check_process(problem.process, splits)
         for name, observable in problem.observables.items():
@@ -63,13 +67,13 @@ class Trg(Solver):
                 )
             self._sampler().check(sampled)
 
-    def adaptive(self, problem: Problem) -> bool:
+    def in_rounds(self, problem: Problem) -> bool:
         """At fixed χ, only exact sums can follow in a second round."""
         model = problem.process.model
         uniform = all(term.strength.uniform for term in model.energy)
         return self.chi is None or refusal(problem.process.lattice, model.d, uniform) is None
 
-    def plan(self, problem: Problem) -> Rounds[Answer]:
+    def solve(self, problem: Problem) -> Rounds[Answer]:
         asked = _questions(problem)
         ladder = Ladder([question for _, _, question in asked], self._scheme(problem))
         contracting = ladder.at(self.chi) if self.chi else ladder.climb(self.tolerance or 0.0, self.max_chi)

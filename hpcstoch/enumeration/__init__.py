@@ -1,0 +1,1 @@
+"""Evolution of the distribution over all configurations of a small lattice."""

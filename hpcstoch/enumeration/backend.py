@@ -1,0 +1,35 @@
+"""Sums over all configurations, as the source of a formula's readings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcstoch.enumeration.evolve import ExactEvolution
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, limits
+from hpcstoch.planning.protocol import Rounds
+from hpcstoch.problem.process import Process
+
+
+@dataclass
+class AllConfigurations(Backend):
+    process: Process
+    shared: Mapping[Tilt, tuple[Probe, ...]]
+    accuracy: float
+    doubtful: float
+
+    def rough(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Value]:
+        evolutions = []
+        for source in formula.sources:
+            known = self.shared.get(source.tilt, ())
+            evolutions.append(
+                Evolution(self.process, source.tilt, times, known if source.probe in known else (source.probe,))
+            )
+        results = yield [ExactEvolution(evolution) for evolution in evolutions]
+        return formula.evaluate(formula.sources, evolutions, results)
+
+    def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
+        value = yield from self.rough(formula, times)
+        error = np.broadcast_to(value.rounding + value.method, value.raw.shape)
+        return Estimate(value, error, limits(formula, value, error, self.doubtful, "rounding"))

@@ -1,0 +1,1 @@
+"""Gibbs sums on a periodic square by tensor renormalisation."""

@@ -1,0 +1,89 @@
+"""How far a contraction is from the truth.
+
+The weight that truncation drops, summed over all bonds, bounds the error of ln Z, but usually by a factor of a hundred
+or more. Changes between values of χ say how much of it is real. Both fail if what matters is a rare part of a block.
+That happens under frustration, where a domain wall must cross the lattice, and shows as cancellation.
+"""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hpcstoch.equilibrium.trg.quantities import Quantity, Recipe
+from hpcstoch.equilibrium.trg.truncation import IMPURITY_FLOOR
+from hpcstoch.planning.protocol import Arrays
+
+_ROUNDING_PER_SITE = 4e-15
+_ROUNDING_OF_A_MEAN = 4e-15
+_SAFETY = 3.0  # on the change between runs
+_SAFETY_OF_A_MEAN = 6.0  # its errors are of first order in what is dropped, and fall less steadily
+_PROGRESS = 1.5  # a run says something about a later one if it dropped this many times more
+_USUAL_DEPTH = 1.5  # beyond 2 ln d, which tied phases account for
+_WALL_RESOLVED = 1.0  # the dropped weight, over that of a domain wall
+_DROWNED = 0.01  # the rounding of ln Z that cancellation may cause
+
+NOT_POSITIVE = "the truncated sum is not positive"
+FRUSTRATED = "the lattice is frustrated, and its domain walls weigh less than what truncation drops"
+DROWNED = "the lattice is frustrated, and its domain walls weigh less than rounding"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A quantity at one χ."""
+
+    chi: int
+    value: float
+    dropped: float = 0.0  # the bound on the truncation error
+    rounding: float = 0.0
+    failure: str = ""
+    frustrated: bool = False
+    safety: float = _SAFETY
+
+    @classmethod
+    def of(cls, quantity: Quantity, recipe: Recipe, chi: int, value: float, result: Arrays) -> "Run":
+        ensemble = quantity.ensemble
+        around, along = result["cancellation"].clip(min=0.0).tolist()
+        dropped, size = float(result["dropped"]), ensemble.lattice.size
+        if not math.isfinite(value + around + along):
+            return cls(chi, math.nan, math.inf, failure=NOT_POSITIVE)
+        amplified = _ROUNDING_OF_A_MEAN * math.exp(min(around + along, 700.0))
+        rounding = size * _ROUNDING_PER_SITE + 4 * sys.float_info.epsilon * abs(float(result["log_z"]))
+        # A wall through the middle of a block weighs about e^−depth.
+        depth = max(2 * (around + math.log(ensemble.d)), along / 2)
+        failure = ""
+        if frustrated := depth > _USUAL_DEPTH + 2 * math.log(ensemble.d):
+            amplified *= size
+            dropped *= math.exp(min(depth, 600.0))
+            failure = DROWNED if amplified > _DROWNED else FRUSTRATED if dropped > _WALL_RESOLVED else ""
+        if quantity.table is None:
+            return cls(chi, value, dropped, rounding + amplified, failure, frustrated)
+        low, high = quantity.bounds
+        floor = amplified if recipe.scheme == "hotrg" else max(amplified, IMPURITY_FLOOR)
+        if not low - 0.1 * (high - low) <= value <= high + 0.1 * (high - low):
+            failure = failure or "the truncated mean lies outside the range of what is averaged"
+        value = min(max(value, low), high)
+        spread = 2 * (value - low) * (high - value) / (high - low)  # no mean deviation from the mean is larger
+        rounding = rounding * spread + floor * quantity.scale
+        return cls(chi, value, dropped * quantity.scale, rounding, failure, frustrated, _SAFETY_OF_A_MEAN)
+
+
+def truncation_error(runs: Sequence[Run]) -> float:
+    """Of the last of some runs at growing χ; infinite if it failed.
+
+    The step from the last run but one can be small by chance, so the step from the one before counts too, scaled
+    by the square root of the weights dropped. Under frustration, errors fall in fits and starts, and it counts twice.
+    """
+    last = runs[-1]
+    if last.failure:
+        return math.inf
+    earlier: list[Run] = []
+    for run in reversed(runs[:-1]):
+        if math.isfinite(run.value) and run.dropped > _PROGRESS * (earlier[-1] if earlier else last).dropped:
+            earlier.append(run)
+    if len(earlier) < 2:
+        return last.dropped
+    near, far = earlier[:2]
+    progress = 2.0 if last.frustrated else math.sqrt(last.dropped / far.dropped)
+    steps = abs(last.value - near.value), abs(last.value - far.value) * progress
+    return min(last.safety * max(steps), last.dropped)

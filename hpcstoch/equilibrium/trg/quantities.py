@@ -1,0 +1,163 @@
+"""The equilibrium numbers that observables are made of, and the contractions that give them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcstoch.equilibrium.network import parity_bases
+from hpcstoch.equilibrium.svd import svd
+from hpcstoch.equilibrium.trg.ensemble import Ensemble
+from hpcstoch.equilibrium.trg.tiling import sheltered
+from hpcstoch.equilibrium.trg.unit import Contraction, Insertion, Scheme, halvings
+from hpcstoch.planning.protocol import Arrays
+from hpcstoch.problem.identity import Content
+
+_NUMBERS_PER_UNIT = 2**25  # in the tensors with insertions that one level of one contraction holds
+_MOST_INSERTIONS_PER_UNIT = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity(Content):
+    """ln Z if there is no table, or else the mean of table[states of one or two sites].
+
+    A last site of None stands for the sum over all sites.
+    """
+
+    ensemble: Ensemble
+    sites: tuple[int | None, ...] = ()
+    table: np.ndarray | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        if self.table is None:
+            return -math.inf, math.inf
+        terms = self.ensemble.lattice.size if None in self.sites else 1
+        return terms * float(self.table.min()), terms * float(self.table.max())
+
+    @property
+    def scale(self) -> float:
+        """The size against which its errors are measured."""
+        return 1.0 if self.table is None else max(map(abs, self.bounds))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A mean as a constant plus a weighted sum of insertions; `terms` is None for ln Z."""
+
+    ensemble: Ensemble
+    scheme: Scheme
+    constant: float = 0.0
+    terms: Mapping[Insertion, float] | None = None
+
+    @classmethod
+    def of(cls, quantity: Quantity, scheme: Scheme | None) -> "Recipe":
+        """Without a scheme, the one that is best for this quantity."""
+        ensemble = quantity.ensemble
+        if quantity.table is None:
+            return cls(ensemble, scheme or _best_for_log_z(ensemble))
+        averaged = scheme not in (None, "hotrg") and halvings(ensemble.lattice.shape) > 0
+        terms: dict[Insertion, float] = defaultdict(float)
+        for factor, operators in _products(ensemble, quantity.table):
+            for share, sites in _placements(ensemble, quantity.sites, averaged):
+                weight, insertion = _insertion(ensemble, zip(sites, operators, strict=True))
+                terms[insertion] += factor * share * weight
+        constant = terms.pop(Insertion(), 0.0)
+        return cls(ensemble, scheme or "hotrg", constant, dict(terms))
+
+    @property
+    def known(self) -> bool:
+        """Whether symmetry alone gives the value."""
+        return self.terms is not None and not self.terms
+
+
+class Contractions:
+    """The units that give some recipes at one χ. Recipes of one ensemble share theirs."""
+
+    def __init__(self, recipes: Iterable[Recipe], chi: int) -> None:
+        wanted: dict[tuple[Ensemble, Scheme], dict[Insertion, None]] = defaultdict(dict)
+        for recipe in recipes:
+            if not recipe.known:
+                wanted[recipe.ensemble, recipe.scheme].update(dict.fromkeys(recipe.terms or ()))
+        self._places: dict[tuple[Ensemble, Scheme, Insertion | None], tuple[Contraction, int]] = {}
+        most = int(np.clip(_NUMBERS_PER_UNIT // chi**4, 4, _MOST_INSERTIONS_PER_UNIT))
+        for (ensemble, scheme), insertions in wanted.items():
+            listed = tuple(insertions)
+            for start in range(0, len(listed) or 1, most):
+                unit = Contraction(ensemble, chi, listed[start : start + most], scheme)
+                self._places.setdefault((ensemble, scheme, None), (unit, 0))
+                self._places |= {(ensemble, scheme, item): (unit, index) for index, item in enumerate(unit.insertions)}
+
+    def units(self, recipe: Recipe) -> list[Contraction]:
+        keys: Iterable[Insertion | None] = [None] if recipe.terms is None else recipe.terms
+        return [self._places[recipe.ensemble, recipe.scheme, key][0] for key in keys]
+
+    def value(self, recipe: Recipe, results: Mapping[Contraction, Arrays]) -> float:
+        if recipe.terms is None:
+            return float(results[self.units(recipe)[0]]["log_z"])
+        places = (self._places[recipe.ensemble, recipe.scheme, insertion] for insertion in recipe.terms)
+        means = [results[unit]["means"][index] for unit, index in places]
+        return recipe.constant + float(np.dot(list(recipe.terms.values()), means))
+
+
+def _best_for_log_z(ensemble: Ensemble) -> Scheme:
+    """Bond weights reach the error of HOTRG in χ⁶ operations, not χ⁷, where their steps tile the whole lattice."""
+    shape = ensemble.lattice.shape
+    tiles = ensemble.translation_invariant and min(shape) >= 16 and min(shape) >> halvings(shape) == 2
+    return "bond-weighted" if tiles else "hotrg"
+
+
+def _products(ensemble: Ensemble, table: np.ndarray) -> list[tuple[float, tuple[np.ndarray, ...]]]:
+    """The table, symmetrized, as a weighted sum of products of operators that are each even or odd."""
+    table = ensemble.symmetrized(table)
+    if table.ndim == 1:
+        return [(1.0, (table,))]
+    products = []
+    for basis in parity_bases(ensemble.flip):
+        if basis.size:
+            u, s, vh = svd(basis.T @ table @ basis)
+            kept = np.flatnonzero(s > 1e-14 * np.abs(table).max())
+            products += [(float(s[index]), (basis @ u[:, index], basis @ vh[index])) for index in kept]
+    return list(products)
+
+
+def _placements(
+    ensemble: Ensemble, sites: tuple[int | None, ...], averaged: bool
+) -> list[tuple[float, tuple[int | None, ...]]]:
+    """Weights and sites that give the same mean. On a uniform torus, sites move to where truncation hurts least.
+
+    Ordered phases may differ by a shift of one site. The mean of two such placements is the same in both.
+    """
+    if not ensemble.translation_invariant:
+        return [(1.0, sites)]
+    size, (width, height) = ensemble.lattice.size, ensemble.lattice.shape
+    weight = float(size) if sites[0] is None else 1.0
+    if averaged:
+        return [(weight / size, (None,))]
+    x, y = divmod(sites[0] or 0, height)
+    shifts = (0,) if ensemble.favours_alignment else (0, 1)
+
+    def moved(site: int | None, shift: int) -> int | None:
+        if site is None:
+            return None
+        across, along = divmod(site, height)
+        return (across - x + sheltered(width)) % width * height + (along - y + sheltered(height) + shift) % height
+
+    return [
+        (weight / len(shifts), tuple(moved(site, shift) for site in (sites[0] or 0, *sites[1:]))) for shift in shifts
+    ]
+
+
+def _insertion(ensemble: Ensemble, placed: Iterable[tuple[int | None, np.ndarray]]) -> tuple[float, Insertion]:
+    """A product of operators at sites, with those that are constants taken out as a factor."""
+    factor, insertion = 1.0, Insertion()
+    for site, operator in placed:
+        if np.ptp(operator) <= 1e-15 * np.abs(operator).max():
+            factor *= float(operator[0]) * (ensemble.lattice.size if site is None else 1)
+        elif site is None:
+            insertion = replace(insertion, summed=tuple(operator.tolist()))
+        else:
+            insertion = replace(insertion, factors=(*insertion.factors, (site, tuple(operator.tolist()))))
+    return factor, insertion

@@ -1,0 +1,64 @@
+"""The leading singular vectors of a matrix that conserves parity, and where to cut them off."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcstoch.equilibrium.svd import svd
+
+IMPURITY_FLOOR = 1e-7  # of a norm: to divide an impurity by smaller singular values would amplify its rounding
+_NEGLIGIBLE = 2e-15  # of the largest singular value: below this is rounding
+_CLEAR_GAP = 0.7  # singular values in a smaller ratio than this are not partners
+_PASSES = 2  # of subspace iteration, each through the matrix and its transpose
+
+Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # U, s, Vᵀ
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Keep at most `chi` states, and up to `slack` fewer if that finds a gap in the spectrum.
+
+    Tied phases give nearly equal singular values. To keep one and drop its partner would favour one phase at every
+    bond of the lattice, and so act as a field.
+    """
+
+    chi: int
+    slack: int = 0
+
+    def __call__(self, matrices: Sequence[np.ndarray]) -> tuple[list[Triplets], float]:
+        """The kept triplets of the even and of the odd matrix, and the dropped fraction of the singular values' sum."""
+        shared = all(matrix.size for matrix in matrices)
+        parts = [_leading(matrix, self.chi + 8 if shared else 2 * self.chi + 8) for matrix in matrices]
+        values = np.concatenate([s for _, s, _ in parts])
+        order = np.argsort(-values, kind="stable")
+        count = self._count(values[order])
+        even = int((order[:count] < len(parts[0][1])).sum())
+        kept = [(u[:, :n], s[:n], vh[:n]) for (u, s, vh), n in zip(parts, (even, count - even), strict=True)]
+        return kept, float(values[order[count:]].sum() / values.sum()) if count else 1.0
+
+    def _count(self, values: np.ndarray) -> int:
+        rank = int((values > _NEGLIGIBLE * values.max(initial=0.0)).sum())
+        if rank <= self.chi:
+            return rank
+        counts = np.arange(self.chi, max(self.chi - self.slack, 1) - 1, -1)
+        return int(counts[np.argmin(np.maximum(values[counts] / values[counts - 1], _CLEAR_GAP))])
+
+
+def _leading(matrix: np.ndarray, count: int) -> Triplets:
+    """At least `count` leading triplets, if there are as many. The last are rough, but Uᵀ·matrix·V = s for all."""
+    if not matrix.size:
+        return np.zeros((len(matrix), 0)), np.zeros(0), np.zeros((0, matrix.shape[1]))
+    if min(matrix.shape) <= 2 * count:
+        return svd(matrix)
+    basis = _orthonormal(matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], count)))
+    for _ in range(_PASSES):
+        basis = _orthonormal(matrix @ _orthonormal(matrix.T @ basis))
+    v, s, uh = svd(matrix.T @ basis)
+    return basis @ uh.T, s, v.T
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    from scipy.linalg import qr
+
+    return qr(columns, mode="economic", check_finite=False)[0]

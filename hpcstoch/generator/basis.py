@@ -1,0 +1,77 @@
+"""Everything that is driven, as a multiple of a few functions of time.
+
+The levels are 1 and the value of each of the model's curves. Every rate of a rule, every energy and the bath's
+parameter is linear in them, so tables are built once and only a short vector changes with time.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcstoch.problem.drive import Parameter
+from hpcstoch.problem.model import Bath, Model
+from hpcstoch.problem.quantities import Quantity, Work
+
+
+class Basis:
+    def __init__(self, model: Model) -> None:
+        self.model, self.curves = model, model.curves
+        self.size = 1 + len(self.curves)
+
+    def levels(self, times: ArrayLike, before: bool = False) -> np.ndarray:
+        """At each time, or just before it; shape (*times.shape, size)."""
+        return np.stack([np.ones(np.shape(times)), *(curve(times, before) for curve in self.curves)], axis=-1)
+
+    def slopes(self, times: ArrayLike) -> np.ndarray:
+        """The time derivatives of the levels, sudden jumps left out."""
+        return np.stack([np.zeros(np.shape(times)), *(curve.slope(times) for curve in self.curves)], axis=-1)
+
+    def linear(self, parameter: Parameter) -> np.ndarray:
+        """A parameter as multiples of the levels, shape (1 or places, size)."""
+        parts = np.zeros((len(parameter.base), self.size))
+        parts[:, 0] = parameter.base
+        if parameter.curve is not None:
+            parts[:, 1 + self.curves.index(parameter.curve)] = parameter.amplitude
+        return parts
+
+    @cached_property
+    def energy(self) -> tuple[np.ndarray, np.ndarray]:
+        """What multiplies each level in E: on sites, (size, 1 or sites, d), and on edges, (size, 1 or edges, d, d)."""
+        d = self.model.d
+        tables = [np.zeros((self.size, 1, d)), np.zeros((self.size, 1, d, d))]
+        for term in self.model.energy:
+            index = term.table.ndim - 1
+            tables[index] = tables[index] + np.multiply.outer(self.linear(term.strength).T, term.table)
+        return tables[0], tables[1]
+
+    @cached_property
+    def bath(self) -> np.ndarray:
+        """Each site's β or temperature as multiples of the levels, (1 or sites, size). `betas` converts its values."""
+        beta = self.model.beta
+        return self.linear(beta.parameter if isinstance(beta, Bath) else Parameter.constant(beta))
+
+    def betas(self, bath: np.ndarray) -> np.ndarray:
+        return self.model.beta.betas(bath) if isinstance(self.model.beta, Bath) else bath
+
+    def work_levels(self, quantity: Quantity | None, times: ArrayLike, before: bool = False) -> np.ndarray:
+        """The u(t) for which a work is ∫ energy·du: the levels, or β times them. Zero for any other quantity."""
+        levels = self.levels(times, before)
+        if not isinstance(quantity, Work):
+            return np.zeros_like(levels)
+        return levels * self.betas(levels @ self.bath[0])[..., None] if quantity.reduced else levels
+
+    def work_slopes(self, quantity: Quantity | None, times: ArrayLike) -> np.ndarray:
+        """du/dt, sudden jumps left out."""
+        slopes, bath = self.slopes(times), self.model.beta
+        if not isinstance(quantity, Work):
+            return np.zeros_like(slopes)
+        if not quantity.reduced:
+            return slopes
+        levels = self.levels(times)
+        beta, change = self.betas(levels @ self.bath[0])[..., None], (slopes @ self.bath[0])[..., None]
+        return beta * slopes + levels * change * (-(beta**2) if isinstance(bath, Bath) and bath.is_temperature else 1)
+
+    def is_constant(self, start: float, end: float) -> bool:
+        """Whether nothing is driven between two times with no break of the model between them."""
+        return not self.slopes((start + end) / 2).any()

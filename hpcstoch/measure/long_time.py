@@ -1,0 +1,79 @@
+"""From the leading eigenvalue of each communicating class to long-time rows. `exact` and `dmrg` share this.
+
+The configurations that the start can reach fall into classes, within which each can reach every other. As t → ∞ the
+class with the greatest eigenvalue carries all the weight. A class's numbers are a vector (θ, x, profile…).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hpcstoch.measure.kinds import LongTime
+from hpcstoch.planning.rows import Row
+from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.quantities import Count
+
+SCGF, RATE, PROFILE = 0, 1, slice(2, None)
+TIED = "several phases or classes of configurations share the leading eigenvalue to within its error, and differ here"
+_MAX_EXPONENT = 200.0
+
+
+def long_time_observables(problem: Problem) -> dict[str, LongTime]:
+    return {name: o for name, o in problem.observables.items() if isinstance(o, LongTime)}
+
+
+def check_tilts(problem: Problem) -> None:
+    for name, observable in long_time_observables(problem).items():
+        if isinstance(observable.quantity, Count):
+            increments = [jump.increment(observable.quantity.name) for jump in problem.process.model.jumps]
+            if abs(observable.s) * max(map(abs, increments), default=1.0) > _MAX_EXPONENT:
+                raise InputError(f"observables.{name}.s", f"weights a jump by a factor beyond e^±{_MAX_EXPONENT:g}")
+
+
+def greatest(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The numbers of the contender with the greatest θ, their errors, and the part of those that is due to ties.
+
+    The arguments have shape (contenders, numbers). Where θ cannot tell contenders apart, the truth may lie anywhere
+    between them.
+    """
+    floors, ceilings = values[:, SCGF] - errors[:, SCGF], values[:, SCGF] + errors[:, SCGF]
+    best = floors.argmax()
+    tied = ceilings >= floors[best]
+    distances = np.abs(values[tied] - values[best])
+    error = (distances + errors[tied]).max(axis=0)
+    error[SCGF] = max(errors[best, SCGF], ceilings.max() - values[best, SCGF])
+    ambiguity = (distances - errors[tied] - errors[best]).max(axis=0).clip(min=0)
+    ambiguity[SCGF] = 0.0
+    return values[best], error, ambiguity
+
+
+def mixture(values: np.ndarray, errors: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same at s = 0, where every closed class has θ = 0 and counts with the probability of ending in it.
+
+    `masses` are lower bounds on those probabilities. What they lack of 1 may end in any class.
+    """
+    unplaced = max(1 - masses.sum(), 0.0)
+    shares = masses + unplaced / len(masses)
+    value, error, ambiguity = shares @ values, shares @ errors, unplaced * np.ptp(values, axis=0)
+    value[SCGF] = error[SCGF] = ambiguity[SCGF] = 0.0
+    return value, error + ambiguity, ambiguity
+
+
+def select(observable: LongTime, numbers: np.ndarray, is_error: bool = False) -> np.ndarray:
+    """An observable's entries, or their errors, from (…, θ x profile) to (…, entries)."""
+    if observable.part == "rate_function":
+        factors = np.array([[-1.0], [-observable.s]])
+        return numbers[..., :2] @ (np.abs(factors) if is_error else factors)
+    return numbers[..., {"scgf": [SCGF], "rate": [RATE], "profile": PROFILE}[observable.part]]  # type: ignore[index]
+
+
+def rows_of(name: str, observable: LongTime, value: np.ndarray, error: np.ndarray, **more: Any) -> list[Row]:
+    """One row, or one for each site. A row of the rate function I(x) has x as the detail `rate`."""
+    if observable.part == "rate_function":
+        more["details"] = {**more.get("details", {}), "rate": float(value[RATE])}
+    pairs = zip(
+        (select(observable, value) + 0.0).tolist(), select(observable, error, is_error=True).tolist(), strict=True
+    )
+    sited = observable.part == "profile"
+    return [Row.from_value(name, None, *pair, at=site if sited else None, **more) for site, pair in enumerate(pairs)]

@@ -1,0 +1,186 @@
+"""The formulas of observables that come straight from a few sums."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcstoch.measure import kinds
+from hpcstoch.measure.evolution import Probe, Tilt
+from hpcstoch.measure.formula import Formula, Reading, Source, Value
+from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Observable, Pin
+
+_STRAY = 0.01  # a probability this far outside [0, 1] is a failure, which clipping would hide
+
+
+def pins_of(*pins: Pin | None) -> tuple[Pin, ...]:
+    return tuple(sorted({pin for pin in pins if pin is not None}, key=lambda pin: (pin.site, pin.state)))
+
+
+def tilt_of(quantity: kinds.Quantity, s: complex) -> Tilt:
+    return Tilt(quantity, s if s.imag else s.real) if s else Tilt()
+
+
+class LogSums(Formula):
+    """Σ coefficient·ln(sum) over the sources. If `conditional`, they all lie within a state that is given."""
+
+    logarithmic = True
+
+    def __init__(self, terms: Sequence[tuple[float, Source]], conditional: bool = False) -> None:
+        self.coefficients = np.array([coefficient for coefficient, _ in terms])
+        self.sources = tuple(source for _, source in terms)
+        self.conditional = conditional
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        raw = sum(coefficient * r.log for coefficient, r in zip(self.coefficients, readings, strict=True))
+        rounding = np.abs(self.coefficients) @ np.array([np.where(r.impossible, 0, r.log_error) for r in readings])
+        # All weights are positive, so a weighted sum that alone is zero has been lost to truncation or underflow.
+        void = np.all([r.impossible for r in readings], axis=0)[:, None] & self.conditional
+        return Value(np.where(np.isneginf(raw), np.nan, raw)[:, None], rounding[:, None], void=void)
+
+
+class Excess(LogSums):
+    """e^raw − 1, where raw = ln(⟨O²⟩/⟨O⟩²)."""
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        value = super().__call__(readings)
+        certain = np.abs(value.raw) <= value.rounding  # O does not vary, as e^{−βW} before any work is done
+        return Value(np.where(certain, 0.0, value.raw), value.rounding, void=value.void)
+
+    def result(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        share = -np.expm1(-raw)
+        return raw + np.log(share), np.where(raw == 0, 1.0, 1 / np.abs(share))
+
+
+class Chance(Formula):
+    """The probability of an event, given a state or not."""
+
+    growth = 0
+
+    def __init__(self, event: Pin, given: Pin | None) -> None:
+        self.sources = (Source(Tilt(), Probe(pins=pins_of(event, given))), Source(Tilt(), Probe(pins=pins_of(given))))
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        both, given = readings
+        chance = np.where(both.impossible, 0.0, np.exp(both.log_sum - given.log_sum).real)
+        rounding = np.where(both.impossible, 0.0, np.abs(chance) * (both.log_error + given.log_error))
+        chance = np.where(np.abs(chance - 0.5) > 0.5 + _STRAY, np.nan, chance)
+        return given.as_mean(chance[:, None], rounding[:, None])
+
+    def result(self, raw: np.ndarray) -> tuple[np.ndarray, float]:
+        return raw.clip(0, 1), 1.0
+
+
+class MeanOfM(Formula):
+    def __init__(self, given: Pin | None) -> None:
+        self.sources = (Source(Tilt(), Probe(pins=pins_of(given), moments=True)),)
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        (r,) = readings
+        rounding = r.log_error * np.sqrt(np.abs(r.variance)) + 1e-15 * (np.abs(r.mean) + 1)
+        return r.as_mean(r.mean[:, None], rounding[:, None])
+
+
+class SpreadOfM(MeanOfM):
+    """ln(variance/mean²)."""
+
+    logarithmic = True
+    growth = None
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        (r,), mean = readings, super().__call__(readings)
+        rounding = (
+            2 * mean.rounding / np.abs(mean.raw) + (r.log_error + 1e-15 * r.mean**2 / np.abs(r.variance))[:, None]
+        )
+        return r.as_mean(np.log(r.variance / r.mean**2)[:, None], np.where(r.variance[:, None] == 0, 1e-15, rounding))
+
+
+class AlongSites(Formula):
+    """The mean of weights[z] at each site."""
+
+    growth = None
+
+    def __init__(self, weights: np.ndarray, given: Pin | None, sites: int) -> None:
+        self.sources = (Source(Tilt(), Probe(pins=pins_of(given), marginals=True)),)
+        self.weights, self.at = weights, range(sites)
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        (r,) = readings
+        return r.as_mean(r.sites @ self.weights, r.log_error[:, None] * np.abs(self.weights).max())
+
+
+class AlongEdges(Formula):
+    """⟨z z′⟩ across each edge."""
+
+    growth = None
+
+    def __init__(self, values: np.ndarray, edges: int) -> None:
+        self.sources = (Source(Tilt(), Probe(marginals=True)),)
+        self.values, self.at = values, range(edges)
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        (r,) = readings
+        return Value(r.edges @ self.values @ self.values, r.log_error[:, None] * np.abs(self.values).max() ** 2)
+
+
+class FromSite(Formula):
+    """⟨z_site z⟩ at each site, as Σ_state z_state·P(state)·⟨z | state⟩."""
+
+    growth = None
+
+    def __init__(self, values: np.ndarray, site: int, sites: int) -> None:
+        self.sources = tuple(
+            Source(Tilt(), Probe(pins=(Pin(site, state),), marginals=True)) for state in range(len(values))
+        )
+        self.values, self.at = values, range(sites)
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        chances = np.array([np.exp(r.log_sum).real for r in readings])
+        chances /= chances.sum(axis=0)
+        raw = np.einsum("s,st,stn->tn", self.values, chances, np.array([r.sites @ self.values for r in readings]))
+        errors = np.array([np.where(r.impossible, 0, r.log_error) for r in readings])
+        return Value(raw, 3 * (chances * errors).sum(axis=0)[:, None] * np.abs(self.values).max() ** 2)
+
+
+def readout(process: Process, observable: Observable) -> Formula | None:
+    """The observable's formula, or None if it has no fixed one."""
+    lattice, values = process.lattice, np.array(process.model.values)
+    match observable:
+        case kinds.Magnetization(given):
+            return MeanOfM(given)
+        case kinds.Probability(event, given):
+            return Chance(event, given)
+        case kinds.Profile(state, given):
+            return AlongSites(values if state is None else np.eye(len(values))[state], given, lattice.size)
+        case kinds.Correlation(site):
+            return AlongEdges(values, lattice.count(2)) if site is None else FromSite(values, site, lattice.size)
+        case kinds.ExpMagnetization() | kinds.Exponential():
+            return _given(LogSums, [(1, _source(observable))], observable.given, -1)
+        case kinds.RelativeVariance(kinds.ExpMagnetization() | kinds.Exponential() as of):
+            # On the infinite chain, ln v and ln(1 + v) have the same limit per site.
+            return _given(
+                LogSums if lattice.infinite else Excess, [(1, _source(of.squared())), (-2, _source(of))], of.given, 1
+            )
+        case kinds.RelativeVariance(kinds.Probability(event, given)):
+            return Excess(
+                [(-1, Chance(event, given).sources[0]), (1, Chance(event, given).sources[1])], conditional=True
+            )
+        case kinds.RelativeVariance(kinds.Magnetization(given)):
+            return SpreadOfM(given)
+        case kinds.ReversibleRatio(given):
+            return _given(LogSums, [], given, -1)
+    return None
+
+
+def _source(observable: kinds.ExpMagnetization | kinds.Exponential) -> Source:
+    pins = pins_of(observable.given)
+    if isinstance(observable, kinds.ExpMagnetization):
+        return Source(Tilt(), Probe(observable.a, pins))
+    return Source(tilt_of(observable.quantity, observable.s), Probe(pins=pins))
+
+
+def _given(kind: type[LogSums], terms: list[tuple[float, Source]], given: Pin | None, power: float) -> LogSums:
+    """The sums times P(given)^power."""
+    if given is None:
+        return kind(terms)
+    return kind([*terms, (power, Source(Tilt(), Probe(pins=(given,))))], conditional=True)

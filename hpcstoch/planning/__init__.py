@@ -1,0 +1,1 @@
+"""The contract between solvers and the batch layer: plans, work units and rows."""

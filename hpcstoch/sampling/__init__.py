@@ -1,0 +1,1 @@
+"""Sampling of paths, which the `kmc`, `guided` and `trg` methods share."""

@@ -1,0 +1,107 @@
+"""What is known of a sum over a path without sampling it. This limits the harm that unseen paths can do."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcstoch.problem.lattice import Places
+from hpcstoch.problem.model import ACTIVITY
+from hpcstoch.problem.process import Process, Product
+from hpcstoch.problem.quantities import Count, Integral, Quantity, Work
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A quantity X of a process, or M if `quantity` is None. Arrays have shape (times, 1)."""
+
+    process: Process
+    times: tuple[float, ...]
+    quantity: Quantity | None
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """No path has less than the first or more than the second."""
+        low, high = np.array([self._bounds_at(t) for t in self.times]).T
+        return low[:, None], high[:, None]
+
+    def certain(self) -> np.ndarray:
+        """Whether all paths have the same value."""
+        model = self.process.model
+        values = np.array(model.values)
+        conserved = not model.thermal and all(
+            values[[*j.before]].sum() == values[[*j.after]].sum() for j in model.jumps
+        )
+        fixed = self.quantity is None and conserved and _one_start(self.process)
+        return np.equal(*self.bounds()) | one_configuration(self.process, self.times) | fixed
+
+    def step(self) -> float:
+        """About the most that one jump changes X."""
+        model = self.process.model
+        if self.quantity is None:
+            return float(np.ptp(model.values)) * max([1, *(jump.places.width for jump in model.jumps)])
+        if isinstance(self.quantity, Count):
+            return float(np.abs(self._increments(self.quantity)).max())
+        return float(np.ptp(self._holding[1], axis=0).sum())
+
+    def log_step(self, s: float) -> float:
+        """About the most that one rare jump adds to ln e^{−sX}, beyond what it pays for being rare.
+
+        Work and integrals build up only while the site stays as it is, and the chance of that decays at the rate
+        with which sites relax. So a slow drive gains little from a single jump.
+        """
+        if not isinstance(self.quantity, Work | Integral):
+            return abs(s) * self.step()
+        model = self.process.model
+        rates = [float(jump.rate.bounds()[1].mean()) for jump in model.jumps]
+        relaxation = model.thermal.rate / 2 if model.thermal else min(filter(None, rates), default=0.0)
+        t, gains = self._holding
+        net = np.array([abs(s), -abs(s)])[:, None, None] * gains - relaxation * t[:, None]
+        best = (net - np.minimum.accumulate(net, axis=1)).max(axis=(0, 1)).sum()
+        return float(max(best, min(1.0, abs(s) * self.step())))
+
+    @cached_property
+    def _holding(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and how much X can have gained by then from one site's being different; shape (times, terms)."""
+        lattice, model, end = self.process.lattice, self.process.model, self.times[-1]
+        t = np.unique(np.concatenate([np.linspace(0, end, 257), np.minimum(model.breaks(), end)]))
+
+        def site_effect(places: Places, strength: np.ndarray, table: np.ndarray) -> float:
+            sites = places.on(lattice)
+            strengths = np.broadcast_to(np.abs(strength)[:, None], sites.shape)
+            return float(np.bincount(sites.ravel(), strengths.ravel()).max(initial=0.0) * np.ptp(table))
+
+        if isinstance(self.quantity, Integral):
+            return t, t[:, None] * site_effect(self.quantity.places, np.ones(1), self.quantity.table)
+        gains = [np.zeros(2 * len(t))]
+        for term in model.energy:
+            if curve := term.strength.curve:
+                levels = np.stack([curve(t, before=True), curve(t)], axis=1).ravel()
+                gains.append(site_effect(term.places, term.strength.amplitude, term.table) * levels)
+        return np.repeat(t, 2), np.stack(gains, axis=1)
+
+    def _increments(self, count: Count) -> np.ndarray:
+        model = self.process.model
+        return np.array([float(count.name == ACTIVITY), *(jump.increment(count.name) for jump in model.jumps)])
+
+    def _bounds_at(self, t: float) -> tuple[float, float]:
+        lattice, values = self.process.lattice, self.process.model.values
+        if isinstance(self.quantity, Work):
+            return self.process.work_bounds(t)
+        if isinstance(self.quantity, Integral):
+            extent = t * self.quantity.places.count(lattice)
+            return extent * self.quantity.table.min(), extent * self.quantity.table.max()
+        if isinstance(self.quantity, Count):
+            increments = self._increments(self.quantity) * t
+            return -np.inf if increments.min() < 0 else 0.0, np.inf if increments.max() > 0 else 0.0
+        return lattice.size * min(values), lattice.size * max(values)
+
+
+def one_configuration(process: Process, times: tuple[float, ...]) -> np.ndarray:
+    """Whether all paths are sure to be in the same configuration, shape (times, 1)."""
+    return (np.array(times)[:, None] == 0) & _one_start(process)
+
+
+def _one_start(process: Process) -> bool:
+    return isinstance(process.start, Product) and bool(
+        (np.count_nonzero(process.start.probabilities, axis=1) == 1).all()
+    )

@@ -1,0 +1,80 @@
+"""Exact symmetries of a process. Averaging over them leaves every mean as it is and cuts its variance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcstoch.problem.lattice import Lattice
+from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Integral, Pin, Quantity
+from hpcstoch.sampling.sample import Sample
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    lattice: Lattice
+    translations: bool = False
+    reflections: bool = False  # of each axis; and on a square with equal sides, their exchange
+
+    @classmethod
+    def of(cls, process: Process, quantity: Quantity | None = None) -> "Symmetry":
+        """Those that leave the process unchanged, and `quantity` too."""
+        lattice, model = process.lattice, process.model
+        integrals = [quantity] if isinstance(quantity, Integral) else []
+        places = [jump.places for jump in model.jumps] + [integral.places for integral in integrals]
+        if lattice.kind == "graph" or not process.uniform or any(place.at is not None for place in places):
+            return cls(lattice)
+        tables = [term.table for term in model.energy] + [integral.table for integral in integrals]
+        forwards, backwards = (
+            sorted((j.before[::way], j.after[::way], j.rate.digest, j.counts) for j in model.jumps) for way in (1, -1)
+        )
+        return cls(lattice, lattice.periodic, forwards == backwards and all((t == t.T).all() for t in tables))
+
+    @cached_property
+    def site_orbits(self) -> np.ndarray:
+        """A number for each site, from 0, that is shared by the sites that are alike."""
+        return np.zeros(self.lattice.size, int) if self.translations else self._orbits(self.lattice.runs(1))
+
+    @cached_property
+    def edge_orbits(self) -> np.ndarray:
+        if self.translations:
+            return np.arange(self.lattice.count(2)) % len(self.lattice.shape)
+        return self._orbits(self.lattice.edges)
+
+    def share(self, sample: Sample, pin: Pin) -> np.ndarray:
+        """The fraction of the sites like the pin's that are in its state, shape (paths, times, 1)."""
+        if self.translations:
+            return sample.occupation[:, :, pin.state, None] / self.lattice.size
+        alike = np.flatnonzero(self.site_orbits == self.site_orbits[pin.site])
+        return (sample.states[:, :, alike] == pin.state).mean(axis=2, keepdims=True)
+
+    def products(self, first: np.ndarray, site: int, second: np.ndarray) -> np.ndarray:
+        """first[site]·second[j] for every site j on the last axis, averaged over translations."""
+        if not self.translations:
+            return first[..., site, None] * second
+        shape, axes = self.lattice.shape, tuple(range(2, 2 + len(self.lattice.shape)))
+        one, other = (np.fft.rfftn(field.reshape(*field.shape[:2], *shape), axes=axes) for field in (first, second))
+        sums = np.fft.irfftn(one.conj() * other, shape, axes)
+        if (first == np.rint(first)).all() and (second == np.rint(second)).all():
+            sums = np.rint(sums)  # so that what never happens is exactly 0
+        return np.roll(sums, np.unravel_index(site, shape), axes).reshape(second.shape) / self.lattice.size
+
+    def _orbits(self, places: np.ndarray) -> np.ndarray:
+        """By the distance of each place's centre from the nearest wall along each axis."""
+        if not self.reflections:
+            return np.arange(len(places))
+        shape = np.array(self.lattice.shape)[:, None]
+        centres = np.array(np.unravel_index(places, self.lattice.shape)).sum(axis=2)
+        distances = np.minimum(centres, places.shape[1] * (shape - 1) - centres)
+        if (shape == shape[0]).all():
+            distances = np.sort(distances, axis=0)
+        return np.unique(distances[0] * 2 * shape.max() + distances[-1], return_inverse=True)[1]
+
+
+def orbit_means(values: np.ndarray, orbits: np.ndarray) -> np.ndarray:
+    """Average the last axis within each orbit."""
+    sizes = np.bincount(orbits)
+    if np.array_equal(orbits, np.arange(len(orbits))):
+        return values
+    return np.add.reduceat(values[..., np.argsort(orbits, kind="stable")], np.cumsum(sizes) - sizes, axis=-1) / sizes
