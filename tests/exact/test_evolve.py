@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from hpcstoch.enumeration import evolve
 from hpcstoch.enumeration.evolve import ExactEvolution, refusal
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import complete
@@ -10,7 +11,6 @@ from hpcstoch.problem.lattice import Lattice, Places
 from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
 from hpcstoch.problem.process import Gibbs, Process, Product
 from hpcstoch.problem.quantities import Count, Integral, Pin, Work
-from hpcstoch.solvers.exact import evolve
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 
