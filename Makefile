@@ -3,6 +3,7 @@
 VENV ?= .venv
 OUT ?= out
 RANKS ?= 2
+WORKERS ?= 2
 FIGURES ?= $(OUT)/paper
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
@@ -17,7 +18,7 @@ PAPER_JOBS := $(filter-out cost,$(basename $(notdir $(sort $(wildcard jobs/paper
 
 help:
 	@echo "make run     a sweep of quenched Ising chains on $(RANKS) MPI ranks, into $(OUT)/quench.h5"
-	@echo "make test    the tests, with those on 2 and 3 MPI ranks"
+	@echo "make test    the tests in $(WORKERS) processes, with those on 2 and 3 MPI ranks"
 	@echo "make lint    ruff, mypy and the layers of imports"
 	@echo "make bench   speed beside the baselines, TeNPy and quimb"
 	@echo "make paper   the figures and claims of the paper, into $(OUT)/paper"
@@ -28,7 +29,7 @@ run: $(VENV)/.has-plot
 	$(BIN)/hpcstoch show $(OUT)/quench.h5
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses $(WORKERS) --dist worksteal
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .
