@@ -3,9 +3,9 @@
 import numpy as np
 
 from hpcstoch.kernels.kmc.paths import sample_paths
-from hpcstoch.kernels.kmc.random import LANES
 from hpcstoch.kernels.kmc.spins import sample_spin_paths
 from hpcstoch.kernels.kmc.tables import Readings, Walker, Windows
+from hpcstoch.kernels.random import LANES
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import Model
 from hpcstoch.problem.quantities import Count, Integral, Quantity, Work

@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 
 from hpcstoch.kernels.kmc.equilibrium import Chain, run_chain
-from hpcstoch.kernels.kmc.random import LANES
 from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.random import LANES
 from hpcstoch.sampling.layout import totals
 from hpcstoch.sampling.streams import branches, numpy_generator
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcstoch.kernels.kmc.ancestral import draw_in_order, fill_conditionals
-from hpcstoch.kernels.kmc.random import LANES
+from hpcstoch.kernels.random import LANES
 from hpcstoch.problem.process import Process
 from hpcstoch.sampling.equilibration import Steps, equilibrate, run
 from hpcstoch.sampling.layout import energy_layout, indices, totals

@@ -8,7 +8,7 @@ from scipy.stats import kstest
 
 from hpcstoch.kernels.compiler import kernel
 from hpcstoch.kernels.kmc.attempts import log_ratio
-from hpcstoch.kernels.kmc.random import exponential
+from hpcstoch.kernels.random import exponential
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.process import Product

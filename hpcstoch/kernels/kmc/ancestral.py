@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, kernel
-from hpcstoch.kernels.kmc.random import LANES, fill_words, from_word
 from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.random import LANES, fill_words, from_word
 
 
 @kernel

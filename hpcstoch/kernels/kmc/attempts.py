@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, helper
-from hpcstoch.kernels.kmc.random import fill_words, from_word
+from hpcstoch.kernels.random import fill_words, from_word
 
 ATTEMPTS = 256  # drawn at a time
 VECTOR = 8  # doubles in the widest registers; `clock`, `site` and `threshold` have this many spare entries

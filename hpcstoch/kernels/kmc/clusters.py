@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, helper
-from hpcstoch.kernels.kmc.random import exponential, fill_words, uniform
 from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.random import exponential, fill_words, uniform
 
 _WORDS = 512
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.kmc.clusters import new_clusters, update_clusters
-from hpcstoch.kernels.kmc.random import exponential
 from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.random import exponential
 
 
 class Chain(NamedTuple):

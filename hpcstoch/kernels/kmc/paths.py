@@ -9,10 +9,10 @@ much the same.
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
-from hpcstoch.kernels.kmc.random import exponential, uniform
 from hpcstoch.kernels.kmc.rates import exact_rate
 from hpcstoch.kernels.kmc.tables import Channels, Energy, Integrals, Readings, Walker, Windows
 from hpcstoch.kernels.kmc.walker import begin, jump
+from hpcstoch.kernels.random import exponential, uniform
 
 
 @kernel
