@@ -12,7 +12,7 @@ from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.kmc.solver import Kmc
+from hpcstoch.sampling.plan import PlainSampling
 from hpcstoch.solvers.method import Method
 from hpcstoch.solvers.trg import limits
 from hpcstoch.solvers.trg.questions import Question, Questions, sampled_part, sampled_whole
@@ -65,7 +65,7 @@ class Trg(Method):
                     f"at t = {sampled.times[-1]:g} this needs a mean that no equilibrium sum gives;"
                     " set solver.paths, and that mean is sampled",
                 )
-            self._sampler().check(sampled)
+            self._sampler().check_limits(sampled)
 
     def in_rounds(self, problem: Problem) -> bool:
         """At fixed χ, only exact sums can follow in a second round."""
@@ -78,7 +78,7 @@ class Trg(Method):
         ladder = Ladder([question for _, _, question in asked], self._scheme(problem))
         contracting = ladder.at(self.chi) if self.chi else ladder.climb(self.tolerance or 0.0, self.max_chi)
         sampled = _to_sample(problem)
-        plans: list[Rounds] = [contracting, self._sampler().plan(sampled)] if sampled else [contracting]
+        plans: list[Rounds] = [contracting, self._sampler().solve(sampled)] if sampled else [contracting]
         _, *answers = yield from together(plans)
         sampled_rows = answers[0].rows if answers else []
 
@@ -95,9 +95,9 @@ class Trg(Method):
         order = {name: index for index, name in enumerate(problem.observables)}
         return Answer(sorted(rows, key=lambda row: (order[row.observable], row.time, row.at or 0)))
 
-    def _sampler(self) -> Kmc:
+    def _sampler(self) -> PlainSampling:
         assert self.paths is not None
-        return Kmc(paths=self.paths, equilibration=self.equilibration)
+        return PlainSampling(paths=self.paths, equilibration=self.equilibration)
 
     def _scheme(self, problem: Problem) -> Scheme | None:
         if self.scheme == "auto":
