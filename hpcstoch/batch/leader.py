@@ -6,17 +6,18 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from hpcstoch.batch import shards, stopping
+from hpcstoch.batch import shards, stopping, tally, writing
 from hpcstoch.batch.crew import hire
 from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch.options import Options
 from hpcstoch.batch.preview import warnings
 from hpcstoch.batch.progress import Progress
 from hpcstoch.batch.publish import publish, verdict
-from hpcstoch.batch.run import Options
 from hpcstoch.batch.scheduler import Scheduler
 from hpcstoch.batch.wording import counted, duration
 from hpcstoch.batch.world import World
 from hpcstoch.jobfile import Job
+from hpcstoch.store.spool import RowSpool
 from hpcstoch.store.workspace import RUN, Workspace
 
 log = logging.getLogger("hpcstoch")
@@ -25,33 +26,45 @@ log = logging.getLogger("hpcstoch")
 def lead(world: World, load_job: Callable[[], Job], output: Path, options: Options) -> int:
     start, deadline = time.monotonic(), stopping.deadline(options.walltime)
     shard = None if options.shard is None else shards.Shard.parse(options.shard)
-    job, workspace = load_job(), Workspace(output)
+    writing.chosen_writer()  # a mistake in the switch is refused before the work, not after it
+    job, workspace, task = load_job(), Workspace(output), str(shard or RUN)
+    job.refuse_as_output(output)
     workspace.check(job.settings, options.overwrite)
-    plans = shards.deal(job, shard.total)[shard.number].plans() if shard else shards.plans(job.points)
-    with workspace.claimed(str(shard or RUN), world.size):
+    shares = shards.deal(job, shard.total) if shard else []
+    share = shares[shard.number] if shard else None
+    with workspace.claimed(task, world.size), closing(RowSpool(workspace.folder)) as rows:
         workspace.check(job.settings, options.overwrite)  # again, now that no other run can change it
         with closing(workspace.archive(job.settings)) as archive:
-            ledger = Ledger(plans, archive)
+            ledger = Ledger(share.plans(), archive) if share else Ledger(shards.plans(job.points), archive, rows)
             workspace.begin(job.settings, shard.total if shard else None)
             archive.discard_useless_checkpoints()
-            for warning in warnings(job) if ledger.wanted else ():
-                log.warning("%s", warning)
-            what = f"shard {shard.number} of {shard.total}" if shard else counted(ledger.size, "sweep point")
-            reused = f", {len(ledger.done)} already done" if ledger.done else ""
-            log.info(
-                "%s on %s: %s to run%s", what, counted(world.size, "rank"), counted(len(ledger.wanted), "unit"), reused
-            )
-            with closing(Progress(ledger, world.size, whole=not shard)) as progress:
+            _announce(job, shard, ledger, world.size)
+            recorder = tally.Recorder(workspace.folder, task, job.settings, ledger, share)
+            if shares:
+                recorder.write_deal(shares, archive)
+            with closing(Progress(ledger, world.size, whole=not shard)) as progress, closing(recorder):
                 crew = hire(world, workspace.folder.absolute(), options.checkpoint_seconds)
                 scheduler = Scheduler(ledger, archive, workspace.folder, crew)
-                reason = scheduler.run(deadline, progress.tick)
+                reason = scheduler.run(deadline, (progress.tick, recorder.tick))
             work = f"{counted(scheduler.computed, 'unit')} in {duration(time.monotonic() - start)}"
             if reason:
                 log.warning("stopped by %s after %s; all is saved, and the same command resumes", reason, work)
                 return stopping.STOPPED
             log.info("computed %s", work)
             if not shard:
-                publish(world, workspace, RUN, job, ledger, archive)
+                publish(world, workspace, RUN, job, ledger, archive, rows)
             elif not ledger.failures:
-                log.info("%s is finished; when all are, `hpcstoch gather %s` writes the result", what, output)
+                log.info("%s is finished; when all are, `hpcstoch gather %s` writes the result", _name(shard), output)
             return verdict(ledger, output)
+
+
+def _announce(job: Job, shard: shards.Shard | None, ledger: Ledger, ranks: int) -> None:
+    for warning in warnings(job) if ledger.wanted else ():
+        log.warning("%s", warning)
+    what = _name(shard) if shard else counted(ledger.size, "sweep point")
+    reused = f", {len(ledger.done)} already done" if ledger.done else ""
+    log.info("%s on %s: %s to run%s", what, counted(ranks, "rank"), counted(ledger.left, "unit"), reused)
+
+
+def _name(shard: shards.Shard) -> str:
+    return f"shard {shard.number} of {shard.total}"

@@ -1,20 +1,26 @@
 """The plans of a job, each taken as far as the known results allow, and the units that they wait for."""
 
 import heapq
-import traceback
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Unit
+from hpcstoch.batch.plans import Plan
+from hpcstoch.batch.wording import failure_text
+from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Samples, Unit
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.archive import Archive
+from hpcstoch.store.files import StorageError
 from hpcstoch.store.records import Description
+from hpcstoch.store.spool import RowBlock, RowSpool, packed
+
+_TIMED_SECONDS = 0.5  # of work, below which the pace is not yet known
 
 
 @dataclass(eq=False)
 class _Plan:
     index: int
+    source: Plan
     rounds: Rounds[Answer]
     results: list[Any] = field(default_factory=list)  # of the round under way
     missing: int = 0
@@ -29,22 +35,30 @@ class Wanted:
     slots: list[tuple[_Plan, int]] = field(default_factory=list)  # where its result goes
 
 
+class WorkLeft(NamedTuple):
+    seconds: float  # on one core
+    fraction_done: float
+    timed: bool  # whether the seconds rest on a measured pace, or only on the units' own estimates
+    open_ended: bool  # whether plans may ask for more, and none has finished yet to show how much
+
+
 class Ledger:
-    def __init__(self, plans: Iterable[Rounds[Answer]], archive: Archive) -> None:
-        self.answers: dict[int, Answer] = {}  # by the plan's number
+    def __init__(self, plans: Iterable[Plan], archive: Archive, rows: RowSpool | None = None) -> None:
+        """The rows of finished plans go to `rows`, if it is given."""
+        self.answered: dict[int, Samples] = {}  # by the plan's number
         self.faults: dict[int, str] = {}  # why a plan cannot finish
         self.wanted: dict[str, Wanted] = {}  # by key, whether waiting or running; equal units are one entry
         self.done: set[str] = set()
         self.failures: dict[str, Description] = {}
-        self.partial: dict[str, tuple[float, float]] = {}  # progress and seconds of wanted units that have begun
+        self.partial: dict[str, Description] = {}  # of wanted units that have begun
         self.size = 0  # the number of plans
-        self._archive = archive
+        self._archive, self._rows = archive, rows
         self._queue: list[tuple[bool, float, int, str]] = []
         self._asked = 0
         self._open: set[_Plan] = set()
-        self._done_cost = self._done_seconds = self._closed_cost = self._closed_first_cost = 0.0
-        for rounds in plans:
-            plan = _Plan(self.size, rounds)
+        self._done_cost = self._timed_cost = self._timed_seconds = self._closed_cost = self._closed_first_cost = 0.0
+        for source in plans:
+            plan = _Plan(self.size, source, source.start())
             self.size += 1
             self._open.add(plan)
             self._advance(plan, None)
@@ -52,6 +66,10 @@ class Ledger:
     @property
     def waiting(self) -> int:
         return len(self._queue)
+
+    @property
+    def left(self) -> int:
+        return len(self.wanted)
 
     def take(self) -> tuple[str, Wanted]:
         """The costliest unit that has not been handed out."""
@@ -81,36 +99,48 @@ class Ledger:
         for key in self.wanted.keys() & self._archive.failed.keys():
             self.fail(self._archive.failed[key])
 
-    def work_left(self) -> tuple[float, float]:
-        """An estimate of the core seconds left, and of the fraction done.
-
-        Units are taken to need as many seconds per cost as those so far, and adaptive plans to grow from their first
-        round as the finished ones did.
-        """
-        begun = [(self.wanted[key].cost * done, seconds) for key, (done, seconds) in self.partial.items()]
-        begun_cost, begun_seconds = sum(cost for cost, _ in begun), sum(seconds for _, seconds in begun)
+    def work_left(self) -> WorkLeft:
+        """Units are taken to need as many seconds per cost as those so far, compiling apart, and adaptive plans to
+        grow from their first round as the finished ones did."""
+        begun = self.partial.values()
+        begun_cost = sum(unit.cost * unit.progress for unit in begun)
         growth = self._closed_cost / self._closed_first_cost if self._closed_first_cost else 1.0
         left = sum(wanted.cost for wanted in self.wanted.values()) - begun_cost
-        left += sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in self._open)
+        left = max(left + sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in self._open), 0.0)
+        timed_cost = self._timed_cost + sum(unit.cost * unit.timed_fraction for unit in begun)
+        timed_seconds = self._timed_seconds + sum(unit.timed_seconds for unit in begun)
+        timed = timed_cost > 0 and timed_seconds >= _TIMED_SECONDS
         done = self._done_cost + begun_cost
-        pace = (self._done_seconds + begun_seconds) / done if done else 1.0
-        return max(left, 0.0) * pace, done / (done + left) if done + left > 0 else float(not self.wanted)
+        return WorkLeft(
+            seconds=left * (timed_seconds / timed_cost if timed else 1.0),
+            fraction_done=done / (done + left) if done + left > 0 else float(not self.wanted),
+            timed=timed,
+            open_ended=not self.answered and any(plan.source.adaptive() for plan in self._open),
+        )
 
     def _advance(self, plan: _Plan, results: Any) -> None:
         try:
-            while self._ask(plan, list(plan.rounds.send(results))):
-                results = plan.results
-        except StopIteration as stop:
-            self.answers[plan.index] = stop.value
-            self._closed_cost += plan.cost
-            self._closed_first_cost += plan.first_cost
-            self._open.discard(plan)
+            try:
+                while self._ask(plan, list(plan.rounds.send(results))):
+                    results = plan.results
+            except StopIteration as stop:
+                self._close(plan, packed(stop.value.rows), stop.value.samples)
+        except StorageError:
+            raise
         except Exception as error:
             if results is None and isinstance(error, InputError):
                 raise
             key, label = f"plan-{plan.index}", "the solver's plan"
-            self.failures[key] = Description(key, label, 0.0, 0.0, 0, traceback=traceback.format_exc())
+            self.failures[key] = Description(key, label, 0.0, 0.0, 0, traceback=failure_text(error))
             self._abandon(plan, self.failures[key])
+
+    def _close(self, plan: _Plan, rows: Iterable[RowBlock], samples: Samples) -> None:
+        if self._rows is not None:
+            self._rows.add(plan.index, rows)
+        self.answered[plan.index] = samples
+        self._closed_cost += plan.cost
+        self._closed_first_cost += plan.first_cost
+        self._open.discard(plan)
 
     def _ask(self, plan: _Plan, units: list[Unit]) -> bool:
         """Start a round, and say whether all its results are known already."""
@@ -135,7 +165,7 @@ class Ledger:
         if key not in self.wanted:
             self.wanted[key] = Wanted(unit, cost)
             if saved := self._archive.checkpoints.get(key):
-                self.partial[key] = (saved.description.progress, saved.description.seconds)
+                self.partial[key] = saved.description
             self._asked += 1
             # Begun units go first, so that checkpoints cannot pile up over many short runs.
             heapq.heappush(self._queue, (not saved, -cost, self._asked, key))
@@ -145,7 +175,8 @@ class Ledger:
         if description.key not in self.done:
             self.done.add(description.key)
             self._done_cost += description.cost
-            self._done_seconds += description.seconds
+            self._timed_cost += description.cost * description.timed_fraction
+            self._timed_seconds += description.timed_seconds
 
     def _abandon(self, plan: _Plan, failure: Description) -> None:
         if plan in self._open:

@@ -11,7 +11,10 @@ from hpcstoch.batch.wording import counted, duration
 
 log = logging.getLogger("hpcstoch")
 _TRACEBACKS, _FAILURES = 1, 10  # how many are shown as they happen; all are recorded
-_LINE_SECONDS = 5.0  # between lines in a log at first; later they thin out
+# Between lines in a log: 5 s at first, later a fifth of the time so far, so that a run of days leaves a short log.
+_LINE_SECONDS, _LINE_GROWTH, _LONGEST_LINE_SECONDS = 5.0, 0.2, 600.0
+_BAR_SECONDS = 0.2  # between updates of the bar
+_WORK_PER_UPDATE = 100  # the estimate for a long sweep is slow to make, and may take 1% of the time
 
 
 class Progress:
@@ -29,20 +32,20 @@ class Progress:
         if now < self._due:
             return
         ledger = self._ledger
-        seconds, fraction = ledger.work_left()
-        text = f"{counted(len(ledger.done), 'unit')} done, {len(ledger.wanted)} left"
+        left = ledger.work_left()
+        text = f"{counted(len(ledger.done), 'unit')} done, {ledger.left} left"
         if self._whole and ledger.size > 1:
-            text += f", {len(ledger.answers)} of {ledger.size} points"
+            text += f", {len(ledger.answered)} of {ledger.size} points"
         if ledger.failures:
             text += f", {len(ledger.failures)} failed"
-        if fraction:
-            text += f"; about {duration(seconds / self._ranks)} to go"
+        if left.timed:
+            text += f"; {'at least' if left.open_ended else 'about'} {duration(left.seconds / self._ranks)} to go"
         if self._bar:
-            self._bar.update(self._bar.task_ids[0], completed=fraction, description=text)
-            self._due = now + max(0.2, 100 * (time.monotonic() - now))
+            self._bar.update(self._bar.task_ids[0], completed=left.fraction_done, description=text)
+            self._due = now + max(_BAR_SECONDS, _WORK_PER_UPDATE * (time.monotonic() - now))
         else:
             log.info("after %s: %s", duration(now - self._start), text)
-            self._due = now + min(max(_LINE_SECONDS, (now - self._start) / 5), 600.0)
+            self._due = now + min(max(_LINE_SECONDS, (now - self._start) * _LINE_GROWTH), _LONGEST_LINE_SECONDS)
 
     def close(self) -> None:
         if self._bar:
@@ -53,7 +56,11 @@ class Progress:
         failures = self._ledger.failures
         if self._failures < min(len(failures), _FAILURES):
             for failure in islice(failures.values(), self._failures, _FAILURES):
-                detail = "\n" + failure.traceback.rstrip() if self._failures < _TRACEBACKS else ""
+                detail = (
+                    "\n" + failure.traceback.rstrip()
+                    if self._failures < _TRACEBACKS and "\n" in failure.traceback
+                    else ""
+                )
                 log.warning("%s%s", summary(failure), detail)
                 self._failures += 1
 

@@ -1,25 +1,17 @@
 """Running a job. Every rank calls `run`; rank 0 reads the job and leads, and the others import little."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
 from hpcstoch.batch import stopping
+from hpcstoch.batch.options import Options
 from hpcstoch.batch.world import World, connect
 
 if TYPE_CHECKING:
     from hpcstoch.jobfile import Job
-
-
-@dataclass(frozen=True)
-class Options:
-    overwrite: bool = False
-    walltime: float | None = None  # seconds
-    shard: str | None = None  # "I/N"
-    checkpoint_seconds: float = 30.0
 
 
 def run(load_job: Callable[[], "Job"], output: Path, options: Options, world: World | None = None) -> int:

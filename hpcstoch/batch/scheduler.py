@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from hpcstoch.batch import stopping
@@ -17,6 +17,7 @@ from hpcstoch.store.journal import Journal
 # A rank holds further units while those that it has are quick, so that it need not wait for rank 0 in between.
 _BACKLOG_SECONDS = 0.2
 _BACKLOG_UNITS = 16
+_LOOK_SECONDS = 1.0  # between looks at whether the work folder is still there
 
 
 class Scheduler:
@@ -29,18 +30,20 @@ class Scheduler:
         self._reason = ""
         self._error: StorageError | None = None
         self._begun = False
+        self._next_look = 0.0
 
-    def run(self, deadline: stopping.Deadline, tick: Callable[[], None]) -> str:
+    def run(self, deadline: stopping.Deadline, ticks: Sequence[Callable[[], None]]) -> str:
         """Work until nothing is left, or return the reason for stopping sooner. Either way, all is saved."""
         try:
             ready = list(self._idle)
             while self._ledger.wanted and not self._must_stop(deadline):
                 self._dispatch(ready)
+                for tick in ticks:
+                    tick()
                 events = self._crew.events()
                 for event in events:
                     self._handle(event)
                 ready = [event.rank for event in events if isinstance(event, Ended)]
-                tick()
         finally:
             try:
                 for event in self._crew.halt():
@@ -52,6 +55,9 @@ class Scheduler:
         return self._reason if self._ledger.wanted else ""
 
     def _must_stop(self, deadline: stopping.Deadline) -> bool:
+        if time.monotonic() > self._next_look:
+            self._journal.check_present()
+            self._next_look = time.monotonic() + _LOOK_SECONDS
         if signal := stopping.caught():
             self._reason = signal.name
         elif self._begun and time.monotonic() > deadline.at:  # even the shortest run gets somewhere
@@ -88,7 +94,7 @@ class Scheduler:
     def _handle(self, event: Event) -> None:
         self._begun = True
         if isinstance(event, Advanced):
-            self._ledger.partial[event.key] = (event.progress, event.seconds)
+            self._ledger.partial[event.description.key] = event.description
         elif isinstance(event, Ended):
             self._backlogs[event.rank].popleft()
             if not self._backlogs[event.rank]:

@@ -5,11 +5,12 @@ The deal depends on the job alone, never on what has finished, so tasks that sta
 
 import heapq
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from hpcstoch.batch.plans import LooseUnits, Plan, PointPlan
 from hpcstoch.jobfile import Job, Point
-from hpcstoch.planning.protocol import Answer, Rounds, Unit
+from hpcstoch.planning.protocol import Unit
 from hpcstoch.problem.errors import InputError
 
 MAX_SHARDS = 100_000
@@ -34,28 +35,32 @@ class Shard(NamedTuple):
 class Share(NamedTuple):
     """One shard's work: whole adaptive problems, and single units of the others."""
 
-    points: list[Point]
+    points: dict[int, Point]  # by their numbers in the job
+    first_rounds: list[Unit]  # of those points
     units: list[Unit]
+    needed_by: dict[str, list[int]]  # the points that need each single unit, of any shard
+    job_points: int
 
-    def plans(self) -> Iterator[Rounds[Answer]]:
-        yield from plans(self.points)
-        if self.units:
-            yield _just(self.units)
+    def plans(self) -> list[Plan]:
+        return [*plans(self.points.values()), *([LooseUnits(self.units)] if self.units else [])]
+
+    def points_that_need(self, keys: Iterable[str]) -> set[int]:
+        return {number for key in keys for number in self.needed_by.get(key, ())}
 
 
-def plans(points: Sequence[Point]) -> Iterator[Rounds[Answer]]:
-    return map(_plan, points)
+def plans(points: Iterable[Point]) -> list[Plan]:
+    return [PointPlan(point.solver, point.problem) for point in points]
 
 
 def first_round(point: Point) -> Sequence[Unit]:
-    return next(_plan(point), ())
+    return next(PointPlan(point.solver, point.problem).start(), ())
 
 
 def deal(job: Job, count: int) -> list[Share]:
     """Give each piece of work, the costliest first, to the shard that has least so far."""
-    pieces: list[tuple[float, Point | Unit]] = []
-    seen: set[str] = set()
-    for point in job.points:
+    pieces: list[tuple[float, int | None, Sequence[Unit]]] = []  # cost, the number of a whole point, units
+    needed_by: dict[str, list[int]] = {}
+    for number, point in enumerate(job.points):
         try:
             units, whole = first_round(point), point.solver.adaptive(point.problem)
         except InputError:
@@ -63,21 +68,22 @@ def deal(job: Job, count: int) -> list[Share]:
         except Exception:  # the shard that gets this point meets the error again, and reports it
             units, whole = (), True
         if whole:
-            pieces.append((sum(unit.cost for unit in units), point))
+            pieces.append((sum(unit.cost for unit in units), number, units))
             continue
         for unit in units:
-            if unit.key not in seen:
-                seen.add(unit.key)
-                pieces.append((unit.cost, unit))
-    shares = [Share([], []) for _ in range(count)]
-    loads = [(0.0, 0, number) for number in range(count)]
-    for cost, piece in sorted(pieces, key=lambda piece: -piece[0]):
-        load, held, number = loads[0]
-        heapq.heapreplace(loads, (load + cost, held + 1, number))
-        if isinstance(piece, Unit):
-            shares[number].units.append(piece)
+            if unit.key not in needed_by:
+                pieces.append((unit.cost, None, [unit]))
+            needed_by.setdefault(unit.key, []).append(number)
+    shares = [Share({}, [], [], needed_by, len(job.points)) for _ in range(count)]
+    loads = [(0.0, 0, shard) for shard in range(count)]
+    for cost, point_number, units in sorted(pieces, key=lambda piece: -piece[0]):
+        load, held, shard = loads[0]
+        heapq.heapreplace(loads, (load + cost, held + 1, shard))
+        if point_number is None:
+            shares[shard].units.extend(units)
         else:
-            shares[number].points.append(piece)
+            shares[shard].points[point_number] = job.points[point_number]
+            shares[shard].first_rounds.extend(units)
     return shares
 
 
@@ -90,13 +96,3 @@ def ranges(numbers: Sequence[int]) -> str:
         else:
             runs.append([number, number])
     return ",".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
-
-
-def _plan(point: Point) -> Rounds[Answer]:
-    """A generator even if the solver raises before it makes one, so that all its errors come from `send`."""
-    return (yield from point.solver.plan(point.problem))
-
-
-def _just(units: list[Unit]) -> Rounds[Answer]:
-    yield units
-    return Answer([])

@@ -1,13 +1,14 @@
 """How far a job has got. It takes no lock, writes nothing and needs no MPI, so it is safe during a run."""
 
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from hpcstoch import jobfile
-from hpcstoch.batch import shards
-from hpcstoch.batch.ledger import Ledger, summary
+from hpcstoch.batch import shards, tally
+from hpcstoch.batch.ledger import Ledger
 from hpcstoch.jobfile import Job
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
@@ -33,39 +34,53 @@ class Status:
 
 def status(output: Path) -> Status:
     workspace = Workspace(output)
-    manifest = workspace.latest_job()
-    job = jobfile.load(manifest.settings)
-    workers = workspace.workers()
-    with closing(workspace.archive(job.settings, warn=False)) as archive:
-        ledger = Ledger(shards.plans(job.points), archive)
-        ledger.accept_recorded_failures()
-        unfinished = shards_with_work(job, archive, manifest.shards) if manifest.shards else []
+    manifest, workers = workspace.latest_job(), workspace.workers()
+    written = holds_all_rows(manifest.settings, output) and results.is_current(output)
+    tallies = tally.read(workspace.folder, manifest) or (_of_large_result(output) if written else [])
+    unfinished = [number for number, one in enumerate(tallies) if manifest.shards and (one.left or one.failures)]
+    if not tallies:
+        job = jobfile.load(manifest.settings)
+        with closing(workspace.archive(job.settings, warn=False)) as archive:
+            ledger = Ledger(shards.plans(job.points), archive)
+            ledger.accept_recorded_failures()
+            tallies = [tally.of_ledger(ledger)]
+            unfinished = shards_with_work(job, archive, manifest.shards) if manifest.shards else []
     ranks = sum(entry.get("ranks", 1) for task, entry in workers.items() if task != GATHER)
-    core_seconds = ledger.work_left()[0] if ledger.wanted else 0.0
-    settled: Literal["finished", "computed"] = "finished" if is_finished(job, output) else "computed"
+    left, failures = sum(one.left for one in tallies), [failure for one in tallies for failure in one.failures]
+    core_seconds = sum(one.core_seconds_left for one in tallies)
+    settled: Literal["finished", "computed"] = "finished" if written else "computed"
     return Status(
-        state="running" if workers else "stopped" if ledger.wanted else "failed" if ledger.failures else settled,
-        points=ledger.size,
-        points_done=len(ledger.answers),
-        done=len(ledger.done),
-        failed=len(ledger.failures),
-        left=len(ledger.wanted),
+        state="running" if workers else "stopped" if left else "failed" if failures else settled,
+        points=tallies[0].points,
+        points_done=tallies[0].points - len({number for one in tallies for number in one.unfinished_points}),
+        done=sum(one.done for one in tallies),
+        failed=len(failures),
+        left=left,
         ranks=ranks,
         core_seconds_left=core_seconds,
         seconds_left=core_seconds / ranks if ranks else None,
         shards=manifest.shards,
         unfinished_shards=unfinished,
-        failures=[{"summary": summary(fault), "traceback": fault.traceback} for fault in ledger.failures.values()],
+        failures=failures,
     )
 
 
-def is_finished(job: Job, output: Path) -> bool:
-    """Whether the output holds the complete result of just this job."""
+def _of_large_result(output: Path) -> list[tally.Tally]:
+    points, units = results.read_counts(output)
+    return [tally.Tally(points, [], units, 0, 0.0, [])] if tally.is_large(points, units) else []
+
+
+def holds_all_rows(settings: Mapping[str, Any], output: Path) -> bool:
+    """Whether the output is a complete result of just this job, from whichever release."""
     try:
-        settings, complete = results.read_header(output)
+        return results.read_header(output) == (settings, True)
     except InputError:
         return False
-    return complete and settings == job.settings
+
+
+def is_finished(job: Job, output: Path) -> bool:
+    """Whether the output is the complete and intact result of just this job, as this release would write it."""
+    return holds_all_rows(job.settings, output) and results.is_current(output)
 
 
 def unfinished_shards(job: Job, output: Path, count: int, overwrite: bool = False) -> list[int]:

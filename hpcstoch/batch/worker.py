@@ -3,13 +3,14 @@
 import logging
 import math
 import time
-import traceback
 from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcstoch.batch import compiling
+from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
 from hpcstoch.store.archive import read_input
@@ -31,9 +32,7 @@ class Task(NamedTuple):
 
 class Advanced(NamedTuple):
     rank: int
-    key: str
-    progress: float
-    seconds: float
+    description: Description
 
 
 class Ended(NamedTuple):
@@ -73,16 +72,22 @@ class _Running:
 
     def advance(self) -> bool:
         """Do one slice, and say whether it was the last."""
-        start = time.perf_counter()
+        mark, start = compiling.mark(), time.perf_counter()
         if self._unread_inputs:
             self.unit = self.unit.supplied(map(read_input, self.unit.inputs, self._unread_inputs))
             self._unread_inputs = ()
         done = self._next_slice()
         # A state must be the same to the unit whether or not it has been on disk, its order in memory included.
         self.state = {name: np.asarray(array, order="C") for name, array in done.arrays.items()}
-        seconds = self.description.seconds + time.perf_counter() - start
+        seconds, before = time.perf_counter() - start, self.description
         progress = 1.0 if done.finished else min(1.0, max(0.0, float(done.progress)))
-        self.description = self.description._replace(seconds=seconds, progress=progress)
+        timed = compiling.mark() == mark
+        self.description = before._replace(
+            seconds=before.seconds + seconds,
+            progress=progress,
+            timed_fraction=before.timed_fraction + timed * (progress - before.progress),
+            timed_seconds=before.timed_seconds + timed * seconds,
+        )
         return done.finished
 
     def save(self, unless_within: float = 0.0) -> None:
@@ -113,7 +118,7 @@ class _Running:
         except records.DamagedRecord:
             log.warning("%s is damaged; %s starts again", self.checkpoint.path, self.description.label)
         else:
-            self.state, self.description = state, self.description._replace(seconds=saved.seconds)
+            self.state, self.description = state, saved._replace(cost=self.description.cost, rank=self.description.rank)
             self._just_resumed = True
 
 
@@ -132,10 +137,8 @@ class Worker:
         except StorageError as error:
             self._running = None
             return self.halt()._replace(error=error)
-        except (Exception, SystemExit):
-            event = Ended(
-                self._rank, records.encode(running.description._replace(traceback=traceback.format_exc()), {})
-            )
+        except (Exception, SystemExit) as error:
+            event = Ended(self._rank, records.encode(running.description._replace(traceback=failure_text(error)), {}))
         if isinstance(event, Ended):
             self._running = None
             self.tasks.popleft()
@@ -158,7 +161,7 @@ class Worker:
         if time.monotonic() - running.reported_at < _REPORT_SECONDS:
             return None
         running.reported_at = time.monotonic()
-        return Advanced(self._rank, running.description.key, running.description.progress, running.description.seconds)
+        return Advanced(self._rank, running.description)
 
     def _finish(self, running: _Running) -> Ended:
         """Per-path data go straight to this rank's journal, so that rank 0 neither receives nor holds them."""

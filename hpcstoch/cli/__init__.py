@@ -14,6 +14,7 @@ import click
 
 from hpcstoch.batch import stopping
 from hpcstoch.batch.launcher import THREAD_VARIABLES, launched
+from hpcstoch.batch.wording import out_of_memory
 from hpcstoch.batch.world import abort_if_connected
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.files import StorageError
@@ -84,6 +85,8 @@ def execute(arguments: list[str]) -> int:
         return _fail(error.format_message(), stopping.BAD_INPUT, bare=not arguments)
     except StorageError as error:
         return _fail(str(error), stopping.FAILED)
+    except MemoryError as error:
+        return _fail(out_of_memory(error), stopping.FAILED)
     except click.Abort:
         return _fail("interrupted", stopping.STOPPED)
     except OSError as error:

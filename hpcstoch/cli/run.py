@@ -9,7 +9,6 @@ import click
 from hpcstoch.batch import run as batch
 from hpcstoch.batch.stopping import parse_duration
 from hpcstoch.cli.options import default_output, job_argument, output_option, overwrite_option, set_option
-from hpcstoch.problem.errors import InputError
 
 if TYPE_CHECKING:
     from hpcstoch.jobfile import Job
@@ -42,10 +41,7 @@ def run(
     def load_job() -> "Job":
         from hpcstoch import jobfile
 
-        loaded = jobfile.load(job, overrides)
-        if output and output.exists() and output.samefile(job):
-            raise InputError(str(output), "is the job file itself; choose another output")
-        return loaded
+        return jobfile.load(job, overrides)
 
     if quiet:
         logging.getLogger("hpcstoch").setLevel(logging.WARNING)

@@ -3,16 +3,17 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hpcstoch.jobfile import dotted, limits, values
+from hpcstoch.jobfile import dotted, sizes, values
 from hpcstoch.jobfile.edges import read_edges
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
-from hpcstoch.jobfile.solver import read_solver, switched
+from hpcstoch.jobfile.solver import accepting_methods, read_solver, switched
 from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Overrides, Sweep, overridden, read_sweep
 from hpcstoch.jobfile.system import System, read_system
@@ -23,6 +24,8 @@ from hpcstoch.problem.problem import Problem
 
 T = TypeVar("T")
 _SYSTEM = ("lattice", "time", "model", "initial")
+_FILE_KEYS = ("edges", "file")  # the settings that may name a file to read
+_POINTS_ASKED = 64  # of a sweep, before another method is said to accept it; a refusal must stay quick
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,16 @@ class Job:
     sweep: dict[str, list[Any]]  # each swept setting's distinct values
     zipped: tuple[tuple[str, ...], ...]  # the settings that vary together
     points: tuple[Point, ...]
+    source: Path | None = field(default=None, compare=False)  # the job file
+    data_files: tuple[Path, ...] = field(default=(), compare=False)  # those that it reads
+
+    def refuse_as_output(self, output: Path) -> None:
+        """Raise an `InputError` if writing this file would destroy the job's own input."""
+        for path in filter(None, (self.source, *self.data_files)):
+            with suppress(OSError):
+                if output.samefile(path):
+                    what = "the job file itself" if path is self.source else "a file that the job reads"
+                    raise InputError(str(output), f"is {what}; choose another output")
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = ()) -> Job:
@@ -47,11 +60,16 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Override
     Table("", given).allow(*SWEEPABLE, "sweep", "edge_files")
     sweep = read_sweep(given)
     builder = _Builder(given, sweep, folder)
+    builder.check_size()
     for end in (0, -1):  # what is wrong with a long sweep is mostly wrong at one of its ends
-        builder.point({name: end % len(listed) for name, listed in sweep.lists.items()})
+        builder.point(sweep.end(end))
     points = {_identity(point.values): point for point in map(builder.point, sweep.indices())}.values()
     lists = {name: list({_identity(p.values[name]): p.values[name] for p in points}.values()) for name in sweep.lists}
-    return Job(builder.settings(), lists, tuple(axis for axis in sweep.axes if len(axis) > 1), tuple(points))
+    sizes.check_rows(sum(sizes.row_count(point.problem) for point in points))
+    zipped = tuple(axis for axis in sweep.axes if len(axis) > 1)
+    data_files = tuple(_located(folder, name) for name in dict.fromkeys(_file_names("", given)))
+    path = None if isinstance(source, Mapping) else Path(source)
+    return Job(builder.settings(), lists, zipped, tuple(points), path, data_files)
 
 
 class _Builder:
@@ -67,8 +85,20 @@ class _Builder:
 
     def point(self, indices: dict[str, int]) -> Point:
         swept = {name: self._sweep.lists[name][index] for name, index in indices.items()}
-        problem, solver = self._build(indices)
+        problem, solver = self._problem(indices), self._solver(indices)
+        with self._naming_the_point(indices.items()):
+            try:
+                solver.check(problem)
+            except InputError as error:
+                raise InputError(error.key, error.cause + self._advice(error, problem, solver)) from None
         return Point({name: self._converted(name, value) for name, value in swept.items()}, problem, solver)
+
+    def check_size(self) -> None:
+        """Refuse a job that is too large, from as few of its points as can tell."""
+        sizes.check_sum(self._sweep, _SYSTEM, lambda indices: self._system(indices).listed_values, sizes.check_listed)
+        sizes.check_sum(
+            self._sweep, SWEEPABLE, lambda indices: sizes.row_count(self._problem(indices)), sizes.check_rows
+        )
 
     def settings(self) -> Settings:
         common = self._common
@@ -83,20 +113,30 @@ class _Builder:
             settings["edge_files"] = self._edge_files
         return {name: table for name, table in settings.items() if table != {}}
 
-    def _build(self, indices: dict[str, int]) -> tuple[Problem, Solver]:
-        def read(sections: tuple[str, ...], reader: Callable[[Table], T]) -> T:
-            return self._read(sections, reader, indices)
+    def _system(self, indices: dict[str, int]) -> System:
+        graph = self._read(("lattice",), lambda job: read_lattice(job.table("lattice"), self._edges), indices)
+        return self._read(_SYSTEM, lambda job: self._counted(read_system(job, *graph)), indices)
 
+    def _problem(self, indices: dict[str, int]) -> Problem:
+        seed = self._read(("seed",), lambda job: job.get("seed", values.integer, 0, default=0), indices)
+        system, sections = self._system(indices), (*_SYSTEM, "observables")
+        observables = self._read(sections, lambda job: read_observables(job.table("observables"), system), indices)
+        return Problem(system.process, system.clock.record or (0.0,), observables, seed)
+
+    def _solver(self, indices: dict[str, int]) -> Solver:
         methods = self._sweep.lists.get("solver.method", ())
-        seed = read(("seed",), lambda job: job.get("seed", values.integer, 0, default=0))
-        graph = read(("lattice",), lambda job: read_lattice(job.table("lattice"), self._edges))
-        system = read(_SYSTEM, lambda job: self._counted(read_system(job, *graph)))
-        observables = read((*_SYSTEM, "observables"), lambda job: read_observables(job.table("observables"), system))
-        solver = read(("solver",), lambda job: read_solver(job.table("solver"), methods))
-        problem = Problem(system.process, system.clock.record or (0.0,), observables, seed)
-        with self._naming_the_point(indices.items()):
-            solver.check(problem)
-        return problem, solver
+        return self._read(("solver",), lambda job: read_solver(job.table("solver"), methods), indices)
+
+    def _advice(self, refusal: InputError, problem: Problem, solver: Solver) -> str:
+        """Which other methods take the refused problem, and the sweep's other points too."""
+        problems, stride = [problem], 1 + self._sweep.size // _POINTS_ASKED
+        for indices in (*islice(self._sweep.indices(), 0, None, stride), self._sweep.end(-1)):
+            with suppress(InputError):  # that fault is reported once this one is mended
+                problems.append(self._problem(indices))
+        if methods := accepting_methods(problems, other_than=solver):
+            return "; this job is accepted by method = " + " or ".join(f'"{method}"' for method in methods)
+        about_a_setting = refusal.key.startswith("solver.") and refusal.key != "solver.method"
+        return "" if about_a_setting else "; no other method accepts this job"
 
     @contextmanager
     def _naming_the_point(self, indices: Iterable[tuple[str, int]]) -> Iterator[None]:
@@ -132,15 +172,30 @@ class _Builder:
 
     def _edges(self, name: str) -> list[Any]:
         if name not in self._edge_files:
-            self._edge_files[name] = read_edges(self._folder / os.path.expanduser(name.replace("\0", "")))
+            self._edge_files[name] = read_edges(_located(self._folder, name))
         return values.listed("edge_files", self._edge_files[name])
 
     def _counted(self, system: System) -> System:
         self._listed += system.listed_values
-        if self._listed > limits.LISTED_IN_SWEEP:
-            limit = f"{limits.LISTED_IN_SWEEP:,} values for single sites and edges"
-            raise InputError("sweep", f"passes the limit of {limit}; split it into several jobs")
+        sizes.check_listed(self._listed)
         return system
+
+
+def _located(folder: Path, name: str) -> Path:
+    return folder / os.path.expanduser(name.replace("\0", ""))
+
+
+def _file_names(key: str, value: Any) -> Iterator[str]:
+    """The names of files in the settings, swept ones included."""
+    if isinstance(value, str) and key.rpartition(".")[2] in _FILE_KEYS:
+        yield value
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            yield from _file_names(name, item)
+    elif isinstance(value, list):
+        for item in value:
+            if isinstance(item, str | dict):
+                yield from _file_names(key, item)
 
 
 def _identity(value: Any) -> str:

@@ -11,6 +11,7 @@ SQUARE_SIDE = 2**20
 LISTED_PLACES = 10**7  # sites or edges that each have a value of their own; also the nodes of a graph
 LISTED_IN_SWEEP = 10**8  # such values over all sweep points
 SWEEP_POINTS = 200_000  # each is built and checked, and kept in memory
+ROWS = 10**7  # of one result
 SERIES = 10**5  # record times, values of w, points of a drive
 STATES = 32
 RULE_WIDTH = 3

@@ -16,23 +16,35 @@ _OWNED = ("seed", "lattice", "model", "initial", "time")
 def conflict(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     """The first key of the lattice, model, start, time or seed in which two jobs' `settings` differ, if any.
 
-    Two spellings of the same system, such as a default and its value, do not differ.
+    Two spellings of the same system, such as a default and its value, do not differ. Nor does a setting that either
+    job sweeps, since no point of that job uses the value outside the sweep.
     """
     given = [{name: settings[name] for name in _OWNED if name in settings} for settings in (old, new)]
     if given[0] == given[1]:
         return None
+    swept = [*_first_point(old), *_first_point(new)]
+    unswept = given
+    for route, _ in swept:
+        unswept = [_blanked(job, route) for job in unswept]
+    if unswept[0] == unswept[1]:
+        return None
     try:
+        for route, value in swept:
+            given = [dotted.replaced(job, route, value) for job in given]
         (first, first_filled), (second, second_filled) = map(_understood, given)
-    except InputError:  # without its sweep, a job need not be complete
-        for route in [*_only_swept(old), *_only_swept(new)]:
-            given = [dotted.replaced(job, route, None) if dotted.find(job, route) is not None else job for job in given]
-        return _difference("", *given)
+    except InputError:  # the one job's swept values need not suit the other
+        return _difference("", *unswept)
     return None if first == second else _difference("", first_filled, second_filled)
 
 
-def _only_swept(settings: Mapping[str, Any]) -> list[dotted.Route]:
-    """The settings that have no value outside the sweep."""
-    return [route for route in read_sweep(dict(settings)).routes.values() if dotted.find(settings, route) is None]
+def _first_point(settings: Mapping[str, Any]) -> list[tuple[dotted.Route, Any]]:
+    sweep = read_sweep(dict(settings))
+    return [(route, sweep.lists[name][0]) for name, route in sweep.routes.items() if route[0] in _OWNED]
+
+
+def _blanked(settings: Settings, route: dotted.Route) -> Settings:
+    """An empty table stands for the value, since `_difference` takes it for none and a list can hold it."""
+    return settings if dotted.find(settings, route) is None else dotted.replaced(settings, route, {})
 
 
 def _understood(given: Settings) -> tuple[tuple[int, System], Settings]:

@@ -1,7 +1,8 @@
 """The [solver] table. Its keys, and their types, are the fields of the method's class."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -10,6 +11,7 @@ from hpcstoch.jobfile import values
 from hpcstoch.jobfile.table import REQUIRED, Settings, Table
 from hpcstoch.planning.protocol import Solver
 from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.registry import METHODS, solver_class
 
 _CONVERTERS = {int: values.integer, float: values.number, bool: values.flag, str: values.name}
@@ -31,6 +33,22 @@ def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
     solver = solver_class(method)(**settings)
     table.filled.update({name: value for name in _fields(method) if (value := getattr(solver, name)) is not None})
     return solver
+
+
+def accepting_methods(problems: Sequence[Problem], other_than: Solver) -> list[str]:
+    """The methods that take all these problems at their default settings.
+
+    Those that warn, as that the job would never finish, are named only if there are no others.
+    """
+    warns: dict[str, bool] = {}
+    for method in METHODS:
+        if solver_class(method) is not type(other_than):
+            with suppress(InputError):
+                solver = read_solver(Table("solver", {"method": method}))
+                for problem in problems:
+                    solver.check(problem)
+                warns[method] = any(solver.warnings(problem) for problem in problems)
+    return [method for method in warns if not warns[method]] or list(warns)
 
 
 def switched(written: Settings, changed: Settings) -> Settings:

@@ -22,6 +22,14 @@ class Sweep:
     routes: dict[str, dotted.Route]
     axes: list[tuple[str, ...]]  # the names that vary together
 
+    @property
+    def size(self) -> int:
+        return math.prod(len(self.lists[axis[0]]) for axis in self.axes)
+
+    def end(self, which: int) -> dict[str, int]:
+        """The indices of the first point (0) or of the last (−1)."""
+        return {name: which % len(listed) for name, listed in self.lists.items()}
+
     def indices(self) -> Iterator[dict[str, int]]:
         """For each point, the index into each list."""
         axis_of = {name: number for number, axis in enumerate(self.axes) for name in axis}
@@ -42,9 +50,10 @@ def read_sweep(settings: Settings) -> Sweep:
     lists = {name: _read_values(_key(name), value) for name, value in given.items()}
     _check_groups(groups, lists)
     axes = list(dict.fromkeys(next((group for group in groups if name in group), (name,)) for name in lists))
-    if (points := math.prod(len(lists[axis[0]]) for axis in axes)) > limits.SWEEP_POINTS:
-        raise InputError("sweep", f"has {points:,} points; the limit is {limits.SWEEP_POINTS:,}")
-    return Sweep(lists, routes, axes)
+    sweep = Sweep(lists, routes, axes)
+    if sweep.size > limits.SWEEP_POINTS:
+        raise InputError("sweep", f"has {sweep.size:,} points; the limit is {limits.SWEEP_POINTS:,}")
+    return sweep
 
 
 def overridden(settings: Settings, overrides: Overrides) -> Settings:

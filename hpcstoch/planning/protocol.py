@@ -20,6 +20,8 @@ from hpcstoch.problem.problem import Problem
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]  # numeric or boolean arrays of any shape
 BULK = "bulk."  # results named so go to disk and into `Answer.samples`; a plan may not see them
+# Per-path data: name -> the (unit key, BULK name) of the arrays to join along their first axis.
+Samples = Mapping[str, Sequence[tuple[str, str]]]
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,7 @@ Rounds = Generator[Sequence[Unit], Sequence[Arrays], T]
 @dataclass(frozen=True)
 class Answer:
     rows: list[Row]
-    # Per-path data: name -> the (unit key, BULK name) of the arrays to join along their first axis.
-    samples: Mapping[str, Sequence[tuple[str, str]]] = field(default_factory=dict)
+    samples: Samples = field(default_factory=dict)
 
 
 class Solver(ABC):

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +29,7 @@ class RecordReader:
         path, offset, length, in_result = location
         try:
             if in_result:
-                if self._result is None:
-                    self._result = hdf5.open_file(path)["units/records"]
-                return self._result[offset : offset + length].tobytes()
+                return self.result_records(path)[offset : offset + length].tobytes()
             if path not in self._descriptors:
                 if len(self._descriptors) == _OPEN_FILES:
                     os.close(self._descriptors.pop(next(iter(self._descriptors))))
@@ -41,11 +39,16 @@ class RecordReader:
                 more := os.pread(self._descriptors[path], length - len(record), offset + len(record))
             ):
                 record += more
-        except (OSError, KeyError, InputError):
+        except (OSError, KeyError, RuntimeError, InputError):
             raise DamagedRecord from None
         if len(record) < length:
             raise DamagedRecord
         return record
+
+    def result_records(self, path: Path) -> Any:
+        if self._result is None:
+            self._result = hdf5.open_file(path)["units/records"]
+        return self._result
 
     def result(self, key: str, location: Location, bulk: bool = True) -> tuple[Description, Arrays]:
         description, arrays = records.decode(self.read(location), bulk)
@@ -68,7 +71,8 @@ class Archive:
         self.finished: dict[str, Entry] = {}
         self.failed: dict[str, Description] = {}
         self.checkpoints: dict[str, Entry] = {}
-        self.journals: set[Path] = set()
+        self.journals: dict[Path, int] = {}  # the bytes of each that are indexed here, all of them sound records
+        self._result = result
         self._broken: list[Path] = []
         self._reader = RecordReader()
         self._warn = warn
@@ -78,7 +82,7 @@ class Archive:
             try:
                 self._index_result(result)
             except InputError:
-                self._complain(f"{result}: the table of finished units is damaged")
+                self._salvage(result)
         for entry in saved:
             self.add(entry)
         for path in _listed(folder, CHECKPOINT):
@@ -86,8 +90,8 @@ class Archive:
 
     def add(self, entry: Entry) -> None:
         key = entry.description.key
-        if not entry.location.in_result:
-            self.journals.add(entry.location.path)
+        if (path := entry.location.path) != self._result:
+            self.journals[path] = self.journals.get(path, 0) + entry.location.length
         if not entry.description.traceback:
             self.finished[key] = entry
             self.failed.pop(key, None)
@@ -108,6 +112,17 @@ class Archive:
         self.finished[key] = Entry(description, entry.location)
         return arrays
 
+    def holds(self, journal: Path) -> bool:
+        """Whether all that is in a journal now is indexed here. A shard may have added to it since it was read."""
+        try:
+            with open(journal, "rb") as file:  # on NFS, only opening a file makes its size current
+                if os.fstat(file.fileno()).st_size == self.journals[journal]:
+                    return True
+            found = (entry.description for entry in records.scan(journal) if entry)
+            return all(one.key in self.finished or (one.traceback and one.key in self.failed) for one in found)
+        except OSError:
+            return False
+
     def discard_useless_checkpoints(self) -> None:
         """Those that are torn, or that a crash left behind after their unit had finished."""
         spent = [entry.location.path for key, entry in self.checkpoints.items() if key in self.finished]
@@ -125,7 +140,7 @@ class Archive:
         except OSError as error:
             raise InputError(str(path), f"cannot be read: {error.strerror}") from None
         if path.suffix == JOURNAL:
-            self.journals.add(path)
+            self.journals.setdefault(path, 0)
         elif not any(found):
             self._broken.append(path)
         if None in found or path in self._broken:
@@ -133,19 +148,30 @@ class Archive:
         yield from filter(None, found)
 
     def _index_result(self, path: Path) -> None:
-        with results.reading(path) as file:
+        with hdf5.reporting_damage(path):
+            file = self._reader.result_records(path).file  # kept open, since a gather may replace the file
             units, failures = file["units"], file["failures"]
             names = [hdf5.read_texts(units[name]) for name in ("key", "label")]
-            numbers = [units[name][()].tolist() for name in ("cost", "seconds", "rank", "offset", "length")]
+            numbers = [hdf5.read(units[name]).tolist() for name in ("cost", "seconds", "rank", "offset", "length")]
             for *fields, offset, length in zip(*names, *numbers, strict=True):
                 self.add(Entry(Description(*fields), Location(path, offset, length, in_result=True)))
             columns = (hdf5.read_texts(failures[name]) for name in ("key", "label", "traceback"))
             for key, label, traceback in zip(*columns, strict=True):
                 self.failed[key] = Description(key, label, 0.0, 0.0, 0, traceback=traceback)
 
+    def _salvage(self, path: Path) -> None:
+        """Find the records in a damaged result by their own marks, as in a journal."""
+        self._reader.close()
+        with suppress(OSError):
+            for entry in filter(None, records.scan(path)):
+                if entry.description.key != results.SPARE_JOB:
+                    self.add(entry)
+        if self.finished:
+            self._complain(f"{path} is damaged")
+
     def _complain(self, damage: str) -> None:
         if self._warn:
-            log.warning("%s; only that work is done again", damage)
+            log.warning("%s; only work that is lost is done again", damage)
 
 
 def read_input(key: str, location: Location) -> Arrays:

@@ -2,22 +2,23 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
 
-from hpcstoch.planning.protocol import Answer
-from hpcstoch.planning.rows import Row
-from hpcstoch.store import hdf5
+from hpcstoch.planning.protocol import Samples
+from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.provenance import Attributes, provenance
 from hpcstoch.store.records import Description, Entry, Location
-from hpcstoch.store.results import NUMBERS
+from hpcstoch.store.results import SPARE_JOB
+from hpcstoch.store.spool import BLOCK_ROWS, COLUMNS, RowBlock, RowSpool, numbered
 
 PIECE_BYTES = 1 << 23  # about the most that a rank holds at a time
+_HISTORY = ("row", "chi", "steps", "estimate")
 
 
 class Piece(NamedTuple):
@@ -35,60 +36,88 @@ class Copied(NamedTuple):
     pieces: list[Piece]
 
 
+Layout = dict[str, tuple[tuple[int, ...], Any]]  # the shape and the dtype of each dataset
+Columns = dict[str, np.ndarray]
+
+
 @dataclass
 class Contents:
     attributes: Attributes
-    tables: dict[str, np.ndarray] = field(default_factory=dict)
+    tables: Columns = field(default_factory=dict)  # small enough to hold
     copied: dict[str, Copied] = field(default_factory=dict)
+    streamed: Layout = field(default_factory=dict)
+    stream: Callable[[], Iterable[Columns]] = tuple  # gives the next entries of the streamed datasets, again and again
+
+    @property
+    def layout(self) -> Layout:
+        tables: Layout = {name: (table.shape, table.dtype) for name, table in self.tables.items()}
+        return tables | self.streamed | {name: (data.shape, data.dtype) for name, data in self.copied.items()}
 
     @property
     def bytes(self) -> int:
-        copied = sum(math.prod(data.shape) * np.dtype(data.dtype).itemsize for data in self.copied.values())
-        return copied + sum(table.nbytes for table in self.tables.values())
+        return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in self.layout.values())
 
 
 def result_contents(
     settings: Mapping[str, Any],
     points: Sequence[Mapping[str, Any]],
-    answers: Sequence[Answer],
+    rows: RowSpool,
+    samples: Mapping[int, Samples],
     failures: Sequence[Description],
     archive: Archive,
     attributes: Attributes,
 ) -> Contents:
-    """The contents for one answer at each sweep point. Every finished unit is kept, whether or not it is used now."""
-    contents = Contents({**provenance("result"), **attributes})
-    contents.tables["job"] = hdf5.text(json.dumps(settings))
+    """Every finished unit is kept, whether or not the job uses it now. `samples` is by sweep point."""
+    contents, job = Contents({**provenance("result"), **attributes}), json.dumps(settings)
+    spare = records.encode(Description(SPARE_JOB, "", 0.0, 0.0, 0), {"json": np.frombuffer(job.encode(), np.uint8)})
+    contents.tables[SPARE_JOB] = np.frombuffer(spare, np.uint8)
     contents.tables["swept"] = hdf5.texts(points[0])
     contents.tables["points"] = hdf5.texts(json.dumps(dict(point)) for point in points)
-    contents.tables["rows/point"] = np.repeat(np.arange(len(answers)), [len(answer.rows) for answer in answers])
-    contents.tables.update(_row_tables([row for answer in answers for row in answer.rows]))
+    _add_rows(contents, rows)
+    contents.tables["job"] = hdf5.text(job)
     for name in ("key", "label", "traceback"):
         contents.tables[f"failures/{name}"] = hdf5.texts(getattr(failure, name) for failure in failures)
     _add_units(contents, sorted(archive.finished.values(), key=lambda entry: entry.location))
-    for point, answer in enumerate(answers):
-        for name, parts in answer.samples.items():
+    for point, named in sorted(samples.items()):
+        for name, parts in named.items():
             if parts:
                 contents.copied[f"samples/{point}/{_escaped(name)}"] = _samples(parts, archive)
     return contents
 
 
-def _row_tables(rows: list[Row]) -> dict[str, np.ndarray]:
-    notes = {note: index for index, note in enumerate(dict.fromkeys(row.note for row in rows))}
-    history = np.array([(index, *run) for index, row in enumerate(rows) for run in row.history], float).reshape(-1, 4)
-    tables = {
-        "notes": hdf5.texts(notes),
-        "rows/note": np.array([notes[row.note] for row in rows], np.int64),
-        "rows/observable": hdf5.texts(row.observable for row in rows),
-        "rows/reliable": np.array([row.reliable for row in rows], np.uint8),
-        "history/row": history[:, 0].astype(np.int64),
-    }
-    for column, name in enumerate(("chi", "steps", "estimate"), start=1):
-        tables[f"history/{name}"] = history[:, column].copy()
-    for name in ("time", "at", *NUMBERS):
-        tables[f"rows/{name}"] = np.array([getattr(row, name) for row in rows], float)  # None becomes NaN
-    for name in sorted({name for row in rows for name in row.details}):
-        tables[f"rows/details/{_escaped(name)}"] = np.array([row.details.get(name) for row in rows], float)
-    return tables
+def _add_rows(contents: Contents, spool: RowSpool) -> None:
+    observables, notes, details = map(sorted, (spool.observables, spool.notes, spool.details))
+    contents.tables["notes"] = hdf5.texts(notes)
+    names = hdf5.texts(observables)
+    columns = ["point", "observable", "note", *COLUMNS, *(f"details/{_escaped(name)}" for name in details)]
+    dtypes = {"point": "i8", "row": "i8", "observable": names.dtype, "note": "i8", "reliable": "u1"}
+    contents.streamed |= {f"rows/{name}": ((spool.rows,), dtypes.get(name, "f8")) for name in columns}
+    contents.streamed |= {f"history/{name}": ((spool.runs,), dtypes.get(name, "f8")) for name in _HISTORY}
+    observable_number, note_number, detail_number = map(numbered, (observables, notes, details))
+    fixed = 3 + len(COLUMNS)  # the columns before the details
+
+    def widened(point: int, block: RowBlock) -> np.ndarray:
+        """The block's table with the columns and the numbering of the whole result."""
+        table = np.full((len(block.table), len(columns)), np.nan)
+        table[:, 0] = point
+        table[:, 1] = np.array([observable_number[name] for name in block.observables])[block.table[:, 0].astype(int)]
+        table[:, 2] = np.array([note_number[note] for note in block.notes])[block.table[:, 1].astype(int)]
+        table[:, [*range(3, fixed), *(fixed + detail_number[name] for name in block.details)]] = block.table[:, 2:]
+        return table
+
+    def stream() -> Iterator[Columns]:
+        tables, histories, rows, written = [], [], 0, 0
+        for point, block in spool.blocks():
+            tables.append(widened(point, block))
+            histories.append(block.history + np.array([rows, 0, 0, 0]))
+            rows += len(block.table)
+            if rows - written >= BLOCK_ROWS or rows == spool.rows:
+                some = dict(zip((f"rows/{name}" for name in columns), np.concatenate(tables).T, strict=True))
+                some["rows/observable"] = names[some["rows/observable"].astype(int)]
+                yield some | dict(zip((f"history/{n}" for n in _HISTORY), np.concatenate(histories).T, strict=True))
+                tables, histories, written = [], [], rows
+
+    contents.stream = stream
 
 
 def _add_units(contents: Contents, entries: list[Entry]) -> None:

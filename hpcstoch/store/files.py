@@ -2,6 +2,7 @@
 
 import errno
 import os
+import stat
 import tempfile
 import time
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from pathlib import Path
 
 from hpcstoch.problem.errors import InputError
 
-FORMAT_VERSION = 1  # of result files and of everything in a work folder
+FORMAT_VERSION = 2  # of result files and of everything in a work folder
 
 
 class StorageError(Exception):
@@ -23,9 +24,16 @@ def saving(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:  # h5py raises both, and may give the code only in its message
+        if not os.path.isdir(path.parent):
+            raise deleted(path.parent) from None
         full = any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
         cause = "the disk is full or a quota is used up" if full else " ".join(str(error).split())
         raise StorageError(f"cannot write {path}: {cause}. Saved work is kept; the same command resumes") from None
+
+
+def deleted(path: Path) -> StorageError:
+    loss = "the work saved there is lost, and the same command computes it again"
+    return StorageError(f"{path} was deleted or moved during the run; {loss}")
 
 
 def unique_name() -> str:
@@ -53,10 +61,23 @@ def replacing(path: Path, scratch: Path | None = None) -> Iterator[Path]:
         with saving(path):
             yield temporary
             sync(temporary)
+            inherit_access(temporary, path)
             os.replace(temporary, path)
             sync(path.parent)
     finally:
         discard(temporary)
+
+
+def inherit_access(path: Path, model: Path) -> None:
+    """Give a file or folder the group and the permissions of the file `model`, if that exists."""
+    with suppress(OSError):  # some file systems have no permissions
+        status = model.stat()
+        mode = stat.S_IMODE(status.st_mode)
+        if path.is_dir():  # whoever may read the file may enter the folder
+            mode |= stat.S_IRWXU | (mode & 0o044) >> 2 | path.stat().st_mode & stat.S_ISGID
+        with suppress(OSError):
+            os.chown(path, -1, status.st_gid)
+        path.chmod(mode)
 
 
 def discard(path: Path) -> None:

@@ -1,11 +1,15 @@
-"""Opening hpcstoch's HDF5 files, and keeping text in them.
+"""Opening hpcstoch's HDF5 files, checking what is read from them, and keeping text in them.
 
+HDF5 checks its own structures and the attributes, in the file layout of its release 1.8. The data are checked here:
+each dataset's attribute `crc32` lists the first entry and the CRC-32 of each stretch that was written at once.
 Parallel HDF5 cannot write strings of variable length, so all text is fixed-length UTF-8.
 """
 
 import json
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,45 +20,104 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.store.files import check_version
 from hpcstoch.store.provenance import Attributes
 
+CHECKSUMS = "crc32"
+_UNCHECKED_FORMAT = 1  # it has no checksums
+_LAYOUT = ("v108", "v108")
+# What h5py, NumPy and json raise on bytes that make no sense.
+_SYMPTOMS = (OSError, LookupError, ValueError, RuntimeError, TypeError, OverflowError, AttributeError)
+_REPAIR = "`hpcstoch run` with its job repairs it from the intact work"
+
+
+class DamagedFile(InputError):
+    pass
+
+
+def create_file(path: Path, comm: Any = None) -> h5py.File:
+    """A new file, which all ranks of `comm` write if there is one."""
+    if comm is not None:
+        return h5py.File(path, "w", libver=_LAYOUT, driver="mpio", comm=comm)
+    return _unlocked(path, "w", libver=_LAYOUT)
+
 
 def open_file(path: Path) -> h5py.File:
-    """Open a file for reading. Files are replaced whole and never changed, so they need no locks."""
     try:
         path.open("rb").close()
     except OSError as error:
         raise InputError(str(path), f"cannot be read: {error.strerror}") from None
     try:
-        try:
-            file = h5py.File(path, "r", locking=False)
-        except (OSError, ValueError):  # this process has it open with locks, or HDF5 is too old for the option
-            file = h5py.File(path, "r")
-    except OSError:
-        raise InputError(str(path), "is not an hpcstoch result, or is damaged") from None
+        file = _unlocked(path, "r")
+    except _SYMPTOMS:
+        raise DamagedFile(str(path), "is not an hpcstoch result, or is damaged") from None
     try:
-        if not kind_of(file):
-            raise InputError(str(path), "is an HDF5 file, but not an hpcstoch result")
-        check_version(path, int(file.attrs["format_version"]))
+        with reporting_damage(path):
+            if not kind_of(file):
+                raise InputError(str(path), "is an HDF5 file, but not an hpcstoch result")
+            check_version(path, int(file.attrs["format_version"]))
     except BaseException:
         file.close()
         raise
     return file
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[h5py.File]:
+def _unlocked(path: Path, mode: str, **options: Any) -> h5py.File:
+    """Files are replaced whole and never changed, so they need no locks, which shared file systems often refuse."""
     try:
-        with open_file(path) as file:
-            yield file
+        return h5py.File(path, mode, locking=False, **options)
+    except (OSError, ValueError):  # this process has it open with locks, or HDF5 is too old for the option
+        return h5py.File(path, mode, **options)
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, IndexError, RuntimeError) as error:
-        raise InputError(str(path), f"is damaged: {error}") from None
+    except _SYMPTOMS as error:
+        raise DamagedFile(str(path), f"is damaged ({error}); {_REPAIR}") from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    with reporting_damage(path), open_file(path) as file:
+        yield file
 
 
 def kind_of(file: h5py.File) -> str:
     """The word after "hpcstoch" in the file's `format`; empty for a stranger's file."""
-    name = file.attrs.get("format")
+    name = file.attrs["format"] if "format" in list(file.attrs) else None  # `get` would take damage for absence
     return name[9:].decode() if isinstance(name, bytes) and name.startswith(b"hpcstoch ") else ""
+
+
+def members(group: h5py.Group, *names: str) -> dict[str, Any]:
+    """What the nested group of these names holds; nothing if there is none. h5py's `get` takes damage for absence."""
+    for name in names:
+        if not group.id.links.exists(name.encode()):
+            return {}
+        group = group[name]
+    return {name: group[name] for name in group}
+
+
+def checksum(data: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(data).reshape(-1).view(np.uint8))
+
+
+def read(dataset: h5py.Dataset) -> np.ndarray:
+    """A whole dataset, checked. Call it within `reading`."""
+    data = dataset[...]
+    if data.size and dataset.file.attrs["format_version"] != _UNCHECKED_FORMAT:
+        starts, expected = dataset.attrs[CHECKSUMS].T.tolist()
+        entries = np.atleast_1d(data)
+        if [checksum(entries[start:end]) for start, end in pairwise([*starts, None])] != expected:
+            raise ValueError(f"{dataset.name[1:]} does not match its checksum")
+    return data
+
+
+def verify(group: h5py.Group, skip: tuple[str, ...] = ()) -> None:
+    """Check every dataset below a group, but for the members that are named."""
+    for name, member in members(group).items():
+        if name not in skip:
+            (verify if isinstance(member, h5py.Group) else read)(member)
 
 
 def texts(strings: Iterable[str]) -> np.ndarray:
@@ -67,11 +130,11 @@ def text(string: str) -> np.ndarray:
 
 
 def read_texts(dataset: h5py.Dataset) -> list[str]:
-    return [item.decode() for item in dataset[()].tolist()]
+    return [item.decode() for item in read(dataset).tolist()]
 
 
 def read_json(dataset: h5py.Dataset) -> Any:
-    return json.loads(dataset[()].decode())
+    return json.loads(read(dataset).item().decode())
 
 
 def set_attributes(file: h5py.File, attributes: Attributes) -> None:
@@ -80,4 +143,5 @@ def set_attributes(file: h5py.File, attributes: Attributes) -> None:
 
 
 def get_attributes(file: h5py.File) -> Attributes:
-    return {name: value.decode() if isinstance(value, bytes) else value.item() for name, value in file.attrs.items()}
+    values = {name: file.attrs[name] for name in file.attrs}
+    return {name: value.decode() if isinstance(value, bytes) else value.item() for name, value in values.items()}

@@ -9,7 +9,7 @@ import threading
 from pathlib import Path
 
 from hpcstoch.store import records
-from hpcstoch.store.files import discard, replacing, saving, sync, unique_name
+from hpcstoch.store.files import deleted, discard, replacing, saving, sync, unique_name
 from hpcstoch.store.records import Location
 
 JOURNAL, CHECKPOINT = ".journal", ".checkpoint"
@@ -48,6 +48,13 @@ class Journal:
             self._sync()
             if self._sync_error:
                 raise self._sync_error
+        self.check_present()
+
+    def check_present(self) -> None:
+        """Writing to a deleted file succeeds, so only looking for it tells."""
+        for path in (self.path.parent, self.path) if self._length else (self.path.parent,):
+            if not os.path.lexists(path):
+                raise deleted(path)
 
     def close(self) -> None:
         if self._descriptor < 0:

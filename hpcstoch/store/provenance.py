@@ -3,6 +3,7 @@
 import platform
 import sys
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 
 import h5py
@@ -16,17 +17,22 @@ def provenance(kind: str) -> Attributes:
     """The root attributes that every kind of file has."""
     return {
         "format": f"hpcstoch {kind}",
-        "format_version": FORMAT_VERSION,
+        **release(),
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "command": " ".join(sys.argv),
         "host": platform.node(),
         "machine": platform.machine(),
         "python_version": platform.python_version(),
         "hdf5_version": h5py.version.hdf5_version,
-        **{f"{name}_version": _version(name) for name in ("hpcstoch", "numpy", "scipy", "numba", "h5py", "mpi4py")},
+        **{f"{name}_version": _version(name) for name in ("numpy", "scipy", "numba", "h5py", "mpi4py")},
     }
 
 
+def release() -> Attributes:
+    return {"format_version": FORMAT_VERSION, "hpcstoch_version": _version("hpcstoch")}
+
+
+@cache
 def _version(package: str) -> str:
     try:
         return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)

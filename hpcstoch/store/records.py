@@ -34,6 +34,9 @@ class Description(NamedTuple):
     arrays: tuple[tuple[str, str, tuple[int, ...]], ...] = ()  # name, dtype, shape
     progress: float = 1.0
     traceback: str = ""  # only if the unit failed
+    # The fraction of the unit that was done in slices free of importing and compiling, and the seconds of those.
+    timed_fraction: float = 0.0
+    timed_seconds: float = 0.0
 
 
 class Location(NamedTuple):
@@ -96,6 +99,12 @@ def scan(path: Path) -> Iterator[Entry | None]:
             else:
                 yield Entry(description, Location(path, offset, length))
                 offset += length
+
+
+def read_at(file: BinaryIO, offset: int) -> tuple[Description, Arrays]:
+    length = _peek(file, offset, os.fstat(file.fileno()).st_size)[1]
+    file.seek(offset)
+    return decode(file.read(length))
 
 
 def _parse(text: bytes, crc: int) -> Description:

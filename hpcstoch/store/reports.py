@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 from hpcstoch.problem.errors import InputError
-from hpcstoch.store import hdf5
+from hpcstoch.store import hdf5, writer
+from hpcstoch.store.contents import Contents
 from hpcstoch.store.files import check_writable, replacing
 from hpcstoch.store.provenance import provenance
 
@@ -28,13 +27,12 @@ def check_report_path(path: str | Path, overwrite: bool = False) -> None:
 
 
 def write_report(path: str | Path, kind: str, settings: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:
-    with replacing(Path(path).resolve()) as temporary, h5py.File(temporary, "w", locking=False) as file:
-        hdf5.set_attributes(file, provenance(kind))
-        file["job"] = hdf5.text(json.dumps(settings))
-        file["report"] = hdf5.text(json.dumps(rows))
+    tables = {"job": hdf5.text(json.dumps(settings)), "report": hdf5.text(json.dumps(rows))}
+    with replacing(Path(path).resolve()) as temporary:
+        writer.write(temporary, Contents(provenance(kind), tables))
 
 
 def read_report(path: str | Path) -> list[dict[str, Any]] | None:
     """The rows of a report; None if the file is the result of a run."""
     with hdf5.reading(Path(path)) as file:
-        return hdf5.read_json(file["report"]) if "report" in file else None
+        return hdf5.read_json(file["report"]) if hdf5.kind_of(file) != "result" else None

@@ -14,10 +14,13 @@ import h5py
 import numpy as np
 
 from hpcstoch.problem.errors import InputError
-from hpcstoch.store import hdf5
-from hpcstoch.store.provenance import Attributes
+from hpcstoch.store import hdf5, records
+from hpcstoch.store.provenance import Attributes, release
 
 NUMBERS = ("value", "error", "log_value", "log_error")
+SPARE_JOB = "spare_job"  # the dataset with a second copy of the job, and the key of the record that it is
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SPARE_JOB_WITHIN = 1 << 20  # bytes from the start of the file; it is the first dataset
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def read(path: str | Path) -> Result:
         rows = _rows(file, points)
         history: list[list[tuple[float, float, float]]] = [[] for _ in rows]
         for row, *run in zip(
-            *(file["history"][n][()].tolist() for n in ("row", "chi", "steps", "estimate")), strict=True
+            *(hdf5.read(file["history"][n]).tolist() for n in ("row", "chi", "steps", "estimate")), strict=True
         ):
             history[row].append((_whole(run[0]), _whole(run[1]), run[2]))
         settings, swept = hdf5.read_json(file["job"]), hdf5.read_texts(file["swept"])
@@ -70,16 +73,48 @@ def read_header(path: str | Path) -> tuple[dict[str, Any], bool]:
         return hdf5.read_json(file["job"]), bool(file.attrs["complete"])
 
 
+def read_counts(path: str | Path) -> tuple[int, int]:
+    """The numbers of sweep points, and of the units behind their rows."""
+    with reading(path) as file:
+        return len(file["points"]), int(file.attrs["units_used"])
+
+
+def salvage_job(path: Path) -> dict[str, Any] | None:
+    """The settings of a result that is too damaged for `read_header`, found without HDF5; None if there are none."""
+    try:
+        with open(path, "rb") as file:
+            head = file.read(_SPARE_JOB_WITHIN)
+            if (
+                sum(a != b for a, b in zip(head, _SIGNATURE, strict=False)) > 1
+            ):  # such as an archive with a result in it
+                return None
+            description, arrays = records.read_at(file, head.index(records.MAGIC))
+        return json.loads(arrays["json"].tobytes()) if description.key == SPARE_JOB else None
+    except (OSError, ValueError, records.DamagedRecord):
+        return None
+
+
+def is_current(path: str | Path) -> bool:
+    """Whether this release wrote the file, and its rows are intact. Another release may draw other rows from the
+    same units."""
+    try:
+        with reading(path) as file:
+            hdf5.verify(file, skip=("samples", "units"))
+            return hdf5.get_attributes(file).items() >= release().items()
+    except InputError:
+        return False
+
+
 def read_samples(path: str | Path, point: int = 0) -> dict[str, np.ndarray]:
     """The per-path data of one sweep point, by name."""
     with reading(path) as file:
-        return {unquote(name): data[()] for name, data in file.get(f"samples/{point}", {}).items()}
+        return {unquote(name): hdf5.read(data) for name, data in hdf5.members(file, "samples", str(point)).items()}
 
 
 def _rows(file: h5py.File, points: list[dict[str, Any]]) -> list[dict[str, Any]]:
     table = file["rows"]
     column = {name: _numbers(table[name]) for name in ("point", "time", "at", *NUMBERS, "reliable", "note")}
-    details = {unquote(name): _numbers(data) for name, data in table.get("details", {}).items()}
+    details = {unquote(name): _numbers(data) for name, data in hdf5.members(table, "details").items()}
     notes = hdf5.read_texts(file["notes"])
     rows = []
     for index, observable in enumerate(hdf5.read_texts(table["observable"])):
@@ -96,7 +131,7 @@ def _rows(file: h5py.File, points: list[dict[str, Any]]) -> list[dict[str, Any]]
 
 
 def _numbers(dataset: h5py.Dataset) -> list[Any]:
-    return [number if math.isfinite(number) else None for number in dataset[()].tolist()]
+    return [number if math.isfinite(number) else None for number in hdf5.read(dataset).tolist()]
 
 
 def _whole(number: float) -> float:

@@ -11,11 +11,22 @@ from hpcstoch.jobfile import conflict
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import lease, results
 from hpcstoch.store.archive import Archive
-from hpcstoch.store.files import FORMAT_VERSION, check_version, check_writable, discard, replacing, saving
+from hpcstoch.store.files import (
+    FORMAT_VERSION,
+    check_version,
+    check_writable,
+    discard,
+    inherit_access,
+    replacing,
+    saving,
+)
+from hpcstoch.store.hdf5 import DamagedFile
 from hpcstoch.store.journal import CHECKPOINT, JOURNAL
 
 Settings = Mapping[str, Any]
 RUN, GATHER = "run", "gather"  # any other task is a shard
+TALLY = ".tally"  # how far a task has got, for `status`
+_UNKNOWN_OWNER = "is not an hpcstoch result, or is too damaged to tell whose"
 
 
 class Manifest(NamedTuple):
@@ -57,7 +68,7 @@ class Workspace:
             return manifest
         if self.folder.is_dir() and not self.output.exists():
             raise InputError(str(self._manifest), "is missing or damaged; `hpcstoch run` restores it")
-        return Manifest(results.read_header(self.output)[0])
+        return Manifest(self._owner())
 
     def check(self, settings: Settings, overwrite: bool = False) -> None:
         """Refuse an output that cannot be written or, unless asked to replace it, that is not this job's."""
@@ -87,19 +98,22 @@ class Workspace:
 
     def begin(self, settings: Settings, shards: int | None) -> None:
         """Make the folder this job's. Call `check` first: another job's unfinished work is deleted."""
-        earlier = self._files(JOURNAL, CHECKPOINT)  # listed first, so as to hold nothing of a shard that starts now
+        # Listed first, so as to hold nothing of a shard that starts now.
+        earlier, tallies = self._files(JOURNAL, CHECKPOINT), self._files(TALLY)
         if self._objection_to_folder(settings):
             for path in earlier:
                 discard(path)
         manifest = Manifest(settings, shards, self._stamp() if self._objection_to_output(settings) else None)
         if manifest != self.manifest():
+            for path in tallies:
+                discard(path)
             with replacing(self._manifest) as temporary:
                 temporary.write_text(json.dumps(manifest._asdict()))
 
     def archive(self, settings: Settings, warn: bool = True) -> Archive:
         """The saved work that this job may use."""
         folder = None if self._objection_to_folder(settings) else self.folder
-        usable = self._stamp() is not None and not self._objection_to_output(settings)
+        usable = self._stamp() is not None and self._objection_to_output(settings) in (None, _UNKNOWN_OWNER)
         return Archive(folder, self.output if usable else None, warn)
 
     def workers(self) -> dict[str, dict[str, Any]]:
@@ -109,19 +123,21 @@ class Workspace:
 
     def tidy(self, task: str, archive: Archive, settings: Settings, complete: bool) -> None:
         """Delete what the result file now holds, unless a shard is still at work. The manifest goes last."""
+        # Listed first, so as to hold nothing of a shard that starts now.
+        leases, scraps, unfinished = self._leases(), self._files(".tmp"), self._files(CHECKPOINT, TALLY)
         if self.workers().keys() - {task}:
             return
-        dead = [path for path in self._leases() if path.stem != task]
-        for path in [*archive.journals, *self._files(".tmp"), *dead]:
+        for path in [*filter(archive.holds, archive.journals), *scraps, *(p for p in leases if p.stem != task)]:
             discard(path)
         manifest = self.manifest()
         if complete and (manifest is None or manifest.settings == settings):  # else a shard has run an edited job
-            for path in [*self._files(CHECKPOINT), self._manifest]:
+            for path in [*unfinished, self._manifest]:
                 discard(path)
 
     def _lease(self, task: str, ranks: int) -> lease.Lease:
-        with saving(self.folder):
-            self.folder.mkdir(exist_ok=True)
+        with saving(self.folder), suppress(FileExistsError):
+            self.folder.mkdir()
+            inherit_access(self.folder, self.output)  # the work of a private result is private too
         return lease.Lease(self.folder / (task + lease.LEASE), ranks)
 
     def _leases(self) -> list[Path]:
@@ -138,6 +154,15 @@ class Workspace:
             return None
         return [status.st_size, status.st_mtime_ns] if status.st_size else None
 
+    def _owner(self) -> Settings:
+        """The job whose result the output is."""
+        try:
+            return results.read_header(self.output)[0]
+        except DamagedFile:
+            if (settings := results.salvage_job(self.output)) is None:
+                raise
+            return settings
+
     def _condemned(self) -> bool:
         manifest = self.manifest()
         return manifest is not None and manifest.replaces == self._stamp()
@@ -151,7 +176,9 @@ class Workspace:
         if self._stamp() is None:
             return None
         try:
-            key = conflict(results.read_header(self.output)[0], settings)
+            key = conflict(self._owner(), settings)
+        except DamagedFile:
+            return _UNKNOWN_OWNER
         except InputError as error:
             return error.cause
         return f"holds the result of another job, whose {key} differs" if key else None

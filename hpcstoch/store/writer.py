@@ -3,9 +3,10 @@
 import errno
 import os
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from itertools import cycle
+from itertools import chain, cycle, groupby
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,15 @@ import numpy as np
 
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import RecordReader
-from hpcstoch.store.contents import Contents, Piece
+from hpcstoch.store.contents import Columns, Contents, Layout, Piece
 from hpcstoch.store.files import StorageError
-from hpcstoch.store.provenance import Attributes
 
-
-def can_write_in_parallel(path: Path) -> bool:
-    return bool(h5py.get_config().mpi) and ":" not in str(path)  # MPI-IO takes "a:b" for a file system and a name
+Share = dict[tuple[str, int], Piece]  # one rank's pieces, by dataset and by the collective write that they are part of
 
 
 def check_room(path: Path, contents: Contents) -> None:
     """Fail now if the file cannot fit, since HDF5 does not recover well from a failed write."""
-    needed = contents.bytes + 1024 * (64 + len(contents.tables) + 2 * len(contents.copied))
+    needed = contents.bytes + 1024 * (64 + 2 * len(contents.layout))  # with room for HDF5's own structures
     try:
         with open(path, "wb") as probe:
             usage = shutil.disk_usage(path.parent)
@@ -41,59 +39,101 @@ def check_room(path: Path, contents: Contents) -> None:
         path.unlink(missing_ok=True)
 
 
-def write_serial(path: Path, contents: Contents) -> None:
-    with closing(RecordReader()) as reader, h5py.File(path, "w", locking=False) as file:
-        datasets = _create(file, {**contents.attributes, "driver": "serial"}, _shapes(contents))
-        _fill_tables(datasets, contents)
-        for name, copied in contents.copied.items():
-            for piece in copied.pieces:
-                data = _load(piece, reader)
-                datasets[name][piece.start : piece.start + len(data)] = data
+def write(path: Path, contents: Contents | None, comm: Any = None) -> None:
+    """With a communicator, every rank calls it, and rank 0 has the contents.
 
-
-def write_parallel(path: Path, contents: Contents | None, comm: Any) -> None:
-    """Called by every rank, with the contents on rank 0. Ranks take turns at the pieces of the large datasets.
-
-    A rank that meets an error still joins every collective call, or the others would hang, and raises it afterwards.
+    Then every write is collective, even of data that only rank 0 has, and ranks take turns at the pieces of the large
+    datasets. A rank that meets an error still joins every collective call, or the others would hang, and raises it
+    afterwards.
     """
     outline = shares = None
     if contents is not None:
-        turns = {name: -(-len(copied.pieces) // comm.size) for name, copied in contents.copied.items()}
-        outline = ({**contents.attributes, "driver": "mpio"}, _shapes(contents), turns)
-        shares = _deal(contents, comm.size)
-    attributes, shapes, turns = comm.bcast(outline)
-    share = comm.scatter(shares)
-    errors: list[Exception] = []
-    with closing(RecordReader()) as reader, h5py.File(path, "w", driver="mpio", comm=comm) as file:
-        datasets = _create(file, attributes, shapes)
-        if contents is not None:
-            with _deferred(errors):
-                _fill_tables(datasets, contents)
+        ranks = comm.size if comm else 1
+        turns = {name: -(-len(copied.pieces) // ranks) for name, copied in contents.copied.items()}
+        outline = ({**contents.attributes, "driver": "mpio" if comm else "serial"}, contents.layout, turns)
+        shares = _deal(contents, ranks)
+    attributes, layout, turns = comm.bcast(outline) if comm else outline
+    share = comm.scatter(shares) if comm else (shares or [{}])[0]
+    with closing(RecordReader()) as reader, hdf5.create_file(path, comm) as file:
+        hdf5.set_attributes(file, attributes)
+        datasets = _Datasets(file, layout, comm)
+        datasets.write_tables(contents)
         for name, count in turns.items():
             for turn in range(count):
                 piece, data = share.get((name, turn)), None
-                with _deferred(errors):
+                with datasets.deferring_errors():
                     data = _load(piece, reader) if piece else None
-                with _deferred(errors):
-                    _write_collectively(datasets[name], piece.start if piece else 0, data)
-    if errors:
-        raise errors[0]
+                datasets.write(name, piece.start if piece else 0, data)
+        datasets.write_checksums()
+    if datasets.errors:
+        raise datasets.errors[0]
 
 
-def _shapes(contents: Contents) -> dict[str, tuple[tuple[int, ...], Any]]:
-    tables = {name: (table.shape, table.dtype) for name, table in contents.tables.items()}
-    return tables | {name: (data.shape, data.dtype) for name, data in contents.copied.items()}
+class _Datasets:
+    """The datasets of a file that is being written. All ranks call the same methods in the same order."""
+
+    def __init__(self, file: h5py.File, layout: Layout, comm: Any) -> None:
+        self.errors: list[Exception] = []
+        self._comm = comm
+        self._datasets = {name: file.create_dataset(name, *form, dcpl=_in_order()) for name, form in layout.items()}
+        self._checksums: list[tuple[str, int, int]] = []  # dataset, first entry, CRC
+
+    def write_tables(self, contents: Contents | None) -> None:
+        """What only rank 0 has. It tells the others which datasets come next."""
+        batches = iter(()) if contents is None else chain([contents.tables], contents.stream())
+        starts: Counter[str] = Counter()
+        while True:
+            columns: Columns = {}
+            with self.deferring_errors():
+                columns = next(batches, {})
+            if not (names := self._comm.bcast(list(columns)) if self._comm else list(columns)):
+                return
+            for name in names:
+                self.write(name, starts[name], columns.get(name))
+                starts[name] += columns[name].size if columns else 0
+
+    def write(self, name: str, start: int, data: np.ndarray | None) -> None:
+        """h5py skips the call for an empty slice, which hangs the other ranks; an empty selection does not."""
+        dataset = self._datasets[name]
+        if not dataset.size:
+            return
+        in_file = dataset.id.get_space()
+        if data is None or not data.size:
+            data, in_memory = np.zeros(1, dataset.dtype), h5py.h5s.create_simple((1,))
+            in_memory.select_none()
+            in_file.select_none()
+        else:
+            data = np.ascontiguousarray(data, dataset.dtype)
+            in_memory = h5py.h5s.create_simple(data.shape)
+            if dataset.shape:
+                in_file.select_hyperslab((start,) + (0,) * (data.ndim - 1), data.shape)
+            self._checksums.append((name, start, hdf5.checksum(data)))
+        transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+        if self._comm:
+            transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+        with self.deferring_errors():
+            dataset.id.write(in_memory, in_file, data, dxpl=transfer)
+
+    def write_checksums(self) -> None:
+        everyones = chain(*self._comm.allgather(self._checksums)) if self._comm else self._checksums
+        for name, found in groupby(sorted(everyones), key=lambda entry: entry[0]):
+            self._datasets[name].attrs[hdf5.CHECKSUMS] = np.array([entry[1:] for entry in found], np.int64)
+
+    @contextmanager
+    def deferring_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._comm:
+                raise
+            self.errors.append(error)
 
 
-def _create(file: h5py.File, attributes: Attributes, shapes: dict[str, tuple[tuple[int, ...], Any]]) -> dict[str, Any]:
-    hdf5.set_attributes(file, attributes)
-    return {name: file.create_dataset(name, shape, dtype) for name, (shape, dtype) in shapes.items()}
-
-
-def _fill_tables(datasets: dict[str, Any], contents: Contents) -> None:
-    for name, table in contents.tables.items():
-        if table.size:
-            datasets[name][...] = table
+def _in_order() -> Any:
+    """Creation properties by which datasets lie in the file in the order of the layout."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return properties
 
 
 def _load(piece: Piece, reader: RecordReader) -> np.ndarray:
@@ -107,37 +147,10 @@ def _load(piece: Piece, reader: RecordReader) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _deal(contents: Contents, ranks: int) -> list[dict[tuple[str, int], Piece]]:
-    """Each rank's pieces, by dataset and by the collective write that they are part of."""
-    shares: list[dict[tuple[str, int], Piece]] = [{} for _ in range(ranks)]
+def _deal(contents: Contents, ranks: int) -> list[Share]:
+    shares: list[Share] = [{} for _ in range(ranks)]
     takers = cycle(shares)
     for name, copied in contents.copied.items():
         for index, piece in enumerate(copied.pieces):
             next(takers)[name, index // ranks] = piece
     return shares
-
-
-def _write_collectively(dataset: h5py.Dataset, start: int, data: np.ndarray | None) -> None:
-    """h5py skips the call for an empty slice, which hangs the other ranks; an empty selection does not."""
-    if not dataset.size:
-        return
-    in_file = dataset.id.get_space()
-    if data is None or not data.size:
-        data = np.zeros(1, dataset.dtype)
-        in_memory = h5py.h5s.create_simple((1,))
-        in_memory.select_none()
-        in_file.select_none()
-    else:
-        in_memory = h5py.h5s.create_simple(data.shape)
-        in_file.select_hyperslab((start,) + (0,) * (data.ndim - 1), data.shape)
-    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    dataset.id.write(in_memory, in_file, data, dxpl=transfer)
-
-
-@contextmanager
-def _deferred(errors: list[Exception]) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        errors.append(error)

@@ -1,0 +1,105 @@
+"""How far each run or shard has got. A large job writes it down, since `status` would be slow to replay it."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hpcstoch.batch.ledger import Ledger, summary
+from hpcstoch.batch.shards import Shard, Share
+from hpcstoch.store.archive import Archive
+from hpcstoch.store.files import StorageError, replacing
+from hpcstoch.store.provenance import release
+from hpcstoch.store.workspace import RUN, TALLY, Manifest
+
+# Smaller jobs replay within about a second, and a replay is exact even after a kill.
+_LARGE_POINTS, _LARGE_UNITS = 300, 2000
+_WRITE_SECONDS = 2.0
+_WORK_PER_WRITE = 100  # a tally that is slow to make is written less often
+_DEAL = "deal"  # the file with the tally that each shard starts from
+
+
+class Tally(NamedTuple):
+    points: int  # of the whole job
+    unfinished_points: list[int]
+    done: int  # units
+    left: int
+    core_seconds_left: float
+    failures: list[dict[str, str]]
+
+
+def is_large(points: int, units: int) -> bool:
+    return points > _LARGE_POINTS or units > _LARGE_UNITS
+
+
+def of_ledger(ledger: Ledger, share: Share | None = None) -> Tally:
+    points, unfinished = ledger.size, [number for number in range(ledger.size) if number not in ledger.answered]
+    if share:
+        points = share.job_points
+        unfinished = [number for index, number in enumerate(share.points) if index not in ledger.answered]
+        unfinished += share.points_that_need({*ledger.wanted, *ledger.failures})
+    failures = [{"summary": summary(failure), "traceback": failure.traceback} for failure in ledger.failures.values()]
+    seconds = ledger.work_left().seconds if ledger.wanted else 0.0
+    return Tally(points, unfinished, len(ledger.done), ledger.left, seconds, failures)
+
+
+def of_unstarted(share: Share, archive: Archive) -> Tally:
+    """From first rounds alone, so a point that adapts counts as unfinished until its shard has started."""
+    units = {unit.key: unit for unit in (*share.units, *share.first_rounds)}
+    left = {key: unit.cost for key, unit in units.items() if key not in archive.finished}
+    unfinished = [*share.points, *share.points_that_need(left)]
+    return Tally(share.job_points, unfinished, len(units) - len(left), len(left), sum(left.values()), [])
+
+
+class Recorder:
+    """Keeps one task's tally on disk. A tally that cannot be written is no reason to stop."""
+
+    def __init__(self, folder: Path, task: str, settings: Mapping[str, Any], ledger: Ledger, share: Share | None):
+        self._folder, self._task, self._ledger, self._share = folder, task, ledger, share
+        self._job, self._due = _identity(settings), 0.0
+
+    def write_deal(self, shares: Sequence[Share], archive: Archive) -> None:
+        units = sum(len(share.units) + len(share.first_rounds) for share in shares)
+        if is_large(shares[0].job_points, units) and not _read(self._folder, _DEAL, self._job):
+            self._write(_DEAL, lambda: [of_unstarted(share, archive) for share in shares])
+
+    def tick(self) -> None:
+        if (start := time.monotonic()) >= self._due:
+            self.close()
+            self._due = start + max(_WRITE_SECONDS, _WORK_PER_WRITE * (time.monotonic() - start))
+
+    def close(self) -> None:
+        ledger = self._ledger
+        if is_large(ledger.size, len(ledger.done) + ledger.left) or (self._folder / (_DEAL + TALLY)).exists():
+            self._write(self._task, lambda: [of_ledger(ledger, self._share)])
+
+    def _write(self, name: str, tallies: Callable[[], list[Tally]]) -> None:
+        with suppress(StorageError), replacing(self._folder / (name + TALLY)) as temporary:
+            temporary.write_text(json.dumps({"job": self._job, "tallies": tallies()}))
+
+
+def read(folder: Path, manifest: Manifest) -> list[Tally]:
+    """The tally of the latest run, or of each of its shards; nothing if the job is small or a file is missing."""
+    job, count = _identity(manifest.settings), manifest.shards
+    if not count:
+        return _read(folder, RUN, job)
+    dealt = _read(folder, _DEAL, job)
+    if len(dealt) != count:
+        return []
+    return [next(iter(_read(folder, str(Shard(number, count)), job)), dealt[number]) for number in range(count)]
+
+
+def _read(folder: Path, name: str, job: str) -> list[Tally]:
+    try:
+        found = json.loads((folder / (name + TALLY)).read_bytes())
+        return [Tally(*fields) for fields in found["tallies"]] if found["job"] == job else []
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _identity(settings: Mapping[str, Any]) -> str:
+    """Another release may plan the same job differently."""
+    return hashlib.blake2b(json.dumps([settings, release()], sort_keys=True).encode(), digest_size=16).hexdigest()
