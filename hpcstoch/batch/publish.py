@@ -60,7 +60,7 @@ def _null_rows(problem: Problem, reason: str) -> list[Row]:
     """The rows of an unanswered point, so that a gap in a sweep is seen."""
     return [
         Row(name, time).flagged(reason)
-        for name, observable in measure.kinds.items()
+        for name, observable in problem.observables.items()
         for time in ((None,) if isinstance(observable, LongTime) else problem.times)
     ]
 

@@ -47,11 +47,12 @@ def of_ledger(ledger: Ledger, share: Share | None = None) -> Tally:
 
 
 def of_unstarted(share: Share, archive: Archive) -> Tally:
-    """From first rounds alone, so a point that adapts counts as unfinished until its shard has started."""
-    units = {unit.key: unit for unit in (*share.units, *share.first_rounds)}
-    left = {key: unit.cost for key, unit in units.items() if key not in archive.finished}
-    unfinished = [*share.points, *share.points_that_need(left)]
-    return Tally(share.job_points, unfinished, len(units) - len(left), len(left), sum(left.values()), [])
+    units = {unit.key: unit.cost for unit in (*share.units, *share.first_rounds)}
+    if not archive.finished.keys().isdisjoint(units):  # only a replay tells how far earlier work reaches
+        return of_ledger(Ledger(share.plans(), archive), share)
+    return Tally(
+        share.job_points, [*share.points, *share.points_that_need(units)], 0, len(units), sum(units.values()), []
+    )
 
 
 class Recorder:

@@ -95,10 +95,10 @@ class _Builder:
 
     def check_size(self) -> None:
         """Refuse a job that is too large, from as few of its points as can tell."""
-        sizes.check_sum(self._sweep, _SYSTEM, lambda indices: self._system(indices).listed_values, sizes.check_listed)
         sizes.check_sum(
             self._sweep, SWEEPABLE, lambda indices: sizes.row_count(self._problem(indices)), sizes.check_rows
         )
+        sizes.check_sum(self._sweep, _SYSTEM, lambda indices: self._system(indices).listed_values, sizes.check_listed)
 
     def settings(self) -> Settings:
         common = self._common

@@ -17,7 +17,7 @@ def row_count(problem: Problem) -> int:
     """The rows of one sweep point; an upper bound where the solver picks the values of `at`."""
     return sum(
         _rows_at_one_time(observable, problem) * (1 if isinstance(observable, LongTime) else len(problem.times))
-        for observable in measure.kinds.values()
+        for observable in problem.observables.values()
     )
 
 
