@@ -89,7 +89,7 @@ def test_quenched_averages(desk):
 @pytest.mark.parametrize("name", ["missing.h5", "job.toml", ".", "cut.h5", "future.h5"])
 def test_what_is_no_result_gets_one_line(desk, command, name):
     desk.run()
-    (desk.folder / "cut.h5").write_bytes(desk.output.read_bytes()[:5000])
+    (desk.folder / "cut.h5").write_bytes(desk.output.read_bytes()[:500])
     with h5py.File(desk.output.rename("future.h5"), "r+") as file:
         file.attrs["format_version"] = 99
     before = sorted(os.listdir())
@@ -133,5 +133,6 @@ def test_a_terminal_gets_a_bar_and_a_log_gets_lines(desk, monkeypatch):
     assert "\x1b[" in drawn and " done, " in drawn
     desk.output.unlink()
     monkeypatch.setattr("hpcstoch.batch.progress._LINE_SECONDS", 0.0)
+    monkeypatch.setattr("hpcstoch.batch.ledger._TIMED_SECONDS", 0.0)
     lines = desk.run().err
     assert "of 3 points; about" in lines and "\x1b" not in lines and "\r" not in lines
