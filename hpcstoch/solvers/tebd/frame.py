@@ -4,9 +4,12 @@ The result is Σ L·Q, where L(z, t) is the weight that the rest of the evolutio
 truncation keeps what is large in Q, which need not be what L asks for. So the state that is evolved is F·Q, with
 F = √(L/Q): then both it and its partner L/F are √(L·Q), and what truncation drops is nearly orthogonal to the
 partner. Any F gives the same result at large χ. This one needs only rough L and Q, from the pair approximation.
+
+Where phases compete, that approximation can misjudge one of them by e^N, and no practical χ then keeps it. So there
+are several estimates to choose from, and `branches` compares them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,30 +20,43 @@ from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.solvers.tebd.grid import coarse_grid, segment_edges
 from hpcstoch.solvers.tebd.kept import kept
 
-_PASSES = 4  # backward, forward, backward, forward
+# Where L and Q come from: the pair approximation, iterated from the start; nowhere, which is plain truncation; or,
+# for FROM_PHASE + z, one pass each way from the guess that all sites stay in the state z.
+SELF_CONSISTENT, PLAIN, FROM_PHASE = 0, 1, 2
+
+_ROUND_TRIPS = 2  # passes backward and forward again; more of them do not lower the χ that is needed
+_FINENESS = 3  # steps of the self-consistent estimate for each step of the coarsest grid
 _RARE = np.log(1e-6)  # stands in for the logarithm of zero
-_MOST_NUMBERS = 2**22
-_MOST_STEPS = 512
+_MOST_NUMBERS = 2**22  # in L or Q at all times, which keeps the two within 32 MiB
+_MOST_STEPS = 512  # beyond them a frame changes too slowly to gain from more
+_RIPPLE = (
+    2.0  # the range of ln L and ln Q where they are not estimated, so that other exponents still give other frames
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Aim(Content):
-    """The frame F = L^lean / Q^(1 − lean) for this probe of this real tilt; a lean of ½ is the balance."""
+class Frame(Content):
+    """The frame F = L^exponent / Q^(1 − exponent) for this probe of this real tilt; ½ is the balance."""
+
+    stored_name = "Aim"
 
     tilt: Tilt
     probe: Probe
-    lean: float = 0.5
+    exponent: float = field(default=0.5, metadata={"stored_name": "lean"})
+    origin: int = SELF_CONSISTENT
 
 
-class Frame:
-    """ln L and ln Q as bands, in the middle of each of some coarse steps; `aim` is read at each of `times`."""
+class PairEstimate:
+    """ln L and ln Q as bands, in the middle of each of some coarse steps; `probe` is read at each of `times`."""
 
-    def __init__(self, process: Process, tilt: Tilt, aim: Probe, times: tuple[float, ...]) -> None:
+    def __init__(self, process: Process, tilt: Tilt, probe: Probe, origin: int, times: tuple[float, ...]) -> None:
         self._circuit = circuit = circuit_for(process, tilt)
         line = circuit.line
         grid = coarse_grid(process, tilt, segment_edges(process, times[-1:]))
         room = min(_MOST_STEPS, max(1, _MOST_NUMBERS // circuit.energy[0].size))
-        counts = np.ceil(grid.counts * min(3, room / grid.steps)).astype(int)
+        counts = np.ceil(grid.counts * min(_FINENESS if origin == SELF_CONSISTENT else 1, room / grid.steps)).astype(
+            int
+        )
         self._edges, self._first = grid.edges, np.append(0, np.cumsum(counts))
         starts = np.interp(np.arange(self._first[-1] + 1), self._first, grid.edges)
         self._levels, self._lengths = circuit.levels((starts[1:] + starts[:-1]) / 2), np.diff(starts)
@@ -50,18 +66,26 @@ class Frame:
 
         sites, edges = process.start_log_weights()
         self._start = line.band(np.where(np.isfinite(sites), sites, _RARE), edges)
-        self._end = line.band(probe_log_weights(process, aim, _RARE))
+        self._end = line.band(probe_log_weights(process, probe, _RARE))
         self._fitted = line.band(np.ones((1, line.d)), np.ones((1, line.d, line.d)))[:, :, 0] > 0
         self._fitted[line.ends.ravel(), 0] &= line.reach == 0
 
-        forward = np.broadcast_to(_factors(self._start), (len(self._lengths), *self._start.shape))
+        shape = (len(self._lengths), *self._start.shape)
+        ripple = line.band(_RIPPLE * np.cos(np.outer(np.arange(len(line.positions)) + 1, np.arange(line.d)) ** 2))
+        self._log_q = self._log_l = np.broadcast_to(ripple, shape)
+        if origin == PLAIN:
+            return
+        # Should the approximation overflow, the frame still aims at the probe, and still varies with its exponent.
+        self._log_l = np.broadcast_to(ripple + self._end, shape)
+        phase = line.band(_RARE * (np.arange(line.d)[None] != origin - FROM_PHASE))
+        forward = np.broadcast_to(_factors(self._start if origin == SELF_CONSISTENT else phase), shape)
         with np.errstate(all="ignore"):
-            for _ in range(_PASSES // 2):
+            for _ in range(_ROUND_TRIPS if origin == SELF_CONSISTENT else 1):
                 backward = self._pass(forward, backward=True)
                 forward = self._pass(backward, backward=False)
-            self._log_q, self._log_l = np.log(forward, dtype=np.float32), np.log(backward, dtype=np.float32)
-        if not (np.isfinite(self._log_q).all() and np.isfinite(self._log_l).all()):
-            self._log_q = self._log_l = np.zeros_like(self._log_q)
+                if not (np.isfinite(forward).all() and np.isfinite(backward).all()):
+                    break
+                self._log_q, self._log_l = np.log(forward, dtype=np.float32), np.log(backward, dtype=np.float32)
 
     def places(self, times: np.ndarray) -> np.ndarray:
         """The coarse step of each time, in quarters. The frame changes when this does, and never across a break."""
@@ -69,11 +93,11 @@ class Frame:
         place = np.interp(times, self._edges, self._first) - 0.5
         return np.round(4 * place.clip(self._first[segment], self._first[segment + 1] - 1)) / 4
 
-    def band(self, place: float, lean: float) -> np.ndarray:
+    def band(self, place: float, exponent: float) -> np.ndarray:
         """ln F."""
         low, high, part = int(place), int(np.ceil(place)), place % 1
         at_low, at_high = (
-            lean * self._log_l[step].astype(float) - (1 - lean) * self._log_q[step] for step in (low, high)
+            exponent * self._log_l[step].astype(float) - (1 - exponent) * self._log_q[step] for step in (low, high)
         )
         return (1 - part) * at_low + part * at_high
 
@@ -100,8 +124,8 @@ class Frame:
 
 
 @kept
-def frame_for(process: Process, tilt: Tilt, probe: Probe, times: tuple[float, ...]) -> Frame:
-    return Frame(process, tilt, probe, times)
+def pair_estimate(process: Process, tilt: Tilt, probe: Probe, origin: int, times: tuple[float, ...]) -> PairEstimate:
+    return PairEstimate(process, tilt, probe, origin, times)
 
 
 def probe_log_weights(process: Process, probe: Probe, excluded: float) -> np.ndarray:

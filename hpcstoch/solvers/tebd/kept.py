@@ -1,5 +1,6 @@
 """Set-up that the units of one evolution share, kept within a fixed amount of memory."""
 
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -7,7 +8,8 @@ import numpy as np
 from cachetools import LRUCache, cached, keys
 
 F = TypeVar("F", bound=Callable[..., Any])
-_BUDGET = 2**26
+_BUDGET = 2**26  # bytes
+_OVERHEAD = 2**14  # bytes that an entry holds besides its arrays
 
 
 def _bytes(thing: Any) -> int:
@@ -17,8 +19,11 @@ def _bytes(thing: Any) -> int:
 
 
 # However large they are, one circuit and its frame fit: each slice of a unit needs them again.
-KEPT: LRUCache[Any, Any] = LRUCache(_BUDGET, getsizeof=lambda thing: min(2**14 + _bytes(thing), _BUDGET // 2))
+KEPT: LRUCache[Any, Any] = LRUCache(_BUDGET, getsizeof=lambda thing: min(_OVERHEAD + _bytes(thing), _BUDGET // 2))
+# Rank 0 plans in one thread while it computes in another. The lock guards the cache alone, not the building: two
+# threads may build the same thing, and no thread changes what is kept.
+_LOCK = threading.Lock()
 
 
 def kept(build: F) -> F:
-    return cast(F, cached(KEPT, key=lambda *arguments: keys.hashkey(build, *arguments))(build))
+    return cast(F, cached(KEPT, key=lambda *arguments: keys.hashkey(build, *arguments), lock=_LOCK)(build))

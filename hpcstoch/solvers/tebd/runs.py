@@ -11,7 +11,7 @@ from hpcstoch.measure.formula import Formula, Source, Value
 from hpcstoch.measure.readouts import tilt_of
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.tebd.frame import Aim
+from hpcstoch.solvers.tebd.frame import Frame
 from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times, segment_edges
 from hpcstoch.solvers.tebd.unit import TebdEvolution
 
@@ -59,10 +59,10 @@ class Runs:
             tuple(other for other in known if self.supernodes or other.a == probe.a) if probe in known else (probe,)
         )
         real = tilt_of(tilt.quantity, tilt.s.real) if tilt.quantity else tilt
-        aim = Aim(real, Probe(probe.a, probe.pins if self.dedicated else ()), resolution.lean)
+        frame = Frame(real, Probe(probe.a, probe.pins if self.dedicated else ()), resolution.lean)
         evolution = Evolution(self.process, source.tilt, self.times, probes)
         grid = self._grid(source).refined(resolution.level)
-        return TebdEvolution(evolution, grid, resolution.chi, None if self.supernodes else aim, self.supernodes)
+        return TebdEvolution(evolution, grid, resolution.chi, None if self.supernodes else frame, self.supernodes)
 
     def alone(self, time: float) -> "Runs | None":
         """Runs whose frames serve only this time and these pins; None if these runs already do."""

@@ -1,6 +1,6 @@
 """One evolution at one bond dimension and one time step, as a work unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
-from hpcstoch.solvers.tebd.frame import Aim, frame_for, probe_log_weights
+from hpcstoch.solvers.tebd.frame import Frame, pair_estimate, probe_log_weights
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.size import footprint
 from hpcstoch.solvers.tebd.state import State
@@ -20,7 +20,7 @@ _EXCLUDED = -1e5  # its exponential is exactly zero, and unlike −inf it can be
 
 @dataclass(frozen=True, eq=False)
 class TebdEvolution(Unit):
-    """Gives the readings of `evolution`, truncating in the frame that suits `aim`; plainly, if that is None.
+    """Gives the readings of `evolution`, truncating in `frame`; plainly, if that is None.
 
     Parameters are held at their value in the middle of each step. The work is then done between the steps, by
     exact diagonal factors, and the error is even in the step.
@@ -29,7 +29,7 @@ class TebdEvolution(Unit):
     evolution: Evolution
     grid: Grid
     chi: int
-    aim: Aim | None
+    frame: Frame | None = field(metadata={"stored_name": "aim"})
     supernodes: bool = False
 
     @property
@@ -70,8 +70,8 @@ class _Run:
         self.circuit = circuit_for(self.process, tilt, unit.supernodes)
         self.s = work_tilt(tilt)
         self.frames = None
-        if unit.aim is not None and unit.grid.steps:
-            self.frames = frame_for(self.process, unit.aim.tilt, unit.aim.probe, unit.evolution.times)
+        if (chosen := unit.frame) is not None and unit.grid.steps:
+            self.frames = pair_estimate(self.process, chosen.tilt, chosen.probe, chosen.origin, unit.evolution.times)
         if saved is None:
             self._begin()
             return
@@ -113,8 +113,8 @@ class _Run:
         return count
 
     def _evolve(self, gates: np.ndarray, tilts: np.ndarray, place: float) -> None:
-        aim = self.unit.aim
-        frame = self.frames.band(place, aim.lean) if self.frames and aim else np.zeros_like(self.frame)
+        chosen = self.unit.frame
+        frame = self.frames.band(place, chosen.exponent) if self.frames and chosen else np.zeros_like(self.frame)
         self.state.evolve(self.circuit, gates, tilts, frame, frame - self.frame)
         self.frame = frame
 
