@@ -1,4 +1,4 @@
-"""The final generator in a frame where it is as nearly symmetric as local factors can make it.
+"""The final generator in a gauge where it is as nearly symmetric as local factors can make it.
 
 e^{g}·L·e^{−g} has the same eigenvalues as L for any function g of the configuration, and the same product of left and
 right eigenvectors. But where those two vectors are nearly orthogonal, as they are in a large system with a bias, the
@@ -12,24 +12,35 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import spsolve
 
+from hpcstoch.generator.moves import fixed_increments
 from hpcstoch.generator.terms import Generator, Term
+from hpcstoch.problem.lattice import Lattice
+from hpcstoch.problem.model import COLDEST
+from hpcstoch.problem.quantities import Count
 
 _MAX_ENTRIES = 2**19  # of all tables, once widened by the neighbours of the sites that change
 _EDGE_GAIN = 0.02  # edge factors widen the terms, so they must lower the sum of the rates by this fraction
+_NEWTON_STEPS = 100  # where moves lead one way only, the sum has no least value, and each step gains a factor of e
+_LONGEST_STEP = 20.0  # in the logarithm of any rate, so that a first wild step cannot overflow
+_ASYMMETRY = 1e-10  # rates there and back that differ by less, relatively, count as equal
+_LEAST_LOG_AMPLITUDE = -10.0  # in a start, so that sweeps can still find every state
 
 
 @dataclass(frozen=True)
 class Local:
-    """L[z, z − change] gains table[0][z], where z are the states of `sites`, and dL/ds gains table[1][z]."""
+    """The n-th derivative by s of L[z, z − change] gains table[n][z], where z are the states of `sites`."""
 
     sites: tuple[int, ...]
     change: tuple[int, ...]
-    table: np.ndarray  # (2, d, ..., d)
+    table: np.ndarray  # (1 + highest derivative, d, ..., d)
 
 
-def final_terms(generator: Generator, s: float) -> list[Local]:
-    """The terms of L and dL/ds once every drive has ended."""
-    values = np.array([generator.final_coefficients(s), generator.final_coefficients(s, order=1)])
+Gauge = tuple[np.ndarray, np.ndarray]  # g, as tables of sites, (sites, d), and of edges, (edges, d, d)
+
+
+def final_terms(generator: Generator, s: float, order: int = 1) -> list[Local]:
+    """The terms of L, and of its derivatives by s up to this order, once every drive has ended."""
+    values = np.array([generator.final_coefficients(s, n) for n in range(order + 1)])
 
     def table(term: Term) -> np.ndarray:
         return np.where(term.weight != 0, values[:, term.slot], 0.0) * term.weight
@@ -38,42 +49,41 @@ def final_terms(generator: Generator, s: float) -> list[Local]:
     return [term for term in terms if term.table.any()]
 
 
-def balanced_terms(generator: Generator, s: float) -> list[Local]:
-    terms, model = final_terms(generator, s), generator.model
+def balanced_terms(generator: Generator, s: float, order: int = 1) -> list[Local]:
+    """The same in the best gauge. It is held fixed as s varies, so the derivatives need not be symmetric if L is."""
+    terms = final_terms(generator, s, order)
     staying, moves = [t for t in terms if not any(t.change)], [t for t in terms if any(t.change)]
-    if not moves:
-        return staying
-    if not model.jumps:
+    if _has_one_bath(generator) and (s == 0 or _tilt_keeps_balance(generator)):
         return staying + _geometric_means(moves)
-    edges = generator.lattice.edges
-    touching: list[list[int]] = [[] for _ in range(generator.lattice.size)]
-    for number, edge in enumerate(edges.tolist()):
-        for site in edge:
-            touching[site].append(number)
-    narrow, total, _ = _balance(moves, [[] for _ in touching], edges, model.d)
-    if sum(model.d ** len(_reach(move, touching, edges)[0]) for move in moves) > _MAX_ENTRIES:
-        return staying + narrow
-    wide, wide_total, _ = _balance(moves, touching, edges, model.d)
-    worthwhile = wide_total < (1 - _EDGE_GAIN) * total or (is_symmetric(wide) and not is_symmetric(narrow))
-    return staying + (wide if worthwhile else narrow)
+    return staying + _best_balance(generator, moves)[0]
+
+
+def site_balanced_terms(generator: Generator, s: float, order: int = 1) -> tuple[list[Local], np.ndarray]:
+    """The terms in the best gauge without edge factors, and its table (sites, d)."""
+    terms = final_terms(generator, s, order)
+    moves, _, (sites, _) = _balance(generator, [t for t in terms if any(t.change)], with_edges=False)
+    return [t for t in terms if not any(t.change)] + moves, sites
+
+
+def equilibrium_log_weights(generator: Generator) -> Gauge | None:
+    """ln of the stationary weights within any class, if the rates obey detailed balance for sites and edges."""
+    lattice, model = generator.lattice, generator.model
+    if _has_one_bath(generator):
+        end, d = model.breaks()[-1], model.d
+        sites, edges = (-model.betas(end)[0] * table for table in model.energy_tables(end))
+        return np.broadcast_to(sites, (lattice.size, d)), np.broadcast_to(edges, (lattice.count(2), d, d))
+    moves, (sites, edges) = _best_balance(generator, [t for t in final_terms(generator, 0.0, 0) if any(t.change)])
+    return (-2 * sites, -2 * edges) if is_symmetric(moves) else None
 
 
 def unbiased_amplitudes(generator: Generator) -> np.ndarray:
     """A product (sites, d) near the square root of the stationary distribution; exact if that is a product too."""
-    lattice, model = generator.lattice, generator.model
-    moves = [term for term in final_terms(generator, 0.0) if any(term.change)]
-    if model.jumps and moves:
-        frame = _balance(moves, [[] for _ in range(lattice.size)], lattice.edges, model.d)[2]
-        logs = -np.pad(frame, (0, lattice.size * model.d - len(frame))).reshape(lattice.size, model.d)
-    else:
-        logs = (
-            -model.fixed_beta / 2 * np.broadcast_to(model.energy_tables(model.breaks()[-1])[0], (lattice.size, model.d))
-        )
-    return np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=-10.0))
+    logs = -site_balanced_terms(generator, 0.0, 0)[1]
+    return np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=_LEAST_LOG_AMPLITUDE))
 
 
-def is_symmetric(terms: list[Local]) -> bool:
-    """Whether the sum of the terms equals its transpose, so that it obeys detailed balance."""
+def is_symmetric(terms: list[Local], order: int = 0) -> bool:
+    """Whether the sum of the terms equals its transpose (detailed balance), and so its derivatives to this order."""
     moves = [term for term in terms if any(term.change)]
     if not moves:
         return True
@@ -88,22 +98,57 @@ def is_symmetric(terms: list[Local]) -> bool:
             return False
         states: dict[int, np.ndarray] = dict(zip(sites, np.indices((d,) * len(sites), sparse=True), strict=True))
         earlier = states | {site: (states[site] - step) % d for site, step in change}
-        there = sum(move.table[0][tuple(states[site] for site in move.sites)] for move in forward)
-        back = sum(move.table[0][tuple(earlier[site] for site in move.sites)] for move in backward)
-        if not (np.abs(there - back) <= 1e-10 * there).all():
+        there = sum(move.table[: order + 1, *(states[site] for site in move.sites)] for move in forward)
+        back = sum(move.table[: order + 1, *(earlier[site] for site in move.sites)] for move in backward)
+        if not (np.abs(there - back) <= _ASYMMETRY * np.abs(there)).all():
             return False
     return True
 
 
+def _has_one_bath(generator: Generator) -> bool:
+    """Whether all moves are thermal, and end at one temperature above zero. They then obey detailed balance."""
+    model = generator.model
+    betas = model.betas(model.breaks()[-1])
+    return not model.jumps and np.ptp(betas) == 0 and betas[0] < COLDEST / 2
+
+
+def _tilt_keeps_balance(generator: Generator) -> bool:
+    """The heat or entropy of all sites only shifts β. That of chosen sites acts like a second temperature."""
+    count = generator.quantity
+    return not isinstance(count, Count) or count.sites is None or fixed_increments(generator.model, count) is not None
+
+
 def _geometric_means(moves: list[Local]) -> list[Local]:
-    """Thermal moves obey detailed balance, so each takes the geometric mean of its rate and its reverse's."""
+    """With detailed balance, each thermal move takes the geometric mean of its rate and its reverse's."""
     by_change = {(move.sites, move.change[0]): move for move in moves}
     balanced = []
     for (sites, step), move in by_change.items():
         if reverse := by_change.get((sites, -step)):  # absent only if it underflows
-            means = np.sqrt(np.abs(move.table)) * np.sqrt(np.abs(np.roll(reverse.table, step, axis=1)))
-            balanced.append(Local(sites, move.change, np.sign(move.table) * means))
+            forth, back = move.table[0], np.roll(reverse.table[0], step, axis=0)
+            relative = move.table / np.where(forth > 0, forth, 1.0)
+            balanced.append(Local(sites, move.change, relative * (np.sqrt(forth) * np.sqrt(back))))
     return balanced
+
+
+def _best_balance(generator: Generator, moves: list[Local]) -> tuple[list[Local], Gauge]:
+    """With edge factors if they are worth the wider terms."""
+    narrow, total, gauge = _balance(generator, moves, with_edges=False)
+    edges, touching = generator.lattice.edges, _touching(generator.lattice, with_edges=True)
+    if sum(generator.model.d ** len(_reach(move, touching, edges)[0]) for move in moves) > _MAX_ENTRIES:
+        return narrow, gauge
+    if is_symmetric(narrow):
+        return narrow, gauge
+    wide, wide_total, wide_gauge = _balance(generator, moves, with_edges=True)
+    return (wide, wide_gauge) if wide_total < (1 - _EDGE_GAIN) * total or is_symmetric(wide) else (narrow, gauge)
+
+
+def _touching(lattice: Lattice, with_edges: bool) -> list[list[int]]:
+    """For each site, the edges with factors that end at it."""
+    touching: list[list[int]] = [[] for _ in range(lattice.size)]
+    for number, edge in enumerate(lattice.edges.tolist() if with_edges else ()):
+        for site in edge:
+            touching[site].append(number)
+    return touching
 
 
 def _reach(move: Local, touching: list[list[int]], edges: np.ndarray) -> tuple[tuple[int, ...], list[int]]:
@@ -112,16 +157,20 @@ def _reach(move: Local, touching: list[list[int]], edges: np.ndarray) -> tuple[t
     return tuple(dict.fromkeys([*move.sites, *edges[altered].ravel().tolist()])), altered
 
 
-def _balance(
-    moves: list[Local], touching: list[list[int]], edges: np.ndarray, d: int
-) -> tuple[list[Local], float, np.ndarray]:
-    """The moves in the best frame g = Σ u[site, z] + Σ v[edge, z, z′], the mean total rate there, and u and v."""
+def _balance(generator: Generator, moves: list[Local], with_edges: bool) -> tuple[list[Local], float, Gauge]:
+    """The moves in the best gauge g = Σ u[site, z] + Σ v[edge, z, z′], the mean total rate there, and u and v."""
+    d, edges, touching = generator.model.d, generator.lattice.edges, _touching(generator.lattice, with_edges)
     first_edge, count = len(touching) * d, 0
+    gauge = np.zeros(first_edge + len(edges) * d * d)
+    tables = gauge[:first_edge].reshape(-1, d), gauge[first_edge:].reshape(-1, d, d)  # views
+    moves = [move for move in moves if move.table[0].any()]
+    if not moves:
+        return [], 0.0, tables
     widened, rates, rows, columns, signs = [], [], [], [], []
     for move in moves:
         sites, altered = _reach(move, touching, edges)
         added = len(sites) - len(move.sites)
-        table = np.broadcast_to(move.table.reshape(move.table.shape + (1,) * added), (2,) + (d,) * len(sites)).copy()
+        table = move.table.reshape(move.table.shape + (1,) * added) * np.ones((d,) * len(sites))
         change, possible = move.change + (0,) * added, np.nonzero(table[0])
         after = dict(zip(sites, possible, strict=True))
         before = {site: after[site] - step for site, step in zip(sites, change, strict=True)}
@@ -135,19 +184,19 @@ def _balance(
         rates.append(table[0][possible] / d ** len(sites))
         count += len(possible[0])
     gains = csr_matrix((np.concatenate(signs), (np.concatenate(rows), np.concatenate(columns))))
-    frame = _least_sum(np.concatenate(rates), gains)
-    logs = gains @ frame
+    gauge[: gains.shape[1]] = _least_sum(np.concatenate(rates), gains)
+    logs = gains @ gauge[: gains.shape[1]]
     for move, possible, start in widened:
         for table in move.table:
             table[possible] *= np.exp(logs[start : start + len(possible[0])])
-    return [move for move, _, _ in widened], float(np.concatenate(rates) @ np.exp(logs)), frame
+    return [move for move, _, _ in widened], float(np.concatenate(rates) @ np.exp(logs)), tables
 
 
 def _least_sum(rates: np.ndarray, gains: csr_matrix) -> np.ndarray:
     """The g that minimises Σ rates·e^{gains·g}, by Newton's method. The sum is convex."""
-    frame = np.zeros(gains.shape[1])
-    for _ in range(100):
-        flows = rates * np.exp(gains @ frame)
+    gauge = np.zeros(gains.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        flows = rates * np.exp(gains @ gauge)
         hessian = gains.T @ diags(flows) @ gains
         ridge = diags(1e-11 * hessian.diagonal() + 1e-300)  # many choices of g give the same rates
         step = -np.atleast_1d(spsolve((hessian + ridge).tocsc(), gains.T @ flows))
@@ -155,8 +204,8 @@ def _least_sum(rates: np.ndarray, gains: csr_matrix) -> np.ndarray:
         longest = np.abs(changes).max()
         if not longest > 1e-12:
             break
-        fraction = min(1.0, 20 / longest)
+        fraction = min(1.0, _LONGEST_STEP / longest)
         while fraction * longest > 0.1 and flows @ np.expm1(fraction * changes) > 0:
             fraction /= 2
-        frame += fraction * step
-    return frame
+        gauge += fraction * step
+    return gauge

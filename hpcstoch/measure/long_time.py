@@ -1,13 +1,16 @@
 """From the leading eigenvalue of each communicating class to long-time rows. `exact` and `dmrg` share this.
 
 The configurations that the start can reach fall into classes, within which each can reach every other. As t → ∞ the
-class with the greatest eigenvalue carries all the weight. A class's numbers are a vector (θ, x, profile…).
+class with the greatest eigenvalue carries all the weight. A class's numbers are a vector (θ, x, profile…); for a
+higher cumulant they are (θ, x, that cumulant).
 """
 
 from typing import Any
 
 import numpy as np
 
+from hpcstoch.generator.moves import fixed_increments
+from hpcstoch.generator.terms import Generator
 from hpcstoch.measure.kinds import LongTime
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
@@ -16,7 +19,9 @@ from hpcstoch.problem.quantities import Count
 
 SCGF, RATE, PROFILE = 0, 1, slice(2, None)
 TIED = "several phases or classes of configurations share the leading eigenvalue to within its error, and differ here"
-_MAX_EXPONENT = 200.0
+DIVERGES = "the paths end in classes with different rates, so this cumulant grows faster than t and has no limit"
+_MAX_EXPONENT = 200.0  # of the weight e^{−s·increment} of one jump: products of three of them must stay finite
+_NOTABLE_SHARE = 1e-6  # of the paths; if fewer end in an absorbing state, they change no row enough to mislead
 
 
 def long_time_observables(problem: Problem) -> dict[str, LongTime]:
@@ -24,11 +29,37 @@ def long_time_observables(problem: Problem) -> dict[str, LongTime]:
 
 
 def check_tilts(problem: Problem) -> None:
+    lattice, model = problem.process.lattice, problem.process.model
     for name, observable in long_time_observables(problem).items():
-        if isinstance(observable.quantity, Count):
-            increments = [jump.increment(observable.quantity.name) for jump in problem.process.model.jumps]
-            if abs(observable.s) * max(map(abs, increments), default=1.0) > _MAX_EXPONENT:
+        if observable.s and isinstance(observable.quantity, Count):
+            increments = fixed_increments(model, observable.quantity)
+            if increments is None:
+                generator = Generator(lattice, model, observable.quantity)
+                rates, increments = generator.rates(generator.basis.levels(model.breaks()[-1]))
+                increments = increments[rates > 0]
+            if abs(observable.s) * np.abs(increments).max(initial=0.0) > _MAX_EXPONENT:
                 raise InputError(f"observables.{name}.s", f"weights a jump by a factor beyond e^±{_MAX_EXPONENT:g}")
+
+
+def absorption_note(observable: LongTime, share: float) -> str:
+    """Why a number that is right may not be the one that was wanted; empty if there is no such trap.
+
+    An absorbing state is a configuration that no jump leaves. At s = 0, `share` is the probability of ending in one.
+    Otherwise it is 1 if one of them is the leading class, and 0 if not.
+    """
+    if share < _NOTABLE_SHARE or (observable.s == 0 and observable.part in ("scgf", "rate_function")):
+        return ""
+    remedy = "to leave it out, use a fixed start that cannot reach it"
+    if observable.s:
+        return f"this is the value of an absorbing state, whose paths lead however rare they are; {remedy}"
+    if share > 1 - _NOTABLE_SHARE:
+        return "every path ends in an absorbing state; quasi_stationary_profile and decay_rate describe the time before"
+    return f"a share of {share:.2g} of the paths ends in an absorbing state, and is included; {remedy}"
+
+
+def rates_differ(values: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether classes (classes, numbers) differ in x. The higher cumulants of their mixture then have no limit."""
+    return bool((values[:, RATE] - errors[:, RATE]).max() > (values[:, RATE] + errors[:, RATE]).min())
 
 
 def greatest(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,7 +96,7 @@ def select(observable: LongTime, numbers: np.ndarray, is_error: bool = False) ->
     if observable.part == "rate_function":
         factors = np.array([[-1.0], [-observable.s]])
         return numbers[..., :2] @ (np.abs(factors) if is_error else factors)
-    return numbers[..., {"scgf": [SCGF], "rate": [RATE], "profile": PROFILE}[observable.part]]  # type: ignore[index]
+    return numbers[..., {"scgf": slice(SCGF, RATE), "rate": slice(RATE, RATE + 1)}.get(observable.part, PROFILE)]
 
 
 def rows_of(name: str, observable: LongTime, value: np.ndarray, error: np.ndarray, **more: Any) -> list[Row]:
