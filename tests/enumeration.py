@@ -4,13 +4,14 @@ It shares no code with the solvers. It is good to about 1e-10, and quick up to a
 """
 
 import itertools
+import math
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.linalg import eig
+from scipy.linalg import eig, expm
 
-from hpcstoch.problem.model import ACTIVITY
-from hpcstoch.problem.quantities import Count, Integral, Work
+from hpcstoch.problem.model import ACTIVITY, ENTROPY, HEAT
+from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
 
 
 class Enumeration:
@@ -38,51 +39,110 @@ class Enumeration:
         return sum(((p.amplitude * p.curve.slope(t) * table).sum(axis=1) for p, table in driven), self._zero())
 
     def start(self):
-        start = self.process.start
+        start = getattr(self.process.start, "origin", self.process.start)
         if hasattr(start, "probabilities"):
             table = np.broadcast_to(start.probabilities, (self.lattice.size, self.model.d))
             weights = table[np.arange(self.lattice.size), self.states].prod(axis=1)
         else:
-            logs = -(self.model.beta if start.beta is None else start.beta) * self.energy(0.0, before=True)
-            weights = np.exp(logs - logs.max())
+            energy = self.energy(0.0, before=True)
+            beta = self.model.betas(0.0, before=True)[0] if start.beta is None else start.beta
+            weights = np.exp(-beta * (energy - energy.min()).round(13))
+        if start is not self.process.start:
+            limit = expm(self.generator(-1.0))
+            for _ in range(60):
+                limit = limit @ limit
+                limit /= limit.sum(axis=0)
+            weights = limit @ weights
         return weights / weights.sum()
 
-    def generator(self, t, quantity=None, s=0.0):
-        """L[to, from] at time t, for paths weighted by e^{−sX}."""
-        matrix = np.zeros((len(self.states),) * 2, type(s + 0.0))
-        diagonal = np.zeros(len(self.states), matrix.dtype)
+    def jumps(self, t, quantity=None):
+        """Sources, targets, rates and increments of all jumps."""
         count = quantity.name if isinstance(quantity, Count) else None
-        rates = {jump: jump.rate(t) for jump in self.model.jumps}
+        energy, rates, found = self.energy(t), {jump: jump.rate(t) for jump in self.model.jumps}, []
+        rules = np.zeros((len(self.states),) * 2)
         for jump, place, sources, targets in self._jumps:
-            rate = rates[jump][place % len(rates[jump])]
-            matrix[targets, sources] += rate * np.exp(-s * jump.increment(count))
-            diagonal[sources] -= rate
+            rules[targets, sources] += rates[jump][place % len(rates[jump])]
+        for jump, place, sources, targets in self._jumps:
+            rate, entropy = rates[jump][place % len(rates[jump])], 0.0
+            if count == ENTROPY and rate > 0:
+                entropy = np.log(rules[targets, sources] / rules[sources, targets])
+            found.append(np.broadcast_arrays(sources, targets, rate, jump.increment(count) + entropy))
         if self.model.thermal is not None:
             sources, targets = self._neighbours
-            energy = self.energy(t)
-            rate = self.model.thermal.rates(self.model.beta * (energy[targets] - energy[sources]))
-            matrix[targets, sources] += rate * np.exp(-s * (count == ACTIVITY))
-            diagonal -= np.bincount(sources, rate, len(diagonal))
+            betas = np.broadcast_to(self.model.betas(t), self.lattice.size)
+            uphill = betas[(self.states[sources] != self.states[targets]).argmax(axis=1)]
+            uphill = uphill * (energy[targets] - energy[sources]).round(14)
+            increment = -uphill if count == ENTROPY else float(count == ACTIVITY)
+            found.append(np.broadcast_arrays(sources, targets, self.model.thermal.rates(uphill), increment))
+        sources, targets, rate, increment = map(np.concatenate, zip(*found, strict=True))
+        if count == HEAT:
+            increment = energy[targets] - energy[sources]
+        if count and quantity.sites is not None:
+            increment = increment * (self.states[sources] != self.states[targets])[:, quantity.sites].any(axis=1)
+        return sources, targets, rate, increment
+
+    def alive(self, until):
+        """The configurations that are not the event."""
+        match until:
+            case Pin(site, state):
+                return self.states[:, site] != state
+            case AllIn(state):
+                return (self.states != state).any(axis=1)
+            case Threshold(m, at_least):
+                return self.magnetization < m if at_least else self.magnetization > m
+        return np.ones(len(self.states), bool)
+
+    def generator(self, t, quantity=None, s=0.0, order=0, until=None):
+        """L[to, from] at time t for paths weighted by e^{−sX} and ended by an event, or (−∂/∂s)^order of it."""
+        sources, targets, rate, increment = self.jumps(t, quantity)
+        matrix = np.zeros((len(self.states),) * 2, type(s + 0.0))
+        arrives = self.alive(until)[targets]
+        if isinstance(until, SiteChanges):
+            arrives = self.states[sources, until.site] == self.states[targets, until.site]
+        np.add.at(matrix, (targets, sources), arrives * rate * np.exp(-s * increment) * increment**order)
+        speed = self._zero()
         if isinstance(quantity, Work):
-            diagonal -= s * self.power(t)
+            speed = self.power(t)
+            if quantity.reduced:
+                bath, beta = self.model.beta, self.model.betas(t)[0]
+                cooling = bath.parameter.amplitude[0] * bath.parameter.curve.slope(t)
+                speed = beta * speed + self.energy(t) * cooling * (-(beta**2) if bath.is_temperature else 1)
         if isinstance(quantity, Integral):
-            diagonal -= s * self._on(quantity.places, quantity.table).sum(axis=1)
-        return matrix + np.diag(diagonal)
+            speed = self._on(quantity.places, quantity.table).sum(axis=1)
+        escapes = np.bincount(sources, rate, len(matrix))
+        return matrix + np.diag(-escapes - s * speed if order == 0 else speed * (order == 1))
 
     def evolve(self, times, quantity=None, s=0.0):
         """Q(z, t) = ⟨e^{−sX}; z at t⟩, shape (times, configurations)."""
-        q, now, found = self.start().astype(type(s + 0.0)), 0.0, {}
-        for stop in sorted({*times, *(t for t in self.model.breaks() if t <= max(times))}):
-            if stop > now:
+        return self.moments(times, quantity, s)[:, 0]
+
+    def moments(self, times, quantity=None, s=0.0, order=0, until=None, earlier=None, since=0.0):
+        """⟨Xⁿ·e^{−sX}; z at t⟩ for n up to `order`, shape (times, 1 + order, configurations)."""
+        q, now, found = np.zeros((1 + order, len(self.states)), type(s + 0.0)), 0.0, {}
+        q[0] = self.start() * self.alive(until)
+
+        def leibniz(factors, q):
+            return np.array([sum(math.comb(n, j) * factors[j] @ q[n - j] for j in range(n + 1)) for n in range(len(q))])
+
+        for stop in sorted({*times, *(t for t in (since, *self.model.breaks()) if t <= max(times))}):
+            if stop > now and q.any():
                 last = np.nextafter(stop, 0)
 
                 def slope(t, q, last=last):
-                    return self.generator(min(t, last), quantity, s) @ q
+                    matrices = [self.generator(min(t, last), quantity, s, n, until) for n in range(1 + order)]
+                    return leibniz(matrices, q.reshape(1 + order, -1)).ravel()
 
-                least = np.abs(q).min() or 1e-8 * np.abs(q).max()
-                q = solve_ivp(slope, (now, stop), q, "DOP853", rtol=1e-12, atol=1e-14 * least).y[:, -1]
+                least = np.abs(q[0]).min() or (1e-3 if order else 1e-8) * np.abs(q).max()
+                q = solve_ivp(slope, (now, stop), q.ravel(), "DOP853", rtol=1e-12, atol=1e-14 * least).y[:, -1]
+                q = q.reshape(1 + order, -1)
             if isinstance(quantity, Work):
-                q = q * np.exp(-s * (self.energy(stop) - self.energy(stop, before=True)))
+                after, before = (
+                    self.energy(stop, side) * (self.model.betas(stop, side)[0] if quantity.reduced else 1)
+                    for side in (False, True)
+                )
+                q = leibniz([np.diag((after - before) ** n * np.exp(-s * (after - before))) for n in range(len(q))], q)
+            if earlier is not None and stop == since:
+                q = q * ~self.alive(earlier)
             now, found[stop] = stop, q
         return np.array([found[t] for t in times])
 
@@ -93,11 +153,24 @@ class Enumeration:
             weights = weights * (self.states[:, pin.site] == pin.state)
         return weights
 
+    def sums(self, evolution):
+        """The sums of an `Evolution` with the powers of X, shape (times, 1 + order, probes)."""
+        tilt = evolution.tilt
+        q = self.moments(evolution.times, tilt.quantity, tilt.s, tilt.order, tilt.until, tilt.earlier, tilt.since)
+        return q @ np.array([self.weights(p.a, p.pins) for p in evolution.probes]).T
+
     def log_sums(self, evolution):
         """The complex `log_sum` of an `Evolution`, shape (times, probes)."""
-        q = self.evolve(evolution.times, evolution.tilt.quantity, evolution.tilt.s)
         with np.errstate(divide="ignore"):
-            return np.log(q @ np.array([self.weights(p.a, p.pins) for p in evolution.probes]).T + 0j)
+            return np.log(self.sums(evolution)[:, 0] + 0j)
+
+    def cumulants(self, evolution):
+        """The `cumulants` of an `Evolution`, shape (times, probes, order)."""
+        sums, found = np.moveaxis(self.sums(evolution), 1, 0), []
+        for n in range(1, len(sums)):
+            lower = sum(math.comb(n - 1, j - 1) * found[j - 1] * sums[n - j] for j in range(1, n))
+            found.append((sums[n] - lower) / sums[0])
+        return np.stack(found, axis=-1)
 
     def long_time(self, quantity, s):
         """θ(s), −θ′(s) and the profile, from the leading eigenvectors on the configurations that the start reaches."""

@@ -19,6 +19,8 @@ class AllConfigurations(Backend):
     accuracy: float
     doubtful: float
 
+    carries_cumulants = True
+
     def rough(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Value]:
         evolutions = []
         for source in formula.sources:

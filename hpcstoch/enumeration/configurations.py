@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from hpcstoch.generator.basis import Basis
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import AllIn, Event, Pin, Threshold
 
 MAX_CONFIGURATIONS = 2**24
 _MAX_RATES = 2**26  # thermal rates are tabulated for every state of every site's neighbourhood
@@ -50,3 +52,25 @@ def marginal(weights: np.ndarray, d: int, sites: tuple[int, ...]) -> np.ndarray:
         return rest.reshape(d, -1).sum(axis=1)
     pair = rest.reshape(d, d ** (last - first - 1), d, -1).sum(axis=(1, 3))
     return pair if sites[0] == first else pair.T
+
+
+def magnetizations(process: Process) -> np.ndarray:
+    return local_sum(process.lattice, np.array([process.model.values]))
+
+
+def energies(lattice: Lattice, basis: Basis, levels: np.ndarray) -> np.ndarray:
+    """The energy of each configuration at these levels of the drive."""
+    return local_sum(lattice, *(np.tensordot(levels, tables, 1) for tables in basis.energy))
+
+
+def meets(process: Process, event: Event | None) -> np.ndarray:
+    """For each configuration, whether being in it is the event. A jump of a site is no configuration."""
+    size, d = process.lattice.size, process.model.d
+    if isinstance(event, Threshold):
+        return event.met(magnetizations(process))
+    met = np.zeros(d**size, bool)
+    if isinstance(event, Pin):
+        met.reshape(d**event.site, d, -1)[:, event.state] = True
+    if isinstance(event, AllIn):
+        met[sum(event.state * d**site for site in range(size))] = True
+    return met

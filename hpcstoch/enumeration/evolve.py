@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.enumeration.configurations import local_sum, refusal
+from hpcstoch.enumeration.configurations import energies, meets, refusal
 from hpcstoch.enumeration.distribution import Distribution
 from hpcstoch.enumeration.readings import read
-from hpcstoch.generator.terms import Generator
+from hpcstoch.enumeration.start import start_logs
+from hpcstoch.generator.basis import Basis
 from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
-from hpcstoch.problem.quantities import Work
 
 if TYPE_CHECKING:
+    from hpcstoch.enumeration.gradient import Gradient
     from hpcstoch.enumeration.stepper import Stepper
 
 __all__ = ["ExactEvolution", "refusal"]
@@ -63,6 +64,8 @@ class ExactEvolution(Unit):
         return read(self.evolution.process, self.evolution.probes, q)
 
     def advance(self, state: Arrays | None) -> Slice:
+        if self.evolution.tilt.knots:
+            return _gradient(self.evolution).advance(state)
         deadline = time.monotonic() + _SLICE_SECONDS
         state = self._start() if state is None else state
         q = Distribution.unpack(state)
@@ -74,44 +77,49 @@ class ExactEvolution(Unit):
         return Slice({k.removeprefix(_READING): v for k, v in state.items() if k.startswith(_READING)}, True, 1.0)
 
     def _start(self) -> Arrays:
-        process, times = self.evolution.process, self.evolution.times
-        q = Distribution.from_log(local_sum(process.lattice, *process.start_log_weights()), bool(self._s.imag))
-        stops = np.unique(np.concatenate([process.model.breaks(), times]))
+        process, tilt, times = self.evolution.process, self.evolution.tilt, self.evolution.times
+        logs, error = start_logs(process)
+        q = Distribution.from_log(logs, bool(self._s.imag), tilt.order)
+        q.error += error
+        q.keep(~meets(process, tilt.until))
+        stops = np.unique(np.concatenate([process.model.breaks(), times, [tilt.since]]))
         stops = stops[stops <= times[-1]]
-        kinks = _stepper(self.evolution).generator.kinks() if times[-1] else np.empty(0)
+        kinks = _stepper(self.evolution).operator.generator.kinks() if times[-1] else np.empty(0)
         assert kinks is not None
-        # `control` is the next step's length, the growth rate of Q, and the time until which `floor` holds.
-        control = {"control": np.zeros(3), "floor": np.empty(0)}
+        # `control` is the next step's length, the growth rate of Q, the time until which `floor` holds, and dX/dt.
+        control = {"control": np.zeros(4), "floor": np.empty(0)}
         return q.pack() | control | {"stops": stops, "stop": np.array(0), "kinks": kinks}
 
     def _step(self, q: Distribution, state: Arrays) -> None:
         """One step towards the next stop, which is a break of the model or a recorded time; or what is due there."""
         stop = float(state["stops"][state["stop"]])
-        if q.time == stop or not math.isfinite(q.error):
+        if q.time == stop or not math.isfinite(q.error) or not q.envelope.any():
             self._arrive(q, stop, state)
             return
         stepper = _stepper(self.evolution)
-        if stepper.generator.basis.is_constant(q.time, stop):
-            stepper.constant_step(q, self._s, stop)
+        if stepper.operator.generator.basis.is_constant(q.time, stop):
+            stepper.constant_step(q, stop)
             return
-        step, growth, until = state["control"].tolist()
+        step, growth, until, drift = [*state["control"].tolist(), 0.0][:4]  # the first release kept three
         if until < 0:
-            state["floor"], moment = stepper.look_ahead(q, self._s.real, stop)
+            state["floor"], moment = stepper.look_ahead(q, stop)
             until = q.time + moment
             step = moment / 10 if state["floor"].size or not step else step
         kinks = state["kinks"][(state["kinks"] > q.time + 1e-12 * stop) & (state["kinks"] < stop * (1 - 1e-12))]
-        scale = q.log_scale
-        step, following = stepper.driven_step(q, self._s, kinks.min(initial=stop), step, growth, state["floor"])
+        scale, rates = q.log_scale, np.array([growth, drift])
+        step = stepper.driven_step(q, kinks.min(initial=stop), step, rates, state["floor"])
         state["floor"] = state["floor"] * math.exp(scale - q.log_scale) if q.time < until else np.empty(0)
-        state["control"] = np.array([step, following, until])
+        state["control"] = np.array([step, rates[0], until, rates[1]])
 
     def _arrive(self, q: Distribution, t: float, state: Arrays) -> None:
-        process = self.evolution.process
-        if isinstance(self.evolution.tilt.quantity, Work) and t in process.model.breaks():
-            after, before = process.model.energy_tables(t), process.model.energy_tables(t, before=True)
-            sites, edges = after[0] - before[0], after[1] - before[1]
-            if sites.any() or edges.any():
-                q.weigh(local_sum(process.lattice, sites, edges), self._s)
+        process, tilt, q.time = self.evolution.process, self.evolution.tilt, t
+        if t in process.model.breaks():
+            basis = Basis(process.model)
+            jump = basis.work_levels(tilt.quantity, t) - basis.work_levels(tilt.quantity, t, before=True)
+            if jump.any():
+                q.weigh(energies(process.lattice, basis, jump), self._s)
+        if tilt.earlier is not None and t == tilt.since:
+            q.keep(meets(process, tilt.earlier))
         recorded = np.flatnonzero(np.array(self.evolution.times) == t)
         for name, values in self.read(q).items() if len(recorded) else ():
             if _READING + name not in state:
@@ -123,6 +131,14 @@ class ExactEvolution(Unit):
 
 @lru_cache(maxsize=1)
 def _stepper(evolution: Evolution) -> "Stepper":
+    from hpcstoch.enumeration.operator import Operator
     from hpcstoch.enumeration.stepper import Stepper
 
-    return Stepper(Generator(evolution.process.lattice, evolution.process.model, evolution.tilt.quantity))
+    return Stepper(Operator(evolution.process, evolution.tilt), evolution.times[-1])
+
+
+@lru_cache(maxsize=1)
+def _gradient(evolution: Evolution) -> "Gradient":
+    from hpcstoch.enumeration.gradient import Gradient
+
+    return Gradient(evolution)

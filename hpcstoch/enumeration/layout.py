@@ -13,7 +13,9 @@ from scipy.sparse import csr_matrix
 
 from hpcstoch.generator.terms import Term
 
-_BLOCK = 256
+_LONGEST_BLOCK = 256  # longer blocks make tables that outgrow the cache
+_SHORT_BLOCK = 32  # shorter ones waste vector instructions
+_FEWEST_BLOCKS = 16  # with fewer, filling the tables costs more than using them
 
 
 class Layout(NamedTuple):
@@ -26,11 +28,12 @@ class Layout(NamedTuple):
     passes: np.ndarray
     # (passes, 5): where in the table, the source's index, the first target in the block, how many, and the table's step
     plan: np.ndarray
+    alive: np.ndarray  # for each configuration, whether a path may be in it; empty if it may be in all
 
 
-def arrange(terms: list[Term], size: int, d: int) -> Layout:
+def arrange(terms: list[Term], size: int, d: int, alive: np.ndarray) -> Layout:
     inner = 1
-    while inner < size and d ** (inner + 1) <= min(_BLOCK, max(32, d**size // 16)):
+    while inner < size and d ** (inner + 1) <= min(_LONGEST_BLOCK, max(_SHORT_BLOCK, d**size // _FEWEST_BLOCKS)):
         inner += 1
     outer, block = size - inner, d**inner
     blocks = np.arange(d**outer)
@@ -68,9 +71,7 @@ def arrange(terms: list[Term], size: int, d: int) -> Layout:
     slot = np.concatenate(slots)
     table = csr_matrix((np.concatenate(weights), (np.concatenate(rows), slot)), (filled, slot.max(initial=0) + 1))
     plan = np.concatenate(plans)
-    plan = plan[
-        np.lexsort((plan[:, 5], -plan[:, 4], plan[:, 0]))
-    ]  # in each block whole passes first, and those by kind
+    plan = plan[np.lexsort((plan[:, 5], -plan[:, 4], plan[:, 0]))]  # in each block whole passes first, by kind
     passes = np.searchsorted(plan[:, 0], np.arange(len(blocks) + 1))
     entries, slot = table.indptr.astype(np.uint32), table.indices.astype(np.uint32)
-    return Layout(block, entries, slot, table.data, passes, plan[:, 1:].astype(np.uint32))
+    return Layout(block, entries, slot, table.data, passes, plan[:, 1:].astype(np.uint32), alive)

@@ -2,20 +2,17 @@
 
 import numpy as np
 
-from hpcstoch.enumeration.configurations import local_sum, marginal
-from hpcstoch.enumeration.distribution import Distribution
+from hpcstoch.enumeration import series
+from hpcstoch.enumeration.configurations import local_sum, magnetizations, marginal
+from hpcstoch.enumeration.distribution import ROUNDING, Distribution
 from hpcstoch.measure.evolution import Probe
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.process import Process
 
 
-def magnetizations(process: Process) -> np.ndarray:
-    return local_sum(process.lattice, np.array([process.model.values]))
-
-
 def log_probe(process: Process, probe: Probe, magnetization: np.ndarray) -> np.ndarray:
-    """The logarithm of the weight that a probe gives each configuration."""
-    logs, d = probe.a * magnetization, process.model.d
+    """The logarithm of the size of the weight that a probe gives each configuration."""
+    logs, d = probe.a.real * magnetization, process.model.d
     for pin in probe.pins:
         logs.reshape(d**pin.site, d, -1)[:, np.arange(d) != pin.state] = -np.inf
     return logs
@@ -26,6 +23,8 @@ def read(process: Process, probes: tuple[Probe, ...], q: Distribution) -> Arrays
     lattice, d = process.lattice, process.model.d
     out = {name: np.zeros(len(probes)) for name in ("log_error", "mean", "variance")}
     out["log_sum"] = np.full(len(probes), -np.inf, complex)
+    if q.order:
+        out |= {name: np.zeros((len(probes), q.order)) for name in ("cumulants", "cumulant_error")}
     magnetization = magnetizations(process)
     mantissa, log_q = q.split(q.envelope)
     divisor = np.where(q.envelope > 0, q.envelope, 1.0)
@@ -37,18 +36,34 @@ def read(process: Process, probes: tuple[Probe, ...], q: Distribution) -> Arrays
             weights = mantissa * np.exp(logs - peak)
             total = weights.sum()
             weights /= total
-            phase = (weights * (q.wave / divisor)).sum() if q.wave.size else 1.0
+            turned = weights * np.exp(1j * probe.a.imag * magnetization) if probe.a.imag else weights
+            phase = (turned * (q.wave / divisor)).sum() if q.wave.size else turned.sum() if probe.a.imag else 1.0
             excess = (weights * np.abs(q.excess / divisor)).sum() if q.excess.size else 0.0
-            rounding = 4e-16 * (8 + abs(peak) + abs(q.log_scale) + abs(probe.a) * np.abs(magnetization).max())
+            rounding = ROUNDING * (8 + abs(peak) + abs(q.log_scale) + abs(probe.a) * np.abs(magnetization).max())
+            phase = phase or ROUNDING**2  # a sum that cancels exactly is still known only to its rounding
             with np.errstate(divide="ignore"):
                 out["log_sum"][number] = q.log_scale + peak + np.log(total) + np.log(phase)
                 out["log_error"][number] = (q.error + rounding - np.log1p(-min(2 * excess, 1.0))) / np.abs(phase)
+            if q.order:
+                found = _cumulants(q, q.moments / divisor, weights, out["log_error"][number])
+                out["cumulants"][number], out["cumulant_error"][number] = found
         if probe.moments:
-            out["mean"][number] = (weights * magnetization).sum()
-            out["variance"][number] = (weights * (magnetization - out["mean"][number]) ** 2).sum()
+            x = local_sum(lattice, *process.model.energy_tables(q.time)) if probe.energy else magnetization
+            out["mean"][number] = (weights * x).sum()
+            out["variance"][number] = (weights * (x - out["mean"][number]) ** 2).sum()
         if probe.marginals:
             out[f"sites.{number}"] = np.array([marginal(weights, d, (site,)) for site in range(lattice.size)])
             out[f"edges.{number}"] = np.reshape([marginal(weights, d, tuple(e)) for e in lattice.edges], (-1, d, d))
     if not np.isfinite(q.error):
         out["log_sum"][:], out["log_error"][:] = np.nan, np.inf
     return out
+
+
+def _cumulants(q: Distribution, ratios: np.ndarray, weights: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
+    """`ratios` are the moments of X in each configuration, and `error` is the relative error of the weights."""
+    factorials, orders = series.factorials(1 + q.order), np.arange(1 + q.order)
+    cumulants = factorials * (q.logs + series.logarithm(ratios @ weights))
+    spread = max(q.spread, series.scale(np.abs(ratios) @ weights))
+    # A cumulant of order n is a sum of products of up to n moments.
+    errors = orders * error * spread**orders + factorials * q.log_rounding + ROUNDING * np.abs(cumulants)
+    return cumulants[1:], errors[1:]

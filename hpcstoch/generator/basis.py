@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.model import Bath, Model
+from hpcstoch.problem.model import COLDEST, Bath, Model
 from hpcstoch.problem.quantities import Quantity, Work
 
 
@@ -53,6 +53,13 @@ class Basis:
 
     def betas(self, bath: np.ndarray) -> np.ndarray:
         return self.model.beta.betas(bath) if isinstance(self.model.beta, Bath) else bath
+
+    def beta_derivatives(self, bath: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and second derivatives of `betas` by the bath's parameter."""
+        if isinstance(self.model.beta, Bath) and self.model.beta.is_temperature:
+            beta = self.betas(bath) * (self.betas(bath) < COLDEST / 2)
+            return -(beta**2), 2 * beta**3
+        return np.ones_like(bath), np.zeros_like(bath)
 
     def work_levels(self, quantity: Quantity | None, times: ArrayLike, before: bool = False) -> np.ndarray:
         """The u(t) for which a work is ∫ energy·du: the levels, or β times them. Zero for any other quantity."""

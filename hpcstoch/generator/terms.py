@@ -14,7 +14,7 @@ from hpcstoch.generator.basis import Basis
 from hpcstoch.generator.moves import Move, moves_of
 from hpcstoch.generator.neighbourhoods import ROUNDING, Neighbourhoods, distinct_rows
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.model import Bath, Model
+from hpcstoch.problem.model import COLDEST, Bath, Model
 from hpcstoch.problem.quantities import Integral, Quantity, Work
 
 _KINK_SAMPLES = 64  # pieces between two breaks in which a sum of several curves is taken to be monotonic
@@ -85,9 +85,7 @@ class Generator:
         rates, increments = np.maximum(linear, 0.0), np.broadcast_to(self._fixed, linear.shape)
         if self.model.thermal is None and not (self._heat or self._entropy):
             return rates, increments * self._counted
-        change, uphill = levels @ self._energy_change.T, 0.0
-        if isinstance(self.model.beta, Bath):  # at zero temperature, the rounding of a ΔE of 0 would decide its rate
-            change[np.abs(change) <= ROUNDING * (np.abs(levels) @ np.abs(self._energy_change.T))] = 0.0
+        change, uphill = self.energy_changes(levels), 0.0
         if self.model.thermal is not None:
             uphill = self.basis.betas(linear) * change
             rates = np.where(thermal, self.model.thermal.rates(uphill), rates)
@@ -96,6 +94,32 @@ class Generator:
             both = (forth > 0) & (back > 0)
             increments = np.where(thermal, -uphill, np.log(np.where(both, forth, 1.0) / np.where(both, back, 1.0)))
         return rates, (change if self._heat else increments) * self._counted
+
+    def energy_changes(self, levels: np.ndarray) -> np.ndarray:
+        """Each channel's ΔE, (…, channels); 0 for a rule's jump unless the heat is counted."""
+        change = levels @ self._energy_change.T
+        if isinstance(self.model.beta, Bath):  # at zero temperature, the rounding of a ΔE of 0 would decide its rate
+            change[np.abs(change) <= ROUNDING * (np.abs(levels) @ np.abs(self._energy_change.T))] = 0.0
+        return change
+
+    def rate_derivatives(self, levels: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of `rates` by one of the levels. A sudden step of a rate at T = 0 is left out."""
+        linear, thermal = levels @ self._rate.T, self.model.thermal
+        rates, uphill = np.broadcast_to(self._rate[:, level], linear.shape), np.zeros_like(linear)
+        if thermal is not None:
+            beta, change = self.basis.betas(linear), self.energy_changes(levels)
+            uphill = beta * self._energy_change[:, level] + self.basis.beta_derivatives(linear)[0] * rates * change
+            glauber = thermal.dynamics == "glauber"
+            falling = np.exp(-np.logaddexp(0.0, -beta * change)) if glauber else np.heaviside(change, 0.5)
+            falling = thermal.rates(beta * change) * falling * (beta < COLDEST / 2)  # −∂rate/∂(βΔE)
+            rates = np.where(self._is_thermal, -falling * uphill, rates)
+        increments = np.broadcast_to(self._energy_change[:, level] * self._heat, linear.shape)
+        if self._entropy:
+            forth, back = levels @ self._forth.T, levels @ self._back.T
+            with np.errstate(divide="ignore", invalid="ignore"):
+                of_rules = np.where(forth * back > 0, self._forth[:, level] / forth - self._back[:, level] / back, 0.0)
+            increments = np.where(self._is_thermal, -uphill, of_rules)
+        return rates, increments * self._counted
 
     def coefficients(self, times: np.ndarray, s: complex, order: int = 0) -> np.ndarray:
         """Those of L, or of its derivative of this order by s; shape (times, coefficients), real if s is."""

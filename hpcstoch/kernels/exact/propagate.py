@@ -1,7 +1,10 @@
 """Products with the generator, and steps in time made of them. Vectors and coefficients are both real or both complex.
 
-`layout` is the tuple (block, entries, slot, weight, passes, plan) of `hpcstoch.solvers.exact.layout`. Its indices are
-unsigned, which spares the loops Numba's test for negative indices and lets them vectorize.
+`layout` is the tuple (block, entries, slot, weight, passes, plan, alive) of `hpcstoch.enumeration.layout`. Its indices
+are unsigned, which spares the loops Numba's test for negative indices and lets them vectorize.
+
+A series is a vector with its Taylor coefficients in the tilt, shape (orders, configurations). The generator's tables
+and the shift are series too; they may be shorter, and their other coefficients are then 0.
 """
 
 import numpy as np
@@ -9,11 +12,12 @@ import numpy as np
 from hpcstoch.kernels.compiler import helper, inline, kernel
 
 _CHUNK = 512  # numbers combined at a time, so that partial sums stay in the first-level cache
+_NEGLIGIBLE = 2e-17  # a tenth of the rounding of a double
 
 
 @helper
-def _tabulate(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> None:
-    _, entries, slot, weight, _, _ = layout
+def tabulate_into(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> None:
+    _, entries, slot, weight, _, _, _ = layout
     for row in range(len(table)):
         total = coefficients[0] * 0
         entry = np.uint64(entries[row])
@@ -51,27 +55,40 @@ def _four_passes(plan: np.ndarray, p: int, table: np.ndarray, q: np.ndarray, bas
 
 
 @helper
-def _multiply(layout: tuple, table: np.ndarray, shift: float, scale: float, q: np.ndarray, out: np.ndarray) -> None:
-    """out = scale·(L + shift)·q."""
-    block, _, _, _, passes, plan = layout
-    for number in range(len(passes) - 1):
-        base = np.uint64(number * block)
-        for i in range(np.uint64(block)):
-            out[base + i] = shift * q[base + i]
-        p, stop = passes[number], passes[number + 1]
-        while p < stop:
-            if p + 3 < stop and plan[p + 3, 3] == block and plan[p + 3, 4] == plan[p, 4]:
-                _four_passes(plan, p, table, q, base, out)
-                p += 4
-            else:
-                _one_pass(plan, p, table, q, base, out)
-                p += 1
-        for i in range(np.uint64(block)):
-            out[base + i] *= scale
+def multiply_into(
+    layout: tuple, tables: np.ndarray, shifts: np.ndarray, scale: float, q: np.ndarray, out: np.ndarray
+) -> None:
+    """out = scale·(L + shift)·q, as a product of series."""
+    block, _, _, _, passes, plan, alive = layout
+    for order in range(len(q)):
+        result = out[order]
+        for lower in range(min(order + 1, len(tables))):
+            table, source, shift = tables[lower], q[order - lower], shifts[lower]
+            for number in range(len(passes) - 1):
+                base = np.uint64(number * block)
+                if lower == 0:
+                    for i in range(np.uint64(block)):
+                        result[base + i] = shift * source[base + i]
+                elif shift != 0:
+                    for i in range(np.uint64(block)):
+                        result[base + i] += shift * source[base + i]
+                p, stop = passes[number], passes[number + 1]
+                while p < stop:
+                    if p + 3 < stop and plan[p + 3, 3] == block and plan[p + 3, 4] == plan[p, 4]:
+                        _four_passes(plan, p, table, source, base, result)
+                        p += 4
+                    else:
+                        _one_pass(plan, p, table, source, base, result)
+                        p += 1
+                if lower == min(order, len(tables) - 1):
+                    for i in range(np.uint64(block)):
+                        result[base + i] *= scale
+        for i in range(len(alive)):
+            result[i] *= alive[i]
 
 
 @helper
-def _combine(q: np.ndarray, own: float, weights: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
+def combine(q: np.ndarray, own: float, weights: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
     """out = own·q + Σ weights[k]·slopes[k]."""
     for start in range(0, len(q), _CHUNK):
         base, count = np.uint64(start), np.uint64(min(_CHUNK, len(q) - start))
@@ -86,12 +103,12 @@ def _combine(q: np.ndarray, own: float, weights: np.ndarray, slopes: np.ndarray,
 
 @kernel
 def tabulate(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> None:
-    _tabulate(layout, coefficients, table)
+    tabulate_into(layout, coefficients, table)
 
 
 @kernel
-def multiply(layout: tuple, table: np.ndarray, shift: float, scale: float, q: np.ndarray, out: np.ndarray) -> None:
-    _multiply(layout, table, shift, scale, q, out)
+def multiply(layout: tuple, tables: np.ndarray, shifts: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
+    multiply_into(layout, tables, shifts, 1.0, q, out)
 
 
 @kernel
@@ -99,42 +116,53 @@ def runge_kutta(
     layout: tuple,
     coefficients: np.ndarray,
     tableau: np.ndarray,
-    shift: float,
+    shifts: np.ndarray,
     step: float,
     q: np.ndarray,
-    table: np.ndarray,
-    slopes: np.ndarray,
-    out: np.ndarray,
+    tables: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    """One explicit step of dq/dt = (L(t) + shift)·q, given each stage's coefficients.
+    """One explicit step of dq/dt = (L(t) + shift)·q, given each stage's series of coefficients.
 
-    `tableau` has a row for each stage, then the row of the new q, which goes to out[0], then two rows of error
-    estimates, which go to out[1] and out[2].
+    `tableau` has a row for each stage, then the row of the new q, then two rows of error estimates. `work` has a series
+    for each of those rows, and ends with the results of the last three.
     """
-    stages = len(coefficients)
+    stages, flat = len(coefficients), work.reshape(len(work), -1)
     for stage in range(stages):
-        _combine(q, 1.0, tableau[stage], slopes, out[0])
-        _tabulate(layout, coefficients[stage], table)
-        _multiply(layout, table, shift, step, out[0], slopes[stage])
-    for row in range(3):
-        _combine(q, 1.0 if row == 0 else 0.0, tableau[stages + row], slopes, out[row])
+        combine(q.reshape(-1), 1.0, tableau[stage], flat, flat[stages])
+        for order in range(len(tables)):
+            tabulate_into(layout, coefficients[stage, order], tables[order])
+        multiply_into(layout, tables, shifts, step, work[stages], work[stage])
+    for row in range(stages, stages + 3):
+        combine(q.reshape(-1), 1.0 if row == stages else 0.0, tableau[row], flat, flat[row])
 
 
 @kernel
 def exponential(
-    layout: tuple, table: np.ndarray, shift: float, step: float, scale: np.ndarray, work: np.ndarray, q: np.ndarray
+    layout: tuple,
+    tables: np.ndarray,
+    shifts: np.ndarray,
+    step: float,
+    scale: np.ndarray,
+    work: np.ndarray,
+    q: np.ndarray,
 ) -> int:
-    """q ← e^{step·(L + shift)}·q by its series, until no term changes any entry beside itself or `scale`."""
+    """q ← e^{step·(L + shift)}·q by its Taylor series, until no term changes any entry beside itself or `scale`."""
     term, following = work[0], work[1]
-    for i in range(len(q)):
-        term[i] = q[i]
-    order, unsettled = 0, 1
-    while unsettled:
-        order += 1
-        _multiply(layout, table, shift, step / order, term, following)
+    for order in range(len(q)):
+        for i in range(q.shape[1]):
+            term[order, i] = q[order, i]
+    terms, settled = 0, 0
+    while settled <= 2 * (len(q) - 1):  # the higher orders of q settle a little later
+        terms += 1
+        multiply_into(layout, tables, shifts, step / terms, term, following)
         term, following = following, term
+        for order in range(len(q)):
+            for i in range(q.shape[1]):
+                q[order, i] += term[order, i]
         unsettled = 0
-        for i in range(len(q)):
-            q[i] += term[i]
-            unsettled += abs(term[i].real) + abs(term[i].imag) > 2e-17 * (abs(q[i].real) + scale[i]) + 1e-300
-    return order
+        for i in range(q.shape[1]):
+            size = abs(term[0, i].real) + abs(term[0, i].imag)
+            unsettled += size > _NEGLIGIBLE * (abs(q[0, i].real) + scale[i]) + 1e-300
+        settled = 0 if unsettled else settled + 1
+    return terms

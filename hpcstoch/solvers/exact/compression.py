@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcstoch.enumeration.configurations import refusal
+from hpcstoch.enumeration.configurations import magnetizations, refusal
 from hpcstoch.enumeration.distribution import Distribution
 from hpcstoch.enumeration.evolve import ExactEvolution
-from hpcstoch.enumeration.readings import log_probe, magnetizations
+from hpcstoch.enumeration.readings import log_probe
 from hpcstoch.equilibrium.svd import svd
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization, Probability

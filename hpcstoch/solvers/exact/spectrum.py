@@ -1,14 +1,35 @@
 """The leading eigenvalue of each class of configurations that the start can reach."""
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
-from hpcstoch.enumeration.configurations import local_sum
-from hpcstoch.generator.gauge import balanced_terms, final_terms, is_symmetric
+from hpcstoch.enumeration.classes import Classes
+from hpcstoch.enumeration.jumps import Jumps
+from hpcstoch.enumeration.start import start_logs
+from hpcstoch.generator.gauge import Local, balanced_terms, is_symmetric
 from hpcstoch.generator.terms import Generator
 from hpcstoch.measure.long_time import SCGF, greatest, mixture
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Integral
-from hpcstoch.solvers.exact import classes, perron
+from hpcstoch.solvers.exact import perron
+
+
+def sparse_matrix(terms: list[Local], size: int, d: int, derivative: bool = False) -> csr_matrix:
+    """L[to, from], or dL/ds, with no zeros stored."""
+    by_shift: dict[int, list[Local]] = {0: []}
+    for term in terms:
+        shift = sum(step * d ** (size - 1 - site) for site, step in zip(term.sites, term.change, strict=True))
+        by_shift.setdefault(shift, []).append(term)
+    states = np.indices((d,) * size, sparse=True)
+    rows, columns, entries = [], [], []
+    for shift, members in by_shift.items():
+        band = np.zeros((d,) * size)
+        for term in members:
+            band += term.table[int(derivative)][tuple(states[site] for site in term.sites)]
+        rows.append(np.flatnonzero(band).astype(np.int32))
+        columns.append(rows[-1] - shift)
+        entries.append(band.ravel()[rows[-1]])
+    return csr_matrix((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (d**size,) * 2)
 
 
 class Spectrum:
@@ -18,41 +39,33 @@ class Spectrum:
         self.generator = Generator(process.lattice, process.model, quantity)
         terms = balanced_terms(self.generator, s)
         self.symmetric = is_symmetric(terms)
-        self.matrix = classes.sparse_matrix(terms, *self.shape)
-        self.derivative = classes.sparse_matrix(terms, *self.shape, derivative=True)
+        self.matrix = sparse_matrix(terms, *self.shape)
+        self.derivative = sparse_matrix(terms, *self.shape, derivative=True)
 
     def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(θ, x, profile…), their errors, and the part of those that is due to ties."""
-        logs = local_sum(self.process.lattice, *self.process.start_log_weights())
-        untilted = classes.sparse_matrix(final_terms(self.generator, 0.0), *self.shape)
-        numbers = classes.class_numbers(untilted, np.isfinite(logs))
-        order = np.argsort(numbers, kind="stable")
-        bounds = np.searchsorted(numbers[order], np.arange(numbers.max() + 2))
+        logs = start_logs(self.process)[0]
+        self.classes = Classes(Jumps(self.process).rates(self.process.model.breaks()[-1])[0], np.isfinite(logs))
         if self.s != 0:
-            del untilted
-            return greatest(*self._contenders(order, bounds, np.arange(len(bounds) - 1)))
-        closed = classes.closed_classes(untilted, numbers)
-        masses, reached = np.ones(1), numbers >= 0
-        if closed.sum() > 1:
-            start = np.exp(logs - logs.max())
-            arrived = classes.absorbed(untilted, start / start.sum(), reached & ~closed[numbers])
-            masses = np.bincount(numbers[reached], arrived[reached])[closed]
-        del untilted
-        return mixture(*self._contenders(order, bounds, np.flatnonzero(closed)), masses)
+            return greatest(*self._contenders(np.arange(len(self.classes.sizes))))
+        start = np.exp(logs - logs.max())
+        masses, error = self.classes.masses(start / start.sum())
+        closed = np.flatnonzero(self.classes.closed)
+        return mixture(*self._contenders(closed), np.nan_to_num(masses[closed] * max(1 - error, 0.0)))
 
-    def _contenders(self, order: np.ndarray, bounds: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _contenders(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers and errors of each chosen class. One that cannot lead at s ≠ 0 is given θ = −inf."""
         values = np.zeros((len(chosen), 2 + self.shape[0]))
         errors = np.zeros_like(values)
-        alone = np.diff(bounds)[chosen] == 1
-        single = order[bounds[chosen[alone]]]
+        alone = self.classes.sizes[chosen] == 1
+        single = self.classes.first[chosen[alone]]
         values[alone, :2] = np.stack([self.matrix.diagonal()[single], -self.derivative.diagonal()[single]], axis=1)
         for site in range(self.shape[0]):
             values[alone, 2 + site] = self._values_at(site, single)
         errors[alone, :2] = 1e-15 * self.shape[0] * np.abs(values[alone, :2])
         best = values[alone, SCGF].max(initial=-np.inf)
         for index in np.flatnonzero(~alone):
-            members = order[bounds[chosen[index]] : bounds[chosen[index] + 1]]
+            members = self.classes.members(chosen[index])
             values[index], errors[index] = self._solve_class(members, best if self.s != 0 else -np.inf)
             best = max(best, values[index, SCGF] - errors[index, SCGF])
         return values, errors
