@@ -23,9 +23,7 @@ class Exact(Method):
 
     tolerance: float | None = None
 
-    gives = frozenset(
-        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.LONG_TIMES}
-    )
+    gives = frozenset(Need) - {Need.LONG_TIME_CUMULANTS, Need.PASSAGE_TIMES, Need.GAPS, Need.QUASI_STATIONARY}
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not self.tolerance > 0:
