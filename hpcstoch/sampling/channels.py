@@ -5,15 +5,19 @@ from itertools import product
 
 import numpy as np
 
+from hpcstoch.generator.basis import Basis
+from hpcstoch.generator.moves import Move, moves_of
 from hpcstoch.generator.neighbourhoods import distinct_rows
 from hpcstoch.kernels.kmc.tables import Channels, Energy
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.model import ACTIVITY, Model
+from hpcstoch.problem.model import Bath, Model
 from hpcstoch.sampling.layout import CodeBuilder, indices
 
 _MOST_CLASSES = 64  # every attempt scans them all
 _MOST_CODES = 1 << 20
-_BANDS, _BAND_WIDTH = 16, 1.0
+_MOST_EDGE_KINDS = 8
+_BANDS, _BAND_WIDTH = 16, 1.0  # of βΔE, where it takes too many values for a table: bounds are then tight to a factor e
+_NEGLIGIBLE = 1e-10  # of the greatest term in a site's energy: above the rounding that piles up in the longest path
 
 
 @dataclass(frozen=True)
@@ -21,72 +25,81 @@ class Classes:
     """Class 0 has no rate; thermal classes follow, and then those of explicit jumps."""
 
     channels: Channels
+    baths: np.ndarray  # (tabulated thermal classes, parts): the bath that each is in
     jump_parts: np.ndarray  # (jump classes,): which curve drives each
     jump_ends: np.ndarray  # (jump classes, 2, 2): its least and greatest rate, at the curve's least and greatest
 
 
-def classify(lattice: Lattice, model: Model, energy: Energy, reach: np.ndarray, counts: list[str]) -> Classes:
-    """`reach`, (parts, 2), holds each curve's least and greatest value."""
-    size, d, parts = lattice.size, model.d, len(reach)
+def classify(lattice: Lattice, basis: Basis, energy: Energy, reach: np.ndarray, with_heat: bool) -> Classes:
+    """`reach`, (parts, 2), holds each level's least and greatest value. `with_heat`: every jump's ΔE is wanted."""
+    model, size, d, parts = basis.model, lattice.size, basis.model.d, basis.size
+    rules = [move for move in moves_of(lattice, basis) if move.jump is not None]
     codes = CodeBuilder(size, d)
     thermal = size * (d - 1) if model.thermal else 0
-    driven = bool(energy.sites[1:].any() or energy.edges[1:].any())
-    changes, class_of, tabulated = np.zeros((0, parts)), np.zeros(0, np.int64), True
-    if thermal and (table := None if model.jumps and driven else _tabulate(energy, codes)):
-        changes, class_of = table
+    first = 0 if with_heat else 1
+    rules_need_energy = bool(rules) and bool(energy.sites[first:].any() or energy.edges[first:].any())
+    described, class_of, tabulated = np.zeros((0, 2 * parts)), np.zeros(0, np.int64), True
+    if thermal and (table := None if rules_need_energy else _tabulate(energy, basis.bath, codes)):
+        described, class_of = table
     elif thermal:
         nowhere = np.zeros(0, np.int64)
         codes.add(np.zeros(thermal, np.int64), np.zeros((0, d), np.int64), nowhere, nowhere, nowhere)
-        changes, class_of, tabulated = np.zeros((_BANDS, parts)), 1 + np.arange(_BANDS), False
+        described, class_of, tabulated = np.zeros((_BANDS, 2 * parts)), 1 + np.arange(_BANDS), False
+    changes, baths = np.split(described, 2, axis=1)
 
-    places = [jump.places.on(lattice) for jump in model.jumps]
-    rule = np.repeat(np.arange(len(places)), [len(sites) for sites in places])
-    rule_part = np.array(
-        [0 if j.rate.curve is None else 1 + model.curves.index(j.rate.curve) for j in model.jumps], int
-    )
+    rule = np.repeat(np.arange(len(rules)), [len(move.sites) for move in rules])
+    rule_part = np.array([max(np.flatnonzero(move.rate.any(axis=0)), default=0) for move in rules], int)
     jump_rate = np.zeros((len(rule), 2))
-    for index, jump in enumerate(model.jumps):
-        jump_rate[rule == index] = np.stack([jump.rate.base, jump.rate.amplitude], axis=1)
+    for index, (move, part) in enumerate(zip(rules, rule_part, strict=True)):  # one curve at most drives a rule
+        jump_rate[rule == index] = move.rate[:, [0, part]] * [1, part > 0]
     group, jump_parts, jump_ends = _group(rule_part[rule], jump_rate, reach)
-    for index, (jump, sites) in enumerate(zip(model.jumps, places, strict=True)):
+    for index, (move, jump) in enumerate(zip(rules, model.jumps, strict=True)):
         # Each site that is as the rule wants it adds 1, so that the last of a class's four codes means "possible".
-        offsets = len(class_of) + 4 * group[rule == index] + 3 - sites.shape[1]
-        codes.add(offsets, np.eye(d, dtype=np.int64), sites, np.arange(len(sites))[:, None], np.array(jump.before))
+        offsets, places = len(class_of) + 4 * group[rule == index] + 3 - move.sites.shape[1], np.arange(len(move.sites))
+        codes.add(offsets, np.eye(d, dtype=np.int64), move.sites, places[:, None], np.array(jump.before))
     possible = np.outer(1 + len(changes) + np.arange(len(jump_parts)), [0, 0, 0, 1])
 
-    rule_counts = [[jump.increment(name) for name in counts] for jump in model.jumps]
+    largest = max(np.abs(table * np.abs(reach).max(axis=1)).max() for table in (energy.sites.T, energy.edges.T))
     channels = Channels(
         codes=codes.build(),
         class_of=np.append(class_of, possible).astype(np.uint16),
-        moves=_moves(model, thermal, places),
+        moves=_moves(model, thermal, rules),
         thermal=thermal,
         rate=float(model.thermal.rate) if model.thermal else 0.0,
-        beta=float(model.fixed_beta),
+        bath=basis.bath,
+        is_temperature=isinstance(model.beta, Bath) and model.beta.is_temperature,
+        least_beta=basis.betas(_range(basis.bath, reach[None])[:, 0]).min(axis=0),
+        negligible=_NEGLIGIBLE * float(largest),
         metropolis=model.thermal is not None and model.thermal.dynamics == "metropolis",
         tabulated=tabulated,
         changes=np.pad(changes, ((1, len(jump_parts)), (0, 0))),
         band_width=_BAND_WIDTH,
         bands=_BANDS,
-        needs_local=not tabulated or (driven and bool(model.jumps)),
+        needs_local=not tabulated or rules_need_energy,
         rule=indices(rule),
         rule_part=indices(rule_part),
-        rule_counts=np.array([*rule_counts, [name == ACTIVITY for name in counts]], float),
         jump_rate=jump_rate,
     )
-    return Classes(channels, jump_parts, jump_ends)
+    return Classes(channels, baths, jump_parts, jump_ends)
 
 
-def rate_bounds(model: Model, classes: Classes, reach: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """Lower and upper bounds, (2, windows, classes), while each curve stays in `ranges`, (windows, parts, 2)."""
+def _range(multiples: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """The least and the greatest of some sums of multiples of the levels, shape (2, windows, sums)."""
+    terms = multiples[None, :, :, None] * ranges[:, None]  # window, sum, part, end
+    return np.stack([terms.min(axis=3).sum(axis=2), terms.max(axis=3).sum(axis=2)])
+
+
+def rate_bounds(basis: Basis, classes: Classes, reach: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Lower and upper bounds, (2, windows, classes), while each level stays in `ranges`, (windows, parts, 2)."""
     channels, first_jump = classes.channels, len(classes.channels.changes) - len(classes.jump_parts)
-    bounds = np.zeros((2, len(ranges), len(channels.changes)))
-    if model.thermal and channels.thermal and channels.tabulated:
-        uphill = (
-            model.fixed_beta * channels.changes[None, 1:first_jump, :, None] * ranges[:, None]
-        )  # window, class, part, end
-        bounds[:, :, 1:first_jump] = model.thermal.rates(np.stack([uphill.max(3).sum(2), uphill.min(3).sum(2)]))
-    elif model.thermal and channels.thermal:
-        bounds[1, :, 1:first_jump] = model.thermal.rates(np.append(-np.inf, _BAND_WIDTH * np.arange(1, _BANDS)))
+    bounds, thermal = np.zeros((2, len(ranges), len(channels.changes))), basis.model.thermal
+    if thermal and channels.tabulated:
+        change = _range(channels.changes[1:first_jump], ranges)
+        uphill = np.where(np.abs(change) > channels.negligible, change, 0.0)
+        uphill = uphill * basis.betas(_range(classes.baths, ranges))[:, None]
+        bounds[:, :, 1:first_jump] = thermal.rates(np.stack([uphill.max(axis=(0, 1)), uphill.min(axis=(0, 1))]))
+    elif thermal:
+        bounds[1, :, 1:first_jump] = thermal.rates(np.append(-np.inf, _BAND_WIDTH * np.arange(1, _BANDS)))
     # The greatest of several straight lines lies below its chord, and the least above its own.
     low, high = reach[classes.jump_parts].T[:, None, :, None]
     along = (ranges[:, classes.jump_parts] - low) / np.where(high > low, high - low, 1)  # window, class, end
@@ -96,8 +109,10 @@ def rate_bounds(model: Model, classes: Classes, reach: np.ndarray, ranges: np.nd
     return bounds.clip(min=0)
 
 
-def _tabulate(energy: Energy, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarray] | None:
-    """Add codes that fix each thermal move's ΔE, if sites and edges are of few kinds; return ΔE and class by code.
+def _tabulate(energy: Energy, bath: np.ndarray, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarray] | None:
+    """Add codes that fix each thermal move's ΔE, if sites and edges are of few kinds.
+
+    Returns the parts of each class's ΔE followed by those of its bath, and the class of each code.
 
     A code is a number whose digits are the kind of site, the move, the site's state, and how many neighbours across
     each kind of edge are in each state but the first. Sites with different numbers of such edges differ in kind.
@@ -106,12 +121,13 @@ def _tabulate(energy: Energy, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarra
     owner = np.repeat(np.arange(size), np.diff(energy.first))
     edge_tables, edge_kind = distinct_rows(energy.edges.swapaxes(0, 1))
     site_tables, site_table = distinct_rows(energy.sites.swapaxes(0, 1))
+    baths, site_bath = distinct_rows(bath)
     kinds = len(edge_tables)
-    if kinds > 8 or len(site_tables) > _MOST_CLASSES:
+    if kinds > _MOST_EDGE_KINDS or len(site_tables) > _MOST_CLASSES:
         return None
     edge_kind = edge_kind[energy.way]
     degrees = np.bincount(owner * kinds + edge_kind, minlength=size * kinds).reshape(size, kinds)
-    described = np.column_stack([np.broadcast_to(site_table, size), degrees])
+    described = np.column_stack([np.broadcast_to(site_table, size), np.broadcast_to(site_bath, size), degrees])
     site_kinds, site_kind = distinct_rows(described)
     radix = np.repeat(degrees.max(axis=0) + 1, d - 1)
     if np.prod(radix.astype(float)) * len(site_kinds) * d * d > _MOST_CODES or len(site_kinds) > _MOST_CLASSES:
@@ -120,14 +136,15 @@ def _tabulate(energy: Energy, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarra
     place_value = np.cumprod(np.append(1, radix[:-1]))
     numbers = (np.arange(surroundings)[:, None] // place_value % radix).reshape(surroundings, kinds, d - 1)
 
-    changes = np.zeros((len(site_kinds), d - 1, d, surroundings, parts))
+    changes = np.zeros((len(site_kinds), d - 1, d, surroundings, 2 * parts))
     occurs = np.zeros(changes.shape[:-1], bool)
-    for index, (table, *degree) in enumerate(site_kinds):
+    for index, (table, in_bath, *degree) in enumerate(site_kinds):
         neighbours = np.concatenate([(degree - numbers.sum(axis=2))[..., None], numbers], axis=2)
         occurs[index] = (neighbours >= 0).all(axis=(1, 2))
         local = site_tables[table].T[:, None] + np.einsum("nkb,kpab->anp", neighbours, edge_tables)
         for shift, state in product(range(1, d), range(d)):
-            changes[index, shift - 1, state] = local[(state + shift) % d] - local[state]
+            changes[index, shift - 1, state, :, :parts] = local[(state + shift) % d] - local[state]
+        changes[index, ..., parts:] = baths[in_bath]
     found = changes[occurs]
     alike = np.round(found / (np.abs(found).max(axis=0) + 1e-300), 14) + 0.0  # sums in another order differ a little
     _, example, kind = np.unique(alike, axis=0, return_index=True, return_inverse=True)
@@ -157,13 +174,13 @@ def _group(part: np.ndarray, rate: np.ndarray, reach: np.ndarray) -> tuple[np.nd
     return group, keys[:, 0].astype(np.int64), extremes.swapaxes(0, 1)
 
 
-def _moves(model: Model, thermal: int, places: list[np.ndarray]) -> np.ndarray:
+def _moves(model: Model, thermal: int, rules: list[Move]) -> np.ndarray:
     shifts = [np.subtract(jump.after, jump.before) % model.d for jump in model.jumps]
     widest = max([1, *(int(np.count_nonzero(shift)) for shift in shifts)])
     moves = [np.zeros((thermal, widest, 2), np.int64)]
     if thermal:
         moves[0][:, 0] = np.stack(np.divmod(np.arange(thermal), model.d - 1), axis=1) + np.array([0, 1])
-    for sites, shift in zip(places, shifts, strict=True):
+    for sites, shift in zip((move.sites for move in rules), shifts, strict=True):
         changed = np.flatnonzero(shift)
         moves.append(np.zeros((len(sites), widest, 2), np.int64))
         moves[-1][:, : len(changed), 0], moves[-1][:, : len(changed), 1] = sites[:, changed], shift[changed]

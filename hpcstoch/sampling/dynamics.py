@@ -1,99 +1,176 @@
 """From starts to paths."""
 
-import numpy as np
+from collections.abc import Sequence
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcstoch.generator.basis import Basis
 from hpcstoch.kernels.kmc.paths import sample_paths
 from hpcstoch.kernels.kmc.spins import sample_spin_paths
-from hpcstoch.kernels.kmc.tables import Readings, Walker, Windows
+from hpcstoch.kernels.kmc.tables import ANY, Legs, Readings, System, Walker, Windows
 from hpcstoch.kernels.random import LANES
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import Model
-from hpcstoch.problem.quantities import Count, Integral, Quantity, Work
-from hpcstoch.sampling.channels import classify, rate_bounds
-from hpcstoch.sampling.layout import integral_layout, model_energy, totals
+from hpcstoch.problem.quantities import Count, Event, Integral, Quantity, Work
+from hpcstoch.sampling.channels import Classes, classify, rate_bounds
+from hpcstoch.sampling.layout import energy_layout, integral_layout, totals
 from hpcstoch.sampling.sample import Sample
 from hpcstoch.sampling.spins import as_spins
 from hpcstoch.sampling.streams import branches
+from hpcstoch.sampling.watching import event_tables, tally_tables
 from hpcstoch.sampling.windows import cut_time, level_ranges, power_series
 
 # What a listed jump costs beyond a direct one, in direct attempts of the general kernel and of that for two states.
 _LISTED_JUMP, _LISTED_SPIN_JUMP = 8.0, 16.0
+_SCORED_HEADROOM = 2.0  # of the ceiling over the fastest rate: a failure that is nearly impossible has a huge score
+_STEEPEST_BETA = 1e3  # any colder, and time is already cut as finely as pays
+FOREVER = 1e100  # the last record time of paths that only an event can end
 
 
 class Dynamics:
-    """The tables of one model on one lattice, for paths that are read at `times` and add up `quantities`."""
+    """The tables of one model on one lattice, for paths that are read at `times`.
+
+    They add up `quantities` and watch for `events`, of which the first ends a path if `stopping`. `scored` paths also
+    give their response to a change of the drive.
+    """
 
     def __init__(
-        self, lattice: Lattice, model: Model, times: tuple[float, ...], quantities: tuple[Quantity, ...]
+        self,
+        lattice: Lattice,
+        model: Model,
+        times: Sequence[float],
+        quantities: tuple[Quantity, ...] = (),
+        events: tuple[Event, ...] = (),
+        *,
+        stopping: bool = False,
+        scored: bool = False,
     ) -> None:
-        self._model, self._times, self._quantities = model, np.array(times, float), quantities
-        self._counts = [quantity for quantity in quantities if isinstance(quantity, Count)]
+        self._basis = basis = Basis(model)
+        self.times, self._events, self._scored = np.array(times, float), events, scored
+        self._works = [quantity for quantity in quantities if isinstance(quantity, Work)]
+        self._tallied = [
+            q for q in quantities if isinstance(q, Count) or (isinstance(q, Work) and (q.reduced or scored))
+        ]
         self._integrands = [quantity for quantity in quantities if isinstance(quantity, Integral)]
-        self._energy = model_energy(lattice, model)
-        self._driven = self._energy._replace(sites=self._energy.sites[1:], edges=self._energy.edges[1:])
-        self._integrals = integral_layout(lattice, model.d, self._integrands)
-
-        curves = model.curves
-        reach = np.array([[1.0, 1.0], *([curve.extremes().min(), curve.extremes().max()] for curve in curves)])
-        classes = classify(lattice, model, self._energy, reach, [count.name for count in self._counts])
-        self._channels = channels = classes.channels
-        swings = abs(model.fixed_beta) * np.abs(channels.changes).max(axis=0)
-        swings[classes.jump_parts] += 2 / np.maximum(np.ptp(reach, axis=1), 1e-300)[classes.jump_parts]
-        fastest = rate_bounds(model, classes, reach, reach[None]).max()
-        ends = cut_time(model, times, swings[1:], fastest * len(channels.moves))
-        lower, upper = rate_bounds(model, classes, reach, level_ranges(curves, ends))
-        self._windows = Windows(ends, np.searchsorted(ends, times), power_series(curves, ends), reach, lower, upper)
-        self._spins = as_spins(model, self._energy, quantities)
-        ceilings = upper.max(axis=1) if self._spins is None else self._spins.rate
-        self._attempts = len(channels.moves) * float(np.sum(np.diff(ends) * ceilings))  # in one direct path
+        energy, tallies = energy_layout(lattice, *basis.energy), tally_tables(lattice, basis, self._tallied)
+        reach = np.array([[1.0, 1.0], *([curve.extremes().min(), curve.extremes().max()] for curve in basis.curves)])
+        classes = classify(lattice, basis, energy, reach, tallies.need_energy)
+        integrals = integral_layout(lattice, model.d, self._integrands)
+        watched = event_tables(lattice, model, events, len(times), stopping)
+        windows = self._windows(classes, reach)
+        self.system = System(classes.channels, energy, integrals, tallies, watched, windows)
+        self._spins = None if events or scored else as_spins(basis, energy, quantities)
+        ceilings = windows.ceiling if self._spins is None else self._spins.rate
+        self._attempts = len(classes.channels.moves) * float(np.sum(np.diff(windows.times) * ceilings))  # if direct
         self._walker = self._new_walker(lattice.size)
 
     def lists_pay(self, sample: Sample) -> bool:
         """Whether paths like these are quicker rejection-free."""
         upkeep = (_LISTED_JUMP if self._spins is None else _LISTED_SPIN_JUMP) * sample.jumps / len(sample.occupation)
-        return upkeep + len(self._channels.moves) / 2 < self._attempts
+        return upkeep + len(self._walker.code) / 2 < self._attempts
 
-    def run(self, starts: np.ndarray, stream: np.ndarray, listed: bool = True, with_states: bool = False) -> Sample:
-        """One path from each of `starts`, (paths, sites). Their distribution does not depend on `listed`."""
-        walker, shape = self._walker, (len(starts), len(self._times))
-        readings = Readings(
-            np.empty((shape[0] * with_states, shape[1], len(walker.states)), np.uint8),
-            *(np.empty(shape + a.shape) for a in (walker.occupation, walker.energy, walker.integrand, walker.counts)),
+    def run(
+        self,
+        starts: np.ndarray,
+        stream: np.ndarray,
+        listed: bool = True,
+        with_states: bool = False,
+        *,
+        since: np.ndarray | None = None,
+        until: np.ndarray | None = None,
+        log_weight: ArrayLike = 0.0,
+        most_attempts: int = 0,
+    ) -> Sample:
+        """One path from each of `starts`, (paths, sites). Their distribution does not depend on `listed`.
+
+        Each runs from its time in `since`, or else from just before 0, to its time in `until` or to the last record.
+        It ends sooner if it has made `most_attempts`. A path that is taken up again loses nothing: it has no memory.
+        """
+        walker, count, shape = self._walker, len(starts), (len(starts), len(self.times))
+        sums = (walker.occupation, walker.energy, walker.integrand, walker.tallies, walker.passage)
+        out = Readings(
+            np.empty((count * with_states, shape[1], len(walker.states)), np.uint8),
+            *(np.empty(shape + array.shape) for array in sums),
+            *(np.empty((*shape, array.size), array.dtype) for array in (walker.marks, walker.slopes)),
         )
-        if listed or self._spins is None:
-            tables = (self._channels, self._energy, self._integrals, self._windows)
-            jumps = sample_paths(*tables, walker, starts, listed, stream, readings)
+        began = np.zeros(count) if since is None else np.array(since, float)
+        ended = np.full(count, self.times[-1]) if until is None else np.array(until, float)
+        if listed or self._spins is None or since is not None or until is not None or most_attempts:
+            legs = Legs(starts, began, ended, most_attempts)
+            jumps = sample_paths(self.system, walker, legs, listed and not self._scored, stream, out)
         else:
-            jumps = sample_spin_paths(self._spins, self._windows, starts, branches(stream, LANES), readings)
-        quantities: dict[Quantity, np.ndarray] = {c: readings.counts[..., i] for i, c in enumerate(self._counts)}
-        for index, integral in enumerate(self._integrands):
-            quantities[integral] = readings.integrand[..., index, 0] * self._times - readings.integrand[..., index, 1]
-        if Work() in self._quantities:
-            quantities[Work()] = self._work(starts, readings.energy[:, :, 1:])
-        magnetization = (readings.occupation * np.array(self._model.values)).sum(axis=2)
-        return Sample(readings.occupation, magnetization, quantities, readings.states, jumps)
+            jumps = sample_spin_paths(self._spins, self.system.windows, starts, branches(stream, LANES), out)
+        whole = since is None and (ended == self.times[-1]).all()
+        t = self.times[None] if whole else np.clip(self.times, began[:, None], ended[:, None])
+        quantities: dict[Quantity, np.ndarray] = {q: out.tallies[..., i] for i, q in enumerate(self._tallied)}
+        for index, integral in enumerate(self._integrands):  # by parts
+            final, timed = out.integrand[..., index, 0], out.integrand[..., index, 1]
+            quantities[integral] = final * t - timed
+        for work in self._works:
+            quantities[work] = self._work(work, starts, since, t, out)
+        marks, slopes = out.marks.reshape(shape + walker.marks.shape), out.slopes.reshape(shape + walker.slopes.shape)
+        return Sample(
+            times=self.times,
+            starts=starts,
+            ended=ended,
+            log_weight=np.broadcast_to(log_weight, count),
+            occupation=out.occupation,
+            magnetization=(out.occupation * np.array(self._basis.model.values)).sum(axis=2),
+            states=out.states,
+            quantities=quantities,
+            passage={event: out.passage[..., index] for index, event in enumerate(self._events)},
+            marks=dict(zip(self._events, np.moveaxis(marks, 2, 0), strict=False)),
+            slopes=dict(zip([None, *self._tallied], np.moveaxis(slopes, 2, 0), strict=False)),
+            jumps=jumps,
+        )
 
-    def _work(self, starts: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """∫ E_c dλ_c by parts: E_c(0)·[λ_c(t) − λ_c(0−)] + Σ_jumps ΔE_c·[λ_c(t) − λ_c(jump)], summed over curves."""
-        work, initial = np.zeros(sums.shape[:2]), totals(self._driven, starts)
-        for part, curve in enumerate(self._model.curves):
-            now = curve(self._times)
-            work += initial[:, part, None] * (now - curve.initial) + (sums[..., part, 0] * now - sums[..., part, 1])
-        return work
+    def _work(
+        self, work: Work, starts: np.ndarray, since: np.ndarray | None, t: np.ndarray, out: Readings
+    ) -> np.ndarray:
+        """∫ E_c du_c by parts: E_c(start)·[u_c(t) − u_c(start)] + Σ_jumps ΔE_c·[u_c(t) − u_c(jump)], summed over c."""
+        parts, energy = slice(0 if work.reduced else 1, None), self.system.energy
+        initial = totals(energy._replace(sites=energy.sites[parts], edges=energy.edges[parts]), starts)[:, None]
+        now = self._basis.work_levels(work, t)[..., parts]
+        then = self._basis.work_levels(work, 0.0 if since is None else since[:, None], before=since is None)[..., parts]
+        sums = out.energy[:, :, parts]
+        at_jumps = out.tallies[..., self._tallied.index(work)] if work.reduced else sums[..., 1].sum(axis=2)
+        return (initial * (now - then)).sum(axis=2) + ((sums[..., 0] * now).sum(axis=2) - at_jumps)
+
+    def _windows(self, classes: Classes, reach: np.ndarray) -> Windows:
+        basis, model, channels = self._basis, self._basis.model, classes.channels
+        beta, changes = min(model.beta_range()[1], _STEEPEST_BETA), np.abs(channels.changes).max(axis=0)
+        by_bath = np.abs(basis.bath).max(axis=0) * (beta**2 if channels.is_temperature else 1)
+        swings = beta * changes + by_bath * (changes @ np.abs(reach).max(axis=1))
+        swings[classes.jump_parts] += 2 / np.maximum(np.ptp(reach, axis=1), 1e-300)[classes.jump_parts]
+        fastest = rate_bounds(basis, classes, reach, reach[None]).max()
+        ends = cut_time(model, self.times, swings[1:], fastest * len(channels.moves))
+        lower, upper = rate_bounds(basis, classes, reach, level_ranges(basis, ends))
+        ceiling = upper.max(axis=1) * (_SCORED_HEADROOM if self._scored else 1)
+        if self._scored and not (channels.metropolis or model.jumps):  # Glauber's rates flatten out as they near h
+            ceiling = np.minimum(ceiling, channels.rate)
+        records, piece = np.searchsorted(ends, self.times), np.searchsorted(model.breaks(), ends[:-1], "right") - 1
+        return Windows(ends, records, power_series(basis, ends), reach, lower, upper, ceiling, piece)
 
     def _new_walker(self, size: int) -> Walker:
-        channels, (classes, parts), d = len(self._channels.moves), self._channels.changes.shape, self._model.d
+        system, model = self.system, self._basis.model
+        channels, (classes, parts), tallies = len(system.channels.moves), system.channels.changes.shape, self._tallied
         return Walker(
             states=np.zeros(size, np.uint8),
-            occupation=np.zeros(d, np.int64),
+            occupation=np.zeros(model.d, np.int64),
             code=np.zeros(channels, np.uint32),
-            integral_code=np.zeros(len(self._integrals.owner), np.uint32),
-            local=np.zeros((size * self._channels.needs_local, parts, d)),
+            integral_code=np.zeros(len(system.integrals.owner), np.uint32),
+            local=np.zeros((size * system.channels.needs_local, parts, model.d)),
             members=np.empty((classes, channels), np.uint32),
             size=np.zeros(classes, np.uint32),
             position=np.zeros(channels, np.uint32),
             cumulative=np.zeros(classes),
             energy=np.zeros((parts, 2)),
             integrand=np.zeros((len(self._integrands), 2)),
-            counts=np.zeros(len(self._counts)),
+            tallies=np.zeros(len(tallies)),
+            change=np.zeros(parts),
+            levels=np.ones(parts),
+            passage=np.zeros(len(self._events)),
+            marks=np.zeros((len(self._events) * (system.events.site != ANY).any(), size), bool),
+            slopes=np.zeros(((1 + len(tallies)) * self._scored, len(model.breaks()), parts, 2)),
         )

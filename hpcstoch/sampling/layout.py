@@ -7,7 +7,6 @@ import numpy as np
 from hpcstoch.kernels.kmc.equilibrium import sum_parts
 from hpcstoch.kernels.kmc.tables import Codes, Energy, Integrals
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.model import Model
 from hpcstoch.problem.quantities import Integral
 
 
@@ -34,19 +33,6 @@ def energy_layout(lattice: Lattice, sites: np.ndarray, edges: np.ndarray) -> Ene
         edges = np.broadcast_to(np.stack([edges, mirrored], axis=2), shape).reshape(len(edges), -1, *shape[3:])
     neighbour = indices(ends[:, ::-1].ravel()[order])
     return Energy(np.array(sites, order="C"), np.array(edges, order="C"), indices(ends), first, neighbour, indices(way))
-
-
-def model_energy(lattice: Lattice, model: Model) -> Energy:
-    """E₀, and then the E_c that multiplies each of `model.curves`."""
-    curves = model.curves
-    places = [max([len(term.strength.base) for term in model.energy if term.table.ndim == n] or [1]) for n in (1, 2)]
-    tables = [np.zeros((1 + len(curves), places[n], *[model.d] * (n + 1))) for n in (0, 1)]
-    for term in model.energy:
-        table, strength = tables[term.table.ndim - 1], term.strength
-        table[0] += np.multiply.outer(strength.base, term.table)
-        if strength.curve is not None:
-            table[1 + curves.index(strength.curve)] += np.multiply.outer(strength.amplitude, term.table)
-    return energy_layout(lattice, *tables)
 
 
 def totals(energy: Energy, configurations: np.ndarray) -> np.ndarray:

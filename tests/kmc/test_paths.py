@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from hpcstoch.generator.basis import Basis
 from hpcstoch.kernels.compiler import kernel
 from hpcstoch.kernels.kmc.attempts import log_ratio
 from hpcstoch.kernels.random import exponential
@@ -66,7 +67,7 @@ def test_curves_are_polynomials_to_rounding(name):
     model = PROCESSES[name].model
     ends, x = cut_time(model, TIMES, np.zeros(len(model.curves)), 0.0), np.linspace(-0.999, 0.999, 17)
     t = ends[:-1, None] + np.diff(ends)[:, None] * (1 + x) / 2
-    series = power_series(model.curves, ends) @ np.vander(x, 12, increasing=True).T
+    series = power_series(Basis(model), ends) @ np.vander(x, 12, increasing=True).T
     for part, curve in enumerate(model.curves, 1):
         assert np.abs(series[:, part] - curve(t)).max() < 1e-14
 

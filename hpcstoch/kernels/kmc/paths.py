@@ -4,84 +4,83 @@ Attempts arrive as a Poisson process at an upper bound on the rates, and each su
 rate(t)/bound (thinning). A *listed* path attempts each class at its own bound, so that nearly every attempt
 succeeds. A *direct* path attempts all channels alike and has no lists to keep, which is quicker where rates are
 much the same.
+
+A path may begin at any time and in any state, and end at a given time or at an event.
 """
 
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.kmc.rates import exact_rate
-from hpcstoch.kernels.kmc.tables import Channels, Energy, Integrals, Readings, Walker, Windows
+from hpcstoch.kernels.kmc.tables import ANY, Channels, Events, Legs, Readings, System, Walker
+from hpcstoch.kernels.kmc.tallies import score
 from hpcstoch.kernels.kmc.walker import begin, jump
 from hpcstoch.kernels.random import exponential, uniform
 
 
 @kernel
-def sample_paths(
-    channels: Channels,
-    energy: Energy,
-    integrals: Integrals,
-    windows: Windows,
-    walker: Walker,
-    starts: np.ndarray,
-    listed: bool,
-    stream: np.ndarray,
-    readings: Readings,
-) -> int:
-    """Fill `readings` with one path from each of `starts`, (paths, sites). Returns the number of jumps made."""
-    return _sample(channels, energy, integrals, windows, walker, starts, listed, stream, readings)
+def sample_paths(system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, out: Readings) -> int:
+    """Read one path for each leg into `out`, and return the number of jumps made. Outside its leg, it stands still."""
+    return _sample(system, walker, legs, listed, stream, out)
 
 
 @bare
-def _sample(
-    channels: Channels,
-    energy: Energy,
-    integrals: Integrals,
-    windows: Windows,
-    walker: Walker,
-    starts: np.ndarray,
-    listed: bool,
-    stream: np.ndarray,
-    readings: Readings,
-) -> int:
-    jumps = 0
-    for path in range(len(starts)):
-        begin(channels, energy, integrals, windows, walker, starts[path], listed)
+def _sample(system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, out: Readings) -> int:
+    windows, jumps = system.windows, 0
+    for path in range(len(legs.starts)):
+        begin(system, walker, legs.starts[path], legs.since[path], listed)
+        t, until, attempts = legs.since[path], legs.until[path], 0
         for record in range(len(windows.records)):
-            for window in range(windows.records[record - 1] if record else 0, windows.records[record]):
-                jumps += _cross(channels, energy, integrals, windows, walker, window, listed, stream)
-            _read(walker, readings, path, record)
+            last = windows.records[record]
+            if t <= windows.times[last] and t <= until and _must_stop(system.events, walker, record, t):
+                until = t
+            for window in range(windows.records[record - 1] if record else 0, last):
+                end = min(windows.times[window + 1], until)
+                while t < end:  # the wait that overshoots is dropped: it has no memory
+                    t, jumped = _attempt(system, walker, window, t, end, listed, stream)
+                    jumps, attempts = jumps + jumped, attempts + 1
+                    if attempts == legs.most_attempts or (jumped and _must_stop(system.events, walker, record, t)):
+                        until = end = t
+            _read(walker, out, path, record)
+        legs.until[path] = until
     return jumps
 
 
 @bare_inline
-def _cross(
-    channels: Channels,
-    energy: Energy,
-    integrals: Integrals,
-    windows: Windows,
-    walker: Walker,
-    window: int,
-    listed: bool,
-    stream: np.ndarray,
-) -> int:
-    """Run to the end of a window. The wait that overshoots it is dropped: it has no memory."""
-    t, end = windows.times[window], windows.times[window + 1]
-    lower, upper = windows.lower[window], windows.upper[window]
-    ceiling = 0.0
-    if not listed:
-        for bound in upper:
-            ceiling = max(ceiling, bound)
-    jumps = 0
-    while True:
-        if listed:
-            t, channel, kind, height = _listed_attempt(walker, upper, t, end, stream)
-        else:
-            t, channel, kind, height = _direct_attempt(channels, walker, upper, ceiling, t, end, stream)
-        if not t < end:
-            return jumps
-        if height < lower[kind] or height < exact_rate(channels, windows, walker, channel, kind, window, t):
-            jump(channels, energy, integrals, windows, walker, channel, kind, window, t, listed)
-            jumps += 1
+def _attempt(
+    system: System, walker: Walker, window: int, t: float, end: float, listed: bool, stream: np.ndarray
+) -> tuple[float, bool]:
+    """The time of the next attempt that may succeed, or else `end`, and whether it did."""
+    channels, windows, scored = system.channels, system.windows, len(walker.slopes) > 0
+    upper, ceiling = windows.upper[window], windows.ceiling[window]
+    if listed:
+        t, channel, kind, height = _listed_attempt(walker, upper, t, end, stream)
+    else:
+        t, channel, kind, height = _direct_attempt(channels, walker, upper, ceiling, scored, t, end, stream)
+    if not t < end:
+        return end, False
+    if scored or height >= windows.lower[window, kind]:
+        rate = exact_rate(channels, windows, walker, channel, kind, window, t)
+        if scored:
+            score(system, walker, channel, window, t, rate, height < rate)
+        if not height < rate:
+            return t, False
+    jump(system, walker, channel, kind, window, t, listed)
+    return t, True
+
+
+@bare_inline
+def _must_stop(events: Events, walker: Walker, record: int, t: float) -> bool:
+    """Note the events that first happen now."""
+    happened = False
+    for event in range(len(walker.passage)):
+        total = 0.0
+        for state in range(len(walker.occupation)):
+            total += events.weights[event, state] * walker.occupation[state]
+        site = events.site[event]
+        if total >= events.threshold[event, record] if site == ANY else walker.marks[event, site] > 0:
+            walker.passage[event], happened = min(walker.passage[event], t), True
+    return happened and events.stopping
 
 
 @bare_inline
@@ -107,9 +106,16 @@ def _listed_attempt(
 
 @bare_inline
 def _direct_attempt(
-    channels: Channels, walker: Walker, upper: np.ndarray, ceiling: float, t: float, end: float, stream: np.ndarray
+    channels: Channels,
+    walker: Walker,
+    upper: np.ndarray,
+    ceiling: float,
+    scored: bool,
+    t: float,
+    end: float,
+    stream: np.ndarray,
 ) -> tuple[float, np.uint32, np.uint16, float]:
-    """Likewise, by attempting every channel at the highest bound until one falls below its own."""
+    """Likewise, by attempting every channel at the ceiling until one falls below its bound, or must be scored."""
     number = len(walker.code)
     mean_wait = 1 / (number * ceiling)
     while True:
@@ -118,7 +124,7 @@ def _direct_attempt(
             return end, np.uint32(0), np.uint16(0), 0.0
         channel, fraction = _split(uniform(stream) * number)
         kind = channels.class_of[walker.code[channel]]
-        if fraction * ceiling < upper[kind]:
+        if fraction * ceiling < upper[kind] or (scored and kind > 0):
             return t, channel, kind, fraction * ceiling
 
 
@@ -130,14 +136,22 @@ def _split(x: float) -> tuple[np.uint32, float]:
 
 
 @bare_inline
+def _copy(source: np.ndarray, flat: np.ndarray) -> None:
+    for index in range(len(flat)):
+        flat[index] = source.flat[index]
+
+
+@bare_inline
 def _read(walker: Walker, readings: Readings, path: int, record: int) -> None:
     if len(readings.states):
         for site in range(len(walker.states)):
             readings.states[path, record, site] = walker.states[site]
     for state in range(len(walker.occupation)):
         readings.occupation[path, record, state] = walker.occupation[state]
-    for count in range(len(walker.counts)):
-        readings.counts[path, record, count] = walker.counts[count]
+    _copy(walker.tallies, readings.tallies[path, record])
+    _copy(walker.passage, readings.passage[path, record])
+    _copy(walker.marks, readings.marks[path, record])
+    _copy(walker.slopes, readings.slopes[path, record])
     for column in range(2):
         for part in range(len(walker.energy)):
             readings.energy[path, record, part, column] = walker.energy[part, column]

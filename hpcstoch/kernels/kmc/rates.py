@@ -7,6 +7,8 @@ import numpy as np
 from hpcstoch.kernels.compiler import bare_inline
 from hpcstoch.kernels.kmc.tables import Channels, Walker, Windows
 
+_LEAST_TEMPERATURE = 1e-120  # stands for 0, as in the model's `COLDEST`
+
 
 @bare_inline
 def level(windows: Windows, window: int, part: int, t: float) -> float:
@@ -46,23 +48,54 @@ def band(channels: Channels, windows: Windows, walker: Walker, channel: np.uint3
     """The greatest b with b·band_width ≤ βΔE at all times, or 0."""
     least = 0.0
     for part in range(len(windows.reach)):
-        change = channels.beta * energy_change(channels, walker, channel, part)
+        change = energy_change(channels, walker, channel, part)
         least += min(change * windows.reach[part, 0], change * windows.reach[part, 1])
-    return np.uint32(min(max(least / channels.band_width, 0.0), channels.bands - 1.0))
+    beta = channels.least_beta[bath_of(channels, channel)]
+    return np.uint32(min(max(beta * (least - channels.negligible) / channels.band_width, 0.0), channels.bands - 1.0))
+
+
+@bare_inline
+def set_levels(windows: Windows, walker: Walker, window: int, t: float) -> None:
+    for part in range(1, len(walker.levels)):
+        walker.levels[part] = level(windows, window, part, t)
+
+
+@bare_inline
+def at_levels(walker: Walker, parts: np.ndarray) -> float:
+    """Σ parts[c]·λ_c."""
+    total = parts[0]
+    for part in range(1, len(parts)):
+        total += parts[part] * walker.levels[part]
+    return total
+
+
+@bare_inline
+def bath_of(channels: Channels, channel: np.uint32) -> int:
+    """The row of `bath` and of `least_beta` for the channel's first site."""
+    return min(channels.moves[channel, 0, 0], len(channels.bath) - 1)
+
+
+@bare_inline
+def beta_and_change(channels: Channels, walker: Walker, channel: np.uint32) -> tuple[float, float]:
+    """β at the channel's site, and ΔE, from the walker's `levels` and `change`."""
+    bath, change = at_levels(walker, channels.bath[bath_of(channels, channel)]), at_levels(walker, walker.change)
+    beta = 1 / max(bath, _LEAST_TEMPERATURE) if channels.is_temperature else max(bath, 0.0)
+    return beta, change if abs(change) > channels.negligible else 0.0
 
 
 @bare_inline
 def exact_rate(
     channels: Channels, windows: Windows, walker: Walker, channel: np.uint32, kind: np.uint16, window: int, t: float
 ) -> float:
-    """The rate at time t of a channel whose class is `kind`."""
+    """The rate at time t of a channel whose class is `kind`. Sets the walker's `levels`, and if thermal `change`."""
+    set_levels(windows, walker, window, t)
     if channel >= channels.thermal:
         index = channel - channels.thermal
         part = channels.rule_part[channels.rule[index]]
-        return channels.jump_rate[index, 0] + channels.jump_rate[index, 1] * level(windows, window, part, t)
-    uphill = 0.0
-    for part in range(len(windows.reach)):
-        change = channels.changes[kind, part] if channels.tabulated else energy_change(channels, walker, channel, part)
-        uphill += change * (level(windows, window, part, t) if part else 1.0)
-    factor = math.exp(channels.beta * uphill)
+        return channels.jump_rate[index, 0] + channels.jump_rate[index, 1] * walker.levels[part]
+    for part in range(len(walker.change)):
+        tabulated = channels.changes[kind, part]
+        walker.change[part] = tabulated if channels.tabulated else energy_change(channels, walker, channel, part)
+    beta, change = beta_and_change(channels, walker, channel)
+    factor = math.exp(beta * change)
     return channels.rate / (max(factor, 1.0) if channels.metropolis else 1.0 + factor)

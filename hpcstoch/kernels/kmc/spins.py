@@ -202,4 +202,4 @@ def _read(model: Spins, scratch: _Scratch, readings: Readings, path: int, record
     readings.occupation[path, record, 1] = (len(spins) + total) / 2
     for column in range(2):
         readings.energy[path, record, -1, column] = scratch.sums[1 + column] / (-2 * model.beta)
-    readings.counts[path, record].fill(scratch.sums[0] / 4)
+    readings.tallies[path, record].fill(scratch.sums[0] / 4)

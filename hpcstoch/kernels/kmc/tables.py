@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+FIXED, HEAT, ENTROPY, REDUCED_HEAT = range(4)  # a jump adds a number of its rule's, ΔE, ln(rate/rate back) or βΔE
+ANY = -1  # state or site
+
 
 class Codes(NamedTuple):
     """Integers that are sums of one digit for each of a few sites, and so are cheap to keep up to date."""
@@ -38,7 +41,10 @@ class Channels(NamedTuple):
     moves: np.ndarray  # (channels, widest, 2): a site and what is added to its state; adding 0 ends the list
     thermal: int  # the number of thermal channels
     rate: float  # h
-    beta: float
+    bath: np.ndarray  # (1 or sites, parts): β, or the temperature, as multiples of the levels λ_c
+    is_temperature: bool
+    least_beta: np.ndarray  # (1 or sites,)
+    negligible: float  # a smaller ΔE is rounding, which must not decide a rate at zero temperature
     metropolis: bool
     tabulated: bool  # a thermal channel's class fixes ΔE; otherwise its code is the band in which βΔE lies
     changes: np.ndarray  # (classes, parts): ΔE by class, if tabulated
@@ -47,7 +53,6 @@ class Channels(NamedTuple):
     needs_local: bool  # whether `Walker.local` must be kept up to date
     rule: np.ndarray  # (jump channels,)
     rule_part: np.ndarray  # (rules,): which curve drives the rate
-    rule_counts: np.ndarray  # (rules + 1, counts); the last row is for thermal moves
     jump_rate: np.ndarray  # (jump channels, 2): base and amplitude
 
 
@@ -58,6 +63,28 @@ class Windows(NamedTuple):
     reach: np.ndarray  # (parts, 2): the least and greatest λ_c ever
     lower: np.ndarray  # (windows, classes): bounds on the rates
     upper: np.ndarray
+    ceiling: np.ndarray  # (windows,): the rate at which a direct path attempts each channel
+    piece: np.ndarray  # (windows,): between which two breaks of the drive each lies
+
+
+class Tallies(NamedTuple):
+    """Sums over a path's jumps."""
+
+    form: np.ndarray  # (tallies,): FIXED, HEAT, ENTROPY or REDUCED_HEAT
+    fixed: np.ndarray  # (rules + 1, tallies); the last row is for thermal moves
+    counted: np.ndarray  # (tallies, 1 or channels)
+    both_ways: np.ndarray  # (0 or jump channels, 2, parts): the rates forth and back, as multiples of the levels
+    need_energy: bool  # whether any form is not FIXED
+
+
+class Events(NamedTuple):
+    """A local event is that a site enters a state. Any other is that weights·occupation reaches a threshold."""
+
+    site: np.ndarray  # (events,): ANY unless it is local
+    state: np.ndarray  # (events,): ANY if every change counts
+    weights: np.ndarray  # (events, d)
+    threshold: np.ndarray  # (events, records): for the time up to each record
+    stopping: bool  # a path ends at its first event
 
 
 class Integrals(NamedTuple):
@@ -79,8 +106,33 @@ class Walker(NamedTuple):
     position: np.ndarray  # (channels,): where in `members`
     cumulative: np.ndarray  # (classes,)
     energy: np.ndarray  # (parts, 2): Σ ΔE_c and Σ ΔE_c·λ_c over the jumps so far
-    integrand: np.ndarray  # (integrals, 2): its value, and Σ change·t over the jumps so far
-    counts: np.ndarray  # (counts,)
+    integrand: np.ndarray  # (integrals, 2): its value, and Σ change·t over the start and the jumps so far
+    tallies: np.ndarray  # (tallies,)
+    change: np.ndarray  # (parts,): ΔE_c of the latest jump or attempt
+    levels: np.ndarray  # (parts,): λ_c at its time, if that was needed
+    passage: np.ndarray  # (events,): when each first happened; infinite if it has not
+    marks: np.ndarray  # (0 or events, sites): at which sites a local event's like has happened
+    # (0 or 1 + tallies, pieces, parts, 2): if λ_c gained 1, or t, within one piece of the drive, the first-order
+    # change of ln P(path), and then of each tally. With no rows, none of this is worked out.
+    slopes: np.ndarray
+
+
+class System(NamedTuple):
+    channels: Channels
+    energy: Energy
+    integrals: Integrals
+    tallies: Tallies
+    events: Events
+    windows: Windows
+
+
+class Legs(NamedTuple):
+    """The stretches of time through which some paths are to be advanced."""
+
+    starts: np.ndarray  # (paths, sites)
+    since: np.ndarray  # (paths,)
+    until: np.ndarray  # (paths,): lowered to the time at which a path was ended early
+    most_attempts: int  # a path that has used these up ends there
 
 
 class Readings(NamedTuple):
@@ -90,4 +142,7 @@ class Readings(NamedTuple):
     occupation: np.ndarray
     energy: np.ndarray
     integrand: np.ndarray
-    counts: np.ndarray
+    tallies: np.ndarray
+    passage: np.ndarray
+    marks: np.ndarray  # (paths, records, entries), flattened, as is the next
+    slopes: np.ndarray

@@ -3,23 +3,17 @@
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline
-from hpcstoch.kernels.kmc.rates import band, level, shifted
-from hpcstoch.kernels.kmc.tables import Channels, Codes, Energy, Integrals, Walker, Windows
+from hpcstoch.kernels.kmc.rates import band, set_levels, shifted
+from hpcstoch.kernels.kmc.tables import ANY, Channels, Codes, Energy, Integrals, System, Walker, Windows
+from hpcstoch.kernels.kmc.tallies import tally
 
 _ONE = np.uint32(1)
 
 
 @bare
-def begin(
-    channels: Channels,
-    energy: Energy,
-    integrals: Integrals,
-    windows: Windows,
-    walker: Walker,
-    start: np.ndarray,
-    listed: bool,
-) -> None:
-    """Put the walker in the configuration `start` at t = 0."""
+def begin(system: System, walker: Walker, start: np.ndarray, t: float, listed: bool) -> None:
+    """Put the walker in the configuration `start` at time t, with nothing added up yet."""
+    channels, energy, integrals, windows = system.channels, system.energy, system.integrals, system.windows
     for site in range(len(start)):
         walker.states[site] = start[site]
     commonest = _count_states(start, walker.occupation)
@@ -33,27 +27,27 @@ def begin(
         _fill_lists(channels, walker)
     walker.energy.fill(0.0)
     walker.integrand.fill(0.0)
-    walker.counts.fill(0.0)
+    walker.tallies.fill(0.0)
+    walker.slopes.fill(0.0)
+    walker.passage.fill(np.inf)
+    for event in range(len(walker.marks)):
+        for site in range(len(start)):
+            walker.marks[event, site] = start[site] == system.events.state[event]
     if len(integrals.owner):
         _fill_codes(integrals.codes, start, commonest, walker.integral_code)
         for place in range(len(integrals.owner)):
             walker.integrand[integrals.owner[place], 0] += integrals.value[walker.integral_code[place]]
+        for integral in range(len(walker.integrand)):
+            walker.integrand[integral, 1] = walker.integrand[integral, 0] * t
 
 
 @bare_inline
 def jump(
-    channels: Channels,
-    energy: Energy,
-    integrals: Integrals,
-    windows: Windows,
-    walker: Walker,
-    channel: np.uint32,
-    kind: np.uint16,
-    window: int,
-    t: float,
-    listed: bool,
+    system: System, walker: Walker, channel: np.uint32, kind: np.uint16, window: int, t: float, listed: bool
 ) -> None:
     """Make the move of a channel whose class is `kind`, at time t."""
+    channels, energy, integrals, windows = system.channels, system.energy, system.integrals, system.windows
+    set_levels(windows, walker, window, t)
     for index in range(channels.moves.shape[1]):
         site, shift = channels.moves[channel, index, 0], channels.moves[channel, index, 1]
         if shift == 0:
@@ -63,22 +57,23 @@ def jump(
         walker.states[site] = new
         walker.occupation[old] -= 1
         walker.occupation[new] += 1
-        for part in range(1, len(windows.reach)):
+        for part in range(0 if system.tallies.need_energy else 1, len(windows.reach)):
             if channels.needs_local:
                 change = walker.local[site, part, new] - walker.local[site, part, old]
             else:
                 change = channels.changes[kind, part]
             walker.energy[part, 0] += change
-            walker.energy[part, 1] += change * level(windows, window, part, t)
+            walker.energy[part, 1] += change * walker.levels[part]
+            walker.change[part] = walker.change[part] + change if index else change
+        for event in range(len(walker.marks)):
+            walker.marks[event, site] |= system.events.state[event] == ANY or system.events.state[event] == new
         _update_codes(channels, walker, site, old, new, listed)
         if channels.needs_local:
             _update_local(channels, energy, windows, walker, site, old, new, listed)
         if len(integrals.owner):
             _update_integrals(integrals, walker, site, old, new, t)
-    if len(walker.counts):
-        rule = channels.rule[channel - channels.thermal] if channel >= channels.thermal else -1
-        for count in range(len(walker.counts)):
-            walker.counts[count] += channels.rule_counts[rule, count]
+    if len(walker.tallies):
+        tally(system, walker, channel, window, t)
 
 
 @bare_inline
