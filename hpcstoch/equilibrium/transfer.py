@@ -117,7 +117,8 @@ class GibbsSums(Unit):
 
     def _log_weights(self, moment: tuple[float, bool]) -> tuple[np.ndarray, np.ndarray]:
         sites, edges = self.process.model.energy_tables(*moment)
-        return -self.process.model.fixed_beta * sites, -self.process.model.fixed_beta * edges
+        beta = self.process.model.betas(*moment)[0]
+        return -beta * sites, -beta * edges
 
     def _powers(self) -> tuple[np.ndarray, float]:
         lattice = self.process.lattice

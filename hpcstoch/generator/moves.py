@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.generator.basis import Basis
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.model import ENTROPY, HEAT, Jump, Model
+from hpcstoch.problem.model import ENTROPY, HEAT, Jump, Model, Thermal
 from hpcstoch.problem.quantities import Count, Quantity
 
 
@@ -57,7 +57,7 @@ def fixed_increments(model: Model, count: Count) -> np.ndarray | None:
     """Every value that one jump can add to the count; None for the heat and the entropy, which vary."""
     if count.name in (HEAT, ENTROPY) and count.name not in model.counts:
         return None
-    rules = [*model.jumps, *([model.thermal] if model.thermal else [])]
+    rules: list[Jump | Thermal] = [*model.jumps, *([model.thermal] if model.thermal else [])]
     return np.array([rule.increment(count.name) for rule in rules] + [0.0] * (count.sites is not None or not rules))
 
 
@@ -75,7 +75,7 @@ def one_way_rule(lattice: Lattice, model: Model, count: Count) -> str | None:
 
 
 def _counted(count: Count, changed: np.ndarray) -> np.ndarray:
-    return np.ones(1, bool) if count.sites is None else np.isin(changed, count.sites).any(axis=1)
+    return np.ones(1, bool) if count.sites is None else np.isin(changed, count.sites).sum(axis=1) > 0
 
 
 def _summed_rate(

@@ -41,7 +41,7 @@ class Neighbourhoods:
         ends = self._lattice.edges
         tables, table = distinct_rows(np.concatenate([self._edges, self._edges.swapaxes(1, 2)]))
         table = np.broadcast_to(table.reshape(2, -1).T, ends.shape).ravel()
-        kept = np.flatnonzero(tables.any(axis=(1, 2, 3))[table])
+        kept = np.flatnonzero(np.abs(tables).max(axis=(1, 2, 3))[table])
         kept = kept[np.argsort(ends.ravel()[kept], kind="stable")]
         first = np.searchsorted(ends.ravel()[kept], np.arange(self._lattice.size + 1))
         return first, ends[:, ::-1].ravel()[kept], table[kept], tables

@@ -58,7 +58,8 @@ class Generator:
         self._around = Neighbourhoods(lattice, self.basis)
         moves = [move for move in moves_of(lattice, self.basis, quantity) if len(move.sites)]
         self._heat, self._entropy = any(move.heat for move in moves), any(move.entropy for move in moves)
-        size, kinds, found, first = self.basis.size, [np.empty((0, 3 * self.basis.size + 3))], [], 0
+        size, kinds, first = self.basis.size, [np.empty((0, 3 * self.basis.size + 3))], 0
+        found: list[_Found] = []
         for move in moves:
             described, kind = distinct_rows(self._described(move))
             found += self._thermal(move, kind + first) if move.jump is None else self._explicit(move, kind + first)
@@ -221,7 +222,7 @@ class Generator:
             groups = iter([(places, pattern, kinds, no_energy)] if len(places) else [])
         for sites, pattern, kinds, energy in groups:
             possible = np.zeros(energy.shape[:-1], bool)
-            possible[:, *before] = True
+            np.moveaxis(possible, 0, -1)[before] = True
             widened = change + (0,) * (sites.shape[1] - len(change))
             yield _found(Transitions(move.name, sites, widened, pattern, possible), kinds, energy)
 

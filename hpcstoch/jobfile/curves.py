@@ -1,6 +1,8 @@
 """The time course of a driven parameter."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +12,18 @@ from hpcstoch.jobfile.series import read_series, tidy
 from hpcstoch.jobfile.table import Table
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.objective import FreeDrive
+
+
+@dataclass(frozen=True)
+class TableDrive:
+    """A drive that runs through listed values."""
+
+    curve: Curve
+    times: list[float]
+    values: list[float]
+    direction: Callable[[int], Curve]  # the curve's derivative by the value of this number
+    free: FreeDrive | None = None
 
 
 def read_curve(drive: Table, kind: str, clock: Clock) -> Curve:
@@ -22,8 +36,6 @@ def read_curve(drive: Table, kind: str, clock: Clock) -> Curve:
         period = values.positive(drive.key("period"), _read_moment(drive, "period", clock))
         _check_pieces(drive.key("period"), 2 * tau / period)
         return Curve.sine(period, drive.get("phase", values.number, -1000, 1000, default=0), tau)
-    if kind == "table":
-        return _read_table(drive, clock, tau)
     return Curve.tanh(tau) if kind == "tanh" else Curve.linear(tau)
 
 
@@ -36,18 +48,51 @@ def _read_moment(drive: Table, name: str, clock: Clock) -> float:
     return clock.at_fraction(inner.name, inner.get("fraction", values.number, 0))
 
 
-def _read_table(drive: Table, clock: Clock, tau: float) -> Curve:
+def read_table(drive: Table, clock: Clock) -> TableDrive:
+    tau = clock.duration(drive.name)
     key, times = drive.key("times"), clock.read_times(drive, "times")
     levels = values.listed(drive.key("values"), read_series(drive, "values"), len(times), "time")
     if (np.diff(times) < 0).any():
         raise InputError(key, "must not decrease; give a time twice for a jump")
-    if drive.get("repeat", values.flag, default=False):
+    if repeat := drive.get("repeat", values.flag, default=False):
         if times[0] != 0 or times[-1] == 0:
             raise InputError(key, "a repeated table starts at 0 and ends at its period")
         _check_pieces(key, math.ceil(tau / times[-1]) * len(times))
-        return _repeated(times, levels, tau)
-    _check_within(key, times[-1], tau)
-    return Curve.table(times, levels, tau)
+    else:
+        _check_within(key, times[-1], tau)
+
+    def through(levels: list[float]) -> Curve:
+        return clock.directed(_repeated(times, levels, tau) if repeat else Curve.table(times, levels, tau))
+
+    return TableDrive(through(levels), times, levels, lambda k: through([float(i == k) for i in range(len(times))]))
+
+
+def read_free(drive: Table, setting: str, clock: Clock, least: float, most: float) -> TableDrive:
+    """The parameter cannot be below `least` or above `most`, whatever the job says."""
+    if (tau := clock.duration(drive.name)) == 0:
+        raise InputError("time.tau", f"must be positive, for {setting} to have a course")
+    start, end = (drive.get(name, values.number, least, most) for name in ("from", "to"))
+    count = drive.get("knots", values.integer, 2, limits.KNOTS)
+    low, high = (drive.get(name, values.number) if name in drive else None for name in ("low", "high"))
+    if low is not None and low < least:
+        raise InputError(drive.key("low"), f"is {low:g}, but {setting} must never be negative")
+    if high is not None and high > most:
+        raise InputError(drive.key("high"), f"is {high:g}, but {setting} must never exceed {most:g}")
+    lowest, highest = least if low is None else low, most if high is None else high
+    if not lowest < highest:
+        raise InputError(drive.key("low" if high is None else "high"), f"leaves no room from {lowest:g} to {highest:g}")
+    guess = np.linspace(start, end, count).clip(lowest, highest).tolist()
+    if "guess" in drive:
+        guess = read_series(drive, "guess")
+        guess = values.listed(drive.key("guess"), guess * count if len(guess) == 1 else guess, count, "knot")
+        if outside := [value for value in guess if not lowest <= value <= highest]:
+            raise InputError(drive.key("guess"), f"{outside[0]:g} is outside the bounds, {lowest:g} to {highest:g}")
+    if clock.reverse:
+        start, end, guess = end, start, guess[::-1]
+    bounds = (bound if math.isfinite(bound) else None for bound in (lowest, highest))
+    free = FreeDrive(setting, start, end, tau, tuple(guess), *bounds)
+    knots = free.knots(guess)
+    return TableDrive(knots.curve, free.times, guess, knots.directions.__getitem__, free)
 
 
 def _repeated(times: list[float], levels: list[float], tau: float) -> Curve:

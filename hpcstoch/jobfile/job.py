@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hpcstoch.jobfile import dotted, sizes, values
+from hpcstoch.jobfile.columns import StoredColumns
 from hpcstoch.jobfile.edges import read_edges
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
+from hpcstoch.jobfile.optimize import read_objective, with_reports
 from hpcstoch.jobfile.solver import accepting_methods, read_solver, switched
 from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Overrides, Sweep, overridden, read_sweep
@@ -20,7 +22,9 @@ from hpcstoch.jobfile.system import System, read_system
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.planning.protocol import Solver
 from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.objective import Objective
 from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.quantities import Observable
 
 T = TypeVar("T")
 _SYSTEM = ("lattice", "time", "model", "initial")
@@ -57,7 +61,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Override
     """Read a job file, or the same as a mapping. Whatever is wrong with it raises an `InputError`."""
     given, folder = read_source(source)
     given = switched(given, overridden(given, overrides))
-    Table("", given).allow(*SWEEPABLE, "sweep", "edge_files")
+    Table("", given).allow(*SWEEPABLE, "sweep", "edge_files", "value_files")
     sweep = read_sweep(given)
     builder = _Builder(given, sweep, folder)
     builder.check_size()
@@ -78,6 +82,7 @@ class _Builder:
     def __init__(self, given: Settings, sweep: Sweep, folder: Path) -> None:
         self._given, self._sweep, self._folder = given, sweep, folder
         self._edge_files = dict(Table("edge_files", given.get("edge_files", {})).given)
+        self._columns = StoredColumns(given, lambda name: _located(folder, name))
         self._known: dict[tuple[Any, ...], tuple[Any, Settings]] = {}
         self._common: Settings = {}  # what all points so far have filled in alike
         self._filled: Settings = {}  # what the present point has
@@ -111,17 +116,26 @@ class _Builder:
             settings = dotted.replaced(settings, ("lattice", "edges"), self._edges(file))
         if any(dotted.overlap(route, ("lattice", "edges")) for route in self._sweep.routes.values()):
             settings["edge_files"] = self._edge_files
+        settings["value_files"] = self._columns.used
         return {name: table for name, table in settings.items() if table != {}}
 
     def _system(self, indices: dict[str, int]) -> System:
         graph = self._read(("lattice",), lambda job: read_lattice(job.table("lattice"), self._edges), indices)
-        return self._read(_SYSTEM, lambda job: self._counted(read_system(job, *graph)), indices)
+        return self._read(_SYSTEM, lambda job: self._counted(read_system(job, *graph, self._columns)), indices)
 
     def _problem(self, indices: dict[str, int]) -> Problem:
         seed = self._read(("seed",), lambda job: job.get("seed", values.integer, 0, default=0), indices)
-        system, sections = self._system(indices), (*_SYSTEM, "observables")
-        observables = self._read(sections, lambda job: read_observables(job.table("observables"), system), indices)
-        return Problem(system.process, system.clock.record or (0.0,), observables, seed)
+        system = self._system(indices)
+
+        def asked(job: Table) -> tuple[dict[str, Observable], Objective | None]:
+            optimize = job.table("optimize", {})
+            if optimize.given and job.table("observables").given:
+                job.given = {**job.given, "observables": with_reports(job.given["observables"], system)}
+            observables = read_observables(job.table("observables"), system)
+            return observables, read_objective(optimize, system, observables)
+
+        observables, objective = self._read((*_SYSTEM, "observables", "optimize"), asked, indices)
+        return Problem(system.process, system.clock.record or (0.0,), observables, seed, objective)
 
     def _solver(self, indices: dict[str, int]) -> Solver:
         methods = self._sweep.lists.get("solver.method", ())

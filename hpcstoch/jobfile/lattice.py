@@ -72,13 +72,19 @@ def _read_graph(table: Table, edge_files: EdgeFiles) -> tuple[Lattice, np.ndarra
 
 
 def read_site(table: Table, lattice: Lattice) -> int:
-    """The key `site`: a number or, on a square, [x, y]."""
-    if lattice.kind == "square" and isinstance(given := table.take("site"), list):
-        key = table.key("site")
+    """The key `site`."""
+    if isinstance(given := table.take("site"), list):
+        return site_number(table.key("site"), given, lattice)
+    return table.get("site", site_number, lattice)
+
+
+def site_number(key: str, given: Any, lattice: Lattice) -> int:
+    """A number or, on a square, [x, y]."""
+    if lattice.kind == "square" and isinstance(given, list):
         pair = zip(values.listed(key, given, 2, "axis"), lattice.shape, strict=True)
         x, y = (values.integer(key, coordinate, 0, side - 1) for coordinate, side in pair)
         return x * lattice.shape[1] + y
-    return table.get("site", values.integer, 0, (limits.CHAIN_SITES if lattice.infinite else lattice.size) - 1)
+    return values.integer(key, given, 0, (limits.CHAIN_SITES if lattice.infinite else lattice.size) - 1)
 
 
 def read_places(table: Table, width: int, lattice: Lattice) -> Places:

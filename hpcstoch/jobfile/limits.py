@@ -16,3 +16,5 @@ SERIES = 10**5  # record times, values of w, points of a drive
 STATES = 32
 RULE_WIDTH = 3
 JUMPS = 10**4
+KNOTS = 200  # of a drive that is optimised, or that derivatives are taken by
+FAMILY = 1000  # values of s, k, a or since in one observable

@@ -5,7 +5,7 @@ from typing import Any
 
 from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.parameters import EDGES, SITES, Parameters
-from hpcstoch.jobfile.rules import COMMON, THERMAL, read_rules, read_thermal
+from hpcstoch.jobfile.rules import COMMON, THERMAL, read_beta, read_rules, read_thermal
 from hpcstoch.jobfile.table import Table
 from hpcstoch.models.asep import RESERVOIRS, asep, end_sites
 from hpcstoch.models.contact import contact
@@ -24,7 +24,7 @@ Built = tuple[Model, Gibbs | Product | None]  # a model, and its equilibrium at 
 def _spin_settings(table: Table, parameters: Parameters, *more: str) -> dict[str, Any]:
     table.allow(*COMMON, *THERMAL, "coupling", "bias", *more)
     coupling, bias = parameters.read(table, "coupling", EDGES, 1), parameters.read(table, "bias", SITES, 0)
-    beta, thermal = table.get("beta", values.number, 0, default=1), read_thermal(table)
+    beta, thermal = read_beta(table, parameters), read_thermal(table)
     return {"coupling": coupling, "bias": bias, "beta": beta, "rate": thermal.rate, "dynamics": thermal.dynamics}
 
 

@@ -1,189 +1,227 @@
-"""The [observables] table."""
+"""The [observables] table. The kinds, and which keys each takes, are in `hpcstoch.measure.kinds`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from hpcstoch.generator.moves import one_way_rule
 from hpcstoch.jobfile import limits, values
-from hpcstoch.jobfile.lattice import read_places, read_site
+from hpcstoch.jobfile.lattice import read_places, read_site, site_number
 from hpcstoch.jobfile.series import read_series
 from hpcstoch.jobfile.states import read_pattern, read_state, state_table
 from hpcstoch.jobfile.system import System
 from hpcstoch.jobfile.table import REQUIRED, Table
-from hpcstoch.measure import kinds as o
+from hpcstoch.measure import kinds
+from hpcstoch.measure.families import Family
+from hpcstoch.measure.observable import JOB_KINDS, Kind
+from hpcstoch.problem.drive import Knots
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import ACTIVITY
+from hpcstoch.problem.lattice import Lattice, Places
+from hpcstoch.problem.model import ACTIVITY, ENTROPY, HEAT
+from hpcstoch.problem.process import Gibbs, Process
+from hpcstoch.problem.quantities import AllIn, Count, Event, Integral, Observable, Pin, Threshold, Work
 
-_SQUARABLE = ("magnetization", "probability", "exp_magnetization", "exp_work", "exp_count", "exp_integral")
+_LISTABLE = ("s", "k", "a", "since")  # keys that may be a list or a range
+_THRESHOLDS = ("magnetization_at_least", "magnetization_at_most")
+_SHORT_CHAIN = 64  # sites that stand in for a long uniform lattice's side, where only its rules matter
 
 
 @dataclass(frozen=True)
 class _Entry:
-    """One observable's table, with a reader for each of the keys that kinds share."""
+    """One observable's table, with a reader for each of the keys that kinds share; a `measure.observable.Keys`."""
 
     table: Table
     system: System
     siblings: dict[str, Table]
+    chosen: dict[str, float] = field(default_factory=dict)  # the value of a listed key, for one member of a family
+    within: tuple[str, ...] = ()  # the observables whose `of` led here
 
-    def build(self) -> o.Observable:
-        keys, build = _KINDS[self.table.kind("kind", _KINDS)]
-        self.table.allow("kind", *keys.split())
-        return build(self)
+    def build(self) -> Kind:
+        """The observable, or a family of them if a key of its own or of its `of` is a list."""
+        table = self.table
+        while isinstance(name := table.given.get("of"), str) and name in self.siblings and table is self.table:
+            table = self.siblings[name] if self.siblings[name] is not table else Table("", {})
+        listed = [key for key in _LISTABLE if isinstance(table.given.get(key), list | dict)]
+        if not listed:
+            return self._single()
+        at = sorted(set(read_series(table, listed[0])))
+        if len(at) > limits.FAMILY:
+            raise InputError(table.key(listed[0]), f"has {len(at):,} values; the limit is {limits.FAMILY:,}")
+        members = tuple(replace(self, chosen={listed[0]: value})._single() for value in at)
+        if members[0].has_places:
+            raise InputError(table.key(listed[0]), f"must be one number, since {self.table.name} already fills `at`")
+        return Family(members, tuple(at))
 
-    def number(self, name: str, default: Any = REQUIRED) -> float:
-        return self.table.get(name, values.number, default=default)
+    def _single(self) -> Kind:
+        kind = JOB_KINDS[self.table.kind("kind", JOB_KINDS)]
+        self.table.allow("kind", *kind.keys)
+        return kind.read(self)
 
-    def pin(self, table: Table) -> o.Pin:
-        process = self.system.process
-        return o.Pin(read_site(table, process.lattice), read_state(table, "state", process.model.states))
+    @property
+    def process(self) -> Process:
+        return self.system.process
 
-    def condition(self) -> o.Pin:
-        table = self.table.table("given")
-        table.allow("site", "state")
-        return self.pin(table)
+    @property
+    def last_time(self) -> float:
+        return (self.system.clock.record or (0.0,))[-1]
 
-    def given(self) -> o.Pin | None:
+    def __contains__(self, name: str) -> bool:
+        return name in self.table
+
+    def refuse(self, cause: str, name: str | None = None) -> InputError:
+        return InputError(self.table.name if name is None else self.table.key(name), cause)
+
+    def number(self, name: str, default: Any = REQUIRED, least: float = -math.inf, most: float = math.inf) -> float:
+        if name in self.chosen:
+            return values.number(self.table.key(name), self.chosen[name], least, most)
+        return self.table.get(name, values.number, least, most, default=default)
+
+    def integer(self, name: str, default: Any = REQUIRED, least: int = 0, most: int = limits.LARGEST_INTEGER) -> int:
+        return self.table.get(name, values.integer, least, most, default=default)
+
+    def series(self, name: str) -> list[float] | None:
+        if isinstance(self.table.take(name, "auto"), str):
+            self.table.get(name, values.choice, ["auto"], default="auto")
+            return None
+        return read_series(self.table, name)
+
+    def time(self, name: str) -> float:
+        if (time := self.number(name, least=0)) > self.last_time:
+            raise self.refuse(f"{time:g} is after the last record time, {self.last_time:g}", name)
+        return time
+
+    def site(self) -> int:
+        return read_site(self.table, self.process.lattice)
+
+    def state(self) -> int:
+        return read_state(self.table, "state", self.process.model.states)
+
+    def condition(self) -> Pin:
+        return self._pin(self.table.table("given"))
+
+    def given(self) -> Pin | None:
         return self.condition() if "given" in self.table else None
 
-    def needs_energy(self) -> None:
-        if not self.system.process.model.energy:
-            raise InputError(self.table.name, f"{self.table.filled['kind']} needs a model with an energy")
+    def until(self) -> Event:
+        table = self.table.table("until")
+        table.allow("site", "state", "all", *_THRESHOLDS)
+        name = table.one_of("site", "all", *_THRESHOLDS) if "state" not in table or len(table.given) > 1 else "site"
+        if name == "site":
+            return self._pin(table)
+        table.allow(name)
+        if name == "all":
+            return AllIn(read_state(table, name, self.process.model.states))
+        return Threshold(table.get(name, values.number), name == _THRESHOLDS[0])
 
-    def work(self) -> o.Work:
-        self.needs_energy()
-        return o.Work()
+    def _pin(self, table: Table) -> Pin:
+        table.allow("site", "state")
+        return Pin(read_site(table, self.process.lattice), read_state(table, "state", self.process.model.states))
 
-    def count(self, default: Any = REQUIRED) -> o.Count:
-        known = (ACTIVITY, *self.system.process.model.counts)
-        if (name := self.table.take("count", default)) in known:
-            return o.Count(name)
-        return o.Count(self.table.get("count", values.choice, known))
+    def work(self) -> Work:
+        if not self.process.model.energy:
+            raise self.refuse(f"{self.table.filled['kind']} needs a model with an energy")
+        return Work()
 
-    def integral(self) -> o.Integral:
-        lattice, model = self.system.process.lattice, self.system.process.model
+    def count(self, default: Any = REQUIRED) -> Count:
+        model = self.process.model
+        known = tuple(dict.fromkeys((ACTIVITY, *model.counts, HEAT, ENTROPY)))
+        if (name := self.table.take("count", default)) not in known:
+            name = self.table.get("count", values.choice, known)
+        count = Count(name, self._sites() if "sites" in self.table else None)
+        if name == HEAT and name not in model.counts and not model.energy:
+            raise self.refuse("the heat needs a model with an energy", "count")
+        if name == ENTROPY and name not in model.counts:
+            self._check_reversible(count)
+        return count
+
+    def _sites(self) -> tuple[int, ...]:
+        key, given, lattice = self.table.key("sites"), self.table.take("sites"), self.process.lattice
+        if lattice.infinite:
+            raise InputError(key, "needs a finite lattice")
+        if isinstance(given, dict):
+            given = [values.Generated(site) for site in read_series(self.table, "sites")]
+        if not values.listed(key, given):
+            raise InputError(key, "must name at least one site")
+        return tuple(sorted({site_number(key, site, lattice) for site in given}))
+
+    def _check_reversible(self, count: Count) -> None:
+        lattice, model = self.process.lattice, self.process.model
+        if model.thermal is not None and model.energy and model.freezes:
+            raise self.refuse("at zero temperature the thermal dynamics has no way back, and so no entropy", "count")
+        if model.uniform and lattice.kind != "graph" and (lattice.infinite or lattice.size > limits.LISTED_PLACES):
+            shape = tuple(min(side, _SHORT_CHAIN) for side in lattice.shape) or (_SHORT_CHAIN,)
+            lattice, count = Lattice(lattice.kind, shape, lattice.periodic), Count(count.name)
+        if model.jumps and (rule := one_way_rule(lattice, model, count)):
+            raise self.refuse(f"{rule} has no way back, so its entropy would be infinite", "count")
+
+    def integral(self) -> Integral:
+        lattice, model = self.process.lattice, self.process.model
         if isinstance(self.table.take("integral"), str):
             self.table.get("integral", values.choice, ["magnetization"])
-            return o.Integral(Places(1), np.array(model.values))
+            return Integral(Places(1), np.array(model.values))
         table = self.table.table("integral")
         table.allow("pattern", "table", "at")
         if table.one_of("pattern", "table") == "table":
             integrand = state_table(table.key("table"), table.take("table"), model.d, limits.RULE_WIDTH)
-            return o.Integral(read_places(table, integrand.ndim, lattice), integrand)
+            return Integral(read_places(table, integrand.ndim, lattice), integrand)
         pattern = read_pattern(table, "pattern", model.states)
         places = read_places(table, len(pattern), lattice)
         integrand = np.zeros((model.d,) * places.width)
         integrand[tuple(slice(None) if state is None else state for state in pattern)] = 1
-        return o.Integral(places, integrand)
+        return Integral(places, integrand)
 
-    def of(self) -> Any:
-        key, name = self.table.key("of"), self.table.get("of", values.name)
+    def count_or_integral(self) -> Count | Integral:
+        if self.table.one_of("count", "integral") == "count":
+            return self.count()
+        if "sites" in self.table:
+            raise self.refuse("is for a count; an integral takes `at` beside its pattern or table", "sites")
+        return self.integral()
+
+    def sibling(self, kinds: Iterable[str] | None = None) -> Kind:
+        name = self.table.get("of", values.name)
         if name not in self.siblings:
-            raise InputError(
-                key, f"no observable is named {values.shown(name)}; {values.suggestion(name, self.siblings)}"
-            )
-        other = self.siblings[name]
-        if (kind := other.kind("kind", _KINDS)) not in _SQUARABLE:
-            raise InputError(key, f"{values.shown(name)} is a {kind}; expected one of {', '.join(_SQUARABLE)}")
-        return _Entry(other, self.system, self.siblings).build()
+            cause = f"no observable is named {values.shown(name)}; {values.suggestion(name, self.siblings)}"
+            raise self.refuse(cause, "of")
+        kind = self.siblings[name].kind("kind", JOB_KINDS)
+        if kinds is not None and kind not in kinds:
+            raise self.refuse(f"{values.shown(name)} is a {kind}; expected one of {', '.join(kinds)}", "of")
+        if name in self.within:
+            raise self.refuse("leads back to itself", "of")
+        return replace(self, table=self.siblings[name], within=(*self.within, name))._single()
+
+    def drive(self, name: str) -> tuple[Knots, list[float], list[float]]:
+        setting, drives = self.table.get(name, values.name), self.system.drives
+        if setting not in drives:
+            known = values.suggestion(setting, drives) if drives else "this job has none"
+            raise self.refuse(f"{values.shown(setting)} is not a table or a free drive; {known}", name)
+        drive = drives[setting]
+        if len(drive.values) > limits.KNOTS:
+            raise self.refuse(f"{setting} has {len(drive.values):,} values; the limit is {limits.KNOTS}", name)
+        twins = [parameter.curve for parameter in self.process.model.parameters if parameter.curve == drive.curve]
+        if name == "by" and (not twins or any(curve is not drive.curve for curve in twins)):
+            cause = "another parameter follows the same values; change one's values and scale" if twins else "no effect"
+            raise self.refuse(f"{setting} cannot be varied alone: {cause}", name)
+        directions = map(drive.direction, range(len(drive.values)))
+        if not isinstance(self.process.start, Gibbs):
+            directions = (replace(direction, initial=0.0) for direction in directions)  # type: ignore[assignment]
+        return Knots(drive.curve, tuple(directions)), drive.times, drive.values
 
 
-def _profile(entry: _Entry) -> o.Observable:
-    state = read_state(entry.table, "state", entry.system.process.model.states) if "state" in entry.table else None
-    return o.Profile(state, entry.given())
-
-
-def _correlation(entry: _Entry) -> o.Observable:
-    return o.Correlation(read_site(entry.table, entry.system.process.lattice) if "site" in entry.table else None)
-
-
-def _exp_work(entry: _Entry) -> o.Observable:
-    return o.Exponential(entry.work(), entry.number("k", 1) * entry.system.process.model.fixed_beta, entry.given())
-
-
-def _thermodynamic(kind: type[o.Observable], entry: _Entry) -> o.Observable:
-    entry.needs_energy()
-    if kind is not o.PartitionFunction and entry.system.process.model.fixed_beta == 0:
-        raise InputError(entry.table.name, "a free energy needs model.beta > 0")
-    return kind()
-
-
-def _reversible_ratio(entry: _Entry) -> o.Observable:
-    entry.needs_energy()
-    if not entry.system.process.starts_in_equilibrium:
-        raise InputError(entry.table.name, "reversible_ratio needs a gibbs start at the model's own beta")
-    return o.ReversibleRatio(entry.condition())
-
-
-def _work_distribution(part: Any, entry: _Entry) -> o.Observable:
-    entry.needs_energy()
-    table = entry.table
-    width = (
-        table.get("width", values.positive) if part == "density" else table.get("width", values.number, 0, default=0)
-    )
-    if isinstance(table.take("at", "auto"), str):
-        table.get("at", values.choice, ["auto"], default="auto")
-        points = table.get("points", values.integer, 2, limits.SERIES, default=o.WorkDistribution.points)
-        decades = table.get("decades", values.positive, default=o.WorkDistribution.decades)
-        return o.WorkDistribution(part, width, None, points, decades)
-    for name in ("points", "decades"):
-        if name in table:
-            raise InputError(table.key(name), 'is only for at = "auto"')
-    return o.WorkDistribution(part, width, tuple(sorted(set(read_series(table, "at")))))
-
-
-def _long_time(part: Any, entry: _Entry) -> o.Observable:
-    table = entry.table
-    implied = part == "profile" and not table.given.keys() & {"count", "integral", "s"}
-    quantity = entry.count(ACTIVITY) if implied or table.one_of("count", "integral") == "count" else entry.integral()
-    return o.LongTime(part, quantity, entry.number("s", 0 if part in ("rate", "profile") else REQUIRED))
-
-
-_KINDS: dict[str, tuple[str, Callable[[_Entry], o.Observable]]] = {
-    "magnetization": ("given", lambda e: o.Magnetization(e.given())),
-    "probability": ("site state given", lambda e: o.Probability(e.pin(e.table), e.given())),
-    "profile": ("state given", _profile),
-    "correlation": ("site", _correlation),
-    "exp_magnetization": ("a given", lambda e: o.ExpMagnetization(e.number("a", 1), e.given())),
-    "exp_work": ("k given", _exp_work),
-    "work_mean": ("given", lambda e: o.Mean(e.work(), e.given())),
-    "work_variance": ("given", lambda e: o.Variance(e.work(), e.given())),
-    "exp_count": ("count s given", lambda e: o.Exponential(e.count(), e.number("s"), e.given())),
-    "count_mean": ("count given", lambda e: o.Mean(e.count(), e.given())),
-    "count_variance": ("count given", lambda e: o.Variance(e.count(), e.given())),
-    "exp_integral": ("integral s given", lambda e: o.Exponential(e.integral(), e.number("s"), e.given())),
-    "integral_mean": ("integral given", lambda e: o.Mean(e.integral(), e.given())),
-    "integral_variance": ("integral given", lambda e: o.Variance(e.integral(), e.given())),
-    "relative_variance": ("of", lambda e: o.RelativeVariance(e.of())),
-    "compression_error": ("of chi", lambda e: o.CompressionError(e.of(), e.table.get("chi", values.integer, 1))),
-    "partition_function": ("", partial(_thermodynamic, o.PartitionFunction)),
-    "free_energy_change": ("", partial(_thermodynamic, o.FreeEnergyChange)),
-    "dissipated_work": ("", partial(_thermodynamic, o.DissipatedWork)),
-    "reversible_ratio": ("given", _reversible_ratio),
-    "work_density": ("at width points decades", partial(_work_distribution, "density")),
-    "work_below": ("at width points decades", partial(_work_distribution, "below")),
-    "work_above": ("at width points decades", partial(_work_distribution, "above")),
-    "scgf": ("count integral s", partial(_long_time, "scgf")),
-    "stationary_rate": ("count integral s", partial(_long_time, "rate")),
-    "rate_function": ("count integral s", partial(_long_time, "rate_function")),
-    "stationary_profile": ("count integral s", partial(_long_time, "profile")),
-}
-
-
-def read_observables(table: Table, system: System) -> dict[str, o.Observable]:
+def read_observables(table: Table, system: System) -> dict[str, Observable]:
     entries = table.named_tables()
     if not entries:
         raise InputError(table.name, 'is empty; name at least one, as in M = { kind = "magnetization" }')
     observables = {name: _Entry(entry, system, entries).build() for name, entry in entries.items()}
     for name, observable in observables.items():
-        if isinstance(observable, o.LongTime):
+        observable = observable.members[0] if isinstance(observable, Family) else observable
+        if observable.timeless and not isinstance(observable, kinds.PassageTime):
             continue
         if not system.has_start:
-            remedy = 'give kind = "product" with a density, or kind = "fixed" with a configuration'
-            raise InputError("initial", f"{table.key(name)} needs a start, and the model has no equilibrium; {remedy}")
-        if system.clock.record is None and isinstance(getattr(observable, "quantity", None), o.Count | o.Integral):
+            remedy = 'give kind = "product" with a density, kind = "fixed" with a configuration, or kind = "stationary"'
+            raise InputError("initial", f"{table.key(name)} needs a start, and {system.no_start}; {remedy}")
+        if system.clock.record is None and isinstance(getattr(observable, "quantity", None), Count | Integral):
             system.clock.duration(table.key(name))
-    return observables
+    return dict(observables)

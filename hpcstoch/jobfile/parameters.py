@@ -1,7 +1,8 @@
 """A model's parameters: a value for each place, and how it is driven."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,16 @@ from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice, Places
 
+Columns = Callable[[str, str, str | int | None], list[float]]  # (key, file, column): the numbers there
 SITES, EDGES = Places(1), Places(2)
+_ANY = (-math.inf, math.inf)
 _DRIVES = {
     "tanh": ("from", "to"),
     "linear": ("from", "to"),
     "jump": ("from", "to", "at"),
     "table": ("times", "values", "repeat", "offset", "scale"),
     "sine": ("mean", "amplitude", "period", "phase"),
+    "free": ("from", "to", "knots", "low", "high", "guess"),
 }
 
 
@@ -37,6 +41,20 @@ def listable(key: str, places: Places, lattice: Lattice) -> int:
     return count
 
 
+def listed_in_file(table: Table, name: str, columns: Columns, default: Any = REQUIRED) -> Any:
+    """The key's value, with { file, column } replaced by the list of numbers there."""
+    given = table.take(name, default)
+    if not isinstance(given, dict) or not given.keys() & {"file", "column"}:
+        return given
+    inner = table.table(name)
+    inner.allow("file", "column")
+    if not isinstance(file := inner.take("file"), str):
+        raise InputError(inner.key("file"), f"expected the name of a file, got {values.shown(file)}")
+    if (column := inner.given.get("column")) is not None:
+        column = inner.get("column", values.name) if isinstance(column, str) else inner.get("column", values.integer, 1)
+    return columns(inner.name, file, column)
+
+
 @dataclass
 class Parameters:
     """Reads the parameters of one model."""
@@ -45,11 +63,17 @@ class Parameters:
     clock: Clock
     disorder_seed: int
     weights: np.ndarray | None
+    columns: Columns
     used_weights: bool = False
+    drives: dict[str, curves.TableDrive] = field(default_factory=dict)  # by their settings' names
 
-    def read(self, table: Table, name: str, places: Places, default: Any = REQUIRED) -> Parameter:
+    def read(
+        self, table: Table, name: str, places: Places, default: Any = REQUIRED, within: tuple[float, float] = _ANY
+    ) -> Parameter:
         setting, given = table.key(name), table.take(name, default)
-        if not isinstance(given, dict) or ("ramp" not in given and given.keys() & {"random", "std", "low"}):
+        if not isinstance(given, dict) or (
+            "ramp" not in given and given.keys() & {"random", "std", "low", "file", "column"}
+        ):
             return Parameter.constant(self._values(table, name, places, setting, default))
         drive = table.table(name)
         kind = drive.kind("ramp", _DRIVES)
@@ -58,18 +82,22 @@ class Parameters:
         def each(name: str, default: Any = REQUIRED) -> np.ndarray:
             return self._values(drive, name, places, setting, default)
 
+        if kind == "free":
+            self.drives[setting] = curves.read_free(drive, setting, self.clock, *within)
+            return Parameter.driven(0.0, 1.0, self.drives[setting].curve)
+        if kind == "table":
+            self.drives[setting] = curves.read_table(drive, self.clock)
+            return Parameter.driven(each("offset", 0), each("scale", 1), self.drives[setting].curve)
         curve = self.clock.directed(curves.read_curve(drive, kind, self.clock))
         if kind == "sine":
             return Parameter.driven(each("mean", 0), each("amplitude"), curve)
-        if kind == "table":
-            return Parameter.driven(each("offset", 0), each("scale", 1), curve)
         return Parameter.ramp(each("from"), each("to"), curve)
 
     def rate(
         self, table: Table, name: str, places: Places, default: Any = REQUIRED, most: float = math.inf
     ) -> Parameter:
         """A parameter that stays between 0 and `most` at all places and times."""
-        parameter = self.read(table, name, places, default)
+        parameter = self.read(table, name, places, default, (0.0, most))
         low, high = parameter.bounds()
         rounding = 0 if parameter.curve is None else 1e-14 * np.abs([low, high]).max()
         if low.min() < -rounding:
@@ -79,8 +107,8 @@ class Parameters:
         return parameter
 
     def _values(self, table: Table, name: str, places: Places, setting: str, default: Any) -> np.ndarray:
-        """A number, a list, random values or the weights of a graph's edges; shape (1,) or (places,)."""
-        key, given = table.key(name), table.take(name, default)
+        """A number, a list, a file's column, random values or a graph's weights; shape (1,) or (places,)."""
+        key, given = table.key(name), listed_in_file(table, name, self.columns, default)
         if isinstance(given, dict):
             return read_random(table.table(name), self.disorder_seed, setting, listable(key, places, self.lattice))
         if isinstance(given, list):

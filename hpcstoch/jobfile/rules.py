@@ -4,21 +4,37 @@ from typing import Any
 
 from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.lattice import read_places
-from hpcstoch.jobfile.parameters import Parameters
+from hpcstoch.jobfile.parameters import SITES, Parameters
 from hpcstoch.jobfile.states import ANY, Labels, read_pattern, state_table
 from hpcstoch.jobfile.table import Table
 from hpcstoch.models.rules import matching_jumps, possible
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import ACTIVITY, EnergyTerm, Jump, Model, Thermal
+from hpcstoch.problem.model import ACTIVITY, Bath, EnergyTerm, Jump, Model, Thermal
 
 COMMON = ("kind", "disorder_seed")  # keys of every model
-THERMAL = ("beta", "rate", "dynamics")
+THERMAL = ("beta", "temperature", "rate", "dynamics")
 
 
 def read_thermal(table: Table) -> Thermal:
     dynamics: Any = table.get("dynamics", values.choice, ("glauber", "metropolis"), default="glauber")
     return Thermal(table.get("rate", values.number, 0, default=1), dynamics)
+
+
+def read_beta(table: Table, parameters: Parameters) -> float | Bath:
+    """A number wherever β is one, so that both ways of writing it give the same model."""
+    is_temperature = "temperature" in table and table.one_of("beta", "temperature") == "temperature"
+    name = "temperature" if is_temperature else "beta"
+    if not isinstance(table.take(name, 1), list | dict):
+        table.get(name, values.number, 0, default=1)
+    bath = Bath(parameters.rate(table, name, SITES, 1), is_temperature)
+    if (
+        bath.parameter.curve is not None
+        or not bath.parameter.uniform
+        or (is_temperature and not bath.parameter.base[0])
+    ):
+        return bath
+    return float(bath.betas(bath.parameter.base)[0])
 
 
 def read_rules(table: Table, parameters: Parameters) -> Model:
@@ -42,7 +58,7 @@ def read_rules(table: Table, parameters: Parameters) -> Model:
         jumps=possible(jumps, parameters.lattice),
         thermal=read_thermal(table) if "dynamics" in table else None,
         energy=energy,
-        beta=table.get("beta", values.number, 0, default=1),
+        beta=read_beta(table, parameters),
         counts=tuple(sorted({count for jump in jumps for count, _ in jump.counts})),
     )
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpcstoch.jobfile import dotted, values
+from hpcstoch.jobfile.columns import StoredColumns
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.sweep import read_sweep
 from hpcstoch.jobfile.system import System, read_system
@@ -19,6 +20,11 @@ def conflict(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     Two spellings of the same system, such as a default and its value, do not differ. Nor does a setting that either
     job sweeps, since no point of that job uses the value outside the sweep.
     """
+    for file, columns in old.get("value_files", {}).items():
+        if any(
+            new.get("value_files", {}).get(file, {}).get(name, numbers) != numbers for name, numbers in columns.items()
+        ):
+            return f"the values in {file}"
     given = [{name: settings[name] for name in _OWNED if name in settings} for settings in (old, new)]
     if given[0] == given[1]:
         return None
@@ -31,7 +37,7 @@ def conflict(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     try:
         for route, value in swept:
             given = [dotted.replaced(job, route, value) for job in given]
-        (first, first_filled), (second, second_filled) = map(_understood, given)
+        (first, first_filled), (second, second_filled) = map(_understood, given, (old, new))
     except InputError:  # the one job's swept values need not suit the other
         return _difference("", *unswept)
     return None if first == second else _difference("", first_filled, second_filled)
@@ -47,10 +53,10 @@ def _blanked(settings: Settings, route: dotted.Route) -> Settings:
     return settings if dotted.find(settings, route) is None else dotted.replaced(settings, route, {})
 
 
-def _understood(given: Settings) -> tuple[tuple[int, System], Settings]:
+def _understood(given: Settings, whole: Mapping[str, Any]) -> tuple[tuple[int, System], Settings]:
     job = Table("", given)
     seed = job.get("seed", values.integer, default=0)
-    return (seed, read_system(job, *read_lattice(job.table("lattice"), _no_file))), job.filled
+    return (seed, read_system(job, *read_lattice(job.table("lattice"), _no_file), StoredColumns(whole))), job.filled
 
 
 def _no_file(name: str) -> list[Any]:

@@ -6,7 +6,8 @@ from itertools import product
 
 from hpcstoch.jobfile import limits
 from hpcstoch.jobfile.sweep import Sweep
-from hpcstoch.measure.kinds import Correlation, LongTime, Observable, Profile
+from hpcstoch.measure.kinds import Correlation, Observable, Profile
+from hpcstoch.measure.observable import kind_of
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 
@@ -16,7 +17,7 @@ Indices = dict[str, int]  # into each swept list
 def row_count(problem: Problem) -> int:
     """The rows of one sweep point; an upper bound where the solver picks the values of `at`."""
     return sum(
-        _rows_at_one_time(observable, problem) * (1 if isinstance(observable, LongTime) else len(problem.times))
+        _rows_at_one_time(observable, problem) * (1 if kind_of(observable).timeless else len(problem.times))
         for observable in problem.observables.values()
     )
 

@@ -5,37 +5,64 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.jobfile import values
-from hpcstoch.jobfile.parameters import SITES, listable
+from hpcstoch.jobfile.parameters import SITES, Parameters, listable, listed_in_file
 from hpcstoch.jobfile.states import state_index
 from hpcstoch.jobfile.table import Table
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.model import Model
-from hpcstoch.problem.process import Gibbs, Product
+from hpcstoch.problem.model import COLDEST, Model
+from hpcstoch.problem.process import Gibbs, Product, Start, Stationary
 
-_KEYS = {"gibbs": ("beta",), "product": ("density", "probabilities"), "fixed": ("configuration", "repeat")}
+_KEYS = {
+    "gibbs": ("beta", "temperature"),
+    "product": ("density", "probabilities"),
+    "fixed": ("configuration", "repeat"),
+}
 
 
-def read_start(
-    table: Table, lattice: Lattice, model: Model, equilibrium: Gibbs | Product | None
-) -> Gibbs | Product | None:
-    """None if the job asks for an equilibrium that the model does not have."""
+def read_start(table: Table, parameters: Parameters, model: Model, equilibrium: Gibbs | Product | None) -> Start | str:
+    """The start, or why there is none if the job asks for an equilibrium that the model does not have."""
     if "kind" not in table:
         table.allow("kind", *(key for keys in _KEYS.values() for key in keys))
     implied = next((kind for kind, keys in _KEYS.items() if any(key in table for key in keys)), "gibbs")
-    kind = table.get("kind", values.choice, _KEYS, default=implied)
+    kind = table.get("kind", values.choice, [*_KEYS, "stationary"], default=implied)
+    if kind == "stationary":
+        table.allow("kind", *_KEYS["product"], *_KEYS["fixed"])
+        if implied != "gibbs":
+            return Stationary(_read_product(table, implied, parameters, model))
+        if model.thermal and model.thermal.rate and not model.jumps and not _without_gibbs(model):
+            return Gibbs()  # which the thermal moves alone lead to
+        return Stationary(Product(np.full((1, model.d), 1 / model.d)))
     table.allow("kind", *_KEYS[kind])
-    if kind == "gibbs":
-        if "beta" not in table:
-            return equilibrium
-        if not model.energy:
-            raise InputError(table.key("beta"), 'the model has no energy; start from kind = "product" instead')
-        beta = table.get("beta", values.number, 0)
-        return Gibbs(None if beta == model.beta else beta)
+    if kind != "gibbs":
+        return _read_product(table, kind, parameters, model)
+    if len(table.given.keys() & _KEYS["gibbs"]) == 0:
+        return (
+            (isinstance(equilibrium, Gibbs) and _without_gibbs(model)) or equilibrium or "the model has no equilibrium"
+        )
+    name = table.one_of(*_KEYS["gibbs"])
+    if not model.energy:
+        raise InputError(table.key(name), 'the model has no energy; start from kind = "product" instead')
+    beta = table.get(name, values.number, 0) if name == "beta" else 1 / table.get(name, values.positive)
+    return Gibbs(None if (model.betas(0.0, before=True) == beta).all() else beta)
+
+
+def _without_gibbs(model: Model) -> str:
+    """Why the temperatures just before t = 0 define no Gibbs distribution; empty if they do."""
+    betas = model.betas(0.0, before=True)
+    if np.ptp(betas) > 0:
+        return "a Gibbs start at mixed temperatures needs initial.beta"
+    return "a Gibbs start at zero temperature needs initial.beta" if betas[0] > COLDEST / 2 else ""
+
+
+def _read_product(table: Table, kind: str, parameters: Parameters, model: Model) -> Product:
+    lattice = parameters.lattice
+    table.allow("kind", *_KEYS[kind])
     if kind == "fixed":
-        rows = np.eye(model.d)[_read_configuration(table, lattice, model)]
+        given = listed_in_file(table, "configuration", parameters.columns)
+        rows = np.eye(model.d)[_read_configuration(table, given, lattice, model)]
     elif table.one_of(*_KEYS["product"]) == "density":
-        rows = _read_density(table, lattice, model)
+        rows = _read_density(table, listed_in_file(table, "density", parameters.columns), lattice, model)
     else:
         rows = _read_probabilities(table, lattice, model.d)
     return Product(rows[:1].copy() if (rows == rows[0]).all() else rows)
@@ -45,8 +72,8 @@ def _each_site(key: str, given: list[Any], lattice: Lattice) -> list[Any]:
     return values.listed(key, given, listable(key, SITES, lattice), "site")
 
 
-def _read_density(table: Table, lattice: Lattice, model: Model) -> np.ndarray:
-    key, given = table.key("density"), table.take("density")
+def _read_density(table: Table, given: Any, lattice: Lattice, model: Model) -> np.ndarray:
+    key = table.key("density")
     if model.d != 2:
         raise InputError(key, f"is for two states, but the model has {model.d}; give probabilities instead")
     if isinstance(given, list):
@@ -68,8 +95,8 @@ def _read_probabilities(table: Table, lattice: Lattice, d: int) -> np.ndarray:
     return rows / totals
 
 
-def _read_configuration(table: Table, lattice: Lattice, model: Model) -> np.ndarray:
-    key, given = table.key("configuration"), table.take("configuration")
+def _read_configuration(table: Table, given: Any, lattice: Lattice, model: Model) -> np.ndarray:
+    key = table.key("configuration")
     repeat = table.get("repeat", values.flag, default=False)
     if not isinstance(given, list):
         return np.array([state_index(key, given, model.states)])

@@ -12,7 +12,7 @@ from hpcstoch.jobfile.source import parse_value, plain
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.problem.errors import InputError
 
-SWEEPABLE = ("seed", "lattice", "model", "initial", "time", "observables", "solver")
+SWEEPABLE = ("seed", "lattice", "model", "initial", "time", "observables", "optimize", "solver")
 Overrides = Sequence[str] | Mapping[str, Any]
 
 

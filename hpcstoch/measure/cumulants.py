@@ -7,10 +7,11 @@ import numpy as np
 
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Backend, Estimate, Formula, Reading, Source, Value
+from hpcstoch.measure.ranges import site_scale
 from hpcstoch.measure.readouts import pins_of, tilt_of
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Count, Integral, Pin, Quantity
+from hpcstoch.problem.quantities import Pin, Quantity
 
 # Central differences on s = −4h, …, 4h, of eighth order and of sixth, for −d/ds and d²/ds².
 _STENCILS = {
@@ -40,7 +41,7 @@ def cumulant(
     backend: Backend, process: Process, times: tuple[float, ...], quantity: Quantity, given: Pin | None, order: int
 ) -> Rounds[tuple[Formula, Estimate]]:
     """The estimate at the widest spacing h, a power of two, whose own error does not matter."""
-    h = 2.0 ** round(np.log2(0.03 / _site_scale(process, quantity, times[-1])))
+    h = 2.0 ** round(np.log2(0.03 / (site_scale(process, quantity, times[-1]) or 1.0)))
     value = yield from backend.rough(Cumulant(quantity, given, order, h), times)
     h /= 2 ** min(_halvings(value, order, backend.accuracy / 8), 3)  # truncation can pass for the stencil's error
     for _ in range(_MOST_TRIES):
@@ -63,14 +64,3 @@ def _halvings(value: Value, order: int, allowed: float) -> int:
 
 def _largest(errors: np.ndarray | float) -> float:
     return float(np.nan_to_num(errors, nan=0.0, posinf=0.0).max())
-
-
-def _site_scale(process: Process, quantity: Quantity, time: float) -> float:
-    """Roughly how much one site can change the quantity by."""
-    if isinstance(quantity, Count):
-        scale = max([abs(jump.increment(quantity.name)) for jump in process.model.jumps], default=1.0)
-    elif isinstance(quantity, Integral):
-        scale = np.abs(quantity.table).max() * time
-    else:
-        scale = process.work_range(time)
-    return scale or 1.0

@@ -1,30 +1,34 @@
-"""The equilibrium terms of observables, from exact Gibbs sums."""
+"""Partition functions at the record times, from exact Gibbs sums."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcstoch.equilibrium.transfer import GibbsSums
-from hpcstoch.measure import kinds
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.quantities import Pin
 
 _NEARLY_INFINITE = 2**50  # on a ring this long, ln Z per site is within ln d/2⁵⁰ of its limit
 
 
-def equilibrium_term(problem: Problem, observable: kinds.Observable) -> Rounds[tuple[np.ndarray, float]]:
-    """ln Z, ΔF, the −ΔF of the dissipated work, or the ln P_eq of a reversible ratio, at each time; and its error."""
+class LogPartitionFunctions(NamedTuple):
+    """On the infinite chain, ln Z is per site."""
+
+    start: float  # just before t = 0
+    now: np.ndarray  # (times,)
+    log_probability: np.ndarray  # (times,): of the pin in equilibrium, if one was given
+    error: float
+
+
+def log_partition_functions(problem: Problem, pin: Pin | None = None) -> Rounds[LogPartitionFunctions]:
     process, sites = problem.process, 1
     if process.lattice.infinite:
         sites = _NEARLY_INFINITE
         process = replace(process, lattice=Lattice("chain", (sites,), periodic=True))
-    pins = (observable.given,) if isinstance(observable, kinds.ReversibleRatio) else ()
-    (sums,) = yield [GibbsSums(process, problem.times, pins)]
+    (sums,) = yield [GibbsSums(process, problem.times, () if pin is None else (pin,))]
     error = float(sums["log_z_error"]) / sites + 1e-14 * (sites > 1)
-    if pins:
-        return sums["log_probability"][:, 0], 2 * error
-    if isinstance(observable, kinds.PartitionFunction):
-        return sums["log_z"] / sites, error
-    change = (sums["log_z0"] - sums["log_z"]) / (sites * process.model.fixed_beta)
-    return (change if isinstance(observable, kinds.FreeEnergyChange) else -change), 2 * error / process.model.fixed_beta
+    pinned = sums["log_probability"].sum(axis=1)
+    return LogPartitionFunctions(float(sums["log_z0"]) / sites, sums["log_z"] / sites, pinned, error)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcstoch.accuracy.flags import exceeds
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
@@ -162,8 +163,6 @@ def limits(
         slope = formula.result(value.raw)[1]
         causes = np.where(2 * value.rounding >= error, "rounding", otherwise)
         causes = np.where(2 * value.method >= error, formula.method_limit, causes)
-        text = np.where(
-            error * slope <= tolerance, "", np.char.add(f"the error exceeds {tolerance:g}; limited by ", causes)
-        )
+        text = np.where(error * slope <= tolerance, "", np.char.add(exceeds(tolerance), causes))
     failed = np.where(value.rounding + value.method < 0.5, "", ", lost in its error")
     return np.where(np.isnan(value.raw), np.char.add("a negative or non-finite sum", failed), text).astype(object)

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from enum import Enum
 
 from hpcstoch.generator.moves import fixed_increments
-from hpcstoch.problem.errors import InputError
+from hpcstoch.measure.formula import Source
 from hpcstoch.problem.model import Bath
-from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process, Stationary
 from hpcstoch.problem.quantities import Count, Quantity
 
@@ -17,6 +16,7 @@ class Need(Enum):
     SUMS = "means at a finite time"  # real tilts, and probes with pins, moments of M and marginals
     CUMULANTS = "cumulants of what adds up along a path"  # Tilt.order
     DISTRIBUTIONS = "distributions"  # a complex s or a, or a histogram
+    SHARP_TAILS = "the tail of real values without a positive width, which blurs their atoms"
     ENERGY = "the mean energy"  # Probe.energy
     TWO_TIMES = "correlations between two times"  # Tilt.earlier
     SURVIVAL = "the probability that an event has not happened"  # Tilt.until
@@ -38,14 +38,21 @@ def quantity_needs(process: Process, quantity: Quantity | None) -> set[Need]:
     return {Need.GENERAL_COUNTS} if general else set()
 
 
-def refuse_unmet(problem: Problem, method: str, gives: frozenset[Need]) -> None:
-    for key, need in _needs(problem):
-        if need not in gives:
-            raise InputError(key, f"{method} cannot give {need.value}")
+def source_needs(process: Process, source: Source) -> set[Need]:
+    tilt, probe = source.tilt, source.probe
+    asked = {
+        Need.SUMS: True,
+        Need.CUMULANTS: tilt.order > 0,
+        Need.ENERGY: probe.energy,
+        Need.TWO_TIMES: tilt.earlier is not None,
+        Need.SURVIVAL: tilt.until is not None,
+        Need.GRADIENTS: bool(tilt.knots),
+    }
+    return {need for need, wanted in asked.items() if wanted} | quantity_needs(process, tilt.quantity)
 
 
-def _needs(problem: Problem) -> Iterator[tuple[str, Need]]:
-    process = problem.process
+def process_needs(process: Process) -> Iterator[tuple[str, Need]]:
+    """Each with the key to blame."""
     if isinstance(process.model.beta, Bath):
         yield process.model.beta.key, Need.BATHS
     if isinstance(process.start, Stationary):

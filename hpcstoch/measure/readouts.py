@@ -1,14 +1,14 @@
-"""The formulas of observables that come straight from a few sums."""
+"""Formulas that come straight from a few sums, and that several observables share."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from hpcstoch.measure import kinds
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
+from hpcstoch.measure.observable import kind_of
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Observable, Pin
+from hpcstoch.problem.quantities import Observable, Pin, Quantity
 
 _STRAY = 0.01  # a probability this far outside [0, 1] is a failure, which clipping would hide
 
@@ -17,7 +17,7 @@ def pins_of(*pins: Pin | None) -> tuple[Pin, ...]:
     return tuple(sorted({pin for pin in pins if pin is not None}, key=lambda pin: (pin.site, pin.state)))
 
 
-def tilt_of(quantity: kinds.Quantity, s: complex) -> Tilt:
+def tilt_of(quantity: Quantity, s: complex) -> Tilt:
     return Tilt(quantity, s if s.imag else s.real) if s else Tilt()
 
 
@@ -30,6 +30,13 @@ class LogSums(Formula):
         self.coefficients = np.array([coefficient for coefficient, _ in terms])
         self.sources = tuple(source for _, source in terms)
         self.conditional = conditional
+
+    @classmethod
+    def given(cls, terms: list[tuple[float, Source]], given: Pin | None, power: float) -> "LogSums":
+        """The sums times P(given)^power."""
+        if given is None:
+            return cls(terms)
+        return cls([*terms, (power, Source(Tilt(), Probe(pins=(given,))))], conditional=True)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         raw = sum(coefficient * r.log for coefficient, r in zip(self.coefficients, readings, strict=True))
@@ -72,8 +79,10 @@ class Chance(Formula):
 
 
 class MeanOfM(Formula):
-    def __init__(self, given: Pin | None) -> None:
-        self.sources = (Source(Tilt(), Probe(pins=pins_of(given), moments=True)),)
+    """⟨M⟩, or ⟨E⟩."""
+
+    def __init__(self, given: Pin | None, energy: bool = False) -> None:
+        self.sources = (Source(Tilt(), Probe(pins=pins_of(given), moments=True, energy=energy)),)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         (r,) = readings
@@ -144,43 +153,4 @@ class FromSite(Formula):
 
 def readout(process: Process, observable: Observable) -> Formula | None:
     """The observable's formula, or None if it has no fixed one."""
-    lattice, values = process.lattice, np.array(process.model.values)
-    match observable:
-        case kinds.Magnetization(given):
-            return MeanOfM(given)
-        case kinds.Probability(event, given):
-            return Chance(event, given)
-        case kinds.Profile(state, given):
-            return AlongSites(values if state is None else np.eye(len(values))[state], given, lattice.size)
-        case kinds.Correlation(site):
-            return AlongEdges(values, lattice.count(2)) if site is None else FromSite(values, site, lattice.size)
-        case kinds.ExpMagnetization() | kinds.Exponential():
-            return _given(LogSums, [(1, _source(observable))], observable.given, -1)
-        case kinds.RelativeVariance(kinds.ExpMagnetization() | kinds.Exponential() as of):
-            # On the infinite chain, ln v and ln(1 + v) have the same limit per site.
-            return _given(
-                LogSums if lattice.infinite else Excess, [(1, _source(of.squared())), (-2, _source(of))], of.given, 1
-            )
-        case kinds.RelativeVariance(kinds.Probability(event, given)):
-            return Excess(
-                [(-1, Chance(event, given).sources[0]), (1, Chance(event, given).sources[1])], conditional=True
-            )
-        case kinds.RelativeVariance(kinds.Magnetization(given)):
-            return SpreadOfM(given)
-        case kinds.ReversibleRatio(given):
-            return _given(LogSums, [], given, -1)
-    return None
-
-
-def _source(observable: kinds.ExpMagnetization | kinds.Exponential) -> Source:
-    pins = pins_of(observable.given)
-    if isinstance(observable, kinds.ExpMagnetization):
-        return Source(Tilt(), Probe(observable.a, pins))
-    return Source(tilt_of(observable.quantity, observable.s), Probe(pins=pins))
-
-
-def _given(kind: type[LogSums], terms: list[tuple[float, Source]], given: Pin | None, power: float) -> LogSums:
-    """The sums times P(given)^power."""
-    if given is None:
-        return kind(terms)
-    return kind([*terms, (power, Source(Tilt(), Probe(pins=(given,))))], conditional=True)
+    return kind_of(observable).formula(process)

@@ -5,13 +5,13 @@ from typing import Literal
 import numpy as np
 
 from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.model import EnergyTerm, Model, Thermal
+from hpcstoch.problem.model import Bath, EnergyTerm, Model, Thermal
 
 
 def ising(
     coupling: Parameter,
     bias: Parameter,
-    beta: float = 1.0,
+    beta: float | Bath = 1.0,
     rate: float = 1.0,
     dynamics: Literal["glauber", "metropolis"] = "glauber",
 ) -> Model:

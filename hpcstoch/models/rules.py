@@ -9,8 +9,9 @@ from hpcstoch.problem.model import Jump, Model
 
 
 def possible(jumps: Iterable[Jump], lattice: Lattice) -> tuple[Jump, ...]:
-    """The jumps that have a place on this lattice, and at some time a rate."""
-    return tuple(j for j in jumps if j.rate.bounds()[1].max() > 0 and (lattice.infinite or j.places.count(lattice)))
+    """The jumps that have a place on this lattice, and at some time a rate, or a free drive that may give them one."""
+    placed = (jump for jump in jumps if lattice.infinite or jump.places.count(lattice))
+    return tuple(j for j in placed if j.rate.bounds()[1].max() > 0 or (j.rate.curve and j.rate.curve.name))
 
 
 def binary_model(jumps: Sequence[Jump], lattice: Lattice) -> Model:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+from hpcstoch.accuracy.flags import held_to
 from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.enumeration.configurations import refusal
-from hpcstoch.measure.answer import check_observable, held_to, needs_rounds, observable_rows, shared_probes
-from hpcstoch.measure.kinds import CompressionError, LongTime
+from hpcstoch.measure.answer import needs_rounds, observable_rows, shared_probes
+from hpcstoch.measure.kinds import CompressionError, LongTime, bounds_logarithm
 from hpcstoch.measure.needs import Need
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.problem.errors import InputError
@@ -32,8 +33,6 @@ class Exact(Method):
     def check_limits(self, problem: Problem) -> None:
         if why := refusal(problem.process):
             raise InputError("lattice.size", why)
-        for name in problem.observables:
-            check_observable(problem, name, "exact")
         for kind, check in ((CompressionError, check_compression), (LongTime, check_long_time)):
             if (part := _only(problem, kind)).observables:
                 check(part)
@@ -54,7 +53,11 @@ class Exact(Method):
         ]
         order = {name: index for index, name in enumerate(problem.observables)}
         found = yield from together(plans)
-        held = (held_to(self.tolerance, problem.observables[row.observable], row) for rows in found for row in rows)
+        held = (
+            held_to(self.tolerance, bounds_logarithm(problem.observables[row.observable]), row)
+            for rows in found
+            for row in rows
+        )
         return Answer(sorted(held, key=lambda row: order[row.observable]))
 
 

@@ -9,4 +9,5 @@ from hpcstoch.solvers.method import Method
 
 @dataclass(frozen=True)
 class Kmc(PlainSampling, Method):
-    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS})
+    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.SHARP_TAILS})
+    samples = True

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hpcstoch.measure import kinds
-from hpcstoch.measure.answer import check_observable, needs_rounds, observable_rows, shared_probes
+from hpcstoch.measure.answer import needs_rounds, observable_rows, shared_probes
 from hpcstoch.measure.formula import Backend
 from hpcstoch.measure.needs import Need
 from hpcstoch.planning.protocol import Answer, Rounds, together
@@ -37,9 +37,9 @@ class Tebd(Method):
             if (value := getattr(self, key)) is not None and not least <= value <= _MOST_CHI:
                 raise InputError(f"solver.{key}", f"must be from {least} to {_MOST_CHI}, not {value}")
         if self.chi is None and self.dt is None:
-            object.__setattr__(self, "tolerance", self.tolerance or 1e-6)
+            object.__setattr__(self, "tolerance", self.tolerance or (None if self.relative_tolerance else 1e-6))
             object.__setattr__(self, "max_chi", self.max_chi or 128)
-        elif self.tolerance is not None:
+        elif self.tolerance is not None or self.relative_tolerance is not None:
             key = "dt" if self.chi is None else "chi"
             raise InputError(
                 f"solver.{key}", "tolerance picks chi and dt; give either it, with max_chi as a cap, or both of them"
@@ -59,7 +59,6 @@ class Tebd(Method):
                 )
             if isinstance(observable, kinds.CompressionError):
                 raise InputError(f"observables.{name}", 'this compresses the whole distribution; use method = "exact"')
-            check_observable(problem, name, "tebd")
         check_problem(problem, self.chi, self.dt, self.scheme == "supernodes")
 
     def in_rounds(self, problem: Problem) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from hpcstoch.accuracy.settings import check_bond_settings
 from hpcstoch.equilibrium.transfer import refusal
 from hpcstoch.equilibrium.trg.ladder import LEAST_USUAL_CHI, Ladder
 from hpcstoch.equilibrium.trg.unit import Scheme, halvings
@@ -35,17 +36,9 @@ class Trg(Method):
     gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.PARTITION_FUNCTIONS})
 
     def __post_init__(self) -> None:
-        if self.tolerance is not None and not self.tolerance > 0:
-            raise InputError("solver.tolerance", f"must be positive, not {self.tolerance:g}")
-        for key, least in (("chi", 1), ("max_chi", 2)):
-            if (value := getattr(self, key)) is not None and not least <= value <= _MOST_CHI:
-                raise InputError(f"solver.{key}", f"must be from {least} to {_MOST_CHI}, not {value}")
-        if self.chi is None:
+        check_bond_settings(self, _MOST_CHI)
+        if self.chi is None and self.relative_tolerance is None:
             object.__setattr__(self, "tolerance", self.tolerance or 1e-6)
-        elif self.tolerance is not None:
-            raise InputError("solver.chi", "tolerance picks chi; give either it, with max_chi as a cap, or chi")
-        elif self.max_chi is not None:
-            raise InputError("solver.max_chi", "caps the chi that a tolerance picks, and has no use beside a fixed chi")
         if self.paths is not None:
             self._sampler()
         elif self.equilibration is not None:

@@ -1,0 +1,109 @@
+"""A column of numbers from a file, as spreadsheets and scripts save one.
+
+Titles and a header may stand above the rows, and comments anywhere. No row that could hold a value is skipped, and
+nothing ambiguous is guessed.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hpcstoch.jobfile.cells import Line, is_number, number_in, split_lines
+from hpcstoch.jobfile.table import Table
+from hpcstoch.jobfile.text import read_text
+from hpcstoch.jobfile.values import listed, shown, suggestion
+from hpcstoch.problem.errors import InputError
+
+_ROW_NUMBERS = ("", "unnamed:0", "index", "id", "site", "edge", "node", "row", "no", "#", "i", "n")
+
+
+class StoredColumns:
+    """The columns that a job reads. A stored job holds them in its table `value_files`, and needs the files no more."""
+
+    def __init__(self, settings: Mapping[str, Any], locate: Callable[[str], Path] | None = None) -> None:
+        self._stored, self._locate = Table("value_files", settings.get("value_files", {})), locate
+        self.used: dict[str, dict[str, list[float]]] = {}  # by file, and then by column
+
+    def __call__(self, key: str, file: str, column: str | int | None) -> list[float]:
+        name = "only column" if column is None else f"column {shown(column)}"
+        columns = self.used.setdefault(file, {})
+        if name not in columns:
+            if name in (stored := self._stored.table(file, {})) or self._locate is None:
+                columns[name] = stored.get(name, listed)
+            else:
+                columns[name] = read_column(key, self._locate(file), column)
+        return columns[name]
+
+
+def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
+    """`column` is a heading, or a number from 1. Without it the file must have one column, or row numbers and one."""
+    lines = split_lines(read_text(f"{key}.file", path))
+    start = next((index for index, line in enumerate(lines) if _is_data(line, lines[index + 1 :])), None)
+    if start is None:
+        raise InputError(f"{key}.file", f"{path.name!r} has no rows of numbers")
+    header, rows = lines[start - 1].cells if start else [], lines[start:]
+    named = len([name for name in header if name])
+    if all(re.fullmatch(r'"?[-+−]?\d+(,\d+([eE][-+]?\d+)?)?"?', row.text) for row in rows) and len(header) <= 1:
+        if not named and column is None and _counts_up(rows, 0) and all(len(row.cells) == 2 for row in rows):
+            raise InputError(f"{key}.file", f"{path.name!r}: {rows[0].text} may be one number or two; add a header")
+        if named or not isinstance(column, int):  # one column, with decimal commas
+            rows = [Line(row.number, row.text, [row.text.strip('"').replace("−", "-")]) for row in rows]
+    if len(rows) == 1 and column is None and not named:  # all values in one row
+        rows = [Line(rows[0].number, rows[0].text, [cell]) for cell in rows[0].cells if cell]
+    width = max(len(row.cells) for row in rows)
+    if len(header) == width - 1 > 0 and _counts_up(rows, 0) and '"' in rows[0].text:
+        header = ["", *header]  # R gives its column of row numbers no heading
+    index = _index(key, path, header, rows, column)
+    numbers = []
+    for row in rows:
+        try:
+            if len(row.cells) > max(len(header), len(rows[0].cells)):
+                raise ValueError(f"it has {len(row.cells)} columns, more than line {rows[0].number}")
+            numbers.append(number_in(row.cells[index] if index < len(row.cells) else ""))
+        except ValueError as error:
+            raise InputError(f"{key}.file", f"{path.name!r}, line {row.number}, {shown(row.text)}: {error}") from None
+    return numbers
+
+
+def _is_data(line: Line, later: list[Line]) -> bool:
+    """Titles and headers have words where the rows below them have numbers."""
+    numeric = [index for index, cell in enumerate(line.cells) if is_number(cell)]
+    if not numeric or ":" in line.cells[0].rstrip("0123456789")[-1:]:
+        return False
+    filled = sum(map(bool, line.cells))
+    last = later[-1].cells if later else line.cells
+    return len(numeric) == filled or numeric == [index for index, cell in enumerate(last) if is_number(cell)]
+
+
+def _index(key: str, path: Path, header: list[str], rows: list[Line], column: str | int | None) -> int:
+    width, names = max(len(row.cells) for row in rows), [_folded(name) for name in header]
+    if isinstance(column, int):
+        if column > width:
+            raise InputError(f"{key}.column", f"is {column}, but {path.name!r} has {width} columns")
+        return column - 1
+    if column is not None:
+        found = [index for index, name in enumerate(header) if name == column]
+        found = found or [index for index, name in enumerate(names) if name == _folded(column)]
+        if len(found) == 1:
+            return found[0]
+        hint = suggestion(column, filter(None, header)) if header else "it has no header, so give the column's number"
+        cause = f"has {len(found)} columns named {shown(column)}" if found else f"has no column {shown(column)}; {hint}"
+        raise InputError(f"{key}.column", f"{path.name!r} {cause}")
+    numeric = [index for index in range(width) if any(is_number("".join(row.cells[index : index + 1])) for row in rows)]
+    first = numeric[0]
+    if len(numeric) > 1 and _counts_up(rows, first) and (len(names) != width or names[first] in _ROW_NUMBERS):
+        numeric = numeric[1:]
+    if len(numeric) > 1:
+        choices = ", ".join(shown(header[index]) if len(header) == width else str(index + 1) for index in numeric)
+        raise InputError(f"{key}.column", f"missing, and {path.name!r} has several columns of numbers: {choices}")
+    return numeric[0]
+
+
+def _counts_up(rows: list[Line], index: int) -> bool:
+    cells = ["".join(row.cells[index : index + 1]) for row in rows]
+    return len(rows) > 1 and any(cells == [str(n) for n in range(first, first + len(rows))] for first in (0, 1))
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_]", "", name.lower())

@@ -1,0 +1,125 @@
+"""Observables with a term from equilibrium sums."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from hpcstoch.accuracy.flags import held_to
+from hpcstoch.measure.equilibrium import log_partition_functions
+from hpcstoch.measure.formula import Backend, Formula
+from hpcstoch.measure.kinds.cumulants import CarriedCumulant
+from hpcstoch.measure.needs import Need
+from hpcstoch.measure.observable import ANYTHING, Keys, Kind, job_kind
+from hpcstoch.measure.readouts import LogSums
+from hpcstoch.planning.protocol import Rounds, together
+from hpcstoch.planning.rows import Row
+from hpcstoch.problem.model import Bath
+from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Pin, Work
+
+
+@dataclass(frozen=True, eq=False)
+class _WithEquilibrium(Kind):
+    """An equilibrium term, plus the value of `formula` if there is one."""
+
+    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
+        """Its value at each time, and its error. This one is ΔF."""
+        sums = yield from log_partition_functions(problem)
+        betas = problem.process.model.betas
+        start, now = betas(0.0, before=True)[0], betas(problem.times)[:, 0]
+        return sums.start / start - sums.now / now, sums.error * (1 / start + 1 / now.min())
+
+    def needs(self, process: Process) -> set[Need]:
+        """A sampler may have these from Jarzynski's equality, and so need no partition function."""
+        return super().needs(process) if self.formula(process) else {Need.SUMS}
+
+    def rows(self, backend: Backend, problem: Problem, name: str, tolerance: float | None) -> Rounds[list[Row]]:
+        formula, times = self.formula(problem.process), problem.times
+        if formula is None:
+            term, error = yield from self.term(problem)
+            build = Row.from_log if self.logarithmic else Row.from_value
+            rows = [build(name, t, x, error) for t, x in zip(times, term, strict=True)]
+        else:
+            parts: list[Rounds[Any]] = [self.term(problem), backend.estimate(formula, times)]
+            (term, error), estimate = yield from together(parts)
+            value = replace(estimate.value, raw=estimate.value.raw + term[:, None])
+            history = [(chi, steps, raw + term[:, None]) for chi, steps, raw in estimate.history]
+            total = None if estimate.error is None else estimate.error + error
+            rows = formula.rows(name, times, replace(estimate, value=value, error=total, history=history))
+        return [held_to(tolerance, self.logarithmic, row) for row in rows]
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionFunction(_WithEquilibrium):
+    """Z for the parameters at time t."""
+
+    logarithmic = True
+
+    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
+        sums = yield from log_partition_functions(problem)
+        return sums.now, sums.error
+
+    def needs(self, process: Process) -> set[Need]:
+        return {Need.PARTITION_FUNCTIONS}
+
+
+@dataclass(frozen=True, eq=False)
+class FreeEnergyChange(_WithEquilibrium):
+    """ΔF = −ln(Z(t)/Z(0))/β, with Z(0) taken before any jump at t = 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class DissipatedWork(_WithEquilibrium):
+    """⟨W⟩ − ΔF."""
+
+    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
+        change, error = yield from super().term(problem)
+        return -change, error
+
+    def formula(self, process: Process) -> Formula:
+        return CarriedCumulant(Work(), 1, 0.0, None)
+
+    def bounds(self, process: Process, t: float) -> tuple[float, float]:
+        """The second law."""
+        return (0.0, math.inf) if process.starts_in_equilibrium and not process.model.jumps else ANYTHING
+
+
+@dataclass(frozen=True, eq=False)
+class ReversibleRatio(_WithEquilibrium):
+    """⟨e^{−βW}⟩ given S, over its value in a reversible quench: P_eq(S, t) / P(S, t). Needs an equilibrium start."""
+
+    given: Pin
+
+    logarithmic = True
+
+    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
+        sums = yield from log_partition_functions(problem, self.given)
+        return sums.log_probability, 2 * sums.error
+
+    def formula(self, process: Process) -> Formula:
+        return LogSums.given([], self.given, -1)
+
+
+def _read(kind: Any, keys: Keys) -> Kind:
+    keys.work()
+    model = keys.process.model
+    if isinstance(model.beta, Bath):
+        if model.freezes or not model.beta.parameter.uniform:
+            raise keys.refuse("equilibrium sums need one temperature above 0 for all sites")
+        if kind is not PartitionFunction:
+            raise keys.refuse("needs a constant temperature; with a driven one, use partition_function and exp_work")
+    if kind is ReversibleRatio:
+        if not keys.process.starts_in_equilibrium:
+            raise keys.refuse("reversible_ratio needs a gibbs start at the model's own beta")
+        return ReversibleRatio(keys.condition())
+    if kind is not PartitionFunction and model.beta == 0:
+        raise keys.refuse("a free energy needs model.beta > 0")
+    return kind()
+
+
+job_kind("partition_function", "", partial(_read, PartitionFunction))
+job_kind("free_energy_change", "", partial(_read, FreeEnergyChange))
+job_kind("dissipated_work", "", partial(_read, DissipatedWork))
+job_kind("reversible_ratio", "given", partial(_read, ReversibleRatio))

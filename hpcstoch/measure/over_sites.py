@@ -1,0 +1,54 @@
+"""A mean over sites written out site by site, for solvers that follow one site in each evolution."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcstoch.measure.evolution import EACH_SITE
+from hpcstoch.measure.formula import Formula, Reading, Source, Value
+from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Pin, SiteChanges
+
+
+class OverSites(Formula):
+    """The weighted mean of a formula that is linear in its sums, with each of some sites in place of `EACH_SITE`."""
+
+    growth = None
+
+    def __init__(self, formula: Formula, sites: Sequence[int], weights: np.ndarray) -> None:
+        self._formula, self._weights = formula, weights
+        self.sources = tuple(_at_site(source, site) for site in sites for source in formula.sources)
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        each = len(self._formula.sources)
+        values = [self._formula(readings[first : first + each]) for first in range(0, len(readings), each)]
+        raw, rounding = (np.array([getattr(value, name) for value in values]) for name in ("raw", "rounding"))
+        return Value(np.tensordot(self._weights, raw, 1), np.tensordot(self._weights, rounding, 1))
+
+
+def written_out(formula: Formula, process: Process) -> Formula:
+    """The formula with no `EACH_SITE` left in it. Sites that a symmetry makes alike are followed once."""
+    if all(_at_site(source, 0) == source for source in formula.sources):
+        return formula
+    lattice, model = process.lattice, process.model
+    alike = process.uniform and lattice.kind != "graph" and all(jump.places.at is None for jump in model.jumps)
+    if lattice.infinite or (alike and lattice.periodic):
+        return OverSites(formula, [0], np.ones(1))
+    sites = np.arange(lattice.size)
+    ways = [{(jump.before[::way], jump.after[::way], jump.rate) for jump in model.jumps} for way in (1, -1)]
+    single = len(ways[0]) == len(model.jumps)
+    if alike and single and ways[0] == ways[1] and all((term.table == term.table.T).all() for term in model.energy):
+        sites = np.minimum(sites, sites[::-1])
+    sites, counts = np.unique(sites, return_counts=True)
+    return OverSites(formula, sites.tolist(), counts / lattice.size)
+
+
+def _at_site(source: Source, site: int) -> Source:
+    tilt, probe = source.tilt, source.probe
+    if isinstance(tilt.until, SiteChanges) and tilt.until.site == EACH_SITE:
+        tilt = replace(tilt, until=SiteChanges(site))
+    if tilt.earlier is not None and tilt.earlier.site == EACH_SITE:
+        tilt = replace(tilt, earlier=Pin(site, tilt.earlier.state))
+    pins = tuple(Pin(site, pin.state) if pin.site == EACH_SITE else pin for pin in probe.pins)
+    return replace(source, tilt=tilt, probe=replace(probe, pins=pins))

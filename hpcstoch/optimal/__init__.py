@@ -1,0 +1,1 @@
+"""The search for the best drive, as a plan that any method's plans make up."""

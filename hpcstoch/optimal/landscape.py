@@ -1,0 +1,129 @@
+"""The objective and its gradient as functions of all knots, in units in which each drive has a range of about 1."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcstoch.measure.kinds.drives import Gradient
+from hpcstoch.measure.observable import kind_of
+from hpcstoch.planning.protocol import Answer, Rounds, together
+from hpcstoch.planning.rows import Row
+from hpcstoch.problem.drive import Parameter
+from hpcstoch.problem.objective import FreeDrive
+from hpcstoch.problem.problem import Problem
+
+# Solves a problem to this absolute tolerance, or with the job's own settings.
+Solve = Callable[[Problem, float | None], Rounds[Answer]]
+
+_REACH = 5.0  # units beyond its ends to which a drive may go on a side for which the job gives no bound
+
+
+@dataclass(frozen=True)
+class Point:
+    """`value` is to be made least. It is infinite where the solver gave no number."""
+
+    x: np.ndarray
+    value: float
+    error: float
+    gradient: np.ndarray
+    gradient_error: np.ndarray
+
+
+def gradient_of(problem: Problem, name: str) -> Gradient:
+    """The gradient of one of the objective's terms by all free knots."""
+    assert problem.objective is not None
+    drives = problem.objective.drives
+    at = tuple(range(sum(len(drive.guess) for drive in drives)))
+    knots = tuple(drive.knots(drive.guess) for drive in drives)
+    return Gradient(kind_of(problem.observables[name]), knots, at, problem.times[-1], rough=True)
+
+
+class Landscape:
+    def __init__(self, problem: Problem, solve: Solve) -> None:
+        assert problem.objective is not None
+        self.objective, self._problem, self._solve = problem.objective, problem, solve
+        self._terms = {name: problem.observables[name] for name, _ in self.objective.terms}
+        self._gradients = {f"∇{name}": gradient_of(problem, name) for name in self._terms}
+        # One positive term on a logarithmic scale has the same optimum as its logarithm, which is far better behaved.
+        (name, weight), *others = self.objective.terms
+        self.logarithmic = not others and weight > 0 and kind_of(self._terms[name]).logarithmic
+        self.sign = -1.0 if self.objective.maximize else 1.0
+        self.unit = self.joined(lambda drive: _unit(drive))
+        self.low = self.joined(lambda d: min(d.start, d.end, *d.guess) - _REACH * _unit(d) if d.low is None else d.low)
+        self.high = self.joined(
+            lambda d: max(d.start, d.end, *d.guess) + _REACH * _unit(d) if d.high is None else d.high
+        )
+        self.low, self.high = self.low / self.unit, self.high / self.unit
+        self.evaluations = 0
+
+    def joined(self, of: Callable[[FreeDrive], float | Sequence[float] | np.ndarray]) -> np.ndarray:
+        """One number for each knot of each drive."""
+        return np.concatenate([np.broadcast_to(of(drive), len(drive.guess)) for drive in self.objective.drives])
+
+    def by_drive(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+        drives = self.objective.drives
+        parts = np.split(numbers, np.cumsum([len(drive.guess) for drive in drives])[:-1])
+        return {drive.key: part for drive, part in zip(drives, parts, strict=True)}
+
+    def problem_at(self, x: np.ndarray) -> Problem:
+        """The job's problem with these knots, and nothing left to optimise."""
+        values = self.by_drive(x * self.unit)
+        curves = {drive.key: drive.curve(values[drive.key]) for drive in self.objective.drives}
+
+        def moved(parameter: Parameter) -> Parameter:
+            return replace(parameter, curve=parameter.curve and curves.get(parameter.curve.name, parameter.curve))
+
+        process = replace(self._problem.process, model=self._problem.process.model.mapped(moved))
+        return replace(self._problem, process=process, objective=None)
+
+    def value(self, x: np.ndarray, tolerance: float | None) -> Rounds[tuple[float, float, list[Row]]]:
+        """The objective as the job states it (or its logarithm), its error, and the rows of its terms."""
+        rows = (yield from self._solve(self._searching(x, self._terms), tolerance)).rows
+        return *self.total(rows), rows
+
+    def total(self, rows: Sequence[Row]) -> tuple[float, float]:
+        found = {row.observable: row for row in rows if row.time == self._problem.times[-1]}
+        total = error = 0.0
+        for name, weight in self.objective.terms:
+            row = found[name]
+            number, own = (row.log_value, row.log_error) if self.logarithmic else (row.value, row.error)
+            if number is None:
+                return math.nan, math.inf
+            total += number + math.log(weight) if self.logarithmic else weight * number
+            error += (own or 0.0) * (1.0 if self.logarithmic else abs(weight))
+        return total, error
+
+    def point(self, x: np.ndarray, tolerance: float | None, slope_tolerance: float | None) -> Rounds[Point]:
+        self.evaluations += 1
+        plans: list[Rounds] = [
+            self.value(x, tolerance),
+            self._solve(self._searching(x, self._gradients), slope_tolerance),
+        ]
+        (value, error, rows), answer = yield from together(plans)
+        gradient, spread = np.zeros(len(x)), np.zeros(len(x))
+        for (name, weight), row in zip(self.objective.terms, rows, strict=True):
+            own = [each for each in answer.rows if each.observable == f"∇{name}"]
+            in_logs = kind_of(self._terms[name]).logarithmic
+            factor = 1.0 if self.logarithmic else weight * ((row.value or 0.0) if in_logs else 1.0)
+            gradient += factor * np.array([each.value for each in own], float)
+            spread += abs(factor) * np.array([each.error or 0.0 for each in own])
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            return Point(x, math.inf, math.inf, np.zeros(len(x)), np.zeros(len(x)))
+        return Point(x, self.sign * value, error, self.sign * gradient * self.unit, spread * self.unit)
+
+    def _searching(self, x: np.ndarray, observables: dict) -> Problem:
+        """The search has a seed of its own, so that a sampled result at the optimum comes from fresh paths."""
+        problem = self.problem_at(x)
+        return replace(
+            problem, observables=observables, times=problem.times[-1:], seed=problem.seed + self.evaluations + 1
+        )
+
+
+def _unit(drive: FreeDrive) -> float:
+    """A power of two near the size of the drive's values."""
+    size = max(abs(drive.end - drive.start), abs(drive.start), abs(drive.end), *map(abs, drive.guess)) or 1.0
+    if drive.low is not None and drive.high is not None:
+        size = min(size, drive.high - drive.low)
+    return 2.0 ** round(math.log2(size))

@@ -1,0 +1,45 @@
+"""Drives whose course is left open, and what they should make least."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcstoch.problem.drive import Curve, Knots
+
+
+@dataclass(frozen=True)
+class FreeDrive:
+    """Jumps from `start` to its first knot at t = 0, runs straight through evenly spaced knots, and jumps to `end`."""
+
+    key: str  # the setting, which also names its curve
+    start: float
+    end: float
+    tau: float
+    guess: tuple[float, ...]
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def times(self) -> list[float]:
+        return [float(f"{t:.13g}") for t in np.linspace(0, self.tau, len(self.guess))[:-1]] + [self.tau]
+
+    def curve(self, values: Sequence[float] | np.ndarray) -> Curve:
+        return replace(self._through(self.start, values, self.end), name=self.key)
+
+    def knots(self, values: Sequence[float] | np.ndarray) -> Knots:
+        return Knots(self.curve(values), tuple(self._through(0.0, unit, 0.0) for unit in np.eye(len(self.guess))))
+
+    def _through(self, start: float, values: Sequence[float] | np.ndarray, end: float) -> Curve:
+        return Curve.table([0.0, *self.times, self.tau], [start, *values, end], self.tau)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Σ weight·observable at the last record time."""
+
+    terms: tuple[tuple[str, float], ...]  # (the observable's name, its weight)
+    maximize: bool
+    drives: tuple[FreeDrive, ...]
+    starts: int
+    max_evaluations: int  # of each descent
