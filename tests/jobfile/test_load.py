@@ -135,7 +135,7 @@ def test_a_solver_that_cannot_do_one_point_refuses_the_job():
 def test_huge_lattices_allocate_nothing(lattice, model):
     table = Table("", settings(lattice=lattice, model=model, initial={"density": 0.5}))
     tracemalloc.start()
-    system = read_system(table, *read_lattice(table.table("lattice"), None))
+    system = read_system(table, *read_lattice(table.table("lattice"), None), None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert system.process.uniform and peak < 10**6

@@ -6,7 +6,9 @@ from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.system import read_system
 from hpcstoch.jobfile.table import Table
 from hpcstoch.measure import kinds as o
+from hpcstoch.measure.observable import JOB_KINDS
 from hpcstoch.problem.lattice import Places
+from hpcstoch.problem.quantities import AllIn, SiteChanges, Threshold
 from tests.jobs import refusal, settings
 
 UP, PIN = {"site": 2, "state": 1}, o.Pin(2, 1)
@@ -35,26 +37,49 @@ KINDS = [
     ({"kind": "free_energy_change"}, o.FreeEnergyChange()),
     ({"kind": "dissipated_work"}, o.DissipatedWork()),
     ({"kind": "reversible_ratio", "given": UP}, o.ReversibleRatio(PIN)),
-    ({"kind": "work_density", "at": [1, -1], "width": 2}, o.WorkDistribution("density", 2, (-1, 1))),
-    ({"kind": "work_below", "at": {"from": 0, "to": 2, "count": 3}}, o.WorkDistribution("below", 0, (0, 1, 2))),
-    ({"kind": "work_above", "at": "auto", "points": 5, "decades": 3}, o.WorkDistribution("above", 0, None, 5, 3)),
+    ({"kind": "work_density", "at": [1, -1], "width": 2}, o.Distribution("density", 2, (-1, 1))),
+    ({"kind": "work_below", "at": {"from": 0, "to": 2, "count": 3}}, o.Distribution("below", 0, (0, 1, 2))),
+    ({"kind": "work_above", "at": "auto", "points": 5, "decades": 3}, o.Distribution("above", 0, None, 5, 3)),
     ({"kind": "scgf", "count": "activity", "s": 1}, o.LongTime("scgf", ACTIVITY, 1)),
     ({"kind": "stationary_rate", "integral": "magnetization"}, o.LongTime("rate", MAGNETIZATION, 0)),
     ({"kind": "rate_function", "count": "activity", "s": 1}, o.LongTime("rate_function", ACTIVITY, 1)),
     ({"kind": "stationary_profile"}, o.LongTime("profile", ACTIVITY, 0)),
+    ({"kind": "energy"}, o.Energy()),
+    ({"kind": "work_cumulant", "order": 3, "s": 0.5}, o.Cumulant(o.Work(), 3, 0.5)),
+    ({"kind": "count_cumulant", "count": "heat", "sites": [[1, 0], 0], "order": 1}, o.Mean(o.Count("heat", (0, 3)))),
+    ({"kind": "integral_cumulant", "integral": "magnetization", "order": 2}, o.Variance(MAGNETIZATION)),
+    ({"kind": "stationary_cumulant", "count": "activity", "order": 4}, o.LongTime("cumulant", ACTIVITY, 0, 4)),
+    ({"kind": "count_distribution", "count": "activity", "at": 3}, o.Distribution("mass", 0, (3,), quantity=ACTIVITY)),
+    ({"kind": "magnetization_distribution"}, o.Distribution("mass", 0, None, 201, quantity=None)),
+    *(
+        ({"kind": f"{word}_{part}", "at": 1, "width": 2, **keys}, o.Distribution(part, 2, (1,), quantity=quantity))
+        for part in ("density", "below", "above")
+        for word, keys, quantity in [
+            ("count", {"count": "entropy"}, o.Count("entropy")),
+            ("integral", {"integral": "magnetization"}, MAGNETIZATION),
+            ("magnetization", {}, None),
+        ]
+    ),
+    ({"kind": "autocorrelation", "since": 1, "site": 2}, o.Autocorrelation(1, 2)),
+    ({"kind": "persistence", "site": 2}, o.Survival(SiteChanges(2))),
+    ({"kind": "survival", "until": {"magnetization_at_most": -2}}, o.Survival(Threshold(-2, False))),
+    ({"kind": "passage_time", "until": {"all": -1}}, o.PassageTime(AllIn(0))),
+    ({"kind": "spectral_gap"}, o.SpectralGap()),
+    ({"kind": "decay_rate"}, o.QuasiStationary("decay_rate")),
+    ({"kind": "quasi_stationary_profile"}, o.QuasiStationary("profile")),
 ]
 
 
 @pytest.mark.parametrize(("given", "expected"), KINDS, ids=[given["kind"] for given, _ in KINDS])
 def test_each_kind(given, expected):
     job = Table("", settings(lattice={"kind": "square", "size": [2, 3]}, model={"kind": "ising", "beta": 0.5}))
-    system = read_system(job, *read_lattice(job.table("lattice"), None))
+    system = read_system(job, *read_lattice(job.table("lattice"), None), None)
     table = Table("observables", {"x": given, "other": {"kind": "exp_magnetization"}})
     assert read_observables(table, system)["x"] == expected
 
 
-def test_every_class_has_a_kind():
-    assert {type(expected) for _, expected in KINDS} == set(o.Observable.__subclasses__())
+def test_every_kind_is_read_here_or_with_the_optimiser():
+    assert set(JOB_KINDS) - {given["kind"] for given, _ in KINDS} == {"gradient", "protocol", "descent", "linear_ramp"}
 
 
 @pytest.mark.parametrize(
@@ -70,6 +95,14 @@ def test_every_class_has_a_kind():
         ({"kind": "work_density", "at": [0], "width": 0}, ".width: must be positive"),
         ({"kind": "work_density", "at": [0], "width": 1, "points": 3}, ".points: is only for"),
         ({"kind": "scgf", "s": 1}, ": give one of count and integral"),
+        ({"kind": "work_cumulant", "order": 5}, ".order: must be at most 4"),
+        ({"kind": "autocorrelation", "since": 3}, ".since: 3 is after the last record time"),
+        ({"kind": "count_distribution", "count": "heat"}, ": its values are not whole numbers"),
+        ({"kind": "count_mean", "count": "heat", "sites": []}, ".sites: must name at least one"),
+        ({"kind": "survival", "until": {"all": 1, "site": 0}}, ".until: give only one of"),
+        ({"kind": "survival", "until": {"state": 1}}, ".until.site: missing"),
+        ({"kind": "stationary_profile", "count": "activity", "s": [0, 1]}, ".s: must be one number"),
+        ({"kind": "gradient", "of": "x", "by": "model.bias"}, ".of: leads back to itself"),
     ],
 )
 def test_bad_observables(given, message):
