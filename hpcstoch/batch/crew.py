@@ -16,15 +16,18 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from hpcstoch.batch import stopping
-from hpcstoch.batch.worker import Ended, Event, Halted, Task, Worker
+from hpcstoch.batch.loans import Recall, Returned
+from hpcstoch.batch.worker import Ended, Event, Halted, Order, Worker
 from hpcstoch.batch.world import World, pause
 
 log = logging.getLogger("hpcstoch")
-Orders = list[Task]  # an empty list is the order to halt
+Orders = list[Order]  # an empty list is the order to halt
 _PATIENCE_SECONDS = 300.0  # for a rank to end its slice and save, before it is taken for dead
 _SWITCH_SECONDS = 5e-4  # how long Python code in a unit may keep rank 0 from answering
 _POLL_SECONDS = 5e-5  # what one poll costs the thread that computes
-_LAZY_SECONDS, _LONGEST_SECONDS = 2e-3, 5e-3  # between polls
+# Between polls: at least, while some rank has no further task and while all have one; and at most.
+_EAGER_SECONDS, _LAZY_SECONDS, _LONGEST_SECONDS = 2.5e-4, 2e-3, 5e-3
+_EVENTS_PER_RANK = 4  # taken at a time, so that a flood of them cannot keep rank 0 from handing out work
 _STACK_BYTES = 1 << 24  # compiling recurses deeply
 
 
@@ -42,7 +45,7 @@ class Crew(Protocol):
 
 def hire(world: World, folder: Path, checkpoint_seconds: float) -> Crew:
     """Start a worker on every rank. Call it on rank 0, within `world.share`."""
-    worker = Worker(folder, 0, checkpoint_seconds)
+    worker = Worker(folder, 0, world.size, checkpoint_seconds)
     if world.comm is None:
         return _Solo(worker)
     world.enlist(partial(_serve_remotely, folder, checkpoint_seconds))
@@ -56,7 +59,7 @@ class _Solo:
         self._worker = worker
 
     def send(self, rank: int, tasks: Orders) -> None:
-        self._worker.tasks.extend(tasks)
+        self._worker.accept(tasks)
 
     def events(self) -> list[Event]:
         event = self._worker.step()
@@ -83,7 +86,7 @@ class _Ranks:
         threading.stack_size(stack_bytes)
 
     def send(self, rank: int, tasks: Orders) -> None:
-        self._held[rank] += len(tasks)
+        self._held[rank] += sum(not isinstance(task, Recall) for task in tasks)
         if rank == 0:
             self._orders.put(tasks)
         else:  # a busy rank takes no message until its slice ends
@@ -92,7 +95,7 @@ class _Ranks:
     def events(self) -> list[Event]:
         self._sending = [request for request in self._sending if not request.Test()]
         events: list[Event] = []
-        while len(events) < 4 * self.size and (message := _probe(self._comm)):
+        while len(events) < _EVENTS_PER_RANK * self.size and (message := _probe(self._comm)):
             events.append(message.recv())
         try:
             local = self._events.get(block=not events, timeout=self._pause())
@@ -107,7 +110,7 @@ class _Ranks:
         finally:
             self._working.difference_update(event.rank for event in events if isinstance(event, Halted))
         for event in events:
-            self._held[event.rank] -= isinstance(event, Ended)
+            self._held[event.rank] -= isinstance(event, Ended | Returned)
         if any(event.rank for event in events):
             self._heard_at = time.monotonic()
         return events
@@ -134,7 +137,7 @@ class _Ranks:
             return pause(self._heard_at)
         best = math.sqrt(2 * _POLL_SECONDS * (time.monotonic() - self._heard_at))
         awaited = self._held.count(1) > (self._held[0] == 1)
-        return min(max(best, 5 * _POLL_SECONDS if awaited else _LAZY_SECONDS), _LONGEST_SECONDS)
+        return min(max(best, _EAGER_SECONDS if awaited else _LAZY_SECONDS), _LONGEST_SECONDS)
 
     def _serve_locally(self, worker: Worker) -> None:
         def receive(wait: bool) -> Orders | None:
@@ -153,10 +156,10 @@ def _serve_remotely(folder: Path, checkpoint_seconds: float, world: World) -> No
             time.sleep(pause(since))
         return message.recv() if message else None
 
-    worker = Worker(folder, world.rank, checkpoint_seconds)
+    worker = Worker(folder, world.rank, world.size, checkpoint_seconds)
     dismissed = _serve(worker, receive, partial(world.comm.send, dest=0))
     while not dismissed:  # take the orders that were already on their way
-        time.sleep(0.005)
+        time.sleep(_LONGEST_SECONDS)
         dismissed = receive(False) == []
 
 
@@ -167,7 +170,7 @@ def _serve(worker: Worker, receive: Callable[[bool], Orders | None], send: Calla
         if orders == []:
             send(worker.halt())
             return True
-        worker.tasks.extend(orders or ())
+        worker.accept(orders or ())
         if worker.tasks and (event := worker.step()):
             send(event)
             if isinstance(event, Halted):

@@ -1,20 +1,23 @@
 """The plans of a job, each taken as far as the known results allow, and the units that they wait for."""
 
 import heapq
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from hpcstoch.batch.loans import CHEAP_UNIT_SECONDS, Loan, Returned
 from hpcstoch.batch.plans import Plan
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Samples, Unit
 from hpcstoch.problem.errors import InputError
-from hpcstoch.store.archive import Archive
+from hpcstoch.store.archive import Archive, damaged_meanwhile
 from hpcstoch.store.files import StorageError
-from hpcstoch.store.records import Description
+from hpcstoch.store.records import Description, Entry
 from hpcstoch.store.spool import RowBlock, RowSpool, packed
 
 _TIMED_SECONDS = 0.5  # of work, below which the pace is not yet known
+_HELD_BYTES = 1 << 12  # a larger result waits on disk for the rest of its round, since all points wait at once
 
 
 @dataclass(eq=False)
@@ -22,14 +25,18 @@ class _Plan:
     index: int
     source: Plan
     rounds: Rounds[Answer]
-    results: list[Any] = field(default_factory=list)  # of the round under way
+    keys: list[str] = field(default_factory=list)  # of all its rounds so far
+    results: list[Any] = field(default_factory=list)  # of the round under way; None if missing, or left on disk
     missing: int = 0
+    lendable: bool = True  # until it has been lent once
+    round_begun: bool = False  # some unit of the round under way has been handed out
     first_cost: float = 0.0  # of its first round
     cost: float = 0.0  # of all its rounds so far
 
 
 @dataclass
 class Wanted:
+    key: str
     unit: Unit
     cost: float
     slots: list[tuple[_Plan, int]] = field(default_factory=list)  # where its result goes
@@ -51,9 +58,11 @@ class Ledger:
         self.done: set[str] = set()
         self.failures: dict[str, Description] = {}
         self.partial: dict[str, Description] = {}  # of wanted units that have begun
+        self.lent: dict[int, _Plan] = {}  # the plans that ranks have borrowed, the earliest first
         self.size = 0  # the number of plans
         self._archive, self._rows = archive, rows
         self._queue: list[tuple[bool, float, int, str]] = []
+        self._queued: set[str] = set()  # the queue also holds keys that have since been lent
         self._asked = 0
         self._open: set[_Plan] = set()
         self._done_cost = self._timed_cost = self._timed_seconds = self._closed_cost = self._closed_first_cost = 0.0
@@ -65,16 +74,48 @@ class Ledger:
 
     @property
     def waiting(self) -> int:
-        return len(self._queue)
+        return len(self._queued)
 
     @property
     def left(self) -> int:
-        return len(self.wanted)
+        """The units that are known to be needed."""
+        return len(self.wanted) + sum(plan.missing for plan in self.lent.values())
 
-    def take(self) -> tuple[str, Wanted]:
-        """The costliest unit that has not been handed out."""
-        key = heapq.heappop(self._queue)[-1]
-        return key, self.wanted[key]
+    @property
+    def has_work(self) -> bool:
+        return bool(self.wanted or self.lent)
+
+    def take(self, lend_beyond: float = math.inf) -> Wanted | Loan:
+        """The costliest unit that has not been handed out or, while more plans are open than `lend_beyond`, its whole
+        plan if that can be lent."""
+        while (key := heapq.heappop(self._queue)[-1]) not in self._queued:
+            pass
+        wanted = self.wanted[key]
+        if len(self._open) > lend_beyond and (loan := self._lend(wanted.slots[0][0])):
+            return loan
+        self._queued.remove(key)
+        for plan, _ in wanted.slots:
+            plan.round_begun = True
+        return wanted
+
+    def expected_cost(self, loan: Loan) -> float:
+        """Infinite until some plan has finished, and so shown how plans grow."""
+        return self.lent[loan.number].first_cost * self._growth if self._growth else math.inf
+
+    def take_back(self, returned: Returned) -> None:
+        """Close a lent plan, or replay it as far as the borrower got."""
+        self.add_computed(returned.computed)
+        plan = self.lent.pop(returned.number)
+        plan.cost = returned.cost
+        if returned.rows is None:
+            self._advance(plan, None)
+        else:
+            self._close(plan, returned.rows, returned.samples)
+
+    def add_computed(self, entries: Iterable[Entry]) -> None:
+        for entry in entries:
+            self._archive.add(entry)
+            self._count(entry.description)
 
     def finish(self, description: Description, result: Arrays) -> None:
         self._count(description)
@@ -82,10 +123,11 @@ class Ledger:
         slots = self.wanted.pop(description.key).slots
         for plan, slot in slots:
             if plan in self._open:
-                plan.results[slot] = result if len(slots) == 1 else {name: a.copy() for name, a in result.items()}
+                if _is_small(result):
+                    plan.results[slot] = result if len(slots) == 1 else {name: a.copy() for name, a in result.items()}
                 plan.missing -= 1
                 if not plan.missing:
-                    self._advance(plan, plan.results)
+                    self._advance(plan, self._results(plan))
 
     def fail(self, description: Description) -> None:
         """The plans that need this unit end here. Their other units still run, so a rerun has less to do."""
@@ -104,7 +146,7 @@ class Ledger:
         grow from their first round as the finished ones did."""
         begun = self.partial.values()
         begun_cost = sum(unit.cost * unit.progress for unit in begun)
-        growth = self._closed_cost / self._closed_first_cost if self._closed_first_cost else 1.0
+        growth = self._growth or 1.0
         left = sum(wanted.cost for wanted in self.wanted.values()) - begun_cost
         left = max(left + sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in self._open), 0.0)
         timed_cost = self._timed_cost + sum(unit.cost * unit.timed_fraction for unit in begun)
@@ -113,16 +155,21 @@ class Ledger:
         done = self._done_cost + begun_cost
         return WorkLeft(
             seconds=left * (timed_seconds / timed_cost if timed else 1.0),
-            fraction_done=done / (done + left) if done + left > 0 else float(not self.wanted),
+            fraction_done=done / (done + left) if done + left > 0 else float(not self.has_work),
             timed=timed,
             open_ended=not self.answered and any(plan.source.adaptive() for plan in self._open),
         )
+
+    @property
+    def _growth(self) -> float | None:
+        """The cost of the finished plans over that of their first rounds."""
+        return self._closed_cost / self._closed_first_cost if self._closed_first_cost else None
 
     def _advance(self, plan: _Plan, results: Any) -> None:
         try:
             try:
                 while self._ask(plan, list(plan.rounds.send(results))):
-                    results = plan.results
+                    results = self._results(plan)
             except StopIteration as stop:
                 self._close(plan, packed(stop.value.rows), stop.value.samples)
         except StorageError:
@@ -144,9 +191,10 @@ class Ledger:
 
     def _ask(self, plan: _Plan, units: list[Unit]) -> bool:
         """Start a round, and say whether all its results are known already."""
-        plan.results, plan.missing = [None] * len(units), 0
+        plan.results, plan.missing, plan.round_begun = [None] * len(units), 0, False
         for slot, unit in enumerate(units):
             key, cost = unit.key, float(unit.cost)
+            plan.keys.append(key)
             plan.cost += cost
             if key in self.failures:
                 self._abandon(plan, self.failures[key])
@@ -158,15 +206,46 @@ class Ledger:
             else:
                 self._want(key, unit, cost).slots.append((plan, slot))
                 plan.missing += 1
+        if plan.missing:
+            plan.results = [result if result and _is_small(result) else None for result in plan.results]
         plan.first_cost = plan.first_cost or plan.cost
         return plan in self._open and not plan.missing
 
+    def _results(self, plan: _Plan) -> list[Arrays]:
+        """Those of a round that is complete."""
+        results, plan.results = plan.results, []
+        for slot, key in enumerate(plan.keys[len(plan.keys) - len(results) :]):
+            if results[slot] is None:
+                results[slot] = self._archive.fetch(key)
+            if results[slot] is None:
+                raise StorageError(damaged_meanwhile("saved work"))
+        return results
+
+    def _lend(self, plan: _Plan) -> Loan | None:
+        """Take the plan's units out of the queue, if all are cheap, not yet begun, and needed by it alone."""
+        if plan.round_begun or not plan.lendable or plan not in self._open or not plan.source.adaptive():
+            return None
+        pending = {key: self.wanted[key] for key in plan.keys[-len(plan.results) :] if key in self.wanted}
+        for key, wanted in pending.items():
+            shared = any(other is not plan for other, _ in wanted.slots)
+            if shared or key not in self._queued or key in self.partial or wanted.cost > CHEAP_UNIT_SECONDS:
+                return None
+        for key in pending:
+            self._queued.remove(key)
+            plan.cost -= self.wanted.pop(key).cost
+        finished = self._archive.finished
+        known = {key: finished[key].location for key in plan.keys if key in finished}
+        plan.rounds, plan.keys, plan.results, plan.lendable = plan.source.start(), [], [], False
+        self.lent[plan.index] = plan
+        return Loan(plan.index, plan.source, known)
+
     def _want(self, key: str, unit: Unit, cost: float) -> Wanted:
         if key not in self.wanted:
-            self.wanted[key] = Wanted(unit, cost)
+            self.wanted[key] = Wanted(key, unit, cost)
             if saved := self._archive.checkpoints.get(key):
                 self.partial[key] = saved.description
             self._asked += 1
+            self._queued.add(key)
             # Begun units go first, so that checkpoints cannot pile up over many short runs.
             heapq.heappush(self._queue, (not saved, -cost, self._asked, key))
         return self.wanted[key]
@@ -182,6 +261,10 @@ class Ledger:
         if plan in self._open:
             self.faults[plan.index] = summary(failure)
             self._open.discard(plan)
+
+
+def _is_small(result: Arrays) -> bool:
+    return sum(array.nbytes for array in result.values()) <= _HELD_BYTES
 
 
 def summary(failure: Description) -> str:

@@ -1,5 +1,6 @@
 """Rank 0's loop: hand out the costliest units, save what comes back, and stop when it is time."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -8,16 +9,22 @@ from pathlib import Path
 from hpcstoch.batch import stopping
 from hpcstoch.batch.crew import Crew
 from hpcstoch.batch.ledger import Ledger
-from hpcstoch.batch.worker import Advanced, Ended, Event, Task
+from hpcstoch.batch.loans import Loan, Recall, Returned
+from hpcstoch.batch.worker import Advanced, Ended, Event, Order, Task
 from hpcstoch.store import records
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError, discard
 from hpcstoch.store.journal import Journal
+from hpcstoch.store.records import Location
 
 # A rank holds further units while those that it has are quick, so that it need not wait for rank 0 in between.
 _BACKLOG_SECONDS = 0.2
 _BACKLOG_UNITS = 16
 _LOOK_SECONDS = 1.0  # between looks at whether the work folder is still there
+# Up to about this many ranks, rank 0 can schedule single cheap units for all of them and compute too. Beyond, it only
+# schedules, and lends sweep points whole even if there are fewer of those than ranks.
+MANY_RANKS = 64
+_RECALLS = 4  # under way at a time; each costs rank 0 a replay of the plan
 
 
 class Scheduler:
@@ -26,7 +33,9 @@ class Scheduler:
         self._ledger, self._archive, self._crew = ledger, archive, crew
         self._journal = Journal(folder)
         self._backlogs: list[deque[float]] = [deque() for _ in range(crew.size)]  # costs of each rank's units
-        self._idle = list(range(crew.size))
+        self._idle = list(range(1 if crew.size > MANY_RANKS else 0, crew.size))
+        self._lend_beyond = min(crew.size, MANY_RANKS) if crew.size > 1 else math.inf  # open plans
+        self._borrowers: dict[int, int] = {}  # the rank that has each lent plan, until that is recalled
         self._reason = ""
         self._error: StorageError | None = None
         self._begun = False
@@ -36,14 +45,14 @@ class Scheduler:
         """Work until nothing is left, or return the reason for stopping sooner. Either way, all is saved."""
         try:
             ready = list(self._idle)
-            while self._ledger.wanted and not self._must_stop(deadline):
+            while self._ledger.has_work and not self._must_stop(deadline):
                 self._dispatch(ready)
                 for tick in ticks:
                     tick()
                 events = self._crew.events()
                 for event in events:
                     self._handle(event)
-                ready = [event.rank for event in events if isinstance(event, Ended)]
+                ready = [event.rank for event in events if isinstance(event, Ended | Returned)]
         finally:
             try:
                 for event in self._crew.halt():
@@ -52,7 +61,7 @@ class Scheduler:
                 self._journal.close()
         if self._error:
             raise self._error
-        return self._reason if self._ledger.wanted else ""
+        return self._reason if self._ledger.has_work else ""
 
     def _must_stop(self, deadline: stopping.Deadline) -> bool:
         if time.monotonic() > self._next_look:
@@ -65,8 +74,11 @@ class Scheduler:
         return bool(self._reason or self._error)
 
     def _dispatch(self, ready: list[int]) -> None:
-        """Give each idle rank a unit; then, while there are plenty, top up those ranks and the `ready` ones."""
-        orders: dict[int, list[Task]] = {}
+        """Give each idle rank a unit; then, while there are plenty, top up those ranks and the `ready` ones.
+
+        If ranks stay idle, lent sweep points are recalled so that their units can be shared out.
+        """
+        orders: dict[int, list[Order]] = {}
         while self._idle and self._ledger.waiting:
             rank = self._idle.pop()
             orders[rank] = [self._take(rank)]
@@ -74,6 +86,9 @@ class Scheduler:
             for rank in {*orders, *ready}:
                 while self._has_room(self._backlogs[rank]):
                     orders.setdefault(rank, []).append(self._take(rank))
+        while self._borrowers and len(self._ledger.lent) - len(self._borrowers) < min(len(self._idle), _RECALLS):
+            number = next(iter(self._borrowers))  # the earliest is likeliest to be a slow one
+            orders.setdefault(self._borrowers.pop(number), []).append(Recall(number))
         for rank, tasks in orders.items():
             self._crew.send(rank, tasks)
 
@@ -81,30 +96,45 @@ class Scheduler:
         share = self._ledger.waiting // (2 * self._crew.size)
         return 0 < len(backlog) <= min(share, _BACKLOG_UNITS - 1) and sum(backlog) < _BACKLOG_SECONDS
 
-    def _take(self, rank: int) -> Task:
-        key, wanted = self._ledger.take()
-        self._backlogs[rank].append(wanted.cost)
-        saved = self._archive.checkpoints.get(key)
-        inputs = tuple(self._archive.finished[name].location for name in wanted.unit.inputs)
-        if rank and any(location.path == self._journal.path for location in inputs):
-            self._journal.sync()  # or another node might not see them yet
-        inputs = tuple(location._replace(path=location.path.absolute()) for location in inputs)
-        return Task(key, wanted.unit, saved.location.path if saved else None, inputs)
+    def _take(self, rank: int) -> Task | Loan:
+        taken = self._ledger.take(self._lend_beyond)
+        if isinstance(taken, Loan):
+            self._backlogs[rank].append(self._ledger.expected_cost(taken))
+            self._borrowers[taken.number] = rank
+            return taken._replace(known={key: self._visible(place, rank) for key, place in taken.known.items()})
+        self._backlogs[rank].append(taken.cost)
+        saved = self._archive.checkpoints.get(taken.key)
+        inputs = tuple(self._visible(self._archive.finished[key].location, rank) for key in taken.unit.inputs)
+        return Task(taken.key, taken.unit, saved.location.path if saved else None, inputs)
+
+    def _visible(self, location: Location, rank: int) -> Location:
+        """The place of a record, for a rank that may be on another node and in another folder."""
+        if rank and location.path == self._journal.path:
+            self._journal.sync()
+        return location._replace(path=location.path.absolute())
 
     def _handle(self, event: Event) -> None:
         self._begun = True
         if isinstance(event, Advanced):
-            self._ledger.partial[event.description.key] = event.description
-        elif isinstance(event, Ended):
+            if event.description.key in self._ledger.wanted:  # the units of a lent plan are not
+                self._ledger.partial[event.description.key] = event.description
+        elif isinstance(event, Ended | Returned):
             self._backlogs[event.rank].popleft()
             if not self._backlogs[event.rank]:
                 self._idle.append(event.rank)
             try:
-                self._record(event)
+                self._record(event) if isinstance(event, Ended) else self._take_back(event)
             except StorageError as error:
                 self._error = self._error or error
         else:
             self._reason, self._error = self._reason or event.reason, self._error or event.error
+            self.computed += len(event.computed)
+            self._ledger.add_computed(event.computed)
+
+    def _take_back(self, event: Returned) -> None:
+        self.computed += len(event.computed)
+        self._borrowers.pop(event.number, None)
+        self._ledger.take_back(event)
 
     def _record(self, event: Ended) -> None:
         description, result = records.decode(event.record)

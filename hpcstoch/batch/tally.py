@@ -42,7 +42,7 @@ def of_ledger(ledger: Ledger, share: Share | None = None) -> Tally:
         unfinished = [number for index, number in enumerate(share.points) if index not in ledger.answered]
         unfinished += share.points_that_need({*ledger.wanted, *ledger.failures})
     failures = [{"summary": summary(failure), "traceback": failure.traceback} for failure in ledger.failures.values()]
-    seconds = ledger.work_left().seconds if ledger.wanted else 0.0
+    seconds = ledger.work_left().seconds if ledger.has_work else 0.0
     return Tally(points, unfinished, len(ledger.done), ledger.left, seconds, failures)
 
 

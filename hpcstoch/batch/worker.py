@@ -4,12 +4,14 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcstoch.batch import compiling
+from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
@@ -19,7 +21,8 @@ from hpcstoch.store.journal import Checkpoint, Journal
 from hpcstoch.store.records import Description, Entry, Location
 
 log = logging.getLogger("hpcstoch")
-_REPORT_SECONDS = 0.25
+_REPORT_SECONDS = 0.25  # between one rank's reports of progress, at least
+_REPORTS_PER_SECOND = 200  # from all ranks together, at most
 _WORK_PER_SAVE = 20  # a large state is saved less often, so that saving takes at most this part of the time
 
 
@@ -50,9 +53,11 @@ class Halted(NamedTuple):
     rank: int
     reason: str = ""
     error: StorageError | None = None
+    computed: Sequence[Entry] = ()  # for a sweep point that it had borrowed
 
 
-Event = Advanced | Ended | Halted
+Order = Task | Loan | Recall
+Event = Advanced | Ended | Returned | Halted
 
 
 class _Running:
@@ -64,7 +69,6 @@ class _Running:
         self.checkpoint = Checkpoint(folder, task.checkpoint)
         self.state: Arrays | None = None
         self.saved_at = time.monotonic()
-        self.reported_at = -math.inf
         self._save_seconds = 0.0
         self._just_resumed = False
         if task.checkpoint:
@@ -123,29 +127,34 @@ class _Running:
 
 
 class Worker:
-    def __init__(self, folder: Path, rank: int, checkpoint_seconds: float) -> None:
-        self.tasks: deque[Task] = deque()  # the first is under way
+    def __init__(self, folder: Path, rank: int, ranks: int, checkpoint_seconds: float) -> None:
+        self.tasks: deque[Task | Loan] = deque()  # the first is under way
         self._folder, self._rank, self._checkpoint_seconds = folder, rank, checkpoint_seconds
+        self._report_seconds, self._reported_at = max(_REPORT_SECONDS, ranks / _REPORTS_PER_SECOND), -math.inf
         self._journal = Journal(folder)
         self._running: _Running | None = None
+        self._borrowed: Borrowed | None = None
+        self._recalled: set[int] = set()
+
+    def accept(self, orders: Sequence[Order]) -> None:
+        self.tasks.extend(order for order in orders if not isinstance(order, Recall))
+        self._recalled.update(order.number for order in orders if isinstance(order, Recall))
 
     def step(self) -> Event | None:
         """Do one slice of the first task. After a `Halted`, the worker is of no more use."""
-        running = self._running = self._running or _Running(self.tasks[0], self._folder, self._rank)
+        task = self.tasks[0]
         try:
-            event = self._finish(running) if running.advance() else self._carry_on(running)
+            event = self._step_of_loan(task) if isinstance(task, Loan) else self._step_of_unit(task)
         except StorageError as error:
             self._running = None
             return self.halt()._replace(error=error)
-        except (Exception, SystemExit) as error:
-            event = Ended(self._rank, records.encode(running.description._replace(traceback=failure_text(error)), {}))
-        if isinstance(event, Ended):
-            self._running = None
+        if isinstance(event, Ended | Returned):
             self.tasks.popleft()
         return event
 
     def halt(self, reason: str = "") -> Halted:
         self.tasks.clear()
+        halted = Halted(self._rank, reason, computed=self._borrowed.returned.computed if self._borrowed else ())
         try:
             try:
                 if self._running:
@@ -153,22 +162,70 @@ class Worker:
             finally:
                 self._journal.close()
         except StorageError as error:
-            return Halted(self._rank, reason, error)
-        return Halted(self._rank, reason)
+            return halted._replace(error=error)
+        return halted
 
-    def _carry_on(self, running: _Running) -> Advanced | None:
-        running.save(unless_within=self._checkpoint_seconds)
-        if time.monotonic() - running.reported_at < _REPORT_SECONDS:
+    def _step_of_unit(self, task: Task) -> Advanced | Ended | None:
+        running = self._running = self._running or _Running(task, self._folder, self._rank)
+        try:
+            if not running.advance():
+                running.save(unless_within=self._checkpoint_seconds)
+                return self._report(running)
+            ended = self._finish(running)
+        except StorageError:
+            raise
+        except (Exception, SystemExit) as error:
+            ended = Ended(self._rank, records.encode(running.description._replace(traceback=failure_text(error)), {}))
+        self._running = None
+        return ended
+
+    def _step_of_loan(self, loan: Loan) -> Advanced | Returned | None:
+        borrowed = self._borrowed = self._borrowed or Borrowed(loan, self._rank)
+        if not self._running:
+            if loan.number in self._recalled or (unit := next(borrowed.units, None)) is None:
+                return self._give_back(borrowed)
+            task = Task(unit.key, unit, inputs=tuple(borrowed.locations[key] for key in unit.inputs))
+            self._running = _Running(task, self._folder, self._rank)
+        running = self._running
+        try:
+            if not running.advance():
+                running.save(unless_within=self._checkpoint_seconds)
+                return self._report(running)
+            entry = self._save(running)
+        except StorageError:
+            raise
+        except (Exception, SystemExit):  # rank 0 hands the unit out again, and records its failure then
+            entry = None
+        self._running = None
+        if running.checkpoint.path:
+            self._journal.sync()
+            running.checkpoint.discard()
+        if entry is None:
+            return self._give_back(borrowed)
+        borrowed.saved(entry)
+        return self._report(running)
+
+    def _give_back(self, borrowed: Borrowed) -> Returned:
+        self._journal.sync()
+        self._borrowed = None
+        return borrowed.returned
+
+    def _report(self, running: _Running) -> Advanced | None:
+        if time.monotonic() - self._reported_at < self._report_seconds:
             return None
-        running.reported_at = time.monotonic()
+        self._reported_at = time.monotonic()
         return Advanced(self._rank, running.description)
+
+    def _save(self, running: _Running) -> Entry:
+        result = running.state or {}
+        location = self._journal.append(records.encode(running.description, result))
+        return Entry(records.describe(running.description, result), location)
 
     def _finish(self, running: _Running) -> Ended:
         """Per-path data go straight to this rank's journal, so that rank 0 neither receives nor holds them."""
         result, saved = running.state or {}, None
-        record = records.encode(running.description, result)
         if any(name.startswith(BULK) for name in result):
-            saved = Entry(records.describe(running.description, result), self._journal.append(record))
+            saved = self._save(running)
             self._journal.sync()
-            record = records.encode(running.description, {n: a for n, a in result.items() if not n.startswith(BULK)})
-        return Ended(self._rank, record, saved, running.checkpoint.path)
+        small = {name: array for name, array in result.items() if not name.startswith(BULK)}
+        return Ended(self._rank, records.encode(running.description, small), saved, running.checkpoint.path)

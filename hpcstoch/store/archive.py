@@ -26,6 +26,15 @@ class RecordReader:
         self._result: Any = None
 
     def read(self, location: Location) -> bytes:
+        try:
+            return self._read(location)
+        except DamagedRecord:
+            if location.path not in self._descriptors:
+                raise
+        os.close(self._descriptors.pop(location.path))  # on NFS, what another node has added shows on opening anew
+        return self._read(location)
+
+    def _read(self, location: Location) -> bytes:
         path, offset, length, in_result = location
         try:
             if in_result:
@@ -184,7 +193,11 @@ def read_input(key: str, location: Location) -> Arrays:
             with closing(Archive(result=location.path, warn=False)) as archive:
                 if (result := archive.fetch(key, bulk=True)) is not None:
                     return result
-        raise OSError(f"{location.path} was damaged during the run; the same command repairs it") from None
+        raise OSError(damaged_meanwhile(location.path)) from None
+
+
+def damaged_meanwhile(path: Path | str) -> str:
+    return f"{path} was damaged during the run; the same command repairs it"
 
 
 def _listed(folder: Path | None, suffix: str) -> list[Path]:

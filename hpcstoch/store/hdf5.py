@@ -99,7 +99,7 @@ def members(group: h5py.Group, *names: str) -> dict[str, Any]:
 
 
 def checksum(data: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(data).reshape(-1).view(np.uint8))
+    return zlib.crc32(np.ascontiguousarray(data).reshape(-1).view(np.uint8).data)
 
 
 def read(dataset: h5py.Dataset) -> np.ndarray:

@@ -49,7 +49,7 @@ class RowSpool:
         self.flagged = 0
         self.first_flagged: tuple[int, str, str] | None = None  # its sweep point, observable and note
         self._folder = folder
-        self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=folder)  # noqa: SIM115  (`close` closes it)
+        self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115  (`close` closes it)
         self._offsets: dict[int, list[int]] = {}
 
     def add(self, point: int, blocks: Iterable[RowBlock]) -> None:

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from hpcstoch.store import hdf5, records
-from hpcstoch.store.archive import RecordReader
+from hpcstoch.store.archive import RecordReader, damaged_meanwhile
 from hpcstoch.store.contents import Columns, Contents, Layout, Piece
 from hpcstoch.store.files import StorageError
 
@@ -46,7 +46,8 @@ def write(path: Path, contents: Contents | None, comm: Any = None) -> None:
     datasets. A rank that meets an error still joins every collective call, or the others would hang, and raises it
     afterwards.
     """
-    outline = shares = None
+    outline: Any = None
+    shares = None
     if contents is not None:
         ranks = comm.size if comm else 1
         turns = {name: -(-len(copied.pieces) // ranks) for name, copied in contents.copied.items()}
@@ -143,7 +144,7 @@ def _load(piece: Piece, reader: RecordReader) -> np.ndarray:
             record = reader.read(location)
             parts.append(np.frombuffer(record, np.uint8) if name is None else records.decode(record)[1][name])
         except records.DamagedRecord:
-            raise StorageError(f"{location.path} was damaged during the run; the same command repairs it") from None
+            raise StorageError(damaged_meanwhile(location.path)) from None
     return np.concatenate(parts)
 
 

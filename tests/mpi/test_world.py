@@ -5,6 +5,7 @@ import resource
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import h5py
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import hpcstoch
 from hpcstoch import jobfile
 from hpcstoch.batch.gather import gather
+from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.run import Options, run
 from hpcstoch.batch.world import World, connect
 from hpcstoch.store import results
@@ -106,6 +108,58 @@ def test_shards_of_many_ranks_and_a_gather_on_many_ranks(world, folder):
         hpcstoch.run(settings, folder / "out.h5", shard=shard)
         assert gather(folder / "out.h5") == status
     assert numbers(folder / "out.h5") == alone(world, folder, settings)
+
+
+MANY = range(3, 15)
+
+
+@pytest.fixture
+def returned(monkeypatch):
+    """What comes back of the sweep points that were lent whole; empty but on rank 0."""
+    found, take_back = [], Ledger.take_back
+    monkeypatch.setattr(Ledger, "take_back", lambda ledger, loan: (found.append(loan), take_back(ledger, loan)))
+    return found
+
+
+@pytest.mark.parametrize("samples", [0, 1000])
+def test_points_are_lent_whole_and_give_the_same_numbers(world, folder, returned, samples):
+    settings = job(MANY, rounds=4, slices=2, samples=samples, chained=True)
+    hpcstoch.run({**settings, "solver": {**settings["solver"], "rounds": 2}}, folder / "out.h5")
+    assert numbers(hpcstoch.run(settings, folder / "out.h5")) == alone(world, folder, settings)
+    if world.root:
+        assert sum(loan.rows is not None for loan in returned) >= len(MANY)
+        assert max(len(loan.computed) for loan in returned) == 4  # the first two rounds were not computed again
+        assert not (folder / "out.h5.work").exists()
+
+
+def test_a_slow_lent_point_is_recalled_for_idle_ranks(world, folder, returned, monkeypatch):
+    settings = job(MANY, rounds=10, blocks=4)
+    monkeypatch.setattr(toy, "_obey_environment", lambda label, _: time.sleep(0.03 * label.startswith("walk-14-")))
+    hpcstoch.run(settings, folder / "out.h5")
+    with h5py.File(folder / "out.h5", locking=False) as file:
+        slow = [rank for rank, label in zip(file["units/rank"], file["units/label"], strict=True) if b"-14-" in label]
+    assert len(slow) == 40 and len(set(slow)) > 1
+    assert not world.root or any(loan.number == 11 and loan.rows is None for loan in returned)
+    monkeypatch.setattr(toy, "_obey_environment", lambda *_: None)
+    assert numbers(folder / "out.h5") == alone(world, folder, settings)
+
+
+def test_lent_points_stop_and_resume_without_doing_a_slice_twice(world, folder, monkeypatch):
+    slices, settings, statuses = [], job(MANY, rounds=2, slices=3), []
+    monkeypatch.setattr(toy, "_obey_environment", lambda *which: (slices.append(which), time.sleep(0.002)))
+    while statuses[-1:] != [0]:
+        statuses.append(hpcstoch.run(settings, folder / "out.h5", walltime=0.03).status)
+    assert len(statuses) > 1 and sum(world.each(lambda: len(slices))) == len(MANY) * 2 * 2 * 3
+    assert numbers(folder / "out.h5") == alone(world, folder, settings)
+
+
+@pytest.mark.parametrize("fault", ["walk-14-1", "plan 13"])
+def test_a_failure_in_a_lent_point_is_reported_as_any_other(world, folder, monkeypatch, fault):
+    monkeypatch.setenv("TOY_FAIL", fault)
+    monkeypatch.setattr("hpcstoch.batch.scheduler.MANY_RANKS", 1)  # so that rank 0 only schedules
+    outcome = hpcstoch.run(job(MANY, rounds=2), folder / "out.h5")
+    (failed,) = [row for row in outcome.rows if not row["reliable"]]
+    assert outcome.status == 1 and "broke" in failed["note"]
 
 
 @pytest.mark.parametrize("fault", ["walk-5-0", "walk-3-1", "plan 4"])
