@@ -5,14 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, limits
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.tebd.convergence import PILOT_LEVEL, Climb, bond_ladder
+from hpcstoch.solvers.tebd.branches import Branches, find_branches
+from hpcstoch.solvers.tebd.convergence import Ladder
+from hpcstoch.solvers.tebd.equilibrium import at_rest, from_transfer_sums
+from hpcstoch.solvers.tebd.extrapolation import distance
 from hpcstoch.solvers.tebd.long_chain import Shortcut, shortcuts
-from hpcstoch.solvers.tebd.runs import Resolution, Runs
+from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
 from hpcstoch.solvers.tebd.size import MOST_BYTES, footprint
+
+_DOUBTFUL = 1e-2  # at fixed settings, a row is flagged if rounding alone exceeds this
+_FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
+_BRANCH_SHARE, _SHORTCUT_SHARE = 0.2, 0.75  # of the tolerance: for lost branches, and for the runs of short chains
+_ROUGH_SHARE, _ROUGH_CHI = 0.1, 8  # a rough value may lack a branch of this weight, and looks for one up to this χ
+_USEFUL_CHI = 8  # a whole chain is worth trying if this fits in memory
+_CANCELLATION = 30.0  # about the most by which a contour's sum falls short of its largest term
 
 
 @dataclass
@@ -30,13 +41,20 @@ class AtFixedSettings(Backend):
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
         value = yield from self.rough(formula, times)
         own = np.broadcast_to(value.rounding + value.method, value.raw.shape)
-        limit = limits(formula, value, own, 1e-2, "rounding")
+        limit = limits(formula, value, own, _DOUBTFUL, "rounding")
         limit[np.isnan(value.raw)] += "; try a larger chi"
         settings: dict[str, np.ndarray | float] = {"chi": self.chi, "steps": self._runs(formula, times).steps(1)}
         return Estimate(value, None, limit, "no error was estimated at fixed chi and dt", settings)
 
     def _runs(self, formula: Formula, times: tuple[float, ...]) -> Runs:
         return Runs(self.process, times, formula, formula.sources, self.shared, self.dt, self.supernodes)
+
+
+def better_enumerated(runs: Runs) -> bool:
+    """Whether the lattice is so small, and the steps would be so many, that a sum over all its states serves."""
+    lattice = runs.process.lattice
+    few = not lattice.infinite and lattice.size * np.log2(runs.process.model.d) <= np.log2(_FEW_STATES)
+    return bool(few) and runs.steps(1) > _MANY_STEPS
 
 
 @dataclass
@@ -48,14 +66,26 @@ class ToTolerance(Backend):
     max_chi: int
 
     def rough(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Value]:
-        runs = self._runs(formula, times)
+        runs = replace(self._runs(formula, times), supernodes=False)
+        if better_enumerated(runs):
+            return (yield from self._enumeration.rough(formula, times))
         sampler = next(shortcuts(runs), runs)
-        ladder = self._ladder(sampler)
-        return sampler.value(Resolution(ladder[min(1, len(ladder) - 1)][0], PILOT_LEVEL))
+        longest = sampler.chains[-1] if isinstance(sampler, Shortcut) else runs
+        chis = self._ladder(longest, self.accuracy).chis
+        branches = yield from find_branches(longest, chis[: max(3, sum(c <= _ROUGH_CHI for c in chis))], _ROUGH_SHARE)
+        chi = chis[min(max(2, branches.rung), len(chis) - 1)]
+        return (yield from _in_frames(sampler, branches).value(Resolution(chi, PILOT)))
 
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
         """Times share an evolution, and so a frame. A time that fails for it is tried again with its own."""
         runs = self._runs(formula, times)
+        if at_rest(self.process, formula, times):
+            return (yield from from_transfer_sums(self.process, formula, times, self.accuracy))
+        if better_enumerated(runs):
+            estimate = yield from self._enumeration.estimate(formula, times)
+            return replace(estimate, note="summed over all configurations, since the time steps would be very many")
+        if self.supernodes:
+            return (yield from self._beside_sweep(runs))
         estimate = yield from self._converged(runs)
         truncated = (estimate.parts["truncation_error"] > 10 * estimate.value.rounding) & (estimate.limit != "")
         failed = np.flatnonzero((truncated & ~np.asarray(estimate.value.void)).any(axis=1)).tolist()
@@ -64,26 +94,72 @@ class ToTolerance(Backend):
             estimate = _merged(estimate, index, better)
         return estimate
 
-    def _converged(self, runs: Runs) -> Rounds[Estimate]:
-        shortcut = None
-        for shortcut in shortcuts(runs):
-            climb = Climb(shortcut, 0.8 * self.accuracy, self._ladder(shortcut))
-            yield from climb.pilot()
-            if (yield from shortcut.settled(Resolution(climb.chi, PILOT_LEVEL), self.accuracy)):
-                return self._with_size_error(shortcut, (yield from climb.estimate()))
-        if shortcut is None or self._fits(runs, 8):
-            return (yield from Climb(runs, self.accuracy, self._ladder(runs)).estimate())
-        return self._with_size_error(shortcut, (yield from climb.estimate()))
+    @property
+    def _enumeration(self) -> Backend:
+        return AllConfigurations(self.process, self.shared, self.accuracy, self.accuracy)
 
-    def _with_size_error(self, shortcut: Shortcut, estimate: Estimate) -> Estimate:
-        size_error = np.broadcast_to(shortcut.size_error, estimate.limit.shape)
-        error = size_error + estimate.error
-        limit = limits(
-            shortcut.formula, estimate.value, error, self.accuracy, f"correlations longer than {shortcut.n} sites"
-        )
-        limit = np.where((limit != "") & (estimate.limit != "") & (2 * size_error < error), estimate.limit, limit)
-        note = f"from chains of up to {shortcut.longest.lattice.size} sites"
-        return replace(estimate, error=error, limit=limit, note=note, parts=estimate.parts | {"size_error": size_error})
+    def _beside_sweep(self, runs: Runs) -> Rounds[Estimate]:
+        """Supernodes have no frames to compare, so the default scheme, with all its checks, is their witness."""
+        half = replace(self, accuracy=self.accuracy / 2, supernodes=False)
+        plans = [half._converged(runs), half.estimate(runs.formula, runs.times)]
+        own, witness = yield from together(plans)
+        assert own.error is not None and witness.error is not None
+        excess = (distance(own.value.raw, witness.value.raw) + witness.error - own.error).clip(min=0)
+        cause = 'a disagreement with scheme = "sweep", which is the more accurate'
+        return self._widened(runs.formula, own, "truncation_error", np.nan_to_num(excess, nan=np.inf), cause)
+
+    def _converged(self, runs: Runs) -> Rounds[Estimate]:
+        """From the shortest stand-ins that are seen to serve, or else from the whole lattice."""
+        tried = None
+        for shortcut in shortcuts(runs):
+            ladder, branches = yield from self._prepared(shortcut, _SHORTCUT_SHARE * self.accuracy)
+            truncation = yield from ladder.pilot()
+            error, final = yield from shortcut.size_error(Resolution(ladder.chi, PILOT), truncation, self.accuracy)
+            if np.isfinite(branches.rival).any():  # a branch that gains on the leader wins on a longer chain
+                shorter = yield from find_branches(shortcut.chains[-2], ladder.chis, self._precision(shortcut))
+                gains = np.isfinite(branches.rival) & (branches.rival >= shorter.rival)
+                error, final = np.where(gains[:, None], np.inf, error), final and not gains.any()
+            tried = shortcut, ladder, branches, error
+            if final:
+                break
+        else:
+            if tried is None or self._fits(runs, _USEFUL_CHI):
+                return (yield from self._finished(runs, *(yield from self._prepared(runs, self.accuracy))))
+        shortcut, ladder, branches, error = tried
+        estimate = yield from self._finished(shortcut, ladder, branches)
+        cause = f"correlations longer than {shortcut.n} sites"
+        estimate = self._widened(runs.formula, estimate, "size_error", error, cause)
+        note = f"from chains of up to {shortcut.chains[-1].process.lattice.size} sites"
+        return replace(estimate, note="; ".join(filter(None, (note, estimate.note))))
+
+    def _prepared(self, sampler: Runs | Shortcut, tolerance: float) -> Rounds[tuple[Ladder, Branches]]:
+        """The ladder in the frames that keep the heaviest branches, from the rung at which they do."""
+        runs = sampler.chains[-1] if isinstance(sampler, Shortcut) else sampler
+        ladder, none = self._ladder(runs, tolerance), np.zeros(len(runs.times))
+        branches = Branches((), 0, none, none - np.inf)
+        if not runs.supernodes:
+            branches = yield from find_branches(runs, ladder.chis, self._precision(sampler))
+        return replace(ladder, sampler=_in_frames(sampler, branches), rung=branches.rung), branches
+
+    def _finished(self, sampler: Runs | Shortcut, ladder: Ladder, branches: Branches) -> Rounds[Estimate]:
+        estimate = yield from ladder.estimate()
+        if not branches.witnessed:
+            estimate = replace(estimate, note="no run in an independent frame converged, to rule out a lost branch")
+        missing = _leverage(sampler) * branches.missing[:, None]
+        cause = "competing phases, which no one run holds together"
+        return self._widened(sampler.formula, estimate, "truncation_error", missing, cause)
+
+    def _precision(self, sampler: Runs | Shortcut) -> float:
+        return _BRANCH_SHARE * self.accuracy / _leverage(sampler)
+
+    def _widened(self, formula: Formula, estimate: Estimate, part: str, more: np.ndarray, cause: str) -> Estimate:
+        """The estimate with `more` added to one part of its error. A flag blames `cause` if that is most of it."""
+        more = np.broadcast_to(more, estimate.limit.shape)
+        error = more + estimate.error
+        limit = limits(formula, estimate.value, error, self.accuracy, cause)
+        limit = np.where((limit != "") & (estimate.limit != "") & ~(2 * more > error), estimate.limit, limit)
+        parts = estimate.parts | {part: estimate.parts.get(part, 0.0) + more}
+        return replace(estimate, error=error, limit=limit, parts=parts)
 
     def _runs(self, formula: Formula, times: tuple[float, ...]) -> Runs:
         return Runs(self.process, times, formula, formula.sources, self.shared, None, self.supernodes)
@@ -91,19 +167,37 @@ class ToTolerance(Backend):
     def _fits(self, runs: Runs, chi: int) -> bool:
         return (
             not runs.process.lattice.infinite
-            and footprint(runs.process, runs.sources[-1].tilt, chi, self.supernodes)[1] <= MOST_BYTES
+            and footprint(runs.process, runs.sources[-1].tilt, chi, runs.supernodes)[1] <= MOST_BYTES
         )
 
-    def _ladder(self, sampler: Runs | Shortcut) -> list[tuple[int, int]]:
-        runs = sampler if isinstance(sampler, Runs) else replace(sampler.whole, process=sampler.longest)
+    def _ladder(self, runs: Runs, tolerance: float) -> Ladder:
         lattice, d = runs.process.lattice, runs.process.model.d
         max_chi = self.max_chi
         while max_chi > 4 and not self._fits(runs, max_chi):
             max_chi = max_chi * 3 // 4
-        half = (lattice.size + self.supernodes) // 2
+        full_rank = d ** min((lattice.size + runs.supernodes) // 2, 20)
         # Below d to the number of edges across a cut, even the Gibbs state does not fit.
         across = (1 + lattice.periodic) * (min(lattice.shape) if lattice.kind == "square" else 1)
-        return bond_ladder(min(d**across, max_chi // 2), max_chi, d ** min(half, 20))
+        least, top = min(d**across, max_chi // 2), min(max_chi, full_rank)
+        rungs = [chi for power in range(14) for chi in (2 << power, 3 << power) if least <= chi and 1.15 * chi <= top]
+        return Ladder(runs, tolerance, [*rungs, top], top == full_rank)
+
+
+def _in_frames(sampler: Runs | Shortcut, branches: Branches) -> Runs | Shortcut:
+    if isinstance(sampler, Shortcut):
+        sampler.chains = [replace(runs, origins=branches.origins) for runs in sampler.chains]
+        return sampler
+    return replace(sampler, origins=branches.origins)
+
+
+def _leverage(sampler: Runs | Shortcut) -> float:
+    """About how far a formula's value moves when its sums lose a small share of their weight, over that share."""
+    if isinstance(sampler, Shortcut):
+        return sampler.gain * _leverage(sampler.chains[-1])
+    if any(source.tilt.s.imag or source.probe.a.imag for source in sampler.sources):
+        return _CANCELLATION
+    extensive = sampler.formula.growth == 1 and not sampler.formula.logarithmic
+    return 2.0 * (sampler.process.lattice.size if extensive else 1)
 
 
 def _merged(estimate: Estimate, index: int, other: Estimate) -> Estimate:

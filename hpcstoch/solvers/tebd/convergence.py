@@ -1,161 +1,187 @@
 """Raising the bond dimension and the number of steps until a formula's value is within a tolerance.
 
-The ladders are fixed, so a tighter tolerance climbs through the runs of a looser one and reuses them. The time-step
-error comes from the extrapolation. The truncation error comes from two comparisons, since runs that differ only in
-χ can agree on a wrong number: with the same extrapolation one rung lower in χ and in a second frame, and with one
-run at the same χ in a third frame.
+Both ladders are fixed, so a tighter tolerance passes through the runs of a looser one and reuses them. χ is chosen
+first, at one cheap time step. Runs at that χ with ever more steps are then extrapolated, which gives the time-step
+error. The truncation error is the largest of several comparisons, since any one can be small by chance, and runs
+that differ only in χ can agree on a wrong number.
 """
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from hpcstoch.measure.formula import Estimate, Formula, Value, limits
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.solvers.tebd.extrapolation import FEWEST, distance, extrapolate, step_error, weights
-from hpcstoch.solvers.tebd.runs import Resolution
+from hpcstoch.solvers.tebd.runs import PILOT, Resolution
 
-LEVELS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-PILOT_LEVEL = 3
-_NEAR_ROUNDING = 1e3
-_UNRESOLVED = 0.05
-_SECOND_LEAN, _THIRD_LEAN = 0.55, 0.6  # both above ½, since below it a frame can be thousands of times worse
+REFINEMENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+_SECOND_FRAME, _THIRD_FRAME = 0.6, 0.55  # exponents; both above ½, since below it a frame can be far worse
+
+# Margins on the distance between the run at a rung and another run. The error study set them.
+_TO_BETTER = 5.0  # to the rung above: that is this run's own error, but at one step and before extrapolation
+_TO_EQUAL = 2.0  # to the same rung in another frame
+_TO_WORSE = 0.01  # to the rung below, which is believed to be at most this much less accurate
+_TO_WORSE_AT_CAP = 0.7  # the same where no rung lies above, so that it must carry the estimate
+_TO_PRODUCT = 0.005  # to χ = 1, which holds no correlation and is far worse than any other rung
+
+_PILOT_SHARE, _FINAL_SHARE = 0.4, 0.5  # of the tolerance, for truncation; the pilot's is less, to spare a second start
+_NEAR_ROUNDING = 1e3  # an error within this many roundings may be nothing else
+_PROGRESS = 3.0  # a further rung or refinement that helps at all divides the error by more than this
+_UNRESOLVED = 0.05  # the share of a rare state's weight on which runs may differ, and still be trusted on its means
+_NEIGHBOURS = ((2, 1.0), (5, 0.5), (12, 0.1))  # (distance, share): a site's error is at least this share of theirs
+_COARSE_FAILURES = 10  # refinements after which a sum that is negative at coarse steps has left the extrapolation
 
 
 class Sampler(Protocol):
     @property
     def formula(self) -> Formula: ...
     def value(self, resolution: Resolution) -> Rounds[Value]: ...
-    def steps(self, level: int) -> int: ...
+    def steps(self, refinement: int) -> int: ...
     def smooth(self) -> bool: ...
 
 
-def bond_ladder(smallest: int, max_chi: int, full_rank: int) -> list[tuple[int, int]]:
-    """Pairs (χ, the χ it is compared with) from 2, 3, 4, 6, 8, …. At full rank nothing is cut, and both are equal."""
-    top = min(max_chi, full_rank)
-    rungs = [chi for power in range(14) for chi in (2 << power, 3 << power) if smallest <= chi and 1.15 * chi <= top]
-    pairs = list(zip([*rungs[1:], top], rungs or [top * 3 // 4], strict=True))
-    return [*pairs[:-1], (top, top)] if top == full_rank else pairs
-
-
-def _misplaced(main: Value, *others: Value) -> np.ndarray:
-    """The share of a mean's weight on which runs disagree, where their agreement on the mean itself proves nothing.
-
-    Truncation may keep only the likeliest way into a rare state, or none of an event, in every frame alike.
-    """
-    share = np.max([distance(np.asarray(main.condition), np.asarray(other.condition)) for other in others], axis=0)
-    return np.where((main.raw == 0) | (share > _UNRESOLVED), share, 0.0)
+class _Comparison(NamedTuple):
+    margin: float
+    other: Resolution
 
 
 @dataclass
-class Climb:
+class Ladder:
+    """`chis` are the rungs. If `complete`, the last is the full rank, at which nothing is cut."""
+
     sampler: Sampler
     tolerance: float
-    ladder: list[tuple[int, int]]
+    chis: list[int]
+    complete: bool
     rung: int = 0
-    _before: np.ndarray | float = np.inf  # the truncation error at the last rung
+    _before: np.ndarray | float = np.inf  # the truncation error at the rung below
     _stalled: bool = False
     _known: dict[Resolution, Value] = field(default_factory=dict)
 
     @property
     def chi(self) -> int:
-        return self.ladder[self.rung][0]
+        return self.chis[self.rung]
 
-    def pilot(self) -> Rounds[None]:
-        """Find the rung at one coarse step, where that is cheap."""
-        self._before = np.inf
-        while self.rung + 1 < len(self.ladder):
-            (main,), (check,), wobble = yield from self._values((PILOT_LEVEL,))
-            truncation = self._truncation(distance(main.raw, check.raw), wobble)
-            if not self._rises(self._too_large(truncation, main, 0.3), truncation, main):
-                return
+    @property
+    def _at_top(self) -> bool:
+        return self.rung + 1 == len(self.chis)
+
+    def pilot(self) -> Rounds[np.ndarray]:
+        """Find the rung at one coarse step, and return the truncation error there."""
+        while True:
+            (value,) = yield from self._values([Resolution(self.chi, PILOT)])
+            truncation = np.zeros(value.raw.shape)
+            for comparison in self._pilot_comparisons():  # one by one, since the first rules out most rungs
+                truncation = np.maximum(truncation, (yield from self._distance(comparison)))
+                if self._rises(self._too_large(truncation, value, _PILOT_SHARE), truncation, value):
+                    break
+            else:
+                return truncation
 
     def estimate(self) -> Rounds[Estimate]:
-        yield from self.pilot()
-        count, smooth, self._before = FEWEST, self.sampler.smooth(), np.inf
+        count, smooth = FEWEST, self.sampler.smooth()
         while True:
-            levels = LEVELS[:count]
-            mains, checks, wobble = yield from self._values(levels)
-            with np.errstate(all="ignore"):
-                raws, finest = [value.raw for value in mains], mains[-1]
-                rounding = sum(
-                    abs(weight) * value.rounding for weight, value in zip(weights(levels), mains, strict=True)
-                )
-                best = Value(extrapolate(levels, raws), np.asarray(rounding), 2 * finest.method, finest.void)
-                step = step_error(levels, raws, smooth)
-                gap = distance(best.raw, extrapolate(levels, [value.raw for value in checks]))
-                truncation = self._truncation(np.maximum(gap, distance(finest.raw, checks[-1].raw)), wobble)
-            wanting = self._too_large(step + truncation, best, 1.0)
-            # A sum that is negative only at coarse steps drops out of the extrapolation as finer ones are added.
-            coarse_failure = np.isfinite(finest.raw + checks[-1].raw) & ~np.isfinite(truncation) & (count < 10)
-            cut = wanting & (truncation > step / 2) & self._too_large(truncation, best, 0.5)
-            if self._rises(cut & ~coarse_failure, truncation, best):
-                continue
-            if not (wanting & (~cut | coarse_failure)).any() or count == len(LEVELS):
-                return self._report(best, step, truncation, levels[-1])
-            count += 1
+            truncation = yield from self.pilot()
+            rung, earlier = self.rung, np.inf
+            while rung == self.rung:
+                refinements = REFINEMENTS[:count]
+                values = yield from self._values([Resolution(self.chi, refinement) for refinement in refinements])
+                best, step = self._extrapolated(refinements, values, smooth)
+                # Truncation can grow as the steps shrink. It is measured again at the end, or if they cease to help.
+                wanting = self._too_large(step + truncation, best, 1.0) & (step > truncation)
+                stalls = wanting & np.isfinite(step) & (step > earlier / _PROGRESS)
+                if stalls.any() or not wanting.any() or count >= _COARSE_FAILURES:
+                    truncation = np.maximum(truncation, (yield from self._distance(self._fine_comparison(count))))
+                wanting = self._too_large(step + truncation, best, 1.0)
+                cut = wanting & (truncation > step / 2) & self._too_large(truncation, best, _FINAL_SHARE)
+                noisy = stalls & (step < _TO_EQUAL * truncation)
+                if self._rises(cut | noisy, truncation, best):
+                    continue
+                hopeless = np.isnan(values[-1].raw) & (count >= _COARSE_FAILURES)
+                if not (wanting & ~cut & ~hopeless).any() or count == len(REFINEMENTS):
+                    truncation = np.maximum(truncation, (yield from self._distance(self._fine_comparison(count))))
+                    return self._report(best, step, truncation, refinements[-1])
+                count, earlier = count + 1, step
+
+    def _pilot_comparisons(self) -> list[_Comparison]:
+        below = Resolution(self.chis[self.rung - 1] if self.rung else self.chi * 3 // 4, PILOT)
+        aside = Resolution(self.chi, PILOT, _THIRD_FRAME)
+        if not self._at_top:
+            above = _Comparison(_TO_BETTER, Resolution(self.chis[self.rung + 1], PILOT))
+            return [above, *[_Comparison(_TO_WORSE, below)] * (self.rung > 0), _Comparison(_TO_EQUAL, aside)]
+        at_cap = _Comparison(_TO_PRODUCT if below.chi == 1 else _TO_WORSE_AT_CAP, below)
+        return [*[at_cap] * (not self.complete), _Comparison(_TO_BETTER, aside)]
+
+    def _fine_comparison(self, count: int) -> _Comparison:
+        """The pilot's main comparison, in another frame and with about half of the most steps so far."""
+        margin, other = self._pilot_comparisons()[0]
+        return _Comparison(margin, Resolution(other.chi, REFINEMENTS[max(count - 3, FEWEST - 1)], _SECOND_FRAME))
+
+    def _distance(self, comparison: _Comparison) -> Rounds[np.ndarray]:
+        margin, other = comparison
+        own, theirs = yield from self._values([Resolution(self.chi, other.refinement), other])
+        # Truncation may keep only the likeliest way into a rare state, or none of an event, in every frame alike. So
+        # agreement on a mean proves nothing unless the runs also agree on the weight by which it was divided.
+        share = distance(np.asarray(own.condition), np.asarray(theirs.condition))
+        misplaced = np.where((own.raw == 0) | (share > _UNRESOLVED), share, 0.0)
+        return margin * self._pooled(np.maximum(distance(own.raw, theirs.raw), misplaced))
+
+    def _pooled(self, errors: np.ndarray) -> np.ndarray:
+        """Along a profile a difference changes sign, and so is far below the error at some sites."""
+        if self.sampler.formula.logarithmic or errors.shape[1] == 1:
+            return errors
+        return np.max([share * maximum_filter1d(errors, 2 * reach + 1) for reach, share in _NEIGHBOURS], axis=0)
+
+    def _values(self, resolutions: list[Resolution]) -> Rounds[list[Value]]:
+        new = [resolution for resolution in resolutions if resolution not in self._known]
+        self._known.update(zip(new, (yield from together(map(self.sampler.value, new))), strict=True))
+        return [self._known[resolution] for resolution in resolutions]
+
+    def _extrapolated(
+        self, refinements: tuple[int, ...], values: list[Value], smooth: bool
+    ) -> tuple[Value, np.ndarray]:
+        with np.errstate(all="ignore"):
+            raws, finest = [value.raw for value in values], values[-1]
+            used = [(abs(weight), value) for weight, value in zip(weights(refinements), values, strict=True) if weight]
+            rounding = np.asarray(sum(weight * value.rounding for weight, value in used))
+            best = Value(extrapolate(refinements, raws), rounding, 2 * finest.method, finest.void)
+            return best, self._pooled(step_error(refinements, raws, smooth))
 
     def _rises(self, wanted: np.ndarray, truncation: np.ndarray, value: Value) -> bool:
         """Go up a rung for the `wanted` numbers, unless they are so near rounding that the last rung did not help."""
-        if not wanted.any() or self._stalled or self.rung + 1 == len(self.ladder):
+        if not wanted.any() or self._stalled or self._at_top:
             return False
-        stalled = (truncation > self._before / 3) & (truncation < _NEAR_ROUNDING * value.rounding)
+        stalled = (truncation > self._before / _PROGRESS) & (truncation < _NEAR_ROUNDING * value.rounding)
         self._stalled, self._before = bool(stalled[wanted].all()), truncation
         self.rung += not self._stalled
         return not self._stalled
 
-    def _values(self, levels: tuple[int, ...]) -> Rounds[tuple[list[Value], list[Value], np.ndarray]]:
-        """The values at this rung and at the one below, and how far the third frame moves a value."""
-        chi, lower = self.ladder[self.rung]
-        wanted = [Resolution(chi, level) for level in levels]
-        wanted += [Resolution(lower, level, _SECOND_LEAN) for level in levels]
-        aside = Resolution(chi, PILOT_LEVEL, _THIRD_LEAN)
-        new = [resolution for resolution in (*wanted, aside) if resolution not in self._known]
-        self._known.update(zip(new, (yield from together(map(self.sampler.value, new))), strict=True))
-        values, third = [self._known[resolution] for resolution in wanted], self._known[aside]
-        mains, checks = values[: len(levels)], values[len(levels) :]
-        main, check = (some[levels.index(PILOT_LEVEL)] for some in (mains, checks))
-        wobble = np.maximum(distance(main.raw, third.raw), _misplaced(main, check if lower > 1 else third, third))
-        return mains, checks, wobble
-
-    def _truncation(self, gap: np.ndarray, wobble: np.ndarray) -> np.ndarray:
-        """The rung below is typically a hundred times less accurate; χ = 1, which holds no correlation, far less.
-
-        The margin is wider while caution costs only another rung than at the top, where it costs a flag.
-        """
-        margin = 0.005 if self.ladder[self.rung][1] == 1 else 1.5 if self.rung + 1 < len(self.ladder) else 0.5
-        return np.maximum(margin * gap, 4 * wobble)
-
     def _too_large(self, error: np.ndarray, value: Value, share: float) -> np.ndarray:
-        """Where an error exceeds its share of the tolerance, and a finer run could do something about it."""
+        """Where an error exceeds its share of the tolerance, and a finer run could do something about it.
+
+        If rounding alone takes nearly all of the tolerance, the aim is a small multiple of that instead.
+        """
         with np.errstate(all="ignore"):
             allowed = self.tolerance / np.nan_to_num(self.sampler.formula.result(value.raw)[1], nan=1.0)
             floor = np.nan_to_num(value.rounding + value.method, nan=0.0)
-            hopeless = np.isnan(value.raw) & (floor > 0.5) & self.sampler.formula.logarithmic
+            lost_in_rounding = np.isnan(value.raw) & (floor > 0.5) & self.sampler.formula.logarithmic
             most = np.where(floor < 0.9 * allowed, share * (allowed - floor), 4 * floor)
-            return (error > most) & ~(value.void | hopeless)
+            return (error > most) & ~(value.void | lost_in_rounding)
 
-    def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, level: int) -> Estimate:
-        error, steps = step + truncation + best.rounding + best.method, self.sampler.steps(level)
-        chi, lower = self.ladder[self.rung]
-        cut = f"max_chi = {chi}" if self.rung + 1 == len(self.ladder) and chi > lower else "rounding"
-        causes = np.where(
-            truncation > step / 2, cut, f"the time step, at {steps} steps" if level == LEVELS[-1] else "rounding"
-        )
+    def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, refinement: int) -> Estimate:
+        error, steps = step + truncation + best.rounding + best.method, self.sampler.steps(refinement)
+        cut = f"max_chi = {self.chi}" if self._at_top and not self.complete else "rounding"
+        stepped = f"the time step, at {steps} steps" if refinement == REFINEMENTS[-1] else "rounding"
+        causes = np.where(truncation > step / 2, cut, stepped)
+        runs = sorted(resolution for resolution in self._known if resolution == Resolution(*resolution[:2]))
         return Estimate(
             best,
             error,
             limits(self.sampler.formula, best, error, self.tolerance, causes),
-            settings={"chi": chi, "steps": steps},
+            settings={"chi": self.chi, "steps": steps},
             parts={"step_error": step, "truncation_error": truncation},
-            history=self._history(),
+            history=[(run.chi, self.sampler.steps(run.refinement), self._known[run].raw) for run in runs],
         )
-
-    def _history(self) -> list[tuple[int, int, np.ndarray]]:
-        """The first value found at each χ and number of steps, the third frame aside."""
-        first: dict[tuple[int, int], np.ndarray] = {}
-        for (chi, level, lean), value in self._known.items():
-            if lean != _THIRD_LEAN:
-                first.setdefault((chi, self.sampler.steps(level)), value.raw)
-        return [(*run, first[run]) for run in sorted(first)]

@@ -12,6 +12,7 @@ from hpcstoch.measure.readouts import readout
 from hpcstoch.measure.saddles import Magnitudes
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
+from hpcstoch.solvers.tebd.equilibrium import at_rest
 from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, segment_edges
 from hpcstoch.solvers.tebd.long_chain import shortcuts
 from hpcstoch.solvers.tebd.runs import Runs
@@ -92,7 +93,8 @@ def _check_steps(problem: Problem, key: str, tilt: Tilt, dt: float | None) -> No
 
 def _check_memory(problem: Problem, key: str, formula: Formula, chi: int | None, supernodes: bool) -> None:
     process = problem.process
-    if chi is None and next(shortcuts(Runs(process, problem.times, formula, formula.sources, {})), None):
+    runs = Runs(process, problem.times, formula, formula.sources, {})
+    if chi is None and (at_rest(process, formula, problem.times) or next(shortcuts(runs), None)):
         return
     if process.lattice.infinite:
         raise InputError(

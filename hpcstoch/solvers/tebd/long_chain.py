@@ -1,7 +1,8 @@
 """Long uniform chains from short ones.
 
 Far beyond its correlation length, each further site adds the same to ln⟨·⟩. The slope comes from chains of 3n and
-4n sites. Those of n and 2n show how fast it settles, which bounds the error.
+4n sites. Those of n and 2n show how fast it settles, which bounds the error. A chain shorter than its correlation
+length is one domain, and can look settled too, so n starts above what the start and the rates allow.
 """
 
 from collections import defaultdict
@@ -10,114 +11,160 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.measure.evolution import Probe
-from hpcstoch.measure.formula import Formula, Value
+from hpcstoch.equilibrium.chain import UniformChain, correlation_length
+from hpcstoch.measure.evolution import Probe, Tilt
+from hpcstoch.measure.formula import Formula, Source, Value
 from hpcstoch.planning.protocol import Rounds, together
+from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.quantities import Count, Integral
-from hpcstoch.solvers.tebd.circuit import work_tilt
-from hpcstoch.solvers.tebd.moves import gain_of
+from hpcstoch.problem.model import EnergyTerm, Jump, Thermal
+from hpcstoch.problem.process import Gibbs, Process, Stationary
+from hpcstoch.problem.quantities import Count, Integral, Pin, SiteChanges, Work
 from hpcstoch.solvers.tebd.runs import Resolution, Runs
 
-_SHORTEST, _LONGEST = 24, 24 * 2**8
+_PERIOD = 6  # lengths and sites move by multiples of this, which keeps the fit of an order of period 2 or 3
+_SHORTEST, _LONGEST = 4 * _PERIOD, 1024 * _PERIOD  # of n
+_SAVING = 12  # a chain of this many times n sites costs as much as its stand-ins and their checks
+LONG = _SAVING * _SHORTEST
 _NEAR_END = 8  # a rule may be confined to places this near an end
+_SIZE_SHARE = 0.2  # of the tolerance
+_NOISE = 4.0  # a second difference adds up this many roundings
 
 
 @dataclass
 class Shortcut:
-    """Stands in for `whole`, the runs on the chain itself. The infinite chain gets extensive results per site."""
+    """Stands in for `whole`, the runs on the chain itself. The infinite chain gets extensive results per site.
+
+    If `embedded`, fields on the end sites start each short chain exactly as a piece of the long one. That serves
+    local means of untilted paths, which feel nothing beyond the reach of the dynamics, however cold the start.
+    If `cold`, n is below the correlation length that the couplings allow.
+    """
 
     whole: Runs
     n: int
-    size_error: np.ndarray | float = 0.0
+    embedded: bool = False
+    cold: bool = False
 
     def __post_init__(self) -> None:
         lattice = self.whole.process.lattice
-        odd = 0 if lattice.infinite else lattice.size % 6  # keeps the fit of an alternating order
-        self._runs = [self._shortened(k * self.n + odd) for k in (1, 2, 3, 4)]
-        self.longest = self._runs[-1].process
+        odd = 0 if lattice.infinite else lattice.size % _PERIOD
+        self.chains = [self._shortened(k * self.n + odd) for k in (1, 2, 3, 4)]
         # The result is keep·value(4n) + lever·(value(4n) − value(3n)).
         self._keep = 0.0 if lattice.infinite and self.formula.growth else 1.0
         self._lever = (
             (1.0 if lattice.infinite else lattice.size - 4 * self.n - odd) / self.n * (self.formula.growth or 0)
         )
+        self.gain = self._keep + 2 * self._lever  # from an error of both values to that of the result
 
     @property
     def formula(self) -> Formula:
         return self.whole.formula
 
-    def steps(self, level: int) -> int:
-        return self._runs[-1].steps(level)
+    def steps(self, refinement: int) -> int:
+        return self.chains[-1].steps(refinement)
 
     def smooth(self) -> bool:
-        return self._runs[-1].smooth()
+        return self.chains[-1].smooth()
 
     def value(self, resolution: Resolution) -> Rounds[Value]:
-        shorter, longer = yield from together(runs.value(resolution) for runs in self._runs[2:])
+        shorter, longer = yield from together(runs.value(resolution) for runs in self.chains[2:])
         with np.errstate(all="ignore"):
             raw = self._keep * longer.raw + self._lever * (longer.raw - shorter.raw)
-            gain = self._keep + 2 * self._lever
             method = longer.method * (self._keep + self._lever / 2)
-            return Value(raw, gain * longer.rounding, method, longer.void, longer.condition)
+            return Value(raw, self.gain * longer.rounding, method, longer.void, longer.condition)
 
-    def settled(self, resolution: Resolution, tolerance: float) -> Rounds[bool]:
-        """Measure `size_error`, and say whether n is large enough."""
-        values = yield from together(runs.value(resolution) for runs in self._runs)
+    def size_error(
+        self, resolution: Resolution, truncation: np.ndarray, tolerance: float
+    ) -> Rounds[tuple[np.ndarray, bool]]:
+        """The error of the stand-ins, infinite unless their differences shrink, and whether a larger n is no use."""
+        values = yield from together(runs.value(resolution) for runs in self.chains)
         whole = yield from self.value(resolution)
         with np.errstate(all="ignore"):
             bends = np.abs(np.diff([value.raw for value in values], 1 + (self.formula.growth or 0), axis=0))
-            bends = np.where(values[-1].void, 0.0, bends) * (self._lever + self._keep)
-            earlier, last = bends[-2:]
-            # If the bends at least halve, the last exceeds the sum of all that follow. If not, they may be rounding.
-            self.size_error = np.where(last <= earlier / 2, 2 * last, 30 * last)
-            slope = self.formula.result(whole.raw)[1]
-            noise = 4 * values[-1].rounding * (self._lever + self._keep)
-            self.size_error = np.where(last <= noise, last, self.size_error)
-            return bool(((self.size_error * np.nan_to_num(slope, nan=1.0) <= tolerance / 5) | (last <= noise)).all())
+            earlier, last = np.where(values[-1].void, 0.0, bends)[-2:]
+            lever, rounding = self._lever + self._keep, _NOISE * values[-1].rounding
+            in_noise = lever * last <= lever * rounding + truncation
+            # If the bends at least halve, the last exceeds the sum of all that follow.
+            error = np.where((last <= earlier / 2) | in_noise, 2 * lever * last, np.inf)
+            if self.cold:  # two phases whose slopes differ by 2x/n give ln cosh, which hides x behind a bend of x²
+                error = np.maximum(error, 2 * lever * np.sqrt(last + rounding))
+            slope = np.nan_to_num(self.formula.result(whole.raw)[1], nan=1.0)
+            return error, bool(((error * slope <= _SIZE_SHARE * tolerance) | in_noise).all())
 
     def _shortened(self, size: int) -> Runs:
         whole = self.whole
-        lattice = whole.process.lattice
-        inner = _inner_sites(whole, self.n)
+        lattice, inner = whole.process.lattice, _inner_sites(whole, self.n)
+        process = replace(whole.process, lattice=Lattice("chain", (size,), lattice.periodic))
+        shift = size // (2 * _PERIOD) * _PERIOD - min(inner, default=0) // _PERIOD * _PERIOD
+        if self.embedded:
+            if not inner and not lattice.infinite:
+                shift = 0 if min(_named_sites(whole)) < self.n else size - lattice.size
+            process = _embedded(process, lattice, -shift)
 
         def moved(site: int) -> int:
-            if site in inner:
-                return size // 12 * 6 + site - min(inner) // 6 * 6
-            return site if site < self.n // 2 else site - lattice.size + size
+            return site + shift if site in inner else site if site < self.n // 2 else site - lattice.size + size
 
         def probe_of(probe: Probe) -> Probe:
             return replace(probe, pins=tuple(replace(pin, site=moved(pin.site)) for pin in probe.pins))
+
+        def tilt_of(tilt: Tilt) -> Tilt:
+            if isinstance(tilt.quantity, Count) and tilt.quantity.sites:
+                tilt = replace(tilt, quantity=replace(tilt.quantity, sites=tuple(map(moved, tilt.quantity.sites))))
+            if isinstance(tilt.until, Pin | SiteChanges):
+                tilt = replace(tilt, until=replace(tilt.until, site=moved(tilt.until.site)))
+            return replace(tilt, earlier=tilt.earlier and replace(tilt.earlier, site=moved(tilt.earlier.site)))
 
         def fits(probe: Probe) -> bool:
             return not probe.marginals and all(
                 pin.site in inner or _near_end(lattice, pin.site, self.n) for pin in probe.pins
             )
 
-        return replace(
-            whole,
-            process=replace(whole.process, lattice=Lattice("chain", (size,), lattice.periodic)),
-            sources=tuple(replace(source, probe=probe_of(source.probe)) for source in whole.sources),
-            shared={tilt: tuple(map(probe_of, filter(fits, probes))) for tilt, probes in whole.shared.items()},
-        )
+        def source_of(source: Source) -> Source:
+            return Source(tilt_of(source.tilt), probe_of(source.probe), source.centre and tilt_of(source.centre))
+
+        shared = {
+            tilt_of(tilt): tuple(map(probe_of, filter(fits, whole.shared.get(tilt, ()))))
+            for tilt in {source.tilt for source in whole.sources}
+        }
+        return replace(whole, process=process, sources=tuple(map(source_of, whole.sources)), shared=shared)
 
 
 def shortcuts(runs: Runs) -> Iterator[Shortcut]:
     """The shortcuts worth trying, shortest first."""
     process, lattice = runs.process, runs.process.lattice
+    tilts = [source.tilt for source in runs.sources]
     places = [jump.places for jump in process.model.jumps]
-    places += [source.tilt.quantity.places for source in runs.sources if isinstance(source.tilt.quantity, Integral)]
+    places += [tilt.quantity.places for tilt in tilts if isinstance(tilt.quantity, Integral)]
     confined = all(-_NEAR_END <= index < _NEAR_END for place in places for index in place.at or ())
-    if lattice.kind != "chain" or not process.uniform or not confined or runs.formula.growth is None:
+    local = all(isinstance(tilt.until, Pin | SiteChanges | None) for tilt in tilts)
+    if lattice.kind != "chain" or not process.uniform or not confined or not local or runs.formula.growth is None:
         return
-    n, least = _SHORTEST, max(min(_domain_size(runs), _LONGEST / 2), _front_distance(runs))
+    if isinstance(process.start, Stationary):  # nothing bounds the reach of its correlations
+        return
+    weighted = any(source.probe.a or (source.tilt.s and source.centre is None) for source in runs.sources)
+    reach, start = _reach(runs, thermal=True), _start_length(runs, weighted)
+    embedded = start > _SHORTEST and not weighted and _can_embed(runs)
+    length = min(_domain_size(runs), reach + start * (not embedded))
+    cold = length > _LONGEST and runs.formula.logarithmic and runs.formula.growth == 1
+    n, least = _SHORTEST, max(min(length, max(reach, _LONGEST / 2)) if cold else length, _reach(runs, thermal=False))
     while n < least and n <= _LONGEST:
         n *= 2
-    while n <= _LONGEST and (lattice.infinite or 12 * n <= lattice.size):
+    while n <= _LONGEST and (lattice.infinite or _SAVING * n <= lattice.size):
         inner = _inner_sites(runs, n)
         deep = lattice.infinite or all(2 * n <= site < lattice.size - 2 * n for site in inner)
-        if deep and max(inner, default=0) - min(inner, default=0) < n // 2 - 6:
-            yield Shortcut(runs, n)
+        if deep and max(inner, default=0) - min(inner, default=0) < n // 2 - _PERIOD:
+            yield Shortcut(runs, n, embedded, cold)
         n *= 2
+
+
+def _named_sites(runs: Runs) -> set[int]:
+    sites = set()
+    for source in runs.sources:
+        tilt = source.tilt
+        events = (*source.probe.pins, tilt.until, tilt.earlier)
+        sites |= {event.site for event in events if isinstance(event, Pin | SiteChanges)}
+        sites |= set(tilt.quantity.sites or ()) if isinstance(tilt.quantity, Count) else set()
+    return sites
 
 
 def _near_end(lattice: Lattice, site: int, n: int) -> bool:
@@ -125,41 +172,84 @@ def _near_end(lattice: Lattice, site: int, n: int) -> bool:
 
 
 def _inner_sites(runs: Runs, n: int) -> set[int]:
-    """The pinned sites that move to the middle of a short chain."""
-    sites = {pin.site for source in runs.sources for pin in source.probe.pins}
-    return {site for site in sites if not _near_end(runs.process.lattice, site, n)}
+    """The named sites that move to the middle of a short chain."""
+    return {site for site in _named_sites(runs) if not _near_end(runs.process.lattice, site, n)}
 
 
-def _front_distance(runs: Runs) -> float:
-    """How far a front can travel from an end. It crosses a shorter chain, which then looks like another bulk.
+def _can_embed(runs: Runs) -> bool:
+    """Whether an untilted formula is a mean at one place, or of the infinite chain a mean per site."""
+    lattice, sites = runs.process.lattice, _named_sites(runs)
+    if any(source.tilt.order > 1 or source.tilt.s or source.tilt.knots for source in runs.sources):
+        return False
+    if runs.formula.growth:
+        return lattice.infinite and not sites and not runs.formula.logarithmic
+    together = bool(sites) and max(sites) - min(sites) < _LONGEST
+    ends = {_near_end(lattice, site, _SHORTEST) for site in sites}
+    return together and not lattice.periodic and len(ends) == 1
 
-    Thermal flips alone carry no front beyond `_domain_size`, unless a tilt of their paths takes away detailed balance.
+
+def _embedded(process: Process, whole: Lattice, first: int) -> Process:
+    """The short `process`, with the fields on its ends that make its start that of `whole` from the site `first` on."""
+    model, size, (sites, edges) = process.model, process.lattice.size, process.start_log_weights()
+    assert isinstance(process.start, Gibbs)
+    chain = UniformChain(whole, [(sites[0], edges[0])])
+    outside = (chain.size, chain.size) if whole.infinite else (first, whole.size - size - first)
+    fields = np.zeros((size, model.d))
+    fields[0], fields[-1] = chain.beyond(outside[0], left=True), chain.beyond(outside[1], left=False)
+    fields /= -(process.start.beta or model.betas(0.0, before=True)[0])
+    terms = [EnergyTerm(one, Parameter.constant(field)) for one, field in zip(np.eye(model.d), fields.T, strict=True)]
+    return replace(process, model=replace(model, energy=(*model.energy, *terms)))
+
+
+def _gain(tilt: Tilt, rule: Jump | Thermal) -> float:
+    """The factor by which a tilt speeds up one jump, or 1 if it slows it down."""
+    exponent = -tilt.s.real * rule.increment(tilt.quantity.name) if isinstance(tilt.quantity, Count) else 0.0
+    return float(np.exp(np.clip(exponent, 0, 300)))
+
+
+def _reach(runs: Runs, thermal: bool) -> float:
+    """How far a front can travel in the whole time. It crosses a shorter chain, which then looks like another bulk.
+
+    Thermal flips count only if `thermal`, or if rules or a tilt of their paths take away detailed balance.
+    Otherwise they carry no front beyond `_domain_size`.
     """
     model, speed = runs.process.model, 0.0
     for source in runs.sources:
         tilt = source.tilt
         leaving: dict[tuple[int, ...], float] = defaultdict(float)
         for jump in model.jumps:
-            leaving[jump.before] += jump.rate.bounds()[1].max() * max(gain_of(tilt, jump), 1)
+            leaving[jump.before] += jump.rate.bounds()[1].max() * _gain(tilt, jump)
         hops = max((rate * (len(states) - 1) for states, rate in leaving.items()), default=0.0)
-        tilted = isinstance(tilt.quantity, Count | Integral) and source.centre is None
+        tilted = isinstance(tilt.quantity, Count | Integral) and tilt.s != 0 and source.centre is None
         if tilted and isinstance(tilt.quantity, Integral):
             hops += abs(tilt.s) * np.ptp(tilt.quantity.table) * (tilt.quantity.places.width - 1)
-        if model.thermal is not None and (tilted or model.jumps):
-            hops += model.thermal.rate * (model.d - 1) * max(gain_of(tilt, model.thermal), 1)
+        if model.thermal is not None and (thermal or tilted or model.jumps):
+            hops += model.thermal.rate * (model.d - 1) * _gain(tilt, model.thermal)
         speed = max(speed, hops)
     return speed * runs.times[-1]
 
 
+def _start_length(runs: Runs, weighted: bool) -> float:
+    """The correlation length of the start. A weight can cancel a field, and so make it all that the couplings allow."""
+    if not isinstance(runs.process.start, Gibbs):
+        return 0.0
+    sites, edges = runs.process.start_log_weights()
+    return _domain_size(runs) if weighted else correlation_length(sites[0], edges[0])
+
+
 def _domain_size(runs: Runs) -> float:
-    """The correlation length that the couplings allow. A shorter chain is one domain, and may look linear."""
+    """The correlation length that the couplings allow: half of e^(β × the energy of a wall), at the coldest."""
     model, start = runs.process.model, runs.process.start
-    beta = max(model.fixed_beta, getattr(start, "beta", None) or 0.0)
-    tilts = [work_tilt(source.tilt).real for source in runs.sources]
-    excess = max(max(tilts) - beta, -min(tilts), 0)
+    beta = max(model.beta_range()[1], getattr(start, "beta", None) or 0.0)
     wall = 0.0
-    for term in model.energy:
-        if term.table.ndim == 2:
-            low, high = (bound.item() for bound in term.strength.bounds())
-            wall += np.ptp(term.table) * (beta * max(-low, high) + excess * (high - low))
-    return float(np.exp(min(wall, 50.0))) / 2
+    for source in runs.sources:
+        work = source.tilt.quantity
+        s = source.tilt.s.real * (beta if work.reduced else 1.0) if isinstance(work, Work) else 0.0
+        strengths = [(term, *map(float, np.ravel(term.strength.bounds()))) for term in model.energy]
+        walls = (
+            np.ptp(term.table) * (beta * max(-low, high) + max(s - beta, -s, 0) * (high - low))
+            for term, low, high in strengths
+            if term.table.ndim == 2
+        )
+        wall = max(wall, sum(walls))
+    return float(np.exp(min(wall, 300.0))) / 2

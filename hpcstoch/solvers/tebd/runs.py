@@ -7,19 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
-from hpcstoch.measure.formula import Formula, Source, Value
+from hpcstoch.measure.formula import Formula, Reading, Source, Value
 from hpcstoch.measure.readouts import tilt_of
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.tebd.frame import Frame
+from hpcstoch.solvers.tebd.frame import PLAIN, SELF_CONSISTENT, Frame
 from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times, segment_edges
 from hpcstoch.solvers.tebd.unit import TebdEvolution
+
+PILOT = 3  # the refinement at which χ and frames are chosen: cheap, yet fine enough to truncate as finer steps do
 
 
 class Resolution(NamedTuple):
     chi: int
-    level: int = 1  # the number of steps, over that of the coarsest grid
-    lean: float = 0.5
+    refinement: int = 1  # the number of steps, over that of the coarsest grid
+    exponent: float = 0.5  # of the frame
 
 
 @dataclass(frozen=True)
@@ -35,34 +37,45 @@ class Runs:
     formula: Formula
     sources: tuple[Source, ...]
     shared: Mapping[Tilt, tuple[Probe, ...]]
-    dt: float | None = None  # None: the steps follow the level
+    dt: float | None = None  # None: the steps follow the refinement
     supernodes: bool = False
     dedicated: bool = False
+    origins: tuple[int, ...] = ()  # of each source's frame; all are self-consistent if this is empty
     _grids: dict[Tilt, Grid] = field(default_factory=dict, init=False)
 
     def value(self, resolution: Resolution) -> Rounds[Value]:
-        units = [self.unit(source, resolution) for source in self.sources]
+        origins = self.origins or (SELF_CONSISTENT,) * len(self.sources)
+        units = [self.unit(source, resolution, origin) for source, origin in zip(self.sources, origins, strict=True)]
         results = yield units
         return self.formula.evaluate(self.sources, [unit.evolution for unit in units], results)
 
-    def steps(self, level: int) -> int:
-        return level * max(self._grid(source).steps for source in self.sources)
+    def reading(self, source: Source, resolution: Resolution, origin: int, aim: Source) -> Rounds[Reading]:
+        """One sum, which need not be the formula's, in the frame and on the steps that suit `aim`."""
+        unit = self.unit(source, resolution, origin, aim)
+        (result,) = yield [unit]
+        return Reading.of(result, unit.evolution, source.probe)
+
+    def steps(self, refinement: int) -> int:
+        return refinement * max(self._grid(source).steps for source in self.sources)
 
     def smooth(self) -> bool:
         """Whether the steps end on every kink of the rates, so that their error is a series in dt²."""
         return kink_times(self.process, self.times) is not None
 
-    def unit(self, source: Source, resolution: Resolution) -> TebdEvolution:
-        probe, tilt = source.probe, source.tilt
+    def unit(
+        self, source: Source, resolution: Resolution, origin: int = SELF_CONSISTENT, aim: Source | None = None
+    ) -> TebdEvolution:
+        probe, aim = source.probe, aim or source
         known = () if self.dedicated else self.shared.get(source.tilt, ())
         probes = (
             tuple(other for other in known if self.supernodes or other.a == probe.a) if probe in known else (probe,)
         )
-        real = tilt_of(tilt.quantity, tilt.s.real) if tilt.quantity else tilt
-        frame = Frame(real, Probe(probe.a, probe.pins if self.dedicated else ()), resolution.lean)
+        real = tilt_of(aim.tilt.quantity, aim.tilt.s.real) if aim.tilt.quantity else aim.tilt
+        frame = Frame(real, Probe(aim.probe.a, aim.probe.pins if self.dedicated else ()), resolution.exponent, origin)
+        plain = self.supernodes or (origin == PLAIN and resolution.exponent == 0.5)
         evolution = Evolution(self.process, source.tilt, self.times, probes)
-        grid = self._grid(source).refined(resolution.level)
-        return TebdEvolution(evolution, grid, resolution.chi, None if self.supernodes else frame, self.supernodes)
+        grid = self._grid(aim).refined(resolution.refinement)
+        return TebdEvolution(evolution, grid, resolution.chi, None if plain else frame, self.supernodes)
 
     def alone(self, time: float) -> "Runs | None":
         """Runs whose frames serve only this time and these pins; None if these runs already do."""

@@ -1,0 +1,264 @@
+"""Making sure that a frame keeps every branch of a sum that matters.
+
+Where phases compete, a sum has branches: paths that stay metastable, say, and paths that relax. Truncation may keep
+one and drop the other entirely. The runs in that frame then converge in χ, to a wrong number. So each sum is also
+run in frames that share nothing with the first: none at all, which always keeps the typical paths, and one started
+from each uniform state. All weights are positive, so a lost branch can only lower a sum, and of two frames that have
+converged the higher is the better. An unweighted sum needs no such witnesses, since it must be 1.
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import numpy as np
+
+from hpcstoch.measure.evolution import Probe, Tilt
+from hpcstoch.measure.formula import Source
+from hpcstoch.planning.protocol import Rounds, together
+from hpcstoch.solvers.tebd.extrapolation import distance
+from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, SELF_CONSISTENT
+from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
+
+_EVERYTHING = Source(Tilt(), Probe())
+WITNESS_CHI = 32  # where a witness is given up: at the pilot's step it then costs about as much as a whole tame job
+_SAME = 0.1  # logarithms this close are of one branch; distinct branches differ by an amount that grows with N and t
+_SLACK = 3.0  # a value may lie this many times its last change from its limit
+_CONVINCING = 10.0  # the same, for a value that is to overrule another
+_NOISE = 30.0  # differences within this many times the expected rounding tell nothing
+_RARE = np.log(0.01)  # an unweighted event rarer than this is checked on its own, since the total no longer shows it
+_FINEST = 24  # the refinement up to which branches are weighed again, while their ratio still moves with the step
+
+
+@dataclass(frozen=True)
+class Branches:
+    """What the witnesses found. Arrays have an entry for each time."""
+
+    origins: tuple[int, ...]  # of the frame for each source
+    rung: int  # runs below this rung of the ladder may lack a branch
+    missing: np.ndarray  # a bound on what the logarithm of a sum may still lack
+    rival: np.ndarray  # ln of the weight of the heaviest other branch over that of the sum; −inf if none was seen
+    witnessed: bool = True  # False if some sum had no witness that converged
+
+
+def find_branches(runs: Runs, chis: list[int], precision: float, most_chi: int = WITNESS_CHI) -> Rounds[Branches]:
+    """Choose each source's frame, looking for any branch with more than the share `precision` of its sum."""
+    sums = [_real(source) for source in runs.sources]
+    whole = next((source for source in sums if _is_one(source)), _EVERYTHING)
+    unweighted = [source for source in sums if not (source.tilt.s or source.probe.a or runs.dedicated)]
+    conserved = (yield from _conserved(runs, whole, chis, precision)) if unweighted else None
+
+    def of(source: Source) -> Rounds[Branches]:
+        if conserved is not None and source in unweighted:
+            resolution = Resolution(chis[conserved.rung], PILOT)
+            if _is_one(source):
+                return conserved
+            logs = (yield from runs.reading(source, resolution, conserved.origins[0], source)).log
+            if (logs[np.array(runs.times) > 0] > _RARE).all():
+                return conserved
+        return (yield from _Contest(runs, source, chis, precision, most_chi).decide())
+
+    distinct = list(dict.fromkeys(sums))
+    found = dict(zip(distinct, (yield from together(map(of, distinct))), strict=True))
+    return Branches(
+        tuple(found[source].origins[0] for source in sums),
+        max(some.rung for some in found.values()),
+        np.max([some.missing for some in found.values()], axis=0),
+        np.max([some.rival for some in found.values()], axis=0),
+        all(some.witnessed for some in found.values()),
+    )
+
+
+def _real(source: Source) -> Source:
+    """The sum of the absolute values of a source's weights, which has the same frame."""
+    tilt, probe = source.tilt, source.probe
+    if not (tilt.s.imag or probe.a.imag):
+        return source
+    tilt = replace(tilt, s=tilt.s.real, quantity=tilt.quantity if tilt.s.real else None)
+    return Source(tilt, replace(probe, a=probe.a.real))
+
+
+def _is_one(source: Source) -> bool:
+    tilt, probe = source.tilt, source.probe
+    return not (tilt.s or probe.a or probe.pins or tilt.until or tilt.earlier)
+
+
+@dataclass(eq=False)
+class _Series:
+    """The logarithm of one sum in one frame, up the ladder of χ."""
+
+    runs: Runs
+    source: Source
+    origin: int
+    chis: list[int]
+    refinement: int
+    rung: int  # of the last run
+    logs: list[np.ndarray] = field(default_factory=list)
+    noise: np.ndarray = field(init=False)
+
+    def extend(self) -> Rounds[None]:
+        self.rung += bool(self.logs)
+        resolution = Resolution(self.chis[self.rung], self.refinement)
+        reading = yield from self.runs.reading(self.source, resolution, self.origin, self.source)
+        self.logs.append(reading.log)
+        self.noise = _NOISE * reading.log_error
+
+    def variant(self, source: Source, refinement: int) -> Rounds[np.ndarray]:
+        """Another sum, or other steps, in the same frame and at the same χ."""
+        resolution = Resolution(self.chis[self.rung], refinement)
+        return (yield from self.runs.reading(source, resolution, self.origin, self.source)).log
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.logs[-1]
+
+    @property
+    def change(self) -> np.ndarray:
+        return distance(self.value, self.logs[-2] if len(self.logs) > 1 else np.full_like(self.value, np.nan))
+
+    @property
+    def at_top(self) -> bool:
+        return self.rung + 1 == len(self.chis)
+
+
+def _conserved(runs: Runs, source: Source, chis: list[int], precision: float) -> Rounds[Branches]:
+    """Raise χ until the total probability is 1. If it sticks at another value, try without a frame too."""
+
+    def leak(series: _Series) -> np.ndarray:
+        return distance(series.value, np.zeros(1))
+
+    def stuck(series: _Series) -> np.ndarray:
+        return (leak(series) > _SLACK * series.change) & (leak(series) > precision + series.noise)
+
+    tried = [_Series(runs, source, SELF_CONSISTENT, chis, PILOT, 0)]
+    while True:
+        yield from together(series.extend() for series in tried)
+        first = tried[0]
+        if len(tried) == 1 and (stuck(first).any() or (first.at_top and leak(first).max() > _SAME)):
+            tried.append(_Series(runs, source, PLAIN, chis, PILOT, first.rung))
+            yield from tried[1].extend()
+        best = min(tried, key=lambda series: leak(series).max())
+        if first.at_top or (leak(best) <= precision + best.noise).all():
+            missing = np.where(stuck(best) | (leak(best) > _SAME), leak(best), 0.0)
+            return Branches((best.origin,), max(best.rung - 1, 0), missing, np.full(len(runs.times), -np.inf))
+
+
+@dataclass
+class _Contest:
+    """One weighted sum in every frame. The frame in the lead is compared with each other, one time after another."""
+
+    runs: Runs
+    source: Source
+    chis: list[int]
+    precision: float
+    most_chi: int
+    refinement: int = PILOT
+
+    def __post_init__(self) -> None:
+        chis = self.chis[: max(3, np.searchsorted(self.chis, self.most_chi, side="right"))]
+        tilt = self.source.tilt
+        bare = replace(self.source, tilt=replace(tilt, order=0, knots=()))  # derivatives would only add to the cost
+        self._usual = _Series(self.runs, self.source, SELF_CONSISTENT, chis, self.refinement, 0)
+        origins = range(PLAIN, FROM_PHASE + self.runs.process.model.d)
+        self._all = [self._usual]
+        self._all += [_Series(self.runs, bare, o, chis, self.refinement, min(1, len(chis) - 1)) for o in origins]
+
+    def decide(self) -> Rounds[Branches]:
+        yield from together(series.extend() for series in self._all)
+        if not self._usual.at_top:
+            yield from self._usual.extend()
+        times = range(len(self.runs.times))
+        for when in reversed(times):
+            while wanted := (yield from self._undecided(when)):
+                yield from together(series.extend() for series in wanted)
+        leader = self._leader(times[-1])
+        missing, rival = np.zeros(len(times)), np.full(len(times), -np.inf)
+        witnessed = np.zeros(len(times), bool)
+        for other in (series for series in self._all if series is not leader):
+            gap, blur = _gap(other, leader), _SLACK * (other.change + leader.change)
+            witnessed |= (np.abs(gap) <= _SAME) | (other.change <= _SAME) | (gap + blur < np.log(self.precision))
+            missing = np.fmax(missing, np.where(gap > blur + leader.noise, gap + blur, 0.0))
+            lower = np.isfinite(gap) & (gap < -_SAME) & (_SLACK * blur < -gap)
+            if not lower.any():
+                continue
+            # The error of the time step differs between branches, and can even decide which of them is the heavier.
+            finer = yield from together(
+                series.variant(series.source, 2 * self.refinement) for series in (other, leader)
+            )
+            with np.errstate(invalid="ignore"):
+                drift = distance(finer[0] - finer[1], gap)
+                gap = np.where(
+                    lower, np.fmin(finer[0] - finer[1] + drift + blur, np.fmax(finer[0] - finer[1], 0)), -np.inf
+                )
+            matters = gap > np.log(self.precision)
+            if (matters & (drift > 1)).any() and self.refinement < _FINEST:
+                return (yield from replace(self, refinement=2 * self.refinement).decide())
+            rival = np.fmax(rival, gap)
+            for when in np.flatnonzero(lower).tolist():
+                if not (matters[when] and (yield from self._includes(leader, other, when))):
+                    missing[when] = max(missing[when], np.logaddexp(0, gap[when]))
+        return Branches((leader.origin,), max(leader.rung - 1, 0), missing, rival, bool(witnessed.all()))
+
+    def _leader(self, when: int) -> _Series:
+        """The usual frame, unless another is surely higher, or has converged where the usual one cannot."""
+
+        def floor(series: _Series) -> float:
+            least = float(series.value[when]) - _CONVINCING * float(series.change[when])
+            return -np.inf if np.isnan(least) else least
+
+        usual, best = self._usual, max(self._all, key=floor)
+        ceiling = float(usual.value[when]) + _SLACK * float(usual.change[when]) + self.precision + usual.noise[when]
+        fails = usual.at_top and usual.change[when] > _SAME > _CONVINCING * best.change[when]
+        return best if floor(best) > ceiling or fails else usual
+
+    def _undecided(self, when: int) -> Rounds[list[_Series]]:
+        """The frames that need a larger χ before the leader can be trusted at this time."""
+        leader, wanted = self._leader(when), {}
+        for other in self._all:
+            if other is not leader and not (yield from self._agrees(leader, other, when)):
+                rough, fine = sorted((other, leader), key=lambda series: -series.change[when])
+                if not rough.at_top:
+                    wanted[rough.origin] = rough
+                elif not fine.at_top and (fine is other or _CONVINCING * fine.change[when] > rough.change[when]):
+                    wanted[fine.origin] = fine
+        return list(wanted.values())
+
+    def _agrees(self, leader: _Series, other: _Series, when: int) -> Rounds[bool]:
+        """Whether `other` has shown that it holds nothing of weight that the leader lacks."""
+        gap, changes = float(_gap(other, leader)[when]), (float(other.change[when]), float(leader.change[when]))
+        blur, precision = _SLACK * sum(changes), self.precision + leader.noise[when]
+        if abs(gap) <= precision or gap + _SLACK * blur < np.log(precision):
+            return True
+        if gap < -_SAME:
+            return _SLACK * blur < -gap and (yield from self._includes(leader, other, when))
+        if not gap <= min(_SAME, _SLACK * sum(change for change in changes if change < np.inf)):
+            return False
+        if other.origin != PLAIN or gap + blur <= precision:
+            return True
+        # The two share their main branch. The typical paths, which plain truncation keeps, may form a lighter one.
+        return bool(abs((yield from leader.variant(_EVERYTHING, self.refinement))[when]) <= _SLACK * _SAME)
+
+    def _includes(self, leader: _Series, other: _Series, when: int) -> Rounds[bool]:
+        """Whether the leader holds the lighter branch that `other` has found, beside its own.
+
+        It does if it is the sum of that branch and a third frame's, or if the two frames agree once the tilt is taken
+        away or doubled, so that this branch becomes the heavier.
+        """
+        share = np.exp(_gap(other, leader)[when])
+        for pair in combinations((series for series in self._all if series is not leader), 2):
+            total = sum(np.exp(min(_gap(series, leader)[when], 1.0)) for series in pair)
+            blur = sum(series.change[when] for series in (*pair, leader))
+            if other in pair and _CONVINCING * (abs(total - 1) + blur) < share:
+                return True
+        tilt, probe = other.source.tilt, other.source.probe
+        doubled = Source(replace(tilt, s=2 * tilt.s, order=0, knots=()), replace(probe, a=2 * probe.a))
+        for source in (_EVERYTHING, doubled):
+            logs = yield from together(series.variant(source, self.refinement) for series in (leader, other))
+            if distance(*logs)[when] <= _SAME:
+                return True
+        return False
+
+
+def _gap(series: _Series, leader: _Series) -> np.ndarray:
+    """The difference of their logarithms: 0 if both sums are zero, and NaN if either is negative."""
+    with np.errstate(invalid="ignore"):
+        return np.where(series.value == leader.value, 0.0, series.value - leader.value)

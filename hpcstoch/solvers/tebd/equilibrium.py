@@ -1,0 +1,81 @@
+"""Long chains that never leave their Gibbs start, whose sums need no evolution."""
+
+from dataclasses import dataclass, replace
+from decimal import MAX_PREC, Context
+
+import numpy as np
+
+from hpcstoch.equilibrium.chain import Tables, UniformChain
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.measure.formula import Estimate, Formula, limits
+from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
+from hpcstoch.problem.process import Gibbs, Process
+from hpcstoch.solvers.tebd.long_chain import LONG
+
+_ROUNDING = 1e-15  # of the tables that go in, and of the doubles that come out
+
+
+def at_rest(process: Process, formula: Formula, times: tuple[float, ...]) -> bool:
+    """Whether `from_transfer_sums` serves. Short chains are left to the evolution, which is exact for them too."""
+    lattice, model = process.lattice, process.model
+    if lattice.kind != "chain" or not (lattice.infinite or lattice.size >= LONG):
+        return False
+    if not process.uniform or not isinstance(process.start, Gibbs):
+        return False
+    stays = times[-1] == 0 or (process.starts_in_equilibrium and not model.curves and not model.jumps)
+    return stays and all(
+        source.tilt == Tilt() and not (source.probe.marginals or source.probe.a.imag) for source in formula.sources
+    )
+
+
+def from_transfer_sums(
+    process: Process, formula: Formula, times: tuple[float, ...], tolerance: float
+) -> Rounds[Estimate]:
+    evolution = Evolution(process, Tilt(), times, tuple(dict.fromkeys(source.probe for source in formula.sources)))
+    (result,) = yield [RestingChain(evolution)]
+    value = formula.evaluate(formula.sources, [evolution] * len(formula.sources), [result] * len(formula.sources))
+    error = np.broadcast_to(value.rounding + value.method, value.raw.shape)
+    return Estimate(value, error, limits(formula, value, error, tolerance, "rounding"), "from transfer sums")
+
+
+@dataclass(frozen=True, eq=False)
+class RestingChain(Unit):
+    """The readings of the start, at every time. On the infinite chain, those of a probe without pins are per site."""
+
+    evolution: Evolution
+
+    @property
+    def label(self) -> str:
+        return "transfer sums of a chain in equilibrium"
+
+    @property
+    def cost(self) -> float:
+        return 0.01 * len(self.evolution.probes)
+
+    @property
+    def memory(self) -> int:
+        return 2**24
+
+    def advance(self, state: Arrays | None) -> Slice:
+        process, probes = self.evolution.process, self.evolution.probes
+        edges = process.start_log_weights()[1]
+        chains = {kind: self._chain(kind) for kind in {Probe(), *(replace(probe, pins=()) for probe in probes)}}
+        log_z, rows = chains[Probe()].total()[0], []
+        for probe in probes:
+            chain = chains[replace(probe, pins=())]
+            log, mean, variance = chain.total(probe.pins)
+            per = chain.size if process.lattice.infinite and not probe.pins else 1
+            rows.append([float(x / per) for x in (Context(MAX_PREC).subtract(log, log_z), mean, variance)])
+        logs, means, variances = np.tile(np.transpose(rows)[:, None], (1, len(self.evolution.times), 1))
+        errors = _ROUNDING * (1 + np.nan_to_num(np.abs(logs), posinf=0.0)) * (1 + np.ptp(edges))
+        return Slice({"log_sum": logs + 0j, "log_error": errors, "mean": means, "variance": variances}, finished=True)
+
+    def _chain(self, probe: Probe) -> UniformChain:
+        process = self.evolution.process
+        values, (sites, edges) = np.array(process.model.values), process.start_log_weights()
+        measured: Tables = (values, 0 * edges[0])
+        if probe.energy:
+            energies = process.model.energy_tables(0.0)
+            measured = (energies[0][0], energies[1][0])
+        weights = [(sites[0], edges[0]), (probe.a.real * values, 0 * edges[0])]
+        return UniformChain(process.lattice, weights, measured if probe.moments else None)
