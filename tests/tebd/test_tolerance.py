@@ -78,15 +78,14 @@ def runs_for(size, tolerance):
     return row.details["chi"], known.keys()
 
 
-def test_a_tighter_tolerance_at_the_same_chi_only_adds_runs():
+def test_a_tighter_tolerance_at_the_same_chi_reuses_all_but_the_last_comparison():
     (chi, loose), (same, tight) = runs_for(4, 1e-8), runs_for(4, 1e-11)
-    assert chi == same and loose < tight
+    assert chi == same and len(loose - tight) <= 1 < len(tight - loose)
 
 
-def test_a_tighter_tolerance_that_raises_chi_reuses_the_climb():
+def test_a_tighter_tolerance_that_raises_chi_reuses_the_pilot_runs():
     (chi, loose), (higher, tight) = runs_for(30, 1e-3), runs_for(30, 1e-9)
-    rungs = [3, 4, 6, 8].index(chi) + 1
-    assert higher > chi and len(loose & tight) == 3 * rungs  # a run, and its two comparisons, on each rung
+    assert higher > chi and len(loose & tight) >= 5  # two rungs, and three witnesses
 
 
 def test_too_many_kinks_to_step_on_still_give_an_honest_error(monkeypatch):

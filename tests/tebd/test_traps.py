@@ -55,7 +55,7 @@ def test_an_event_that_truncation_drops_is_not_reported_as_impossible():
 
 def test_a_mean_over_a_negative_sum_is_a_failure():
     def reading(total):
-        return Reading(np.log([complex(total)]), np.zeros(1), np.ones(1), np.ones(1), np.empty(0), np.empty(0))
+        return Reading(np.log([complex(total)]), np.zeros(1), np.ones(1), np.ones(1), *[np.empty(0)] * 6)
 
     chance = Chance(kinds.Pin(0, 1), kinds.Pin(1, 1))
     assert np.isnan(MeanOfM(kinds.Pin(1, 1))([reading(-0.5)]).raw).all()

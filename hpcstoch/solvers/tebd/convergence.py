@@ -24,7 +24,7 @@ _SECOND_FRAME, _THIRD_FRAME = 0.6, 0.55  # exponents; both above ½, since below
 _TO_BETTER = 5.0  # to the rung above: that is this run's own error, but at one step and before extrapolation
 _TO_EQUAL = 2.0  # to the same rung in another frame
 _TO_WORSE = 0.01  # to the rung below, which is believed to be at most this much less accurate
-_TO_WORSE_AT_CAP = 0.7  # the same where no rung lies above, so that it must carry the estimate
+_TO_WORSE_AT_CAP = 0.5  # the same where no rung lies above, so that it must carry the estimate
 _TO_PRODUCT = 0.005  # to χ = 1, which holds no correlation and is far worse than any other rung
 
 _PILOT_SHARE, _FINAL_SHARE = 0.4, 0.5  # of the tolerance, for truncation; the pilot's is less, to spare a second start
