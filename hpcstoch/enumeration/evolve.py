@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcstoch.enumeration.configurations import energies, meets, refusal
 from hpcstoch.enumeration.distribution import Distribution
+from hpcstoch.enumeration.effort import Effort
 from hpcstoch.enumeration.readings import read
 from hpcstoch.enumeration.start import start_logs
 from hpcstoch.generator.basis import Basis
@@ -17,8 +18,8 @@ from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 
 if TYPE_CHECKING:
+    from hpcstoch.enumeration.course import Course
     from hpcstoch.enumeration.gradient import Gradient
-    from hpcstoch.enumeration.stepper import Stepper
 
 __all__ = ["ExactEvolution", "refusal"]
 
@@ -35,6 +36,8 @@ class ExactEvolution(Unit):
 
     evolution: Evolution
 
+    revision = 2  # 1 could end the series too soon for a complex s, in a long stretch without a drive
+
     @property
     def label(self) -> str:
         tilt = self.evolution.tilt
@@ -43,16 +46,11 @@ class ExactEvolution(Unit):
 
     @property
     def cost(self) -> float:
-        process, end = self.evolution.process, self.evolution.times[-1]
-        sites, d = process.lattice.size, process.model.d
-        driven = min(end, process.model.breaks()[-1])
-        products = (600 + 8 * sites * driven if driven else 50) + 2 * sites * (end - driven)
-        return products * (2e-5 + 5e-10 * d**sites * sites * (d - 1)) * (4 if self._s.imag else 1)
+        return Effort(self.evolution).total()
 
     @property
     def memory(self) -> int:
-        process = self.evolution.process
-        return 8 * process.model.d**process.lattice.size * (64 if self._s.imag else 28)
+        return Effort(self.evolution).memory()
 
     @property
     def _s(self) -> complex:
@@ -73,7 +71,7 @@ class ExactEvolution(Unit):
             self._step(q, state)
             if time.monotonic() > deadline and state["stop"] < len(state["stops"]):
                 return Slice(state | q.pack(), False, q.time / max(self.evolution.times[-1], 1e-300))
-        _stepper.cache_clear()
+        _course.cache_clear()
         return Slice({k.removeprefix(_READING): v for k, v in state.items() if k.startswith(_READING)}, True, 1.0)
 
     def _start(self) -> Arrays:
@@ -84,7 +82,7 @@ class ExactEvolution(Unit):
         q.keep(~meets(process, tilt.until))
         stops = np.unique(np.concatenate([process.model.breaks(), times, [tilt.since]]))
         stops = stops[stops <= times[-1]]
-        kinks = _stepper(self.evolution).operator.generator.kinks() if times[-1] else np.empty(0)
+        kinks = _course(self.evolution).operator.generator.kinks() if times[-1] else np.empty(0)
         assert kinks is not None
         # `control` is the next step's length, the growth rate of Q, the time until which `floor` holds, and dX/dt.
         control = {"control": np.zeros(4), "floor": np.empty(0)}
@@ -95,21 +93,8 @@ class ExactEvolution(Unit):
         stop = float(state["stops"][state["stop"]])
         if q.time == stop or not math.isfinite(q.error) or not q.envelope.any():
             self._arrive(q, stop, state)
-            return
-        stepper = _stepper(self.evolution)
-        if stepper.operator.generator.basis.is_constant(q.time, stop):
-            stepper.constant_step(q, stop)
-            return
-        step, growth, until, drift = [*state["control"].tolist(), 0.0][:4]  # the first release kept three
-        if until < 0:
-            state["floor"], moment = stepper.look_ahead(q, stop)
-            until = q.time + moment
-            step = moment / 10 if state["floor"].size or not step else step
-        kinks = state["kinks"][(state["kinks"] > q.time + 1e-12 * stop) & (state["kinks"] < stop * (1 - 1e-12))]
-        scale, rates = q.log_scale, np.array([growth, drift])
-        step = stepper.driven_step(q, kinks.min(initial=stop), step, rates, state["floor"])
-        state["floor"] = state["floor"] * math.exp(scale - q.log_scale) if q.time < until else np.empty(0)
-        state["control"] = np.array([step, rates[0], until, rates[1]])
+        else:
+            _course(self.evolution).step(q, float(state["stops"][state["stop"] - 1]), stop, state)
 
     def _arrive(self, q: Distribution, t: float, state: Arrays) -> None:
         process, tilt, q.time = self.evolution.process, self.evolution.tilt, t
@@ -130,11 +115,10 @@ class ExactEvolution(Unit):
 
 
 @lru_cache(maxsize=1)
-def _stepper(evolution: Evolution) -> "Stepper":
-    from hpcstoch.enumeration.operator import Operator
-    from hpcstoch.enumeration.stepper import Stepper
+def _course(evolution: Evolution) -> "Course":
+    from hpcstoch.enumeration.course import Course
 
-    return Stepper(Operator(evolution.process, evolution.tilt), evolution.times[-1])
+    return Course(evolution)
 
 
 @lru_cache(maxsize=1)

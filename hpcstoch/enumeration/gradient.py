@@ -25,7 +25,7 @@ from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.model import COLDEST
 from hpcstoch.problem.process import Stationary
 
-_FIRST_STEP = 3.0  # times 1/norm of the generator; the steps are stable up to about 6
+_FIRST_STEP = 6.0  # over a bound on the generator's norm that is half as large again; steps are stable up to 6
 _AGREEMENT = 1e-7  # between two step lengths, relative to the size of the gradient
 _GAIN = 16  # halving the steps divides their error by 256; this much is relied on
 _MOST_HALVINGS = 6

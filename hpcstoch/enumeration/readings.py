@@ -9,6 +9,10 @@ from hpcstoch.measure.evolution import Probe
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.process import Process
 
+# The error of the logarithm of a sum that has underflowed. It is finite, so that a probability of 1e-400 comes out as
+# next to 0 with a small absolute error.
+_BELOW_THE_RANGE = 1e100
+
 
 def log_probe(process: Process, probe: Probe, magnetization: np.ndarray) -> np.ndarray:
     """The logarithm of the size of the weight that a probe gives each configuration."""
@@ -40,10 +44,11 @@ def read(process: Process, probes: tuple[Probe, ...], q: Distribution) -> Arrays
             phase = (turned * (q.wave / divisor)).sum() if q.wave.size else turned.sum() if probe.a.imag else 1.0
             excess = (weights * np.abs(q.excess / divisor)).sum() if q.excess.size else 0.0
             rounding = ROUNDING * (8 + abs(peak) + abs(q.log_scale) + abs(probe.a) * np.abs(magnetization).max())
+            lost = -np.log1p(-2 * excess) if excess < 0.5 else _BELOW_THE_RANGE
             phase = phase or ROUNDING**2  # a sum that cancels exactly is still known only to its rounding
             with np.errstate(divide="ignore"):
                 out["log_sum"][number] = q.log_scale + peak + np.log(total) + np.log(phase)
-                out["log_error"][number] = (q.error + rounding - np.log1p(-min(2 * excess, 1.0))) / np.abs(phase)
+                out["log_error"][number] = (q.error + rounding + lost) / np.abs(phase)
             if q.order:
                 found = _cumulants(q, q.moments / divisor, weights, out["log_error"][number])
                 out["cumulants"][number], out["cumulant_error"][number] = found

@@ -88,7 +88,8 @@ class Stepper:
             step = min(step, _LONGEST_TURN / max(np.abs(operator.diagonal(coefficients[0]).imag).max(), 1e-300))
         before = replace(q, moments=q.moments.copy(), wave=q.wave.copy())
         for number, (vector, _) in enumerate(self._vectors(q)):
-            used, scale = own if np.iscomplexobj(vector) else tables, q.envelope if number else before.envelope
+            used, is_excess = own if np.iscomplexobj(vector) else tables, number and not np.iscomplexobj(vector)
+            scale = q.excess.copy() if is_excess else before.envelope  # terms are judged beside what they start from
             terms = propagate.exponential(operator.layout, used, shifts, step, scale, self._space(vector), vector)
         q.log_scale, q.logs = -shift * step, np.zeros(1 + q.order)  # for now only this step's, to keep all its digits
         q.logs[1:2] = -shifts[1] * step

@@ -4,6 +4,8 @@ With Q evolved forwards and λ backwards, ∂S/∂value = ∫ λ·(∂L/∂value
 has to measure the flows λ·weight·Q, one for each coefficient. The chain rule is here.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from hpcstoch.generator.terms import Generator
@@ -76,9 +78,17 @@ class Variations:
         moved = generator.energy_changes(np.eye(self.basis.size))[self._level] * self.directions(t)[:, None]
         return -(moved[:, crosses] / speeds[crosses]) @ steps.reshape(2, -1).sum(axis=0)[crosses]
 
+    @cached_property
+    def _at_breaks(self) -> tuple[dict[float, int], list[np.ndarray]]:
+        """Each break's number, and the directions at it and just before; found at once, as there may be many."""
+        breaks = self.generator.model.breaks()
+        return {t: n for n, t in enumerate(breaks.tolist())}, [self.directions(breaks, side) for side in (False, True)]
+
     def _of_levels(self, t: float, before: bool, reduced: bool) -> np.ndarray:
         """The derivatives of the levels, or of β times them."""
-        moved = np.eye(self.basis.size)[self._level] * self.directions(t, before)[:, None]
+        breaks, sides = self._at_breaks
+        directions = sides[before][breaks[t]] if t in breaks else self.directions(t, before)
+        moved = np.eye(self.basis.size)[self._level] * directions[:, None]
         if not reduced:
             return moved
         levels, bath = self.basis.levels(t, before), self.basis.bath[0]
