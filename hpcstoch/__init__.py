@@ -3,24 +3,36 @@
 The names below are the whole public interface. Each is imported on first use, so that a rank loads only what it needs.
 """
 
+import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hpcstoch.analysis.dataset import load
+    from hpcstoch.analysis.plot.api import plot
     from hpcstoch.api import Outcome, run
     from hpcstoch.problem.errors import InputError
     from hpcstoch.store.files import StorageError
 
-__all__ = ["InputError", "Outcome", "StorageError", "load", "run"]
+__all__ = ["InputError", "Outcome", "StorageError", "load", "plot", "run"]
 
 _HOMES = {
     "InputError": "problem.errors",
     "Outcome": "api",
     "StorageError": "store.files",
     "load": "analysis.dataset",
+    "plot": "analysis.plot.api",
     "run": "api",
 }
+
+
+def _require_posix() -> None:
+    """Checkpoints and stopping rest on POSIX's locks and signals, so the modules cannot even be imported without."""
+    if os.name != "posix" or sys.platform in ("win32", "emscripten", "wasi"):
+        from hpcstoch.problem.errors import InputError
+
+        raise InputError(sys.platform, "hpcstoch needs Linux or another POSIX system; on Windows, run it under WSL")
 
 
 def __getattr__(name: str) -> Any:
@@ -28,6 +40,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version(__name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name != "InputError":
+        _require_posix()
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

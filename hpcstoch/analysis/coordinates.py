@@ -1,6 +1,7 @@
 """What a result's rows are labelled by."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,6 +14,8 @@ from hpcstoch.store.results import Result
 Label = bool | int | float | str | None
 Rows = list[dict[str, Any]]
 FRACTION = "fraction"  # t/τ
+# Names of kept samples: each site's state (paths, frames, sites), with ".NAME" added if tilted for an observable.
+TRAJECTORIES, TRAJECTORY_TIMES = "trajectories", "trajectory_times"
 # Kinds that are exponential in the size of the system, so that their logarithm is the natural scale.
 EXPONENTIAL_KINDS = ("exp_magnetization", "exp_work", "exp_count", "exp_integral", "partition_function")
 
@@ -37,12 +40,27 @@ def sweep_axes(result: Result) -> list[tuple[str, ...]]:
     return [axis for axis in axes if axis]
 
 
-def setting(result: Result, row: Mapping[str, Any], *route: str) -> Any:
-    """A setting's value at a row's sweep point."""
+def short_names(result: Result) -> dict[str, str]:
+    """Each swept name less its table, as `s` for observables.Z.s; longer where that would be ambiguous."""
+    choices = {}
+    for name in result.swept:
+        route = dotted.route(result.settings, name)
+        skipped = min(2 if route[0] == "observables" else 1, len(route) - 1)
+        choices[name] = [".".join(route[start:]) for start in range(skipped, 0, -1) if route[start:] != ("kind",)]
+    taken = Counter([*result.swept, "time", FRACTION, "at", *(short for some in choices.values() for short in some)])
+    return {name: next((short for short in some if taken[short] == 1), name) for name, some in choices.items()}
+
+
+def settings_at(result: Result, row: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings at a row's sweep point."""
     settings = result.settings
     for name in result.swept:
         settings = dotted.replaced(settings, dotted.route(result.settings, name), row[name])
-    return dotted.find(settings, route)
+    return settings
+
+
+def setting(result: Result, row: Mapping[str, Any], *route: str) -> Any:
+    return dotted.find(settings_at(result, row), route)
 
 
 def kind_of(result: Result, row: Mapping[str, Any]) -> str:

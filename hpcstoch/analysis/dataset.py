@@ -10,7 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hpcstoch.analysis.coordinates import FRACTION, Label, Rows, by_observable, fractions, label, numeric, sweep_axes
+from hpcstoch.analysis.coordinates import (
+    FRACTION,
+    TRAJECTORIES,
+    TRAJECTORY_TIMES,
+    Label,
+    Rows,
+    by_observable,
+    fractions,
+    label,
+    numeric,
+    sweep_axes,
+)
 from hpcstoch.analysis.quenched import average
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
@@ -19,12 +30,15 @@ _MOST_CELLS = 10**8
 _EMPTY = {"reliable": (False, bool), "note": ("", object)}  # for other columns, NaN
 
 
-def load(path: str | os.PathLike[str], *, quenched: bool = False, fraction: bool = False) -> xr.Dataset:
+def load(
+    path: str | os.PathLike[str], *, quenched: bool = False, fraction: bool = False, samples: bool = True
+) -> xr.Dataset:
     """A result file as a Dataset, whose dimensions are the swept settings and `time`.
 
     The observable NAME gives the variables NAME (its value), NAME.error, NAME.log_value, NAME.log_error,
     NAME.reliable, NAME.note and one for each further column. Null is NaN, as is a time that a point did not record.
     `quenched` averages over the disorder's seed. `fraction` labels by t/τ, which lines up a sweep over τ.
+    Kept paths are the variables `samples.NAME` and `trajectories`, unless `quenched` or not `samples`.
     """
     result = results.read(os.fspath(path))
     result = average(result) if quenched else result
@@ -51,6 +65,11 @@ def load(path: str | os.PathLike[str], *, quenched: bool = False, fraction: bool
         if at := arrays.pop("at", None):
             coordinates[f"{name}.at"] = at
         variables.update({name if column == "value" else f"{name}.{column}": arrays[column] for column in columns})
+    if samples and not quenched:
+        for name, variable in _kept(os.fspath(path), result, rows, axes, time).items():
+            while name in taken:
+                name += "_"
+            (coordinates if name.startswith(TRAJECTORY_TIMES) else variables)[name] = variable
     return xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes})
 
 
@@ -76,6 +95,41 @@ class _Axis:
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         columns = zip(self.names, zip(*self.positions, strict=True), strict=False)
         return {name: (self.dimension, _label_array(column)) for name, column in columns}
+
+
+def _kept(path: str, result: results.Result, rows: Rows, axes: list[_Axis], time: _Axis) -> dict[str, Any]:
+    """(dimensions, array) for each kind of kept paths. Where points differ in their shapes, NaN fills the rest."""
+    found: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
+    for number in results.points_with_samples(path):
+        cell = tuple(axis.position(result.points[number]) for axis in axes)
+        for name, array in results.read_samples(path, number).items():
+            found.setdefault(name, {})[cell] = array
+    recorded: dict[tuple[int, ...], set[int]] = {}
+    for row in rows if found else ():
+        if row[time.dimension] is not None:
+            recorded.setdefault(tuple(axis.position(row) for axis in axes), set()).add(time.position(row))
+    variables = {}
+    for name, arrays in found.items():
+        shape = np.max([array.shape for array in arrays.values()], axis=0).tolist()
+        timed = all(array.shape[1:] == (len(recorded.get(cell, ())),) for cell, array in arrays.items())
+        if name == TRAJECTORY_TIMES:
+            inner, timed = ["frame"], False
+        elif name.startswith(TRAJECTORIES):
+            inner = [f"{name}.path", "frame", "site"]
+        else:
+            name = f"samples.{name}"
+            inner = [f"{name}.path", *([time.dimension] if timed else (f"{name}.{n}" for n in range(1, len(shape))))]
+            shape[1:] = [len(time.positions)] if timed else shape[1:]
+        shape = [len(axis.positions) for axis in axes] + shape
+        whole = sum(array.size for array in arrays.values()) == math.prod(shape)
+        dtype = np.result_type(*arrays.values(), *([] if whole else [np.float32]))
+        joined = np.full(shape, 0 if whole else np.nan, dtype)
+        while arrays:
+            cell, array = arrays.popitem()
+            places = [slice(len(array)), sorted(recorded[cell])] if timed else map(slice, array.shape)
+            joined[cell][tuple(places)] = array
+        variables[name] = [axis.dimension for axis in axes] + inner, joined
+    return variables
 
 
 def _label_array(labels: tuple[Label, ...]) -> np.ndarray:

@@ -3,12 +3,15 @@
 import csv
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import Any, TextIO
 
 Rows = Sequence[Mapping[str, Any]]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _CELL_WIDTH = 60
+_NUMBER = re.compile(r"((?<![\w.])-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?(?:e[-+]?\d+)?(?!\w|\.\d))")  # not in a name
 
 
 def write_rows(rows: Rows, style: str, stream: TextIO) -> None:
@@ -26,7 +29,8 @@ def write_rows(rows: Rows, style: str, stream: TextIO) -> None:
 
 def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None:
     """A result's rows for reading: digits to match the errors, no details, and each note once, at the foot."""
-    notes: dict[tuple[bool, str], str] = {}
+    marks: dict[tuple[bool, tuple[str, ...]], str] = {}
+    numbers: dict[tuple[bool, tuple[str, ...]], set[tuple[str, ...]]] = {}
     shown = []
     for row in rows:
         cells = {name: row[name] for name in (*swept, "observable", "time", "at") if name in row}
@@ -36,11 +40,35 @@ def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None
         if "samples" in row:  # of a quenched average
             cells["samples"] = row["samples"]
         if row["note"] or not row["reliable"]:
-            mark = notes.setdefault((row["reliable"], row["note"]), f"[{len(notes) + 1}]")
+            parts = _NUMBER.split(row["note"])
+            wording = row["reliable"], tuple(parts[::2])
+            mark = marks.setdefault(wording, f"[{len(marks) + 1}]")
+            numbers.setdefault(wording, set()).add(tuple(parts[1::2]))
             cells["note"] = mark if row["reliable"] else f"{mark} unreliable"
         shown.append(cells)
     _write_aligned(shown, stream)
-    stream.writelines(["\n"] * bool(notes) + [f"{mark} {_printable(note)}\n" for (_, note), mark in notes.items()])
+    notes = [f"{mark} {_printable(_merged(wording[1], numbers[wording]))}\n" for wording, mark in marks.items()]
+    stream.writelines(["\n"] * bool(notes) + notes)
+
+
+def with_error(value: float, error: float | None) -> str:
+    """As in 6.9050 ± 0.0012 or (3.10 ± 0.25)e-08: both down to the second digit of the error."""
+    if not error:
+        return f"{value:.10g}"
+    power = math.floor(math.log10(max(abs(value), error)))
+    last = max(int(f"{error:.1e}".partition("e")[2]) - 1, power - 15)  # a double has no more digits
+    power *= not (-4 < power < 6 and last <= 0)
+    pair = " ± ".join(f"{Decimal(number).scaleb(-power):z.{max(power - last, 0)}f}" for number in (value, error))
+    return f"({pair})e{power:+03d}" if power else pair
+
+
+def _merged(words: tuple[str, ...], variants: set[tuple[str, ...]]) -> str:
+    """A note with the range of each number that differs between its variants."""
+    spans = []
+    for numbers in zip(*variants, strict=True):
+        low, *_, high = sorted(numbers * 2, key=lambda text: (float(text.replace(",", "")), text))
+        spans.append(low if low == high else f"({low} to {high})")
+    return "".join(word + span for word, span in zip(words, [*spans, ""], strict=True))
 
 
 def _columns(rows: Rows) -> list[str]:

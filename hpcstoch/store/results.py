@@ -105,6 +105,11 @@ def is_current(path: str | Path) -> bool:
         return False
 
 
+def points_with_samples(path: str | Path) -> list[int]:
+    with reading(path) as file:
+        return sorted(map(int, hdf5.members(file, "samples")))
+
+
 def read_samples(path: str | Path, point: int = 0) -> dict[str, np.ndarray]:
     """The per-path data of one sweep point, by name."""
     with reading(path) as file:

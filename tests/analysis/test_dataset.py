@@ -12,7 +12,7 @@ from tests.results import SEED, result
 def dataset(monkeypatch):
     def load(made, **options):
         monkeypatch.setattr(results, "read", lambda _: made)
-        return hpcstoch.load("out.h5", **options)
+        return hpcstoch.load("out.h5", samples=False, **options)
 
     return load
 

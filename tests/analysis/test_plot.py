@@ -2,11 +2,14 @@ import math
 
 import numpy as np
 import pytest
+from matplotlib import image, rcParams
+from matplotlib.figure import Figure
 
+import hpcstoch
+from hpcstoch.analysis.plot import api
 from hpcstoch.analysis.plot.figure import make_figure, save
 from hpcstoch.analysis.plot.panels import Options, choose_panels
 from hpcstoch.cli import execute
-from hpcstoch.cli import plot as command
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
@@ -62,7 +65,7 @@ def test_lines_hold_the_values_and_errors_and_mark_flagged_rows():
     assert [bars[0].get_xydata().tolist() for bars in axes.containers] == [[[2, 4], [3, 6], [4, 8]], [[3, 3], [4, 4]]]
     assert axes.containers[0][2][0].get_segments()[0].tolist() == [[2, 3.75], [2, 4.25]]
     assert [line.get_xydata().tolist() for line in axes.lines if line.get_marker() == "x"] == [[[3, 6]]]
-    assert legend(axes) == ["model.beta = 1", "model.beta = 2", "unreliable"]
+    assert legend(axes) == ["beta = 1", "beta = 2", "unreliable"]
     assert "1 of 6 rows have no value" in axes.get_title()
 
 
@@ -137,9 +140,79 @@ def test_the_command(tmp_path, monkeypatch, capsys):
         assert (tmp_path / name).read_bytes().startswith(start)
     for flags in ["-o", "out.h5"], ["-o", "absent/a.svg"], ["--convergence", "--x", "time"]:
         assert execute(["plot", "out.h5", *flags]) == 2
-    monkeypatch.setattr(command, "find_spec", lambda _: None)
+    monkeypatch.setattr(api, "find_spec", lambda _: None)
     assert execute(["plot", "out.h5"]) == 2
     assert "needs matplotlib" in capsys.readouterr().err
+
+
+@pytest.fixture
+def plot(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "out.h5").touch()
+    observables = {"observables.y.kind": "exp_work", **LINEAR, **TIMES}
+    made = result(lambda p, _, t: p[SIZE] * t, observables, sweep={SIZE: [2, 3], "observables.y.k": [0.1, 2]})
+    monkeypatch.setattr(results, "read", lambda _: made)
+    return lambda *axes, **options: hpcstoch.plot("out.h5", *axes, **options)
+
+
+def test_a_picture_for_a_paper(plot, tmp_path):
+    (tmp_path / "own.mplstyle").write_text("savefig.dpi: 100\nlines.markeredgewidth: 3")
+    before = dict(rcParams)
+    words = {"xlabel": "$t$", "ylabel": ["a", "b"], "title": "Both"}
+    figure = plot(output="a.png", size="10.16x5.08cm", style=["dark_background", "own.mplstyle"], **words)
+    assert [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes] == [("$t$", "a"), ("$t$", "b")]
+    assert figure.get_suptitle() == "Both" and dict(rcParams) == before
+    pixels = image.imread("a.png")
+    assert pixels.shape[:2] == (200, 400) and not pixels[0, 0, :3].any()
+    assert [axes.get_title() for axes in plot(title="").axes] == ["", ""]
+
+
+def test_the_users_own_axes_and_short_names(plot):
+    figure = Figure()
+    mine, other = figure.subplots(2)
+    assert plot(mine, observable="y", where={"size": np.int64(3)}, title="One") is figure
+    assert legend(mine) == ["k = 0.1", "k = 2"] and mine.get_title() == "One" and not other.has_data()
+    assert mine.lines[0].get_ydata().tolist() == [1.5, 3, 6]
+
+
+def test_short_names_stay_distinct():
+    changes = {"observables.y.kind": "exp_work"}
+    sweep = {"observables.x.k": [1, 2], "observables.y.k": [1, 2], "model.bias.to": [1, 2], "seed": [1, 2]}
+    (panel, _) = choose_panels(result(lambda *_: 1, changes, sweep=sweep), Options())
+    assert [panel.names[name] for name in sweep] == ["x.k", "y.k", "bias.to", "seed"]
+
+
+@pytest.mark.parametrize(
+    ("options", "key"),
+    [
+        ({"size": "3x"}, "--size"),
+        ({"size": (3, 1e4)}, "--size"),
+        ({"style": "gplot"}, "--style"),
+        ({"xlabel": r"$\frac$"}, "--xlabel"),
+        ({"title": list("abc")}, "--title"),
+        ({"yscale": "cubic"}, "--yscale"),
+        ({"ax": Figure().add_subplot()}, "ax"),
+    ],
+)
+def test_a_bad_look(plot, options, key):
+    with pytest.raises(InputError) as refusal:
+        plot(**options)
+    assert refusal.value.key == key
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (6.904988123, 0.00123, "6.9050 ± 0.0012"),
+        (-1e-9, 0.0999, "0.00 ± 0.10"),
+        (3.1e-8, 2.5e-9, "(3.10 ± 0.25)e-08"),
+        (123456.0, 789.0, "(1.2346 ± 0.0079)e+05"),
+        (1e300, 1e298, "(1.000 ± 0.010)e+300"),
+    ],
+)
+def test_a_single_number_is_rounded_to_its_error(value, error, text):
+    (axes,) = drawn(result(lambda _, name, t: Row.from_value(name, t, value, error), LINEAR), y="value")
+    assert axes.texts[0].get_text() == text
 
 
 def test_a_rate_function_is_drawn_against_its_rate():

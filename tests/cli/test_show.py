@@ -7,6 +7,7 @@ import os
 import pty
 import subprocess
 import sys
+from dataclasses import asdict
 
 import h5py
 import pytest
@@ -68,6 +69,18 @@ def test_the_table_rounds_to_the_error_and_marks_doubtful_rows(shown):
     lines = shown().splitlines()
     assert len(lines) == 7 and "1000.1234568 " in lines[1]
     assert lines[3].endswith("[2] unreliable") and lines[6] == "[2] did not converge"
+
+
+def test_notes_that_differ_only_in_numbers_are_merged():
+    notes = [f"exp_2W needs {paths} paths, or chi = 64" for paths in ("1,500", "900", "2e+06")]
+    notes += ["exp_3W needs 900 paths, or chi = 64"]
+    rows = [asdict(Row("x", 1.0, note=note)) for note in notes] + [asdict(Row("x", 1.0).flagged(notes[1]))]
+    tables.write_result_table(rows, [], stream := io.StringIO())
+    assert stream.getvalue().splitlines()[-3:] == [
+        "[1] exp_2W needs (900 to 2e+06) paths, or chi = 64",
+        f"[2] {notes[3]}",
+        f"[3] {notes[1]}",
+    ]
 
 
 def test_no_rows():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 
 from hpcstoch.analysis.plot import style
@@ -75,7 +76,7 @@ def draw_approach(axes: Axes, approach: Approach) -> None:
                 list(shown), list(shown.values()), "o-", color=colour, markersize=4, label=name if other else "runs"
             )
     if error := row["log_error" if approach.logarithm else "error"]:
-        axes.axhline(error, color="black", linestyle="--", linewidth=1, label="reported error")
+        axes.axhline(error, color=rcParams["text.color"], linestyle="--", linewidth=1, label="reported error")
     if axes.lines:
         axes.set(xscale="log", yscale="log")
         axes.legend(fontsize="small")
@@ -86,6 +87,5 @@ def draw_approach(axes: Axes, approach: Approach) -> None:
     name = f"{'ln ' if approach.logarithm else ''}{style.literal(panel.observable)}"
     where = style.described(panel, panel.varying, [row[name] for name in panel.varying])
     title = name + ("" if row["reliable"] else " (unreliable)") + (f"\n{where}" if where else "")
-    axes.set_title(title, fontsize="medium", color="black" if row["reliable"] else "red")
+    axes.set_title(title, fontsize="medium", color=rcParams["text.color"] if row["reliable"] else "red")
     axes.set(xlabel=_NAMES[approach.along], ylabel=f"distance from {approach.reference}")
-    axes.grid(alpha=0.25)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
@@ -13,6 +14,7 @@ from hpcstoch.analysis.coordinates import Rows, numeric
 from hpcstoch.analysis.plot import style
 from hpcstoch.analysis.plot.panels import MOST_LINES, Panel, geometric
 from hpcstoch.analysis.plot.selection import OTHER
+from hpcstoch.analysis.tables import with_error
 
 _ERRORS = {"value": "error", "log_value": "log_error"}
 _DASHES = ("-", "--", ":", "-.")
@@ -72,11 +74,11 @@ def _draw_number(axes: Axes, panel: Panel, row: dict[str, Any]) -> list[Line2D]:
     axes.errorbar([0], [value], yerr=error or None, marker="o", capsize=4)
     if flagged:
         axes.plot([0], [value], **style.FLAGGED)
-    text = f"{value:.10g}" + (f"\n± {error:.2g}" if error else "")
+    text = with_error(value, error)
     axes.annotate(text, (0, value), xytext=(12, 0), textcoords="offset points", va="center")
     where = [name for name in ("time", "at") if row[name] is not None]
     axes.set_xticks([0], [style.described(panel, where, [row[name] for name in where]) or "long times"])
-    axes.set(xlim=(-1, 1.5), ylabel=style.column_name(panel))
+    axes.set(xlim=(-0.5, 2), ylabel=style.column_name(panel))
     return []
 
 
@@ -117,7 +119,6 @@ def _draw_lines(axes: Axes, panel: Panel, x: str, rows: Rows) -> list[Line2D]:
             handles.append(Line2D([], [], color="grey", markersize=4, label=text, **looks[other]))  # type: ignore[arg-type]
         if len(others) > MOST_LINES:
             handles.append(Line2D([], [], linestyle="", label=f"and {len(others) - MOST_LINES} more; use --where"))
-    axes.grid(alpha=0.25)
     return handles
 
 
@@ -126,11 +127,12 @@ def _draw_line(
 ) -> None:
     # On a logarithmic axis, an error that reaches 0 is drawn a decade long.
     low = np.maximum(y - errors, y / 10) if axes.get_yscale() == "log" else y - errors
+    small = 0.6 * rcParams["lines.markersize"]  # or markers would hide their error bars
     if len(x) > _MOST_MARKERS and look["linestyle"]:
         axes.plot(x, y, **{**look, "marker": ""})
         axes.fill_between(x, low, y + errors, color=look["color"], alpha=0.25, linewidth=0)
     else:
-        axes.errorbar(x, y, yerr=[y - low, errors] if errors.any() else None, markersize=3.5, linewidth=1.2, **look)
+        axes.errorbar(x, y, yerr=[y - low, errors] if errors.any() else None, markersize=small, **look)
     if flagged.any():
         axes.plot(x[flagged], y[flagged], zorder=5, **style.FLAGGED)
 
@@ -170,6 +172,7 @@ def _draw_map(axes: Axes, panel: Panel, x: str, up: str, rows: Rows) -> list[Lin
         if len(centres) <= _MOST_TICKS and numeric(panel.distinct(name)):
             axis.set_ticks(centres, [f"{centre:.4g}" for centre in centres])
             axis.set_ticks([], minor=True)
+    axes.grid(False)
     axes.figure.colorbar(mesh, ax=axes, label=style.column_name(panel))
     if flagged.any():
         axes.plot(xs[flagged], ys[flagged], **style.FLAGGED)

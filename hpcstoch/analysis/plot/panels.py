@@ -1,6 +1,6 @@
 """What to show of each observable: which column, against what, and on which scales."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,7 +34,7 @@ _LOG_AXIS_RANGE = 200.0  # |ln| of what a logarithmic axis can hold with its mar
 
 @dataclass(frozen=True)
 class Options:
-    """The flags of `hpcstoch plot`. None leaves the choice to the data."""
+    """The flags of `hpcstoch plot` that say what to draw. None leaves the choice to the data."""
 
     observables: Sequence[str] = ()
     where: Sequence[str] = ()
@@ -45,13 +45,35 @@ class Options:
     yscale: str | None = None
     quenched: bool | None = None
     convergence: bool = False
+    trajectories: int = 0  # how many of the kept paths to draw, in place of the rows
+
+    def __post_init__(self) -> None:
+        for name in ("xscale", "yscale"):
+            if getattr(self, name) not in (None, "linear", "log"):
+                raise InputError(f"--{name}", f"must be linear or log, not {shown(getattr(self, name))}")
+        views = [name for name in ("convergence", "trajectories") if getattr(self, name)]
+        unused = views[1:] + [name for name in ("x", "y", "map", "xscale", "yscale", "quenched") if getattr(self, name)]
+        if views and unused:
+            raise InputError(f"--{unused[0]}", f"does not go with --{views[0]}")
+
+    def spelled_out(self, result: Result) -> "Options":
+        """With the full names of settings that were given as a legend shows them."""
+        full = {short: name for name, short in coordinates.short_names(result).items()}
+        observables = result.settings.get("observables", ())
+        parts = (condition.partition("=") for condition in self.where)
+        return replace(
+            self,
+            where=[full.get(name.strip(), name) + equals + value for name, equals, value in parts],
+            x=self.x if self.x is None or self.x in observables else full.get(self.x, self.x),
+            map=self.map and full.get(self.map, self.map),
+        )
 
 
 @dataclass(frozen=True)
 class Panel:
     observable: str
     kind: str
-    at_name: str  # what the column `at` means
+    names: Mapping[str, str]  # what to call each coordinate
     rows: Rows  # swept values are labels; `history` is the row's own
     column: str
     log_axis: bool  # for the column: the vertical axis of lines, or the colours of a map
@@ -67,6 +89,7 @@ class Panel:
 
 
 def choose_panels(result: Result, options: Options) -> list[Panel]:
+    options = options.spelled_out(result)
     if options.quenched or (options.quenched is None and _averages_by_default(result, options)):
         result = quenched.average(result)
     groups = coordinates.by_observable(selected(result, options.where))
@@ -125,9 +148,10 @@ def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) 
     rows = list({tuple(row[name] for name in (*swept, "time", "at")): row for row in rows}.values())
     inner = [name for name in ("at", "time") if _varies_within(rows, name, [*swept, "time"] if name == "at" else swept)]
     column = options.y or _column(rows, kind, options.yscale == "log")
-    at_name = _at_name(kind, coordinates.setting(result, unlabelled, "observables", observable, "site") is not None)
+    at_name = _at_name(kind, coordinates.setting(result, unlabelled, "observables", observable))
+    names = {**coordinates.short_names(result), "at": at_name, FRACTION: "t / τ"}
     log_axis = _log_axis(rows, kind, column, options.yscale)
-    panel = Panel(observable, kind, at_name, rows, column, log_axis, (*inner, *swept))
+    panel = Panel(observable, kind, names, rows, column, log_axis, (*inner, *swept))
     panel = _with_axes(panel, options, x_is_coordinate)
     log_x = panel.x not in (None, OTHER, "at") and geometric(panel.distinct(str(panel.x)))
     return replace(panel, log_x=log_x if options.xscale is None else options.xscale == "log")
@@ -203,5 +227,7 @@ def _log_axis(rows: Rows, kind: str, column: str, scale: str | None) -> bool:
     return wide and bool(positive) and max(positive) > 300 * min(positive)
 
 
-def _at_name(kind: str, from_site: bool) -> str:
-    return "work w" if kind.startswith("work") else "edge" if kind == "correlation" and not from_site else "site"
+def _at_name(kind: str, settings: Mapping[str, Any]) -> str:
+    return (
+        "work w" if kind.startswith("work") else "edge" if kind == "correlation" and "site" not in settings else "site"
+    )

@@ -25,10 +25,15 @@ def selected(result: Result, conditions: Sequence[str]) -> Rows:
         {"at": None, **row, **{name: label(row[name]) for name in result.swept}, FRACTION: fraction, "history": history}
         for row, fraction, history in zip(result.rows, fractions, result.history, strict=True)
     ]
+    return meeting(rows, [*result.swept, "time", FRACTION, "at"], conditions)
+
+
+def meeting(rows: Rows, names: list[str], conditions: Sequence[str]) -> Rows:
+    """The same for any labelled rows, and conditions on these names."""
     wanted: dict[str, list[Label]] = {}
     for condition in conditions:
         name, _, text = (part.strip() for part in condition.partition("="))
-        if name not in (names := [*result.swept, "time", FRACTION, "at"]) or not text:
+        if name not in names or not text:
             raise InputError("--where", f"expected NAME=VALUE, got {shown(condition)}; {suggestion(name, names)}")
         value = json.loads(json.dumps(parse_value(text), default=str))
         present = distinct(rows, name)

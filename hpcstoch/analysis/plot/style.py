@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from hpcstoch.analysis.coordinates import FRACTION, numeric
+from hpcstoch.analysis.coordinates import numeric
 from hpcstoch.analysis.plot.panels import Panel
 
 FLAGGED: dict[str, Any] = {"marker": "x", "color": "red", "linestyle": "", "markersize": 8, "label": "unreliable"}
@@ -22,9 +22,7 @@ def literal(text: Any, longest: int = 40) -> str:
 
 
 def coordinate_name(panel: Panel, name: str) -> str:
-    if name == "at":
-        return panel.at_name
-    return "t / τ" if name == FRACTION else literal(name)
+    return literal(panel.names.get(name, name))
 
 
 def column_name(panel: Panel) -> str:
