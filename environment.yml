@@ -1,5 +1,5 @@
 # MPI with parallel HDF5, so that all ranks write the result together. In a clone:
-#   micromamba create -y -f environment.yml && micromamba activate hpcstoch && pip install --no-deps .
+#   micromamba create -y -f environment.yml && micromamba activate hpcstoch && pip install .
 # For Open MPI, write mpi_openmpi* in place of mpi_mpich*.
 name: hpcstoch
 channels:
@@ -7,15 +7,15 @@ channels:
 dependencies:
   - python=3.11
   - h5py=*=mpi_mpich*
-  - mpi4py>=4.0
+  - mpi4py>=4.1
   - cachetools>=5.3
   - click>=8.1
   - numba>=0.68
   - numpy>=2.0
   - rich>=13
   - scipy>=1.13
-  - threadpoolctl>=3.1
+  - threadpoolctl>=3.5
   - tomli-w>=1.0
   - xarray>=2024.7
-  - matplotlib-base>=3.8
+  - matplotlib-base>=3.8.4
   - pip

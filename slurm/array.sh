@@ -9,14 +9,20 @@ if (($# < 3)) || [[ ! $3 =~ ^[1-9][0-9]*$ ]]; then
     exit 2
 fi
 job=$1 output=$2
-export HPCSTOCH_SHARDS=$3
+HPCSTOCH_SHARDS=$3
+HPCSTOCH_COMMAND=$(command -v hpcstoch || echo "${HPCSTOCH_COMMAND:-hpcstoch}")
 shift 3
 scripts=$(dirname "$0")
 
-array=$(sbatch --parsable --array="0-$((HPCSTOCH_SHARDS - 1))" --ntasks=1 "$@" "$scripts/run.sbatch" "$job" "$output")
+# As arguments, these reach the jobs even under --export=NONE.
+settings=()
+for name in "${!HPCSTOCH_@}"; do settings+=("$name=${!name}"); done
+unset SBATCH_ARRAY_INX SBATCH_WAIT
+
+array=$(sbatch --parsable --array="0-$((HPCSTOCH_SHARDS - 1))" "$@" "$scripts/run.sbatch" "${settings[@]}" "$job" "$output")
 echo "array ${array%%;*}"
 
 # With afterok, one failed shard would leave the gather pending for ever.
-gather=$(sbatch --parsable "$@" --nodes=1 --ntasks=1 --dependency="afterany:${array%%;*}" \
-    "$scripts/gather.sbatch" "$output")
+gather=$(sbatch --parsable "$@" --nodes=1 --ntasks=1 --ntasks-per-node=1 --dependency="afterany:${array%%;*}" \
+    "$scripts/gather.sbatch" "${settings[@]}" "$output")
 echo "gather ${gather%%;*}"

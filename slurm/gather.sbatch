@@ -9,8 +9,9 @@
 set -e
 
 # BEGIN SETTINGS (module loads and the like belong here)
-hpcstoch=(hpcstoch)
+while [[ $1 == HPCSTOCH_*=* ]]; do export "${1?}" && shift; done
+hpcstoch=("$(command -v hpcstoch || echo "${HPCSTOCH_COMMAND:-hpcstoch}")")
 arguments=("${1:?usage: sbatch gather.sbatch OUT.h5 [options of hpcstoch gather]}" "${@:2}")
 # END SETTINGS
 
-"${hpcstoch[@]}" gather "${arguments[@]}"
+HPCSTOCH_NO_MPI=1 "${hpcstoch[@]}" gather "${arguments[@]}"

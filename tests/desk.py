@@ -55,6 +55,10 @@ def mpiexec(ranks):
     return [found, "-n", str(ranks)]
 
 
+def is_open_mpi():
+    return "Open MPI" in subprocess.run([mpiexec(1)[0], "--version"], capture_output=True, text=True).stdout
+
+
 def numbers(path):
     """Everything in a result that must not depend on how it was run."""
     result = results.read(path)

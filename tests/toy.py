@@ -3,6 +3,7 @@
 The environment steers it without changing any unit's identity:
 TOY_LOG    a file that gets the line "label slice pid" as each slice starts
 TOY_SLEEP  seconds that a slice takes
+TOY_HANG   the number of a slice that never ends
 TOY_FAIL   the label of a unit that raises, or "plan N" for the plan at size N
 TOY_KILL   "label slice signal": the process that reaches that slice sends itself the signal
 """
@@ -102,6 +103,8 @@ def _obey_environment(label, done):
         raise FloatingPointError("the walk broke")
     if (kill := os.environ.get("TOY_KILL", "")).startswith(f"{label} {done} "):
         os.kill(os.getpid(), int(kill.split()[-1]))
+    while os.environ.get("TOY_HANG") == str(done):
+        time.sleep(1)
     if seconds := os.environ.get("TOY_SLEEP"):
         time.sleep(float(seconds))
 

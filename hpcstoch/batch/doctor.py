@@ -27,6 +27,14 @@ def software() -> Finding:
     return Finding("Python", f"{platform.python_version()} at {sys.executable}; {packages}")
 
 
+def numba_internals() -> Iterator[Finding]:
+    from hpcstoch.kernels.internals import INTERNALS, available
+
+    if costs := [internal.without for name, internal in INTERNALS.items() if not available(name)]:
+        advice = "Results are the same. For full speed, install an older Numba or a newer hpcstoch."
+        yield Finding("Numba", f"with this version, {'; '.join(costs)}", advice, faulty=True)
+
+
 def usable_cores() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 

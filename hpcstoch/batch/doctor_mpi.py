@@ -5,18 +5,23 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcstoch.batch.doctor import Finding, usable_cores
+from hpcstoch.batch.launcher import slurm_environment
 from hpcstoch.batch.world import World
-from hpcstoch.store.capability import hdf5_build, try_collective_write
+from hpcstoch.problem.errors import InputError
+from hpcstoch.store.capability import hdf5_build, unsafe_for_mpi_io
+from hpcstoch.store.files import StorageError, saving
 
 _GUIDE = "docs/cluster.md"
-_PATIENCE = 60  # seconds for two ranks to start
+_PATIENCE = 60  # seconds for two ranks to start, and twice that for a whole job's
+_TRIAL = (sys.executable, "-P", "-m", "hpcstoch", "doctor", "--trial")
 NO_LIBRARY = (
     "One process needs none. For more, load your site's MPI module, or `pip install mpich` on a laptop. "
     "MPI4PY_LIBMPI names a library that is not on the search path."
@@ -53,8 +58,9 @@ def library_and_hdf5(library: Library | None) -> Iterator[Finding]:
     except ImportError as error:
         hdf5 = Finding("HDF5", f"h5py does not load: {error}", "Load the modules that it was built with.", faulty=True)
     else:
-        how = "parallel: all ranks write the result" if parallel else "serial: rank 0 writes the result"
-        hdf5 = Finding("HDF5", f"{build}, {how}")
+        unsafe = parallel and unsafe_for_mpi_io(Path.cwd())
+        advice = f"In this folder {unsafe}, so results are written serially." if unsafe else ""
+        hdf5 = Finding("HDF5", f"{build}, {'parallel' if parallel else 'serial'}", advice)
     files = _loaded_mpi_files()
     if library is None:
         yield Finding("MPI library", "none", NO_LIBRARY)
@@ -74,38 +80,77 @@ def _loaded_mpi_files() -> list[str]:
 
 def launchers(library: Library) -> Iterator[Finding]:
     """Try the mpiexec on the PATH on two ranks and, if that one will not do, the one beside this Python."""
-    on_path, own = shutil.which("mpiexec"), shutil.which("mpiexec", path=os.path.dirname(sys.executable))
-    trouble = _trial(on_path) if on_path else "no mpiexec is on the PATH"
+    on_path, own = shutil.which("mpiexec"), _own_mpiexec()
+    trouble = _trial([on_path, "-n", "2"]) if on_path else "no mpiexec is on the PATH"
     if trouble is None:
         yield Finding("Launcher", f"{on_path} starts two ranks that work together")
     else:
-        own_works = own is not None and own != on_path and _trial(own) is None
+        own_works = own is not None and own != on_path and _trial([own, "-n", "2"]) is None
         advice = f"Use {own}, which works." if own_works else f"Use the launcher that came with {library.name}."
         yield Finding("Launcher", trouble, advice, faulty=on_path is not None)
-    if srun := shutil.which("srun"):
+    if not (srun := shutil.which("srun")):
+        return
+    if trouble := _plugin_trouble(library.plugin):
+        advice = (
+            "Unless srun's default suits the library, start ranks with mpiexec. The scripts try both by themselves."
+        )
+        found = f"{srun} cannot load --mpi={library.plugin}, which this library needs: {trouble}"
+        yield Finding("Slurm", found, advice, faulty=True)
+    else:
         advice = f"To test it on the nodes: srun --mpi={library.plugin} -n 2 hpcstoch doctor"
-        yield Finding("Slurm", f"{srun}, which needs --mpi={library.plugin} for this library", advice)
+        yield Finding("Slurm", f"{srun} has --mpi={library.plugin}, which suits this library", advice)
 
 
-def _trial(launcher: str) -> str | None:
-    """What goes wrong when the launcher runs this command on two ranks; None if nothing does."""
-    command = [launcher, "-n", "2", sys.executable, "-P", "-m", "hpcstoch", "doctor", "--trial"]
+def launcher_for_job(library: Library) -> list[str]:
+    """Inside a Slurm job, a command that joins its tasks into one communicator; the site's default comes first."""
+    count = ["-n", os.environ["SLURM_NTASKS"]] if "SLURM_NTASKS" in os.environ else []
+    mpiexecs = dict.fromkeys(filter(None, (_own_mpiexec(), shutil.which("mpiexec"))))
+    troubles = []
+    for launcher in (["srun"], ["srun", f"--mpi={library.plugin}"], *([path, *count] for path in mpiexecs)):
+        if (trouble := _trial(launcher, 2 * _PATIENCE)) is None:
+            return launcher
+        troubles.append(trouble)
+    raise InputError("MPI", f"no launcher works with {library.name}: {'; '.join(troubles)}")
+
+
+def _own_mpiexec() -> str | None:
+    return shutil.which("mpiexec", path=os.path.dirname(sys.executable))
+
+
+def _plugin_trouble(plugin: str) -> str | None:
+    """`srun --mpi=list` also names plugins that cannot be loaded, so this has srun load one, and start nothing."""
+    command = ["srun", f"--mpi={plugin}", "--test-only", "true"]
+    with suppress(OSError, subprocess.TimeoutExpired):  # it waits for the controller only once the plugin is loaded
+        done = subprocess.run(command, env=slurm_environment(), capture_output=True, errors="replace", timeout=10)
+        errors = [line for line in done.stderr.splitlines() if re.search(r"error:.*(mpi/|\bMPI\b)", line)]
+        return errors[0].rpartition(": ")[2] if errors else None
+    return None
+
+
+def _trial(launcher: list[str], seconds: float = _PATIENCE) -> str | None:
+    """What goes wrong when the launcher starts this program on its ranks; None if nothing does."""
+    name = " ".join(launcher)
     try:
         process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace"
+            [*launcher, *_TRIAL],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            errors="replace",
         )
     except OSError as error:
-        return f"{launcher} does not start: {error.strerror}"
+        return f"{launcher[0]} does not start: {error.strerror}"
     try:
-        output = process.communicate(timeout=_PATIENCE)[0]
+        output = process.communicate(timeout=seconds)[0]
     except subprocess.TimeoutExpired:
         process.terminate()  # unlike a kill, this lets the launcher end its ranks
-        return f"{launcher} -n 2 hangs"
+        return f"{name} hangs"
     lines = [line.strip() for line in output.splitlines() if line.strip("-= \t")]
     if process.returncode:
         cause = lines[0].partition(". ")[0] if lines else f"status {process.returncode}"
-        return f"{launcher} -n 2 fails: {cause}"
-    return None if "2 ranks" in lines else f"{launcher} -n 2 starts processes that each believe they are alone"
+        return f"{name} fails: {cause}"
+    reports = re.findall(r"\b\d+ ranks$", output, re.MULTILINE)  # one from each rank 0
+    return None if len(reports) == 1 else f"{name} starts processes that each believe they are alone"
 
 
 def ranks(world: World) -> Iterator[Finding]:
@@ -123,11 +168,26 @@ def ranks(world: World) -> Iterator[Finding]:
     ]
     advice = f"{crowded[0]}; more ranks than cores gain nothing." if crowded else ""
     yield Finding("Ranks", f"{world.size} in one communicator, on {len(counts)} node{'s' * (len(counts) > 1)}", advice)
-    if world.comm and hdf5_build()[1]:
-        try:
-            try_collective_write(world.comm, Path.cwd())
-        except OSError as error:
-            advice = "Put results on a file system that every node can write."
-            yield Finding("Parallel write", f"fails in {Path.cwd()}: {error}", advice, faulty=True)
-        else:
-            yield Finding("Parallel write", f"works in {Path.cwd()}")
+    if world.comm:
+        yield _trial_write(world, Path.cwd())
+
+
+def _trial_write(world: World, folder: Path) -> Finding:
+    """Whether all ranks see the folder, and what the writer of results does there."""
+    from hpcstoch.batch import writing  # only now, since it needs an h5py that loads
+
+    try:
+        with ExitStack() as scratch, saving(folder):
+            name = world.share(
+                lambda: scratch.enter_context(tempfile.TemporaryDirectory(prefix=".hpcstoch-", dir=folder))
+            )
+            if blind := world.each(lambda: os.path.exists(name)).count(False):
+                raise InputError("", f"{blind} of {world.size} ranks do not see the files of rank 0")
+        written = writing.probe(world, folder)
+    except (InputError, StorageError) as error:
+        advice = "Put results on a file system that every node can write."
+        return Finding("Writing", f"fails in {folder}: {error}", advice, faulty=True)
+    if written.driver == "mpio":
+        return Finding("Writing", f"all ranks write the result in {folder}")
+    advice = f"{writing.SWITCH}=serial spares the attempt." if written.fell_back else ""
+    return Finding("Writing", f"rank 0 writes the result in {folder}, because {written.reason}", advice)

@@ -8,9 +8,11 @@ import subprocess
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
+from hpcstoch.batch import standby
+from hpcstoch.batch.launcher import kills_at_short_notice, slurm_environment
 from hpcstoch.problem.errors import InputError
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75  # exit statuses
@@ -31,12 +33,14 @@ def catching_signals() -> Iterator[None]:
         yield
         return
     previous = {number: signal.signal(number, _catch) for number in SIGNALS}
+    outermost = _catch not in previous.values()
     try:
-        yield
+        with standby.watching() if outermost and kills_at_short_notice() else nullcontext():
+            yield
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if _catch not in previous.values():
+        if outermost:
             _caught.clear()
 
 
@@ -88,7 +92,8 @@ def _slurm_seconds_left() -> float | None:
     if "SLURM_ARRAY_TASK_ID" in os.environ:  # the last task has the array's own number, which would list them all
         job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     try:
-        left = subprocess.run(["squeue", "-h", "-j", job, "-o", "%L"], capture_output=True, text=True, timeout=10)
+        command = ["squeue", "-h", "-j", job, "-o", "%L"]
+        left = subprocess.run(command, env=slurm_environment(), capture_output=True, text=True, timeout=10)
         return parse_duration(left.stdout, "")
     except (OSError, subprocess.SubprocessError, InputError):  # no squeue here, or no limit
         return None

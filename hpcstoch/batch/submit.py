@@ -1,7 +1,9 @@
 """Handing the unfinished part of a job to Slurm."""
 
 import hashlib
+import os
 import re
+import shlex
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
@@ -10,9 +12,10 @@ from pathlib import Path
 
 import tomli_w
 
+from hpcstoch.batch.launcher import slurm_environment
 from hpcstoch.batch.shards import ranges
 from hpcstoch.batch.status import is_finished, unfinished_shards
-from hpcstoch.batch.submit_script import fill, log_option
+from hpcstoch.batch.submit_script import Script, fill, log_option
 from hpcstoch.jobfile import Job
 from hpcstoch.problem.errors import InputError
 
@@ -22,13 +25,16 @@ _SLURM_TIME = re.compile(r"(\d+-)?\d+(:\d+){0,2}|infinite|unlimited", re.IGNOREC
 _SLURM_PATIENCE = 120  # seconds
 # Options of sbatch that the scripts rely on.
 _RESERVED = ("--array", "--wrap")
+_OWN_VARIABLES = ("HPCSTOCH_CACHE", "HPCSTOCH_WRITER")
+_TASK_COUNTS = "--ntasks"  # with --ntasks-per-node, --ntasks-per-socket and their like
 
 
 @dataclass(frozen=True)
 class Request:
     """What to ask of Slurm. Whatever is None is left to the scripts in slurm/, or else to the site."""
 
-    ranks: int = 1  # of the job, or of each shard
+    ranks: int | None = None  # of the job, or of each shard
+    ranks_per_node: int | None = None
     nodes: int | None = None
     shards: int = 1
     time: str | None = None
@@ -40,8 +46,10 @@ class Request:
     requeues: int = 50
 
     def __post_init__(self) -> None:
-        if self.nodes is not None and self.nodes > self.ranks:
-            raise InputError("--nodes", f"{self.nodes} nodes need at least as many --ranks, not {self.ranks}")
+        if (ranks := self.total_ranks) and self.nodes and self.nodes > ranks:
+            raise InputError("--nodes", f"{self.nodes} nodes need at least as many --ranks, not {ranks}")
+        if self.ranks and self.nodes and self.ranks_per_node and self.ranks > self.nodes * self.ranks_per_node:
+            raise InputError("--ranks", f"{self.ranks} do not fit on {self.nodes} nodes at {self.ranks_per_node} each")
         if self.time is not None and not _SLURM_TIME.fullmatch(self.time):
             raise InputError("--time", f"{self.time!r} is not a time of Slurm's: write minutes, or [DAYS-]HH:MM:SS")
         if self.memory is not None and not re.fullmatch(r"\d+[KMGT]?B?", self.memory, re.IGNORECASE):
@@ -50,11 +58,18 @@ class Request:
             if option.startswith(_RESERVED):
                 raise InputError("--sbatch", f"{option!r} would change what is run; for an array use --shards")
 
+    @property
+    def total_ranks(self) -> int | None:
+        """None if the number follows from other options, which a total would overrule."""
+        implied = self.ranks_per_node or any(option.startswith((_TASK_COUNTS, "--nodes")) for option in self.sbatch)
+        return self.ranks or (None if implied else 1)
+
 
 class Submission:
     """The scripts for what is left of a job. Nothing is written or queued before `send`."""
 
     def __init__(self, job: Job, output: Path, request: Request, overwrite: bool = False) -> None:
+        job.refuse_as_output(output)
         self.output, self.request, self.overwrite = output.absolute(), request, overwrite
         self.folder = self.output.with_name(f"{self.output.name}.slurm")
         # Queued and requeued runs read a copy of the job, so that the user is free to edit the original.
@@ -63,7 +78,7 @@ class Submission:
         unfinished = unfinished_shards(job, output, request.shards, overwrite)
         # The tasks of the array. If all is computed but not yet written, a plain run writes it.
         self.shards = unfinished if request.shards > 1 else []
-        self.scripts: dict[str, str] = {}
+        self.scripts: dict[str, Script] = {}
         if unfinished or not is_finished(job, output):
             self.scripts["run.sbatch"] = self._run_script()
         if self.shards:
@@ -75,13 +90,15 @@ class Submission:
         self._refuse_if_queued(record)
         try:
             self.folder.mkdir(exist_ok=True)
-            for path, text in (self.job_copy, self.job_text), *((self.folder / n, t) for n, t in self.scripts.items()):
+            scripts = {self.folder / name: script.text for name, script in self.scripts.items()}
+            for path, text in {self.job_copy: self.job_text, **scripts}.items():
                 path.write_text(text, encoding="utf-8", errors="surrogateescape")
         except OSError as error:
             raise InputError("--output", f"cannot write in {self.folder}: {error.strerror}") from None
         dependency: list[str] = []
-        for name in self.scripts:
-            number = _slurm("sbatch", "--parsable", *dependency, str(self.folder / name)).split()[-1].partition(";")[0]
+        for name, script in self.scripts.items():
+            answer = _slurm("sbatch", "--parsable", *script.options, *dependency, str(self.folder / name))
+            number = answer.split()[-1].partition(";")[0]
             with record.open("a") as numbers:
                 print(number, file=numbers)
             dependency = [f"--dependency=afterany:{number}"]  # afterok would wait for ever on a failed shard
@@ -93,13 +110,13 @@ class Submission:
             if ours := " ".join(number for number in record.read_text().split() if number in queued):
                 raise InputError("--output", f"Slurm still has jobs for {self.output.name}: wait, or `scancel {ours}`")
 
-    def _run_script(self) -> str:
+    def _run_script(self) -> Script:
         request, array = self.request, bool(self.shards)
         options = [
             f"--job-name={self.output.stem}",
             log_option(self.folder, "%A_%a.log" if array else "%j.log"),
-            *_options(ntasks=request.ranks, nodes=request.nodes, time=request.time),
-            *_options(array=ranges(self.shards) if array else None),
+            *_options(ntasks=request.total_ranks, ntasks_per_node=request.ranks_per_node, nodes=request.nodes),
+            *_options(time=request.time, array=ranges(self.shards) if array else None),
             *self._site_options(),
         ]
         variables = {
@@ -108,18 +125,23 @@ class Submission:
             "shards": str(request.shards),
             "requeues": str(request.requeues),
         }
-        return fill("run.sbatch", options, request.setup, variables)
+        return fill("run.sbatch", options, self._setup(), variables)
 
-    def _gather_script(self) -> str:
+    def _gather_script(self) -> Script:
         options = [
             f"--job-name={self.output.stem}-gather",
             log_option(self.folder, "%j-gather.log"),
             *_options(time=self.request.time),
-            *self._site_options(),
+            *(option for option in self._site_options() if not option.startswith(_TASK_COUNTS)),
             *_options(nodes=1, ntasks=1),
         ]
         variables = {"hpcstoch": _COMMAND, "arguments": [str(self.output)]}
-        return fill("gather.sbatch", options, self.request.setup, variables)
+        return fill("gather.sbatch", options, self._setup(), variables)
+
+    def _setup(self) -> list[str]:
+        """The user's lines, after our own variables, which --export=NONE would lose."""
+        kept = [f"export {name}={shlex.quote(os.environ[name])}" for name in _OWN_VARIABLES if name in os.environ]
+        return [*kept, *self.request.setup]
 
     def _site_options(self) -> list[str]:
         request = self.request
@@ -135,7 +157,12 @@ def _slurm(program: str, *arguments: str) -> str:
     """What one of Slurm's commands prints."""
     try:
         done = subprocess.run(
-            [program, *arguments], stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_SLURM_PATIENCE
+            [program, *arguments],
+            env=slurm_environment(),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=_SLURM_PATIENCE,
         )
     except FileNotFoundError:
         raise InputError(program, "not found: submit from a cluster's login node, or use --dry-run") from None

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
+from typing import NamedTuple
 
 from hpcstoch.problem.errors import InputError
 
@@ -12,7 +13,14 @@ _DIRECTIVE = re.compile(r"^#SBATCH (\S+)$", re.MULTILINE)
 _BODY = re.compile(r"^(set -e\n\n)# BEGIN SETTINGS.*?# END SETTINGS\n(.*)", re.MULTILINE | re.DOTALL)
 
 
-def fill(name: str, options: Sequence[str], setup: Sequence[str], variables: Mapping[str, str | Sequence[str]]) -> str:
+class Script(NamedTuple):
+    text: str
+    options: list[str]  # to repeat on sbatch's command line, since SBATCH_ variables overrule the script but not that
+
+
+def fill(
+    name: str, options: Sequence[str], setup: Sequence[str], variables: Mapping[str, str | Sequence[str]]
+) -> Script:
     """The script slurm/`name`, with these settings in place of its own.
 
     `options` are sbatch's, as `--name=value`; of those with one name the last counts. `setup` is shell code.
@@ -26,9 +34,10 @@ def fill(name: str, options: Sequence[str], setup: Sequence[str], variables: Map
         f"{variable}={shlex.quote(value)}" if isinstance(value, str) else f"{variable}=({shlex.join(value)})"
         for variable, value in variables.items()
     ]
-    return "\n".join(
-        ["#!/bin/bash", *map(_directive, latest.values()), body[1] + "\n".join([*setup, *assignments]), body[2]]
-    )
+    lines = ["#!/bin/bash", *map(_directive, latest.values()), body[1] + "\n".join([*setup, *assignments]), body[2]]
+    # The script's own time is only a default, which SBATCH_TIMELIMIT may replace.
+    binding = [option for name, option in latest.items() if name != "--time" or option in options]
+    return Script("\n".join(lines), binding)
 
 
 def log_option(folder: Path, pattern: str) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.batch import compiling
+from hpcstoch.batch import compiling, standby
 from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
@@ -97,7 +97,9 @@ class _Running:
     def save(self, unless_within: float = 0.0) -> None:
         start = time.monotonic()
         if unless_within and start - self.saved_at < max(unless_within, _WORK_PER_SAVE * self._save_seconds):
+            standby.hold(lambda: records.encode(self.description, self.state or {}), self.checkpoint.save)
             return
+        standby.drop()
         if self.state is not None:
             self.checkpoint.save(records.encode(self.description, self.state))
         self.saved_at = time.monotonic()
@@ -176,6 +178,7 @@ class Worker:
             raise
         except (Exception, SystemExit) as error:
             ended = Ended(self._rank, records.encode(running.description._replace(traceback=failure_text(error)), {}))
+        standby.drop()
         self._running = None
         return ended
 
@@ -196,6 +199,7 @@ class Worker:
             raise
         except (Exception, SystemExit):  # rank 0 hands the unit out again, and records its failure then
             entry = None
+        standby.drop()
         self._running = None
         if running.checkpoint.path:
             self._journal.sync()

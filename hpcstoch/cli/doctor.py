@@ -1,11 +1,12 @@
 """`hpcstoch doctor`."""
 
+import os
 import sys
 
 import click
 
-from hpcstoch.batch.doctor import kernel_cache, software, threads
-from hpcstoch.batch.doctor_mpi import NO_LIBRARY, launchers, library_and_hdf5, load_library, ranks
+from hpcstoch.batch.doctor import kernel_cache, numba_internals, software, threads
+from hpcstoch.batch.doctor_mpi import NO_LIBRARY, launcher_for_job, launchers, library_and_hdf5, load_library, ranks
 from hpcstoch.batch.launcher import launched
 from hpcstoch.batch.world import connect
 from hpcstoch.problem.errors import InputError
@@ -13,30 +14,34 @@ from hpcstoch.problem.errors import InputError
 
 @click.command()
 @click.option("--plugin", is_flag=True, help="Print only the value of srun's --mpi that suits the MPI library.")
+@click.option("--launcher", is_flag=True, help="In a Slurm job, print only a launcher that works, a word to a line.")
 @click.option("--trial", is_flag=True, hidden=True)
-def doctor(plugin: bool, trial: bool) -> None:
+def doctor(plugin: bool, launcher: bool, trial: bool) -> None:
     """Check MPI, HDF5, threads and the kernel cache.
 
     Under mpiexec or srun it checks that launch. The status is 1 if something is wrong.
     """
-    if plugin:
+    if launcher and "SLURM_JOB_ID" not in os.environ:
+        raise InputError("--launcher", "works only inside a Slurm job")
+    if plugin or launcher:
         if (library := load_library()) is None:
             raise InputError("MPI", f"no library was found. {NO_LIBRARY}")
-        click.echo(library.plugin)
+        click.echo("\n".join(launcher_for_job(library)) if launcher else library.plugin)
         return
     world = connect() if launched() else None
     library = load_library()
+    if trial:
+        if not (world and world.rank):
+            click.echo(f"{world.size if world else 1} ranks")
+        return
     findings = [software(), *library_and_hdf5(library)]
     if world:
         findings += ranks(world)
         if world.rank:
             return
-    if trial:
-        click.echo(f"{world.size if world else 1} ranks")
-        return
     if library and not world:
         findings += launchers(library)
-    findings += [threads(), kernel_cache()]
+    findings += [threads(), *numba_internals(), kernel_cache()]
     for finding in findings:
         click.echo(f"{'PROBLEM' if finding.faulty else 'ok':<8}{finding.topic:<16}{finding.found}")
         if finding.advice:

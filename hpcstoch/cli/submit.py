@@ -18,7 +18,8 @@ _COUNT = click.IntRange(1, 1_000_000)
 @output_option
 @set_option
 @overwrite_option
-@click.option("-n", "--ranks", type=_COUNT, metavar="N", default=1, help="MPI ranks of the job, or of each shard.")
+@click.option("-n", "--ranks", type=_COUNT, metavar="N", help="MPI ranks of the job, or of each shard. Default: 1.")
+@click.option("--ranks-per-node", type=_COUNT, metavar="N", help="Ranks on each node, in place of a total.")
 @click.option("-N", "--nodes", type=_COUNT, metavar="N", help="Nodes to spread those ranks over.")
 @click.option("--shards", type=_COUNT, metavar="N", default=1, help="Submit an array of N shards, and a gather.")
 @click.option("-t", "--time", metavar="TIME", help="Wall time of each run: minutes or [DAYS-]HH:MM:SS. Default: 1 h.")
@@ -46,7 +47,7 @@ def submit(
         click.echo(f"{output} is finished; there is nothing to submit")
     elif dry_run:
         for name, script in submission.scripts.items():
-            click.echo(f"==> {name} <==\n{script}")
+            click.echo(f"==> {name} <==\n{script.text}")
     else:
         shards = f" (shards {ranges(submission.shards)} of {request.shards})" if submission.shards else ""
         for name, number in submission.send():

@@ -2,9 +2,7 @@
 
 import os
 import re
-import uuid
 from pathlib import Path
-from typing import Any
 
 # File systems that cache writes on each node, so that ranks can overwrite each other's bytes, or that lack the locks
 # by which MPI-IO would prevent it.
@@ -37,16 +35,3 @@ def _file_system(folder: Path) -> str:
         kinds[Path(re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), place))] = kind
     folder = folder.resolve()
     return next((kinds[place] for place in (folder, *folder.parents) if place in kinds), "")
-
-
-def try_collective_write(comm: Any, folder: Path) -> None:
-    """Have all ranks write one scratch file in the folder, and remove it."""
-    import h5py
-
-    path = folder / comm.bcast(f".hpcstoch-{uuid.uuid4().hex}.h5")
-    try:
-        with h5py.File(path, "w", driver="mpio", comm=comm) as file:
-            file.create_dataset("ranks", (comm.size,), "i8")[comm.rank] = comm.rank
-    finally:
-        if comm.rank == 0 and path.exists():
-            path.unlink()

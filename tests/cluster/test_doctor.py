@@ -6,8 +6,9 @@ from pathlib import Path
 import h5py
 import pytest
 
-from hpcstoch.batch.doctor import kernel_cache
+from hpcstoch.batch.doctor import kernel_cache, numba_internals
 from hpcstoch.batch.doctor_mpi import Library
+from hpcstoch.kernels import internals
 
 BIN = Path(sys.executable).parent
 
@@ -25,7 +26,7 @@ def test_under_a_launcher_it_reports_once_on_that_launch(tmp_path):
     assert status == 0 and "PROBLEM" not in report
     assert report.count("2 in one communicator, on 1 node") == 1
     parallel = h5py.get_config().mpi
-    assert ("all ranks write" in report) == (f"works in {tmp_path}" in report) == parallel
+    assert f"{'all ranks write' if parallel else 'rank 0 writes'} the result in {tmp_path}" in report
     assert not list(tmp_path.iterdir())
 
 
@@ -44,6 +45,13 @@ def test_an_unwritable_cache_is_reported_with_its_remedy(tmp_path, monkeypatch):
     monkeypatch.setenv("HPCSTOCH_CACHE", str(tmp_path / "file" / "cache"))
     finding = kernel_cache()
     assert "read-only" in finding.found and "HPCSTOCH_CACHE" in finding.advice
+
+
+def test_a_plain_route_through_numba_is_reported(monkeypatch):
+    assert not list(numba_internals())
+    monkeypatch.setitem(internals.INTERNALS, "disk cache", internals.Internal("nothing is kept", ("compiler:gone",)))
+    (finding,) = numba_internals()
+    assert "nothing is kept" in finding.found
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ class Cluster:
         self.bin.mkdir()
         (folder / "job.toml").write_text(JOB)
         self.command("sbatch", 'echo "$((100 + $(wc -l <"$0.calls")));cluster"')
-        for name in ("squeue", "srun", "scontrol"):
+        for name in ("squeue", "srun", "scontrol", "sleep"):
             self.command(name, "")
 
     def command(self, name, body):
@@ -106,6 +106,43 @@ def test_only_a_clean_stop_is_requeued_and_not_for_ever(cluster, status, state, 
     assert cluster.calls("scontrol") == [["requeue", "5_1"]] * requeued
 
 
+@pytest.mark.parametrize("squeue", ["exit 1", "[[ $SQUEUE_PARTITION ]] || echo RUNNING"], ids=["fails", "filters"])
+def test_a_requeue_does_not_depend_on_squeue(cluster, squeue):
+    invoke(submit, "job.toml")
+    cluster.command("srun", "exit 75")
+    cluster.command("squeue", squeue)
+    cluster.command("scontrol", '(($(wc -l <"$0.calls") > 1))')  # busy at first
+    assert cluster.execute(cluster.script(), SQUEUE_PARTITION="other") == 75
+    assert cluster.calls("scontrol") == [["requeue", "7"]] * 2
+
+
+@pytest.mark.parametrize(
+    ("options", "counts"),
+    [
+        ((), ["--ntasks=1"]),
+        (("-N2", "--ranks-per-node=128"), ["--ntasks-per-node=128"]),
+        (("-N2", "--sbatch=--ntasks-per-node=128"), ["--ntasks-per-node=128"]),
+        (("-n200", "--ranks-per-node=128"), ["--ntasks=200", "--ntasks-per-node=128"]),
+    ],
+)
+def test_no_default_overrules_a_count_of_ranks(cluster, options, counts):
+    invoke(submit, "job.toml", "--shards=2", *options)
+    array, gather = ([word for word in call if word.startswith("--ntasks")] for call in cluster.calls("sbatch"))
+    assert (array, gather) == (counts, ["--ntasks=1"])
+
+
+def test_explicit_options_are_on_the_command_line_and_another_job_leaves_no_trace(cluster, monkeypatch):
+    for name in ("SLURM_JOB_ID", "SLURM_NTASKS", "PMI_SIZE", "SQUEUE_STATES", "SLURM_CONF", "SBATCH_QOS"):
+        monkeypatch.setenv(name, "2")
+    cluster.command("sbatch", "compgen -e | grep -E '^(SLURM|PMI|SQUEUE|SBATCH)_' >seen; echo 1")
+    invoke(submit, "job.toml", "-Aus", "-pfat", "-t5")
+    invoke(submit, "job.toml")
+    explicit, plain = cluster.calls("sbatch")
+    assert {"--account=us", "--partition=fat", "--time=5", "--requeue", "--signal=USR1@60"} <= set(explicit)
+    assert not [word for word in plain if word.startswith("--time")]
+    assert sorted(Path("seen").read_text().split()) == ["SBATCH_QOS", "SLURM_CONF"]
+
+
 def test_only_what_is_unfinished_is_submitted(cluster):
     invoke(run, "job.toml", "--shard=1/3")
     assert "shards 0,2 of 3" in invoke(submit, "job.toml", "--shards=3")
@@ -144,6 +181,7 @@ def test_a_job_that_is_still_queued_is_not_submitted_twice(cluster):
         ("--sbatch=qos long", "--sbatch"),
         ("--sbatch=--array=1-5", "--sbatch"),
         ("--output=back\\slash.h5", "--output"),
+        ("--output=job.toml", "job.toml"),
         ("--set=lattice.sise=3", "lattice.sise"),
     ],
 )

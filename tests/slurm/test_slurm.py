@@ -1,6 +1,7 @@
 """The scripts of slurm/ as they stand, and `hpcstoch submit`, on a real Slurm. Run by .ci/with-slurm."""
 
 import os
+import pty
 import re
 import shlex
 import subprocess
@@ -38,7 +39,7 @@ def logs():
     return "".join(path.read_text() for pattern in ("*.out", "*.log") for path in sorted(Path().rglob(pattern)))
 
 
-def wait_for(condition, seconds=180):
+def wait_for(condition, seconds=400):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, f"{shell('squeue')}\n{logs()}"
@@ -55,10 +56,14 @@ def wait_until_computing(job):
 
     def handles_usr1(pid):
         try:
-            status = Path(f"/proc/{pid}/status").read_text()
+            status, command = Path(f"/proc/{pid}/status").read_text(), Path(f"/proc/{pid}/cmdline").read_bytes()
         except OSError:
             return False
-        return "Name:\tsrun" not in status and int(re.search(r"SigCgt:\s*(\w+)", status)[1], 16) >> 9 & 1
+        return (
+            b"\0run\0" in command
+            and "Name:\tsrun" not in status
+            and int(re.search(r"SigCgt:\s*(\w+)", status)[1], 16) >> 9 & 1
+        )
 
     def ready():
         steps = [
@@ -97,10 +102,10 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     shell("scancel", "--me")
 
 
-def test_an_mpi_job():
-    job = shell("sbatch", "--parsable", SCRIPTS / "run.sbatch", "job.toml", "out.h5")
+def test_an_mpi_job_of_so_many_ranks_per_node():
+    job = shell("sbatch", "--parsable", "--ntasks-per-node=3", SCRIPTS / "run.sbatch", "job.toml", "out.h5")
     assert ending(job) == "COMPLETED", logs()
-    assert "4 ranks" in logs()
+    assert "3 ranks" in logs()
     assert_equals_a_plain_run("out.h5")
 
 
@@ -124,7 +129,7 @@ def test_a_job_is_requeued_at_the_wall_time_but_not_when_cancelled():
 
 def test_an_array_whose_gather_waits_for_a_requeued_shard_of_two_ranks():
     write_job(300_000)
-    array, gather = shell(SCRIPTS / "array.sh", "job.toml", "out.h5", "2", "--ntasks=2").split()[1::2]
+    array, gather = shell(SCRIPTS / "array.sh", "job.toml", "out.h5", "2", "--ntasks=2", "--export=NONE").split()[1::2]
     wait_until_computing(f"{array}_1")
     shell("scancel", "--signal=USR1", f"{array}_1")
     resume_when_requeued(f"{array}_1")
@@ -155,6 +160,58 @@ def test_submit_again_after_a_shard_has_failed():
     assert ending(gather) == "COMPLETED", logs()
     assert_equals_a_plain_run(output)
     assert "nothing to submit" in shell(*submit)
+
+
+def test_the_environment_overrules_no_option_and_setup_reaches_the_ranks(monkeypatch):
+    for name, value in {"PARTITION": "main", "ACCOUNT": "theirs", "TIMELIMIT": "99", "EXPORT": "NONE"}.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    options = ("-pother", "-Aours", "-t10", "--ranks-per-node=2", "--setup=export PYTHONPROFILEIMPORTTIME=1")
+    (job,) = re.findall(r"as job (\d+)", shell("hpcstoch", "submit", "job.toml", *options))
+    assert ending(job) == "COMPLETED", logs()
+    assert [fields(job)[name] for name in ("Partition", "Account", "TimeLimit")] == ["other", "ours", "00:10:00"]
+    assert "2 ranks" in logs() and logs().count(" hpcstoch.batch.run\n") == 2
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmi2"])
+def test_commands_in_an_interactive_shell_and_jobs_submitted_from_it(plugin):
+    lines = [
+        "hpcstoch run job.toml -o out.h5 --shard 0/2",
+        f"sbatch --wait --array=1 {SCRIPTS}/run.sbatch HPCSTOCH_SHARDS=2 job.toml out.h5",
+        "sbatch --wait --wrap 'hpcstoch gather out.h5'",
+        "mpiexec -n 2 hpcstoch run job.toml -o two.h5 2>two.txt",
+    ]
+    keyboard, terminal = pty.openpty()
+    with open("shell.log", "w") as log:
+        command = ["srun", f"--mpi={plugin}", "-n2", "--pty", "bash", "--norc"]
+        session = subprocess.Popen(command, stdin=terminal, stdout=log, stderr=log)
+    try:
+        wait_for(lambda: "bash-" in logs())
+        os.write(keyboard, f"{' && '.join(lines)}; echo $? >s; mv s status\n".encode())
+        wait_for(Path("status").exists)
+    finally:
+        shell("scancel", "--me")
+        session.wait(timeout=120)
+        os.close(keyboard), os.close(terminal)
+    assert Path("status").read_text() == "0\n", logs()
+    assert "2 ranks" in Path("two.txt").read_text() and read(Path("out.h5")).rows == read(Path("two.h5")).rows
+
+
+def test_the_sites_default_plugin_is_used_if_it_works(tmp_path, monkeypatch):
+    (tmp_path / "slurm.conf").write_text(Path(os.environ["SLURM_CONF"]).read_text() + "MpiDefault=pmi2\n")
+    ask = ("salloc", "--quiet", "-n2", "hpcstoch", "doctor", "--launcher")
+    assert shell(*ask).split() == ["srun", "--mpi=pmi2"]
+    monkeypatch.setenv("SLURM_CONF", str(tmp_path / "slurm.conf"))
+    assert shell(*ask).split() == ["srun"]
+
+
+def test_open_mpi_where_slurm_cannot_load_pmix():
+    """Debian's Slurm lists the plugin, but lacks the library behind it."""
+    hpcstoch = (os.environ["OPEN_MPI_PYTHON"], "-m", "hpcstoch")
+    assert re.search(r"PROBLEM Slurm .*can not load PMIx", shell(*hpcstoch, "doctor", check=False).stdout)
+    exact = ("--set", "solver={method='exact'}", "--set", "sweep={}", "--set", "lattice.size=4")
+    (job,) = re.findall(r"as job (\d+)", shell(*hpcstoch, "submit", "job.toml", "-n2", *exact))
+    assert ending(job) == "COMPLETED", logs()
+    assert "2 ranks" in logs()
 
 
 def test_doctor_under_srun():
