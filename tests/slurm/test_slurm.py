@@ -182,15 +182,18 @@ def test_commands_in_an_interactive_shell_and_jobs_submitted_from_it(plugin):
     ]
     keyboard, terminal = pty.openpty()
     with open("shell.log", "w") as log:
-        command = ["srun", f"--mpi={plugin}", "-n2", "--pty", "bash", "--norc"]
-        session = subprocess.Popen(command, stdin=terminal, stdout=log, stderr=log)
+        screen = subprocess.Popen(["cat"], stdin=keyboard, stdout=log, stderr=subprocess.DEVNULL)
+    command = ["srun", f"--mpi={plugin}", "-n2", "--pty", "bash", "--norc"]
+    session = subprocess.Popen(command, stdin=terminal, stdout=terminal, stderr=terminal)
     try:
         wait_for(lambda: "bash-" in logs())
         os.write(keyboard, f"{' && '.join(lines)}; echo $? >s; mv s status\n".encode())
         wait_for(Path("status").exists)
     finally:
         shell("scancel", "--me")
-        session.wait(timeout=120)
+        for process in (session, screen):
+            process.kill()
+            process.wait()
         os.close(keyboard), os.close(terminal)
     assert Path("status").read_text() == "0\n", logs()
     assert "2 ranks" in Path("two.txt").read_text() and read(Path("out.h5")).rows == read(Path("two.h5")).rows
