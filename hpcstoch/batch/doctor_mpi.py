@@ -133,6 +133,7 @@ def _trial(launcher: list[str], seconds: float = _PATIENCE) -> str | None:
     try:
         process = subprocess.Popen(
             [*launcher, *_TRIAL],
+            env={**os.environ, "SLURM_OVERLAP": "1"},  # or the step of an interactive shell would keep it waiting
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

@@ -178,7 +178,7 @@ def test_commands_in_an_interactive_shell_and_jobs_submitted_from_it(plugin):
         "hpcstoch run job.toml -o out.h5 --shard 0/2",
         f"sbatch --wait --array=1 {SCRIPTS}/run.sbatch HPCSTOCH_SHARDS=2 job.toml out.h5",
         "sbatch --wait --wrap 'hpcstoch gather out.h5'",
-        "mpiexec -n 2 hpcstoch run job.toml -o two.h5 2>two.txt",
+        "SLURM_OVERLAP=1 mpiexec -n 2 hpcstoch run job.toml -o two.h5 2>two.txt",
     ]
     keyboard, terminal = pty.openpty()
     with open("shell.log", "w") as log:
