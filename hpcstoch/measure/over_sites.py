@@ -14,10 +14,9 @@ from hpcstoch.problem.quantities import Pin, SiteChanges
 class OverSites(Formula):
     """The weighted mean of a formula that is linear in its sums, with each of some sites in place of `EACH_SITE`."""
 
-    growth = None
-
     def __init__(self, formula: Formula, sites: Sequence[int], weights: np.ndarray) -> None:
         self._formula, self._weights = formula, weights
+        self.growth = formula.growth if len(sites) == 1 else None
         self.sources = tuple(_at_site(source, site) for site in sites for source in formula.sources)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
@@ -27,9 +26,13 @@ class OverSites(Formula):
         return Value(np.tensordot(self._weights, raw, 1), np.tensordot(self._weights, rounding, 1))
 
 
+def over_each_site(formula: Formula) -> bool:
+    return any(_at_site(source, 0) != source for source in formula.sources)
+
+
 def written_out(formula: Formula, process: Process) -> Formula:
     """The formula with no `EACH_SITE` left in it. Sites that a symmetry makes alike are followed once."""
-    if all(_at_site(source, 0) == source for source in formula.sources):
+    if not over_each_site(formula):
         return formula
     lattice, model = process.lattice, process.model
     alike = process.uniform and lattice.kind != "graph" and all(jump.places.at is None for jump in model.jumps)

@@ -151,6 +151,25 @@ class FromSite(Formula):
         return Value(raw, 3 * (chances * errors).sum(axis=0)[:, None] * np.abs(self.values).max() ** 2)
 
 
+class InTheBulk(Formula):
+    """⟨z_site z_other⟩ for some other sites of the infinite chain, from the probability of each pair of states."""
+
+    growth = 0
+
+    def __init__(self, values: np.ndarray, site: int, others: Sequence[int], at: Sequence[int]) -> None:
+        states = range(len(values))
+        pairs = [pins_of(Pin(site, a), Pin(other, b)) for other in others for a in states for b in states]
+        self.sources = tuple(Source(Tilt(), Probe(pins=pins)) for pins in pairs)
+        self.products, self.at = np.outer(values, values).ravel(), at
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        shape = (-1, len(self.at), len(self.products))
+        chances = np.transpose([np.exp(r.log_sum).real for r in readings]).reshape(shape)
+        errors = np.transpose([np.where(r.impossible, 0, r.log_error) for r in readings]).reshape(shape)
+        chances /= chances.sum(axis=2, keepdims=True)
+        return Value(chances @ self.products, 2 * np.abs(chances * errors).sum(axis=2) * np.abs(self.products).max())
+
+
 def readout(process: Process, observable: Observable) -> Formula | None:
     """The observable's formula, or None if it has no fixed one."""
     return kind_of(observable).formula(process)

@@ -138,14 +138,14 @@ def test_one_long_domain_is_not_mistaken_for_the_bulk():
 @pytest.mark.parametrize(
     ("process", "observable", "settings", "key", "words"),
     [
-        (quench(square(64, 64)), work(1), {}, "lattice.size", "trg"),
+        (quench(square(64, 64)), work(1), {}, "lattice.size", "narrow strips"),
         (quench(square(8, 8)), work(1), {}, "solver.method", "too wide"),
         (quench(chain(10**9)), kinds.Profile(), {}, "lattice.size", "GiB"),
         (quench(chain(10**4)), work(2), {"chi": 4000, "dt": 1}, "solver.chi", "GiB"),
         (PAPER, work(2), {"chi": 2, "dt": 1e-12}, "solver.dt", "steps"),
         (PAPER, work(1e300), {}, "observables.x", "too strong"),
-        (PAPER, kinds.LongTime("scgf", kinds.Count("activity"), 0.1), {}, "observables.x", "dmrg"),
-        (PAPER, kinds.WorkDistribution("below", 0.0, (1.0,)), {}, "observables.x.width", "positive"),
+        (PAPER, kinds.LongTime("scgf", kinds.Count("activity"), 0.1), {}, "observables.x", "long times"),
+        (PAPER, kinds.Distribution("below", 0.0, (1.0,)), {}, "observables.x", "cannot give"),
         (quench(chain(8, periodic=True)), work(1), {"scheme": "supernodes"}, "solver.scheme", "open chain"),
         (INFINITE, kinds.Profile(), {}, "observables.x", "infinite"),
         (INFINITE, work(1), {"chi": 2, "dt": 1}, "solver.chi", "tolerance"),

@@ -16,11 +16,11 @@ from hpcstoch.problem.quantities import Event, Pin, SiteChanges
 class WeightedSums(Formula):
     """Σ coefficient·sum over the sources."""
 
-    growth = None
-
     def __init__(self, terms: Sequence[tuple[float, Source]]) -> None:
         self.coefficients = np.array([coefficient for coefficient, _ in terms])
         self.sources = tuple(source for _, source in terms)
+        local = all(isinstance(source.tilt.until, Pin | SiteChanges | None) for source in self.sources)
+        self.growth = 0 if local else None
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         sums = np.array([np.where(r.impossible, 0, np.exp(r.log_sum).real) for r in readings])

@@ -7,9 +7,11 @@ import numpy as np
 from hpcstoch.measure.formula import Formula
 from hpcstoch.measure.observable import Keys, Kind, job_kind
 from hpcstoch.measure.ranges import extremes, known_mean
-from hpcstoch.measure.readouts import AlongEdges, AlongSites, Chance, FromSite, MeanOfM
+from hpcstoch.measure.readouts import AlongEdges, AlongSites, Chance, FromSite, InTheBulk, MeanOfM
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Pin
+
+_BULK_DISTANCE = 16  # the farthest that the stand-ins of the infinite chain hold without growing beyond 200 sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,10 @@ class Profile(Kind):
 
 @dataclass(frozen=True, eq=False)
 class Correlation(Kind):
-    """⟨z z′⟩ across each edge (`at` is the edge), or between `site` and each site (`at` is the latter)."""
+    """⟨z z′⟩ across each edge (`at` is the edge), or between `site` and each site (`at` is the latter).
+
+    The infinite chain has one row for all edges, or else one for each of the next `_BULK_DISTANCE` sites too.
+    """
 
     site: int | None = None
 
@@ -83,6 +88,11 @@ class Correlation(Kind):
 
     def formula(self, process: Process) -> Formula:
         lattice, values = process.lattice, np.array(process.model.values)
+        if lattice.infinite and self.site is None:
+            return InTheBulk(values, 0, [1], [0])
+        if lattice.infinite and self.site is not None:
+            others = range(self.site, self.site + _BULK_DISTANCE + 1)
+            return InTheBulk(values, self.site, others, others)
         return AlongEdges(values, lattice.count(2)) if self.site is None else FromSite(values, self.site, lattice.size)
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:

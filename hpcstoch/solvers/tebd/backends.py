@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcstoch.accuracy.ladder import rungs_up_to
+from hpcstoch.accuracy.memory import MOST_BYTES
 from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, limits
@@ -16,8 +18,10 @@ from hpcstoch.solvers.tebd.equilibrium import at_rest, from_transfer_sums
 from hpcstoch.solvers.tebd.extrapolation import distance
 from hpcstoch.solvers.tebd.long_chain import Shortcut, shortcuts
 from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
-from hpcstoch.solvers.tebd.size import MOST_BYTES, footprint
+from hpcstoch.solvers.tebd.size import footprint
 
+_RUNGS = sorted(factor << power for factor in (2, 3) for power in range(12))  # 2, 3, 4, 6, 8, 12, …
+_LEAST_RISE = 1.15  # from one rung to the next; runs that are closer in χ make nearly the same error
 _DOUBTFUL = 1e-2  # at fixed settings, a row is flagged if rounding alone exceeds this
 _FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
 _BRANCH_SHARE, _SHORTCUT_SHARE = 0.2, 0.75  # of the tolerance: for lost branches, and for the runs of short chains
@@ -179,8 +183,9 @@ class ToTolerance(Backend):
         # Below d to the number of edges across a cut, even the Gibbs state does not fit.
         across = (1 + lattice.periodic) * (min(lattice.shape) if lattice.kind == "square" else 1)
         least, top = min(d**across, max_chi // 2), min(max_chi, full_rank)
-        rungs = [chi for power in range(14) for chi in (2 << power, 3 << power) if least <= chi and 1.15 * chi <= top]
-        return Ladder(runs, tolerance, [*rungs, top], top == full_rank)
+        return Ladder(
+            runs, tolerance, rungs_up_to((c for c in _RUNGS if c >= least), top, _LEAST_RISE), top == full_rank
+        )
 
 
 def _in_frames(sampler: Runs | Shortcut, branches: Branches) -> Runs | Shortcut:

@@ -1,27 +1,37 @@
-"""What TEBD refuses, decided at once and without allocating."""
+"""What TEBD refuses or warns of, decided at once and without allocating."""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from hpcstoch.accuracy.memory import MOST_BYTES, check_bond_fits, too_large
+from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.equilibrium.transfer import refusal
 from hpcstoch.measure import kinds
 from hpcstoch.measure.answer import WITH_EQUILIBRIUM
-from hpcstoch.measure.cumulants import Cumulant
-from hpcstoch.measure.evolution import Tilt
-from hpcstoch.measure.formula import Formula
-from hpcstoch.measure.readouts import readout
-from hpcstoch.measure.saddles import Magnitudes
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.measure.formula import Formula, Source
+from hpcstoch.measure.observable import kind_of
+from hpcstoch.measure.over_sites import over_each_site, written_out
+from hpcstoch.measure.readouts import LogSums
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
+from hpcstoch.solvers.tebd.backends import better_enumerated
 from hpcstoch.solvers.tebd.equilibrium import at_rest
 from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, segment_edges
-from hpcstoch.solvers.tebd.long_chain import shortcuts
+from hpcstoch.solvers.tebd.long_chain import named_sites, shortcuts
 from hpcstoch.solvers.tebd.runs import Runs
-from hpcstoch.solvers.tebd.size import MOST_BYTES, MOST_CONFIGURATIONS, footprint, window
+from hpcstoch.solvers.tebd.size import MOST_CONFIGURATIONS, footprint, window
 
-_MOST_STEPS = 10**9
-_MOST_COARSE_STEPS = 10**7
-_MOST_BLOCK = 256
-_OTHERS = 'use method = "kmc", or "exact" on a small lattice'
+_MOST_STEPS = 10**9  # of one run
+_MOST_COARSE_STEPS = 10**7  # a tolerance takes up to a few hundred times as many
+_MOST_BLOCK = 256  # configurations of the sites that one gate changes
+_WIDEST_STRIP = 12  # beyond it no window fits, and finding its width would be slow
+_LEAST_CHI, _USUAL_CHI = 4, 8  # that a tolerance needs: for what must fit in memory, and for the likely time
+_USUAL_RUNS = 40  # the steps of all runs to a tolerance, over those of the coarsest grid
+_PATIENCE = 6 * 3600  # seconds on one core; a job that needs more is warned of
+_MOST_SITES_AVERAGED = 10**5  # a mean over sites lists an evolution for each
 
 
 def check_problem(problem: Problem, chi: int | None, dt: float | None, supernodes: bool) -> None:
@@ -31,43 +41,71 @@ def check_problem(problem: Problem, chi: int | None, dt: float | None, supernode
         raise InputError(
             "solver.chi", "the infinite chain is extrapolated from finite ones, which needs a tolerance instead"
         )
+    if lattice.kind == "square" and min(lattice.shape) > _WIDEST_STRIP:
+        raise InputError("lattice.size", "tebd takes only narrow strips")
     for name, observable in problem.observables.items():
-        key = f"observables.{name}"
-        if lattice.infinite and not _has_limit(observable):
-            raise InputError(key, "has no limit per site on the infinite chain; give the chain a size")
         finite = isinstance(observable, WITH_EQUILIBRIUM) and not lattice.infinite
         if finite and (why := refusal(lattice, process.model.d, process.model.uniform)):
-            raise InputError(key, f'{why}; on a periodic square use method = "trg"')
-        if supernodes and isinstance(observable, kinds.WorkDistribution):
-            raise InputError("solver.scheme", f'supernodes take no complex tilt, which {key} needs; use "sweep"')
-        if not isinstance(observable, kinds.PartitionFunction | kinds.FreeEnergyChange):
-            formula = _stand_in(problem, observable)
-            for tilt in {source.tilt for source in formula.sources}:
-                _check_window(problem, tilt, supernodes)
-                _check_steps(problem, key, tilt, dt)
-            _check_memory(problem, key, formula, chi, supernodes)
+            raise InputError(f"observables.{name}", why)
+        if supernodes and isinstance(observable, kinds.Distribution):
+            cause = f'supernodes take no complex tilt, which observables.{name} needs; use "sweep"'
+            raise InputError("solver.scheme", cause)
+    for key, runs in _runs(problem, dt, supernodes):
+        growth = runs.formula.growth
+        if lattice.infinite and (growth is None or (growth and named_sites(runs))):
+            raise InputError(key, "has no limit per site on the infinite chain; give the chain a size")
+        if dt is None and at_rest(process, runs.formula, problem.times):
+            continue
+        for tilt in {source.tilt for source in runs.sources}:
+            _check_window(problem, tilt, supernodes)
+        for tilt in {Tilt(source.tilt.quantity, source.tilt.s) for source in runs.sources}:
+            _check_steps(key, runs, tilt)
+        _check_memory(key, runs, chi)
 
 
-def _stand_in(problem: Problem, observable: kinds.Observable) -> Formula:
-    """The observable's formula, or one of the same demands if that is chosen only during the run."""
-    if isinstance(observable, kinds.WorkDistribution):
-        return Magnitudes([1j])
-    quantity, given = getattr(observable, "quantity", kinds.Work()), getattr(observable, "given", None)
-    return readout(problem.process, observable) or Cumulant(quantity, given, 1, 1e-3)
+def slow_observables(problem: Problem, chi: int | None, dt: float | None, supernodes: bool) -> list[str]:
+    """A warning for each observable that would take very long, even at a modest χ."""
+    warnings = []
+    for key, runs in _runs(problem, dt, supernodes):
+        if dt is None and at_rest(runs.process, runs.formula, runs.times):
+            continue
+        tilts = {source.tilt for source in runs.sources}
+        if dt is None and better_enumerated(runs):
+            seconds = sum(ExactEvolution(Evolution(runs.process, tilt, runs.times, (Probe(),))).cost for tilt in tilts)
+        else:
+            shortcut = None if dt else next(shortcuts(runs), None)
+            process = shortcut.chains[-1].process if shortcut else runs.process
+            step = footprint(process, runs.sources[-1].tilt, chi or _USUAL_CHI, supernodes)[0]
+            seconds = step * len(tilts) * replace(runs, sources=runs.sources[-2:]).steps(1 if dt else _USUAL_RUNS)
+        if seconds > _PATIENCE:
+            days = seconds / 86400
+            time = f"{24 * days:.0f} hours" if days < 2 else f"{days:,.0f} days"
+            warnings.append(
+                f"{key}: tebd would need about {time} of one core to reach t = {runs.times[-1]:g}, and ranks cannot"
+                " share one run; try fewer sites, a shorter time or slower rates"
+            )
+    return warnings
 
 
-def _has_limit(observable: kinds.Observable) -> bool:
-    if isinstance(observable, kinds.RelativeVariance):
-        return isinstance(observable.of, kinds.Exponential | kinds.ExpMagnetization) and _has_limit(observable.of)
-    if isinstance(observable, kinds.Profile | kinds.Correlation | kinds.WorkDistribution):
-        return False
-    return isinstance(observable, kinds.Probability) or getattr(observable, "given", None) is None
+def _runs(problem: Problem, dt: float | None, supernodes: bool) -> Iterator[tuple[str, Runs]]:
+    """Each observable's runs; for a distribution, whose tilts are chosen later, a run of the same demands."""
+    for name, observable in problem.observables.items():
+        formula: Formula | None = kind_of(observable).formula(problem.process)
+        if isinstance(observable, kinds.Distribution):
+            quantity = observable.quantity
+            formula = LogSums([(1, Source(Tilt(quantity, 1j), Probe()) if quantity else Source(Tilt(), Probe(1j)))])
+            formula.growth = None
+        if formula is None:
+            continue
+        lattice = problem.process.lattice
+        if lattice.size > _MOST_SITES_AVERAGED and not lattice.periodic and over_each_site(formula):
+            raise InputError(f"observables.{name}", "its mean over sites takes an evolution for each; give a `site`")
+        formula = written_out(formula, problem.process)
+        yield f"observables.{name}", Runs(problem.process, problem.times, formula, formula.sources, {}, dt, supernodes)
 
 
 def _check_window(problem: Problem, tilt: Tilt, supernodes: bool) -> None:
     lattice, d = problem.process.lattice, problem.process.model.d
-    if lattice.kind == "square" and min(lattice.shape) > 12:
-        raise InputError("lattice.size", f'tebd takes only narrow strips; {_OTHERS}, or "trg" for k = 1')
     width, changed, reason = window(problem.process, tilt if isinstance(tilt.quantity, kinds.Integral) else Tilt())
     if supernodes and (lattice.kind != "chain" or lattice.periodic or d > 4 or width > 3):
         raise InputError(
@@ -77,35 +115,37 @@ def _check_window(problem: Problem, tilt: Tilt, supernodes: bool) -> None:
         raise InputError(
             "solver.method",
             f"{reason} spans {width} sites of {d} states when this lattice is laid along a line, too wide for tebd"
-            f" (at most {MOST_CONFIGURATIONS} configurations, and {_MOST_BLOCK} of the sites that change); {_OTHERS}",
+            f" (at most {MOST_CONFIGURATIONS} configurations, and {_MOST_BLOCK} of the sites that change)",
         )
 
 
-def _check_steps(problem: Problem, key: str, tilt: Tilt, dt: float | None) -> None:
-    process, times = problem.process, problem.times
+def _check_steps(key: str, runs: Runs, tilt: Tilt) -> None:
+    process, times, dt = runs.process, runs.times, runs.dt
     if dt is not None and fixed_grid(process, times, dt).steps > _MOST_STEPS:
         raise InputError("solver.dt", f"{dt:g} would take more than {_MOST_STEPS:,} steps")
     with np.errstate(over="ignore", invalid="ignore"):
-        steps = coarse_grid(process, tilt, segment_edges(process, times)).steps
-    if steps > _MOST_COARSE_STEPS * (1 if dt is None else 100):
+        steps, untilted = (coarse_grid(process, some, segment_edges(process, times)).steps for some in (tilt, Tilt()))
+        if steps > _MOST_COARSE_STEPS and dt is None and better_enumerated(runs):
+            steps //= untilted  # enumeration takes long times and fast rates in its stride, but not any tilt
+    if steps > (_MOST_COARSE_STEPS if dt is None else _MOST_STEPS):
         raise InputError(key, f"its rates are too fast, or its tilt too strong, for tebd to reach t = {times[-1]:g}")
 
 
-def _check_memory(problem: Problem, key: str, formula: Formula, chi: int | None, supernodes: bool) -> None:
-    process = problem.process
-    runs = Runs(process, problem.times, formula, formula.sources, {})
-    if chi is None and (at_rest(process, formula, problem.times) or next(shortcuts(runs), None)):
+def _check_memory(key: str, runs: Runs, chi: int | None) -> None:
+    def needed(chi: int) -> int:
+        return footprint(runs.process, runs.sources[-1].tilt, chi, runs.supernodes)[1]
+
+    if chi is None and next(shortcuts(runs), None):
         return
-    if process.lattice.infinite:
-        raise InputError(
-            key,
-            "its sites or those of a rule lie too far apart, or a front can travel too far in this time,"
-            " for the infinite chain; give the chain a size",
-        )
-    needed = footprint(process, formula.sources[0].tilt, chi or 4, supernodes)[1]
-    if needed > MOST_BYTES:
-        raise InputError(
-            "solver.chi" if chi and footprint(process, Tilt(), 4, supernodes)[1] <= MOST_BYTES else "lattice.size",
-            f"{key} would need about {needed / 2**30:,.0f} GiB on one rank, of at most {MOST_BYTES // 2**30};"
-            " with a tolerance, most observables of a uniform chain come from short ones at any size",
-        )
+    no_shortcut = (
+        "short chains cannot stand in for it: its sites or those of a rule lie too far apart, its start is stationary"
+        " or too cold, or a front can travel too far in this time"
+    )
+    if runs.process.lattice.infinite:
+        raise InputError(key, f"needs a chain of finite size, since {no_shortcut}")
+    if needed(_LEAST_CHI) > MOST_BYTES:
+        uniform = runs.process.uniform and runs.process.lattice.kind == "chain" and runs.formula.growth is not None
+        hint = "; with a tolerance it would come from short chains" if chi else f", and {no_shortcut}"
+        raise InputError("lattice.size", f"{key} {too_large(needed(_LEAST_CHI))}{hint * uniform}")
+    if chi is not None:
+        check_bond_fits("chi", chi, needed)

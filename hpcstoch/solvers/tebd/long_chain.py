@@ -98,7 +98,7 @@ class Shortcut:
         shift = size // (2 * _PERIOD) * _PERIOD - min(inner, default=0) // _PERIOD * _PERIOD
         if self.embedded:
             if not inner and not lattice.infinite:
-                shift = 0 if min(_named_sites(whole)) < self.n else size - lattice.size
+                shift = 0 if min(named_sites(whole)) < self.n else size - lattice.size
             process = _embedded(process, lattice, -shift)
 
         def moved(site: int) -> int:
@@ -157,7 +157,8 @@ def shortcuts(runs: Runs) -> Iterator[Shortcut]:
         n *= 2
 
 
-def _named_sites(runs: Runs) -> set[int]:
+def named_sites(runs: Runs) -> set[int]:
+    """The sites that the sums single out."""
     sites = set()
     for source in runs.sources:
         tilt = source.tilt
@@ -173,12 +174,12 @@ def _near_end(lattice: Lattice, site: int, n: int) -> bool:
 
 def _inner_sites(runs: Runs, n: int) -> set[int]:
     """The named sites that move to the middle of a short chain."""
-    return {site for site in _named_sites(runs) if not _near_end(runs.process.lattice, site, n)}
+    return {site for site in named_sites(runs) if not _near_end(runs.process.lattice, site, n)}
 
 
 def _can_embed(runs: Runs) -> bool:
     """Whether an untilted formula is a mean at one place, or of the infinite chain a mean per site."""
-    lattice, sites = runs.process.lattice, _named_sites(runs)
+    lattice, sites = runs.process.lattice, named_sites(runs)
     if any(source.tilt.order > 1 or source.tilt.s or source.tilt.knots for source in runs.sources):
         return False
     if runs.formula.growth:
