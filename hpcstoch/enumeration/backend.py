@@ -17,7 +17,8 @@ class AllConfigurations(Backend):
     process: Process
     shared: Mapping[Tilt, tuple[Probe, ...]]
     accuracy: float
-    doubtful: float
+    doubtful: float  # a number is flagged if its error exceeds this
+    relative: float = 0.0  # unless it is within this share of the number
 
     carries_cumulants = True
 
@@ -34,4 +35,7 @@ class AllConfigurations(Backend):
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
         value = yield from self.rough(formula, times)
         error = np.broadcast_to(value.rounding + value.method, value.raw.shape)
-        return Estimate(value, error, limits(formula, value, error, self.doubtful, "rounding"))
+        limit = limits(formula, value, error, self.doubtful, "rounding")
+        if not formula.logarithmic:
+            limit[error < self.relative * np.abs(value.raw)] = ""
+        return Estimate(value, error, limit)

@@ -75,6 +75,12 @@ class Steady:
             self._from(rates, int(np.nan_to_num(self.weights, nan=np.inf).argmax()))
         self.weights /= self.weights.sum()
 
+    def integrated(self, deviation: np.ndarray) -> np.ndarray:
+        """∫ e^{Lt}·deviation dt over all time, for a deviation from the steady state that sums to 0."""
+        times, error = self.resolvent.signed(deviation[self.others])
+        self.error = max(self.error, error)
+        return np.insert(times, self.anchor, 0.0) - times.sum() * self.weights
+
     def _from(self, rates: csr_matrix, anchor: int) -> None:
         self.anchor, self.others = anchor, np.delete(np.arange(rates.shape[0]), anchor)
         self.resolvent = Resolvent(*within(rates, self.others))

@@ -42,6 +42,11 @@ class Resolvent:
                 times, error = self._method.solve(start)
         return times, error if np.isfinite(times).all() else np.inf
 
+    def signed(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
+        """The same for a vector of either sign. The error is relative to what its absolute values would give."""
+        (gained, first), (lost, second) = self.solve(vector.clip(min=0)), self.solve((-vector).clip(min=0))
+        return gained - lost, max(first, second)
+
 
 class _Elimination:
     def __init__(self, rates: np.ndarray, exits: np.ndarray) -> None:
@@ -116,8 +121,8 @@ class _Excursions:
         Paths are cut off after that many jumps on average, which keeps this well conditioned.
         """
         size, survive = len(self._free), 1 - 1 / _LONGEST_EXCURSION
-        visits = _krylov(lambda x: x - survive * self._step(x), self._free / size, 1e-8)
-        returned = _krylov(lambda x: x - survive * self._step(x), visits / np.abs(visits).sum(), 1e-8)
+        visits = krylov(lambda x: x - survive * self._step(x), self._free / size, 1e-8)
+        returned = krylov(lambda x: x - survive * self._step(x), visits / np.abs(visits).sum(), 1e-8)
         deepest = int(returned.argmax())
         # An anchor that is seldom visited even within its own phase ends too few excursions to be worth its cost.
         trapped = returned.sum() > _LONGEST_EXCURSION / 3
@@ -131,7 +136,7 @@ class _Excursions:
         start = start * self._free
         if not start.any():
             return start.astype(float), 0.0
-        visits, error = _krylov(lambda x: x - self._step(x), start, 1e-12), np.inf
+        visits, error = krylov(lambda x: x - self._step(x), start, 1e-12), np.inf
         visits[~(visits > 1e-10 * visits.max())] = 0.0  # these are noise
         for _ in range(_ROUNDS):
             for _ in range(_SWEEPS):
@@ -139,17 +144,17 @@ class _Excursions:
             scale = np.where(visits > 0, visits, 1.0)
             wide = visits.astype(np.longdouble)  # so that the residual is more than its own rounding
             residual = ((start + self._step(wide) - wide) / scale).astype(float)
-            change = _krylov(lambda x, scale=scale: x - self._step(scale * x) / scale, residual, 1e-7)
+            change = krylov(lambda x, scale=scale: x - self._step(scale * x) / scale, residual, 1e-7)
             error, previous = float(np.abs(change).max()), error
             visits = visits * np.maximum(1 + change, 1e-3)
             if not error > 1e-13 or previous / 2 < error < _GOOD:  # done, or stalled by rounding
                 break
         # The rounding of each step's probability builds up over the jumps that lead to a configuration.
-        jumps = _krylov(lambda x: x - self._step(scale * x) / scale, 1.0 * (visits > 0), 1e-4).max()
+        jumps = krylov(lambda x: x - self._step(scale * x) / scale, 1.0 * (visits > 0), 1e-4).max()
         return visits, error + ROUNDING * float(jumps)
 
 
-def _krylov(product: Callable[..., np.ndarray], right: np.ndarray, tolerance: float) -> np.ndarray:
+def krylov(product: Callable[..., np.ndarray], right: np.ndarray, tolerance: float) -> np.ndarray:
     """The solution of product(x) = right; NaN if neither the quick method nor the robust one finds it."""
     matrix, size = LinearOperator((len(right),) * 2, product, dtype=float), np.linalg.norm(right)
     if not 0 < size < np.inf:

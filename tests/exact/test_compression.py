@@ -6,7 +6,8 @@ from hpcstoch.planning.protocol import drive
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.quantities import Pin, Work
-from hpcstoch.solvers.exact.compression import check_compression, compress, compression_rows
+from hpcstoch.solvers.exact.compression import compress, compression_rows
+from hpcstoch.solvers.exact.solver import Exact
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
 
@@ -62,4 +63,4 @@ def test_a_mean_of_zero_has_no_fractional_error():
 
 def test_a_large_lattice_is_refused():
     with pytest.raises(InputError, match=r"lattice\.size"):
-        check_compression(Problem(quench(chain(40)), (1.0,), {"e": CompressionError(Magnetization(), 1)}))
+        Exact().check(Problem(quench(chain(40)), (1.0,), {"e": CompressionError(Magnetization(), 1)}))

@@ -7,7 +7,8 @@ from hpcstoch.generator.terms import Generator
 from hpcstoch.planning.protocol import drive
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.quantities import Count
-from hpcstoch.solvers.exact.long_time import check_long_time, long_time_rows
+from hpcstoch.solvers.exact.long_time import long_time_rows
+from hpcstoch.solvers.exact.solver import Exact
 from tests import long_time_cases as cases
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
@@ -65,7 +66,7 @@ def test_detailed_balance_is_found_from_the_rates_alone():
 
 
 def test_refusals():
-    with pytest.raises(InputError, match="dmrg"):
-        check_long_time(cases.problem(quench(chain(22)), ACTIVITY, 0.1))
+    with pytest.raises(InputError, match="long-time"):
+        Exact().check(cases.problem(quench(chain(22)), ACTIVITY, 0.1))
     with pytest.raises(InputError, match=r"observables\.scgf\.s"):
-        check_long_time(cases.problem(quench(chain(4)), ACTIVITY, -1000.0))
+        Exact().check(cases.problem(quench(chain(4)), ACTIVITY, -1000.0))

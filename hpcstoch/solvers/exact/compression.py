@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcstoch.enumeration.configurations import magnetizations, refusal
+from hpcstoch.enumeration.configurations import magnetizations
 from hpcstoch.enumeration.distribution import Distribution
 from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.enumeration.readings import log_probe
@@ -14,7 +14,6 @@ from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization, Probability
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 
 
@@ -57,11 +56,6 @@ class ExactCompression(ExactEvolution):
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             error = (2 * q.error * sizes @ exact + 1e-15 * np.linalg.norm(sizes, axis=1)) / np.abs(sums)
             return {"change": np.array(changes) / sums, "error": error}
-
-
-def check_compression(problem: Problem) -> None:
-    if cause := refusal(problem.process):
-        raise InputError("lattice.size", f"compression_error needs the exact distribution, but {cause}")
 
 
 def compression_rows(problem: Problem) -> Rounds[list[Row]]:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from hpcstoch.enumeration.configurations import refusal
+import numpy as np
+
 from hpcstoch.measure import long_time as leading
+from hpcstoch.measure.kinds import LongTime, QuasiStationary, SpectralGap
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
@@ -11,65 +13,109 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Integral
 
-_MAX_CONFIGURATIONS = 2**21
-_DOUBTFUL = 1e-6  # an error beyond this, relative to the value or to 1, is flagged
+LISTED_SECONDS, LISTED_BYTES = 3e-6, 100  # for each possible jump, where all are listed in a sparse matrix
+_MOST_CONFIGURATIONS = 2**21  # their jumps then take about 5 GB
+_DOUBTFUL = 1e-6  # an error beyond this is flagged; it is relative to the value, or to 1 if that may well be 0
+_UNCONVERGED = "the search for the eigenvalue did not converge"
+_TOO_CLOSE = "the two leading eigenvalues are too close for rounding"
+
+
+def possible_jumps(process: Process) -> int:
+    """Roughly; a few more stand for the vectors that go with them."""
+    d, size = process.model.d, process.lattice.size
+    return d**size * ((d - 1) * size + 4)
+
+
+def check_listable(process: Process, what: str) -> None:
+    if process.model.d**process.lattice.size > _MOST_CONFIGURATIONS:
+        cause = f"{process.model.d}^{process.lattice.size} configurations are more than {_MOST_CONFIGURATIONS:,}"
+        raise InputError("lattice.size", f"too large for {what} by exact: {cause}")
 
 
 @dataclass(frozen=True, eq=False)
-class ExactLongTime(Unit):
-    """Gives `value`, `error` and `ambiguity`, each (θ, x, profile…), as `leading.greatest` defines them."""
-
+class _Listed(Unit):
     process: Process
+
+    @property
+    def cost(self) -> float:
+        return 0.05 + LISTED_SECONDS * possible_jumps(self.process)
+
+    @property
+    def memory(self) -> int:
+        return LISTED_BYTES * possible_jumps(self.process)
+
+
+@dataclass(frozen=True, eq=False)
+class ExactLongTime(_Listed):
+    """Gives `value`, `error` and `ambiguity`, each (θ, cumulants up to `order`…, profile…), as `leading.greatest`
+    defines them; the share of paths that is `absorbed`; and whether a higher cumulant `diverges`."""
+
     quantity: Count | Integral
     s: float
+    order: int = 1
+
+    revision = 2  # 1 did not say whether paths are absorbed
 
     @property
     def label(self) -> str:
         return f"exact leading eigenvalue of {self.process.lattice.size} sites, s = {self.s:.4g}"
 
-    @property
-    def cost(self) -> float:
-        return 0.05 + 3e-6 * self._entries
-
-    @property
-    def memory(self) -> int:
-        return 100 * self._entries
-
-    @property
-    def _entries(self) -> int:
-        d, size = self.process.model.d, self.process.lattice.size
-        return d**size * ((d - 1) * size + 4)
-
     def advance(self, state: Arrays | None) -> Slice:
         from hpcstoch.solvers.exact.spectrum import Spectrum
 
-        value, error, ambiguity = Spectrum(self.process, self.quantity, self.s).solve()
-        return Slice({"value": value, "error": error, "ambiguity": ambiguity}, True, 1.0)
+        with np.errstate(all="ignore"):
+            return Slice(Spectrum(self.process, self.quantity, self.s, self.order).solve(), True, 1.0)
 
 
-def check_long_time(problem: Problem) -> None:
-    process = problem.process
-    cause = refusal(process)
-    if cause is None and process.model.d**process.lattice.size > _MAX_CONFIGURATIONS:
-        cause = f"{process.model.d}^{process.lattice.size} configurations are more than {_MAX_CONFIGURATIONS:,}"
-    if cause is not None:
-        raise InputError("lattice.size", f'too large for exact long-time observables: {cause}; use method = "dmrg"')
-    leading.check_tilts(problem)
+@dataclass(frozen=True, eq=False)
+class ExactRelaxation(_Listed):
+    """Gives `value` and `error`: (gap,), or else (decay rate, profile…). Both are empty if there is no such thing."""
+
+    gap: bool
+
+    @property
+    def label(self) -> str:
+        return f"exact {'spectral gap' if self.gap else 'quasi-stationary state'} of {self.process.lattice.size} sites"
+
+    def advance(self, state: Arrays | None) -> Slice:
+        from hpcstoch.solvers.exact.relaxation import quasi_stationary, spectral_gap
+
+        with np.errstate(all="ignore"):
+            value, error = (spectral_gap if self.gap else quasi_stationary)(self.process) or (np.empty(0),) * 2
+        return Slice({"value": np.atleast_1d(value), "error": np.atleast_1d(error)}, True, 1.0)
 
 
 def long_time_rows(problem: Problem) -> Rounds[list[Row]]:
-    """The rows of the problem's `LongTime` observables."""
+    """The rows of the problem's `LongTime` observables. Those with one X and one s share a unit."""
     asked = leading.long_time_observables(problem)
-    units = {(o.quantity, o.s): ExactLongTime(problem.process, o.quantity, o.s) for o in asked.values()}
+    orders = {(o.quantity, o.s): max(o.order, 1) for o in sorted(asked.values(), key=lambda o: o.order)}
+    units = {tilt: ExactLongTime(problem.process, *tilt, order) for tilt, order in orders.items()}
     results = dict(zip(units, (yield list(units.values())) if units else (), strict=True))
-    rows = []
-    for name, observable in asked.items():
-        result = results[observable.quantity, observable.s]
-        tied = leading.select(observable, result["ambiguity"], is_error=True).max() > 0
-        for row in leading.rows_of(name, observable, result["value"], result["error"]):
-            if row.value is None or row.error is None:
-                row = Row(name, None, row.at).flagged("the search for the leading eigenvalue did not converge")
-            elif row.error > _DOUBTFUL * max(1.0, abs(row.value)):
-                row = row.flagged(leading.TIED if tied else "the two leading eigenvalues are too close for rounding")
-            rows.append(row)
-    return rows
+    return [row for name, o in asked.items() for row in _rows(name, o, results[o.quantity, o.s], problem.process)]
+
+
+def _rows(name: str, observable: LongTime, result: Arrays, process: Process) -> list[Row]:
+    if observable.part == "cumulant" and result["diverges"]:
+        return [Row(name, None).flagged(leading.DIVERGES)]
+    columns = [0, 1, *([observable.order] if observable.part == "cumulant" else range(-process.lattice.size, 0))]
+    value, error, ambiguity = (result[key][columns] for key in ("value", "error", "ambiguity"))
+    cause = leading.TIED if leading.select(observable, ambiguity, is_error=True).max() > 0 else _TOO_CLOSE
+    note = leading.absorption_note(observable, float(result["absorbed"]))
+    return [_judged(row, 1.0, cause) for row in leading.rows_of(name, observable, value, error, note=note)]
+
+
+def relaxation_rows(process: Process, name: str, observable: SpectralGap | QuasiStationary) -> Rounds[list[Row]]:
+    (result,) = yield [ExactRelaxation(process, isinstance(observable, SpectralGap))]
+    places = list(range(process.lattice.size)) if observable.has_places else [None]
+    if not result["value"].size:
+        none = "no jump can happen" if isinstance(observable, SpectralGap) else "no path is ever absorbed"
+        return [Row(name, None, at).flagged(f"there is none, since {none}") for at in places]
+    numbers = zip(places, *(result[key][int(observable.has_places) :] for key in ("value", "error")), strict=False)
+    rows = (Row.from_value(name, None, value, error, at=at) for at, value, error in numbers)
+    return [_judged(row, float(observable.has_places), "rounding leaves this uncertain") for row in rows]
+
+
+def _judged(row: Row, least_size: float, cause: str) -> Row:
+    if row.value is None or row.error is None:
+        return Row(row.observable, None, row.at).flagged(_UNCONVERGED)
+    return row.flagged(cause) if row.error > _DOUBTFUL * max(least_size, abs(row.value)) else row

@@ -1,36 +1,51 @@
 """The leading eigenvalue and eigenvectors of an irreducible sparse matrix with no negative entry off its diagonal."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import eig, eigh
 from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
-_DENSE = 150
-_ROUNDING = 2e-15
+_DENSE = 150  # configurations, beyond which ARPACK is quicker than LAPACK
+_ROUNDING = 2e-15  # of a product with the matrix, relative to the sizes of its terms
+_LEAST_OVERLAP = 0.02  # of the two unit vectors; rounding is magnified by its inverse
+_MOST_FRAMES = 6  # each new frame resolves about twelve more decades in the vectors
 _DEGREE = 24  # of the Chebyshev filter
+_FILTER_EDGE = 0.995  # of a rough eigenvalue, which is known to 1e-3: the filter rises from just below the true one
 
 
-def leading(
-    matrix: csr_matrix, derivative: csr_matrix, symmetric: bool, seed: int
-) -> tuple[float, float, float, np.ndarray]:
-    """θ, its error, −dθ/ds, and the product of the left and right eigenvectors, which sums to 1; NaN on failure.
+@dataclass(frozen=True)
+class Eigenpair:
+    """θ with its vectors in a frame: they are those of diag(frame)·matrix·diag(frame)⁻¹, and left·right = 1."""
 
-    Each seed starts from another vector and rounds differently, so two seeds show how well the last two are known.
-    """
+    theta: float
+    error: float
+    left: np.ndarray
+    right: np.ndarray
+    frame: np.ndarray
+
+
+def in_frame(matrix: csr_matrix, frame: np.ndarray) -> csr_matrix:
+    return (diags(frame) @ matrix @ diags(1 / frame)).tocsr()
+
+
+def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> Eigenpair:
+    """All NaN on failure. Each seed starts from another vector and rounds differently, so two show what is known."""
     rng = np.random.default_rng(seed)
     frame = np.ones(matrix.shape[0]) if symmetric else rng.uniform(0.8, 1.25, matrix.shape[0])
     order = rng.permutation(len(frame)) if len(frame) <= _DENSE else np.arange(len(frame))
     left = right = rng.uniform(0.5, 1.5, len(frame))
-    for _ in range(6):
-        framed = matrix if symmetric else (diags(frame) @ matrix @ diags(1 / frame)).tocsr()
+    for _ in range(_MOST_FRAMES):
+        framed = matrix if symmetric else in_frame(matrix, frame)
         try:
             left, right = (
                 _dense(framed, symmetric, order) if len(frame) <= _DENSE else _sparse(framed, symmetric, right)
             )
         except (ArpackError, np.linalg.LinAlgError):
-            return np.nan, np.nan, np.nan, np.full(len(frame), np.nan)
+            return Eigenpair(np.nan, np.nan, frame * np.nan, frame * np.nan, frame)
         overlap, used = left @ right, frame
-        if overlap > 0.02:
+        if overlap > _LEAST_OVERLAP:
             break
         # Nearly orthogonal vectors are ill determined, but they show the frame in which they would be parallel.
         frame = frame * np.sqrt((np.abs(left) + 1e-12) / (np.abs(right) + 1e-12))
@@ -41,7 +56,7 @@ def leading(
     error = (residual + _ROUNDING * np.abs(left) @ (abs(framed) @ np.abs(right))) / abs(overlap)
     if min(left.min(), right.min()) < -1e-3:  # only the leading vectors have one sign
         error += _ROUNDING * abs(framed).sum(axis=0).max() if symmetric else np.nan
-    return theta, error, -(left * used) @ (derivative @ (right / used)) / overlap, left * right / overlap
+    return Eigenpair(theta, error, left / overlap, right, used)
 
 
 def _dense(matrix: csr_matrix, symmetric: bool, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +75,9 @@ def _sparse(matrix: csr_matrix, symmetric: bool, guess: np.ndarray) -> tuple[np.
     settings = {"k": 1, "ncv": 40 if len(guess) <= 2**17 else 20, "tol": 1e-15, "maxiter": 3000}
     if symmetric:
         (rough,), nearby = eigsh(shifted, k=1, which="LA", v0=guess, ncv=20, tol=1e-3)
-        vector = _positive(eigsh(_filter(shifted, 0.995 * rough), which="LA", v0=nearby[:, 0], **settings)[1][:, 0])
+        vector = _positive(
+            eigsh(_filter(shifted, _FILTER_EDGE * rough), which="LA", v0=nearby[:, 0], **settings)[1][:, 0]
+        )
         return vector, vector
     left, right = (_positive(eigs(m, which="LR", v0=guess, **settings)[1][:, 0]) for m in (shifted.T, shifted))
     return left, right

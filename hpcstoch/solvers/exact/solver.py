@@ -3,19 +3,30 @@
 from dataclasses import dataclass, replace
 
 from hpcstoch.accuracy.flags import held_to
+from hpcstoch.accuracy.memory import MOST_BYTES, too_large
+from hpcstoch.accuracy.settings import check_positive
 from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.enumeration.configurations import refusal
+from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.measure.answer import needs_rounds, observable_rows, shared_probes
-from hpcstoch.measure.kinds import CompressionError, LongTime, bounds_logarithm
+from hpcstoch.measure.evolution import Evolution, Tilt
+from hpcstoch.measure.kinds import CompressionError, LongTime, PassageTime, QuasiStationary, SpectralGap
+from hpcstoch.measure.long_time import check_tilts
 from hpcstoch.measure.needs import Need
+from hpcstoch.measure.observable import bounds_logarithm, kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
+from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.exact.compression import check_compression, compression_rows
-from hpcstoch.solvers.exact.long_time import check_long_time, long_time_rows
+from hpcstoch.problem.process import Stationary
+from hpcstoch.solvers.exact.compression import compression_rows
+from hpcstoch.solvers.exact.long_time import check_listable, long_time_rows, relaxation_rows
+from hpcstoch.solvers.exact.passage import passage_rows
 from hpcstoch.solvers.method import Method
 
-_DOUBTFUL = 1e-3  # without a tolerance, a row is flagged if its error exceeds this
+_ACCURACY = 1e-9  # at which contours aim without a tolerance
+_DOUBTFUL, _DOUBTFUL_SHARE = 1e-3, 1e-6  # without one, a row is flagged if its error exceeds this, and this share of it
+_HOUR, _PATIENCE = 3600.0, 10  # a user is warned of an evolution of more than this many hours
 
 
 @dataclass(frozen=True)
@@ -24,42 +35,68 @@ class Exact(Method):
 
     tolerance: float | None = None
 
-    gives = frozenset(Need) - {Need.LONG_TIME_CUMULANTS, Need.PASSAGE_TIMES, Need.GAPS, Need.QUASI_STATIONARY}
+    gives = frozenset(Need) - {Need.SHARP_TAILS}
 
     def __post_init__(self) -> None:
-        if self.tolerance is not None and not self.tolerance > 0:
-            raise InputError("solver.tolerance", f"must be positive, not {self.tolerance:g}")
+        check_positive(self, "tolerance")
 
     def check_limits(self, problem: Problem) -> None:
-        if why := refusal(problem.process):
+        process = problem.process
+        if why := refusal(process):
             raise InputError("lattice.size", why)
-        for kind, check in ((CompressionError, check_compression), (LongTime, check_long_time)):
-            if (part := _only(problem, kind)).observables:
-                check(part)
+        if any(kind_of(observable).timeless for observable in problem.observables.values()):
+            check_listable(process, "long-time observables")
+        if isinstance(process.start, Stationary):
+            check_listable(process, "a stationary start")
+        check_tilts(problem)
+        if (needed := max((unit.memory for unit in _evolutions(problem)), default=0)) > MOST_BYTES:
+            raise InputError("lattice.size", f"an evolution of {process.lattice.size} sites {too_large(needed)}")
+
+    def cautions(self, problem: Problem) -> list[str]:
+        hours = max((unit.cost for unit in _evolutions(problem)), default=0.0) / _HOUR
+        if hours <= _PATIENCE:
+            return []
+        time = f"{hours:.0f} hours" if hours < 48 else f"{hours / 24:,.0f} days"
+        return [
+            f"one exact evolution may take about {time}, as it follows the fastest rate for the whole time; "
+            "it ends sooner only if nothing is driven and the distribution comes to rest"
+        ]
 
     def in_rounds(self, problem: Problem) -> bool:
-        return needs_rounds(problem)
+        driven = bool(problem.process.model.curves)
+        return needs_rounds(problem) or (driven and bool(_only(problem, PassageTime).observables))
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        backend = AllConfigurations(
-            problem.process, shared_probes(problem), self.tolerance or 1e-9, self.tolerance or _DOUBTFUL
-        )
-        others = ((CompressionError, compression_rows), (LongTime, long_time_rows))
-        plans = [rows(part) for kind, rows in others if (part := _only(problem, kind)).observables]
-        plans += [
-            observable_rows(backend, problem, name, self.tolerance)
-            for name, observable in problem.observables.items()
-            if not isinstance(observable, CompressionError | LongTime)
-        ]
+        limits = (self.tolerance, self.tolerance) if self.tolerance else (_ACCURACY, _DOUBTFUL, _DOUBTFUL_SHARE)
+        backend = AllConfigurations(problem.process, shared_probes(problem), *limits)
+        plans = [compression_rows(_only(problem, CompressionError)), long_time_rows(problem)]
+        for name, kind in problem.observables.items():
+            if isinstance(kind, PassageTime):
+                plans.append(self._doubted(passage_rows(problem.process, name, kind.until)))
+            elif isinstance(kind, SpectralGap | QuasiStationary):
+                plans.append(relaxation_rows(problem.process, name, kind))
+            elif not isinstance(kind, CompressionError | LongTime):
+                plans.append(observable_rows(backend, problem, name, self.tolerance))
         order = {name: index for index, name in enumerate(problem.observables)}
-        found = yield from together(plans)
-        held = (
-            held_to(self.tolerance, bounds_logarithm(problem.observables[row.observable]), row)
-            for rows in found
-            for row in rows
+        found = sorted(
+            (row for rows in (yield from together(plans)) for row in rows), key=lambda r: order[r.observable]
         )
-        return Answer(sorted(held, key=lambda row: order[row.observable]))
+        return Answer([held_to(self.tolerance, bounds_logarithm(problem.observables[r.observable]), r) for r in found])
+
+    def _doubted(self, plan: Rounds[list[Row]]) -> Rounds[list[Row]]:
+        return [held_to(self.tolerance or _DOUBTFUL, True, row) for row in (yield from plan)]
 
 
 def _only(problem: Problem, kind: type) -> Problem:
     return replace(problem, observables={name: o for name, o in problem.observables.items() if isinstance(o, kind)})
+
+
+def _evolutions(problem: Problem) -> list[ExactEvolution]:
+    """Those that are known in advance. An untilted one stands for those that are chosen later."""
+    tilts, times = list(shared_probes(problem)), problem.times
+    if needs_rounds(problem) or _only(problem, CompressionError).observables:
+        tilts.append(Tilt())
+    evolutions = [Evolution(problem.process, tilt, times, ()) for tilt in tilts]
+    if _only(problem, PassageTime).observables:
+        evolutions.append(Evolution(problem.process, Tilt(), (float(problem.process.model.breaks()[-1]),), ()))
+    return [ExactEvolution(evolution) for evolution in evolutions]
