@@ -37,6 +37,14 @@ QUENCH = {
     "observables": {"exp_2W": {"kind": "exp_work", "k": 2}},
     "solver": {"method": "tebd", "tolerance": 1e-6},
 }
+RANDOM = {"random": "normal", "std": 0.5}
+DISORDER = {
+    "lattice": {"kind": "chain", "size": 30},
+    "model": {"kind": "ising", "bias": {"ramp": "linear", "from": {**RANDOM, "mean": -1}, "to": {**RANDOM, "mean": 1}}},
+    "time": {"tau": 5.0},
+    "observables": {"W": {"kind": "work_mean"}, "V": {"kind": "work_variance"}},
+    "solver": {"method": "tebd", "tolerance": 1e-2},
+}
 UNEVEN = {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]}
 JOBS: dict[str, dict[str, Any]] = {
     "an uneven sweep": {**QUENCH, "solver": {"method": "tebd", "chi": 24, "dt": 0.05}, "sweep": UNEVEN},

@@ -35,7 +35,8 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
     with workspace.claimed(task, world.size), closing(RowSpool(workspace.folder)) as rows:
         workspace.check(job.settings, options.overwrite)  # again, now that no other run can change it
         with closing(workspace.archive(job.settings)) as archive:
-            ledger = Ledger(share.plans(), archive) if share else Ledger(shards.plans(job.points), archive, rows)
+            plans = share.plans() if share else shards.plans(job.points)
+            ledger = Ledger(plans, archive, None if share else rows, lending=world.size > 1)
             workspace.begin(job.settings, shard.total if shard else None)
             archive.discard_useless_checkpoints()
             _announce(job, shard, ledger, world.size)
@@ -62,7 +63,7 @@ def _announce(job: Job, shard: shards.Shard | None, ledger: Ledger, ranks: int) 
     for warning in warnings(job) if ledger.wanted else ():
         log.warning("%s", warning)
     what = _name(shard) if shard else counted(ledger.size, "sweep point")
-    reused = f", {len(ledger.done)} already done" if ledger.done else ""
+    reused = f", {ledger.effort.units} already done" if ledger.effort.units else ""
     log.info("%s on %s: %s to run%s", what, counted(ranks, "rank"), counted(ledger.left, "unit"), reused)
 
 

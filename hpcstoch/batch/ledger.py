@@ -2,21 +2,26 @@
 
 import heapq
 import math
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
-from hpcstoch.batch.loans import CHEAP_UNIT_SECONDS, Loan, Returned
-from hpcstoch.batch.plans import Plan
+from hpcstoch.batch.loans import CHEAP_UNIT_SECONDS, Effort, Loan, Returned
+from hpcstoch.batch.plans import Plan, all_different
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Samples, Unit
 from hpcstoch.problem.errors import InputError
-from hpcstoch.store.archive import Archive, damaged_meanwhile
+from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError
+from hpcstoch.store.reader import damaged_meanwhile
 from hpcstoch.store.records import Description, Entry
 from hpcstoch.store.spool import RowBlock, RowSpool, packed
 
 _TIMED_SECONDS = 0.5  # of work, below which the pace is not yet known
+_LONG_SWEEP = 300  # points, which take about a second to start
+_SAMPLED_PLANS = 32
 _HELD_BYTES = 1 << 12  # a larger result waits on disk for the rest of its round, since all points wait at once
 
 
@@ -50,44 +55,47 @@ class WorkLeft(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, plans: Iterable[Plan], archive: Archive, rows: RowSpool | None = None) -> None:
-        """The rows of finished plans go to `rows`, if it is given."""
+    def __init__(self, plans: Sequence[Plan], archive: Archive, rows: RowSpool | None = None, lending: bool = False):
+        """The rows of finished plans go to `rows`, if it is given. With `lending`, ranks will borrow plans, so those
+        of a long sweep need not all be started here."""
         self.answered: dict[int, Samples] = {}  # by the plan's number
         self.faults: dict[int, str] = {}  # why a plan cannot finish
         self.wanted: dict[str, Wanted] = {}  # by key, whether waiting or running; equal units are one entry
-        self.done: set[str] = set()
+        self.done: set[str] = set()  # but for the units that came back in bundles
         self.failures: dict[str, Description] = {}
         self.partial: dict[str, Description] = {}  # of wanted units that have begun
         self.lent: dict[int, _Plan] = {}  # the plans that ranks have borrowed, the earliest first
-        self.size = 0  # the number of plans
+        self.size = len(plans)
+        self.effort = Effort()  # of all finished units, those of lent plans included
         self._archive, self._rows = archive, rows
         self._queue: list[tuple[bool, float, int, str]] = []
         self._queued: set[str] = set()  # the queue also holds keys that have since been lent
         self._asked = 0
         self._open: set[_Plan] = set()
-        self._done_cost = self._timed_cost = self._timed_seconds = self._closed_cost = self._closed_first_cost = 0.0
-        for source in plans:
-            plan = _Plan(self.size, source, source.start())
-            self.size += 1
-            self._open.add(plan)
-            self._advance(plan, None)
+        self._unstarted: deque[_Plan] = deque()  # to be lent without a look at their first rounds
+        self._closed_cost = self._closed_first_cost = 0.0
+        self._start([_Plan(index, source, source.start()) for index, source in enumerate(plans)], lending)
 
     @property
     def waiting(self) -> int:
-        return len(self._queued)
+        return len(self._queued) + len(self._unstarted)
 
     @property
     def left(self) -> int:
         """The units that are known to be needed."""
-        return len(self.wanted) + sum(plan.missing for plan in self.lent.values())
+        return len(self.wanted) + sum(plan.missing for plan in (*self.lent.values(), *self._unstarted))
 
     @property
     def has_work(self) -> bool:
-        return bool(self.wanted or self.lent)
+        return bool(self.wanted or self.lent or self._unstarted)
 
     def take(self, lend_beyond: float = math.inf) -> Wanted | Loan:
         """The costliest unit that has not been handed out or, while more plans are open than `lend_beyond`, its whole
         plan if that can be lent."""
+        if not self._queued:
+            plan = self._unstarted.popleft()
+            self.lent[plan.index] = plan
+            return Loan(plan.index, plan.source, {})
         while (key := heapq.heappop(self._queue)[-1]) not in self._queued:
             pass
         wanted = self.wanted[key]
@@ -105,6 +113,9 @@ class Ledger:
     def take_back(self, returned: Returned) -> None:
         """Close a lent plan, or replay it as far as the borrower got."""
         self.add_computed(returned.computed)
+        if returned.bundle:
+            self._archive.add_bundle(returned.bundle)
+            self.effort = self.effort.plus(returned.effort)
         plan = self.lent.pop(returned.number)
         plan.cost = returned.cost
         if returned.rows is None:
@@ -144,15 +155,12 @@ class Ledger:
     def work_left(self) -> WorkLeft:
         """Units are taken to need as many seconds per cost as those so far, compiling apart, and adaptive plans to
         grow from their first round as the finished ones did."""
-        begun = self.partial.values()
-        begun_cost = sum(unit.cost * unit.progress for unit in begun)
+        begun = reduce(Effort.plus, map(Effort.of, self.partial.values()), Effort())
         growth = self._growth or 1.0
-        left = sum(wanted.cost for wanted in self.wanted.values()) - begun_cost
+        left = sum(wanted.cost for wanted in self.wanted.values()) - begun.cost
         left = max(left + sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in self._open), 0.0)
-        timed_cost = self._timed_cost + sum(unit.cost * unit.timed_fraction for unit in begun)
-        timed_seconds = self._timed_seconds + sum(unit.timed_seconds for unit in begun)
+        _, done, timed_cost, timed_seconds = self.effort.plus(begun)
         timed = timed_cost > 0 and timed_seconds >= _TIMED_SECONDS
-        done = self._done_cost + begun_cost
         return WorkLeft(
             seconds=left * (timed_seconds / timed_cost if timed else 1.0),
             fraction_done=done / (done + left) if done + left > 0 else float(not self.has_work),
@@ -164,6 +172,26 @@ class Ledger:
     def _growth(self) -> float | None:
         """The cost of the finished plans over that of their first rounds."""
         return self._closed_cost / self._closed_first_cost if self._closed_first_cost else None
+
+    def _start(self, plans: list[_Plan], lending: bool) -> None:
+        """Starting a plan takes milliseconds, while all other ranks wait. So in a fresh, long sweep over different
+        systems, if a sample of the plans could all be lent, the others are left for their borrowers to start."""
+        self._open.update(plans)
+        fresh = not self._archive.finished and not self._archive.checkpoints
+        if lending and fresh and len(plans) > _LONG_SWEEP and all_different([plan.source for plan in plans]):
+            stride = 2 * len(plans) // _SAMPLED_PLANS
+            sample = [plan for plan in plans if plan.index % stride < 2]  # neighbours are likeliest to share units
+            plans = [plan for plan in plans if plan.index % stride >= 2]
+            for plan in sample:
+                self._advance(plan, None)
+            if all(self._lendable_units(plan) for plan in sample):
+                first_cost = sum(plan.first_cost for plan in sample) / len(sample)
+                for plan in plans:
+                    plan.first_cost, plan.missing, plan.lendable = first_cost, sample[0].missing, False
+                self._unstarted.extend(plans)
+                return
+        for plan in plans:
+            self._advance(plan, None)
 
     def _advance(self, plan: _Plan, results: Any) -> None:
         try:
@@ -221,15 +249,20 @@ class Ledger:
                 raise StorageError(damaged_meanwhile("saved work"))
         return results
 
-    def _lend(self, plan: _Plan) -> Loan | None:
-        """Take the plan's units out of the queue, if all are cheap, not yet begun, and needed by it alone."""
+    def _lendable_units(self, plan: _Plan) -> dict[str, Wanted]:
+        """The units that a plan waits for, if all are cheap, not yet begun, and needed by it alone."""
         if plan.round_begun or not plan.lendable or plan not in self._open or not plan.source.adaptive():
-            return None
+            return {}
         pending = {key: self.wanted[key] for key in plan.keys[-len(plan.results) :] if key in self.wanted}
         for key, wanted in pending.items():
             shared = any(other is not plan for other, _ in wanted.slots)
             if shared or key not in self._queued or key in self.partial or wanted.cost > CHEAP_UNIT_SECONDS:
-                return None
+                return {}
+        return pending
+
+    def _lend(self, plan: _Plan) -> Loan | None:
+        if not (pending := self._lendable_units(plan)):
+            return None
         for key in pending:
             self._queued.remove(key)
             plan.cost -= self.wanted.pop(key).cost
@@ -253,9 +286,7 @@ class Ledger:
     def _count(self, description: Description) -> None:
         if description.key not in self.done:
             self.done.add(description.key)
-            self._done_cost += description.cost
-            self._timed_cost += description.cost * description.timed_fraction
-            self._timed_seconds += description.timed_seconds
+            self.effort = self.effort.plus(Effort.of(description))
 
     def _abandon(self, plan: _Plan, failure: Description) -> None:
         if plan in self._open:

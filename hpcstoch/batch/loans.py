@@ -8,12 +8,14 @@ replays the plan from what was saved. The plan sees the same results either way,
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 from hpcstoch.batch.plans import Plan
-from hpcstoch.planning.protocol import Samples, Unit
-from hpcstoch.store.archive import RecordReader
-from hpcstoch.store.records import Entry, Location
+from hpcstoch.planning.protocol import Answer, Samples, Unit
+from hpcstoch.store.reader import RecordReader
+from hpcstoch.store.records import Bundle, Description, Entry, Location
 from hpcstoch.store.spool import RowBlock, packed
 
 # A unit that is estimated to take longer is worth scheduling by itself, and would keep a recall waiting.
@@ -30,13 +32,31 @@ class Recall(NamedTuple):
     number: int
 
 
+class Effort(NamedTuple):
+    """Sums over some units, for estimates of the time to go."""
+
+    units: int = 0
+    cost: float = 0.0
+    timed_cost: float = 0.0  # the part of the cost that was timed free of compiling
+    timed_seconds: float = 0.0
+
+    def plus(self, other: "Effort") -> "Effort":
+        return Effort(*map(add, self, other))
+
+    @classmethod
+    def of(cls, unit: Description) -> "Effort":
+        return cls(1, unit.cost * unit.progress, unit.cost * unit.timed_fraction, unit.timed_seconds)
+
+
 class Returned(NamedTuple):
     rank: int
     number: int
-    computed: list[Entry]
-    rows: list[RowBlock] | None  # None if the point is unfinished
-    samples: Samples
-    cost: float  # of all the units that its plan asked for
+    computed: list[Entry]  # the units that rank 0 has to read
+    rows: list[RowBlock] | None = None  # None if the point is unfinished
+    samples: Samples = {}  # noqa: RUF012  (never changed)
+    cost: float = 0.0  # of all the units that its plan asked for
+    bundle: Bundle | None = None  # the units that it has only to copy into the result
+    effort: Effort = Effort()  # of the bundle
 
 
 class Borrowed:
@@ -44,7 +64,7 @@ class Borrowed:
 
     def __init__(self, loan: Loan, rank: int) -> None:
         self.locations = loan.known
-        self.returned = Returned(rank, loan.number, [], None, {}, 0.0)
+        self.returned = Returned(rank, loan.number, [])
         self.units = self._missing_units(loan.plan)
 
     def saved(self, entry: Entry) -> None:
@@ -65,8 +85,14 @@ class Borrowed:
                     results = [reader.result(unit.key, self.locations[unit.key], bulk=False)[1] for unit in units]
                     cost += sum(costs)
             except StopIteration as stop:
-                rows = list(packed(stop.value.rows))
-                self.returned = self.returned._replace(rows=rows, samples=stop.value.samples, cost=cost)
+                self._answer(stop.value, cost)
+
+    def _answer(self, answer: Answer, cost: float) -> None:
+        returned = self.returned._replace(rows=list(packed(answer.rows)), samples=answer.samples, cost=cost)
+        if returned.computed and not answer.samples:
+            effort = reduce(Effort.plus, (Effort.of(entry.description) for entry in returned.computed))
+            returned = returned._replace(computed=[], bundle=Bundle.of(returned.computed), effort=effort)
+        self.returned = returned
 
     def _have_inputs(self, units: list[Unit]) -> bool:
         return all(key in self.locations for unit in units for key in unit.inputs)

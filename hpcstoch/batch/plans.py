@@ -35,3 +35,9 @@ class LooseUnits:
 
 
 Plan = PointPlan | LooseUnits
+
+
+def all_different(plans: Sequence[Plan]) -> bool:
+    """Whether each adapts, and has a system of its own. Points of the same system share one object."""
+    systems = {id(plan.problem.process) for plan in plans if isinstance(plan, PointPlan) and plan.adaptive()}
+    return len(systems) == len(plans)

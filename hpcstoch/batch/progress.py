@@ -33,7 +33,7 @@ class Progress:
             return
         ledger = self._ledger
         left = ledger.work_left()
-        text = f"{counted(len(ledger.done), 'unit')} done, {ledger.left} left"
+        text = f"{counted(ledger.effort.units, 'unit')} done, {ledger.left} left"
         if self._whole and ledger.size > 1:
             text += f", {len(ledger.answered)} of {ledger.size} points"
         if ledger.failures:

@@ -32,7 +32,7 @@ def publish(
             rows.add(index, packed(_null_rows(point.problem, ledger.faults.get(index, "not finished"))))
     complete = len(ledger.answered) == ledger.size
     points, failures = [point.values for point in job.points], list(ledger.failures.values())
-    attributes: Attributes = {"complete": int(complete), "units_used": len(ledger.done)}
+    attributes: Attributes = {"complete": int(complete), "units_used": ledger.effort.units}
     attributes |= {"ranks": world.size, "mpi_library": _library(world)}
     contents = result_contents(job.settings, points, rows, ledger.answered, failures, archive, attributes)
     with files.replacing(workspace.output, scratch=workspace.folder) as temporary:

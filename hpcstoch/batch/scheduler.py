@@ -132,7 +132,7 @@ class Scheduler:
             self._ledger.add_computed(event.computed)
 
     def _take_back(self, event: Returned) -> None:
-        self.computed += len(event.computed)
+        self.computed += len(event.computed) + event.effort.units
         self._borrowers.pop(event.number, None)
         self._ledger.take_back(event)
 

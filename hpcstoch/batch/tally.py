@@ -43,7 +43,7 @@ def of_ledger(ledger: Ledger, share: Share | None = None) -> Tally:
         unfinished += share.points_that_need({*ledger.wanted, *ledger.failures})
     failures = [{"summary": summary(failure), "traceback": failure.traceback} for failure in ledger.failures.values()]
     seconds = ledger.work_left().seconds if ledger.has_work else 0.0
-    return Tally(points, unfinished, len(ledger.done), ledger.left, seconds, failures)
+    return Tally(points, unfinished, ledger.effort.units, ledger.left, seconds, failures)
 
 
 def of_unstarted(share: Share, archive: Archive) -> Tally:
@@ -74,7 +74,7 @@ class Recorder:
 
     def close(self) -> None:
         ledger = self._ledger
-        if is_large(ledger.size, len(ledger.done) + ledger.left) or (self._folder / (_DEAL + TALLY)).exists():
+        if is_large(ledger.size, ledger.effort.units + ledger.left) or (self._folder / (_DEAL + TALLY)).exists():
             self._write(self._task, lambda: [of_ledger(ledger, self._share)])
 
     def _write(self, name: str, tallies: Callable[[], list[Tally]]) -> None:

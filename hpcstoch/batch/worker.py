@@ -5,6 +5,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +16,9 @@ from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
-from hpcstoch.store.archive import read_input
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.journal import Checkpoint, Journal
+from hpcstoch.store.reader import RecordReader, damaged_meanwhile
 from hpcstoch.store.records import Description, Entry, Location
 
 log = logging.getLogger("hpcstoch")
@@ -78,7 +79,7 @@ class _Running:
         """Do one slice, and say whether it was the last."""
         mark, start = compiling.mark(), time.perf_counter()
         if self._unread_inputs:
-            self.unit = self.unit.supplied(map(read_input, self.unit.inputs, self._unread_inputs))
+            self.unit = self.unit.supplied(map(_read_input, self.unit.inputs, self._unread_inputs))
             self._unread_inputs = ()
         done = self._next_slice()
         # A state must be the same to the unit whether or not it has been on disk, its order in memory included.
@@ -126,6 +127,21 @@ class _Running:
         else:
             self.state, self.description = state, saved._replace(cost=self.description.cost, rank=self.description.rank)
             self._just_resumed = True
+
+
+def _read_input(key: str, location: Location) -> Arrays:
+    """The whole result of a finished unit that another builds on."""
+    try:
+        with closing(RecordReader()) as reader:
+            return reader.result(key, location)[1]
+    except records.DamagedRecord:
+        if location.in_result:  # a gather may have rewritten the file since it was indexed
+            from hpcstoch.store.archive import Archive
+
+            with closing(Archive(result=location.path, warn=False)) as archive:
+                if (result := archive.fetch(key, bulk=True)) is not None:
+                    return result
+        raise OSError(damaged_meanwhile(location.path)) from None
 
 
 class Worker:

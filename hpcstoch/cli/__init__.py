@@ -20,6 +20,8 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.store.files import StorageError
 
 _COMMANDS = ("run", "check", "show", "plot", "cost", "gather", "status", "submit", "doctor")
+# Python's default of 700 spends a tenth of a small run on searching the objects of its imports for garbage.
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 class _Commands(click.Group):
@@ -54,6 +56,7 @@ def hpcstoch() -> None:
 def main() -> NoReturn:
     """The process's entry point."""
     arguments = sys.argv[1:]
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy starts a thread for every core
     try:
         if arguments[:1] != ["run"]:

@@ -3,74 +3,18 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import hdf5, records, results
 from hpcstoch.store.files import discard
 from hpcstoch.store.journal import CHECKPOINT, JOURNAL
-from hpcstoch.store.records import DamagedRecord, Description, Entry, Location
+from hpcstoch.store.reader import RecordReader
+from hpcstoch.store.records import Bundle, DamagedRecord, Description, Entry, Location
 
 log = logging.getLogger("hpcstoch")
-_OPEN_FILES = 64
-
-
-class RecordReader:
-    """Reads records by location, keeping the latest files open."""
-
-    def __init__(self) -> None:
-        self._descriptors: dict[Path, int] = {}
-        self._result: Any = None
-
-    def read(self, location: Location) -> bytes:
-        try:
-            return self._read(location)
-        except DamagedRecord:
-            if location.path not in self._descriptors:
-                raise
-        os.close(self._descriptors.pop(location.path))  # on NFS, what another node has added shows on opening anew
-        return self._read(location)
-
-    def _read(self, location: Location) -> bytes:
-        path, offset, length, in_result = location
-        try:
-            if in_result:
-                return self.result_records(path)[offset : offset + length].tobytes()
-            if path not in self._descriptors:
-                if len(self._descriptors) == _OPEN_FILES:
-                    os.close(self._descriptors.pop(next(iter(self._descriptors))))
-                self._descriptors[path] = os.open(path, os.O_RDONLY)
-            record = os.pread(self._descriptors[path], length, offset)
-            while len(record) < length and (
-                more := os.pread(self._descriptors[path], length - len(record), offset + len(record))
-            ):
-                record += more
-        except (OSError, KeyError, RuntimeError, InputError):
-            raise DamagedRecord from None
-        if len(record) < length:
-            raise DamagedRecord
-        return record
-
-    def result_records(self, path: Path) -> Any:
-        if self._result is None:
-            self._result = hdf5.open_file(path)["units/records"]
-        return self._result
-
-    def result(self, key: str, location: Location, bulk: bool = True) -> tuple[Description, Arrays]:
-        description, arrays = records.decode(self.read(location), bulk)
-        if description.key != key:
-            raise DamagedRecord
-        return description, arrays
-
-    def close(self) -> None:
-        while self._descriptors:
-            os.close(self._descriptors.popitem()[1])
-        if self._result is not None:
-            self._result.file.close()
-            self._result = None
 
 
 class Archive:
@@ -79,6 +23,7 @@ class Archive:
     def __init__(self, folder: Path | None = None, result: Path | None = None, warn: bool = True) -> None:
         self.finished: dict[str, Entry] = {}
         self.failed: dict[str, Description] = {}
+        self.bundles: list[Bundle] = []  # finished in this run, and only to be written, so not indexed
         self.checkpoints: dict[str, Entry] = {}
         self.journals: dict[Path, int] = {}  # the bytes of each that are indexed here, all of them sound records
         self._result = result
@@ -106,6 +51,10 @@ class Archive:
             self.failed.pop(key, None)
         elif key not in self.finished:
             self.failed[key] = entry.description
+
+    def add_bundle(self, bundle: Bundle) -> None:
+        self.bundles.append(bundle)
+        self.journals[bundle.location.path] = self.journals.get(bundle.location.path, 0) + bundle.location.length
 
     def fetch(self, key: str, bulk: bool = False) -> Arrays | None:
         """A finished unit's result, with or without its per-path data; None if it has to be computed."""
@@ -181,23 +130,6 @@ class Archive:
     def _complain(self, damage: str) -> None:
         if self._warn:
             log.warning("%s; only work that is lost is done again", damage)
-
-
-def read_input(key: str, location: Location) -> Arrays:
-    """The whole result of a finished unit, for a worker whose unit builds on it."""
-    try:
-        with closing(RecordReader()) as reader:
-            return reader.result(key, location)[1]
-    except DamagedRecord:
-        if location.in_result:  # a gather may have rewritten the file since it was indexed
-            with closing(Archive(result=location.path, warn=False)) as archive:
-                if (result := archive.fetch(key, bulk=True)) is not None:
-                    return result
-        raise OSError(damaged_meanwhile(location.path)) from None
-
-
-def damaged_meanwhile(path: Path | str) -> str:
-    return f"{path} was damaged during the run; the same command repairs it"
 
 
 def _listed(folder: Path | None, suffix: str) -> list[Path]:

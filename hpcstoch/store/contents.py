@@ -13,7 +13,7 @@ from hpcstoch.planning.protocol import Samples
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.provenance import Attributes, provenance
-from hpcstoch.store.records import Description, Entry, Location
+from hpcstoch.store.records import Description, Location
 from hpcstoch.store.results import SPARE_JOB
 from hpcstoch.store.spool import BLOCK_ROWS, COLUMNS, RowBlock, RowSpool, numbered
 
@@ -77,7 +77,7 @@ def result_contents(
     contents.tables["job"] = hdf5.text(job)
     for name in ("key", "label", "traceback"):
         contents.tables[f"failures/{name}"] = hdf5.texts(getattr(failure, name) for failure in failures)
-    _add_units(contents, sorted(archive.finished.values(), key=lambda entry: entry.location))
+    _add_units(contents, archive)
     for point, named in sorted(samples.items()):
         for name, parts in named.items():
             if parts:
@@ -120,16 +120,16 @@ def _add_rows(contents: Contents, spool: RowSpool) -> None:
     contents.stream = stream
 
 
-def _add_units(contents: Contents, entries: list[Entry]) -> None:
-    for name in ("key", "label"):
-        contents.tables[f"units/{name}"] = hdf5.texts(getattr(entry.description, name) for entry in entries)
-    for name, dtype in (("cost", "f8"), ("seconds", "f8"), ("rank", "i8")):
-        contents.tables[f"units/{name}"] = np.array([getattr(entry.description, name) for entry in entries], dtype)
-    lengths = np.array([entry.location.length for entry in entries], np.int64)
-    contents.tables["units/length"] = lengths
-    contents.tables["units/offset"] = np.cumsum(lengths) - lengths
-    runs = ((location, None, location.length) for location in _joined(entry.location for entry in entries))
-    contents.copied["units/records"] = Copied((int(lengths.sum()),), "u1", _pieces(runs))
+def _add_units(contents: Contents, archive: Archive) -> None:
+    entries = sorted(archive.finished.values(), key=lambda entry: entry.location)
+    parts = [records.unit_columns(entries), *(bundle.columns for bundle in archive.bundles)]
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    columns["offset"] = np.cumsum(columns["length"]) - columns["length"]
+    for name, column in columns.items():
+        contents.tables[f"units/{name}"] = hdf5.as_texts(column) if column.dtype.kind == "S" else column
+    locations = _joined(saved.location for some in (entries, archive.bundles) for saved in some)
+    runs = ((location, None, location.length) for location in locations)
+    contents.copied["units/records"] = Copied((int(columns["length"].sum()),), "u1", _pieces(runs))
 
 
 def _joined(locations: Iterable[Location]) -> list[Location]:

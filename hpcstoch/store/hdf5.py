@@ -121,8 +121,12 @@ def verify(group: h5py.Group, skip: tuple[str, ...] = ()) -> None:
 
 
 def texts(strings: Iterable[str]) -> np.ndarray:
-    encoded = [string.encode(errors="backslashreplace") for string in strings]
-    return np.array(encoded, dtype=h5py.string_dtype("utf-8", max(map(len, encoded), default=1) or 1))
+    return as_texts(np.array([string.encode(errors="backslashreplace") for string in strings], "S"))
+
+
+def as_texts(encoded: np.ndarray) -> np.ndarray:
+    """Mark an array of bytes as UTF-8."""
+    return encoded.view(h5py.string_dtype("utf-8", encoded.itemsize))
 
 
 def text(string: str) -> np.ndarray:

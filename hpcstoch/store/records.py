@@ -9,7 +9,7 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -51,6 +51,30 @@ class Location(NamedTuple):
 class Entry(NamedTuple):
     description: Description
     location: Location
+
+
+class Bundle(NamedTuple):
+    """Records that follow each other in one file, listed in columns, which is far cheaper than an `Entry` for each."""
+
+    location: Location  # of them all
+    columns: dict[str, np.ndarray]  # key, label, cost, seconds, rank and length, as a result file lists its units
+
+    @classmethod
+    def of(cls, entries: Sequence[Entry]) -> "Bundle":
+        columns = unit_columns(entries)
+        return cls(entries[0].location._replace(length=int(columns["length"].sum())), columns)
+
+
+def unit_columns(entries: Sequence[Entry]) -> dict[str, np.ndarray]:
+    units = [entry.description for entry in entries]
+    return {
+        "key": np.array([unit.key.encode() for unit in units], "S"),
+        "label": np.array([unit.label.encode(errors="backslashreplace") for unit in units], "S"),
+        "cost": np.array([unit.cost for unit in units], "f8"),
+        "seconds": np.array([unit.seconds for unit in units], "f8"),
+        "rank": np.array([unit.rank for unit in units], "i8"),
+        "length": np.array([entry.location.length for entry in entries], "i8"),
+    }
 
 
 def describe(description: Description, arrays: Arrays) -> Description:

@@ -128,8 +128,21 @@ def test_points_are_lent_whole_and_give_the_same_numbers(world, folder, returned
     assert numbers(hpcstoch.run(settings, folder / "out.h5")) == alone(world, folder, settings)
     if world.root:
         assert sum(loan.rows is not None for loan in returned) >= len(MANY)
-        assert max(len(loan.computed) for loan in returned) == 4  # the first two rounds were not computed again
+        assert (
+            max(len(loan.computed) + loan.effort.units for loan in returned) == 4
+        )  # the first two rounds were not computed again
         assert not (folder / "out.h5.work").exists()
+
+
+def test_most_plans_of_a_long_sweep_start_on_their_borrowers(world, folder, monkeypatch):
+    monkeypatch.setattr("hpcstoch.batch.ledger._LONG_SWEEP", 10)
+    monkeypatch.setattr("hpcstoch.batch.ledger._SAMPLED_PLANS", 4)
+    settings, started, start = job(range(3, 43), rounds=2), [], Ledger._start
+    monkeypatch.setattr(Ledger, "_start", lambda ledger, *a: (start(ledger, *a), started.append(len(ledger.wanted))))
+    assert numbers(hpcstoch.run(settings, folder / "out.h5")) == alone(world, folder, settings)
+    assert not world.root or (started[0] == 4 * 2 and not (folder / "out.h5.work").exists())
+    monkeypatch.setattr(toy.Walk, "advance", None)  # every unit is in the file
+    assert numbers(hpcstoch.run(settings, folder / "out.h5")) == numbers(folder / "alone.h5")
 
 
 def test_a_slow_lent_point_is_recalled_for_idle_ranks(world, folder, returned, monkeypatch):
