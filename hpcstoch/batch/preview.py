@@ -4,11 +4,19 @@ from itertools import islice
 from typing import NamedTuple
 
 from hpcstoch.batch.shards import first_round
-from hpcstoch.batch.wording import counted
+from hpcstoch.batch.wording import counted, duration
 from hpcstoch.jobfile import Job, Point
+from hpcstoch.jobfile.sizes import row_count
 from hpcstoch.jobfile.values import shown
+from hpcstoch.measure.observable import kind_of
 
 INTERPRETER_BYTES = 200_000_000  # Python with NumPy, Numba and loaded kernels, roughly
+# On rank 0, as measured: a row while its point is being answered, and what is kept of each point and unit.
+_ROW_BYTES, _POINT_BYTES, _UNIT_BYTES = 700, 12_000, 2_000
+_SPOOL_BYTES, _PACKED_ROW_BYTES = 100_000_000, 150  # finished rows, until they go to disk
+# A job's time over the sum of its units' estimates lay within these factors, for the example jobs and with rates,
+# times and sizes changed; machines differ too. Loading kernels adds a few seconds.
+_FASTER, _SLOWER, _LOADING_SECONDS = 10.0, 10.0, 5.0
 _WARNINGS_SHOWN = 5  # a long sweep may have one for every point
 
 
@@ -45,3 +53,24 @@ def preview(job: Job) -> list[Planned]:
             known = planned.get(key) or Planned(unit.label, float(unit.cost), int(unit.memory), 0)
             planned[key] = known._replace(points=known.points + 1)
     return sorted(planned.values(), key=lambda unit: -unit.seconds)
+
+
+def peak_bytes(job: Job, units: list[Planned]) -> int:
+    """Roughly the most that a rank holds. That is rank 0, which also has the points and their rows."""
+    rows = [row_count(point.problem) for point in job.points]
+    held = _POINT_BYTES * len(rows) + _UNIT_BYTES * len(units) + min(_PACKED_ROW_BYTES * sum(rows), _SPOOL_BYTES)
+    return INTERPRETER_BYTES + held + _ROW_BYTES * max(rows) + max((unit.bytes for unit in units), default=0)
+
+
+def time_estimate(job: Job, units: list[Planned]) -> str:
+    """A sentence with a range where there is one, and otherwise with the reason why there is none."""
+    seconds = sum(unit.seconds for unit in units)
+    if any(kind_of(one).timeless for point in job.points for one in point.problem.observables.values()):
+        reason = "a search for a long-time state takes as many iterations as the slowest relaxation demands"
+    elif any(point.solver.adaptive(point.problem) for point in job.points):
+        reason = "the solver picks further units from the results, and these are only the first"
+    else:
+        return (
+            f"Between {duration(seconds / _FASTER)} and {duration(seconds * _SLOWER + _LOADING_SECONDS)} on one core."
+        )
+    return f"The time cannot be known in advance: {reason}. It may be far longer than is listed."

@@ -8,7 +8,7 @@ import click
 
 from hpcstoch import jobfile
 from hpcstoch.analysis.tables import write_rows
-from hpcstoch.batch.preview import INTERPRETER_BYTES, preview, warnings
+from hpcstoch.batch.preview import peak_bytes, preview, time_estimate, warnings
 from hpcstoch.batch.wording import counted, duration, memory
 from hpcstoch.cli.options import format_option, job_argument, set_option
 
@@ -36,9 +36,5 @@ def check(job: Path, overrides: tuple[str, ...], style: str) -> None:
     write_rows(rows, style, sys.stdout)
     if len(units) > _LISTED:
         click.echo(f"and {len(units) - _LISTED} more; --format csv lists all")
-    peak = INTERPRETER_BYTES + max((unit.bytes for unit in units), default=0)
-    click.echo(
-        f"\nRoughly {duration(sum(unit.seconds for unit in units))} on one core, and {memory(peak)} of memory a rank."
-    )
-    if any(point.solver.adaptive(point.problem) for point in loaded.points):
-        click.echo("That is the first round only: the solver picks further units from the results.")
+    click.echo(f"\n{time_estimate(loaded, units)}")
+    click.echo(f"Roughly {memory(peak_bytes(loaded, units))} of memory a rank.")

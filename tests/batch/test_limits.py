@@ -141,3 +141,20 @@ def test_a_refusal_names_just_the_methods_that_accept(lattice, observable):
     for cause in refusals.values():
         named = set(re.findall(r'"(\w+)"', cause.partition("accepted by method =")[2]))
         assert named <= accepting and bool(named) == bool(accepting) != ("no other method" in cause)
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("solver.slices=1000", "Between 2.4 s and 4.08 min"),
+        ("solver.rounds=2", "cannot be known in advance: the solver picks"),
+        ('observables.M={kind="scgf",count="activity",s=0.1}', "cannot be known in advance: a search"),
+    ],
+)
+def test_check_gives_a_range_or_says_why_there_is_none(desk, setting, words):
+    assert words in desk.call("check", "job.toml", "--set", setting).out
+
+
+def test_check_counts_the_memory_of_rows(desk):
+    profile = ("--set", "observables.M.kind=profile", "--set", "lattice.size=1000000")
+    assert 1.8 < float(re.search(r"Roughly (\S+) GB", desk.call("check", "job.toml", *profile).out)[1]) < 2.2

@@ -159,9 +159,9 @@ def test_a_slow_lent_point_is_recalled_for_idle_ranks(world, folder, returned, m
 
 def test_lent_points_stop_and_resume_without_doing_a_slice_twice(world, folder, monkeypatch):
     slices, settings, statuses = [], job(MANY, rounds=2, slices=3), []
-    monkeypatch.setattr(toy, "_obey_environment", lambda *which: (slices.append(which), time.sleep(0.002)))
+    monkeypatch.setattr(toy, "_obey_environment", lambda *which: (slices.append(which), time.sleep(0.005)))
     while statuses[-1:] != [0]:
-        statuses.append(hpcstoch.run(settings, folder / "out.h5", walltime=0.03).status)
+        statuses.append(hpcstoch.run(settings, folder / "out.h5", walltime=0.05 * 2 ** len(statuses)).status)
     assert len(statuses) > 1 and sum(world.each(lambda: len(slices))) == len(MANY) * 2 * 2 * 3
     assert numbers(folder / "out.h5") == alone(world, folder, settings)
 
