@@ -21,8 +21,8 @@ from hpcstoch.sampling.streams import branches
 from hpcstoch.sampling.watching import event_tables, tally_tables
 from hpcstoch.sampling.windows import cut_time, level_ranges, power_series
 
-# What a listed jump costs beyond a direct one, in direct attempts of the general kernel and of that for two states.
-_LISTED_JUMP, _LISTED_SPIN_JUMP = 8.0, 16.0
+# What a listed jump costs, and an attempt of the kernel for two states, in direct attempts of the general kernel.
+_LISTED_JUMP, _SPIN_ATTEMPT = 8.0, 0.5
 _SCORED_HEADROOM = 2.0  # of the ceiling over the fastest rate: a failure that is nearly impossible has a huge score
 _STEEPEST_BETA = 1e3  # any colder, and time is already cut as finely as pays
 FOREVER = 1e100  # the last record time of paths that only an event can end
@@ -64,11 +64,17 @@ class Dynamics:
         ceilings = windows.ceiling if self._spins is None else self._spins.rate
         self._attempts = len(classes.channels.moves) * float(np.sum(np.diff(windows.times) * ceilings))  # if direct
         self._walker = self._new_walker(lattice.size)
+        self.extra_readings = self._walker.marks.size + self._walker.slopes.size  # of one path at one time
 
     def lists_pay(self, sample: Sample) -> bool:
         """Whether paths like these are quicker rejection-free."""
-        upkeep = (_LISTED_JUMP if self._spins is None else _LISTED_SPIN_JUMP) * sample.jumps / len(sample.occupation)
-        return upkeep + len(self._walker.code) / 2 < self._attempts
+        return self.effort(sample, listed=True) < self.effort(sample, listed=False)
+
+    def effort(self, sample: Sample, listed: bool | None = None) -> float:
+        """Of one path like these, in direct attempts of the general kernel; by default with the quicker method."""
+        upkeep = _LISTED_JUMP * sample.jumps / len(sample.starts) + len(self._walker.code) / 2
+        direct = self._attempts * (1.0 if self._spins is None else _SPIN_ATTEMPT) + len(self._walker.code) / 4
+        return min(upkeep, direct) if listed is None else upkeep if listed else direct
 
     def run(
         self,

@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcstoch.generator.basis import Basis
+from hpcstoch.measure.ranges import extremes, site_scale
 from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import ACTIVITY
 from hpcstoch.problem.process import Process, Product
 from hpcstoch.problem.quantities import Count, Integral, Quantity, Work
+
+_HOLDING_TIMES = 257  # at which a drive is looked at
 
 
 @dataclass(frozen=True)
@@ -21,18 +24,12 @@ class Variable:
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """No path has less than the first or more than the second."""
-        low, high = np.array([self._bounds_at(t) for t in self.times]).T
+        low, high = np.array([extremes(self.process, self.quantity, t) for t in self.times]).T
         return low[:, None], high[:, None]
 
     def certain(self) -> np.ndarray:
         """Whether all paths have the same value."""
-        model = self.process.model
-        values = np.array(model.values)
-        conserved = not model.thermal and all(
-            values[[*j.before]].sum() == values[[*j.after]].sum() for j in model.jumps
-        )
-        fixed = self.quantity is None and conserved and _one_start(self.process)
-        return np.equal(*self.bounds()) | one_configuration(self.process, self.times) | fixed
+        return np.equal(*self.bounds()) | one_configuration(self.process, self.times)
 
     def step(self) -> float:
         """About the most that one jump changes X."""
@@ -40,7 +37,7 @@ class Variable:
         if self.quantity is None:
             return float(np.ptp(model.values)) * max([1, *(jump.places.width for jump in model.jumps)])
         if isinstance(self.quantity, Count):
-            return float(np.abs(self._increments(self.quantity)).max())
+            return site_scale(self.process, self.quantity, self.times[-1])
         return float(np.ptp(self._holding[1], axis=0).sum())
 
     def log_step(self, s: float) -> float:
@@ -63,7 +60,7 @@ class Variable:
     def _holding(self) -> tuple[np.ndarray, np.ndarray]:
         """Times, and how much X can have gained by then from one site's being different; shape (times, terms)."""
         lattice, model, end = self.process.lattice, self.process.model, self.times[-1]
-        t = np.unique(np.concatenate([np.linspace(0, end, 257), np.minimum(model.breaks(), end)]))
+        t = np.unique(np.concatenate([np.linspace(0, end, _HOLDING_TIMES), np.minimum(model.breaks(), end)]))
 
         def site_effect(places: Places, strength: np.ndarray, table: np.ndarray) -> float:
             sites = places.on(lattice)
@@ -72,28 +69,12 @@ class Variable:
 
         if isinstance(self.quantity, Integral):
             return t, t[:, None] * site_effect(self.quantity.places, np.ones(1), self.quantity.table)
-        gains = [np.zeros(2 * len(t))]
+        basis, gains = Basis(model), [np.zeros(2 * len(t))]
+        levels = np.stack([basis.work_levels(self.quantity, t, before) for before in (True, False)], axis=1)
         for term in model.energy:
-            if curve := term.strength.curve:
-                levels = np.stack([curve(t, before=True), curve(t)], axis=1).ravel()
-                gains.append(site_effect(term.places, term.strength.amplitude, term.table) * levels)
+            for strength, level in zip(basis.linear(term.strength).T, levels.reshape(-1, basis.size).T, strict=True):
+                gains.append(site_effect(term.places, strength, term.table) * level)
         return np.repeat(t, 2), np.stack(gains, axis=1)
-
-    def _increments(self, count: Count) -> np.ndarray:
-        model = self.process.model
-        return np.array([float(count.name == ACTIVITY), *(jump.increment(count.name) for jump in model.jumps)])
-
-    def _bounds_at(self, t: float) -> tuple[float, float]:
-        lattice, values = self.process.lattice, self.process.model.values
-        if isinstance(self.quantity, Work):
-            return self.process.work_bounds(t)
-        if isinstance(self.quantity, Integral):
-            extent = t * self.quantity.places.count(lattice)
-            return extent * self.quantity.table.min(), extent * self.quantity.table.max()
-        if isinstance(self.quantity, Count):
-            increments = self._increments(self.quantity) * t
-            return -np.inf if increments.min() < 0 else 0.0, np.inf if increments.max() > 0 else 0.0
-        return lattice.size * min(values), lattice.size * max(values)
 
 
 def one_configuration(process: Process, times: tuple[float, ...]) -> np.ndarray:

@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcstoch.planning.protocol import Arrays
+
+PLAIN = -1  # the carrier of a feature that has no exponential weight
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,14 @@ class Moments:
     extremes: np.ndarray  # (features, a few paths, ...): the paths that lie furthest out
 
     @classmethod
-    def of(cls, features: np.ndarray, logarithms: int) -> "Moments":
-        """From features (features, paths, times, cells), the first `logarithms` of them given as such."""
-        shift = np.zeros_like(features[:, 0])
-        shift[:logarithms] = features[:logarithms].max(axis=1)
-        values = scaled(features, logarithms, shift)
+    def of(cls, features: np.ndarray, carriers: ArrayLike = PLAIN) -> "Moments":
+        """From features (features, paths, times, cells), and the carrier of each.
+
+        A feature that is its own carrier is given as its logarithm. Any other is still to be multiplied by its carrier.
+        """
+        carriers, shift = np.broadcast_to(carriers, len(features)), np.zeros_like(features[:, 0])
+        shift[carriers != PLAIN] = features[carriers[carriers != PLAIN]].max(axis=1)
+        values = scaled(features, carriers, shift)
         mean = values.mean(axis=1)
         deviations = values - mean[:, None]
         scatter = np.einsum("fptc,gptc->fgtc", deviations, deviations)
@@ -60,12 +66,15 @@ def merged(parts: Sequence[Moments]) -> Moments:
     return sum(parts[1:], parts[0])
 
 
-def scaled(features: np.ndarray, logarithms: int, shift: np.ndarray) -> np.ndarray:
+def scaled(features: np.ndarray, carriers: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """The features as `Moments` stores them."""
-    if not logarithms:
+    if (carriers == PLAIN).all():
         return features
-    offset = np.where(shift == -np.inf, 0, shift)[:logarithms, None]
-    return np.concatenate([np.exp(features[:logarithms] - offset), features[logarithms:]])
+    values, offset = features.copy(), np.where(shift == -np.inf, 0, shift)
+    for index in np.flatnonzero(carriers != PLAIN):  # a carrier comes before what it carries
+        own = carriers[index] == index
+        values[index] = np.exp(features[index] - offset[index]) if own else features[index] * values[carriers[index]]
+    return values
 
 
 def _furthest(values: np.ndarray) -> np.ndarray:

@@ -1,19 +1,28 @@
 """The plan of an ensemble of plain paths, for every method that samples them."""
 
-import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from hpcstoch.measure import kinds as o
-from hpcstoch.planning.protocol import BULK, Answer, Rounds
+from hpcstoch.measure.formula import Formula
+from hpcstoch.measure.kinds import Distribution, Magnetization, Mean, PassageTime
+from hpcstoch.planning.protocol import BULK, Answer, Arrays, Rounds, Unit, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.process import Process, Stationary
+from hpcstoch.problem.quantities import Observable, Work
 from hpcstoch.sampling import sizing
+from hpcstoch.sampling.ensemble import PathEnsemble, estimator_of, formula_of
+from hpcstoch.sampling.estimator import Estimator
+from hpcstoch.sampling.free_energy import WithEquilibrium, by_jarzynski, exact_term, exact_times
+from hpcstoch.sampling.histogram import visible_part
 from hpcstoch.sampling.moments import Moments
-from hpcstoch.sampling.units import KEPT, Block, Ensemble, Scouts
-from hpcstoch.sampling.verdict import FEWEST_PATHS, Scouted, Verdict
+from hpcstoch.sampling.passage import passage_row
+from hpcstoch.sampling.units import KEPT, Block, MirroredStarts, SplitPaths, Trajectories, blocks_of
+from hpcstoch.sampling.verdict import Verdict
 
 _MOST_PATHS = 10**15
 _MOST_CHANNELS = 1 << 25
@@ -21,10 +30,11 @@ _MOST_STATES = 255
 _MOST_JUMPS = 1e13  # in one path; beyond, the waits between them are lost in the rounding of t
 _MOST_KEPT = 10**10  # numbers
 _MOST_ROWS = 10**7
+_MOST_FEATURES = 400  # of one observable, all of whose covariances are kept
+_MOST_TRAJECTORY_SITES = 10**8  # in one frame of all of them
 _TRIAL_PATHS = 512
-_NOT_EQUILIBRATED = (
-    "the starts may not be in equilibrium: independent chains still disagree; raise solver.equilibration"
-)
+_RARE_STARTS = "starts too rare to have been seen matter; raise solver.paths"
+_RARE_EVENT = "a collective event too rare to have been seen, such as a nucleation or an extinction, may matter"
 
 
 @dataclass(frozen=True)
@@ -32,17 +42,20 @@ class PlainSampling:
     paths: int = 10_000
     keep_paths: bool = False  # store each path's W and M at each record time
     equilibration: int | None = None  # the most updates to spend on a run that tests for equilibrium
+    keep_trajectories: int = 0
 
     def __post_init__(self) -> None:
         if not 1 <= self.paths <= _MOST_PATHS:
             raise InputError("solver.paths", f"must be from 1 to {_MOST_PATHS:.0e}, not {self.paths}")
         if self.equilibration is not None and not 1 <= self.equilibration <= 10**9:
             raise InputError("solver.equilibration", f"must be from 1 to 1e9 updates, not {self.equilibration}")
+        if self.keep_trajectories < 0:
+            raise InputError("solver.keep_trajectories", f"must be 0 or more, not {self.keep_trajectories}")
 
     def check_limits(self, problem: Problem) -> None:
         process, lattice = problem.process, problem.process.lattice
         if lattice.infinite:
-            raise InputError("lattice.size", 'kmc needs a finite lattice; method = "tebd" takes the infinite chain')
+            raise InputError("lattice.size", "kmc needs a finite lattice")
         if max(sizing.channel_count(process), lattice.size) > _MOST_CHANNELS:
             raise InputError("lattice.size", f"kmc takes at most {_MOST_CHANNELS} sites and as many possible jumps")
         if not 2 <= process.model.d <= _MOST_STATES:
@@ -51,78 +64,159 @@ class PlainSampling:
             raise InputError("time", f"a path may hold {jumps:.0e} jumps, and kmc takes {_MOST_JUMPS:.0e}; shorten it")
         if self.keep_paths and self.paths * len(problem.times) > _MOST_KEPT:
             raise InputError("solver.keep_paths", f"paths × record times must be at most {_MOST_KEPT:.0e}")
+        if self.keep_trajectories * lattice.size > _MOST_TRAJECTORY_SITES:
+            raise InputError(
+                "solver.keep_trajectories", f"times the sites must be at most {_MOST_TRAJECTORY_SITES:.0e}"
+            )
         for name, observable in problem.observables.items():
             if cause := _obstacle(observable, problem):
                 raise InputError(f"observables.{name}", cause)
 
     def in_rounds(self, problem: Problem) -> bool:
-        return any(map(_has_automatic_range, problem.observables.values()))
+        return any(_has_automatic_range(kind) or isinstance(kind, PassageTime) for kind in problem.observables.values())
 
-    def ensemble(self, problem: Problem) -> Ensemble:
-        observables = tuple(sorted(set(problem.observables.values()), key=lambda observable: observable.digest))
-        return Ensemble(problem.process, problem.times, observables, problem.seed, self.equilibration, self.keep_paths)
+    def ensemble(self, problem: Problem) -> PathEnsemble:
+        """Of the observables that are read from paths of a fixed length."""
+        process = sizing.with_known_start(problem.process)
+        read = {kind for kind in problem.observables.values() if _is_read(kind, problem)}
+        observables = tuple(sorted(read, key=lambda kind: kind.digest))
+        return PathEnsemble(process, problem.times, observables, problem.seed, self.equilibration, self.keep_paths)
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        ensemble = self.ensemble(problem)
-        if self.in_rounds(problem):
-            (trial,) = yield [
-                Block(replace(ensemble, observables=(o.Mean(o.Work()),), keep_paths=False), 0, _TRIAL_PATHS)
-            ]
-            ensemble = replace(ensemble, work_range=Moments.from_arrays(trial, "0").extremes[0, :, :, 0].T)
-        blocks = ensemble.blocks(self.paths)
-        scouts, *results = yield [Scouts(ensemble), *blocks]
+        ensemble = yield from _with_ranges(self.ensemble(problem))
+        blocks = blocks_of(ensemble, self.paths) if ensemble.observables or self.keep_paths else []
+        searches = self._searches(ensemble)
+        samples = {name: [(block.key, BULK + name) for block in blocks] for name in KEPT if self.keep_paths}
+        units: list[Unit] = [*searches.values(), *blocks]
+        if self.keep_trajectories:
+            units.append(Trajectories(_bare(ensemble), self.keep_trajectories))
+            samples |= {name: [(units[-1].key, BULK + name)] for name in ("trajectories", "trajectory_times")}
+        others = {name: self._apart(problem, name, ensemble) for name in problem.observables}
+        plans: list[Rounds] = [_results(units), *others.values()]
+        results, *answers = yield from together(plans)
+        found = _Found(ensemble, results[len(searches) :][: len(blocks)], dict(zip(searches, results, strict=False)))
+        rows = []
+        for (name, kind), answer in zip(problem.observables.items(), answers, strict=True):
+            if isinstance(kind, PassageTime):
+                rows.append(answer)
+            elif isinstance(kind, WithEquilibrium):
+                rows += _with_exact_term(found, problem, name, kind, *answer)
+            elif isinstance(kind, Distribution) and kind.at is None:
+                fine = found.rows(name, kind)
+                by_time = ([row for row in fine if row.time == time] for time in problem.times)
+                rows += [row for some in by_time for row in visible_part(some, kind, self.paths)]
+            else:
+                rows += found.rows(name, kind)
+        return Answer(rows, samples)
 
-        correlated, estimators, rows = sizing.starts_are_correlated(problem.process), ensemble.estimators(), []
-        for name, observable in problem.observables.items():
-            index = ensemble.observables.index(observable)
-            moments = [Moments.from_arrays(result, str(index)) for result in results]
-            scouted = Scouted(scouts[str(index)], scouts["log_probability"])
-            found = list(Verdict(estimators[index], moments, correlated, scouted).rows(name, problem.times))
-            if isinstance(observable, o.WorkDistribution) and observable.at is None:
-                by_time = ([row for row in found if row.time == time] for time in problem.times)
-                found = [row for fine in by_time for row in _visible_part(fine, observable, self.paths)]
-            rows += found
-        if any(result["doubtful"] for result in results):
-            rows = [row.flagged(_NOT_EQUILIBRATED) for row in rows]
-        kept = KEPT if self.keep_paths else ()
-        return Answer(rows, {name: [(block.key, BULK + name) for block in blocks] for name in kept})
+    def _searches(self, ensemble: PathEnsemble) -> dict[str, Unit]:
+        """The units that look for what the blocks may miss, each under the note of a row that it shows to be unsafe."""
+        searches: dict[str, Unit] = {}
+        if ensemble.observables and not isinstance(ensemble.process.start, Stationary):
+            searches[_RARE_STARTS] = MirroredStarts(ensemble)
+        if ensemble.observables and ensemble.times[-1] and not any(e.wanted.scored for e in ensemble.estimators()):
+            searches[_RARE_EVENT] = SplitPaths(ensemble, 1 << (self.paths.bit_length() - 1))
+        return searches
+
+    def _apart(self, problem: Problem, name: str, ensemble: PathEnsemble) -> Rounds[Any]:
+        """What an observable needs besides the ensemble's paths."""
+        kind = problem.observables[name]
+        if isinstance(kind, PassageTime):
+            return (yield from passage_row(name, kind.until, replace(_bare(ensemble), times=(0.0,)), self.paths))
+        return (yield from exact_term(kind, problem)) if isinstance(kind, WithEquilibrium) else None
 
 
-def _has_automatic_range(observable: o.Observable) -> bool:
-    return isinstance(observable, o.WorkDistribution) and observable.at is None
+@dataclass(frozen=True)
+class _Found:
+    """The results of an ensemble's units."""
+
+    ensemble: PathEnsemble
+    blocks: Sequence[Arrays]
+    rare: dict[str, Arrays]
+
+    def rows(self, name: str, kind: Observable, estimator: Estimator | None = None) -> list[Row]:
+        """Another `estimator` than the observable's own must have the last of its features."""
+        ensemble, index = self.ensemble, self.ensemble.observables.index(kind)
+        estimator, correlated = (
+            estimator or ensemble.estimators()[index],
+            sizing.starts_are_correlated(ensemble.process),
+        )
+        return list(Verdict(estimator, self.blocks, str(index), correlated, self.rare).rows(name, ensemble.times))
 
 
-def _obstacle(observable: o.Observable, problem: Problem) -> str:
+def _results(units: list[Unit]) -> Rounds[Sequence[Arrays]]:
+    return (yield units)
+
+
+def _bare(ensemble: PathEnsemble) -> PathEnsemble:
+    return PathEnsemble(ensemble.process, ensemble.times[-1:], (), ensemble.seed, ensemble.equilibration)
+
+
+def _is_read(kind: Observable, problem: Problem) -> bool:
+    return isinstance(kind, Distribution) or formula_of(kind, sizing.with_known_start(problem.process)) is not None
+
+
+def _has_automatic_range(kind: Observable) -> bool:
+    return isinstance(kind, Distribution) and kind.at is None
+
+
+def _with_ranges(ensemble: PathEnsemble) -> Rounds[PathEnsemble]:
+    """With the range of a trial for each quantity whose distribution names no values."""
+    automatic = (kind for kind in ensemble.observables if isinstance(kind, Distribution) and kind.at is None)
+    if not (quantities := list(dict.fromkeys(kind.quantity for kind in automatic))):
+        return ensemble
+    means = [Magnetization() if quantity is None else Mean(quantity) for quantity in quantities]
+    trials = yield [Block(replace(ensemble, observables=(mean,), keep_paths=False), 0, _TRIAL_PATHS) for mean in means]
+    extremes = (Moments.from_arrays(trial, "0").extremes[0, :, :, 0].T for trial in trials)
+    ranges = dict(zip(quantities, extremes, strict=True))
+    return replace(ensemble, work_range=ranges.pop(Work(), None), ranges=tuple(ranges.items()))
+
+
+def _with_exact_term(
+    found: _Found, problem: Problem, name: str, kind: WithEquilibrium, term: np.ndarray, error: float
+) -> Iterator[Row]:
+    """The term plus the observable's own formula where the term is known, and Jarzynski's estimate elsewhere."""
+    process, times, exact = found.ensemble.process, problem.times, exact_times(kind, problem)
+    formula = kind.formula(process)
+    rest = found.rows(name, kind, estimator_of(formula, process, times)) if formula else None
+    estimated = [] if exact.all() else found.rows(name, kind)
+    for index, time in enumerate(times):
+        row = rest[index] if rest else Row.from_value(name, time, 0.0, 0.0)
+        number, own = (row.log_value, row.log_error) if kind.logarithmic else (row.value, row.error)
+        if not exact[index] or number is None:
+            yield row if exact[index] else estimated[index]
+            continue
+        build, total = Row.from_log if kind.logarithmic else Row.from_value, None if own is None else own + error
+        yield build(name, time, number + term[index], total, reliable=row.reliable, note=row.note, details=row.details)
+
+
+def _obstacle(kind: Observable, problem: Problem) -> str:
     """Why paths cannot estimate it; empty if they can."""
-    process = problem.process
-    if isinstance(observable, o.PartitionFunction):
-        return 'paths give only ratios of partition functions; use method = "trg", "tebd" or "exact"'
-    if isinstance(observable, o.LongTime):
-        return 'paths cannot reach the limit of long times; use method = "dmrg" or "exact"'
-    if isinstance(observable, o.CompressionError):
-        return 'paths are never compressed; use method = "exact"'
-    if isinstance(observable, o.FreeEnergyChange | o.DissipatedWork | o.ReversibleRatio):
-        holds = process.starts_in_equilibrium and not process.model.jumps and process.model.fixed_beta != 0
-        needs = "an equilibrium start at the model's own beta > 0, and thermal moves alone"
-        return "" if holds else f'kmc finds this by Jarzynski\'s equality, which needs {needs}; use "exact" or "tebd"'
-    if isinstance(observable, o.WorkDistribution) and observable.part == "density" and observable.width <= 0:
-        return "a density from paths needs a width above 0"
-    if isinstance(observable, o.Profile | o.Correlation) and process.lattice.size * len(problem.times) > _MOST_ROWS:
-        return f"sites × record times must be at most {_MOST_ROWS:.0e} for a profile"
+    process, times = sizing.with_known_start(problem.process), problem.times
+    if isinstance(kind, WithEquilibrium) and not by_jarzynski(kind, process) and not exact_times(kind, problem).all():
+        needs = "an equilibrium start at the model's own beta, and thermal moves alone"
+        return f"the lattice is too wide for an exact sum, and Jarzynski's equality needs {needs}"
+    if (formula := formula_of(kind, process)) is None:
+        return ""
+    if len(formula.at) * len(times) > _MOST_ROWS:
+        return f"places × record times must be at most {_MOST_ROWS:.0e}"
+    if any(source.tilt.s.imag or source.probe.a.imag for source in formula.sources):
+        return "paths take no complex tilt"
+    if (features := len(estimator_of(formula, process, times).carriers)) > _MOST_FEATURES:
+        return f"it depends on {features} means of a path, and kmc keeps the covariances of at most {_MOST_FEATURES}"
+    return _without_score(formula, problem.process)
+
+
+def _without_score(formula: Formula, process: Process) -> str:
+    """Likelihood ratios need every path that a small change of the drive allows to be possible already."""
+    knots, model = [some for source in formula.sources for some in source.tilt.knots], process.model
+    if knots and model.freezes:
+        return "at zero temperature rates jump with the drive, so paths give no gradient; keep the temperature above 0"
+    if isinstance(process.start, Stationary) and any(way.initial for some in knots for way in some.directions):
+        return "paths give no gradient by a value that changes the stationary start"
+    for jump in model.jumps:
+        if any(some.curve == jump.rate.curve for some in knots):
+            breaks, driven = model.breaks(), jump.rate.amplitude != 0
+            if len(breaks) > 1 and (jump.rate((breaks[1:] + breaks[:-1]) / 2)[:, driven] <= 0).any():
+                return f"paths give no gradient while the rate of rule {jump.name!r} is 0; keep it above 0"
     return ""
-
-
-def _visible_part(fine: list[Row], distribution: o.WorkDistribution, paths: int) -> list[Row]:
-    """`points` evenly spaced rows that span what the paths have resolved."""
-    logs = np.array([-np.inf if row.log_value is None else row.log_value for row in fine])
-    visible = logs >= logs.max() - distribution.decades * math.log(10)
-    narrower = [np.array([row.reliable for row in fine])]
-    if distribution.part != "density":
-        narrower.append(np.exp(logs) <= 1 - FEWEST_PATHS / paths)
-    for mask in narrower:
-        visible = visible & mask if (visible & mask).any() else visible
-    first, last = np.flatnonzero(visible)[[0, -1]]
-    gaps = distribution.points - 1
-    stride = max(1, round((last - first) / max(gaps, 1)))
-    start = int(np.clip((first + last - stride * gaps) // 2, 0, len(fine) - 1 - stride * gaps))
-    return fine[start : start + stride * gaps + 1 : stride]

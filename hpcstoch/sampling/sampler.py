@@ -1,61 +1,78 @@
-"""Everything that the blocks of an ensemble share, built once in each process."""
+"""Everything that the units of an ensemble share, built once in each process."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.quantities import Work
+from hpcstoch.sampling import sizing
 from hpcstoch.sampling.dynamics import Dynamics
+from hpcstoch.sampling.ensemble import PathEnsemble
 from hpcstoch.sampling.sample import Sample
-from hpcstoch.sampling.sizing import table_bytes
 from hpcstoch.sampling.starts import make_starts
 from hpcstoch.sampling.streams import new_stream
 
-if TYPE_CHECKING:
-    from hpcstoch.sampling.units import Ensemble
-
-_BATCH_SECONDS, _SLICE_SECONDS = 0.05, 0.4
-_BATCH_ENTRIES = 1 << 20  # of the largest array of a batch
 _KEPT_BYTES = 256 << 20  # the blocks of a sweep's points come in any order
-_samplers: dict["Ensemble", "Sampler"] = {}
+_samplers: dict[PathEnsemble, "Sampler"] = {}
 
 
 class Sampler:
-    def __init__(self, ensemble: "Ensemble") -> None:
-        process, times = ensemble.process, ensemble.times
+    def __init__(self, ensemble: PathEnsemble) -> None:
+        self._ensemble, process = ensemble, ensemble.process
         self.estimators = ensemble.estimators()
-        wanted = [each.quantity for each in self.estimators] + [Work() if ensemble.keep_paths else None]
-        self._dynamics = Dynamics(process.lattice, process.model, times, tuple(filter(None, dict.fromkeys(wanted))))
+        self._wanted = [each.wanted for each in self.estimators]
+        self._with_states = any(wanted.states for wanted in self._wanted)
         self.starts = make_starts(process, ensemble.seed, ensemble.equilibration)
-        self.bytes = table_bytes(process) + (1 << 20)
-        self._with_states = any(each.needs_states for each in self.estimators)
-        self._ensemble = ensemble
+        self.bytes = sizing.table_bytes(process) + (1 << 20)
 
-    def pace(self) -> tuple[int, int]:
-        """The paths in a batch, which is even, and the batches in a slice. The starts must be prepared."""
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        process, wanted = self._ensemble.process, self._wanted
+        quantities = [q for some in wanted for q in some.quantities] + [Work()] * self._ensemble.keep_paths
+        return Dynamics(
+            process.lattice,
+            process.model,
+            sorted({*self._ensemble.times, *(t for some in wanted for t in some.times)}),
+            tuple(dict.fromkeys(quantities)),
+            tuple(dict.fromkeys(event for some in wanted for event in some.events)),
+            scored=any(some.scored for some in wanted),
+        )
+
+    def batch(self) -> int:
+        """How many paths are run at once. The starts must be prepared."""
         ensemble, size = self._ensemble, self._ensemble.process.lattice.size
-        seconds = ensemble.path_seconds + 3e-8 * size * self.starts.updates
-        entries = max(size * (len(ensemble.times) if self._with_states else 1), 8 * ensemble.cells)
-        batch = 2 * int(np.clip(min(_BATCH_SECONDS / seconds, _BATCH_ENTRIES / entries) / 2, 1, 4096))
-        return batch, max(1, int(_SLICE_SECONDS / (batch * seconds)))
+        readings = len(self.dynamics.times) * (size * self._with_states + self.dynamics.extra_readings)
+        return sizing.batch(self._share(), max(size, readings, 8 * ensemble.cells))
+
+    def batches_in_a_slice(self) -> int:
+        return sizing.batches_in_a_slice(self.batch() * self._share())
 
     def run(self, starts: np.ndarray, state: Arrays) -> Sample:
         """Each batch decides how the next one is run."""
-        sample = self._dynamics.run(starts, state["stream"], bool(state["listed"]), self._with_states)
-        state["listed"] = np.array(self._dynamics.lists_pay(sample))
+        sample = self.dynamics.run(starts, state["stream"], bool(state["listed"]), self._with_states)
+        state["listed"] = np.array(self.dynamics.lists_pay(sample))
         return sample
 
+    def features(self, sample: Sample) -> list[np.ndarray]:
+        """For each estimator."""
+        return [each.features(sample, centres) for each, centres in zip(self.estimators, self.centres, strict=True)]
+
     @cached_property
-    def lists_pay(self) -> bool:
-        """For a unit's first batch, judging by one trial path."""
+    def centres(self) -> list[np.ndarray]:
+        return [each.centres(self.trial) for each in self.estimators]
+
+    @cached_property
+    def trial(self) -> Sample:
+        """One path, the same in every process."""
         stream = new_stream(self._ensemble.seed, self._ensemble.process, "trial")
-        start = self.starts.draw(1, stream, self.starts.begin(stream))
-        return self._dynamics.lists_pay(self._dynamics.run(start, stream))
+        return self.dynamics.run(self.starts.draw(1, stream, self.starts.begin(stream)), stream)
+
+    def _share(self) -> float:
+        return self._ensemble.path_share + sizing.start_share(self._ensemble.process, self.starts.updates)
 
 
-def sampler_for(ensemble: "Ensemble") -> Sampler | None:
+def sampler_for(ensemble: PathEnsemble) -> Sampler | None:
     """None while it is still being prepared, which each call takes a step further, to the same end in any process.
 
     The least recently used are dropped when they grow too big.

@@ -1,4 +1,4 @@
-"""Initial configurations: exact and independent where the lattice allows, and otherwise from a Markov chain."""
+"""Initial configurations: exact where the lattice allows, and otherwise from a Markov chain or a burn-in."""
 
 from abc import ABC, abstractmethod
 
@@ -6,11 +6,16 @@ import numpy as np
 
 from hpcstoch.kernels.kmc.ancestral import draw_in_order, fill_conditionals
 from hpcstoch.kernels.random import LANES
-from hpcstoch.problem.process import Process
+from hpcstoch.problem.process import Process, Stationary
+from hpcstoch.sampling.dynamics import Dynamics
 from hpcstoch.sampling.equilibration import Steps, equilibrate, run
 from hpcstoch.sampling.layout import energy_layout, indices, totals
-from hpcstoch.sampling.sizing import exact_band
+from hpcstoch.sampling.sizing import exact_band, with_known_start
+from hpcstoch.sampling.stationary import ORIGINS, find_burn_in, update_time
 from hpcstoch.sampling.streams import branches, new_stream, numpy_generator
+
+# In correlation times: between a chain's starts, and from its branching off to the first of them.
+_SPACING, _BRANCHING = 0.25, 6
 
 
 class Starts(ABC):
@@ -76,7 +81,7 @@ class ChainStarts(Starts):
     def _equilibrate(self, stream: np.ndarray, longest: int | None) -> Steps[None]:
         self._found = yield from equilibrate(self.log_weights, stream, longest)
         self.doubtful = not self._found.converged
-        self._spacing = max(1, round(self._found.correlation_time / 4))
+        self._spacing = max(1, round(_SPACING * self._found.correlation_time))
         self.updates = self._spacing * len(self._found.chains[0].scales)
 
     def prepare(self) -> bool:
@@ -87,7 +92,7 @@ class ChainStarts(Starts):
             pass
         chain = self._found.chains[numpy_generator(stream).integers(len(self._found.chains))]
         chain = chain._replace(replicas=chain.replicas.copy())
-        burn_in = round(6 * self._found.correlation_time)
+        burn_in = round(_BRANCHING * self._found.correlation_time)
         run(self.log_weights, chain, 1, burn_in, stream)
         return chain.replicas
 
@@ -101,6 +106,35 @@ class ChainStarts(Starts):
         return np.stack([drawn, images], axis=1).reshape(-1, self.size)[:count]
 
 
+class StationaryStarts(ExactStarts):
+    """Each start has a burn-in of its own from the origin, so that starts are independent whatever is conserved.
+
+    Their weights are unknown: `log_weights` are those of the origin.
+    """
+
+    def __init__(self, process: Process, seed: int, longest: int | None) -> None:
+        self._prelude = process.prelude()
+        super().__init__(self._prelude, 0)
+        self._search = self._test(new_stream(seed, process, "burn-in"), longest)
+
+    def _test(self, stream: np.ndarray, longest: int | None) -> Steps[None]:
+        prelude, origins = self._prelude, super().draw(ORIGINS, stream, np.zeros(0))
+        self.updates, passed = yield from find_burn_in(prelude, origins, stream, longest)
+        self._burn_in = Dynamics(prelude.lattice, prelude.model, (self.updates * update_time(prelude),))
+        self.doubtful, self._listed = not passed, self._burn_in.lists_pay(self._burn_in.run(origins[:1], stream))
+
+    def prepare(self) -> bool:
+        return next(self._search, True) is True
+
+    def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        while not self.prepare():
+            pass
+        return self._burn_in.run(super().draw(count, stream, memory), stream, self._listed, True).states[:, 0]
+
+
 def make_starts(process: Process, seed: int, equilibration: int | None) -> Starts:
+    process = with_known_start(process)
+    if isinstance(process.start, Stationary):
+        return StationaryStarts(process, seed, equilibration)
     band = exact_band(process)
     return ChainStarts(process, seed, equilibration) if band is None else ExactStarts(process, band)

@@ -7,8 +7,7 @@ import numpy as np
 
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Integral, Pin, Quantity
-from hpcstoch.sampling.sample import Sample
+from hpcstoch.problem.quantities import Count, Integral, Quantity
 
 
 @dataclass(frozen=True)
@@ -18,12 +17,13 @@ class Symmetry:
     reflections: bool = False  # of each axis; and on a square with equal sides, their exchange
 
     @classmethod
-    def of(cls, process: Process, quantity: Quantity | None = None) -> "Symmetry":
-        """Those that leave the process unchanged, and `quantity` too."""
+    def of(cls, process: Process, *quantities: Quantity) -> "Symmetry":
+        """Those that leave the process unchanged, and the quantities too."""
         lattice, model = process.lattice, process.model
-        integrals = [quantity] if isinstance(quantity, Integral) else []
+        integrals = [quantity for quantity in quantities if isinstance(quantity, Integral)]
         places = [jump.places for jump in model.jumps] + [integral.places for integral in integrals]
-        if lattice.kind == "graph" or not process.uniform or any(place.at is not None for place in places):
+        local = any(p.at is not None for p in places) or any(isinstance(q, Count) and q.sites for q in quantities)
+        if lattice.kind == "graph" or not process.uniform or local:
             return cls(lattice)
         tables = [term.table for term in model.energy] + [integral.table for integral in integrals]
         forwards, backwards = (
@@ -42,12 +42,13 @@ class Symmetry:
             return np.arange(self.lattice.count(2)) % len(self.lattice.shape)
         return self._orbits(self.lattice.edges)
 
-    def share(self, sample: Sample, pin: Pin) -> np.ndarray:
-        """The fraction of the sites like the pin's that are in its state, shape (paths, times, 1)."""
-        if self.translations:
-            return sample.occupation[:, :, pin.state, None] / self.lattice.size
-        alike = np.flatnonzero(self.site_orbits == self.site_orbits[pin.site])
-        return (sample.states[:, :, alike] == pin.state).mean(axis=2, keepdims=True)
+    def moved(self, field: np.ndarray, site: int, to: int) -> np.ndarray:
+        """A field (paths, times, sites) translated so that what was at `site` is at `to`."""
+        if site == to:
+            return field
+        shape = self.lattice.shape
+        steps = np.subtract(np.unravel_index(to, shape), np.unravel_index(site, shape))
+        return np.roll(field.reshape(*field.shape[:2], *shape), steps, range(2, 2 + len(shape))).reshape(field.shape)
 
     def products(self, first: np.ndarray, site: int, second: np.ndarray) -> np.ndarray:
         """first[site]·second[j] for every site j on the last axis, averaged over translations."""
@@ -58,7 +59,7 @@ class Symmetry:
         sums = np.fft.irfftn(one.conj() * other, shape, axes)
         if (first == np.rint(first)).all() and (second == np.rint(second)).all():
             sums = np.rint(sums)  # so that what never happens is exactly 0
-        return np.roll(sums, np.unravel_index(site, shape), axes).reshape(second.shape) / self.lattice.size
+        return self.moved(sums.reshape(second.shape), 0, site) / self.lattice.size
 
     def _orbits(self, places: np.ndarray) -> np.ndarray:
         """By the distance of each place's centre from the nearest wall along each axis."""

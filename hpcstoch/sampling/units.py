@@ -1,74 +1,30 @@
-"""The work units of an ensemble: blocks of paths, and a few scouts."""
+"""The work units of an ensemble: blocks of paths, two searches for rare ones, and kept trajectories."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.measure.kinds import WorkDistribution
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
-from hpcstoch.problem.identity import Content
-from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Observable, Work
+from hpcstoch.problem.quantities import Work
 from hpcstoch.sampling import sizing
-from hpcstoch.sampling.estimators import Estimator, estimator
+from hpcstoch.sampling.ensemble import PathEnsemble
 from hpcstoch.sampling.moments import Moments
 from hpcstoch.sampling.sample import Sample
 from hpcstoch.sampling.streams import new_stream
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # a plan imports no kernels
     from hpcstoch.sampling.sampler import Sampler
 
 KEPT = ("work", "magnetization")
-_SCOUTS = 16
-_GRID_REFINEMENT = 8  # an automatic range is sampled this much more finely than it is shown
+_MIRRORED = 16  # paths
+_FRAMES, _TRAJECTORY_BYTES = 201, 1 << 28  # a trajectory has this many frames, unless all would then take more room
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble(Content):
-    """What is sampled and what is read from it, for any number of paths."""
-
-    process: Process
-    times: tuple[float, ...]
-    observables: tuple[Observable, ...]
-    seed: int
-    equilibration: int | None = None
-    keep_paths: bool = False
-    work_range: np.ndarray | None = None  # (times, 2): the least and greatest W of a trial, for automatic ranges
-
-    def estimators(self) -> list[Estimator]:
-        return [estimator(each, self.process, self.times, self._grid(each)) for each in self.observables]
-
-    @cached_property
-    def cells(self) -> int:
-        """How many numbers are estimated."""
-        return max(1, len(self.times) * sum(each.cells for each in self.estimators()))
-
-    @cached_property
-    def path_seconds(self) -> float:
-        return sizing.path_seconds(self.process, self.times, self.cells)
-
-    def blocks(self, paths: int) -> list["Block"]:
-        cuts = sizing.blocks(paths, self.path_seconds, self.cells, sizing.starts_are_correlated(self.process))
-        return [Block(self, first, count) for first, count in cuts]
-
-    def _grid(self, observable: Observable) -> np.ndarray | None:
-        """Twice as wide as the trial's range, which more paths rarely outgrow."""
-        if not isinstance(observable, WorkDistribution) or observable.at is not None or self.work_range is None:
-            return None
-        margin = np.array([-1.0, 1.0]) * np.ptp(self.work_range, axis=1, keepdims=True) / 2
-        bounds = np.array([self.process.work_bounds(t) for t in self.times])
-        low, high = np.clip(self.work_range + margin, bounds[:, :1], bounds[:, 1:]).T
-        blur = observable.width * np.sqrt(2 * np.log(10) * observable.decades)
-        blur = np.where((high > low) | (blur > 0), blur, 1.0)
-        return np.linspace(low - blur, high + blur, _GRID_REFINEMENT * max(observable.points - 1, 1) + 1, axis=1)
-
-
-@dataclass(frozen=True, eq=False)
-class _EnsembleUnit(Unit):
-    ensemble: Ensemble
+class EnsembleUnit(Unit):
+    ensemble: PathEnsemble
 
     @property
     def memory(self) -> int:
@@ -83,7 +39,8 @@ class _EnsembleUnit(Unit):
             return Slice(state, False)
         if "stream" not in state:
             state["stream"] = new_stream(self.ensemble.seed, self.ensemble.process, self._purpose)
-            state.update(memory=sampler.starts.begin(state["stream"]), listed=np.array(sampler.lists_pay))
+            listed = sampler.dynamics.lists_pay(sampler.trial)
+            state.update(memory=sampler.starts.begin(state["stream"]), listed=np.array(listed))
         return self._sample(sampler, state)
 
     @property
@@ -96,7 +53,7 @@ class _EnsembleUnit(Unit):
 
 
 @dataclass(frozen=True, eq=False)
-class Block(_EnsembleUnit):
+class Block(EnsembleUnit):
     """Paths number `first` onwards. The result holds each observable's `Moments` under its index, and `doubtful`."""
 
     first: int
@@ -108,67 +65,146 @@ class Block(_EnsembleUnit):
 
     @property
     def cost(self) -> float:
-        return self.count * self.ensemble.path_seconds
+        return sizing.seconds(self.count * self.ensemble.path_share)
 
     @property
     def _purpose(self) -> str:
         return f"paths from {self.first}"
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
-        batch, batches = sampler.pace()
-        for _ in range(batches):
-            done = int(state["done"])
-            count = min(batch, self.count - done)
-            sample = sampler.run(sampler.starts.draw(count, state["stream"], state["memory"]), state)
-            self._absorb(sample, sampler.estimators, state)
-            state["done"] = np.array(done + count)
-            if done + count == self.count:
-                results = {name: array for name, array in state.items() if "." in name}
-                return Slice(results | {"doubtful": np.array(sampler.starts.doubtful)}, True, 1.0)
-        return Slice(state, False, int(state["done"]) / self.count)
+        for _ in range(sampler.batches_in_a_slice()):
+            if count := min(sampler.batch(), self.count - int(state["done"])):
+                starts = sampler.starts.draw(count, state["stream"], state["memory"])
+                self._absorb(sampler.run(starts, state), sampler, state)
+        return self._slice(sampler, state)
 
-    def _absorb(self, sample: Sample, estimators: list[Estimator], state: Arrays) -> None:
-        done = int(state["done"])
-        for index, each in enumerate(estimators):
-            moments = Moments.of(each.features(sample), len(each.weights))
-            state.update((Moments.from_arrays(state, str(index)) + moments if done else moments).to_arrays(str(index)))
+    def _slice(self, sampler: "Sampler", state: Arrays) -> Slice:
+        if state["done"] < self.count:
+            return Slice(state, False, int(state["done"]) / self.count)
+        result = {name: array for name, array in state.items() if "." in name}
+        result |= {f"{index}.centres": centres for index, centres in enumerate(sampler.centres) if centres.size}
+        return Slice(result | {"doubtful": np.array(sampler.starts.doubtful)}, True, 1.0)
+
+    def _absorb(self, sample: Sample, sampler: "Sampler", state: Arrays) -> None:
+        done, count = int(state["done"]), len(sample.starts)
+        for index, (each, features) in enumerate(zip(sampler.estimators, sampler.features(sample), strict=True)):
+            moments = Moments.of(features, each.carriers)
+            moments = each.own(Moments.from_arrays(state, str(index))) + moments if done else moments
+            state.update(moments.to_arrays(str(index)))
         if self.ensemble.keep_paths:
+            records = np.searchsorted(sample.times, self.ensemble.times)
             for name, values in zip(KEPT, (sample.quantities[Work()], sample.magnetization), strict=True):
                 if not done:
-                    state[BULK + name] = np.zeros((self.count, values.shape[1]))
-                state[BULK + name][done : done + len(values)] = values
+                    state[BULK + name] = np.zeros((self.count, len(records)))
+                state[BULK + name][done : done + count] = values[:, records]
+        state["done"] = np.array(done + count)
+
+
+def blocks_of(ensemble: PathEnsemble, paths: int) -> list[Block]:
+    cuts = sizing.blocks(paths, ensemble.path_share, ensemble.cells, sizing.starts_are_correlated(ensemble.process))
+    return [Block(ensemble, first, count) for first, count in cuts]
+
+
+def add_weighted(sample: Sample, sampler: "Sampler", found: Arrays) -> None:
+    """Append the paths' `log_probability`, and each observable's features under its index."""
+    arrays = {str(index): features for index, features in enumerate(sampler.features(sample))}
+    for name, array in (arrays | {"log_probability": np.array(sample.log_weight)}).items():
+        found[name] = np.concatenate([found[name], array], axis=min(array.ndim - 1, 1)) if name in found else array
 
 
 @dataclass(frozen=True, eq=False)
-class Scouts(_EnsembleUnit):
+class MirroredStarts(EnsembleUnit):
     """Paths from typical starts with their states exchanged, such as the ordered phase that a field disfavours.
 
     The ratio of the two starts' probabilities is known exactly, so this is importance sampling of what the blocks
-    may never see. The result holds `log_probability`, and each observable's features under its index.
+    may never see. The result is that of `add_weighted`.
     """
+
+    stored_name, revision = "Scouts", 2
 
     @property
     def label(self) -> str:
-        return "kmc scouts"
+        return "kmc paths from mirrored starts"
 
     @property
     def cost(self) -> float:
-        return _SCOUTS * self.ensemble.path_seconds
+        return sizing.seconds(_MIRRORED * self.ensemble.path_share)
 
     @property
     def _purpose(self) -> str:
-        return "scouts"
+        return "mirrored starts"
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
         starts, mirrors = sampler.starts, sampler.starts.reflections
-        done, wanted = int(state["done"]), max(_SCOUTS, 2 * len(mirrors))
-        typical = starts.draw(min(sampler.pace()[0], wanted - done), state["stream"], state["memory"])
+        done, wanted = int(state["done"]), max(_MIRRORED, 2 * len(mirrors))
+        typical = starts.draw(min(sampler.batch(), wanted - done), state["stream"], state["memory"])
         images = np.take_along_axis(mirrors[(done + np.arange(len(typical))) % len(mirrors)], typical, axis=1)
-        sample = sampler.run(images, state)
-        found = {str(index): each.features(sample) for index, each in enumerate(sampler.estimators)}
-        found["log_probability"] = starts.log_ratio(images, typical) + np.log(len(mirrors) / wanted)
-        for name, array in found.items():
-            state[name] = np.concatenate([state[name], array], axis=min(array.ndim - 1, 1)) if done else array
-        if done + len(typical) < wanted:
-            return Slice(state | {"done": np.array(done + len(typical))}, False, done / wanted)
-        return Slice({name: state[name] for name in found}, True, 1.0)
+        log_weight = starts.log_ratio(images, typical) + np.log(len(mirrors) / wanted)
+        add_weighted(replace(sampler.run(images, state), log_weight=log_weight), sampler, state)
+        state["done"] = np.array(done + len(typical))
+        return Slice(state, bool(state["done"] == wanted), int(state["done"]) / wanted)
+
+
+@dataclass(frozen=True, eq=False)
+class SplitPaths(EnsembleUnit):
+    """Typical paths that are taken over by a rare collective event. The result is that of `add_weighted`, if any."""
+
+    paths: int  # about how many plain ones there are, which sets what the search may cost
+
+    @property
+    def label(self) -> str:
+        return "kmc search for a rare collective event"
+
+    @property
+    def cost(self) -> float:
+        return sizing.seconds(min(1.0, self.paths * self.ensemble.path_share / 10))
+
+    @property
+    def _purpose(self) -> str:
+        return "split paths"
+
+    def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
+        from hpcstoch.sampling.splitting import TYPICAL, Splitting
+
+        stream, run = state["stream"], sampler.dynamics.run
+        starts = sampler.starts.draw(TYPICAL, stream, state["memory"])
+        search = Splitting(self.ensemble.process, self.ensemble.times[-1], starts, stream, self.paths)
+        for states, time, log_weight in search.events():
+            before = run(starts[: len(time)], stream, with_states=True, until=time, log_weight=log_weight)
+            add_weighted(before.followed_by(run(states, stream, with_states=True, since=time)), sampler, state)
+        return Slice(state, True, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories(EnsembleUnit):
+    """Plain paths, each as its states at evenly spaced times."""
+
+    count: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.count} kmc trajectories"
+
+    @property
+    def cost(self) -> float:
+        return sizing.seconds(self.count * self.ensemble.path_share)
+
+    @property
+    def memory(self) -> int:
+        return super().memory + 2 * _TRAJECTORY_BYTES
+
+    @property
+    def _purpose(self) -> str:
+        return "trajectories"
+
+    def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
+        from hpcstoch.sampling.dynamics import Dynamics
+
+        process, end, done = self.ensemble.process, self.ensemble.times[-1], int(state["done"])
+        frames = np.clip(_TRAJECTORY_BYTES // (self.count * process.lattice.size), 2, _FRAMES) if end else 1
+        times = np.linspace(0, end, frames)
+        starts = sampler.starts.draw(min(sampler.batch(), self.count - done), state["stream"], state["memory"])
+        states = Dynamics(process.lattice, process.model, times).run(starts, state["stream"], with_states=True).states
+        state[BULK + "trajectories"] = np.concatenate([state[BULK + "trajectories"], states]) if done else states
+        state |= {BULK + "trajectory_times": times, "done": np.array(done + len(starts))}
+        return Slice(state, bool(state["done"] == self.count), int(state["done"]) / self.count)

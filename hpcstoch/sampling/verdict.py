@@ -3,16 +3,16 @@
 A path's *influence* is the first-order change of the estimate when it is added, times the number of paths.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from hpcstoch.planning.protocol import Arrays
 from hpcstoch.planning.rows import Row
-from hpcstoch.sampling import formulas
-from hpcstoch.sampling.estimators import Estimator
-from hpcstoch.sampling.moments import Moments, merged, scaled
+from hpcstoch.sampling.estimator import Estimator
+from hpcstoch.sampling.moments import PLAIN, Moments, merged, scaled
 
 FEWEST_PATHS = 20  # effective ones; with fewer, a standard error means little
 _FEWEST_CHAINS = 10
@@ -20,49 +20,60 @@ _LARGEST_SHARE = 0.1  # of the variance that one path may supply: a count of 10 
 _USUAL_SIGMAS = 3.2  # no outlier, even in a small sample
 _RARE_JUMP_CHANCE = 0.25  # that an ensemble would hold a jump of the greatest effect, if this one does not
 _MOST_INFLATION = 50.0  # of the variance by correlated starts
+_HEAVY_TAIL = 3.0  # times √paths: weights with a tail too heavy for a variance still show about √paths effective ones
+_LARGEST_LOG_ERROR = 0.4  # beyond, a logarithm is not linear over its own error
+_UNSEEN_AT_MOST = 3.0  # paths of a kind that an ensemble could be expected to hold, given that it holds none
 _ROUNDING = 1e-12
-_HUGE = 1e100
+_HUGE, _LOG_HUGE = 1e100, 100.0
+_MORE = "; raise solver.paths"
+NOT_EQUILIBRATED = "the starts may not be in equilibrium: test runs still disagree; raise solver.equilibration"
 
 Doubt = tuple[np.ndarray, str]
 
 
-@dataclass(frozen=True)
-class Scouted:
-    """Paths from mirror images of typical starts, which may be far too rare to be sampled."""
-
-    features: np.ndarray  # (features, scouts, times, cells)
-    log_probability: np.ndarray  # (scouts,): the share of all paths that each stands for
-
-
 class Verdict:
-    """All arrays end in the axes (times, cells). NaN stands for what cannot be estimated."""
+    """All arrays end in the axes (times, cells). NaN stands for what cannot be estimated.
 
-    def __init__(self, estimator: Estimator, blocks: Sequence[Moments], correlated: bool, scouted: Scouted) -> None:
-        self._estimator, self._blocks, self._correlated, self._scouted = estimator, blocks, correlated, scouted
-        self._all = merged(blocks)
+    The results of `blocks` hold the estimator's moments under `key`. Each of `rare` holds weighted paths of a kind that
+    the blocks may never see, under what a row should say if they matter.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        blocks: Sequence[Arrays],
+        key: str,
+        correlated: bool,
+        rare: Mapping[str, Arrays] = {},
+    ) -> None:
+        self._estimator, self._correlated = estimator, correlated
+        self._blocks = [estimator.own(Moments.from_arrays(block, key)) for block in blocks]
+        self._all, self._doubtful = merged(self._blocks), any(block["doubtful"] for block in blocks)
         self._n = float(self._all.count)
         with np.errstate(all="ignore"):
-            self.value, self._gradient = estimator.formula(self._all.mean, self._all.shift)
-            self._certain = np.broadcast_to(estimator.certain, self.value.shape)
-            self._present = np.full_like(self.value, self._n)  # effective paths that meet the condition
+            found = estimator.linearised(self._all, blocks[0].get(f"{key}.centres", np.zeros(0)))
+            self._value, self._gradient, self._one_jump = found.value, found.gradient, found.one_jump
+            self._certain = np.broadcast_to(found.certain, self._value.shape)
+            self._present = np.full_like(self._value, self._n)  # effective paths that meet the condition
             if estimator.conditional:
                 self._present = self._all.effective_paths(-1)
             weighted = [self._all.effective_paths(feature) for feature in range(len(estimator.weights))]
             self.effective_paths = np.min([self._present, *weighted], axis=0)
-            if estimator.formula is formulas.variance:
-                self.value = self.value * np.where(self._present > 1, self._present / (self._present - 1), 1)
+            self._rare = {why: self._shift_by_rare(paths, key) for why, paths in rare.items() if key in paths}
             self.doubts = [(where & ~self._certain, why) for where, why in self._doubts()]
-            self.error = np.where(self._certain, 0.0, self._widened_error())
+            self.value, slope = estimator.result(self._value)
+            self.error = np.where(self._certain, 0.0, self._widened_error() * slope)
 
-    def rows(self, name: str, times: Sequence[float]) -> Iterator[Row]:
+    def rows(self, name: str, times: Sequence[float | None]) -> Iterator[Row]:
         estimator = self._estimator
         for index, time in enumerate(times):
             for place, cell in enumerate(estimator.cell_of):
                 at = None if estimator.at is None else estimator.at[index % len(estimator.at), place].item()
                 details = {"paths": int(self._n), "effective_paths": float(self.effective_paths[index, cell])}
-                yield replace(self._row(name, time, (index, cell)), at=at, details=details)
+                row = replace(self._row(name, time, (index, cell)), at=at, details=details)
+                yield row.flagged(NOT_EQUILIBRATED) if self._doubtful else row
 
-    def _row(self, name: str, time: float, cell: tuple[int, int]) -> Row:
+    def _row(self, name: str, time: float | None, cell: tuple[int, int]) -> Row:
         value, error = float(self.value[cell]), float(self.error[cell])
         if self._present[cell] == 0:
             return Row(name, time).flagged("no path met the condition")
@@ -71,41 +82,42 @@ class Verdict:
         if not self._estimator.logarithmic:
             return Row.from_value(name, time, value, error, **doubted)
         if value == -np.inf:  # one path of the greatest weight is the scale of what may have been missed
-            ceiling = np.broadcast_to(self._estimator.weights[0].ceiling, self.value.shape)[cell]
-            missed = 0.0 if self._certain[cell] else np.exp(min(ceiling, 700)) / self._n
+            ceiling = next((weight.ceiling for weight in self._estimator.weights), 0.0)
+            missed = (
+                0.0 if self._certain[cell] else np.exp(np.minimum(ceiling + 0 * self._present, 700))[cell] / self._n
+            )
             return Row.from_value(name, time, 0.0, missed, **doubted)
         return Row.from_log(name, time, value, error, **doubted)
 
     def _doubts(self) -> Iterator[Doubt]:
         """The first that holds is the one reported."""
-        weighted, everywhere = bool(self._estimator.weights), np.ones(self.value.shape, bool)
-        more = "; raise solver.paths"
+        weighted, everywhere = bool(self._estimator.weights), np.ones(self._value.shape, bool)
         if self._n < FEWEST_PATHS or (self._correlated and len(self._blocks) < _FEWEST_CHAINS):
-            yield everywhere, "too few paths to estimate an error" + more
-        yield self._present < FEWEST_PATHS, "too few paths met the condition" + more
+            yield everywhere, "too few paths to estimate an error" + _MORE
+        yield self._present < FEWEST_PATHS, "too few paths met the condition" + _MORE
         if weighted:
             # The heavier the tail, the more a sample overstates its own effective size, unless weights have a ceiling.
             unbounded = ~(self._worst_unseen <= self._error)
-            few = self.effective_paths < np.maximum(FEWEST_PATHS, unbounded * 3 * np.sqrt(self._present))
-            yield self.effective_paths == 0, "no path got there" + more
-            yield few, "a few paths dominate the average (effective sample size {effective:.3g})" + more
-            yield self._likely_unseen > self._error, "paths too rare to have been seen may dominate the average" + more
-        yield self._scouted_shift > self._error, "starts too rare to have been seen matter" + more
+            few = self.effective_paths < np.maximum(FEWEST_PATHS, unbounded * _HEAVY_TAIL * np.sqrt(self._present))
+            yield self.effective_paths == 0, "no path got there" + _MORE
+            yield few, "a few paths dominate the average (effective sample size {effective:.3g})" + _MORE
+            yield self._likely_unseen > self._error, "paths too rare to have been seen may dominate the average" + _MORE
+        yield from ((shift > self._error, why) for why, shift in self._rare.items())
         if not self._bounded_tail:
-            yield self._never_varied, "every path gave the same value, so the error is only a scale" + more
-        if not weighted:
+            yield self._never_varied, "every path gave the same value, so the error is only a scale" + _MORE
+        if not weighted or (self._estimator.carriers[len(self._estimator.weights) :] != PLAIN).any():
             share = max(_LARGEST_SHARE, _USUAL_SIGMAS**2 / self._n)
             rare = self._extreme**2 > share * self._n**2 * self._independent_variance
-            yield rare, "the error rests on a few rare paths" + more
-        if self._estimator.formula is formulas.relative_variance:
-            yield ~(self._error < 0.4 * (1 + self.value)), "the mean is too uncertain to divide by" + more
+            yield rare, "the error rests on a few rare paths" + _MORE
+        if self._estimator.logarithmic and not self._bounded_tail:
+            yield ~(self._error < _LARGEST_LOG_ERROR), "the mean is too uncertain to divide by" + _MORE
         if self._correlated:
             stuck = (self._block_variance > _MOST_INFLATION * self._independent_variance) & ~self._never_varied
             yield stuck, "blocks disagree, so the starts may not be in equilibrium; raise solver.equilibration"
 
     def _widened_error(self) -> np.ndarray:
         """The standard error, and what unseen paths are likely to add."""
-        error = np.hypot(self._error, np.fmax(self._scouted_shift, self._likely_unseen))
+        error = np.hypot(self._error, np.fmax.reduce([self._likely_unseen, *self._rare.values()]))
         if self._estimator.logarithmic:
             error = np.where(error > 1, 1 + np.log(error), error)
         return error
@@ -113,8 +125,7 @@ class Verdict:
     @cached_property
     def _error(self) -> np.ndarray:
         """With two more paths like the most extreme one: nothing in a large sample, but right for small counts."""
-        variance, extreme = self._independent_variance, self._extreme
-        event = self._estimator.event * self._n / self._present
+        variance, extreme, event = self._independent_variance, self._extreme, self._one_jump
         if self._correlated:  # as far as mirror images cancel, so do their extremes
             variance = self._block_variance
             extreme = np.fmin(extreme, np.fmax(extreme * np.sqrt(variance / self._independent_variance), event))
@@ -134,7 +145,7 @@ class Verdict:
     @cached_property
     def _block_variance(self) -> np.ndarray:
         """From the scatter of independent chains. One estimate suits chains that forget, the other any at all."""
-        forgetting, general = np.zeros_like(self.value), np.zeros_like(self.value)
+        forgetting, general = np.zeros_like(self._value), np.zeros_like(self._value)
         for block in self._blocks:
             share = block.count / self._n
             square = self._influence(block.rescaled(self._all.shift).mean[:, None])[0] ** 2
@@ -164,7 +175,11 @@ class Verdict:
 
     @cached_property
     def _likely_unseen(self) -> np.ndarray:
-        """Likewise for a usual path with one rare jump, or for one with the luck of the heaviest twice over."""
+        """Likewise for two kinds of path, each times the chance that an ensemble holds one.
+
+        The first is a usual path with one rare jump: ln w = ln⟨w⟩ + step. The second has twice what made the heaviest
+        path so heavy: ln w = ln w_max + min(ln(w_max/⟨w⟩), step). If m paths are that heavy, m²/2n have it twice.
+        """
         shift, weights = self._all.shift, self._estimator.weights
         usual, once, twice, chance = self._all.mean[: len(weights)], [], [], []
         if self._estimator.conditional:
@@ -179,22 +194,24 @@ class Verdict:
 
     def _shift_by(self, log_weights: list[np.ndarray], chance: np.ndarray | float) -> np.ndarray:
         """What a path adds beyond the heaviest one seen, times the chance that an ensemble holds it."""
-        count = len(log_weights)
-        room = np.array([np.maximum(log - self._all.shift[index], 0) for index, log in enumerate(log_weights)])
-        excess = chance * np.minimum(np.expm1(room), _HUGE) if count else 0.0
-        return np.fmax.reduce(np.abs(self._gradient[:count]) * excess / self._n, initial=0.0)
+        moments, shifts = self._all, [np.zeros_like(self._value)]
+        for index, log in enumerate(log_weights):
+            heaviest = np.take_along_axis(moments.extremes, moments.extremes[index].argmax(axis=0)[None, None], 1)[:, 0]
+            slope = np.abs((self._gradient * heaviest)[self._estimator.carriers == index].sum(axis=0))
+            excess = np.minimum(np.expm1(np.maximum(log - moments.shift[index], 0)), _HUGE)
+            shifts.append(slope * excess * np.broadcast_to(chance, (len(log_weights), *slope.shape))[index] / self._n)
+        return np.fmax.reduce(shifts)
 
-    @cached_property
-    def _scouted_shift(self) -> np.ndarray:
-        """What scouts that lie beyond all sampled paths would add. Being unseen, they cannot be commoner than 3/n."""
-        logarithms, log_probability = len(self._estimator.weights), self._scouted.log_probability[:, None, None]
-        features = self._scouted.features.copy()
+    def _shift_by_rare(self, paths: Arrays, key: str) -> np.ndarray:
+        """What those of the weighted paths that lie beyond all plain ones would add."""
+        carriers, logarithms = self._estimator.carriers, len(self._estimator.weights)
+        features = paths[key][-len(carriers) :].copy()
         excess = (features[:logarithms] - self._all.shift[:logarithms, None]).max(axis=0, initial=0.0)
-        excess = np.maximum(np.nan_to_num(excess, posinf=0.0) - 100, 0)  # taken out of the weights, lest they overflow
+        excess = np.maximum(np.nan_to_num(excess, posinf=0.0) - _LOG_HUGE, 0)  # taken out, lest the weights overflow
         features[:logarithms] -= excess
-        influence = np.abs(self._influence(scaled(features, logarithms, self._all.shift)))
+        influence = np.abs(self._influence(scaled(features, carriers, self._all.shift)))
         beyond = influence > 1.001 * self._extreme + self._rounding
-        log_probability = np.minimum(log_probability, -np.log(self._n))
+        log_probability = np.minimum(paths["log_probability"][:, None, None], -np.log(self._n))
         total = np.where(beyond, np.exp(log_probability), 0).sum(axis=0)
         shifts = np.where(beyond, np.exp(np.minimum(log_probability + excess + np.log(influence), np.log(_HUGE))), 0)
-        return shifts.sum(axis=0) / np.maximum(total * self._n / 3, 1)
+        return shifts.sum(axis=0) / np.maximum(total * self._n / _UNSEEN_AT_MOST, 1)

@@ -43,8 +43,8 @@ def test_more_paths_reuse_the_finished_blocks():
 @pytest.mark.parametrize("lattice", [chain(50), square(16, 16)], ids=["exact starts", "chained starts"])
 def test_a_block_resumes_bit_for_bit_in_another_process(lattice, monkeypatch):
     monkeypatch.setattr(sampler, "_samplers", {})
-    monkeypatch.setattr(sampler, "_BATCH_SECONDS", 1e-3)
-    monkeypatch.setattr(sampler, "_SLICE_SECONDS", 0.0)
+    monkeypatch.setattr(sizing, "_BATCH", 1e-3)
+    monkeypatch.setattr(sizing, "_SLICE_SECONDS", 0.0)
     block = Block(Kmc(keep_paths=True).ensemble(Problem(quench(lattice), (5.0, 10.0), OBSERVABLES)), 64, 401)
     first = block.advance(None)
     while not first.progress:

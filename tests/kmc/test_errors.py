@@ -103,7 +103,7 @@ def test_rare_events_get_neither_no_error_nor_trust(probability):
 
 
 def test_a_density_that_no_path_reaches_has_the_error_of_one_path():
-    row = one(quench(chain(100), 0.0, tau=0.1), o.WorkDistribution("below", 0.0, (-80.0,)), 1000, 0.1)
+    row = one(quench(chain(100), 0.0, tau=0.1), o.Distribution("below", 0.0, (-80.0,)), 1000, 0.1)
     assert (row.value, row.error, row.reliable) == (0.0, 1e-3, False)
 
 
@@ -126,7 +126,10 @@ def test_a_handful_of_paths_is_flagged(paths):
 def test_moments_merge_without_overflow():
     features = np.random.default_rng(0).normal(size=(2, 90, 1, 3)) * [1, 30, 3000]
     features[0, :40, 0, 0] = -np.inf
-    whole, joined = Moments.of(features, 1), Moments.of(features[:, :40], 1) + Moments.of(features[:, 40:], 1)
+    whole, joined = (
+        Moments.of(features, [0, 0]),
+        Moments.of(features[:, :40], [0, 0]) + Moments.of(features[:, 40:], [0, 0]),
+    )
     for name, array in whole.to_arrays("").items():
         if name != ".extremes":
             np.testing.assert_allclose(joined.to_arrays("")[name], array, rtol=1e-11)

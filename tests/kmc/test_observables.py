@@ -52,20 +52,20 @@ def test_means_agree_with_exact(name):
 
 def test_thermodynamics_agrees_with_exact():
     wanted = [o.FreeEnergyChange(), o.DissipatedWork(), o.ReversibleRatio(UP), o.RelativeVariance(o.Magnetization())]
-    wanted += [o.WorkDistribution(part, 1.0, (-2.0, 1.5)) for part in ("density", "below", "above")]
+    wanted += [o.Distribution(part, 1.0, (-2.0, 1.5)) for part in ("density", "below", "above")]
     compare(quench(chain(3), 0.5, (0.2, 1.2), TAU, beta=0.8), wanted, 100_000, (TAU,))
 
 
 def test_tails_without_a_width_both_hold_an_atom():
     process = quench(chain(1), bias=(0.0, 1.0), tau=0.0)
-    tails = {part: o.WorkDistribution(part, 0.0, (-2.0, -1.0, 1.0)) for part in ("below", "above")}
+    tails = {part: o.Distribution(part, 0.0, (-2.0, -1.0, 1.0)) for part in ("below", "above")}
     rows = solve(Problem(process, (0.0,), tails), Kmc(10_000))
     assert [row.value for row in rows] == pytest.approx([0, 0.5, 1, 1, 1, 0.5], abs=0.02)
     assert all(row.reliable for row in rows)
 
 
 def test_an_automatic_range_spans_what_was_sampled():
-    problem = Problem(quench(chain(30), 0.3, tau=2.0), (1.0, 2.0), {"p": o.WorkDistribution("density", 0.3, points=31)})
+    problem = Problem(quench(chain(30), 0.3, tau=2.0), (1.0, 2.0), {"p": o.Distribution("density", 0.3, points=31)})
     assert Kmc().adaptive(problem)
     rows = solve(problem, Kmc(20_000))
     for time in problem.times:
@@ -77,7 +77,7 @@ def test_an_automatic_range_spans_what_was_sampled():
 def test_nothing_overflows():
     """With no time to flip, W = −M·Δλ, and here all spins are up."""
     process = quench(chain(2000), bias=(0.0, 1.0), tau=0.0, start=Product(np.array([[0.0, 1.0]])))
-    rows = solve(Problem(process, (0.0,), {k: o.Exponential(WORK, k) for k in (3, -3)}), Kmc(100))
+    rows = solve(Problem(process, (0.0,), {str(k): o.Exponential(WORK, k) for k in (3, -3)}), Kmc(100))
     assert [(row.value, row.log_value, row.reliable) for row in rows] == [(None, 6000, True), (None, -6000, True)]
 
 
@@ -100,10 +100,10 @@ def test_only_true_symmetries_are_used():
 @pytest.mark.parametrize(
     ("process", "observable", "key", "words"),
     [
-        (quench(chain(4)), o.PartitionFunction(), "observables.x", "trg"),
-        (quench(chain(4)), o.LongTime("scgf", ACTIVITY, 0.1), "observables.x", "dmrg"),
-        (quench(chain(4), start=Gibbs(0.5)), o.FreeEnergyChange(), "observables.x", "equilibrium start"),
-        (quench(Lattice("chain", ())), o.Magnetization(), "lattice.size", "tebd"),
+        (quench(chain(4)), o.PartitionFunction(), "observables.x", "partition functions"),
+        (quench(chain(4)), o.LongTime("scgf", ACTIVITY, 0.1), "observables.x", "long times"),
+        (quench(square(64, 64), start=Gibbs(0.5)), o.FreeEnergyChange(), "observables.x", "equilibrium start"),
+        (quench(Lattice("chain", ())), o.Magnetization(), "lattice.size", "finite"),
         (quench(square(10**6, 10**6)), o.Magnetization(), "lattice.size", "at most"),
         (quench(chain(4), rate=1e300), o.Magnetization(), "time", "jumps"),
     ],

@@ -9,5 +9,8 @@ from hpcstoch.solvers.method import Method
 
 @dataclass(frozen=True)
 class Kmc(PlainSampling, Method):
-    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.SHARP_TAILS})
+    gives = frozenset(
+        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.SHARP_TAILS, Need.ENERGY, Need.TWO_TIMES, Need.SURVIVAL}
+        | {Need.GRADIENTS, Need.PASSAGE_TIMES, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS}
+    )
     samples = True

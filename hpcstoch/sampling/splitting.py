@@ -1,0 +1,165 @@
+"""A search for a collective event, such as a nucleation or an extinction, that is too rare for plain paths to show.
+
+First a few paths are put into each uniform configuration. If they come back to the typical ones, there is no other
+phase to reach, and the search is over. If they stay away, paths are split at ever higher numbers of sites in that
+state (forward flux sampling): from the places where some reached one level, new ones run until they reach the next or
+fall back. The product of the successes is the chance of the event, and the paths that got through show its effect.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import AllIn
+from hpcstoch.sampling.dynamics import Dynamics
+from hpcstoch.sampling.sample import Sample
+from hpcstoch.sampling.streams import numpy_generator
+
+# Effort is counted in direct attempts. The search takes this share of the ensemble's, within these limits.
+_SHARE, _LEAST_EFFORT, _MOST_EFFORT = 0.12, 4e6, 4e8
+_CALL, _READING = 4e4, 20  # the effort of one call of the kernel, and of reading one path at one time
+TYPICAL, _RECORDS = 16, 8  # paths that show what is usual, and the times at which they do
+_MOST_STATES = 8  # that are tried, the rarest first
+# Another phase lies this many standard deviations from the typical paths, and this much of the way to being uniform.
+_SIGMAS, _APART = 3.0, 0.3
+_SUCCESSES = 16  # at each level, which give its chance to a quarter
+_STALLED = 64  # trials without a success, after which a level is lowered
+_MOST_ENTRIES = 1 << 22  # of the states that one call reads
+_STRATA = np.append(0, 0.5 ** np.arange(7, -1, -1))  # of the event's time; the earliest events have the most effect
+
+
+class Entrances(NamedTuple):
+    """Where and when some paths reached a level."""
+
+    states: np.ndarray
+    time: np.ndarray
+    began: np.ndarray  # when the excursion that led there crossed the first level
+    log_probability: float  # that a path gets there
+
+
+@dataclass
+class _Trials:
+    count: int = 0
+    fell_back: int = 0
+
+
+class Splitting:
+    def __init__(self, process: Process, end: float, starts: np.ndarray, stream: np.ndarray, paths: int) -> None:
+        """`starts` are TYPICAL configurations, and `paths` is the size of the ensemble."""
+        self._process, self._starts, self._stream, self._random = process, starts, stream, numpy_generator(stream)
+        self._times = np.linspace(0, end, _RECORDS + 1)
+        self._plain = Dynamics(process.lattice, process.model, self._times)
+        first = self._plain.run(starts[:1], stream)
+        self._listed, each = self._plain.lists_pay(first), self._plain.effort(first)
+        self._left = float(np.clip(_SHARE * paths * each, _LEAST_EFFORT, _MOST_EFFORT)) - TYPICAL * each
+
+    def events(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """States in which paths may find themselves, the times at which they do, and the logarithms of the chances."""
+        if self._left <= 0:
+            return
+        typical = self._plain.run(self._starts, self._stream, self._listed).occupation
+        mean, spread = typical.mean(axis=0).T, typical.std(axis=0).T
+        for state in np.argsort(mean.mean(axis=1), kind="stable")[:_MOST_STATES].tolist():
+            if self._left > 0 and (goal := self._other_phase(state, mean[state], spread[state])):
+                yield from self._climb(state, mean[state], max(1, round(spread[state].mean())), goal)
+
+    def _other_phase(self, state: int, mean: np.ndarray, spread: np.ndarray) -> float | None:
+        """The number of sites in the state, if a path that is put into it stays apart for half the time."""
+        size, first = self._starts.shape[1], np.array([0, _RECORDS // 4, _RECORDS // 2])
+        later = first + _RECORDS // 2
+        apart = mean[later] + np.maximum(np.maximum(_SIGMAS * spread[later], _APART * (size - mean[later])), 1)
+        if (apart > size).all():
+            return None
+        uniform = np.full((len(first), size), state, np.uint8)
+        sample = self._run(self._plain, uniform, since=self._times[first], until=self._times[later])
+        found = sample.occupation[:, -1, state]
+        return float(found[found >= apart].min()) if (found >= apart).any() else None
+
+    def _climb(
+        self, state: int, mean: np.ndarray, step: int, goal: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Levels are measured from the typical number of sites in the state, which may change in time."""
+        process, before = self._process, np.append(mean[0], mean[:-1])
+        dynamics = Dynamics(process.lattice, process.model, self._times, events=(AllIn(state),) * 2, stopping=True)
+        events, usual = dynamics.system.events, np.rint(np.maximum(mean, before))
+        events.weights[1] *= -1  # the second event is to fall back
+        here = Entrances(self._starts, np.zeros(len(self._starts)), np.zeros(0), 0.0)
+        level, first_times, past_barrier, uphill = (round(_SIGMAS) - 1) * step * (step > 1), None, None, False
+        while self._left > 0 and (first_times is None or usual.min() + level < goal):
+            events.threshold[0] = np.minimum(usual + level + step, goal)
+            events.threshold[1] = np.inf if first_times is None else -np.ceil(np.minimum(mean, before) - 0.5)
+            reached, trials = self._advance(dynamics, here, patient=step == 1)
+            successes = len(reached.time)
+            failed_by_falling = trials.fell_back >= (trials.count - successes) / 2 and trials.fell_back > 0
+            if not successes and step > 1:
+                step //= 2
+                continue
+            if first_times is None:
+                if 2 * successes > trials.count:  # excursions are followed singly, so a path should seldom make two
+                    level += step
+                    if usual.min() + level >= goal:
+                        return
+                    continue
+                first_times, reached = np.sort(reached.time), reached._replace(began=reached.time)
+            elif failed_by_falling:
+                uphill, past_barrier = True, reached
+            elif past_barrier is None and 2 * successes < trials.count:
+                return  # time runs out before paths relax: they have no barrier, and plain paths show their tail
+            else:
+                uphill = False
+            here = reached if successes else here._replace(log_probability=reached.log_probability)
+            if not successes:
+                break
+            level += step
+            step *= 2 if 2 * successes > trials.count else 1
+        if first_times is None or not len(first_times):
+            return
+        if uphill and usual.min() + level < goal:  # the rest of the way is unknown, so the chance is an upper bound
+            here = here._replace(states=np.full_like(here.states, state))
+        elif past_barrier is not None and past_barrier is not here and len(past_barrier.time):
+            yield self._spread(past_barrier, first_times)
+        yield self._spread(here, first_times)
+
+    def _advance(self, dynamics: Dynamics, here: Entrances, patient: bool) -> tuple[Entrances, _Trials]:
+        """Run trials until enough have succeeded. If none has, the chance is that of one."""
+        trials, found, first = _Trials(), list[tuple[np.ndarray, ...]](), not len(here.began)
+        wanted, most = _SUCCESSES // (2 if first else 1), _MOST_ENTRIES // (here.states.shape[1] * len(self._times))
+        successes, each = 0, 1.0
+        while successes < wanted and (self._left > 0 or not trials.count):
+            if not patient and not successes and trials.count >= _STALLED:
+                break
+            expected = trials.count * (wanted - successes) / (successes + 1)
+            count = max(1, int(min(np.clip(expected, wanted, 4 * max(trials.count, wanted)), most, self._left / each)))
+            chosen, left = self._random.integers(len(here.time), size=count), self._left
+            sample = self._run(dynamics, here.states[chosen], with_states=True, since=here.time[chosen])
+            risen = sample.occupation[:, -1] @ dynamics.system.events.weights[0]
+            records = np.searchsorted(self._times, sample.ended)
+            won = risen >= dynamics.system.events.threshold[0, records]
+            found.append(
+                (sample.states[won, -1], sample.ended[won], (sample.ended if first else here.began[chosen])[won])
+            )
+            trials.count, successes, each = trials.count + count, successes + won.sum(), (left - self._left) / count
+            trials.fell_back += np.count_nonzero(~won & (sample.ended < self._times[-1]))
+        states, time, began = map(np.concatenate, zip(*found, strict=True))
+        return Entrances(states, time, began, here.log_probability + np.log(max(successes, 1) / trials.count)), trials
+
+    def _spread(self, here: Entrances, first_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A few entrances. They descend from few ancestors, so without a drive they get the times of all excursions."""
+        chosen, shares = self._random.integers(len(here.time), size=len(_STRATA) - 1), np.diff(_STRATA)
+        if self._process.model.curves:
+            return (
+                here.states[chosen],
+                here.time[chosen],
+                np.full(len(chosen), here.log_probability - np.log(len(chosen))),
+            )
+        began = np.interp(_STRATA[:-1] + shares / 2, np.linspace(0, 1, len(first_times) + 1), np.append(0, first_times))
+        time = np.minimum(began + (here.time - here.began)[chosen], self._times[-1])
+        return here.states[chosen], time, here.log_probability + np.log(shares)
+
+    def _run(self, dynamics: Dynamics, starts: np.ndarray, with_states: bool = False, **leg: Any) -> Sample:
+        sample = dynamics.run(starts, self._stream, True, with_states, **leg)
+        self._left -= _CALL + len(starts) * (dynamics.effort(sample, listed=True) + _READING * len(self._times))
+        return sample
