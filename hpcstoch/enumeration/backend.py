@@ -20,8 +20,6 @@ class AllConfigurations(Backend):
     doubtful: float  # a number is flagged if its error exceeds this
     relative: float = 0.0  # unless it is within this share of the number
 
-    carries_cumulants = True
-
     def rough(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Value]:
         evolutions = []
         for source in formula.sources:

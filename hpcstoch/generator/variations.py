@@ -57,13 +57,13 @@ class Variations:
         quantity = self.generator.quantity
         if not isinstance(quantity, Work):
             return np.zeros((self.size, self.basis.size))
-        return self._of_levels(t, False, quantity.reduced) - self._of_levels(t, True, quantity.reduced)
+        return self.of_levels(t, False, quantity.reduced) - self.of_levels(t, True, quantity.reduced)
 
     def at_start(self, start: Start) -> np.ndarray:
         """The derivatives of u, where a Gibbs start is proportional to e^{−energy·u}; (values, levels)."""
         if not isinstance(start, Gibbs):
             return np.zeros((self.size, self.basis.size))
-        return self._of_levels(0.0, True, start.beta is None) * (1.0 if start.beta is None else start.beta)
+        return self.of_levels(0.0, True, start.beta is None) * (1.0 if start.beta is None else start.beta)
 
     def at_kink(self, t: float, s: float, flows: np.ndarray, margin: float) -> np.ndarray:
         """At T = 0 a rate steps where its ΔE passes 0, at a time that moves with the values: the derivatives from that.
@@ -84,13 +84,13 @@ class Variations:
         breaks = self.generator.model.breaks()
         return {t: n for n, t in enumerate(breaks.tolist())}, [self.directions(breaks, side) for side in (False, True)]
 
-    def _of_levels(self, t: float, before: bool, reduced: bool) -> np.ndarray:
-        """The derivatives of the levels, or of β times them."""
+    def of_levels(self, t: np.ndarray | float, before: bool, reduced: bool) -> np.ndarray:
+        """The derivatives of the levels, or of β times them, (*t.shape, values, levels)."""
         breaks, sides = self._at_breaks
-        directions = sides[before][breaks[t]] if t in breaks else self.directions(t, before)
-        moved = np.eye(self.basis.size)[self._level] * directions[:, None]
+        directions = sides[before][breaks[t]] if isinstance(t, float) and t in breaks else self.directions(t, before)
+        moved = np.eye(self.basis.size)[self._level] * directions[..., None]
         if not reduced:
             return moved
-        levels, bath = self.basis.levels(t, before), self.basis.bath[0]
+        levels, bath = self.basis.levels(t, before)[..., None, :], self.basis.bath[0, :, None]
         first = self.basis.beta_derivatives(levels @ bath)[0]
-        return self.basis.betas(levels @ bath) * moved + first * np.outer(moved @ bath, levels)
+        return self.basis.betas(levels @ bath) * moved + first * (moved @ bath) * levels

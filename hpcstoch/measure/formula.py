@@ -144,7 +144,6 @@ class Backend(ABC):
     """A way to evolve the tilted distributions of one process."""
 
     accuracy: float  # what the formulas should aim at in their own approximations
-    carries_cumulants = False  # whether its evolutions take `Tilt.order`
 
     @abstractmethod
     def rough(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Value]:

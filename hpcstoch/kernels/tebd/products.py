@@ -65,3 +65,11 @@ def combine_rows(
     else:
         for i in range(planes):
             row_product(columns, shift(c, i * plane), a, shift(b, i * plane), strides, depth, pick, False)
+
+
+@inline
+def dot(x: Pointer, y: Pointer, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += x[i] * y[i]
+    return total

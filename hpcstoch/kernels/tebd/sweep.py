@@ -1,34 +1,30 @@
 """Second-order time steps: local gates swept to the right, then to the left.
 
-A window of w sites slides along the line. At each stop it takes in one site, is multiplied by its gates, and gives
-up its last site as an isometry, so the state stays exactly canonical although the gates are not unitary. The sweep
-back is the same code on the mirrored line. With a and b the bonds behind and ahead of the window:
-
-    carry     [b][states of w − 1 sites][a]     the site furthest behind varies fastest
-    window    [b][states of w sites][a]
-    a tensor  [bond towards the window][state][bond away from it]
-
-The last index is padded with zeros. Between steps the carry holds the first w − 1 sites.
+A window slides along the line. At each stop it takes in one site, is multiplied by its gates, and gives up its last
+site as an isometry, so the state stays exactly canonical although the gates are not unitary. The sweep back is the
+same code on the mirrored line. `tables` has the layout of the arrays.
 """
 
 import numpy as np
 
 from hpcstoch.kernels.compiler import kernel
+from hpcstoch.kernels.tebd.derivatives import add_gram, apply_series, recentre
 from hpcstoch.kernels.tebd.products import combine_rows, product
 from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, inline, keep_until_here, shift
 from hpcstoch.kernels.tebd.smallest import bulk_stop
+from hpcstoch.kernels.tebd.tables import Constant, Steps, Tape, Wiring
 from hpcstoch.kernels.tebd.truncation import leading_basis
 
 
 @inline
-def _halved_exponent(square: float) -> tuple[int, float]:
+def halved_exponent(square: float) -> tuple[int, float]:
     """(e, 2⁻ᵉ) with 2ᵉ near √square. Scaling by powers of two is exact, so the norm gathers no rounding."""
     exponent = ((np.float64(square).view(np.int64) >> 52 & 2047) - 1023) >> 1
     return int(exponent), np.int64((1023 - exponent) << 52).view(np.float64)
 
 
 @inline
-def _take_in(
+def take_in(
     window: Pointer, tensor: Pointer, carry: Pointer, d: int, inner: int, ahead: int, outer: int, span: int
 ) -> None:
     """window[b][state][i] = Σ_c tensor[c][state][b]·carry[c][i], for i < span; the tensor pads b to `outer`."""
@@ -38,7 +34,7 @@ def _take_in(
 
 
 @inline
-def _apply_gate(
+def apply_gate(
     out: Pointer,
     window: Pointer,
     gate: Pointer,
@@ -75,65 +71,73 @@ def _mirror(
                 carry[(a * count + reverse[states] // d) * new + b] = entry
 
 
+@inline
+def _copy(target: Pointer, source: Pointer, size: int, scale: float) -> None:
+    for i in range(size):
+        target[i] = source[i] * scale
+
+
 @kernel
 def evolve(
-    tensors: np.ndarray,
-    bonds: np.ndarray,
-    carry: np.ndarray,
-    chi: int,
-    gates: np.ndarray,
-    placement: np.ndarray,
-    first_gate: np.ndarray,
-    members: np.ndarray,
-    reverse: np.ndarray,
-    tilts: np.ndarray,
-    tilt_class: np.ndarray,
-    frames: np.ndarray,
-    states: int,
-    spins: tuple[int, ...],
-    fixed: tuple[int, ...],
+    state: Tape,
+    wiring: Wiring,
+    steps: Steps,
+    tape: Tape,
+    logs: np.ndarray,
+    flips_spins: Constant,
+    fixed_bond: Constant,
+    with_derivatives: Constant,
 ) -> int:
-    """Take len(gates) steps in place. The state is divided by a power of two, whose exponent is returned.
+    """Take the steps, changing `state`, a tape of one. It is divided by a power of two, whose exponent is returned.
 
-    tensors (sites, room), bonds (sites + 1,), carry (room,)    the state, with bonds of at most chi
-    gates (steps, classes, blocks, K, K)     half a step each
-    placement (gates, 2)                     each gate's class and its row of `members`; those of window p are
-                                             first_gate[p]:first_gate[p + 1]
-    members (2, shapes, blocks·K)            the configurations in each block, and the same for the mirrored window
-    reverse (configurations,)                each configuration mirrored
-    tilts (steps, classes, configurations)   diagonal factors that start a step, of class tilt_class[p] in window p
-    frames (3, windows, configurations)      F, 1/F, and 1/F times the change of frame that starts the first step
-
-    The last two are there for their lengths, which the compiler knows. If `spins` is not empty, there are two
-    states, three sites in a window and K = 2. If `fixed` is not empty, every bond is chi, padded to its length.
+    tape                gets the state before each step or each sweep, if it has room for as many; it may be empty
+    logs (orders,)      gains the logarithm of the series by which the state is also divided
+    flips_spins         there are two states, three sites in a window and K = 2
+    fixed_bond          if not 0, every bond is chi, padded to this size
+    with_derivatives    the state has more than one order
     """
-    constant = len(fixed)
-    d, count, block = (2, 8, 2) if len(spins) else (states, len(reverse), gates.shape[3])
+    constant, chi, gates, tilts = len(fixed_bond), state.chi, steps.gates, steps.tilts
+    d, count, block = (2, 8, 2) if len(flips_spins) else (state.d, len(wiring.reverse), gates.shape[4])
+    orders = state.carry.shape[1] if len(with_derivatives) else 1
     pad = 1 if constant == 2 else 3
     every = 2 if constant == 2 else chi if constant else 0  # the size of every bond, if they are all alike
-    windows = len(tilt_class)
-    reach = len(tensors) - windows  # w − 1
+    windows, (_, sites, tensor_room), carry_room = len(wiring.tilt_class), state.tensors.shape, state.carry.shape[2]
+    reach = sites - windows  # w − 1
     widest = constant or (chi + pad) & ~pad
 
-    large, small = (widest * count * widest + 7) & ~7, ((d * widest + 2) * d * widest + 7) & ~7
-    scratch = np.empty(3 * large + 3 * small + 2 * count + block + 8, carry.dtype)
-    reals = np.ones(2 * d * widest + count)
+    plane, small = (widest * count * widest + 7) & ~7, ((d * widest + 2) * d * widest + 7) & ~7
+    large = orders * plane
+    scratch = np.empty(3 * large + 3 * small + 2 * count + orders * (block + 2) + 8, state.carry.dtype)
+    reals, picks = np.ones(2 * d * widest + count + orders), np.empty(orders * block, np.int64)
     held = aligned(address(scratch))
     gram, adjoint, spare = shift(held, 3 * large), shift(held, 3 * large + small), shift(held, 3 * large + 2 * small)
     before, unit, weights = shift(spare, small), shift(spare, small + count), shift(spare, small + 2 * count)
-    ones = shift(address(reals), 2 * d * widest)
+    ones, sweep_logs = shift(address(reals), 2 * d * widest), shift(address(reals), 2 * d * widest + count)
     for r in range(count):
         unit[r] = 1
-    for i in range(len(carry)):
-        held[i] = carry[i]
-    bond, frame, place, first = address(bonds), address(frames), address(placement), address(first_gate)
-    exponent, scale = 0, 1.0
+    for k in range(orders):
+        _copy(shift(held, k * plane), shift(address(state.carry), k * carry_room), carry_room, 1.0)
+    tensors, bond, members = address(state.tensors), address(state.bonds), address(wiring.members)
+    place, first, schedule = address(wiring.placement), address(wiring.first_gate), address(steps.schedule)
+    gate_size, tilt_size = gates.shape[2] * count * block, tilts.shape[2] * count
+    exponent, scale, sweeps, recorded = 0, 1.0, 2 * len(steps.schedule), 0
 
-    for sweep in range(2 * len(gates)):
+    for sweep in range(sweeps):
         step, back = sweep >> 1, sweep & 1
-        inverse = shift(frame, (1 if sweep else 2) * windows * count)
-        step_gates = shift(address(gates), step * gates.shape[1] * count * block)
-        step_tilts = shift(address(tilts), step * tilts.shape[1] * count)
+        if len(tape.bonds) == sweeps or (len(tape.bonds) > 0 and not back):
+            _copy(shift(address(tape.tensors), recorded * sites * tensor_room), tensors, sites * tensor_room, 1.0)
+            for i in range(sites + 1):
+                tape.bonds[recorded, i] = bond[i]
+            for k in range(orders):
+                target = shift(address(tape.carry), (recorded * orders + k) * carry_room)
+                _copy(target, shift(held, k * plane), carry_room, scale)
+            recorded += 1
+        kind, frame = schedule[3 * step], shift(address(steps.frames), schedule[3 * step + 1] * 3 * windows * count)
+        inverse = shift(frame, (1 if back else 1 + schedule[3 * step + 2]) * windows * count)
+        step_gates = shift(address(gates), kind * gates.shape[1] * gate_size)
+        step_tilts = shift(address(tilts), min(kind, len(tilts) - 1) * tilts.shape[1] * tilt_size)
+        for k in range(orders):
+            sweep_logs[k] = 0
         for stop in range(windows):
             p = windows - 1 - stop if back else stop
             leaving, entering = (p + reach, p) if back else (p, p + reach)
@@ -141,50 +145,79 @@ def evolve(
             ahead = every or bond[entering + 1 - back]
             stride, outer = constant or (behind + pad) & ~pad, constant or (ahead + pad) & ~pad
 
-            tensor = shift(address(tensors), entering * tensors.shape[1])
-            basis = shift(address(tensors), leaving * tensors.shape[1])
-            tilt = unit if back else shift(step_tilts, address(tilt_class)[p] * count)
+            tensor, basis = shift(tensors, entering * tensor_room), shift(tensors, leaving * tensor_room)
+            tilt = unit if back else shift(step_tilts, address(wiring.tilt_class)[p] * tilt_size)
             for r in range(count):
-                before[r] = inverse[p * count + r] * tilt[r] * scale
+                before[r] = inverse[p * count + r] * (1.0 if len(with_derivatives) else tilt[r]) * scale
             total = first[p + 1] - first[p]
-            if len(fixed) == 2:  # noqa: SIM102  (alone, this test lets Numba drop the branch from the other copies)
-                if total == 1 and address(members)[place[2 * first[p] + 1] * count + 1] == 2:  # flips the middle spin
-                    gate = before, shift(step_gates, place[2 * first[p]] * count * block), shift(frame, p * count)
-                    power, scale = _halved_exponent(bulk_stop(held, tensor, basis, gate, back == 1, spare))
+            if len(fixed_bond) == 2:  # noqa: SIM102  (alone, this test lets Numba drop the branch from the other copies)
+                if total == 1 and members[place[2 * first[p] + 1] * count + 1] == 2:  # flips the middle spin
+                    gate = before, shift(step_gates, place[2 * first[p]] * gate_size), shift(frame, p * count)
+                    power, scale = halved_exponent(bulk_stop(held, tensor, basis, gate, back == 1, spare))
                     exponent, rank = exponent + power, 2
                     continue
 
-            window, other = shift(held, large), shift(held, 2 * large)
-            _take_in(window, tensor, held, d, inner, ahead, outer, count // d * stride)
+            window, other, volume = shift(held, large), shift(held, 2 * large), ahead * count * stride
+            for k in range(orders):
+                span = count // d * stride
+                take_in(shift(window, k * volume), tensor, shift(held, k * plane), d, inner, ahead, outer, span)
             for turn in range(total):
                 g = first[p + 1] - 1 - turn if back else first[p] + turn
-                configurations = shift(address(members), place[2 * g + 1] * count)
-                _apply_gate(
-                    other,
-                    window,
-                    shift(step_gates, place[2 * g] * count * block),
-                    shift(configurations, back * members.shape[1] * count),
-                    configurations,
-                    unit if turn else before,
-                    shift(frame, p * count) if turn == total - 1 else ones,
-                    weights,
-                    (count, block, ahead, stride),
+                entries, configurations = (
+                    shift(step_gates, place[2 * g] * gate_size),
+                    shift(members, place[2 * g + 1] * count),
                 )
+                rows = shift(configurations, back * wiring.members.shape[1] * count)
+                earlier, after = unit if turn else before, shift(frame, p * count) if turn == total - 1 else ones
+                if len(with_derivatives) == 1:
+                    apply_series(
+                        other, window, (entries, gates.shape[2]), (unit, 1) if turn or back else (tilt, tilts.shape[2]),
+                        rows, configurations, (earlier, after), (weights, address(picks)),
+                        (orders, count, block, ahead, stride),
+                    )  # fmt: skip
+                else:
+                    sizes = count, block, ahead, stride
+                    apply_gate(other, window, entries, rows, configurations, earlier, after, weights, sizes)
                 window, other = other, window
 
-            size, columns = d * stride, ahead * (count // d)  # the window as a matrix [columns][size]
-            product(size, size, gram, window, window, (size, 1, size, size), columns, True)
-            most = every or min(chi, d * behind, 2 * columns)  # spare directions catch what rounding hides
+            size, columns = d * stride, ahead * (count // d)  # each order of the window as a matrix [columns][size]
+            trace = 0.0
+            for k in range(orders):
+                matrix = shift(window, k * volume)
+                product(size, size, spare if k else gram, matrix, matrix, (size, 1, size, size), columns, True)
+                if len(with_derivatives) == 1:
+                    if k:
+                        trace *= logs[0]
+                        add_gram(gram, spare, size, trace)
+                    else:
+                        for i in range(size):
+                            trace += gram[i * size + i]
+            most = every or min(chi, d * behind, 2 * columns * orders)  # spare directions catch what rounding hides
             room = constant or (most + pad) & ~pad
             rank, largest = leading_basis(gram, size, most, constant > 0, basis, adjoint, room, spare, address(reals))
             kept = constant or (rank + pad) & ~pad
-            product(columns, kept, held, window, adjoint, (kept, size, 1, room), size, False)
+            for k in range(orders):
+                matrix = shift(window, k * volume)
+                product(columns, kept, shift(held, k * plane), matrix, adjoint, (kept, size, 1, room), size, False)
+            if len(with_derivatives) == 1:
+                recentre(held, plane, columns * kept, orders, sweep_logs, weights)
             bond[leaving + 1 - back] = rank
-            power, scale = _halved_exponent(largest)
+            power, scale = halved_exponent(largest)
             exponent += power
-        _mirror(held, shift(held, large), address(reverse), count // d, d, every or 1, rank, pad)
+        for k in range(orders):
+            _mirror(
+                shift(held, k * plane),
+                shift(held, large),
+                address(wiring.reverse),
+                count // d,
+                d,
+                every or 1,
+                rank,
+                pad,
+            )
+            logs[k] += sweep_logs[k]
 
-    for i in range(len(carry)):
-        carry[i] = held[i] * scale
-    keep_until_here((scratch, reals))
+    for k in range(orders):
+        _copy(shift(address(state.carry), k * carry_room), shift(held, k * plane), carry_room, scale)
+    keep_until_here((scratch, reals, picks))
     return exponent

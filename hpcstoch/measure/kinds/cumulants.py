@@ -5,15 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from hpcstoch.measure import cumulants
 from hpcstoch.measure.evolution import Probe, Tilt
-from hpcstoch.measure.formula import Backend, Formula, Reading, Source, Value
+from hpcstoch.measure.formula import Formula, Reading, Source, Value
 from hpcstoch.measure.observable import ANYTHING, Keys, Kind, job_kinds_of_quantities
 from hpcstoch.measure.ranges import extremes
 from hpcstoch.measure.readouts import pins_of
-from hpcstoch.planning.protocol import Rounds
-from hpcstoch.planning.rows import Row
-from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Pin, Quantity
 
@@ -44,13 +40,6 @@ class Mean(Kind):
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
         return _bounds(self.order, *extremes(process, self.quantity, t))
-
-    def rows(self, backend: Backend, problem: Problem, name: str, tolerance: float | None) -> Rounds[list[Row]]:
-        if backend.carries_cumulants:
-            return (yield from super().rows(backend, problem, name, tolerance))
-        arguments = problem.process, problem.times, self.quantity, self.given, self.order
-        formula, estimate = yield from cumulants.cumulant(backend, *arguments)
-        return formula.rows(name, problem.times, estimate)
 
 
 @dataclass(frozen=True, eq=False)

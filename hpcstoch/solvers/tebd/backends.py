@@ -18,7 +18,7 @@ from hpcstoch.solvers.tebd.equilibrium import at_rest, from_transfer_sums
 from hpcstoch.solvers.tebd.extrapolation import distance
 from hpcstoch.solvers.tebd.long_chain import Shortcut, shortcuts
 from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
-from hpcstoch.solvers.tebd.size import footprint
+from hpcstoch.solvers.tebd.size import footprint, full_rank
 
 _RUNGS = sorted(factor << power for factor in (2, 3) for power in range(12))  # 2, 3, 4, 6, 8, 12, …
 _LEAST_RISE = 1.15  # from one rung to the next; runs that are closer in χ make nearly the same error
@@ -179,13 +179,11 @@ class ToTolerance(Backend):
         max_chi = self.max_chi
         while max_chi > 4 and not self._fits(runs, max_chi):
             max_chi = max_chi * 3 // 4
-        full_rank = d ** min((lattice.size + runs.supernodes) // 2, 20)
+        whole = max(full_rank(runs.process, source.tilt, runs.supernodes) for source in runs.sources)
         # Below d to the number of edges across a cut, even the Gibbs state does not fit.
         across = (1 + lattice.periodic) * (min(lattice.shape) if lattice.kind == "square" else 1)
-        least, top = min(d**across, max_chi // 2), min(max_chi, full_rank)
-        return Ladder(
-            runs, tolerance, rungs_up_to((c for c in _RUNGS if c >= least), top, _LEAST_RISE), top == full_rank
-        )
+        least, top = min(d**across, max_chi // 2), min(max_chi, whole)
+        return Ladder(runs, tolerance, rungs_up_to((c for c in _RUNGS if c >= least), top, _LEAST_RISE), top == whole)
 
 
 def _in_frames(sampler: Runs | Shortcut, branches: Branches) -> Runs | Shortcut:

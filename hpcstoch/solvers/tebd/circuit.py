@@ -1,168 +1,267 @@
 """The gates of a time step, and the diagonal factors by which the work tilts a distribution."""
 
-import numpy as np
+import copy
+from collections.abc import Iterator
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcstoch.generator.terms import Generator, Transitions
+from hpcstoch.kernels.tebd.tables import Wiring
 from hpcstoch.measure.evolution import Tilt
-from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Work
-from hpcstoch.solvers.tebd.exponential import exponentials
+from hpcstoch.problem.quantities import Event, Integral, Pin, Quantity, SiteChanges, Work
+from hpcstoch.solvers.tebd.exponential import exponentials, powers, series_exponentials
 from hpcstoch.solvers.tebd.kept import kept
 from hpcstoch.solvers.tebd.line import Line
-from hpcstoch.solvers.tebd.moves import Move, carries_pairs, extents, moves_of, window_width
+from hpcstoch.solvers.tebd.moves import Extents, carries_pairs, window_shape
 
 
 class Circuit:
-    """Moves that change the same sites in the same window form one gate, block-diagonal in the other sites.
+    """Transitions that change the same sites in the same window form one gate, block-diagonal in the other sites.
 
-    Rates and energies are linear in the `levels` (1, curve 1, curve 2, …), so they are tabulated once for each
-    level. Gates with equal tables form a class and are exponentiated once: a uniform chain has three.
+    Each entry of a gate's generator is a sum of a few of the generator's coefficients, whose numbers are tabulated
+    once. Gates with equal tables form a class and are exponentiated once: a uniform chain has three.
 
     With `supernodes`, the window is two pairs of sites, and all its moves and its tilt go into one dense gate.
     """
 
-    def __init__(self, process: Process, tilt: Tilt, supernodes: bool) -> None:
-        self.model = model = process.model
-        self.curves = model.curves
-        moves = moves_of(process, tilt)
-        width = 4 if supernodes else window_width(process, moves)[0]
+    tilt = Tilt()  # `circuit_for` sets it on a copy, since the tables serve every s
+
+    def __init__(self, process: Process, quantity: Quantity | None, until: Event | None, supernodes: bool) -> None:
+        model, self.supernodes = process.model, supernodes
+        self.generator = Generator(process.lattice, model, quantity)
+        self.basis, self.levels = self.generator.basis, self.generator.basis.levels
+        width, self.changed = (4, 4) if supernodes else window_shape(process, quantity)[:2]
         self.line = line = Line(process.lattice, model.d, width, 2 if supernodes else 1, carries_pairs(process))
-        self.changed = width if supernodes else max((move.targets.shape[1] for move in moves), default=1)
         self.block = model.d**self.changed
         self.flips_spins = (model.d, width, self.block) == (2, 3, 2)  # the kernel has a copy for this shape
-        self.energy = self._energy_bands()
-        self._thermal_gain = next((move.gain for move in moves if move.rate is None), 1.0)
-
-        labels = [self._labels(move, *extent) for move, extent in zip(moves, extents(process, moves), strict=True)]
-        every = np.concatenate([np.empty(0, np.int64), *labels])
-        idle = np.setdiff1d(np.arange(line.windows), every >> width)
-        gates = np.union1d(every, idle << width | (1 << self.changed) - 1)
-        self.window = gates >> width
-        masks, shape = np.unique(gates & (1 << width) - 1, return_inverse=True)
-        members = np.array([self._members(mask) for mask in masks])
-        self.members = np.stack([members, line.reverse[members]])
-        self.first_gate = np.searchsorted(self.window, np.arange(line.windows + 1))
-
-        # tables[gate, level, (rate, βΔE, is thermal), position in `members`, column of the block]
-        tables = np.zeros((len(gates), 1 + len(self.curves), 3, line.count, self.block))
-        for move, label in zip(moves, labels, strict=True):
-            self._tabulate(tables, move, np.searchsorted(gates, label), members[shape])
+        self.energy = np.stack([line.band(*tables) for tables in zip(*self.basis.energy, strict=True)])
         work = np.stack([line.entering(band) for band in self.energy], axis=1)
-        work[:, 0] = 0
+        work[:, 0] *= isinstance(quantity, Work)  # the first level is constant, unless β multiplies it
         self.work, self.tilt_class = _classes(work)
-        if supernodes:  # a gate's class must then tell its tilt too
-            _, gate_class = _classes(np.column_stack([tables.reshape(len(gates), -1), self.tilt_class]))
-            self.example = np.unique(gate_class, return_index=True)[1]
-            self.tables = tables[self.example]
-        else:
-            self.tables, gate_class = _classes(tables)
+
+        moves = [(some.sites, some.change) for some in self.generator.transitions]
+        moves += [(quantity.places.on(process.lattice), ())] if isinstance(quantity, Integral) else []
+        gate_of, shape = self._place_gates(Extents(process), moves)
+        slots = self._slots(gate_of, shape, until)
+        integrand = np.zeros((len(shape), line.count))
+        if isinstance(quantity, Integral):
+            states = self._local_states(moves[-1][0], gate_of[-1], shape)
+            np.add.at(integrand, gate_of[-1], quantity.table.ravel()[states])
+        marks = [integrand] * isinstance(quantity, Integral) + [self.tilt_class] * supernodes
+        example, gate_class = _distinct(np.column_stack([slots.reshape(len(shape), -1), *marks]))
+        self._slot = np.ascontiguousarray(slots[example].swapaxes(0, 1))  # (depth, classes, blocks·K, K)
+        self._integrand = integrand[example] if isinstance(quantity, Integral) else None
+        self._own_work = self.work[self.tilt_class[self.window[example]]] if supernodes else None
+        self.gate_numbers = self._slot[0].size
         self.placement = np.stack([gate_class, shape], axis=1)
 
-    def levels(self, times: np.ndarray | float, before: bool = False) -> np.ndarray:
-        """Shape (*times.shape, levels)."""
-        return np.stack([np.ones(np.shape(times)), *(curve(times, before) for curve in self.curves)], axis=-1)
+    @property
+    def wiring(self) -> Wiring:
+        return Wiring(self.placement, self.first_gate, self.members, self.line.reverse, self.tilt_class)
 
-    def gates(self, levels: np.ndarray, lengths: np.ndarray, tilting: np.ndarray | None = None) -> np.ndarray:
-        """Half-step gates for steps at these levels and of these lengths, (steps, classes, blocks, K, K).
+    def work_levels(self, times: ArrayLike, before: bool = False) -> np.ndarray:
+        """The u(t) for which the tilt's quantity gains `energy`·du; zero unless that is a work."""
+        return self.basis.work_levels(self.tilt.quantity, times, before)
 
-        `tilting` (steps, levels) is −s times each step's change of the levels, for a tilt inside supernodes' gates.
-        """
-        shape = (len(levels), len(self.tables), -1, self.block, self.block)
-        generators = np.einsum("sl,clrk->scrk", levels, self.tables[:, :, 0]).reshape(shape)
-        diagonal = np.einsum("...ii->...i", generators)
-        if self.model.thermal is not None:
-            thermal = self.model.thermal.rates(np.einsum("sl,clrk->scrk", levels, self.tables[:, :, 1]))
-            thermal = (thermal * self.tables[:, 0, 2]).reshape(shape)
-            generators += self._thermal_gain * thermal
-            diagonal -= np.einsum("...ij->...j", thermal)
-        generators *= lengths[:, None, None, None, None] / 2
-        if tilting is not None:
-            diagonal += np.einsum("sl,clr->scr", tilting / 2, self.work[self.tilt_class[self.example]])[:, :, None]
-        return np.ascontiguousarray(exponentials(generators))
+    def work_band(self, change: np.ndarray) -> np.ndarray:
+        """`energy`·change as a band."""
+        return (change @ self.energy.reshape(len(change), -1)).reshape(self.energy.shape[1:])
 
-    def tilts(self, tilting: np.ndarray) -> tuple[np.ndarray, float]:
-        """e^{−sΔE} for each row −s·Δlevels of `tilting`, (steps, classes, configurations), and its log scale."""
-        logs = np.einsum("sl,clr->scr", tilting, self.work)
+    def generators(self, levels: np.ndarray, order: int = 0) -> np.ndarray:
+        """The gates' generators at the tilt s − ε, to this order in ε: (steps, classes, order + 1, blocks·K, K)."""
+        s = 0.0 if isinstance(self.tilt.quantity, Work) else self.tilt.s
+        rates, increments = self.generator.rates(levels)
+        arrivals = np.where(rates == 0, 0.0, rates * np.exp(-s * increments)) if s else rates
+        channels = self.generator.channels
+        coefficients = np.zeros((len(levels), order + 1, 2 * channels + 1), arrivals.dtype)
+        coefficients[:, 0, channels:-1] = -rates
+        for k, power in enumerate(powers(increments, order)):
+            coefficients[:, k, :channels] = arrivals * power
+        generators = coefficients.take(self._slot[0], axis=2)
+        for slot in self._slot[1:]:
+            generators += coefficients.take(slot, axis=2)
+        if self._integrand is not None:
+            for k, factor in enumerate((-s, 1.0)[: order + 1]):
+                self._diagonal(generators)[:, k] += factor * self._integrand.reshape(
+                    len(self._integrand), -1, self.block
+                )
+        return generators.swapaxes(1, 2)
+
+    def gates(self, levels: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Half-step gates for steps at these levels and of these lengths, (steps, classes, blocks, K, K)."""
+        return self._blocks(self.gate_series(levels, lengths)[:, :, 0])
+
+    def gate_series(
+        self, levels: np.ndarray, lengths: np.ndarray, order: int = 0, within: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The same to some order in ε, as `Steps.gates`. Supernodes also take the change of u `within` each step."""
+        if within is None and isinstance(self.tilt.quantity, Work):
+            order = 0
+        generators = self.generators(levels, order) * (lengths / 2)[:, None, None, None, None]
+        if within is not None and isinstance(self.tilt.quantity, Work):
+            work = np.einsum("sl,clr->scr", within / 2, self._own_work)[:, :, None]
+            generators = generators.astype(np.result_type(generators, self.tilt.s))
+            for k, factor in enumerate((-self.tilt.s, 1.0)[: order + 1]):
+                self._diagonal(generators)[:, :, k] += factor * work
+        blocks = self._blocks(generators)
+        gates = series_exponentials(blocks.swapaxes(2, 3)).swapaxes(2, 3) if order else exponentials(blocks)
+        return np.ascontiguousarray(gates).reshape(generators.shape)
+
+    def by_coefficient(self, levels: np.ndarray, lengths: np.ndarray, by_gate: np.ndarray) -> np.ndarray:
+        """From derivatives by the gates' entries to those by each step's `Generator.coefficients`; 0 for the work's."""
+        halves, channels = (lengths / 2)[:, None, None, None], self.generator.channels
+        scale = np.abs(by_gate).max(axis=(2, 3), keepdims=True) + 1e-300
+        pair = [self._blocks(self.transposed(self.generators(levels)[:, :, 0] * halves)), self._blocks(by_gate / scale)]
+        by_generator = series_exponentials(np.stack(pair, axis=3))[:, :, :, 1].reshape(by_gate.shape) * scale * halves
+        size = 2 * channels + 1
+        slots = size * np.arange(len(levels)).reshape(-1, 1, 1, 1) + self._slot[:, None] % size
+        sums = np.bincount(slots.ravel(), np.broadcast_to(by_generator, slots.shape).ravel(), size * len(levels))
+        arrivals, escapes, _ = np.split(sums.reshape(-1, size), [channels, 2 * channels], axis=1)
+        return np.hstack([-escapes, arrivals, np.zeros((len(levels), 1 + self.basis.size))])
+
+    def transposed(self, gates: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._blocks(gates).swapaxes(-1, -2)).reshape(gates.shape)
+
+    def tilts(self, changes: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """e^{−(s − ε)ΔE} for each of these changes of u, as `Steps.tilts`, and the logarithm of each one's scale."""
+        if not isinstance(self.tilt.quantity, Work) or not (order or self.tilt.s):
+            return np.ones((1, len(self.work), 1, self.line.count)), np.zeros(len(changes))
+        work = np.einsum("sl,clr->scr", changes, self.work)
+        logs = -self.tilt.s * work
         peaks = logs.real.max(axis=2, keepdims=True)
-        return np.exp(logs - peaks), float(peaks.sum(axis=0)[:, 0] @ np.bincount(self.tilt_class))
+        factors = np.exp(logs - peaks)
+        series = np.stack([factors * power for power in powers(work, order)], axis=2)
+        return series, peaks[:, :, 0] @ np.bincount(self.tilt_class)
 
-    def work_band(self, tilting: np.ndarray) -> np.ndarray:
-        """−sΔE as a band, for one row of `tilting`."""
-        return np.tensordot(tilting, self.energy, 1)
+    def flows(self, levels: np.ndarray, order: int) -> np.ndarray:
+        """Σ rate·(e^{ε·increment} − 1) + ε·integrand from ε on, (steps, windows, configurations, order)."""
+        columns = self._blocks(self.generators(levels, order)[:, :, 1:]).sum(axis=-2)
+        by_class = np.moveaxis(columns.reshape(*columns.shape[:3], -1), 2, 3)
+        gate_class, shape = self.placement.T
+        by_gate = by_class[:, gate_class[:, None], np.argsort(self.members[0], axis=1)[shape]]
+        return by_gate if len(shape) == self.line.windows else np.add.reduceat(by_gate, self.first_gate[:-1], axis=1)
 
-    def kinks(self) -> np.ndarray:
-        """The rows x with x·levels = βΔE of a thermal move, each once; Metropolis rates have a kink where it is 0."""
-        deltas = np.moveaxis(self.tables[:, :, 1], 1, -1).reshape(-1, self.tables.shape[1])
-        deltas = deltas[np.abs(deltas[:, 1:]).max(axis=1, initial=0) > 1e-12]
-        leading = np.take_along_axis(deltas, 1 + np.abs(deltas[:, 1:]).argmax(axis=1, keepdims=True), axis=1)
-        return np.unique((deltas / leading).round(12), axis=0)
+    def _blocks(self, entries: np.ndarray) -> np.ndarray:
+        """A view of (…, blocks·K, K) as (…, blocks, K, K)."""
+        return entries.reshape(*entries.shape[:-2], -1, self.block, self.block)
 
-    def _by_level(self, parameter: Parameter) -> list[tuple[int, np.ndarray]]:
-        driven = [] if parameter.curve is None else [(1 + self.curves.index(parameter.curve), parameter.amplitude)]
-        return [(0, parameter.base), *driven]
+    def _diagonal(self, entries: np.ndarray) -> np.ndarray:
+        return np.einsum("...ii->...i", self._blocks(entries))
 
-    def _energy_bands(self) -> np.ndarray:
-        nothing = np.zeros((1, self.model.d))
-        bands = np.stack([self.line.band(nothing)] * (1 + len(self.curves)))
-        for term in self.model.energy:
-            for level, strength in self._by_level(term.strength):
-                tables = np.multiply.outer(strength, term.table)
-                bands[level] += self.line.band(tables) if term.table.ndim == 1 else self.line.band(nothing, tables)
-        return bands
+    def _place_gates(
+        self, extents: Extents, moves: list[tuple[np.ndarray, tuple[int, ...]]]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Lay the gates out. Returns the gate of each place of each move, and each gate's row of `members`.
 
-    def _labels(self, move: Move, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Each place's gate: its window, followed by one bit for each site of the window that the gate may change."""
-        line = self.line
-        window = np.minimum(first // line.cell, line.windows - 1)
-        mask = (1 << move.targets - line.cell * window[:, None]).sum(axis=1)
-        for _ in range(self.changed - move.targets.shape[1]):  # all gates have blocks of one size
-            mask |= mask + 1
-        return window << line.width | mask
+        A gate's label is its window, followed by one bit for each site of the window that it may change.
+        """
+        line, labels = self.line, []
+        for sites, change in moves:
+            first, _, targets = extents(sites, change)
+            window = np.minimum(first // line.cell, line.windows - 1)
+            mask = (1 << targets - line.cell * window).sum(axis=0)
+            for _ in range(self.changed - len(targets)):  # all gates have blocks of one size
+                mask |= mask + 1
+            labels.append(window << line.width | mask)
+        every = np.concatenate([np.empty(0, np.int64), *labels])
+        idle = np.flatnonzero(np.bincount(every >> line.width, minlength=line.windows) == 0)
+        gates = np.unique(np.append(every, idle << line.width | (1 << self.changed) - 1), return_index=True)[0]
+        self.window = gates >> line.width
+        self.first_gate = np.searchsorted(self.window, np.arange(line.windows + 1))
+        masks, shape = np.unique(gates & (1 << line.width) - 1, return_inverse=True)
+        members = np.array([self._members(mask) for mask in masks])
+        self.members = np.stack([members, line.reverse[members]])
+        return [np.searchsorted(gates, label) for label in labels], shape
 
     def _members(self, mask: int) -> np.ndarray:
         """All configurations, those that differ only on the masked sites side by side."""
         fixed = [k for k in range(self.line.width) if not mask >> k & 1]
-        return np.argsort(self.line.digits[:, fixed] @ self.model.d ** np.arange(len(fixed)), kind="stable")
+        return np.argsort(self.line.digits[:, fixed] @ self.line.d ** np.arange(len(fixed)), kind="stable")
 
-    def _tabulate(self, tables: np.ndarray, move: Move, gate: np.ndarray, members: np.ndarray) -> None:
+    def _layouts(
+        self, sites: np.ndarray, gate: np.ndarray, shape: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The few ways in which places lie in their gates: each way's offsets and members, and each place's way."""
+        offsets = self.line.positions[sites] - self.line.cell * self.window[gate, None]
+        code = offsets @ self.line.width ** np.arange(sites.shape[1]) * self.members.shape[1] + shape[gate]
+        _, example, way = np.unique(code, return_index=True, return_inverse=True)
+        return offsets[example], self.members[0, shape[gate[example]]], way
+
+    def _states(self, offsets: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """For each way and row of the gate, the place's states as one number, the first site varying slowest."""
+        return (
+            self.line.digits[members[:, :, None], offsets[:, None, :]]
+            @ self.line.d ** np.arange(offsets.shape[1])[::-1]
+        )
+
+    def _local_states(self, sites: np.ndarray, gate: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        offsets, members, way = self._layouts(sites, gate, shape)
+        return self._states(offsets, members)[way]
+
+    def _slots(self, gate_of: list[np.ndarray], shape: np.ndarray, until: Event | None) -> np.ndarray:
+        """(gates, depth, blocks·K, K): the coefficients that add up to each entry; −1, the last, is zero."""
+        size = self.line.count * self.block
+        depth, layers = np.zeros(len(shape) * size, np.int64), [np.full(len(shape) * size, -1, np.int32)]
+        for some, gate in zip(self.generator.transitions, gate_of, strict=False):
+            for entry, slot in self._entries(some, gate, shape, until):
+                while len(entry):  # of several that meet in one entry, each turn files one
+                    layer, claim = depth[entry], np.empty(len(depth), np.int64)
+                    claim[entry] = np.arange(len(entry))
+                    filed = claim[entry] == np.arange(len(entry))
+                    layers += [np.full_like(layers[0], -1) for _ in range(len(layers), layer.max() + 1)]
+                    for index, table in enumerate(layers):
+                        here = filed & (layer == index)
+                        table[entry[here]] = slot[here]
+                    depth[entry] = layer + 1
+                    entry, slot = entry[~filed], slot[~filed]
+        return np.stack([table.reshape(len(shape), -1, self.block) for table in layers], axis=1)
+
+    def _entries(
+        self, some: Transitions, gate: np.ndarray, shape: np.ndarray, until: Event | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The escapes and then the arrivals, as entries of all gates and their coefficients."""
         line, block = self.line, self.block
-        offsets = move.sites - line.cell * self.window[gate, None]
-        configuration = members[gate]  # (places, configurations)
-        states = line.digits[configuration[:, :, None], offsets[:, None, :]]
-        rank = np.argsort(configuration, axis=1)
-        if move.rate is None:
-            place, source = np.indices(configuration.shape).reshape(2, -1)
-            energies = self.model.fixed_beta * np.stack([line.inside(band) for band in self.energy], axis=-1)
-            old, window = configuration[place, source], self.window[gate[place]]
-            for turn in range(1, line.d):
-                new = old + ((states.ravel() + turn) % line.d - states.ravel()) * line.d ** offsets[place, 0]
-                entry = rank[place, new], source % block
-                tables[gate[place], :, 1, *entry] = energies[window, new] - energies[window, old]
-                tables[gate[place], 0, 2, *entry] = 1
-            return
-        place, source = np.nonzero((states == move.before).all(axis=2))
-        new = configuration[place, source] + line.d ** offsets[place] @ np.subtract(move.after, move.before)
-        for level, rates in self._by_level(move.rate):
-            rate = np.broadcast_to(rates, len(gate))[place]
-            for row, share in ((rank[place, new], move.gain), (source, -move.loss)):
-                np.add.at(tables[:, level, 0], (gate[place], row, source % block), share * rate)
+        offsets, members, way = self._layouts(some.sites, gate, shape)
+        states = self._states(offsets, members)[way]
+        channels = some.channel.reshape(len(some.channel), -1)[some.pattern[:, None], states]
+        place, source = np.nonzero(channels >= 0)
+        channel, origin = channels[place, source], gate[place] * line.count * block + source % block
+        yield origin + source * block, channel + self.generator.channels
+        new = (members + (line.d**offsets @ some.change)[:, None]) % line.count
+        target = np.take_along_axis(np.argsort(members, axis=1), new, axis=1)[way[place], source]
+        survives = np.ones(len(place), bool)
+        if isinstance(until, Pin | SiteChanges):
+            for k in np.flatnonzero(some.change):
+                arrives = states[place, source] // line.d ** (len(some.change) - 1 - k) % line.d + some.change[k]
+                survives &= (some.sites[place, k] != until.site) | (isinstance(until, Pin) and arrives != until.state)
+        yield (origin + target * block)[survives], channel[survives]
 
 
 def circuit_for(process: Process, tilt: Tilt, supernodes: bool = False) -> Circuit:
-    """The circuit, shared by all tilts of the work, which leave its tables as they are."""
-    return _circuit(process, Tilt() if isinstance(tilt.quantity, Work) else tilt, supernodes)
+    """The circuit of a tilt. Its tables are kept, and those of the plain work are the untilted ones."""
+    until = tilt.until if isinstance(tilt.until, Pin | SiteChanges) else None
+    circuit = copy.copy(_circuit(process, None if tilt.quantity == Work() else tilt.quantity, until, supernodes))
+    circuit.tilt = tilt
+    return circuit
 
 
 @kept
-def _circuit(process: Process, tilt: Tilt, supernodes: bool) -> Circuit:
-    return Circuit(process, tilt, supernodes)
+def _circuit(process: Process, quantity: Quantity | None, until: Event | None, supernodes: bool) -> Circuit:
+    return Circuit(process, quantity, until, supernodes)
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An example of each distinct row, and which of them each row equals."""
+    flat = np.ascontiguousarray(rows.reshape(len(rows), -1) + 0)
+    words = flat.view(f"V{flat.shape[1] * flat.itemsize}").ravel()
+    return np.unique(words, return_index=True, return_inverse=True)[1:]
 
 
 def _classes(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows, and which of them each row is."""
-    flat = np.ascontiguousarray(tables.reshape(len(tables), -1) + 0.0)
-    _, first, index = np.unique(flat.view(f"V{flat.shape[1] * 8}").ravel(), return_index=True, return_inverse=True)
-    return tables[first], index
+    example, index = _distinct(tables)
+    return tables[example], index
 
 
 def work_tilt(tilt: Tilt) -> complex:

@@ -1,37 +1,59 @@
 """Exponentials of many small generators at once, accurate in every entry however small it is."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 
 def exponentials(generators: np.ndarray) -> np.ndarray:
-    """e^G over the last two axes, for real G with no negative entry off the diagonal."""
-    return _two_state(generators) if generators.shape[-1] == 2 else _series(generators)
+    """e^G over the last two axes. Every entry is accurate if G is real and has no negative entry off the diagonal."""
+    return _two_state(generators) if generators.shape[-1] == 2 else _taylor(generators)
+
+
+def series_exponentials(generators: np.ndarray) -> np.ndarray:
+    """e^G for G = Σ εᵏ·generators[…, k, :, :], to the same order, through the block matrix that multiplies by G."""
+    *outer, orders, size, _ = generators.shape
+    matrix = np.zeros((*outer, orders, size, orders, size))
+    for k in range(orders):
+        matrix[..., k:, :, k, :] = generators[..., : orders - k, :, :]
+    return _taylor(matrix.reshape(*outer, orders * size, -1))[..., :size].reshape(generators.shape)
+
+
+def powers(x: np.ndarray, order: int) -> Iterator[np.ndarray | float]:
+    """The coefficients of e^{εx}: 1, x, x²/2, …, to this order."""
+    power: np.ndarray | float = 1.0
+    yield power
+    for k in range(1, order + 1):
+        yield (power := power * x / k)
 
 
 def _two_state(generators: np.ndarray) -> np.ndarray:
     """The closed form, arranged so that only positive terms are added."""
     a, b, c, d = (generators[..., i, j] for i in range(2) for j in range(2))
     half = (a - d) / 2
-    gap = np.maximum(np.sqrt(half**2 + b * c), 1e-150)  # the eigenvalues are (a + d)/2 ± gap
-    far = gap + np.abs(half)
+    gap = np.sqrt(half**2 + b * c) + 1e-150  # the eigenvalues are (a + d)/2 ± gap
+    first = (half * gap.conj()).real > 0  # whether the larger one is nearer to a
+    far = gap + np.where(first, half, -half)
     near = b * c / far
-    top = np.exp(np.maximum(a, d) + near)
+    top = np.exp(np.where(first, a, d) + near)
     low, spread = top * np.exp(-2 * gap), top * np.expm1(-2 * gap) / (-2 * gap)
     entries = [
-        low + spread * np.where(half > 0, far, near),
+        low + spread * np.where(first, far, near),
         spread * b,
         spread * c,
-        low + spread * np.where(half > 0, near, far),
+        low + spread * np.where(first, near, far),
     ]
     return np.stack(entries, axis=-1).reshape(generators.shape)
 
 
-def _series(generators: np.ndarray) -> np.ndarray:
+def _taylor(generators: np.ndarray) -> np.ndarray:
     """Taylor's series of G shifted to have no negative entry, with scaling and squaring."""
     identity = np.eye(generators.shape[-1])
-    shift = np.diagonal(generators, axis1=-2, axis2=-1).min(axis=-1)[..., None, None]
+    shift = np.diagonal(generators.real, axis1=-2, axis2=-1).min(axis=-1)[..., None, None]
     positive = generators - shift * identity
-    norm = max(positive.sum(axis=-2).max(initial=0.0), 1e-300)
+    norm = max(np.abs(positive).sum(axis=-2).max(initial=0.0), 1e-300)
+    if not np.isfinite(norm):
+        return np.full_like(generators, np.nan)
     squarings = max(0, int(np.ceil(np.log2(norm))) + 1)
     positive, norm = positive / 2**squarings, norm / 2**squarings
     order, size = 1, norm

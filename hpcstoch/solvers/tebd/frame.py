@@ -9,21 +9,25 @@ Where phases compete, that approximation can misjudge one of them by e^N, and no
 are several estimates to choose from, and `branches` compares them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.problem.identity import Content
-from hpcstoch.problem.process import Process
+from hpcstoch.problem.model import COLDEST
+from hpcstoch.problem.process import Gibbs, Process, Stationary
+from hpcstoch.problem.quantities import Quantity
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
-from hpcstoch.solvers.tebd.grid import coarse_grid, segment_edges
+from hpcstoch.solvers.tebd.grid import coarse_grid, longest_step, segment_edges
 from hpcstoch.solvers.tebd.kept import kept
 
 # Where L and Q come from: the pair approximation, iterated from the start; nowhere, which is plain truncation; or,
 # for FROM_PHASE + z, one pass each way from the guess that all sites stay in the state z.
 SELF_CONSISTENT, PLAIN, FROM_PHASE = 0, 1, 2
 
+EXCLUDED = -1e5  # the logarithm of no weight: its exponential is 0, and unlike −inf it can be multiplied by zero
+_STEADY_STEPS = 40  # coarsest steps, after which the estimate of a steady state is good enough for a frame
 _ROUND_TRIPS = 2  # passes backward and forward again; more of them do not lower the χ that is needed
 _FINENESS = 3  # steps of the self-consistent estimate for each step of the coarsest grid
 _RARE = np.log(1e-6)  # stands in for the logarithm of zero
@@ -59,13 +63,20 @@ class PairEstimate:
         )
         self._edges, self._first = grid.edges, np.append(0, np.cumsum(counts))
         starts = np.interp(np.arange(self._first[-1] + 1), self._first, grid.edges)
-        self._levels, self._lengths = circuit.levels((starts[1:] + starts[:-1]) / 2), np.diff(starts)
-        passed = np.vstack([circuit.levels(0.0, before=True), self._levels, circuit.levels(times[-1])])
+        middles = (starts[1:] + starts[:-1]) / 2
+        self._levels, self._lengths = circuit.levels(middles), np.diff(starts)
+        passed = np.vstack([circuit.work_levels(0.0, before=True), circuit.work_levels(np.append(middles, times[-1]))])
         self._tilting = -work_tilt(tilt).real * np.diff(passed, axis=0)
         self._reads = np.bincount(np.searchsorted(starts, times).clip(1, len(starts) - 1) - 1)
 
-        sites, edges = process.start_log_weights()
-        self._start = line.band(np.where(np.isfinite(sites), sites, _RARE), edges)
+        if isinstance((process := with_closed_start(process)).start, Stationary):
+            self._start = steady_estimate(process, tilt.quantity)
+        else:
+            sites, edges = process.start_log_weights()
+            start = line.band(np.where(np.isfinite(sites), sites, _RARE), edges)
+            self._start = (
+                (start - start.max(axis=-1, keepdims=True)).clip(min=_RARE) if process.model.freezes else start
+            )
         self._end = line.band(probe_log_weights(process, probe, _RARE))
         self._fitted = line.band(np.ones((1, line.d)), np.ones((1, line.d, line.d)))[:, :, 0] > 0
         self._fitted[line.ends.ravel(), 0] &= line.reach == 0
@@ -93,9 +104,9 @@ class PairEstimate:
         place = np.interp(times, self._edges, self._first) - 0.5
         return np.round(4 * place.clip(self._first[segment], self._first[segment + 1] - 1)) / 4
 
-    def band(self, place: float, exponent: float) -> np.ndarray:
-        """ln F."""
-        low, high, part = int(place), int(np.ceil(place)), place % 1
+    def bands(self, places: np.ndarray, exponent: float) -> np.ndarray:
+        """ln F at each place."""
+        low, high, part = places.astype(int), np.ceil(places).astype(int), (places % 1)[:, None, None, None]
         at_low, at_high = (
             exponent * self._log_l[step].astype(float) - (1 - exponent) * self._log_q[step] for step in (low, high)
         )
@@ -126,6 +137,22 @@ class PairEstimate:
 @kept
 def pair_estimate(process: Process, tilt: Tilt, probe: Probe, origin: int, times: tuple[float, ...]) -> PairEstimate:
     return PairEstimate(process, tilt, probe, origin, times)
+
+
+def steady_estimate(process: Process, quantity: Quantity | None) -> np.ndarray:
+    """Roughly ln P of a stationary start, as a band of the line on which this quantity is evolved."""
+    times = (_STEADY_STEPS * longest_step(process),)
+    estimate = pair_estimate(process.prelude(), Tilt(quantity), Probe(), SELF_CONSISTENT, times)
+    return -estimate.bands(estimate.places(np.array(times)), 0.0)[0]
+
+
+def with_closed_start(process: Process) -> Process:
+    """The process with a Gibbs start in place of a stationary one, if thermal moves alone lead to that."""
+    model, betas = process.model, process.model.betas(0.0, before=True)
+    thermal = model.thermal is not None and model.thermal.rate > 0 and not model.jumps
+    if isinstance(process.start, Stationary) and thermal and betas.min() == betas.max() < COLDEST / 2:
+        return replace(process, start=Gibbs())
+    return process
 
 
 def probe_log_weights(process: Process, probe: Probe, excluded: float) -> np.ndarray:

@@ -5,14 +5,21 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcstoch.generator.basis import Basis
+from hpcstoch.generator.terms import Generator
 from hpcstoch.measure.evolution import Tilt
 from hpcstoch.problem.identity import Content
-from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Integral
-from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
-from hpcstoch.solvers.tebd.moves import gain_of
+from hpcstoch.problem.model import COLDEST, Bath, Jump, Thermal
+from hpcstoch.problem.process import Process, Stationary
+from hpcstoch.problem.quantities import Count, Integral
+from hpcstoch.solvers.tebd.circuit import work_tilt
 
-MOST_KINKS = 2000
+MOST_KINKS = 2000  # with more, even the coarsest grid would have too many steps
+# The coarsest step. Longer ones are outside the range in which the error is a series in dt².
+_JUMPS_A_STEP = 2.0  # of one site, at its fastest
+_EXPONENT_A_STEP = 2.0  # the change of βΔE, or of sΔE, of one move
+_STEPS_A_BEND = 3  # for each monotonic piece of a curved drive
+_FROZEN_OUT = 16.0  # beyond this βΔE, further cooling changes no rate that matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,19 +28,14 @@ class Grid(Content):
 
     edges: np.ndarray
     counts: np.ndarray
+    prelude_step: float = 0.0  # of the evolution that leads to a stationary start
 
     @property
     def steps(self) -> int:
         return int(self.counts.sum())
 
     def refined(self, factor: int) -> "Grid":
-        return Grid(self.edges, self.counts * factor)
-
-    def boundaries(self, segment: int, first: int, last: int) -> np.ndarray:
-        """The times at which the segment's steps first..last − 1 begin, and the time at which the last ends."""
-        start, end = self.edges[segment : segment + 2]
-        fraction = np.arange(first, last + 1) / self.counts[segment]
-        return np.where(fraction == 1, end, start + (end - start) * fraction)
+        return Grid(self.edges, self.counts * factor, self.prelude_step / factor)
 
 
 def segment_edges(process: Process, times: tuple[float, ...]) -> np.ndarray:
@@ -41,63 +43,83 @@ def segment_edges(process: Process, times: tuple[float, ...]) -> np.ndarray:
     return np.union1d(breaks[breaks <= times[-1]], times)
 
 
-def fixed_grid(process: Process, times: tuple[float, ...], dt: float) -> Grid:
+def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: Tilt | None = None) -> Grid:
     """Steps of at most dt."""
-    edges = segment_edges(process, times)
-    return Grid(edges, _at_least_one(np.diff(edges) / dt))
+    edges = _with_earlier(segment_edges(process, times), tilt or Tilt())
+    return Grid(edges, _at_least_one(np.diff(edges) / dt), dt * isinstance(process.start, Stationary))
 
 
 def coarse_grid(process: Process, tilt: Tilt, edges: np.ndarray) -> Grid:
     """The longest steps that still follow the relaxation and the drive."""
-    model = process.model
-    demand = np.diff(edges) * _pace(process, tilt) / 2
-    for curve in model.curves:
+    edges = _with_earlier(edges, tilt)
+    demand = np.diff(edges) * _pace(process, tilt) / _JUMPS_A_STEP
+    for curve in process.model.curves:
         if curve.shape != "linear":
-            demand = np.maximum(demand, np.diff(np.interp(edges, curve.times, np.arange(len(curve.times)))) * 3)
-    for term in model.energy:
-        if term.strength.curve is not None:
-            change = np.abs(term.strength.curve(edges[1:], before=True) - term.strength.curve(edges[:-1]))
-            energy = np.abs(term.strength.amplitude).max() * np.ptp(term.table) * term.table.ndim
-            demand = np.maximum(demand, change * energy * max(model.fixed_beta, abs(work_tilt(tilt))) / 2)
-    return Grid(edges, _at_least_one(demand))
+            pieces = np.diff(np.interp(edges, curve.times, np.arange(len(curve.times))))
+            demand = np.maximum(demand, pieces * _STEPS_A_BEND)
+    if process.model.curves:
+        demand = np.maximum(demand, _exponent_changes(process, tilt, edges) / _EXPONENT_A_STEP)
+    return Grid(edges, _at_least_one(demand), longest_step(process) * isinstance(process.start, Stationary))
+
+
+def longest_step(process: Process) -> float:
+    """The coarsest step where nothing is driven or tilted."""
+    return _JUMPS_A_STEP / (_pace(process, Tilt()) or 1.0)
 
 
 @lru_cache(maxsize=16)
 def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
-    """When some Metropolis rate has a kink, or None if that happens too often for steps to end on each."""
-    thermal, edges = process.model.thermal, segment_edges(process, times)
-    if thermal is None or thermal.dynamics != "metropolis" or not process.model.curves or len(edges) < 2:
+    """When some rate has a kink or a step of its own, or None if that happens too often for steps to end on each."""
+    model, edges = process.model, segment_edges(process, times)
+    sharp = model.thermal is not None and (model.thermal.dynamics == "metropolis" or model.freezes)
+    if not sharp or not model.curves or len(edges) < 2:
         return np.empty(0)
-    circuit = circuit_for(process, Tilt())
-    kinks = circuit.kinks()
-    pieces = 1 if len(circuit.curves) == 1 else 64  # one curve is monotonic on a segment, a sum of them need not be
-    fine = np.append(np.linspace(edges[:-1], edges[1:], pieces, endpoint=False, axis=1), edges[-1])
-    if len(kinks) * len(fine) > 5e7:
+    kinks = Generator(process.lattice, model, None).kinks(edges[-1], MOST_KINKS)
+    if kinks is None:
         return None
-    start, end = circuit.levels(fine[:-1]) @ kinks.T, circuit.levels(fine[1:], before=True) @ kinks.T
-    piece, kink = np.nonzero((start * end < 0) | ((end == 0) & (start != 0)))
-    if len(piece) > MOST_KINKS:
-        return None
-    low, high = fine[piece], fine[piece + 1]
-    for _ in range(50):
-        middle = (low + high) / 2
-        later = (circuit.levels(middle) * kinks[kink]).sum(axis=1) * start[piece, kink] > 0
-        low, high = np.where(later, middle, low), np.where(later, high, middle)
-    found = np.unique((high / edges[-1]).round(10)) * edges[-1]
+    found = np.unique((kinks / edges[-1]).round(10)) * edges[-1]  # those that only rounding keeps apart are one
     return found[np.abs(found[:, None] - edges).min(axis=1) > 1e-9 * edges[-1]]
+
+
+def _with_earlier(edges: np.ndarray, tilt: Tilt) -> np.ndarray:
+    return edges if tilt.earlier is None or tilt.since > edges[-1] else np.union1d(edges, tilt.since)
+
+
+def _exponent_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.ndarray:
+    """Roughly by how much the βΔE or the sΔE of a move changes in each segment."""
+    model, basis, starts, ends = process.model, Basis(process.model), edges[:-1], edges[1:]
+    betas = model.betas((starts + ends) / 2)
+    beta = np.where(betas < COLDEST / 2, betas, 0.0).max(axis=1)  # at T = 0 the rates change only at kinks
+    moved = basis.levels(ends, before=True) - basis.levels(starts)
+    worked = basis.work_levels(tilt.quantity, ends, before=True) - basis.work_levels(tilt.quantity, starts)
+    changes, largest = np.zeros(len(starts)), 0.0
+    for term in model.energy:
+        spread, parts = np.ptp(term.table) * term.table.ndim, np.abs(basis.linear(term.strength)).max(axis=0)
+        largest = max(largest, spread * np.abs(term.strength.bounds()).max())
+        exponents = np.maximum(beta * (np.abs(moved) @ parts), abs(work_tilt(tilt)) * (np.abs(worked) @ parts))
+        changes = np.maximum(changes, spread * exponents)
+    if isinstance(model.beta, Bath):
+        first, last = (
+            np.minimum(largest * betas, _FROZEN_OUT) for betas in (model.betas(starts), model.betas(ends, True))
+        )
+        changes = np.maximum(changes, np.abs(last - first).max(axis=1))
+    return changes
 
 
 def _pace(process: Process, tilt: Tilt) -> float:
     """Roughly the fastest rate at which one site's weight changes."""
     model, quantity = process.model, tilt.quantity
-    paces = [
-        0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * max(gain_of(tilt, model.thermal), 1)
-    ]
+    paces = [0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * max(_gain(tilt, model.thermal), 1)]
     for jump in model.jumps:
-        paces.append(jump.rate.bounds()[1].max() * max(gain_of(tilt, jump), 1) * jump.places.width)
+        paces.append(jump.rate.bounds()[1].max() * max(_gain(tilt, jump), 1) * jump.places.width)
     if isinstance(quantity, Integral):
         paces.append(abs(tilt.s) * np.abs(quantity.table).max() * quantity.places.width)
     return max(paces)
+
+
+def _gain(tilt: Tilt, rule: Jump | Thermal) -> float:
+    """The factor by which the tilt speeds one jump. It is 1 for heat and entropy, which slow the way back as much."""
+    return np.exp(-tilt.s.real * rule.increment(tilt.quantity.name)) if isinstance(tilt.quantity, Count) else 1.0
 
 
 def _at_least_one(demand: np.ndarray) -> np.ndarray:

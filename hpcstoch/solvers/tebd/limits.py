@@ -19,6 +19,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.tebd.backends import better_enumerated
 from hpcstoch.solvers.tebd.equilibrium import at_rest
+from hpcstoch.solvers.tebd.events import check_tilt
 from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, segment_edges
 from hpcstoch.solvers.tebd.long_chain import named_sites, shortcuts
 from hpcstoch.solvers.tebd.runs import Runs
@@ -58,6 +59,7 @@ def check_problem(problem: Problem, chi: int | None, dt: float | None, supernode
             continue
         for tilt in {source.tilt for source in runs.sources}:
             _check_window(problem, tilt, supernodes)
+            check_tilt(key, process, tilt, problem.times, supernodes)
         for tilt in {Tilt(source.tilt.quantity, source.tilt.s) for source in runs.sources}:
             _check_steps(key, runs, tilt)
         _check_memory(key, runs, chi)

@@ -30,7 +30,7 @@ class Line:
 
     def band(self, sites: np.ndarray, edges: np.ndarray | None = None) -> np.ndarray:
         """The band of tables on sites, (1 or sites, d), and on edges, (1 or edges, d, d)."""
-        band = np.zeros((self.length, self.reach + 1, self.d, self.d))
+        band = np.zeros((self.length, self.reach + 1, self.d, self.d), np.result_type(sites, float))
         band[self.positions, 0] = sites[:, None, :]
         if edges is not None and self.reach:
             first, second = self.ends.T
@@ -39,14 +39,20 @@ class Line:
         return band.reshape(self.length, self.reach + 1, -1)
 
     def inside(self, band: np.ndarray) -> np.ndarray:
-        """Each window's sum of the terms that lie wholly in it, (windows, configurations)."""
+        """Each window's sum of the terms that lie wholly in it, (…, windows, configurations)."""
         return self._sum(band, 0, self.windows)
 
     def entering(self, band: np.ndarray) -> np.ndarray:
         """The same, but each term only in the first window that holds it."""
         sums = self._sum(band, self.width - self.cell, self.windows)
-        sums[0] = self._sum(band, 0, 1)[0]
+        sums[..., :1, :] = self._sum(band, 0, 1)
         return sums
+
+    def weights(self, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """e^band as a factor of at most 1 for each window, and the logarithm of the scale that those lack."""
+        entering = self.entering(bands)
+        peaks = row_maxima(entering.real)
+        return np.exp(entering - peaks), peaks.sum(axis=(-2, -1))
 
     def site_marginals(self, windows: np.ndarray) -> np.ndarray:
         """(sites, d), from the windows' distributions (windows, configurations)."""
@@ -75,8 +81,14 @@ class Line:
         return readers.reshape(self.width, -1, self.count)
 
     def _sum(self, band: np.ndarray, first: int, windows: int) -> np.ndarray:
-        flat = band.reshape(self.length, -1)
-        sums = flat[first :: self.cell][:windows] @ self._readers[first]
+        flat = band.reshape(*band.shape[:-2], -1)
+        sums = flat[..., first :: self.cell, :][..., :windows, :] @ self._readers[first]
         for k in range(first + 1, self.width):
-            sums += flat[k :: self.cell][:windows] @ self._readers[k]
+            sums += flat[..., k :: self.cell, :][..., :windows, :] @ self._readers[k]
         return sums
+
+
+def row_maxima(table: np.ndarray) -> np.ndarray:
+    """The largest along the last axis, which is kept. NumPy's own reduction is slow on short rows."""
+    rows = np.asfortranarray(table.reshape(-1, table.shape[-1]))
+    return rows.max(axis=1).reshape(*table.shape[:-1], 1)

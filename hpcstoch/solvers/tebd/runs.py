@@ -8,7 +8,6 @@ import numpy as np
 
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
-from hpcstoch.measure.readouts import tilt_of
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tebd.frame import PLAIN, SELF_CONSISTENT, Frame
@@ -68,10 +67,14 @@ class Runs:
         probe, aim = source.probe, aim or source
         known = () if self.dedicated else self.shared.get(source.tilt, ())
         probes = (
-            tuple(other for other in known if self.supernodes or other.a == probe.a) if probe in known else (probe,)
+            tuple(other for other in known if self.supernodes or other.a.real == probe.a.real)
+            if probe in known
+            else (probe,)
         )
-        real = tilt_of(aim.tilt.quantity, aim.tilt.s.real) if aim.tilt.quantity else aim.tilt
-        frame = Frame(real, Probe(aim.probe.a, aim.probe.pins if self.dedicated else ()), resolution.exponent, origin)
+        real = Tilt(aim.tilt.quantity if aim.tilt.s.real else None, aim.tilt.s.real, until=aim.tilt.until)
+        frame = Frame(
+            real, Probe(aim.probe.a.real, aim.probe.pins if self.dedicated else ()), resolution.exponent, origin
+        )
         plain = self.supernodes or (origin == PLAIN and resolution.exponent == 0.5)
         evolution = Evolution(self.process, source.tilt, self.times, probes)
         grid = self._grid(aim).refined(resolution.refinement)
@@ -92,5 +95,5 @@ class Runs:
                 edges = np.union1d(segment_edges(self.process, self.times), () if kinks is None else kinks)
                 self._grids[centre] = coarse_grid(self.process, centre, edges)
             else:
-                self._grids[centre] = fixed_grid(self.process, self.times, self.dt)
+                self._grids[centre] = fixed_grid(self.process, self.times, self.dt, centre)
         return self._grids[centre]

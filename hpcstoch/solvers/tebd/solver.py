@@ -28,7 +28,10 @@ class Tebd(Method):
     dt: float | None = None
     scheme: Literal["sweep", "supernodes"] = "sweep"
 
-    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.PARTITION_FUNCTIONS})
+    gives = frozenset(
+        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.ENERGY, Need.TWO_TIMES, Need.SURVIVAL, Need.GRADIENTS}
+        | {Need.PARTITION_FUNCTIONS, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS}
+    )
 
     def __post_init__(self) -> None:
         check_positive(self, "dt")

@@ -1,100 +1,146 @@
 """A matrix-product state in the layout of the kernels, and what is done to it."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
+from hpcstoch.kernels.tebd.tables import Steps, Tape, constant
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.solvers.tebd.circuit import Circuit
 from hpcstoch.solvers.tebd.line import Line
 
 _LN2 = np.log(2)
+_LARGEST_FIXED = 8  # above this bond dimension, a kernel compiled for it gains nothing
+EMPHASIS = 1.0
+
+
+class Layout(NamedTuple):
+    """How a state is stored, which decides the copy of the kernel that evolves it."""
+
+    chi: int
+    fixed: bool  # every bond of a small spin chain may be given the size chi
+    pairs: bool  # rows may then be only two long
+
+
+class Total(NamedTuple):
+    """A weighted sum over configurations."""
+
+    log: complex
+    series: (
+        np.ndarray
+    )  # (terms, orders): the sums of each term of the weight with each order of the state, over the first
+    windows: np.ndarray  # each window's distribution, if asked for
 
 
 @dataclass
 class State:
-    """The distribution is the matrix product times 2^exponent·e^log_scale."""
+    """The distribution is the matrix product times 2^exponent·e^log_scale, and times the series e^{Σ logs[k]·εᵏ}.
+
+    The first three arrays are those of a `Tape` of one.
+    """
 
     tensors: np.ndarray
     bonds: np.ndarray
     carry: np.ndarray
+    logs: np.ndarray
+    d: int
     chi: int
     fixed: int  # the bond dimension for which the kernel is specially compiled, or 0
     exponent: int = 0
     log_scale: float = 0.0
 
     @classmethod
-    def product(cls, circuit: Circuit, weights: np.ndarray, chi: int, dtype: type) -> "State":
-        """Independent sites with these weights, (sites, d)."""
-        line = circuit.line
-        lanes = 2 if circuit.flips_spins and chi == 2 and dtype is float else 4
+    def product(cls, circuit: Circuit, weights: np.ndarray, layout: Layout) -> "State":
+        """Independent sites with these weights, (1 or sites, d)."""
+        line, chi = circuit.line, layout.chi
+        fixed = layout.fixed and circuit.flips_spins and chi <= _LARGEST_FIXED
+        lanes = 2 if layout.pairs and fixed and chi == 2 else 4
         room = -(-chi // lanes) * lanes
-        fixed = room if circuit.flips_spins and room <= 8 else 0
-        stride = fixed or lanes
+        stride = room if fixed else lanes
         sites = np.tile(np.eye(line.d)[0], (line.length, 1))
         sites[line.positions] = weights
         cells = sites if line.cell == 1 else (sites[1::2, :, None] * sites[::2, None, :]).reshape(line.length // 2, -1)
         d = cells.shape[1]
-        tensors: np.ndarray = np.zeros((len(cells), chi * d * room), dtype)
-        tensors[:, : d * stride : stride] = cells
-        carry: np.ndarray = np.zeros(room * line.count // d * room, dtype)
-        carry[: line.count // d * stride : stride] = reduce(np.kron, cells[: line.width // line.cell - 1][::-1])
-        return cls(tensors, np.full(len(cells) + 1, chi if fixed else 1), carry, chi, fixed)
+        tensors = np.zeros((1, len(cells), chi * d * room))
+        tensors[0, :, : d * stride : stride] = cells
+        carry = np.zeros((1, 1, room * line.count // d * room))
+        behind = reduce(np.multiply.outer, cells[: line.width // line.cell - 1][::-1])
+        carry[0, 0, : line.count // d * stride : stride] = behind.ravel()
+        return cls(tensors, np.full((1, len(cells) + 1), chi if fixed else 1), carry, np.zeros(1), d, chi, room * fixed)
+
+    def widened(self, dtype: type, order: int = 0) -> "State":
+        """A copy with these numbers, and with room for derivatives up to this order."""
+        carry: np.ndarray = np.zeros((1, order + 1, self.carry.shape[2]), dtype)
+        carry[:, 0] = self.carry[:, 0]
+        return replace(
+            self, tensors=self.tensors.astype(dtype), bonds=self.bonds.copy(), carry=carry, logs=np.zeros(order + 1)
+        )
 
     @classmethod
-    def restored(cls, arrays: Arrays) -> "State":
-        saved = [np.array(arrays[field.name]) for field in fields(cls)]
+    def restored(cls, arrays: Arrays, prefix: str = "") -> "State":
+        saved = [np.array(arrays[prefix + field.name]) for field in fields(cls)]
         return cls(*(array if array.ndim else array.item() for array in saved))  # type: ignore[arg-type]
 
-    def saved(self) -> Arrays:
-        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+    def saved(self, prefix: str = "") -> Arrays:
+        return {prefix + field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
 
-    def evolve(
-        self, circuit: Circuit, gates: np.ndarray, tilts: np.ndarray, frame: np.ndarray, change: np.ndarray
-    ) -> None:
-        """Multiply by e^change, then take a step for each of `gates` and `tilts` in `frame`; both are bands."""
+    @property
+    def numbers(self) -> int:
+        return self.tensors.size + self.carry.size
+
+    @property
+    def as_tape(self) -> Tape:
+        return self.on(self.tensors, self.bonds, self.carry)
+
+    def on(self, tensors: np.ndarray, bonds: np.ndarray, carry: np.ndarray) -> Tape:
+        """A tape of states laid out like this one."""
+        return Tape(tensors, bonds, carry, self.d, self.chi, 1 if self.fixed == 2 else 3)
+
+    def blank_tape(self, length: int, blank: Callable[..., np.ndarray] = np.empty) -> Tape:
+        return self.on(
+            *(blank((length, *part.shape[1:]), part.dtype) for part in (self.tensors, self.bonds, self.carry))
+        )
+
+    def evolve(self, circuit: Circuit, steps: Steps, log_scale: float, tape: Tape | None = None) -> None:
+        """Take steps whose tables lack the factor e^log_scale. The tape gets the state before each step or sweep."""
         from hpcstoch.kernels.tebd.sweep import evolve
 
-        line = circuit.line
-        inside, entering = line.inside(frame), line.entering(change)
-        inside -= inside[:, :1]
-        peaks = np.asfortranarray(entering).max(axis=1, keepdims=True)  # short rows are slow to reduce
-        frames = np.exp(np.array([inside, -inside, entering - peaks - inside]))
-        self.log_scale += peaks.sum()
-        self.exponent += evolve(
-            self.tensors, self.bonds, self.carry, self.chi, gates, circuit.placement, circuit.first_gate,
-            circuit.members, line.reverse, tilts.astype(self.carry.dtype, copy=False), circuit.tilt_class, frames,
-            line.d**line.cell, (0,) * circuit.flips_spins, (0,) * self.fixed,
-        )  # fmt: skip
+        if self.carry.dtype == complex:
+            steps = steps._replace(
+                gates=steps.gates.astype(complex, copy=False), tilts=steps.tilts.astype(complex, copy=False)
+            )
+        logs = np.zeros_like(self.logs)
+        logs[0] = EMPHASIS
+        constants = constant(circuit.flips_spins), constant(self.fixed), constant(len(logs) > 1)
+        self.exponent += evolve(self.as_tape, circuit.wiring, steps, tape or self.blank_tape(0), logs, *constants)
+        logs[0] = 0
+        self.logs += logs
+        self.log_scale += log_scale
 
     def total(
-        self, line: Line, logs: np.ndarray, moment_of: np.ndarray | None = None, marginals: bool = False
-    ) -> tuple[complex, np.ndarray, np.ndarray]:
-        """The sum over configurations with the weight e^logs, a band.
+        self,
+        line: Line,
+        logs: np.ndarray,
+        series: np.ndarray | None = None,
+        exponential: bool = True,
+        marginals: bool = False,
+    ) -> Total:
+        """The sum over configurations with the weight e^logs, a band, and the `series` of `weighted_sums`."""
+        from hpcstoch.kernels.tebd.sums import weighted_sums
 
-        Returns its logarithm, the first two moments of the band `moment_of`, and each window's distribution.
-        """
-        from hpcstoch.kernels.tebd.sums import weighted_sum
-
-        entering = line.entering(logs)
-        peaks = entering.real.max(axis=1, keepdims=True)
-        weights = np.exp(entering - peaks).astype(self.carry.dtype, copy=False)
-        totals = np.zeros(1 if moment_of is None else 3, self.carry.dtype)
-        windows = np.zeros((line.windows * marginals, line.count), self.carry.dtype)
-        increments = np.zeros((0, 0)) if moment_of is None else line.entering(moment_of)
-        exponent = weighted_sum(
-            self.tensors,
-            self.bonds,
-            self.carry,
-            1 if self.fixed == 2 else 3,
-            line.d**line.cell,
-            weights,
-            increments,
-            totals,
-            windows,
+        state = self.widened(complex) if logs.dtype == complex != self.carry.dtype else self
+        dtype, (weights, log_scale) = state.carry.dtype, line.weights(logs[None])
+        series = np.zeros((line.windows, line.count, 0)) if series is None else np.ascontiguousarray(series)
+        totals = np.zeros((1, series.shape[-1] + 1, len(state.logs)), dtype)
+        windows = np.zeros((line.windows * marginals, line.count), dtype)
+        chosen = np.zeros((1, 2), np.int64)
+        exponent = weighted_sums(
+            state.as_tape, chosen, weights.astype(dtype, copy=False), series[None], exponential, totals, windows
         )
-        if totals[0] == 0:
-            return -np.inf, np.zeros(2), np.zeros(windows.shape)
-        log = np.log(complex(totals[0])) + ((self.exponent + exponent) * _LN2 + (self.log_scale + peaks.sum()))
-        return log, (totals[1:] / totals[0]).real, (windows / windows.sum(axis=1, keepdims=True)).real
+        if (first := totals[0, 0, 0]) == 0:
+            return Total(-np.inf, np.zeros(totals.shape[1:]), np.zeros(windows.shape))
+        log = np.log(complex(first)) + ((self.exponent + exponent) * _LN2 + (self.log_scale + log_scale[0]))
+        return Total(log, (totals[0] / first).real, (windows / windows.sum(axis=1, keepdims=True)).real)

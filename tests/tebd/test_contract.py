@@ -1,0 +1,158 @@
+"""One evolution gives every kind of sum: against dense matrices, and gradients against finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.models.ising import ising
+from hpcstoch.planning.protocol import complete
+from hpcstoch.problem.drive import Curve, Knots, Parameter
+from hpcstoch.problem.lattice import Places
+from hpcstoch.problem.model import Jump, Model
+from hpcstoch.problem.process import Process, Product, Stationary
+from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges, Work
+from hpcstoch.solvers.tebd import gradient
+from hpcstoch.solvers.tebd import unit as units
+from hpcstoch.solvers.tebd.extrapolation import extrapolate
+from hpcstoch.solvers.tebd.frame import Frame
+from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, kink_times, segment_edges
+from hpcstoch.solvers.tebd.unit import TebdEvolution
+from tests.builders import chain, quench
+from tests.enumeration import Enumeration
+from tests.exact.test_contract import CASES as EXACT_CASES
+from tests.exact.test_contract import COOLED, HALF, HEAT, PROBES, TWO_BATHS, VALUES, bathed, drive, exchange
+from tests.exact.test_contract import GRADIENTS as EXACT_GRADIENTS
+
+LEVELS = (2, 3, 4, 6, 8)
+
+
+def contact(curve):
+    """The empty lattice absorbs."""
+    spread = Parameter.ramp(1.0, 2.0, curve)
+    jumps = [Jump("spread", Places(2), pair, (1, 1), spread) for pair in ((0, 1), (1, 0))]
+    jumps.append(Jump("heal", Places(1), (1,), (0,), Parameter.constant(1.0)))
+    return Process(chain(4), Model((0, 1), (0.0, 1.0), tuple(jumps)), HALF)
+
+
+CASES = {name: case for name, case in EXACT_CASES.items() if name not in ("until all", "until a threshold")} | {
+    "until extinct": (contact(Curve.linear(1.0)), Tilt(Count("activity"), 0.2, 2, AllIn(0))),
+    "mean work": (COOLED, Tilt(Work(), 0.0, 1)),
+    "mean heat": (exchange(), Tilt(HEAT, 0.0, 1)),
+    "time spent": (COOLED, Tilt(Integral(Places(2), np.eye(2)), 0.0, 3)),
+    "complex integral": (exchange(), Tilt(Integral(Places(1, (1,)), np.array([0.0, 1.0])), 0.3 + 2j)),
+    "frozen and driven": (bathed(Parameter.constant(0.0), True, HALF, coupling=0.1), Tilt(Work(), 0.5, 2)),
+    "since the start": (COOLED, Tilt(Work(), 0.5, earlier=Pin(1, 0))),
+    "steady in equilibrium": (quench(chain(4), tau=1.0, start=Stationary(HALF)), Tilt(Work(), 0.0, 2)),
+}
+
+
+def unit_of(evolution, grid, chi=8, supernodes=False):
+    tilt = evolution.tilt
+    frame = Frame(Tilt(tilt.quantity, tilt.s.real, until=tilt.until), Probe())
+    return TebdEvolution(evolution, grid, chi, None if supernodes else frame, supernodes)
+
+
+def extrapolated(evolution, **settings):
+    process, times = evolution.process, evolution.times
+    grid = coarse_grid(process, evolution.tilt, np.union1d(segment_edges(process, times), kink_times(process, times)))
+    runs = [complete(unit_of(evolution, grid.refined(level), **settings)) for level in LEVELS]
+    for run in runs:
+        run["sum"] = np.exp(run.pop("log_sum"))
+    return {name: extrapolate(LEVELS, [run[name] for run in runs]) for name in runs[0]}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_sums_and_cumulants_match_enumeration(case):
+    process, tilt = CASES[case]
+    evolution = Evolution(process, tilt, (0.4, 1.6), PROBES + (() if tilt.order else (Probe(0.2 + 0.7j),)))
+    found, reference = extrapolated(evolution, chi=9), Enumeration(process)
+    np.testing.assert_allclose(found["sum"], np.exp(reference.log_sums(evolution)), rtol=1e-6)
+    assert np.abs(found["log_error"]).max() < 1e-9
+    if tilt.order:
+        truth = reference.cumulants(evolution)
+        np.testing.assert_allclose(found["cumulants"], truth, rtol=1e-6, atol=1e-6)
+        if not tilt.s:  # the plain probe alone has its highest order tallied
+            alone = extrapolated(replace(evolution, probes=PROBES[:1]))
+            np.testing.assert_allclose(alone["cumulants"], truth[:, :1], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("case", ["reduced work", "until a state", "entropy of two baths"])
+def test_supernodes_carry_the_same(case):
+    evolution = Evolution(*CASES[case], (1.6,), PROBES)
+    truth = Enumeration(evolution.process).cumulants(evolution)
+    np.testing.assert_allclose(extrapolated(evolution, supernodes=True)["cumulants"], truth, rtol=1e-6, atol=1e-6)
+
+
+def test_the_energy_is_that_of_the_moment():
+    found = extrapolated(Evolution(COOLED, Tilt(), (0.4, 0.7), (Probe(moments=True, energy=True),)))
+    reference = Enumeration(COOLED)
+    truth = [q @ reference.energy(t) for t, q in zip((0.4, 0.7), reference.evolve((0.4, 0.7)), strict=True)]
+    np.testing.assert_allclose(found["mean"][:, 0], truth, atol=1e-7)
+
+
+def test_an_event_at_the_start_leaves_nothing():
+    process = replace(contact(Curve.linear(1.0)), start=Product(np.array([[1.0, 0.0]])))
+    for until in (AllIn(0), Pin(2, 0)):
+        assert not extrapolated(Evolution(process, Tilt(until=until), (0.0, 1.0), PROBES))["sum"].any()
+
+
+def test_derivatives_may_need_a_higher_rank_than_the_distribution():
+    """Free of any drive, the Gibbs state stays as it is, and in its frame is a product. Its derivatives are not."""
+    evolution = Evolution(quench(chain(7), 0.6, 0.2), Tilt(Count("activity"), 0.0, 3), (1.0,), PROBES)
+    truth = Enumeration(evolution.process).cumulants(evolution)
+    np.testing.assert_allclose(extrapolated(evolution, chi=16)["cumulants"], truth, rtol=1e-6)
+
+
+def test_a_start_that_cannot_be_seen_to_settle_has_no_small_error():
+    """All spins are down, against the field, and the first flip takes a time e^40."""
+    model = ising(Parameter.constant(1.0), Parameter.constant(0.2))
+    cold = bathed(Parameter.constant([25.0, 25.0, 26.0]), size=3).model.beta
+    process = Process(chain(3), replace(model, beta=cold), Stationary(Product(np.array([[1.0, 0.0]]))))
+    found = complete(unit_of(Evolution(process, Tilt(), (0.0,), PROBES[:1]), fixed_grid(process, (0.0,), 2.0)))
+    assert found["log_error"].min() > 1
+
+
+def with_knots(tilt):
+    return replace(tilt, knots=(Knots(drive(VALUES), tuple(map(drive, np.eye(len(VALUES))))),))
+
+
+GRADIENTS = {name: case for name, case in EXACT_GRADIENTS.items() if name not in ("frozen", "rates")} | {
+    "rates": (exchange, Tilt(Count("entropy"), 0.3, until=SiteChanges(3))),
+    "extinction": (contact, Tilt(until=AllIn(0))),
+    "ring": (lambda c: quench(chain(6, True), (0.2, np.linspace(0, 1, 6)), 0.3, curve=c), Tilt(Work(), -0.5)),
+}
+
+
+@pytest.mark.parametrize("case", GRADIENTS)
+def test_gradients_are_those_of_the_very_steps(case):
+    build, tilt = GRADIENTS[case]
+    grid = fixed_grid(build(drive(VALUES)), (1.3,), 0.2)
+
+    def run(values, tilt):
+        return complete(unit_of(Evolution(build(drive(values)), tilt, (1.3,), PROBES), grid))
+
+    steps = 1e-5 * np.eye(len(VALUES))
+    differences = [(run(VALUES + h, tilt)["log_sum"] - run(VALUES - h, tilt)["log_sum"]).real / 2e-5 for h in steps]
+    np.testing.assert_allclose(run(VALUES, with_knots(tilt))["gradient"], np.stack(differences, -1), atol=3e-7)
+
+
+SLICED = {
+    "gradient": (quench(chain(9), curve=drive(VALUES)), with_knots(Tilt(Work(), 1.5)), PROBES),
+    "tally": (COOLED, Tilt(HEAT, 0.0, 2), PROBES[:1]),
+    "prelude": (TWO_BATHS, Tilt(HEAT, 0.3, 2), PROBES),
+    "two times": (COOLED, Tilt(earlier=Pin(1, 0), since=0.33), PROBES),
+}
+
+
+@pytest.mark.parametrize("case", SLICED)
+def test_slices_and_a_short_tape_change_nothing(case, monkeypatch):
+    process, tilt, probes = SLICED[case]
+    unit = unit_of(Evolution(process, tilt, (1.3,), probes), fixed_grid(process, (1.3,), 0.07, tilt), chi=5)
+    whole = complete(unit)
+    monkeypatch.setattr(units, "_SLICE_SECONDS", 7.5 * unit._footprint[0])
+    monkeypatch.setattr(gradient, "TAPE_BYTES", 0)
+    assert not unit.advance(None).finished
+    for name, array in complete(unit).items():
+        np.testing.assert_allclose(array, whole[name], rtol=1e-12, atol=1e-12)
