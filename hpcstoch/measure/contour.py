@@ -101,7 +101,9 @@ class Contour:
             return None
         y, spacing = points
         rough = yield from backend.rough(Magnitudes((self.c + 1j * y).tolist(), self.axis.quantity), (time,))
-        logs = np.pad(np.nan_to_num(rough.raw[0] - rough.raw[0, 0], nan=0.0).clip(max=0), 1, mode="edge")
+        with np.errstate(invalid="ignore"):  # a term is as large as its error allows
+            logs = rough.raw[0] + np.log1p(rough.rounding[0]) - rough.raw[0, 0]
+        logs = np.pad(np.nan_to_num(logs, nan=0.0).clip(max=0), 1, mode="edge")
         logs = np.max([logs[:-2], logs[1:-1], logs[2:]], axis=0)  # in case a term sits on a zero of G
         sizes = np.exp(logs + _MARGIN + self.log_weights(y, spacing).real - (self.c * self.axis.width) ** 2 / 2)
         ascending = np.argsort(sizes[1:], kind="stable") + 1
