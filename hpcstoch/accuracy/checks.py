@@ -24,4 +24,4 @@ def within(row: Row, logarithmic: bool, low: float, high: float, what: str) -> R
     if low - slack <= number <= high + slack:
         return row
     side, bound = ("below", low) if number < low else ("above", high)
-    return row.flagged(f"the {'logarithm' if logarithmic else 'value'} is {side} {bound:.6g}, {what}")
+    return row.flagged(f"the {'logarithm' if logarithmic else 'value'} is {side} {bound + 0.0:.6g}, {what}")

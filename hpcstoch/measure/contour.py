@@ -140,4 +140,8 @@ class Inversion(Formula):
         errors = np.array([reading.log_error[0] for reading in readings]).clip(max=1e300) + 1e-15 * (1 + np.abs(terms))
         log_rounding = logsumexp(terms.real + np.log(errors), axis=1)
         raw = np.where(positive, size, np.nan)
-        return Value(raw[None], np.exp(log_rounding - size)[None], np.exp(self._log_neglected - size)[None])
+        return Value(
+            raw[None],
+            2e-16 * self.complement + np.exp(log_rounding - size)[None],
+            np.exp(self._log_neglected - size)[None],
+        )

@@ -48,6 +48,12 @@ class Reading:
         derivatives = (result[name][:, index] if name in result else np.empty(0) for name in _DERIVATIVES)
         return cls(*columns, *marginals, *derivatives)
 
+    @classmethod
+    def exactly(cls, log_sum: complex, mean: float = 0.0) -> "Reading":
+        """A reading at one time that has no error, and nothing but a sum and a mean."""
+        zero, nothing = np.zeros(1), np.zeros((1, 1))
+        return cls(np.array([log_sum], complex), zero, np.array([mean]), zero, *[nothing] * 6)
+
     @property
     def log(self) -> np.ndarray:
         """The real logarithm; NaN where the sum has come out negative."""

@@ -76,7 +76,7 @@ def _contours(axis: RealAxis, w: np.ndarray, part: str) -> list[Contour]:
     if tail := part in ("below", "above"):
         sizes = np.where(axis.s == 0, np.inf, sizes - np.log(np.abs(axis.s).clip(1e-300, 1 / (axis.step or 1e-300))))
     # The images are bounded by tilts on both sides of the line, or else by the range of X.
-    sizes[:, [0, -1]] = np.where(levelled, sizes[:, [0, -1]], np.inf)
+    sizes[:, [0, -1]] = np.where(levelled & np.isfinite([axis.high, axis.low]), sizes[:, [0, -1]], np.inf)
     loss = sizes - sizes.min(axis=1, keepdims=True)
     contours, waiting = [], reachable
     while waiting.any():

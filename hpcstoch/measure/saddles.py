@@ -72,9 +72,8 @@ class RealAxis:
         return self.k + np.outer(x, self.s)
 
     def levelled(self, phi: np.ndarray, end: int) -> np.ndarray:
-        """Whether φ has stopped falling at this end (0 or −1) of the table, where a bound on X takes over from it."""
-        bounded = np.isfinite(self.low if end else self.high) and abs(self.s[end]) * self.step >= _PINNING
-        return bounded & (phi[..., end] > phi[..., -2 if end else 1] - _FLAT)
+        """Whether φ has stopped falling at this end (0 or −1) of the table, as it does at the last value of X."""
+        return (abs(self.s[end]) * self.step >= _PINNING) & (phi[..., end] > phi[..., -2 if end else 1] - _FLAT)
 
     def surround(self, x: np.ndarray) -> Rounds[None]:
         """Extend the table until it resolves the minimum of φ for each x, as far as that is within reach."""

@@ -98,7 +98,7 @@ def test_sampled_gradients_find_the_exact_optimum_on_a_torus():
             {"model.temperature": FREE | {"from": 1, "low": -1}},
             "model.temperature.low: is -1, but model.temperature must",
         ),
-        ({"solver.method": "trg"}, "observables.W: trg cannot give derivatives"),
+        ({"solver.method": "dmrg"}, "observables.W: dmrg cannot give"),
     ],
 )
 def test_bad_input(changes, message):

@@ -149,7 +149,7 @@ DRIVEN = quench(square(8, 8))
 @pytest.mark.parametrize(
     "process, observable, settings, words",
     [
-        (DRIVEN, o.Exponential(o.Work(), 2.0), {"paths": 10}, "k = 1.*kmc"),
+        (DRIVEN, o.Exponential(o.Work(), 2.0), {"paths": 10}, "k = 1"),
         (DRIVEN, o.RelativeVariance(o.Exponential(o.Work(), 1.0)), {}, "k = 1"),
         (DRIVEN, o.ExpMagnetization(1.0), {"paths": 10}, "out of equilibrium"),
         (DRIVEN, UP, {}, "solver.paths"),
@@ -157,7 +157,7 @@ DRIVEN = quench(square(8, 8))
         (DRIVEN, o.ReversibleRatio(UP.event), {}, "solver.paths"),
         (quench(square(8, 8), start=Gibbs(2.0)), o.Exponential(o.Work(), 1.0), {}, "start in equilibrium"),
         (quench(square(8, 8), start=Product(np.full((1, 2), 0.5))), UP, {"paths": 10}, "start in equilibrium"),
-        (quench(chain(8)), Z, {}, "square.*tebd"),
+        (quench(chain(8)), Z, {}, "square"),
         (quench(square(64, 64)), Z, {"chi": 300}, "GiB.*the most that fits"),
         (quench(square(8, 8, False)), Z, {"scheme": "levin-nave"}, "periodic"),
         (quench(square(8, 8), bias=0.1), o.Correlation(), {"scheme": "levin-nave"}, "hotrg"),

@@ -14,6 +14,8 @@ from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.trg.solver import Trg
 from tests.builders import quench, square
 from tests.equilibrium.truth import enumerated
+from tests.jobs import job
+from tests.judge import assert_matches_exact
 
 PIN = o.Pin(5, 1)
 COUPLINGS = np.random.default_rng(0).normal(size=24)
@@ -99,3 +101,14 @@ def test_a_state_that_no_path_reaches_gives_a_flagged_null():
     (row,) = solve(Problem(process, (1.0,), {"r": o.ReversibleRatio(o.Pin(0, 0))}), Trg(chi=4, paths=200))
     assert (row.value, row.reliable) == (None, False)
     assert "no path" in row.note
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_the_energy_and_a_driven_temperature(periodic):
+    tables = {
+        "lattice": {"kind": "square", "size": [3, 4], "boundary": "periodic" if periodic else "open"},
+        "model": {"kind": "ising", "bias": 0.1, "beta": {"ramp": "jump", "from": 0.2, "to": 0.4, "at": 2.0}},
+        "observables": {"E": {"kind": "energy"}, "x": {"kind": "exp_work"}},
+    }
+    (point,) = job(**tables, solver={"method": "trg"}).points
+    assert_matches_exact(point.problem, point.solver)

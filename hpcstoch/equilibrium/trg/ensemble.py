@@ -23,7 +23,7 @@ class Ensemble(Content):
 
     @classmethod
     def of(cls, process: Process, t: float, before: bool = False) -> "Ensemble":
-        sites, edges = (-process.model.fixed_beta * table for table in process.model.energy_tables(t, before))
+        sites, edges = (-process.model.betas(t, before)[0] * table for table in process.model.energy_tables(t, before))
         return cls(process.lattice, *(table[:1] if (table == table[:1]).all() else table for table in (sites, edges)))
 
     def tilted(self, field: np.ndarray) -> "Ensemble":

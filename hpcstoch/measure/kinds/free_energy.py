@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from hpcstoch.accuracy.flags import held_to
 from hpcstoch.measure.equilibrium import log_partition_functions
 from hpcstoch.measure.formula import Backend, Formula
@@ -21,15 +23,23 @@ from hpcstoch.problem.quantities import Pin, Work
 
 
 @dataclass(frozen=True, eq=False)
-class _WithEquilibrium(Kind):
+class WithEquilibrium(Kind):
     """An equilibrium term, plus the value of `formula` if there is one."""
 
-    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
-        """Its value at each time, and its error. This one is ΔF."""
-        sums = yield from log_partition_functions(problem)
-        betas = problem.process.model.betas
-        start, now = betas(0.0, before=True)[0], betas(problem.times)[:, 0]
-        return sums.start / start - sums.now / now, sums.error * (1 / start + 1 / now.min())
+    @property
+    def pin(self) -> Pin | None:
+        """The event whose probability in equilibrium the term needs."""
+        return None
+
+    def term(self, process: Process, start: Any, now: Any, log_probability: Any) -> Any:
+        """Linear in ln Z just before t = 0, in ln Z at time t, and in the logarithm of that probability. Here ΔF."""
+        return (start - now) / process.model.fixed_beta
+
+    def exact_term(self, problem: Problem) -> Rounds[tuple[np.ndarray, float]]:
+        """The term at each time from transfer sums, and its error."""
+        sums = yield from log_partition_functions(problem, self.pin)
+        error = sum(abs(self.term(problem.process, *errors)) for errors in np.diag([1, 1, 2]) * sums.error)
+        return self.term(problem.process, sums.start, sums.now, sums.log_probability), float(error)
 
     def needs(self, process: Process) -> set[Need]:
         """A sampler may have these from Jarzynski's equality, and so need no partition function."""
@@ -38,11 +48,11 @@ class _WithEquilibrium(Kind):
     def rows(self, backend: Backend, problem: Problem, name: str, tolerance: float | None) -> Rounds[list[Row]]:
         formula, times = self.formula(problem.process), problem.times
         if formula is None:
-            term, error = yield from self.term(problem)
+            term, error = yield from self.exact_term(problem)
             build = Row.from_log if self.logarithmic else Row.from_value
             rows = [build(name, t, x, error) for t, x in zip(times, term, strict=True)]
         else:
-            parts: list[Rounds[Any]] = [self.term(problem), backend.estimate(formula, times)]
+            parts: list[Rounds[Any]] = [self.exact_term(problem), backend.estimate(formula, times)]
             (term, error), estimate = yield from together(parts)
             value = replace(estimate.value, raw=estimate.value.raw + term[:, None])
             history = [(chi, steps, raw + term[:, None]) for chi, steps, raw in estimate.history]
@@ -52,31 +62,29 @@ class _WithEquilibrium(Kind):
 
 
 @dataclass(frozen=True, eq=False)
-class PartitionFunction(_WithEquilibrium):
+class PartitionFunction(WithEquilibrium):
     """Z for the parameters at time t."""
 
     logarithmic = True
 
-    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
-        sums = yield from log_partition_functions(problem)
-        return sums.now, sums.error
+    def term(self, process: Process, start: Any, now: Any, log_probability: Any) -> Any:
+        return now
 
     def needs(self, process: Process) -> set[Need]:
         return {Need.PARTITION_FUNCTIONS}
 
 
 @dataclass(frozen=True, eq=False)
-class FreeEnergyChange(_WithEquilibrium):
+class FreeEnergyChange(WithEquilibrium):
     """ΔF = −ln(Z(t)/Z(0))/β, with Z(0) taken before any jump at t = 0."""
 
 
 @dataclass(frozen=True, eq=False)
-class DissipatedWork(_WithEquilibrium):
+class DissipatedWork(WithEquilibrium):
     """⟨W⟩ − ΔF."""
 
-    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
-        change, error = yield from super().term(problem)
-        return -change, error
+    def term(self, process: Process, start: Any, now: Any, log_probability: Any) -> Any:
+        return -super().term(process, start, now, log_probability)
 
     def formula(self, process: Process) -> Formula:
         return CarriedCumulant(Work(), 1, 0.0, None)
@@ -87,16 +95,19 @@ class DissipatedWork(_WithEquilibrium):
 
 
 @dataclass(frozen=True, eq=False)
-class ReversibleRatio(_WithEquilibrium):
+class ReversibleRatio(WithEquilibrium):
     """⟨e^{−βW}⟩ given S, over its value in a reversible quench: P_eq(S, t) / P(S, t). Needs an equilibrium start."""
 
     given: Pin
 
     logarithmic = True
 
-    def term(self, problem: Problem) -> Rounds[tuple[Any, float]]:
-        sums = yield from log_partition_functions(problem, self.given)
-        return sums.log_probability, 2 * sums.error
+    @property
+    def pin(self) -> Pin:
+        return self.given
+
+    def term(self, process: Process, start: Any, now: Any, log_probability: Any) -> Any:
+        return log_probability
 
     def formula(self, process: Process) -> Formula:
         return LogSums.given([], self.given, -1)

@@ -1,38 +1,41 @@
 """What `trg` refuses, before any work."""
 
-import bisect
-import math
-
 import numpy as np
 
+from hpcstoch.accuracy.memory import check_bond_fits
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.unit import Contraction, Insertion
 from hpcstoch.measure import kinds
+from hpcstoch.measure.evolution import Tilt
+from hpcstoch.measure.formula import Formula, Source
+from hpcstoch.measure.observable import Kind
+from hpcstoch.measure.readouts import AlongEdges, SpreadOfM
 from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.model import Bath
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.trg.questions import sampled_whole, still_in_equilibrium
+from hpcstoch.solvers.trg.sums import is_jarzynski, is_sampled, still_in_equilibrium
 
-_MOST_BYTES = 16 * 2**30  # of one unit
 _MOST_SITES = 2**48
 _MOST_DISORDERED_SITES = 2**16
 _MOST_STATES = 32
 _MOST_LOG_WEIGHT = 2.0**60  # of the whole lattice: exponents are 64-bit integers
 _MOST_ROWS = 10**7
 _MOST_INSERTIONS = 10**5  # of one observable at all times together
-
-_ELSEWHERE = 'use method = "tebd" on a strip, "exact" on a small lattice, or "kmc" on any'
+_NEEDS_HOTRG = 'a mean over two sites needs solver.scheme = "hotrg", or no scheme at all'
+_NEEDS_THERMAL = "Jarzynski's equality needs thermal moves alone, and this model has other jumps"
 
 
 def check_process(process: Process, steps_need_torus: bool) -> None:
     lattice, model = process.lattice, process.model
     if lattice.kind != "square":
-        others = '"tebd" or "exact"' if lattice.kind == "chain" else '"exact" or "kmc"'
-        raise InputError("lattice.kind", f"trg takes square lattices; for a {lattice.kind} use method = {others}")
+        raise InputError("lattice.kind", f"trg takes square lattices, not a {lattice.kind}")
     if not model.energy:
-        raise InputError("model", f"trg sums Gibbs distributions, and this model has no energy; {_ELSEWHERE}")
+        raise InputError("model", "trg sums Gibbs distributions, and this model has no energy")
+    if isinstance(model.beta, Bath) and (model.freezes or not model.beta.parameter.uniform):
+        raise InputError(model.beta.key, "trg sums Gibbs distributions, which need one temperature above 0")
     if model.d > _MOST_STATES:
-        raise InputError("model", f'trg takes at most {_MOST_STATES} states a site, not {model.d}; use method = "kmc"')
+        raise InputError("model", f"trg takes at most {_MOST_STATES} states a site, not {model.d}")
     uniform = all(term.strength.uniform for term in model.energy)
     if lattice.size > (most := _MOST_SITES if uniform else _MOST_DISORDERED_SITES):
         why = "" if uniform else " where the energy varies from place to place"
@@ -40,61 +43,62 @@ def check_process(process: Process, steps_need_torus: bool) -> None:
     largest = sum(
         abs(term.table).max() * max(abs(end).max() for end in term.strength.bounds()) for term in model.energy
     )
-    if not 2 * lattice.size * abs(model.fixed_beta) * largest < _MOST_LOG_WEIGHT:
+    if not 2 * lattice.size * model.beta_range()[1] * largest < _MOST_LOG_WEIGHT:
         raise InputError("model", f"trg needs beta times the whole lattice's energy to be below {_MOST_LOG_WEIGHT:.0e}")
     if steps_need_torus and not (uniform and lattice.periodic):
         raise InputError("solver.scheme", 'this scheme needs a uniform periodic lattice; leave it out, or use "hotrg"')
 
 
-def obstacle(observable: kinds.Observable, problem: Problem, one_site_only: bool) -> str:
+def obstacle(kind: Kind, problem: Problem, one_site_only: bool) -> str:
     """Why TRG cannot answer it even with the sampler's help; empty if it can."""
-    process, last = problem.process, problem.times[-1]
-    inner = observable.of if isinstance(observable, kinds.RelativeVariance) else observable
-    if isinstance(observable, kinds.LongTime):
-        return 'trg knows nothing of the limit of long times; use method = "dmrg" or "exact"'
-    if isinstance(observable, kinds.CompressionError):
-        return 'this compresses the whole distribution; use method = "exact"'
-    if isinstance(observable, kinds.FreeEnergyChange | kinds.DissipatedWork) and process.model.fixed_beta == 0:
-        return "a free energy needs beta > 0"
-    if isinstance(observable, kinds.PartitionFunction | kinds.FreeEnergyChange):
+    process, formula = problem.process, kind.formula(problem.process)
+    if formula is None:
         return ""
+    if (
+        one_site_only
+        and isinstance(formula, AlongEdges)
+        and not is_sampled(formula.sources[0], process, problem.times[0])
+    ):
+        return _NEEDS_HOTRG
+    if isinstance(kind, kinds.ReversibleRatio) and process.model.jumps and problem.times[-1] > 0:
+        return _NEEDS_THERMAL
     if not process.starts_in_equilibrium:
-        return f"trg needs a start in equilibrium at the model's own beta; {_ELSEWHERE}"
-    if isinstance(inner, kinds.WorkDistribution | kinds.Exponential) and not _is_jarzynski(observable, process):
-        return f"of the averages over whole paths, equilibrium sums give only exp_work at k = 1; {_ELSEWHERE}"
-    if isinstance(inner, kinds.Exponential | kinds.ReversibleRatio) and process.model.jumps and last > 0:
-        return f"Jarzynski's equality needs thermal moves alone, and this model has other jumps; {_ELSEWHERE}"
-    if isinstance(inner, kinds.ExpMagnetization):
-        if not still_in_equilibrium(process, last):
-            return f"at t = {last:g} the system is out of equilibrium, so trg cannot give this; {_ELSEWHERE}"
-        if not 2 * process.lattice.size * abs(inner.a) * max(map(abs, process.model.values)) < _MOST_LOG_WEIGHT:
-            return f"trg needs a times the largest magnetization to be below {_MOST_LOG_WEIGHT / 2:.0e}"
-    if sampled_whole(observable, process, problem.times[0]):
-        return ""
-    if inner is not observable and isinstance(inner, kinds.Magnetization):
-        return f"trg has no second moment of the magnetization; {_ELSEWHERE}"
-    return _obstacle_to_means(inner, problem, one_site_only)
-
-
-def _is_jarzynski(observable: kinds.Observable, process: Process) -> bool:
-    if not (isinstance(observable, kinds.Exponential) and isinstance(observable.quantity, kinds.Work)):
-        return False
-    return math.isclose(observable.s, process.model.fixed_beta, rel_tol=1e-14)
-
-
-def _obstacle_to_means(observable: kinds.Observable, problem: Problem, one_site_only: bool) -> str:
-    process, lattice = problem.process, problem.process.lattice
-    conditional = isinstance(observable, kinds.Magnetization | kinds.Probability | kinds.Profile) and observable.given
-    if one_site_only and (conditional or isinstance(observable, kinds.Correlation)):
-        return 'a mean over two sites needs solver.scheme = "hotrg", or no scheme at all'
-    if isinstance(observable, kinds.Profile | kinds.Correlation):
-        on_edges = isinstance(observable, kinds.Correlation) and observable.site is None
-        rows = lattice.count(2 if on_edges else 1) * len(problem.times)
-        alike = lattice.periodic and process.model.uniform and not conditional
-        most = _MOST_ROWS if alike and (on_edges or isinstance(observable, kinds.Profile)) else _MOST_INSERTIONS
-        if rows > most:
-            return f"this would have {rows:,} rows, and trg gives at most {most:,} of them"
+        return "trg needs a start in equilibrium at the model's own beta"
+    for t in (problem.times[0], problem.times[-1]):
+        summed = [source for source in formula.sources if not is_sampled(source, process, t)]
+        if cause := next(filter(None, (_obstacle_to_sum(each, process, t, one_site_only) for each in summed)), ""):
+            return cause
+        if summed and isinstance(formula, SpreadOfM):
+            return "trg has no second moment of the magnetization"
+        if summed and (cause := _too_many_means(formula, problem)):
+            return cause
     return ""
+
+
+def _obstacle_to_sum(source: Source, process: Process, t: float, one_site_only: bool) -> str:
+    tilt, probe = source.tilt, source.probe
+    if tilt != Tilt() and not is_jarzynski(tilt, process):
+        return "of the averages over whole paths, equilibrium sums give only exp_work at k = 1"
+    if tilt != Tilt() and process.model.jumps and t > 0:
+        return _NEEDS_THERMAL
+    if tilt == Tilt() and not still_in_equilibrium(process, t):
+        return f"at t = {t:g} the system is out of equilibrium, so trg cannot give this"
+    if not 2 * process.lattice.size * abs(probe.a) * max(map(abs, process.model.values)) < _MOST_LOG_WEIGHT:
+        return f"trg needs a times the largest magnetization to be below {_MOST_LOG_WEIGHT / 2:.0e}"
+    sites = len(probe.pins) + (2 if probe.energy else probe.moments or probe.marginals)
+    if sites > 2:
+        return "trg gives means over at most two sites"
+    return _NEEDS_HOTRG if sites == 2 and one_site_only else ""
+
+
+def _too_many_means(formula: Formula, problem: Problem) -> str:
+    process, lattice, probe = problem.process, problem.process.lattice, formula.sources[0].probe
+    alike = lattice.periodic and process.model.uniform and not probe.pins
+    means = (len(formula.at) if probe.marginals else lattice.count(2) * (probe.energy and not alike)) * len(
+        problem.times
+    )
+    most = _MOST_ROWS if alike else _MOST_INSERTIONS
+    return f"this would take {means:,} rows or terms, and trg gives at most {most:,} of them" if means > most else ""
 
 
 def check_memory(problem: Problem, key: str, chi: int) -> None:
@@ -108,9 +112,4 @@ def check_memory(problem: Problem, key: str, chi: int) -> None:
     def needed(chi: int) -> int:
         return max(Contraction(ensemble, chi, insertions).memory for ensemble in ensembles)
 
-    if needed(chi) > _MOST_BYTES:
-        raise InputError(
-            f"solver.{key}",
-            f"{chi} would need about {needed(chi) / 2**30:,.0f} GiB on one rank, of at most {_MOST_BYTES // 2**30};"
-            f" the most that fits is {bisect.bisect(range(1, chi), _MOST_BYTES, key=needed)}",
-        )
+    check_bond_fits(key, chi, needed)

@@ -6,9 +6,11 @@ from typing import Literal
 from hpcstoch.accuracy.settings import check_bond_settings
 from hpcstoch.equilibrium.transfer import refusal
 from hpcstoch.equilibrium.trg.ladder import LEAST_USUAL_CHI, Ladder
+from hpcstoch.equilibrium.trg.question import Question
 from hpcstoch.equilibrium.trg.unit import Scheme, halvings
 from hpcstoch.measure import kinds
 from hpcstoch.measure.needs import Need
+from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
@@ -16,8 +18,8 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.sampling.plan import PlainSampling
 from hpcstoch.solvers.method import Method
 from hpcstoch.solvers.trg import limits
-from hpcstoch.solvers.trg.questions import Question, Questions, sampled_part, sampled_whole
 from hpcstoch.solvers.trg.rows import row_of, with_sampled
+from hpcstoch.solvers.trg.sums import EquilibriumSums, sampled_part
 
 _MOST_CHI = 4096
 
@@ -33,7 +35,7 @@ class Trg(Method):
     paths: int | None = None
     equilibration: int | None = None
 
-    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.PARTITION_FUNCTIONS})
+    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.ENERGY, Need.BATHS, Need.PARTITION_FUNCTIONS})
 
     def __post_init__(self) -> None:
         check_bond_settings(self, _MOST_CHI)
@@ -48,7 +50,7 @@ class Trg(Method):
         splits = self.scheme in ("bond-weighted", "levin-nave")
         limits.check_process(problem.process, splits)
         for name, observable in problem.observables.items():
-            if cause := limits.obstacle(observable, problem, splits):
+            if cause := limits.obstacle(kind_of(observable), problem, splits):
                 raise InputError(f"observables.{name}", cause)
         limits.check_memory(problem, "chi" if self.chi else "max_chi", self.chi or self.max_chi or LEAST_USUAL_CHI)
         if sampled := _to_sample(problem):
@@ -75,9 +77,7 @@ class Trg(Method):
         _, *answers = yield from together(plans)
         sampled_rows = answers[0].rows if answers else []
 
-        rows = [
-            row for row in sampled_rows if sampled_whole(problem.observables[row.observable], problem.process, row.time)
-        ]
+        rows = [row for row in sampled_rows if _sampled_whole(problem, row.observable, row.time)]
         means = {(row.observable, row.time): row for row in sampled_rows}
         for name, t, question in asked:
             logarithmic = kinds.bounds_logarithm(problem.observables[name])
@@ -111,13 +111,18 @@ class Trg(Method):
         return row
 
 
+def _sampled_whole(problem: Problem, name: str, t: float) -> bool:
+    kind = kind_of(problem.observables[name])
+    return sampled_part(kind, problem.process, t) is kind
+
+
 def _questions(problem: Problem) -> list[tuple[str, float, Question]]:
     asked = []
     for t in problem.times:
-        questions = Questions(problem.process, t)
+        sums = EquilibriumSums(problem.process, t)
         for name, observable in problem.observables.items():
-            if not sampled_whole(observable, problem.process, t):
-                asked += [(name, t, question) for question in questions(observable)]
+            if not _sampled_whole(problem, name, t):
+                asked += [(name, t, question) for question in sums.questions(kind_of(observable))]
     return asked
 
 
@@ -126,7 +131,10 @@ def _to_sample(problem: Problem) -> Problem | None:
     times = []
     observables: dict[str, kinds.Observable] = {}
     for t in problem.times:
-        parts = {name: sampled_part(observable, problem.process, t) for name, observable in problem.observables.items()}
+        parts = {
+            name: sampled_part(kind_of(observable), problem.process, t)
+            for name, observable in problem.observables.items()
+        }
         if needed := {name: part for name, part in parts.items() if part is not None}:
             times.append(t)
             observables |= needed
