@@ -19,7 +19,9 @@ def page(name):
     return (DOCS / f"{name}.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["job-files", "observables", "models", "adding-a-model", "plotting", "tutorial"])
+@pytest.mark.parametrize(
+    "name", ["job-files", "observables", "models", "adding-a-model", "optimal", "plotting", "tutorial"]
+)
 def test_examples_work(name, tmp_path, monkeypatch):
     """A block of TOML replaces tables of the page's first job. One whose first line names a file is saved as that."""
     monkeypatch.chdir(tmp_path)
