@@ -11,6 +11,7 @@ from typing import Any, TextIO
 Rows = Sequence[Mapping[str, Any]]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _CELL_WIDTH = 60
+_MOST_ALIGNED_DIGITS = 6  # beyond them, an error written out is a row of zeros to count
 _NUMBER = re.compile(r"((?<![\w.])-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?(?:e[-+]?\d+)?(?!\w|\.\d))")  # not in a name
 
 
@@ -47,7 +48,7 @@ def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None
             cells["note"] = mark if row["reliable"] else f"{mark} unreliable"
         shown.append(cells)
     _write_aligned(shown, stream)
-    notes = [f"{mark} {_printable(_merged(wording[1], numbers[wording]))}\n" for wording, mark in marks.items()]
+    notes = [f"{mark} {printable(_merged(wording[1], numbers[wording]))}\n" for wording, mark in marks.items()]
     stream.writelines(["\n"] * bool(notes) + notes)
 
 
@@ -57,6 +58,8 @@ def with_error(value: float, error: float | None) -> str:
         return f"{value:.10g}"
     power = math.floor(math.log10(max(abs(value), error)))
     last = max(int(f"{error:.1e}".partition("e")[2]) - 1, power - 15)  # a double has no more digits
+    if power - last > _MOST_ALIGNED_DIGITS:
+        return f"{value:#.{power - last + 1}g} ± {error:.1e}"
     power *= not (-4 < power < 6 and last <= 0)
     pair = " ± ".join(f"{Decimal(number).scaleb(-power):z.{max(power - last, 0)}f}" for number in (value, error))
     return f"({pair})e{power:+03d}" if power else pair
@@ -90,7 +93,7 @@ def _csv_cell(value: Any) -> str:
 def _write_aligned(rows: Rows, stream: TextIO) -> None:
     columns = []
     for name in _columns(rows):
-        cells = [_printable(name), *(_table_cell(row.get(name), name) for row in rows)]
+        cells = [printable(name), *(_table_cell(row.get(name), name) for row in rows)]
         width = max(map(len, cells))
         words = name in ("observable", "note", "unit")
         columns.append([cell.ljust(width) if words else cell.rjust(width) for cell in cells])
@@ -101,12 +104,12 @@ def _table_cell(value: Any, column: str) -> str:
     if value is None:
         return "" if column == "note" else "-"
     if isinstance(value, str):
-        return _printable(value)
+        return printable(value)
     text = f"{value:.6g}" if isinstance(value, float) else json.dumps(value)
     return text if len(text) <= _CELL_WIDTH else text[: _CELL_WIDTH - 3] + "..."
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import click
 
-from hpcstoch.analysis import tables
+from hpcstoch.analysis import drives, tables
 from hpcstoch.analysis.quenched import average
 from hpcstoch.cli.options import format_option, result_argument
+from hpcstoch.problem.errors import InputError
 from hpcstoch.store import reports, results
 from hpcstoch.store.workspace import Workspace
 
@@ -20,9 +21,12 @@ log = logging.getLogger("hpcstoch")
 @result_argument
 @format_option
 @click.option("--quenched", is_flag=True, help="Average over the swept model.disorder_seed.")
-def show(result: Path, style: str, quenched: bool) -> None:
+@click.option("--drive", is_flag=True, help="Print each best drive as a table, to paste into a job.")
+def show(result: Path, style: str, quenched: bool, drive: bool) -> None:
     """Print the rows of a result."""
-    if os.path.exists(result) and not quenched and (report := reports.read_report(result)) is not None:
+    if drive and (quenched or style != "table"):
+        raise InputError("--quenched" if quenched else "--format", "does not go with --drive")
+    if os.path.exists(result) and not (quenched or drive) and (report := reports.read_report(result)) is not None:
         tables.write_rows(report, style, sys.stdout)
         return
     found = results.read(result)
@@ -33,7 +37,9 @@ def show(result: Path, style: str, quenched: bool) -> None:
         log.warning("some sweep points failed or are unfinished, and their rows are null")
     if quenched:
         found = average(found)
-    if style == "table":
+    if drive:
+        sys.stdout.writelines(drives.as_tables(found))
+    elif style == "table":
         tables.write_result_table(found.rows, found.swept, sys.stdout)
     else:
         tables.write_rows(found.rows, style, sys.stdout)

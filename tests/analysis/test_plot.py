@@ -204,6 +204,7 @@ def test_a_bad_look(plot, options, key):
     ("value", "error", "text"),
     [
         (6.904988123, 0.00123, "6.9050 ± 0.0012"),
+        (0.75312492106671, 1.44e-12, "0.7531249210667 ± 1.4e-12"),
         (-1e-9, 0.0999, "0.00 ± 0.10"),
         (3.1e-8, 2.5e-9, "(3.10 ± 0.25)e-08"),
         (123456.0, 789.0, "(1.2346 ± 0.0079)e+05"),
@@ -213,6 +214,24 @@ def test_a_bad_look(plot, options, key):
 def test_a_single_number_is_rounded_to_its_error(value, error, text):
     (axes,) = drawn(result(lambda _, name, t: Row.from_value(name, t, value, error), LINEAR), y="value")
     assert axes.texts[0].get_text() == text
+
+
+@pytest.mark.parametrize(
+    ("observable", "changes", "expected"),
+    [
+        ({"kind": "count_distribution", "count": "activity"}, {}, ("activity", "log")),
+        ({"kind": "magnetization_distribution"}, TIMES, ("magnetization", "log")),
+        ({"kind": "exp_work", "k": [1, 2, 3]}, {}, ("k", "linear")),
+        ({"kind": "autocorrelation", "since": [0, 0.1, 0.2]}, TIMES, ("time", "linear")),
+    ],
+)
+def test_what_at_stands_for(observable, changes, expected):
+    def rows(_, name, time):
+        return [Row.from_log(name, time, -5 * at, 0.1, at=at) for at in (1, 2, 3)]
+
+    (axes,) = drawn(result(rows, {"observables.x": observable, **changes}))
+    assert (axes.get_xlabel(), axes.get_yscale()) == expected
+    assert "since" not in observable or legend(axes)[0] == "since = 1"
 
 
 def test_a_rate_function_is_drawn_against_its_rate():

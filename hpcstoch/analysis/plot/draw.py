@@ -1,5 +1,6 @@
 """One panel as lines, as a map or as a single number."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from matplotlib.lines import Line2D
 
 from hpcstoch.analysis.coordinates import Rows, numeric
 from hpcstoch.analysis.plot import style
+from hpcstoch.analysis.plot.kinds import ENDS, RAMP
 from hpcstoch.analysis.plot.panels import MOST_LINES, Panel, geometric
 from hpcstoch.analysis.plot.selection import OTHER
 from hpcstoch.analysis.tables import with_error
@@ -19,13 +21,14 @@ from hpcstoch.analysis.tables import with_error
 _ERRORS = {"value": "error", "log_value": "log_error"}
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv<>ph*"
+_STRAIGHT: dict[str, Any] = {"linestyle": ":", "marker": "o", "markerfacecolor": "none"}  # the linear ramp
 _MOST_TICKS = 7  # a side of a map with no more cells has a tick at each
 _MOST_MARKERS = 50  # a line of more points has a band for its errors, and no markers
 
 
 def draw(axes: Axes, panel: Panel) -> None:
     rows = [row for row in panel.rows if _drawable(panel, row)]
-    title = f"{style.literal(panel.observable)}: {style.literal(panel.kind)}"
+    title = ": ".join(map(style.literal, dict.fromkeys((panel.observable, panel.kind))))
     if seeds := max(row.get("samples", 0) for row in panel.rows):
         title += f", quenched over {seeds} seeds"
     if len(rows) < len(panel.rows):
@@ -40,9 +43,9 @@ def draw(axes: Axes, panel: Panel) -> None:
         handles = _draw_lines(axes, panel, panel.x, rows)
     else:
         handles = _draw_map(axes, panel, panel.x, panel.up, rows)
-    if panel.up is None and not panel.log_axis:
+    if panel.up is None and not panel.log_axis and not any(RAMP in row or ENDS in row for row in rows):
         _widen_if_level(axes, *_points(panel, rows)[:2])
-    if not all(row["reliable"] for row in rows):
+    if not all(row["reliable"] and row.get(RAMP, row)["reliable"] for row in rows):
         handles.append(Line2D([], [], **style.FLAGGED))
     if handles:
         axes.legend(handles=handles, fontsize="small" if len(handles) < 7 else "x-small")
@@ -70,14 +73,16 @@ def _widen_if_level(axes: Axes, values: np.ndarray, errors: np.ndarray) -> None:
 
 
 def _draw_number(axes: Axes, panel: Panel, row: dict[str, Any]) -> list[Line2D]:
-    (value,), (error,), (flagged,) = _points(panel, [row])
-    axes.errorbar([0], [value], yerr=error or None, marker="o", capsize=4)
-    if flagged:
-        axes.plot([0], [value], **style.FLAGGED)
-    text = with_error(value, error)
-    axes.annotate(text, (0, value), xytext=(12, 0), textcoords="offset points", va="center")
+    ramp = [row[RAMP]] if RAMP in row and _drawable(panel, row[RAMP]) else []
+    for value, error, flagged, look in zip(*_points(panel, [row, *ramp]), ({}, _STRAIGHT), strict=False):
+        axes.errorbar([0], [value], yerr=error or None, capsize=4, **{"marker": "o", "color": "C0", **look})
+        if flagged:
+            axes.plot([0], [value], **style.FLAGGED)
+        text = with_error(value, error) + (f"\n{RAMP}" if look else "")
+        axes.annotate(text, (0, value), xytext=(12, 0), textcoords="offset points", va="center")
     where = [name for name in ("time", "at") if row[name] is not None]
     axes.set_xticks([0], [style.described(panel, where, [row[name] for name in where]) or "long times"])
+    axes.margins(y=0.2)
     axes.set(xlim=(-0.5, 2), ylabel=style.column_name(panel))
     return []
 
@@ -109,10 +114,14 @@ def _draw_lines(axes: Axes, panel: Panel, x: str, rows: Rows) -> list[Line2D]:
     colours, handles = _colours(axes, panel)
     others = list(dict.fromkeys(key[1:] for key in lines))
     looks = {other: {"linestyle": _DASHES[n % 4], "marker": _MARKERS[n % 10]} for n, other in enumerate(others)}
+    straight = False
     for key, line in lines.items():
         line.sort(key=lambda row: positions[row[x]])
         look = {"color": colours[key[:1]], **looks[key[1:]], **({} if numeric(positions) else {"linestyle": ""})}
         _draw_line(axes, np.array([positions[row[x]] for row in line]), *_points(panel, line), look)
+        straight |= _draw_ramp(axes, panel, line, [positions[row[x]] for row in line], look["color"])
+    if straight:
+        handles.append(Line2D([], [], color="grey", linestyle=":", label=RAMP))
     if len(panel.series) > 1:
         for other in others[:MOST_LINES]:
             text = style.described(panel, panel.series[1:], other)
@@ -120,6 +129,21 @@ def _draw_lines(axes: Axes, panel: Panel, x: str, rows: Rows) -> list[Line2D]:
         if len(others) > MOST_LINES:
             handles.append(Line2D([], [], linestyle="", label=f"and {len(others) - MOST_LINES} more; use --where"))
     return handles
+
+
+def _draw_ramp(axes: Axes, panel: Panel, line: Rows, positions: list[float], colour: Any) -> bool:
+    """Beside a best drive, its jumps and the straight drive; beside its cost, that drive's. Says if there was any."""
+    whole = line[0]["at"] == 0 and line[-1]["at"] in (1, line[-1]["time"])
+    if ENDS in line[0] and whole and panel.x == "at" and panel.column == "value":
+        (start, end), ends = line[0][ENDS], [positions[0], positions[-1]]
+        axes.vlines(ends, [start, end], [line[0]["value"], line[-1]["value"]], color=colour)
+        axes.plot(ends, [start, end], ":", color="grey")
+        return True
+    ramps = {x: row[RAMP] for x, row in zip(positions, line, strict=True) if RAMP in row}
+    if ramps := {x: row for x, row in ramps.items() if _drawable(replace(panel, x=None), row)}:
+        look = {**_STRAIGHT, "color": colour, **({"marker": ""} if panel.x == "at" else {})}
+        _draw_line(axes, np.array(list(ramps)), *_points(panel, list(ramps.values())), look)
+    return bool(ramps)
 
 
 def _draw_line(

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcstoch.analysis import coordinates, quenched
 from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, numeric
+from hpcstoch.analysis.plot import kinds
 from hpcstoch.analysis.plot.selection import OTHER, joined, selected
 from hpcstoch.jobfile import dotted
 from hpcstoch.jobfile.values import shown, suggestion
@@ -17,17 +18,6 @@ from hpcstoch.store.results import Result
 MOST_LINES = 10  # that a legend tells apart
 _SEEDS = ("seed", quenched.SEED)
 _MAP_SIDE = 4  # fewer values of a setting read better as lines
-# Positive kinds that may span many decades.
-_WIDE_KINDS = (
-    *EXPONENTIAL_KINDS,
-    "relative_variance",
-    "reversible_ratio",
-    "compression_error",
-    "probability",
-    "work_density",
-    "work_below",
-    "work_above",
-)
 _LOG_COLUMN_ABOVE = 3.0  # |ln| of an exponential mean
 _LOG_AXIS_RANGE = 200.0  # |ln| of what a logarithmic axis can hold with its margins
 
@@ -58,8 +48,9 @@ class Options:
 
     def spelled_out(self, result: Result) -> "Options":
         """With the full names of settings that were given as a legend shows them."""
-        full = {short: name for name, short in coordinates.short_names(result).items()}
-        observables = result.settings.get("observables", ())
+        observables = result.settings.get("observables", {})
+        full = {key: "at" for name in observables if (key := kinds.listed_key(observables, name))}
+        full |= {short: name for name, short in coordinates.short_names(result).items()}
         parts = (condition.partition("=") for condition in self.where)
         return replace(
             self,
@@ -105,9 +96,11 @@ def choose_panels(result: Result, options: Options) -> list[Panel]:
         raise InputError(
             "--y", f"no row has a number in the column {shown(options.y)}; {suggestion(options.y, columns)}"
         )
+    drawn_beside = kinds.with_ramps(result, groups)
     if options.x is not None and options.x not in known:
         groups = joined(groups, options.x, result.swept)
-    wanted = dict.fromkeys(options.observables or [name for name in groups if options.x in known or name != options.x])
+    own_panel = [name for name in groups if name not in drawn_beside and (options.x in known or name != options.x)]
+    wanted = dict.fromkeys(options.observables or own_panel)
     panels = [_panel(result, groups[name], options, options.x in (None, *known)) for name in wanted]
     if not panels:
         raise InputError("--x", "there is no other observable to draw against it")
@@ -148,16 +141,21 @@ def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) 
     rows = list({tuple(row[name] for name in (*swept, "time", "at")): row for row in rows}.values())
     inner = [name for name in ("at", "time") if _varies_within(rows, name, [*swept, "time"] if name == "at" else swept)]
     column = options.y or _column(rows, kind, options.yscale == "log")
-    at_name = _at_name(kind, coordinates.setting(result, unlabelled, "observables", observable))
-    names = {**coordinates.short_names(result), "at": at_name, FRACTION: "t / τ"}
+    observables = coordinates.setting(result, unlabelled, "observables")
+    names = {**coordinates.short_names(result), "at": kinds.at_name(kind, observables, observable), FRACTION: "t / τ"}
+    if kind == "protocol" and len(distinct(rows, "time")) > 1:  # drives of different lengths are lined up
+        rows, names["at"] = [{**row, "at": row["at"] and row["at"] / row["time"]} for row in rows], "t / τ"
+    listed = kinds.listed_key(observables, observable) is not None  # `at` is then like a swept setting
     log_axis = _log_axis(rows, kind, column, options.yscale)
     panel = Panel(observable, kind, names, rows, column, log_axis, (*inner, *swept))
-    panel = _with_axes(panel, options, x_is_coordinate)
-    log_x = panel.x not in (None, OTHER, "at") and geometric(panel.distinct(str(panel.x)))
+    panel = _with_axes(panel, options, x_is_coordinate, listed)
+    log_x = (
+        panel.x not in (None, OTHER, "rate") and (listed or panel.x != "at") and geometric(panel.distinct(str(panel.x)))
+    )
     return replace(panel, log_x=log_x if options.xscale is None else options.xscale == "log")
 
 
-def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool) -> Panel:
+def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool, listed: bool) -> Panel:
     def count(name: str) -> int:
         return len(panel.distinct(name))
 
@@ -168,7 +166,13 @@ def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool) -> Panel:
     clock = next((name for name in (options.x, options.map) if name in ("time", FRACTION) and count(name)), clock)
     varying = [clock if name == "time" else name for name in panel.varying]
     ranked = sorted(
-        varying, key=lambda name: (name == "at", continuous(name), name == clock and count(name) > 2, count(name))
+        varying,
+        key=lambda name: (
+            name == "at" and not listed,
+            continuous(name),
+            name == clock and count(name) > 2,
+            count(name),
+        ),
     )
     up = options.map if options.map in varying and options.map != options.x else None
     free = [name for name in ranked if name != up]
@@ -186,12 +190,17 @@ def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool) -> Panel:
         raise InputError(
             "--map", f"{shown(panel.observable)} also varies with {(rest or [along])[0]}; fix it with --where"
         )
-    if not (options.x or up) and len(rest) == 1 and continuous(x) and continuous(rest[0]):
+    if (
+        not (options.x or up or panel.kind in ("protocol", "descent"))
+        and len(rest) == 1
+        and continuous(x)
+        and continuous(rest[0])
+    ):
         enough = MOST_LINES + 1 if {"at", clock} & {x, rest[0]} else _MAP_SIDE
         if min(count(x), count(rest[0])) >= enough and count(x) * count(rest[0]) <= 4 * len(panel.rows):
             up = rest.pop()
     has_rates = panel.kind == "rate_function" and all(row.get("rate") is not None for row in panel.rows)
-    if has_rates and x.endswith(".s") and not (options.x or up):
+    if has_rates and (x == "at" or x.endswith(".s")) and not (options.x or up):
         x = "rate"  # I is a function of x, which s only selects
     return replace(panel, x=x, x_name=str(options.x) if x == OTHER else x, up=up, series=tuple(rest))
 
@@ -223,11 +232,5 @@ def _log_axis(rows: Rows, kind: str, column: str, scale: str | None) -> bool:
     positive = [value for value in values if value > 0]
     if scale is not None:
         return scale == "log" and bool(positive)
-    wide = column.endswith("error") or (column == "value" and kind in _WIDE_KINDS)
+    wide = column.endswith("error") or (column == "value" and kinds.spans_decades(kind))
     return wide and bool(positive) and max(positive) > 300 * min(positive)
-
-
-def _at_name(kind: str, settings: Mapping[str, Any]) -> str:
-    return (
-        "work w" if kind.startswith("work") else "edge" if kind == "correlation" and "site" not in settings else "site"
-    )

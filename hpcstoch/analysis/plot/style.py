@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.axis import Axis
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from hpcstoch.analysis.coordinates import numeric
 from hpcstoch.analysis.plot.panels import Panel
@@ -26,7 +26,7 @@ def coordinate_name(panel: Panel, name: str) -> str:
 
 
 def column_name(panel: Panel) -> str:
-    name = literal(panel.observable)
+    name = "objective" if panel.kind == "descent" else literal(panel.observable)
     names = {"value": name, "log_value": f"ln {name}", "error": f"error of {name}", "log_error": f"error of ln {name}"}
     return names.get(panel.column, f"{literal(panel.column)} of {name}")
 
@@ -46,8 +46,8 @@ def palette(values: Sequence[Any]) -> list[Any]:
 def tidy_ticks(axis: Axis, values: Sequence[float]) -> None:
     """Whole ticks for whole numbers, and plain ones on a short logarithmic axis."""
     if axis.get_scale() == "log" and values and min(values) > 0 and max(values) <= min(100 * min(values), 1e4):
-        if min(values) >= 1:
-            axis.set_major_formatter(LogFormatter())
-            axis.set_minor_formatter(LogFormatter(minor_thresholds=(2.1, 0.5)))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(values) > 4 * min(values) else "all"))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     elif axis.get_scale() == "linear" and all(isinstance(value, int) for value in values):
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
