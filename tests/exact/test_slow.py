@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from scipy.integrate import simpson
+from scipy.integrate import romb
 
 from hpcstoch.enumeration import resolvent
 from hpcstoch.measure.kinds import LongTime, PassageTime, QuasiStationary, SpectralGap
@@ -76,6 +76,12 @@ def test_cumulants_match_a_contour_around_the_tilt(case, either_route):
     np.testing.assert_allclose([row.value for row in found], truth, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("beta", [2.0, 4.0, 6.0, 9.0])
+def test_a_cumulant_that_cancels_between_two_phases_has_an_honest_error(beta):
+    (row,) = rows(quench(chain(8, True), bias=0.0, beta=beta), LongTime("cumulant", cases.DENSITY, 0.0, 3))
+    assert abs(row.value) <= row.error
+
+
 def test_a_cumulant_of_classes_with_different_rates_is_flagged():
     ring = cases.asep(chain(5, True), cases.density(0.3), right=1.0)
     (row,) = rows(ring, LongTime("cumulant", Count("current"), 0.0, 2))
@@ -129,9 +135,9 @@ def test_a_cold_reversal(either_route):
 
 def test_a_passage_time_after_a_drive():
     process, until = quench(chain(3), bias=(-1.0, 0.5), curve=Curve.linear(2.0), start=fixed(0)), Pin(1, 1)
-    reference, times = Enumeration(process), np.linspace(0, 2, 101)
+    reference, times = Enumeration(process), np.linspace(0, 2, 33)
     q = reference.moments(times, until=until)[:, 0]
-    truth = simpson(q.sum(axis=1), x=times) + q[-1, reference.alive(until)] @ mean_times(reference, until)
+    truth = romb(q.sum(axis=1), times[1]) + q[-1, reference.alive(until)] @ mean_times(reference, until)
     assert_near(rows(process, PassageTime(until)), truth, known_to=1e-9)
 
 

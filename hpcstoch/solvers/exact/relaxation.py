@@ -22,6 +22,7 @@ from hpcstoch.solvers.exact import perron
 
 MARGIN = 30.0  # on the difference of two runs that round differently, which samples the rounding only roughly
 ACCURATE = 1e-8  # the relative error beyond which the inverse is tried as well
+_SHAKE = 1e-14  # of a rate; a smaller change could be rounded away in what is made of it
 _DENSE = 600  # configurations, up to which all eigenvalues are found
 _RIVALS = 6  # eigenvalues found of a matrix that is not symmetric, so that ARPACK does not pass over the slowest
 _ARNOLDI_STEPS, _INVERSE_ITERATIONS = 30, 60
@@ -42,9 +43,9 @@ def profile(process: Process, members: np.ndarray, weights: np.ndarray) -> np.nd
 
 
 def shaken(rates: csr_matrix, seed: int) -> csr_matrix:
-    """The rates changed at random by their own rounding, unless the seed is 0."""
+    """The rates changed at random by somewhat more than their rounding, unless the seed is 0."""
     changed = rates.copy()
-    changed.data *= 1 + np.random.default_rng(seed).uniform(-ROUNDING, ROUNDING, rates.nnz) * bool(seed)
+    changed.data *= 1 + np.random.default_rng(seed).uniform(-_SHAKE, _SHAKE, rates.nnz) * bool(seed)
     return changed
 
 

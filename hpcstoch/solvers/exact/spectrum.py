@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, diags
 
 from hpcstoch.enumeration import series
 from hpcstoch.enumeration.classes import Steady, within
@@ -128,12 +128,12 @@ class Spectrum:
     def _from_steady_state(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without a tilt the left vector is 1, and elimination gives the rest however slowly the class mixes."""
         rates, derivatives, runs = within(self.classes.rates, members)[0], _on(self._plain[1:], members), []
-        for seed in range(1 + (self.order > 1)):
+        for seed in range(3 if self.order > 1 else 1):
             steady = Steady(shaken(rates, seed))
             cumulants, sizes = perturbed(derivatives, np.ones(len(members)), steady.weights, steady.integrated)
             runs.append(np.concatenate([[0.0], cumulants, profile(self.process, members, steady.weights)]))
         sizes = np.concatenate([[0.0], sizes, [np.abs(self.process.model.values).max()] * self.process.lattice.size])
-        return runs[0], MARGIN * np.abs(runs[0] - runs[-1]) + 2 * self.order * steady.error * sizes
+        return runs[0], MARGIN * np.abs(runs - runs[0]).max(axis=0) + 2 * self.order * steady.error * sizes
 
     def _from_eigenvectors(self, members: np.ndarray, to_beat: float) -> tuple[np.ndarray, np.ndarray]:
         (matrix, *derivatives), symmetric = _on(self._balanced[0], members), self._balanced[1]
@@ -143,9 +143,13 @@ class Spectrum:
             runs[0, SCGF] = -np.inf
             return runs[0], runs[1]
         for seed, run in enumerate(runs):
-            pair = perron.leading(matrix, symmetric, seed)
+            own = matrix
+            if self.order > 1 and not seed:  # a change of the diagonal shows what rounding does, and keeps the symmetry
+                diagonal = diags(matrix.diagonal(), format="csr")
+                own = matrix + (shaken(diagonal, 1) - diagonal)
+            pair = perron.leading(own, symmetric, seed)
             framed = derivatives if symmetric else [perron.in_frame(some, pair.frame) for some in derivatives]
-            solve = _reduced_resolvent(matrix, pair) if self.order > 1 else np.copy
+            solve = _reduced_resolvent(own, pair) if self.order > 1 else np.copy
             cumulants = perturbed(framed, pair.left, pair.right, solve)[0]
             run[:] = pair.theta, *cumulants, *profile(self.process, members, pair.left * pair.right)
         spread = np.abs(runs[0] - runs[1])

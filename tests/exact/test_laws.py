@@ -1,0 +1,71 @@
+"""Laws of stochastic thermodynamics, on random rules and drives."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hpcstoch.enumeration.configurations import local_sum
+from hpcstoch.enumeration.evolve import ExactEvolution
+from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.measure.kinds import LongTime
+from hpcstoch.planning.protocol import complete
+from hpcstoch.problem.drive import Curve, Parameter
+from hpcstoch.problem.lattice import Places
+from hpcstoch.problem.model import Bath, EnergyTerm, Jump, Model, Thermal
+from hpcstoch.problem.process import Process, Product
+from hpcstoch.problem.quantities import Count, Work
+from tests.builders import chain
+from tests.exact.test_slow import rows
+
+ENTROPY, SEEDS = Count("entropy"), range(6)
+
+
+def random_process(seed):
+    """Thermal moves at driven temperatures beside reversible rules, from a start that favours no configuration."""
+    rng = np.random.default_rng(seed)
+    d, lattice = int(rng.integers(2, 4)), chain(3, bool(seed % 2))
+    curves = [Curve.tanh(1.0), Curve.sine(1.3, 0.4, 1.0), Curve.table([0, 0, 0.5, 0.5, 1], rng.random(5), 1.0)]
+
+    def positive(places):
+        return Parameter.driven(rng.uniform(0.6, 2, places), rng.uniform(-0.5, 0.5), curves[rng.integers(3)])
+
+    jumps = []
+    for number, width in enumerate((1, 2, 2)):
+        ends = [tuple(map(int, np.unravel_index(z, (d,) * width))) for z in rng.choice(d**width, 2, replace=False)]
+        for name, way in (("forth", ends), ("back", ends[::-1])):
+            jumps.append(Jump(f"{name}{number}", Places(width), *way, positive(lattice.count(width))))
+    energy = tuple(EnergyTerm(rng.normal(size=(d,) * width), positive(lattice.count(width))) for width in (1, 2))
+    thermal, bath = Thermal(0.7, ("glauber", "metropolis")[seed % 3 == 0]), Bath(positive(3), seed > 2)
+    model = Model(tuple(range(d)), tuple(map(float, range(d))), tuple(jumps), thermal, energy, bath)
+    return Process(lattice, model, Product(np.full((1, d), 1 / d)))
+
+
+def run(process, tilt, probe=None):
+    return complete(ExactEvolution(Evolution(process, tilt, (1.2,), (probe or Probe(),))))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_mean_of_the_exponential_of_minus_the_entropy_production_is_one(seed):
+    """The theorem holds for any distribution at the end. If both ends are uniform, the system adds no entropy."""
+    found = run(random_process(seed), Tilt(ENTROPY, 1.0))
+    assert abs(found["log_sum"][0, 0]) < found["log_error"][0, 0] < 1e-8
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_symmetry_of_gallavotti_and_cohen(seed):
+    process, s = random_process(seed), 0.1 * seed - 0.15
+    parts = (("scgf", 0), ("cumulant", 2), ("cumulant", 3))
+    one, other = (rows(process, *(LongTime(part, ENTROPY, tilt, n) for part, n in parts)) for tilt in (s, 1 - s))
+    for a, b, sign in zip(one, other, (1, 1, -1), strict=True):
+        assert abs(a.value - sign * b.value) <= a.error + b.error < 1e-7 * max(1, abs(a.value))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_first_law(seed):
+    """From one configuration, the work and the heat add up to the change of the energy."""
+    process = random_process(seed)
+    process = replace(process, start=Product(np.eye(process.model.d)[:1]))
+    work, heat = (run(process, Tilt(x, 0.0, 1), Probe(moments=True, energy=True)) for x in (Work(), Count("heat")))
+    change = work["mean"][0, 0] - local_sum(process.lattice, *process.model.energy_tables(0.0, before=True))[0]
+    assert work["cumulants"].item() + heat["cumulants"].item() == pytest.approx(change, abs=1e-9)
