@@ -33,7 +33,7 @@ def drawings(
     points = meeting(labelled, result.swept, options.where) if labelled else []
     names = {n: short for n, short in coordinates.short_names(result).items() if len({p[n] for p in points}) > 1}
     panels: list[Callable[[Axes], None]] = []
-    square = False
+    job, square = None, False
     for point in points:
         samples = results.read_samples(path, point[""])
         kept = {
@@ -42,8 +42,8 @@ def drawings(
         kept = {name: paths for name, paths in kept.items() if not options.observables or name in options.observables}
         if not kept:
             continue
-        settings = coordinates.settings_at(result, result.points[point[""]])
-        process = jobfile.load({**settings, "sweep": {}}).points[0].problem.process
+        job = job or jobfile.load(result.settings)
+        process = job.points[point[""]].problem.process
         shape, states, times = process.lattice.shape, process.model.states, samples[TRAJECTORY_TIMES]
         square |= len(shape) == 2
         for tilt, paths in kept.items():
