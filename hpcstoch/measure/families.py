@@ -52,5 +52,12 @@ def reunited(problem: Problem, rows: list[Row]) -> list[Row]:
     return [row for some in by_name.values() for row in some]
 
 
+def sample_name(problem: Problem, name: str) -> str:
+    """Samples named KIND.MEMBER are stored as KIND.FAMILY[its value], as in trajectories.Z[0.1]."""
+    stem, _, index = name.partition(_MARK)
+    family = problem.observables[stem.partition(".")[2]] if index else None
+    return f"{stem}[{family.at[int(index)]:.12g}]" if isinstance(family, Family) else name
+
+
 def in_users_names(text: str) -> str:
     return re.sub(_MARK + r"\d+", "", text)

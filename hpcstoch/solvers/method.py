@@ -88,6 +88,7 @@ class Method(Solver):
                     Row.from_value(name, kind.tau, x, 0.0, at=t) for t, x in zip(kind.at, kind.values, strict=True)
                 ]
         samples = {name: parts for answer in reversed(answers) for name, parts in answer.samples.items()}
+        samples = {families.sample_name(problem, name): parts for name, parts in samples.items()}
         return Answer(families.reunited(problem, rows), samples)
 
     def _plan_to(self, problem: Problem, tolerance: float | None) -> Rounds[Answer]:

@@ -13,6 +13,7 @@ from hpcstoch import jobfile
 from hpcstoch.analysis import coordinates
 from hpcstoch.analysis.coordinates import TRAJECTORIES, TRAJECTORY_TIMES
 from hpcstoch.analysis.plot import style
+from hpcstoch.analysis.plot.kinds import listed_key
 from hpcstoch.analysis.plot.panels import MOST_LINES, Options
 from hpcstoch.analysis.plot.selection import meeting
 from hpcstoch.problem.errors import InputError
@@ -36,10 +37,8 @@ def drawings(
     job, square = None, False
     for point in points:
         samples = results.read_samples(path, point[""])
-        kept = {
-            name[len(TRAJECTORIES) + 1 :]: paths for name, paths in samples.items() if name.startswith(TRAJECTORIES)
-        }
-        kept = {name: paths for name, paths in kept.items() if not options.observables or name in options.observables}
+        tilts = {name: _tilt(result, name) for name in samples if name.partition(".")[0] == TRAJECTORIES}
+        kept = {text: samples[name] for name, (of, text) in tilts.items() if of in (options.observables or [of])}
         if not kept:
             continue
         job = job or jobfile.load(result.settings)
@@ -49,9 +48,7 @@ def drawings(
         for tilt, paths in kept.items():
             for number, history in enumerate(paths[: options.trajectories], 1):
                 words = [f"{style.literal(short)} = {style.literal(point[name])}" for name, short in names.items()]
-                words += [f"weighted by {style.literal(tilt)}"] * bool(tilt) + [f"path {number}"] * (
-                    options.trajectories > 1
-                )
+                words += [tilt] * bool(tilt) + [f"path {number}"] * (options.trajectories > 1)
                 if len(shape) == 1:
                     panels.append(partial(_draw_history, history, times, states, ", ".join(words)))
                     continue
@@ -69,6 +66,15 @@ def drawings(
     if square:
         return panels, _SNAPSHOTS, _SNAPSHOT_INCHES
     return panels, 2 if len(panels) == 4 else min(len(panels), 3), _HISTORY_INCHES
+
+
+def _tilt(result: results.Result, name: str) -> tuple[str, str]:
+    """The observable that weights the paths of this name, if any, and what to say of it."""
+    observables, of = result.settings["observables"], name.partition(".")[2]
+    if of and of not in observables:  # one of a list, as in Z[0.1]
+        of, _, value = of[:-1].rpartition("[")
+        return of, f"weighted by {style.literal(of)} at {listed_key(observables, of)} = {value}"
+    return of, of and f"weighted by {style.literal(of)}"
 
 
 def _draw_history(history: np.ndarray, times: np.ndarray, states: tuple[Any, ...], title: str, axes: Axes) -> None:
