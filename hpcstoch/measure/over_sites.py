@@ -16,6 +16,7 @@ class OverSites(Formula):
 
     def __init__(self, formula: Formula, sites: Sequence[int], weights: np.ndarray) -> None:
         self._formula, self._weights = formula, weights
+        self.at, self.method_limit = formula.at, formula.method_limit
         self.growth = formula.growth if len(sites) == 1 else None
         self.sources = tuple(_at_site(source, site) for site in sites for source in formula.sources)
 
@@ -23,7 +24,8 @@ class OverSites(Formula):
         each = len(self._formula.sources)
         values = [self._formula(readings[first : first + each]) for first in range(0, len(readings), each)]
         raw, rounding = (np.array([getattr(value, name) for value in values]) for name in ("raw", "rounding"))
-        return Value(np.tensordot(self._weights, raw, 1), np.tensordot(self._weights, rounding, 1))
+        method = np.array([np.broadcast_to(value.method, value.raw.shape) for value in values])
+        return Value(*(np.tensordot(self._weights, part, 1) for part in (raw, rounding, method)))
 
 
 def over_each_site(formula: Formula) -> bool:

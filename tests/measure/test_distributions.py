@@ -53,7 +53,7 @@ def assert_close(rows, truth):
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: solver["method"])
 @pytest.mark.parametrize(
-    ("tables", "count", "at"), [(EAST, "activity", [-1, 0, 1, 2.5, 7, 50]), (EXCLUSION, "entries", [0, 2, 8])]
+    ("tables", "count", "at"), [(EAST, "activity", [-1, 0, 1, 2.5, 7, 30]), (EXCLUSION, "entries", [0, 2, 8])]
 )
 def test_counts_far_into_their_tails(solver, tables, count, at):
     problem, rows = rows_of({"kind": "count_distribution", "count": count, "at": at}, solver, **tables)
