@@ -14,7 +14,7 @@ from hpcstoch.jobfile.columns import StoredColumns
 from hpcstoch.jobfile.edges import read_edges
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
-from hpcstoch.jobfile.optimize import read_objective, with_reports
+from hpcstoch.jobfile.optimize import check_at_bounds, read_objective, with_reports
 from hpcstoch.jobfile.solver import accepting_methods, read_solver, switched
 from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Overrides, Sweep, overridden, read_sweep
@@ -132,6 +132,7 @@ class _Builder:
             if optimize.given and job.table("observables").given:
                 job.given = {**job.given, "observables": with_reports(job.given["observables"], system)}
             observables = read_observables(job.table("observables"), system)
+            check_at_bounds(Table("observables", job.given["observables"]), system)
             return observables, read_objective(optimize, system, observables)
 
         observables, objective = self._read((*_SYSTEM, "observables", "optimize"), asked, indices)

@@ -1,15 +1,17 @@
 """The [optimize] table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from hpcstoch.jobfile import values
+from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.system import System
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.measure.kinds.drives import Descent, LinearRamp, Supplied, without_gradient
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.objective import Objective
+from hpcstoch.problem.objective import Objective, with_curves
 from hpcstoch.problem.quantities import Observable
 
 _STARTS, _MOST_STARTS = 3, 100
@@ -29,6 +31,21 @@ def with_reports(observables: Settings, system: System) -> Settings:
                 name += "_"
             observables[name] = table
     return observables
+
+
+def check_at_bounds(observables: Table, system: System) -> None:
+    """Refuse bounds at which an observable has no meaning, as the entropy where a rate back is 0."""
+    for drive in system.free_drives:
+        for side, bound in (("low", drive.low), ("high", drive.high)):
+            if bound is not None:
+                process = with_curves(system.process, {drive.key: drive.curve([bound] * len(drive.guess))})
+                others = {name: kind for name, kind in observables.given.items() if "by" not in kind}
+                try:
+                    read_observables(Table(observables.name, others), replace(system, process=process))
+                except InputError as error:
+                    raise InputError(
+                        f"{drive.key}.{side}", f"must keep the drive from {bound:g}, where {error}"
+                    ) from None
 
 
 def read_objective(table: Table, system: System, observables: Mapping[str, Observable]) -> Objective | None:

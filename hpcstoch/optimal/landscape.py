@@ -10,11 +10,11 @@ from hpcstoch.measure.kinds.drives import Gradient
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.objective import FreeDrive
+from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.objective import FreeDrive, with_curves
 from hpcstoch.problem.problem import Problem
 
-# Solves a problem to this absolute tolerance, or with the job's own settings.
+# Solves a problem to this absolute tolerance, or with the job's own settings. May raise an `InputError`.
 Solve = Callable[[Problem, float | None], Rounds[Answer]]
 
 _REACH = 5.0  # units beyond its ends to which a drive may go on a side for which the job gives no bound
@@ -50,7 +50,7 @@ class Landscape:
         (name, weight), *others = self.objective.terms
         self.logarithmic = not others and weight > 0 and kind_of(self._terms[name]).logarithmic
         self.sign = -1.0 if self.objective.maximize else 1.0
-        self.unit = self.joined(lambda drive: _unit(drive))
+        self.unit = self.joined(_unit)
         self.low = self.joined(lambda d: min(d.start, d.end, *d.guess) - _REACH * _unit(d) if d.low is None else d.low)
         self.high = self.joined(
             lambda d: max(d.start, d.end, *d.guess) + _REACH * _unit(d) if d.high is None else d.high
@@ -71,12 +71,7 @@ class Landscape:
         """The job's problem with these knots, and nothing left to optimise."""
         values = self.by_drive(x * self.unit)
         curves = {drive.key: drive.curve(values[drive.key]) for drive in self.objective.drives}
-
-        def moved(parameter: Parameter) -> Parameter:
-            return replace(parameter, curve=parameter.curve and curves.get(parameter.curve.name, parameter.curve))
-
-        process = replace(self._problem.process, model=self._problem.process.model.mapped(moved))
-        return replace(self._problem, process=process, objective=None)
+        return replace(self._problem, process=with_curves(self._problem.process, curves), objective=None)
 
     def value(self, x: np.ndarray, tolerance: float | None) -> Rounds[tuple[float, float, list[Row]]]:
         """The objective as the job states it (or its logarithm), its error, and the rows of its terms."""
@@ -101,7 +96,11 @@ class Landscape:
             self.value(x, tolerance),
             self._solve(self._searching(x, self._gradients), slope_tolerance),
         ]
-        (value, error, rows), answer = yield from together(plans)
+        nowhere = Point(x, math.inf, math.inf, np.zeros(len(x)), np.zeros(len(x)))
+        try:
+            (value, error, rows), answer = yield from together(plans)
+        except InputError:  # the solver cannot take these knots, so the search keeps away from them
+            return nowhere
         gradient, spread = np.zeros(len(x)), np.zeros(len(x))
         for (name, weight), row in zip(self.objective.terms, rows, strict=True):
             own = [each for each in answer.rows if each.observable == f"∇{name}"]
@@ -110,7 +109,7 @@ class Landscape:
             gradient += factor * np.array([each.value for each in own], float)
             spread += abs(factor) * np.array([each.error or 0.0 for each in own])
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
-            return Point(x, math.inf, math.inf, np.zeros(len(x)), np.zeros(len(x)))
+            return nowhere
         return Point(x, self.sign * value, error, self.sign * gradient * self.unit, spread * self.unit)
 
     def _searching(self, x: np.ndarray, observables: dict) -> Problem:

@@ -11,6 +11,7 @@ from hpcstoch.optimal.descent import Bowl, descend, newton
 from hpcstoch.optimal.landscape import Landscape, Point, Solve, gradient_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
+from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 
 _RELATIVE_GOAL = 1e-7  # of the objective's size, where the solver has no tolerance
@@ -19,6 +20,7 @@ _SPACING, _SAMPLED_SPACING = 0.01, 0.1  # of the differences that give the curva
 _NEWTON_STEPS, _MOST_BOWLS = 6, 4
 _FRESH = 0.1  # how far from where it was measured a curvature is still believed, in a drive's unit
 _APART = 0.2  # knots of two descents that differ by more than this belong to different optima
+_DISTINCT = 30.0  # times the accuracy of a descent, by which values must differ to tell two optima apart
 _NOISE_MARGIN = 5.0  # times its expected size, up to which a gap is put down to the gradient's noise
 
 
@@ -37,6 +39,8 @@ class Search:
         self._tolerance, self._relative = tolerance, relative
         self._land = land = Landscape(problem, solve)
         self._box = land.low, land.high
+        self._goal = self._gap = math.inf  # how near the optimum's value the search should get, and has got
+        self._knot_errors = np.full(len(land.unit), math.inf)
         self._straight = land.joined(lambda drive: np.linspace(drive.start, drive.end, len(drive.guess))) / land.unit
 
     def run(self) -> Rounds[Answer]:
@@ -55,12 +59,14 @@ class Search:
         ends = [min(path, key=lambda point: point.value) for path in paths]
         best = int(np.argmin([end.value for end in ends]))
         visited, doubt = yield from self._polish(ends[best], slope)
-        optimum = visited[-1]
+        others = [end for end in ends if np.abs(end.x - ends[best].x).max() > _APART and end.value < math.inf]
+        evaluate = self._evaluator(coarse, slope)
+        halfway = yield from together(evaluate((end.x + ends[best].x) / 2) for end in others)
+        # A descent that only stopped early has neither a ridge between it and the best one, nor a much worse value.
         rivals = [
             end.value
-            for end in ends
-            if np.abs(end.x - ends[best].x).max() > _APART
-            and math.inf > end.value > optimum.value + 30 * max(coarse, end.error + optimum.error)
+            for end, middle in zip(others, halfway, strict=True)
+            if max(middle.value - end.value, end.value - ends[best].value) > _DISTINCT * max(coarse, end.error)
         ]
         return (yield from self._answer([*paths[best], *visited[1:]], rivals, doubt))
 
@@ -125,12 +131,11 @@ class Search:
         asked = {
             name: kind for name, kind in final.observables.items() if not isinstance(kind, Protocol) or not kind.key
         }
-        plans: list[Rounds] = [self._solve(replace(final, observables=asked), None), land.value(self._straight, None)]
-        answer, (straight, straight_error, straight_rows) = yield from together(plans)
+        plans: list[Rounds] = [self._solve(replace(final, observables=asked), None), self._linear_ramp()]
+        answer, straight = yield from together(plans)
         build = Row.from_log if land.logarithmic else Row.from_value
-        errors = getattr(self, "_knot_errors", np.full(len(optimum.x), math.inf))
-        knots, errors_of = land.by_drive(optimum.x * land.unit), land.by_drive(errors * land.unit)
-        details = {"evaluations": float(land.evaluations)} | ({"gap": self._gap} if hasattr(self, "_gap") else {})
+        knots, errors_of = land.by_drive(optimum.x * land.unit), land.by_drive(self._knot_errors * land.unit)
+        details = {"evaluations": float(land.evaluations)} | ({"gap": self._gap} if self._gap < math.inf else {})
         shown = ", ".join(
             f"{build('', time, land.sign * value, 0.0).value or math.inf:.6g}" for value in sorted(rivals)
         )
@@ -151,6 +156,14 @@ class Search:
                 best = np.minimum.accumulate([point.value for point in path]) * land.sign
                 others += [build(name, time, best[at], None, at=at) for at in range(len(path))]
             elif isinstance(kind, LinearRamp):
-                row = build(name, time, straight, straight_error)
-                others.append(next((row.flagged(each.note) for each in straight_rows if not each.reliable), row))
+                others.append(replace(straight, observable=name))
         return replace(answer, rows=[row.flagged(doubt) if doubt else row for row in rows] + others)
+
+    def _linear_ramp(self) -> Rounds[Row]:
+        land, time = self._land, self._problem.times[-1]
+        try:
+            value, error, rows = yield from land.value(self._straight, None)
+        except InputError as refusal:
+            return Row("", time).flagged(refusal.cause)
+        row = (Row.from_log if land.logarithmic else Row.from_value)("", time, value, error)
+        return next((row.flagged(each.note) for each in rows if not each.reliable), row)

@@ -1,11 +1,12 @@
 """Drives whose course is left open, and what they should make least."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.problem.drive import Curve, Knots
+from hpcstoch.problem.drive import Curve, Knots, Parameter
+from hpcstoch.problem.process import Process
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,15 @@ class FreeDrive:
 
     def _through(self, start: float, values: Sequence[float] | np.ndarray, end: float) -> Curve:
         return Curve.table([0.0, *self.times, self.tau], [start, *values, end], self.tau)
+
+
+def with_curves(process: Process, curves: Mapping[str, Curve]) -> Process:
+    """The process with the free drives of these names following these curves."""
+
+    def moved(parameter: Parameter) -> Parameter:
+        return replace(parameter, curve=parameter.curve and curves.get(parameter.curve.name, parameter.curve))
+
+    return replace(process, model=process.model.mapped(moved))
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,9 @@ class Method(Solver):
         return Answer(families.reunited(problem, rows), samples)
 
     def _plan_to(self, problem: Problem, tolerance: float | None) -> Rounds[Answer]:
-        return (self if tolerance is None else self._absolute(tolerance)).plan(problem)
+        method = self if tolerance is None else self._absolute(tolerance)
+        method.check(problem)
+        return (yield from method.plan(problem))
 
     def _absolute(self, tolerance: float | None = None) -> "Method":
         """The method with an absolute tolerance alone: this one, or else one that stands for its own."""

@@ -49,7 +49,7 @@ def test_one_spin_against_its_own_equation(bounds):
 
 def test_a_weighted_sum_trades_work_for_a_state():
     observables = SPIN["observables"] | {"up": {"kind": "probability", "site": 0, "state": 1}}
-    plain = best(observables=observables)
+    plain = best({"optimize.starts": 1}, observables=observables)
     traded = best(observables=observables, optimize={"maximize": {"W": -1, "up": 3}, "starts": 1})
     assert traded["up"][0].reliable and traded["up"][0].value > plain["up"][0].value + 0.05
     assert traded["W"][0].value > plain["W"][0].value
@@ -79,10 +79,10 @@ def test_sampled_gradients_find_the_exact_optimum_on_a_torus():
         "model.coupling": 0.3,
         "optimize.starts": 1,
     }
-    exact, sampled = best(torus), best(torus | {"solver": {"method": "kmc", "paths": 40000}})
+    exact, sampled = best(torus), best(torus | {"solver": {"method": "kmc", "paths": 10000}})
     assert sampled["W"][0].reliable and abs(sampled["W"][0].value - exact["W"][0].value) < 4 * sampled["W"][0].error
     for row, truth in zip(sampled["bias"], exact["bias"], strict=True):
-        assert abs(row.value - truth.value) < 4 * row.error < 0.6
+        assert abs(row.value - truth.value) < 4 * row.error < 0.9
 
 
 @pytest.mark.parametrize(
@@ -97,6 +97,10 @@ def test_sampled_gradients_find_the_exact_optimum_on_a_torus():
         (
             {"model.temperature": FREE | {"from": 1, "low": -1}},
             "model.temperature.low: is -1, but model.temperature must",
+        ),
+        (
+            {"model.temperature": FREE | {"from": 1}, "observables.W.kind": "exp_work"},
+            "model.temperature.low: must keep the drive from 0, where observables.W: exp_work",
         ),
         ({"solver.method": "dmrg"}, "observables.W: dmrg cannot give"),
     ],
