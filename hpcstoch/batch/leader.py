@@ -40,7 +40,7 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
             workspace.begin(job.settings, shard.total if shard else None)
             archive.discard_useless_checkpoints()
             _announce(job, shard, ledger, world.size)
-            recorder = tally.Recorder(workspace.folder, task, job.settings, ledger, share)
+            recorder = tally.Recorder(workspace.folder, task, job, ledger, share)
             if shares:
                 recorder.write_deal(shares, archive)
             with closing(Progress(ledger, world.size, whole=not shard)) as progress, closing(recorder):

@@ -21,7 +21,8 @@ from hpcstoch.store.spool import RowBlock, RowSpool, packed
 
 _TIMED_SECONDS = 0.5  # of work, below which the pace is not yet known
 _LONG_SWEEP = 300  # points, which take about a second to start
-_SAMPLED_PLANS = 32
+_SAMPLED_PLANS = 32  # of a long sweep, to see whether its points are cheap and share no units
+_SUMMARY_LENGTH = 300  # characters; a summary becomes the note of a row
 _HELD_BYTES = 1 << 12  # a larger result waits on disk for the rest of its round, since all points wait at once
 
 
@@ -148,7 +149,7 @@ class Ledger:
             self._abandon(plan, description)
 
     def accept_recorded_failures(self) -> None:
-        """For an onlooker: count as failed what failed last time. A run would try it again."""
+        """For `status` and `gather`: count as failed what failed last time. A run tries it again instead."""
         for key in self.wanted.keys() & self._archive.failed.keys():
             self.fail(self._archive.failed[key])
 
@@ -303,4 +304,4 @@ def summary(failure: Description) -> str:
     lines = failure.traceback.strip().splitlines()
     frames = [index for index, line in enumerate(lines) if line.startswith('  File "')]
     cause = next((line for line in lines[frames[-1] if frames else 0 :] if not line.startswith(" ")), "")
-    return f"{failure.label} failed: {cause[:300]}"
+    return f"{failure.label} failed: {cause[:_SUMMARY_LENGTH]}"

@@ -14,8 +14,8 @@ INTERPRETER_BYTES = 200_000_000  # Python with NumPy, Numba and loaded kernels, 
 # On rank 0, as measured: a row while its point is being answered, and what is kept of each point and unit.
 _ROW_BYTES, _POINT_BYTES, _UNIT_BYTES = 700, 12_000, 2_000
 _SPOOL_BYTES, _PACKED_ROW_BYTES = 100_000_000, 150  # finished rows, until they go to disk
-# A job's time over the sum of its units' estimates lay within these factors, for the example jobs and with rates,
-# times and sizes changed; machines differ too. Loading kernels adds a few seconds.
+_POINT_SECONDS, _ROW_SECONDS = 2e-3, 2e-5  # to check and plan a point, and to make a row
+# Units of 24 varied jobs took from 0.13 to 7.3 times their estimates. Loading kernels adds a few seconds.
 _FASTER, _SLOWER, _LOADING_SECONDS = 10.0, 10.0, 5.0
 _WARNINGS_SHOWN = 5  # a long sweep may have one for every point
 
@@ -65,6 +65,7 @@ def peak_bytes(job: Job, units: list[Planned]) -> int:
 def time_estimate(job: Job, units: list[Planned]) -> str:
     """A sentence with a range where there is one, and otherwise with the reason why there is none."""
     seconds = sum(unit.seconds for unit in units)
+    seconds += sum(_POINT_SECONDS + _ROW_SECONDS * row_count(point.problem) for point in job.points)
     if any(kind_of(one).timeless for point in job.points for one in point.problem.observables.values()):
         reason = "a search for a long-time state takes as many iterations as the slowest relaxation demands"
     elif any(point.solver.adaptive(point.problem) for point in job.points):

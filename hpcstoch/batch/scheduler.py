@@ -69,7 +69,7 @@ class Scheduler:
             self._next_look = time.monotonic() + _LOOK_SECONDS
         if signal := stopping.caught():
             self._reason = signal.name
-        elif self._begun and time.monotonic() > deadline.at:  # even the shortest run gets somewhere
+        elif self._begun and time.monotonic() > deadline.at:  # every run does at least one slice
             self._reason = deadline.reason
         return bool(self._reason or self._error)
 
@@ -93,6 +93,7 @@ class Scheduler:
             self._crew.send(rank, tasks)
 
     def _has_room(self, backlog: deque[float]) -> bool:
+        """No rank holds more than half its share of what is waiting, so that the last units spread evenly."""
         share = self._ledger.waiting // (2 * self._crew.size)
         return 0 < len(backlog) <= min(share, _BACKLOG_UNITS - 1) and sum(backlog) < _BACKLOG_SECONDS
 

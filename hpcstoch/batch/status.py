@@ -66,8 +66,8 @@ def status(output: Path) -> Status:
 
 
 def _of_large_result(output: Path) -> list[tally.Tally]:
-    points, units = results.read_counts(output)
-    return [tally.Tally(points, [], units, 0, 0.0, [])] if tally.is_large(points, units) else []
+    points, units, rows = results.read_counts(output)
+    return [tally.Tally(points, [], units, 0, 0.0, [])] if tally.is_large(points, units, rows) else []
 
 
 def holds_all_rows(settings: Mapping[str, Any], output: Path) -> bool:

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 from hpcstoch.batch.ledger import Ledger, summary
 from hpcstoch.batch.shards import Shard, Share
+from hpcstoch.jobfile import Job
+from hpcstoch.jobfile.sizes import row_count
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError, replacing
 from hpcstoch.store.provenance import release
 from hpcstoch.store.workspace import RUN, TALLY, Manifest
 
 # Smaller jobs replay within about a second, and a replay is exact even after a kill.
-_LARGE_POINTS, _LARGE_UNITS = 300, 2000
+_LARGE_POINTS, _LARGE_UNITS, _LARGE_ROWS = 300, 2000, 30_000
 _WRITE_SECONDS = 2.0
 _WORK_PER_WRITE = 100  # a tally that is slow to make is written less often
 _DEAL = "deal"  # the file with the tally that each shard starts from
@@ -31,8 +33,8 @@ class Tally(NamedTuple):
     failures: list[dict[str, str]]
 
 
-def is_large(points: int, units: int) -> bool:
-    return points > _LARGE_POINTS or units > _LARGE_UNITS
+def is_large(points: int, units: int, rows: int) -> bool:
+    return points > _LARGE_POINTS or units > _LARGE_UNITS or rows > _LARGE_ROWS
 
 
 def of_ledger(ledger: Ledger, share: Share | None = None) -> Tally:
@@ -58,13 +60,14 @@ def of_unstarted(share: Share, archive: Archive) -> Tally:
 class Recorder:
     """Keeps one task's tally on disk. A tally that cannot be written is no reason to stop."""
 
-    def __init__(self, folder: Path, task: str, settings: Mapping[str, Any], ledger: Ledger, share: Share | None):
+    def __init__(self, folder: Path, task: str, job: Job, ledger: Ledger, share: Share | None) -> None:
         self._folder, self._task, self._ledger, self._share = folder, task, ledger, share
-        self._job, self._due = _identity(settings), 0.0
+        self._job, self._due = _identity(job.settings), 0.0
+        self._rows = sum(row_count(point.problem) for point in job.points)
 
     def write_deal(self, shares: Sequence[Share], archive: Archive) -> None:
         units = sum(len(share.units) + len(share.first_rounds) for share in shares)
-        if is_large(shares[0].job_points, units) and not _read(self._folder, _DEAL, self._job):
+        if is_large(shares[0].job_points, units, self._rows) and not _read(self._folder, _DEAL, self._job):
             self._write(_DEAL, lambda: [of_unstarted(share, archive) for share in shares])
 
     def tick(self) -> None:
@@ -74,7 +77,8 @@ class Recorder:
 
     def close(self) -> None:
         ledger = self._ledger
-        if is_large(ledger.size, ledger.effort.units + ledger.left) or (self._folder / (_DEAL + TALLY)).exists():
+        large = is_large(ledger.size, ledger.effort.units + ledger.left, self._rows)
+        if large or (self._folder / (_DEAL + TALLY)).exists():
             self._write(self._task, lambda: [of_ledger(ledger, self._share)])
 
     def _write(self, name: str, tallies: Callable[[], list[Tally]]) -> None:

@@ -49,7 +49,7 @@ class Ended(NamedTuple):
 
 
 class Halted(NamedTuple):
-    """A rank's last word. Everything that it had is on disk, unless there is an error."""
+    """The last event of a rank. Everything that it had is on disk, unless there is an error."""
 
     rank: int
     reason: str = ""

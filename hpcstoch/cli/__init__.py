@@ -22,6 +22,7 @@ from hpcstoch.store.files import StorageError
 _COMMANDS = ("run", "check", "show", "plot", "cost", "gather", "status", "submit", "doctor")
 # Python's default of 700 spends a tenth of a small run on searching the objects of its imports for garbage.
 _OBJECTS_PER_COLLECTION = 20_000
+_REPORT_SECONDS = 1.0  # other ranks wait before they exit, or the launcher might kill rank 0 before it has reported
 
 
 class _Commands(click.Group):
@@ -104,7 +105,7 @@ def _fail(message: str, status: int, bare: bool = False) -> int:
     """Every rank has the same error, and the first reports it."""
     launch = launched()
     if launch and launch.rank:
-        time.sleep(1)  # or the launcher might kill rank 0 before it has spoken
+        time.sleep(_REPORT_SECONDS)
     elif bare:
         click.echo(message, err=True)
     else:

@@ -13,11 +13,14 @@ from hpcstoch.store.files import deleted, discard, replacing, saving, sync, uniq
 from hpcstoch.store.records import Location
 
 JOURNAL, CHECKPOINT = ".journal", ".checkpoint"
-_SYNC_SECONDS = 0.5
+_SYNC_SECONDS = 0.5  # the most work that a lost node takes with it; syncing each record would slow short units
 
 
 class Journal:
-    """An appended record outlives the process at once, and the node within a second. No record, no file."""
+    """An appended record survives a killed process at once, and a lost node within a second.
+
+    The file is made only when the first record comes.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / (unique_name() + JOURNAL)

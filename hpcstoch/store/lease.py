@@ -1,7 +1,7 @@
 """Who is working on an output now.
 
 A holder keeps a file locked, and the system frees it when the process dies. Many shared file systems have no locks,
-or locks that only one node sees, so the holder also keeps rewriting a counter in the file.
+or locks that only one node sees, so the holder also keeps rewriting the time in the file.
 """
 
 import errno
@@ -22,6 +22,9 @@ LEASE = ".lease"
 BEAT_SECONDS = 3.0
 _MISSED_BEATS = 4  # of a holder that is taken for dead
 _STALE_SECONDS = 300.0  # far more than the clocks of two nodes differ
+_LOCK_TRIES, _RETRY_SECONDS = 5, 0.05  # `status` holds a lock for an instant, which must not count as a rival
+_ENTRY_BYTES = 400  # every entry is padded to this, so that it overwrites the last one whole
+_LOOKS_PER_BEAT = 10
 
 
 class Lease:
@@ -31,7 +34,7 @@ class Lease:
         with saving(path):
             self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            locked = _lock(self._descriptor, fcntl.LOCK_EX, tries=5)  # an onlooker holds it for an instant
+            locked = _lock(self._descriptor, fcntl.LOCK_EX, tries=_LOCK_TRIES)
             other = _read(path)
             if locked is False or (other and _beating(path, other, locked, patient=True)):
                 raise in_use(path, other)
@@ -53,7 +56,8 @@ class Lease:
             os.close(self._descriptor)
 
     def _beat(self) -> None:
-        os.pwrite(self._descriptor, json.dumps({**self._entry, "beat": time.time()}).ljust(400).encode(), 0)
+        entry = json.dumps({**self._entry, "beat": time.time()})
+        os.pwrite(self._descriptor, entry.ljust(_ENTRY_BYTES).encode(), 0)
         os.fsync(self._descriptor)
 
     def _keep_beating(self) -> None:
@@ -82,7 +86,7 @@ def in_use(path: Path, entry: dict[str, Any]) -> InputError:
 def _lock(descriptor: int, mode: int, tries: int) -> bool | None:
     """Whether the lock was free; None if the file system has no locks."""
     for attempt in range(tries):
-        time.sleep(0.05 * attempt)
+        time.sleep(_RETRY_SECONDS * attempt)
         try:
             fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
             return True
@@ -101,13 +105,14 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _beating(path: Path, entry: dict[str, Any], locked: bool | None, patient: bool) -> bool:
+    """Whether a holder whose lock cannot be seen is still rewriting its entry."""
     if locked and entry["host"] == socket.gethostname():
         return False
     age = time.time() - entry["beat"]
     if not patient:
         return age < _MISSED_BEATS * BEAT_SECONDS
-    for _ in range(10 * _MISSED_BEATS if age < _STALE_SECONDS else 0):
-        time.sleep(BEAT_SECONDS / 10)
+    for _ in range(_LOOKS_PER_BEAT * _MISSED_BEATS if age < _STALE_SECONDS else 0):
+        time.sleep(BEAT_SECONDS / _LOOKS_PER_BEAT)
         latest = _read(path)
         if latest != entry:
             return bool(latest)

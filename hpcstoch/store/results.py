@@ -73,10 +73,10 @@ def read_header(path: str | Path) -> tuple[dict[str, Any], bool]:
         return hdf5.read_json(file["job"]), bool(file.attrs["complete"])
 
 
-def read_counts(path: str | Path) -> tuple[int, int]:
-    """The numbers of sweep points, and of the units behind their rows."""
+def read_counts(path: str | Path) -> tuple[int, int, int]:
+    """The numbers of sweep points, of the units that they used, and of rows."""
     with reading(path) as file:
-        return len(file["points"]), int(file.attrs["units_used"])
+        return len(file["points"]), int(file.attrs["units_used"]), len(file["rows/point"])
 
 
 def salvage_job(path: Path) -> dict[str, Any] | None:

@@ -34,7 +34,7 @@ class Manifest(NamedTuple):
 
     settings: Settings
     shards: int | None = None
-    replaces: list[int] | None = None  # size and time of the foreign file that --overwrite condemned
+    replaces: list[int] | None = None  # size and time of the other job's file that --overwrite was given for
     format_version: int = FORMAT_VERSION
 
 
@@ -76,14 +76,14 @@ class Workspace:
         if self.folder.is_dir() and not os.access(self.folder, os.W_OK):
             raise InputError(str(self.folder), "cannot be written: the folder is read-only")
         objection = self._objection_to_folder(settings)
-        if not objection and not self._condemned():
+        if not objection and not self._may_be_replaced():
             objection = self._objection_to_output(settings)
         if objection and not overwrite:
             raise InputError(str(self.output), f"{objection}; choose another output, or give --overwrite to replace it")
 
     @contextmanager
     def claimed(self, task: str, ranks: int) -> Iterator[None]:
-        """Exclude whatever cannot go on beside this task. Shards tolerate each other, and a gather."""
+        """Hold the output for this task. A plain run excludes all others; shards and one gather may work at once."""
         held = self._lease(task, ranks)
         try:
             for path in self._leases():
@@ -163,7 +163,8 @@ class Workspace:
                 raise
             return settings
 
-    def _condemned(self) -> bool:
+    def _may_be_replaced(self) -> bool:
+        """Whether an earlier start of this job was given --overwrite for this very file."""
         manifest = self.manifest()
         return manifest is not None and manifest.replaces == self._stamp()
 

@@ -53,7 +53,9 @@ def test_a_result_opens_whole(folder):
 def test_a_result_is_updated_and_keeps_its_work(folder, caplog):
     path = folder / "finished.h5"
     keys = unit_keys(path)
+    assert results.read(path).attributes["format_version"] == FORMAT_VERSION or not results.is_current(path)
     outcome = hpcstoch.run(results.read(path).settings, path)
+    assert results.is_current(path)
     assert_agree(outcome.rows, rows_then(folder, "finished"))
     assert unit_keys(path) >= keys and "damaged" not in caplog.text
 
