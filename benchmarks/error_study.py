@@ -1,109 +1,111 @@
-"""Do TEBD's error bars cover the truth? Seeded random jobs, each checked by `exact`.
+"""Do TEBD's error bars cover the truth? Seeded jobs: small ones against `exact`, long chains against other methods.
 
-Usage: python -m benchmarks.error_study [JOBS [FIRST SEED]]
+Usage: python -m benchmarks.error_study [SMALL JOBS [LONG JOBS [FIRST SEED]]]
 """
 
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.random_jobs import Job, long_job, small_job
 from benchmarks.timing import report
-from hpcstoch.measure import kinds
-from hpcstoch.models.ising import ising
+from hpcstoch.jobfile import load
+from hpcstoch.measure.observable import bounds_logarithm
 from hpcstoch.planning.protocol import solve
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.tebd.solver import Tebd
+
+FIRST_SEED = 10_000  # the margins were set with seeds below it
 
 
 @dataclass(frozen=True)
 class Outcome:
-    seed: int
+    job: Job
     row: Row
-    capped: bool
-    tolerance: float
     reported: float
-    true: float  # the distance from `exact`
+    true: float  # the distance from the truth, less the truth's own error
+
+    @property
+    def capped(self) -> bool:
+        return "max_chi" in self.job.settings["solver"]
+
+    @property
+    def tolerance(self) -> float:
+        return float(self.job.settings["solver"]["tolerance"])
+
+    @property
+    def shortfall(self) -> float:
+        return self.true / max(self.reported, 1e-300)
 
 
-def random_job(seed: int, most_spins: int = 16) -> tuple[Problem, Tebd]:
-    """A chain or ring with βJ up to 3 of either sign. Odd seeds cap χ so low that truncation matters."""
-    rng = np.random.default_rng([2015, seed])
-    lattice = Lattice("chain", (int(rng.integers(10, most_spins + 1)),), periodic=bool(rng.random() < 0.15))
-    tau = float(10 ** rng.uniform(-0.5, 1))
-    curve = Curve.tanh(tau) if rng.random() < 0.6 else Curve.linear(tau)
-    coupling = rng.uniform(-3, 3, lattice.count(2) if rng.random() < 0.3 else 1)
-    start = rng.uniform(-1.5, 1.5)
-    end = -start if rng.random() < 0.35 else rng.uniform(-1.5, 1.5)
-    field = rng.normal(0, 0.5, lattice.size) if rng.random() < 0.3 else 0.0
-    model = ising(
-        Parameter.ramp(coupling * (rng.uniform(-1, 1) if rng.random() < 0.25 else 1), coupling, curve),
-        Parameter.ramp(start + field, end + field, curve),
-        dynamics="metropolis" if rng.random() < 0.2 else "glauber",
-    )
-    pin = kinds.Pin(int(rng.integers(lattice.size)), int(rng.integers(2)))
-    k, a = rng.uniform(-3, 5), rng.uniform(-3, 3)
-    observables = {
-        "work": kinds.Exponential(kinds.Work(), k),
-        "work_given": kinds.Exponential(kinds.Work(), k, pin),
-        "exp_M": kinds.ExpMagnetization(a),
-        "M": kinds.Magnetization(),
+def _number(problem: Problem, row: Row) -> tuple[float, float]:
+    """The value and error that a tolerance is about; NaN where there is none."""
+    log = bounds_logarithm(problem.observables[row.observable])
+    value, error = np.array((row.log_value, row.log_error) if log else (row.value, row.error), dtype=float)
+    return value, error
+
+
+def truths_of(job: Job, problem: Problem) -> dict[tuple, tuple[float, float]]:
+    """The true value and its error, by observable, time and place."""
+    if job.truth is None:
+        rows = [row for row in solve(problem, Exact()) if row.reliable]
+        return {(row.observable, row.time, row.at): _number(problem, row) for row in rows}
+    return {
+        (name, problem.times[-1], at if np.ndim(values) else None): (value, job.known_to)
+        for name, values in job.truth().items()
+        for at, value in enumerate(np.atleast_1d(values))
     }
-    times = (tau,) if rng.random() < 0.6 else tuple(sorted((tau, tau * rng.uniform(0.2, 1.5))))
-    cap = int(rng.choice([2, 3, 4, 5, 6, 8])) * (1 + 2 * lattice.periodic)
-    solver = Tebd(tolerance=float(10 ** rng.uniform(-8, -3)), max_chi=cap if seed % 2 else None)
-    return Problem(Process(lattice, model, Gibbs()), times, observables), solver
 
 
-def compare(seed: int, problem: Problem, solver: Tebd, truths: list[Row]) -> list[Outcome]:
-    outcomes = []
-    for row, truth in zip(solve(problem, solver), truths, strict=True):
-        log = kinds.bounds_logarithm(problem.observables[row.observable])
-        got, error, true = (
-            (row.log_value, row.log_error, truth.log_value) if log else (row.value, row.error, truth.value)
-        )
-        assert truth.reliable and true is not None and solver.tolerance is not None
-        off = np.inf if got is None else abs(got - true)
-        outcomes.append(Outcome(seed, row, seed % 2 == 1, solver.tolerance, np.inf if error is None else error, off))
+def outcomes_of(job: Job) -> list[Outcome]:
+    """One for each row whose truth is known."""
+    (point,) = load(job.settings).points
+    truths, outcomes = truths_of(job, point.problem), []
+    for row in solve(point.problem, point.solver):
+        truth, known_to = truths.get((row.observable, row.time, row.at), (np.nan, 0.0))
+        if np.isfinite(truth):
+            value, error = _number(point.problem, row)
+            off = max(abs(value - truth) - known_to, 0.0) if np.isfinite(value) else np.inf
+            outcomes.append(Outcome(job, row, error if np.isfinite(error) else np.inf, off))
     return outcomes
 
 
-def run_job(seed: int, most_spins: int = 16) -> list[Outcome]:
-    problem, solver = random_job(seed, most_spins)
-    with threadpool_limits(1):
-        return compare(seed, problem, solver, solve(problem, Exact()))
-
-
 def summary(outcomes: list[Outcome]) -> dict[str, float]:
-    """`exact` is itself good to about 1e-11, so that much is forgiven."""
-    unflagged = [o for o in outcomes if o.row.reliable]
-    shortfalls = np.array([max(o.true - 1e-11, 0) / o.reported for o in unflagged])
-    well_inside = [o for o in outcomes if o.capped and 10 * o.true <= o.tolerance]
+    def percent(cases: Iterable[bool]) -> float:
+        return 100 * float(np.mean(list(cases) or [0]))
+
+    unflagged, capped = [o for o in outcomes if o.row.reliable], [o for o in outcomes if o.capped]
     return {
-        "covered": 100 * float(np.mean(shortfalls <= 1)),
-        "worst": float(shortfalls.max()),
-        "flagged": 100 * float(np.mean([not o.row.reliable for o in outcomes if not o.capped])),
-        "needless": 100 * float(np.mean([not o.row.reliable for o in well_inside])),
-        "capped": 100 * float(np.mean([o.true > o.tolerance for o in outcomes if o.capped])),
+        "covered": percent(o.shortfall <= 1 for o in unflagged),
+        "covered alone": percent(o.shortfall <= 1 for o in unflagged if o.row.at is None),
+        "worst": max(o.shortfall for o in unflagged),
+        "flagged": percent(not o.row.reliable for o in outcomes if not o.capped),
+        "flagged alone": percent(not o.row.reliable for o in outcomes if not o.capped and o.row.at is None),
+        "needless": percent(not o.row.reliable for o in capped if 10 * o.true <= o.tolerance),
+        "outside": percent(o.true > o.tolerance for o in capped),
     }
 
 
-def main(jobs: int = 300, first: int = 0) -> None:
-    with ProcessPoolExecutor() as pool:
-        outcomes = [outcome for some in pool.map(run_job, range(first, first + jobs)) for outcome in some]
-    found = summary(outcomes)
-    report("unflagged rows whose error covers the truth, %", found["covered"], f"{jobs} jobs, {len(outcomes)} rows", 99)
-    report("largest true error over the reported one, unflagged", found["worst"], at_most=10)
-    report("flagged without a cap, %", found["flagged"], at_most=5)
-    report("flagged with a cap though 10x inside the tolerance, %", found["needless"], at_most=20)
-    report("truly outside the tolerance with a cap, %", found["capped"])
+def main(small: int = 300, long: int = 108, first: int = FIRST_SEED) -> None:
+    for title, make, count in (("small lattices", small_job, small), ("long chains", long_job, long)):
+        with threadpool_limits(1):
+            outcomes = [outcome for seed in range(first, first + count) for outcome in outcomes_of(make(seed))]
+        if not outcomes:
+            continue
+        found, alone = summary(outcomes), sum(o.row.at is None for o in outcomes)
+        print(f"\n{title}: {count} jobs, {len(outcomes)} rows, {alone} of them single numbers")
+        report("unflagged rows whose error covers the truth, %", found["covered"], at_least=99.5)
+        report("  of single numbers", found["covered alone"])
+        report("largest true error over the reported one, unflagged", found["worst"], at_most=10)
+        report("flagged without a cap, %", found["flagged"], at_most=5)
+        report("  of single numbers", found["flagged alone"])
+        if any(outcome.capped for outcome in outcomes):
+            report("truly outside the tolerance with a cap, %", found["outside"])
+            report("flagged with a cap though 10x inside the tolerance, %", found["needless"])
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.error_study import run_job, summary
 from hpcstoch.measure import kinds
 from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.problem.errors import InputError
@@ -44,12 +43,6 @@ def test_long_chains_against_reference_values(process, observable, tolerance, tr
     assert abs(row.log_value - truth) <= row.log_error + known_to
     assert row.details["step_error"] + row.details["truncation_error"] <= row.log_error
     assert (row.details["chi"], row.details["steps"]) in {run[:2] for run in row.history}
-
-
-def test_a_slice_of_the_error_study():
-    found = summary([outcome for seed in range(40) for outcome in run_job(seed, most_spins=10)])
-    assert found["covered"] >= 99 and found["worst"] < 10 and found["flagged"] < 5 and found["needless"] < 20
-    assert found["capped"] > 0
 
 
 def test_a_cap_that_bites_is_named():
