@@ -11,7 +11,7 @@ from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, limits
 from hpcstoch.planning.protocol import Rounds, together
-from hpcstoch.problem.process import Process
+from hpcstoch.problem.process import Process, Stationary
 from hpcstoch.solvers.tebd.branches import Branches, find_branches
 from hpcstoch.solvers.tebd.convergence import Ladder
 from hpcstoch.solvers.tebd.equilibrium import at_rest, from_transfer_sums
@@ -22,6 +22,7 @@ from hpcstoch.solvers.tebd.size import footprint, full_rank
 
 _RUNGS = sorted(factor << power for factor in (2, 3) for power in range(12))  # 2, 3, 4, 6, 8, 12, …
 _LEAST_RISE = 1.15  # from one rung to the next; runs that are closer in χ make nearly the same error
+_UNSETTLED = "rounding, or a stationary start that did not settle"  # a run counts both in one error
 _DOUBTFUL = 1e-2  # at fixed settings, a row is flagged if rounding alone exceeds this
 _FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
 _BRANCH_SHARE, _SHORTCUT_SHARE = 0.2, 0.75  # of the tolerance: for lost branches, and for the runs of short chains
@@ -147,6 +148,9 @@ class ToTolerance(Backend):
 
     def _finished(self, sampler: Runs | Shortcut, ladder: Ladder, branches: Branches) -> Rounds[Estimate]:
         estimate = yield from ladder.estimate()
+        if isinstance(self.process.start, Stationary):
+            limit = np.char.replace(estimate.limit.astype(str), "by rounding", f"by {_UNSETTLED}")
+            estimate = replace(estimate, limit=limit.astype(object))
         if not branches.witnessed:
             estimate = replace(estimate, note="no run in an independent frame converged, to rule out a lost branch")
         missing = _leverage(sampler) * branches.missing[:, None]
@@ -183,7 +187,10 @@ class ToTolerance(Backend):
         # Below d to the number of edges across a cut, even the Gibbs state does not fit.
         across = (1 + lattice.periodic) * (min(lattice.shape) if lattice.kind == "square" else 1)
         least, top = min(d**across, max_chi // 2), min(max_chi, whole)
-        return Ladder(runs, tolerance, rungs_up_to((c for c in _RUNGS if c >= least), top, _LEAST_RISE), top == whole)
+        chis = rungs_up_to((chi for chi in _RUNGS if chi >= least), top, _LEAST_RISE)
+        # A steady state is normalised afresh, so its total shows no lost branch. The exponent 1 gives it no frame.
+        further = (1.0,) if isinstance(runs.process.start, Stationary) else ()
+        return Ladder(runs, tolerance, chis, top == whole, further_frames=further)
 
 
 def _in_frames(sampler: Runs | Shortcut, branches: Branches) -> Runs | Shortcut:

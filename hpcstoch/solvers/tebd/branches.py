@@ -8,7 +8,6 @@ converged the higher is the better. An unweighted sum needs no such witnesses, s
 """
 
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 
 import numpy as np
 
@@ -20,10 +19,11 @@ from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, SELF_CONSISTENT
 from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
 
 _EVERYTHING = Source(Tilt(), Probe())
-WITNESS_CHI = 32  # where a witness is given up: at the pilot's step it then costs about as much as a whole tame job
+_WITNESS_CHI = 32  # where a witness is given up: at the pilot's step it then costs about as much as a whole tame job
 _SAME = 0.1  # logarithms this close are of one branch; distinct branches differ by an amount that grows with N and t
 _SLACK = 3.0  # a value may lie this many times its last change from its limit
 _CONVINCING = 10.0  # the same, for a value that is to overrule another
+_WILD = 1.0  # changes above this that do not shrink are magnified rounding, which no χ cures
 _NOISE = 30.0  # differences within this many times the expected rounding tell nothing
 _RARE = np.log(0.01)  # an unweighted event rarer than this is checked on its own, since the total no longer shows it
 _FINEST = 24  # the refinement up to which branches are weighed again, while their ratio still moves with the step
@@ -40,7 +40,7 @@ class Branches:
     witnessed: bool = True  # False if some sum had no witness that converged
 
 
-def find_branches(runs: Runs, chis: list[int], precision: float, most_chi: int = WITNESS_CHI) -> Rounds[Branches]:
+def find_branches(runs: Runs, chis: list[int], precision: float) -> Rounds[Branches]:
     """Choose each source's frame, looking for any branch with more than the share `precision` of its sum."""
     sums = [_real(source) for source in runs.sources]
     whole = next((source for source in sums if _is_one(source)), _EVERYTHING)
@@ -55,7 +55,7 @@ def find_branches(runs: Runs, chis: list[int], precision: float, most_chi: int =
             logs = (yield from runs.reading(source, resolution, conserved.origins[0], source)).log
             if (logs[np.array(runs.times) > 0] > _RARE).all():
                 return conserved
-        return (yield from _Contest(runs, source, chis, precision, most_chi).decide())
+        return (yield from _Contest(runs, source, chis, precision).decide())
 
     distinct = list(dict.fromkeys(sums))
     found = dict(zip(distinct, (yield from together(map(of, distinct))), strict=True))
@@ -93,7 +93,7 @@ class _Series:
     refinement: int
     rung: int  # of the last run
     logs: list[np.ndarray] = field(default_factory=list)
-    noise: np.ndarray = field(init=False)
+    noise: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
     def extend(self) -> Rounds[None]:
         self.rung += bool(self.logs)
@@ -118,6 +118,28 @@ class _Series:
     @property
     def at_top(self) -> bool:
         return self.rung + 1 == len(self.chis)
+
+    def converged(self, when: int) -> bool:
+        """Whether the last two changes were small. One is not enough: wild values can repeat by chance."""
+        changes = self._changes(when)[-2:]
+        return (len(changes) == 2 or (len(changes) == 1 and self.at_top)) and max(changes) <= _SAME
+
+    def spent(self, when: int) -> bool:
+        """Whether a larger χ is out of reach, or would be of no use."""
+        changes = self._changes(when)[-4:]
+        wild = len(changes) == 4 and min(changes[1:]) > _WILD and _SLACK * changes[-1] >= changes[0]
+        return self.at_top or wild
+
+    def best(self) -> "_Series":
+        """The series up to its last small change, if it has gone wild since."""
+        calm = np.flatnonzero(np.array(self._changes(-1)) <= _SAME / _CONVINCING)
+        if self.change[-1] <= _WILD or not len(calm):
+            return self
+        return replace(self, rung=self.rung - len(self.logs) + calm[-1] + 2, logs=self.logs[: calm[-1] + 2])
+
+    def _changes(self, when: int) -> list[float]:
+        logs = np.array(self.logs)[:, when]
+        return list(distance(logs[1:], logs[:-1]))
 
 
 def _conserved(runs: Runs, source: Source, chis: list[int], precision: float) -> Rounds[Branches]:
@@ -150,11 +172,10 @@ class _Contest:
     source: Source
     chis: list[int]
     precision: float
-    most_chi: int
     refinement: int = PILOT
 
     def __post_init__(self) -> None:
-        chis = self.chis[: max(3, np.searchsorted(self.chis, self.most_chi, side="right"))]
+        chis = self.chis[: max(3, np.searchsorted(self.chis, _WITNESS_CHI, side="right"))]
         tilt = self.source.tilt
         bare = replace(self.source, tilt=replace(tilt, order=0, knots=()))  # derivatives would only add to the cost
         self._usual = _Series(self.runs, self.source, SELF_CONSISTENT, chis, self.refinement, 0)
@@ -173,10 +194,11 @@ class _Contest:
         leader = self._leader(times[-1])
         missing, rival = np.zeros(len(times)), np.full(len(times), -np.inf)
         witnessed = np.zeros(len(times), bool)
-        for other in (series for series in self._all if series is not leader):
+        for other in (series.best() for series in self._all if series is not leader):
             gap, blur = _gap(other, leader), _SLACK * (other.change + leader.change)
             witnessed |= (np.abs(gap) <= _SAME) | (other.change <= _SAME) | (gap + blur < np.log(self.precision))
-            missing = np.fmax(missing, np.where(gap > blur + leader.noise, gap + blur, 0.0))
+            higher = (gap > blur + leader.noise) & np.array([other.converged(when) for when in times])
+            missing = np.fmax(missing, np.where(higher, gap + blur, 0.0))
             lower = np.isfinite(gap) & (gap < -_SAME) & (_SLACK * blur < -gap)
             if not lower.any():
                 continue
@@ -203,11 +225,11 @@ class _Contest:
 
         def floor(series: _Series) -> float:
             least = float(series.value[when]) - _CONVINCING * float(series.change[when])
-            return -np.inf if np.isnan(least) else least
+            return least if series.converged(when) else -np.inf
 
         usual, best = self._usual, max(self._all, key=floor)
         ceiling = float(usual.value[when]) + _SLACK * float(usual.change[when]) + self.precision + usual.noise[when]
-        fails = usual.at_top and usual.change[when] > _SAME > _CONVINCING * best.change[when]
+        fails = usual.spent(when) and usual.change[when] > _SAME and best.converged(when)
         return best if floor(best) > ceiling or fails else usual
 
     def _undecided(self, when: int) -> Rounds[list[_Series]]:
@@ -216,9 +238,11 @@ class _Contest:
         for other in self._all:
             if other is not leader and not (yield from self._agrees(leader, other, when)):
                 rough, fine = sorted((other, leader), key=lambda series: -series.change[when])
-                if not rough.at_top:
+                if other.change[when] < np.inf and not leader.converged(when):
+                    rough, fine = leader, other
+                if not rough.spent(when):
                     wanted[rough.origin] = rough
-                elif not fine.at_top and (fine is other or _CONVINCING * fine.change[when] > rough.change[when]):
+                elif not fine.spent(when) and (fine is other or _CONVINCING * fine.change[when] > rough.change[when]):
                     wanted[fine.origin] = fine
         return list(wanted.values())
 
@@ -226,36 +250,45 @@ class _Contest:
         """Whether `other` has shown that it holds nothing of weight that the leader lacks."""
         gap, changes = float(_gap(other, leader)[when]), (float(other.change[when]), float(leader.change[when]))
         blur, precision = _SLACK * sum(changes), self.precision + leader.noise[when]
-        if abs(gap) <= precision or gap + _SLACK * blur < np.log(precision):
+        if abs(gap) <= precision:
             return True
         if gap < -_SAME:
-            return _SLACK * blur < -gap and (yield from self._includes(leader, other, when))
+            if not (leader.converged(when) and _SLACK * blur < -gap):
+                return False
+            return gap + _SLACK * blur < np.log(precision) or (yield from self._includes(leader, other, when))
         if not gap <= min(_SAME, _SLACK * sum(change for change in changes if change < np.inf)):
             return False
         if other.origin != PLAIN or gap + blur <= precision:
             return True
         # The two share their main branch. The typical paths, which plain truncation keeps, may form a lighter one.
-        return bool(abs((yield from leader.variant(_EVERYTHING, self.refinement))[when]) <= _SLACK * _SAME)
+        return (yield from self._keeps_typical_paths(leader, when))
 
     def _includes(self, leader: _Series, other: _Series, when: int) -> Rounds[bool]:
         """Whether the leader holds the lighter branch that `other` has found, beside its own.
 
-        It does if it is the sum of that branch and a third frame's, or if the two frames agree once the tilt is taken
-        away or doubled, so that this branch becomes the heavier.
+        It does if it is the sum of that branch and a third frame's. Or else the lighter branch is made the heavier,
+        and the leader's frame must find it: without the tilt if it is the typical one, with twice the tilt if the
+        leader's is.
         """
         share = np.exp(_gap(other, leader)[when])
-        for pair in combinations((series for series in self._all if series is not leader), 2):
-            total = sum(np.exp(min(_gap(series, leader)[when], 1.0)) for series in pair)
-            blur = sum(series.change[when] for series in (*pair, leader))
-            if other in pair and _CONVINCING * (abs(total - 1) + blur) < share:
+        for third in (series for series in self._all if series.origin not in (leader.origin, other.origin)):
+            total = share + np.exp(min(_gap(third, leader)[when], 1.0))
+            blur = sum(series.change[when] for series in (third, other, leader))
+            if _CONVINCING * (abs(total - 1) + blur) < share:
                 return True
+        plain = self._all[1].best()
+        if abs(_gap(other, plain)[when]) <= _SAME:
+            return (yield from self._keeps_typical_paths(leader, when))
+        if not abs(_gap(leader, plain)[when]) <= _SAME:
+            return False
         tilt, probe = other.source.tilt, other.source.probe
         doubled = Source(replace(tilt, s=2 * tilt.s, order=0, knots=()), replace(probe, a=2 * probe.a))
-        for source in (_EVERYTHING, doubled):
-            logs = yield from together(series.variant(source, self.refinement) for series in (leader, other))
-            if distance(*logs)[when] <= _SAME:
-                return True
-        return False
+        logs = yield from together(series.variant(doubled, self.refinement) for series in (leader, other))
+        return bool(distance(*logs)[when] <= _SAME)
+
+    def _keeps_typical_paths(self, leader: _Series, when: int) -> Rounds[bool]:
+        """Whether the untilted sum is about 1 in the leader's frame too."""
+        return bool(abs((yield from leader.variant(_EVERYTHING, self.refinement))[when]) <= _SLACK * _SAME)
 
 
 def _gap(series: _Series, leader: _Series) -> np.ndarray:

@@ -18,7 +18,7 @@ from hpcstoch.solvers.tebd.extrapolation import FEWEST, distance, extrapolate, s
 from hpcstoch.solvers.tebd.runs import PILOT, Resolution
 
 REFINEMENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-_SECOND_FRAME, _THIRD_FRAME = 0.6, 0.55  # exponents; both above ½, since below it a frame can be far worse
+_OTHER_FRAME = 0.55  # its exponent; above ½, since below it a frame can be thousands of times worse
 
 # Margins on the distance between the run at a rung and another run. The error study set them.
 _TO_BETTER = 5.0  # to the rung above: that is this run's own error, but at one step and before extrapolation
@@ -57,6 +57,7 @@ class Ladder:
     chis: list[int]
     complete: bool
     rung: int = 0
+    further_frames: tuple[float, ...] = ()  # exponents of frames that the pilot must agree with too
     _before: np.ndarray | float = np.inf  # the truncation error at the rung below
     _stalled: bool = False
     _known: dict[Resolution, Value] = field(default_factory=dict)
@@ -108,17 +109,19 @@ class Ladder:
 
     def _pilot_comparisons(self) -> list[_Comparison]:
         below = Resolution(self.chis[self.rung - 1] if self.rung else self.chi * 3 // 4, PILOT)
-        aside = Resolution(self.chi, PILOT, _THIRD_FRAME)
+        aside = Resolution(self.chi, PILOT, _OTHER_FRAME)
         if not self._at_top:
             above = _Comparison(_TO_BETTER, Resolution(self.chis[self.rung + 1], PILOT))
-            return [above, *[_Comparison(_TO_WORSE, below)] * (self.rung > 0), _Comparison(_TO_EQUAL, aside)]
+            further = [_Comparison(1.0, above.other._replace(exponent=exponent)) for exponent in self.further_frames]
+            return [above, *[_Comparison(_TO_WORSE, below)] * (self.rung > 0), _Comparison(_TO_EQUAL, aside), *further]
         at_cap = _Comparison(_TO_PRODUCT if below.chi == 1 else _TO_WORSE_AT_CAP, below)
         return [*[at_cap] * (not self.complete), _Comparison(_TO_BETTER, aside)]
 
     def _fine_comparison(self, count: int) -> _Comparison:
-        """The pilot's main comparison, in another frame and with about half of the most steps so far."""
+        """The pilot's main comparison, with about half of the most steps so far."""
         margin, other = self._pilot_comparisons()[0]
-        return _Comparison(margin, Resolution(other.chi, REFINEMENTS[max(count - 3, FEWEST - 1)], _SECOND_FRAME))
+        exponent = _OTHER_FRAME if self._at_top else other.exponent
+        return _Comparison(margin, Resolution(other.chi, REFINEMENTS[max(count - 3, FEWEST - 1)], exponent))
 
     def _distance(self, comparison: _Comparison) -> Rounds[np.ndarray]:
         margin, other = comparison

@@ -10,7 +10,7 @@ from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.tebd.frame import PLAIN, SELF_CONSISTENT, Frame
+from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, SELF_CONSISTENT, Frame
 from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times, segment_edges
 from hpcstoch.solvers.tebd.unit import TebdEvolution
 
@@ -66,16 +66,12 @@ class Runs:
     ) -> TebdEvolution:
         probe, aim = source.probe, aim or source
         known = () if self.dedicated else self.shared.get(source.tilt, ())
-        probes = (
-            tuple(other for other in known if self.supernodes or other.a.real == probe.a.real)
-            if probe in known
-            else (probe,)
-        )
+        probes = tuple(other for other in known if self._together(source, other)) if probe in known else (probe,)
         real = Tilt(aim.tilt.quantity if aim.tilt.s.real else None, aim.tilt.s.real, until=aim.tilt.until)
-        frame = Frame(
-            real, Probe(aim.probe.a.real, aim.probe.pins if self.dedicated else ()), resolution.exponent, origin
-        )
-        plain = self.supernodes or (origin == PLAIN and resolution.exponent == 0.5)
+        # A phase's frame is L alone, or nearly: dividing by Q magnifies whatever the pair approximation underrates.
+        exponent = resolution.exponent if origin < FROM_PHASE else 1.5 - resolution.exponent
+        frame = Frame(real, Probe(aim.probe.a.real, aim.probe.pins if self.dedicated else ()), exponent, origin)
+        plain = self.supernodes or (origin == PLAIN and exponent == 0.5)
         evolution = Evolution(self.process, source.tilt, self.times, probes)
         grid = self._grid(aim).refined(resolution.refinement)
         return TebdEvolution(evolution, grid, resolution.chi, None if plain else frame, self.supernodes)
@@ -86,6 +82,11 @@ class Runs:
         if any(source.probe.pins for source in self.sources) or (weighted and len(self.times) > 1):
             return replace(self, times=(time,), dedicated=True)
         return None
+
+    def _together(self, source: Source, other: Probe) -> bool:
+        """Whether one evolution serves both probes. Cumulants are cheaper to carry if no probe has pins."""
+        same_frame = self.supernodes or other.a.real == source.probe.a.real
+        return same_frame and (not source.tilt.order or bool(other.pins) == bool(source.probe.pins))
 
     def _grid(self, source: Source) -> Grid:
         centre = source.centre or source.tilt
