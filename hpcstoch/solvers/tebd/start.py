@@ -37,7 +37,7 @@ def closed_start(process: Process, circuit: Circuit, layout: Layout) -> Start:
         np.where(allowed, sites - sites.max(axis=1, keepdims=True), 0), edges - edges.max(axis=(1, 2), keepdims=True)
     )
     return _normalised(
-        State.product(circuit, allowed, layout), circuit, -logs.clip(min=EXCLUDED if process.model.freezes else None)
+        State.product(circuit, allowed, layout), circuit, -logs.clip(min=EXCLUDED if process.model.freezes else -np.inf)
     )
 
 
