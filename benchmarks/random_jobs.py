@@ -65,7 +65,7 @@ def _rules(rng: Rng, d: int) -> Table:
 MODELS = ("ising", "potts", "east", "fredrickson_andersen", "asep", "contact", "rules", "rules", "ising", "bath")
 
 
-def small_job(seed: int, most_states: int = 2**13) -> Job:
+def small_job(seed: int, most_states: int = 2**12) -> Job:
     """Three in ten have a cap on χ so low that truncation matters."""
     rng, kind = np.random.default_rng([1, seed]), MODELS[seed % len(MODELS)]
     d = 3 if kind == "potts" or (kind == "rules" and rng.random() < 0.4) else 2

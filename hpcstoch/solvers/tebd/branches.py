@@ -25,7 +25,7 @@ _SLACK = 3.0  # a value may lie this many times its last change from its limit
 _CONVINCING = 10.0  # the same, for a value that is to overrule another
 _WILD = 1.0  # changes above this that do not shrink are magnified rounding, which no χ cures
 _NOISE = 30.0  # differences within this many times the expected rounding tell nothing
-_RARE = np.log(0.01)  # an unweighted event rarer than this is checked on its own, since the total no longer shows it
+_RARE = np.log(0.01)  # where the share of an event rarer than this counts, the total is no check of it
 _FINEST = 24  # the refinement up to which branches are weighed again, while their ratio still moves with the step
 
 
@@ -44,19 +44,22 @@ def find_branches(runs: Runs, chis: list[int], precision: float) -> Rounds[Branc
     """Choose each source's frame, looking for any branch with more than the share `precision` of its sum."""
     sums = [_real(source) for source in runs.sources]
     whole = next((source for source in sums if _is_one(source)), _EVERYTHING)
-    unweighted = [source for source in sums if not (source.tilt.s or source.probe.a or runs.dedicated)]
+    unweighted = {s for s in sums if not (s.tilt.s or s.probe.a or s.tilt.until or runs.dedicated)}
     conserved = (yield from _conserved(runs, whole, chis, precision)) if unweighted else None
 
     def of(source: Source) -> Rounds[Branches]:
         if conserved is not None and source in unweighted:
-            resolution = Resolution(chis[conserved.rung], PILOT)
-            if _is_one(source):
+            if _is_one(source) or not (runs.formula.logarithmic or divides_by_rare):
                 return conserved
             logs = (yield from runs.reading(source, resolution, conserved.origins[0], source)).log
-            if (logs[np.array(runs.times) > 0] > _RARE).all():
+            if (logs > _RARE).all():
                 return conserved
         return (yield from _Contest(runs, source, chis, precision).decide())
 
+    resolution, divides_by_rare = Resolution(chis[conserved.rung if conserved else 0], PILOT), False
+    if conserved is not None and any(source.probe.pins for source in unweighted):
+        value = yield from replace(runs, origins=conserved.origins * len(sums)).value(resolution)
+        divides_by_rare = not np.all(value.condition > _RARE)
     distinct = list(dict.fromkeys(sums))
     found = dict(zip(distinct, (yield from together(map(of, distinct))), strict=True))
     return Branches(

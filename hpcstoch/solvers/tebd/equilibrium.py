@@ -1,7 +1,7 @@
 """Long chains that never leave their Gibbs start, whose sums need no evolution."""
 
 from dataclasses import dataclass, replace
-from decimal import MAX_PREC, Context
+from decimal import MAX_PREC, Context, Decimal
 
 import numpy as np
 
@@ -65,6 +65,9 @@ class RestingChain(Unit):
             chain = chains[replace(probe, pins=())]
             log, mean, variance = chain.total(probe.pins)
             per = chain.size if process.lattice.infinite and not probe.pins else 1
+            variance = (
+                min(variance, Decimal(per)) if process.lattice.infinite else variance
+            )  # it only sets the rounding
             rows.append([float(x / per) for x in (Context(MAX_PREC).subtract(log, log_z), mean, variance)])
         logs, means, variances = np.tile(np.transpose(rows)[:, None], (1, len(self.evolution.times), 1))
         errors = _ROUNDING * (1 + np.nan_to_num(np.abs(logs), posinf=0.0)) * (1 + np.ptp(edges))

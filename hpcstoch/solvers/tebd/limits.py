@@ -76,8 +76,8 @@ def slow_observables(problem: Problem, chi: int | None, dt: float | None, supern
             seconds = sum(ExactEvolution(Evolution(runs.process, tilt, runs.times, (Probe(),))).cost for tilt in tilts)
         else:
             shortcut = None if dt else next(shortcuts(runs), None)
-            process = shortcut.chains[-1].process if shortcut else runs.process
-            step = footprint(process, runs.sources[-1].tilt, chi or _USUAL_CHI, supernodes)[0]
+            runs = shortcut.chains[-1] if shortcut else runs
+            step = footprint(runs.process, runs.sources[-1].tilt, chi or _USUAL_CHI, supernodes)[0]
             seconds = step * len(tilts) * replace(runs, sources=runs.sources[-2:]).steps(1 if dt else _USUAL_RUNS)
         if seconds > _PATIENCE:
             days = seconds / 86400

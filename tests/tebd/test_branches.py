@@ -1,0 +1,82 @@
+"""Competing phases: sums of which a frame can lose a whole branch, and still converge."""
+
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from benchmarks import chain_truths
+from hpcstoch.jobfile import load
+from hpcstoch.planning.protocol import solve
+from hpcstoch.solvers.tebd import frame
+from hpcstoch.solvers.tebd.kept import KEPT
+
+COLD = {"kind": "ising", "coupling": 1.9, "bias": 1.8, "dynamics": "metropolis"}
+HELD_DOWN = {"kind": "exp_magnetization", "a": -0.55}
+
+
+def rows(model, observable, time, size=50, start=-1, **solver):
+    job = {"lattice": {"kind": "chain", "size": size}, "model": model, "time": time, "observables": {"x": observable}}
+    job |= {} if start is None else {"initial": {"configuration": start}}
+    (point,) = load(job | {"solver": {"method": "tebd", "tolerance": 1e-3} | solver}).points
+    return solve(point.problem, point.solver)
+
+
+def assert_covers(row, truth, known_to=1e-9):
+    assert row.reliable and abs(row.log_value - truth) <= row.log_error + known_to, row
+
+
+def relaxed():
+    """ln⟨e^{aM}⟩ in equilibrium, which the chain has reached on all but a share e^{−20} of the weight by t = 70."""
+    return np.subtract(*(chain_truths.log_partition_function(50, 1.9, bias) for bias in (1.25, 1.8)))
+
+
+def test_the_relaxed_branch_is_found_when_the_tilt_favours_the_metastable_one():
+    assert_covers(*rows(COLD, HELD_DOWN, {"tau": 100}), relaxed())
+
+
+def test_so_it_is_under_a_tilt_of_the_work():
+    bias = {"ramp": "table", "times": [0, 0, 100, 100], "values": [-1.8, 1.8, 1.8, -1.8]}
+    model = {"kind": "ising", "coupling": 1.9, "bias": bias}
+    assert_covers(*rows(model, {"kind": "exp_work", "k": 0.15}, {"tau": 100}, start=None), -53.99184408892836, 1e-4)
+
+
+def test_each_record_time_gets_its_own_branch():
+    early, late = rows(COLD, HELD_DOWN, {"tau": 70, "record": [20, 70]}, tolerance=3e-2)
+    (alone,) = rows(COLD, HELD_DOWN, {"tau": 20}, tolerance=3e-2)
+    assert early.log_value > relaxed() + 20
+    assert_covers(early, alone.log_value, alone.log_error)
+    assert_covers(late, relaxed(), 1e-6)
+
+
+@pytest.mark.parametrize("a", [-0.1, -0.125, -0.15])
+def test_both_branches_count_where_they_cross(a):
+    """The weight of the paths on which no front starts passes that of the paths on which the chain turns over."""
+    model = {"kind": "ising", "coupling": 20.0, "bias": 20 + np.log(0.3) / 2, "dynamics": "metropolis"}
+    truth = logsumexp(chain_truths.two_fronts(40, 0.3, 36.0) + a * (2 * np.arange(41) - 40))
+    assert_covers(*rows(model, {"kind": "exp_magnetization", "a": a}, {"tau": 36}, 40), truth)
+
+
+def test_an_untilted_mean_does_not_lose_the_typical_paths():
+    (row,) = rows(COLD, {"kind": "magnetization"}, {"tau": 100})
+    plus, minus = (chain_truths.log_partition_function(50, 1.9, 1.8 + step) for step in (1e-4, -1e-4))
+    assert row.reliable and abs(row.value - (plus - minus) / 2e-4) <= row.error + 1e-8
+
+
+def test_supernodes_answer_to_the_default_scheme():
+    """Without a frame, every χ up to the cap drops the metastable branch, which here is the heavier."""
+    (row,) = rows(
+        COLD, {"kind": "exp_magnetization", "a": -3}, {"tau": 60}, scheme="supernodes", max_chi=6, tolerance=0.3
+    )
+    (truth,) = rows(COLD, {"kind": "exp_magnetization", "a": -3}, {"tau": 60}, tolerance=0.1)
+    assert truth.reliable and (not row.reliable or abs(row.log_value - truth.log_value) <= row.log_error + 0.1)
+
+
+def test_a_frame_whose_estimate_overflows_still_has_others_to_compare_with(monkeypatch):
+    monkeypatch.setattr(frame.PairEstimate, "_pass", lambda self, other, backward: np.full(other.shape, np.nan))
+    KEPT.clear()
+    model = {"kind": "ising", "coupling": {"ramp": "linear", "from": 0.2, "to": 1.0}}
+    (row,) = rows(model, {"kind": "exp_work", "k": 0.5}, {"tau": 2}, 30, None)
+    estimate = next(thing for thing in KEPT.values() if isinstance(thing, frame.PairEstimate))
+    KEPT.clear()
+    assert np.ptp(estimate.bands(np.zeros(1), 0.55) - estimate.bands(np.zeros(1), 0.5)) > 0.1
+    assert_covers(row, chain_truths.free_fermions(30, 0.2, 1.0, 2.0, 0.5, 0.0))
