@@ -58,11 +58,12 @@ def balanced_terms(generator: Generator, s: float, order: int = 1) -> list[Local
     return staying + _best_balance(generator, moves)[0]
 
 
-def site_balanced_terms(generator: Generator, s: float, order: int = 1) -> tuple[list[Local], np.ndarray]:
-    """The terms in the best gauge without edge factors, and its table (sites, d)."""
+def gauged_terms(generator: Generator, s: float, order: int, with_edges: bool) -> tuple[list[Local], Gauge]:
+    """The same, and the gauge itself, which has edge factors only if they are allowed and worthwhile."""
     terms = final_terms(generator, s, order)
-    moves, _, (sites, _) = _balance(generator, [t for t in terms if any(t.change)], with_edges=False)
-    return [t for t in terms if not any(t.change)] + moves, sites
+    staying, moves = [t for t in terms if not any(t.change)], [t for t in terms if any(t.change)]
+    moves, gauge = _best_balance(generator, moves) if with_edges else _balance(generator, moves, False)[::2]
+    return staying + moves, gauge
 
 
 def equilibrium_log_weights(generator: Generator) -> Gauge | None:
@@ -78,7 +79,7 @@ def equilibrium_log_weights(generator: Generator) -> Gauge | None:
 
 def unbiased_amplitudes(generator: Generator) -> np.ndarray:
     """A product (sites, d) near the square root of the stationary distribution; exact if that is a product too."""
-    logs = -site_balanced_terms(generator, 0.0, 0)[1]
+    logs = -gauged_terms(generator, 0.0, 0, with_edges=False)[1][0]
     return np.exp((logs - logs.max(axis=1, keepdims=True)).clip(min=_LEAST_LOG_AMPLITUDE))
 
 

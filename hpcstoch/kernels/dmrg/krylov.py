@@ -1,78 +1,181 @@
 """The generator projected onto one site and the bases on either side of it.
 
-`left` is (a′·w, a) and `right` is (b′, v·b): the generator's channels w and v between the basis states. `site` is
-(z′·v, w·z). A vector is flat, with the axes (a, z, b).
+`left` is (a′, w, a) and `right` is (b′, v, b): the generator's channels w and v between the basis states. `site` is
+(w, z′, z, v). A tensor is (a, z, b), and a vector is a flat tensor.
 """
 
 import numpy as np
 
 from hpcstoch.kernels.compiler import helper, kernel
 
-
-@helper
-def _apply_site(site: np.ndarray, half: np.ndarray, out: np.ndarray) -> None:
-    """out[a′] = site·half[a′]. Most entries of `site` are zero."""
-    for a in range(half.shape[0]):
-        for row in range(site.shape[0]):
-            for b in range(half.shape[2]):
-                out[a, row, b] = 0.0
-            for column in range(site.shape[1]):
-                entry = site[row, column]
-                if entry != 0.0:
-                    for b in range(half.shape[2]):
-                        out[a, row, b] += entry * half[a, column, b]
+_BREAKDOWN = 1e-15  # a new Krylov vector this short, beside the operator's entries, is rounding
+_BISECTIONS = 60  # more than the bits of a double
 
 
 @helper
-def _orthogonalise(basis: np.ndarray, first: int, count: int, overlaps: np.ndarray) -> float:
-    """Take basis[first:count] out of basis[count], add the overlaps to `overlaps`, and return the norm left."""
-    new = basis[count]
-    for k in range(first, count):
-        overlap = 0.0
-        for i in range(len(new)):
-            overlap += basis[k, i] * new[i]
-        for i in range(len(new)):
-            new[i] -= overlap * basis[k, i]
-        overlaps[k] += overlap
-    square = 0.0
-    for i in range(len(new)):
-        square += new[i] * new[i]
-    return np.sqrt(square)
+def _apply_left(left: np.ndarray, site: np.ndarray, vector: np.ndarray, inner: np.ndarray, half: np.ndarray) -> None:
+    """half (a′·z′, v·b) = site·left·vector, by way of inner (a′·w, z·b). Most entries of `site` are zero."""
+    count, channels, _ = left.shape
+    _, d, _, onward = site.shape
+    b = inner.shape[1] // d
+    np.dot(left.reshape(count * channels, count), vector.reshape(count, d * b), inner)
+    sources, targets = inner.ravel(), half.ravel()
+    targets[:] = 0.0
+    for w, after, before, v in np.ndindex(site.shape):
+        entry = site[w, after, before, v]
+        if entry != 0.0:
+            for a in range(count):
+                source = np.uint64(((a * channels + w) * d + before) * b)
+                target = np.uint64(((a * d + after) * onward + v) * b)
+                for k in range(np.uint64(b)):
+                    targets[target + k] += entry * sources[source + k]
+
+
+@kernel
+def half_applied(left: np.ndarray, site: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    """The generator's part up to this site applied to a tensor, shape (a′·z′, v·b)."""
+    a, d, b = tensor.shape
+    half = np.empty((a * d, site.shape[3] * b))
+    _apply_left(left, site, tensor.ravel(), np.empty((a * site.shape[0], d * b)), half)
+    return half
+
+
+@kernel
+def dense(left: np.ndarray, site: np.ndarray, right: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """The matrix among these entries of a vector."""
+    count, d, b = len(left), site.shape[1], len(right)
+    joined = np.zeros((count * d, site.shape[3], count * d))
+    for w, after, before, v in np.ndindex(site.shape):
+        if site[w, after, before, v] != 0.0:
+            for row, column in np.ndindex(count, count):
+                joined[row * d + after, v, column * d + before] += site[w, after, before, v] * left[row, w, column]
+    outer, inner, matrix = np.empty_like(entries), np.empty_like(entries), np.zeros((len(entries), len(entries)))
+    for i, entry in enumerate(entries):
+        outer[i], inner[i] = entry // b, entry % b
+    for i in range(len(entries)):
+        for v in range(site.shape[3]):
+            first, second = joined[outer[i], v], right[inner[i], v]
+            for j in range(len(entries)):
+                matrix[i, j] += first[np.uint64(outer[j])] * second[np.uint64(inner[j])]
+    return matrix
+
+
+@helper
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@helper
+def _subtract(vector: np.ndarray, factor: float, other: np.ndarray) -> None:
+    for i in range(len(vector)):
+        vector[i] -= factor * other[i]
 
 
 @kernel
 def arnoldi(
-    left: np.ndarray,
-    site: np.ndarray,
-    right: np.ndarray,
+    parts: tuple[np.ndarray, np.ndarray, np.ndarray],
     mask: np.ndarray,
-    memory: int,
+    deflation: np.ndarray,
     basis: np.ndarray,
     projected: np.ndarray,
+    steps: tuple[int, int],
+    symmetric: bool,
 ) -> int:
-    """Extend the unit vector basis[0] to a Krylov basis inside `mask`, and return how many vectors were multiplied.
+    """Multiply the vectors basis[steps[0]:steps[1]], each giving the next, and return how many have been multiplied.
 
-    L·basis[j] = Σ projected[j, k]·basis[k]; `projected` has shape (depth, depth + 1) and starts as zeros. Each vector
-    is made orthogonal to the last `memory` ones; two are enough if L is symmetric.
+    A·basis[j] = Σ projected[j, k]·basis[k], and `projected` starts as zeros. A is the generator inside `mask`, less
+    the outer product of the two rows of `deflation` if it has any. It stops early if the space is invariant.
     """
-    a, b = left.shape[1], right.shape[0]
-    d = basis.shape[1] // (a * b)
-    half, full = np.empty((a, site.shape[1], b)), np.empty((a, site.shape[0], b))
-    size = 0.0
-    for j in range(len(projected)):
-        np.dot(left, basis[j].reshape(a, d * b), half.reshape(left.shape[0], d * b))
-        _apply_site(site, half, full)
+    left, site, right = parts
+    a, d, b = len(left), site.shape[1], len(right)
+    inner, half = np.empty((a * site.shape[0], d * b)), np.empty((a * d, site.shape[3] * b))
+    for j in range(steps[0], steps[1]):
         new = basis[j + 1]
-        np.dot(full.reshape(a * d, right.shape[1]), right.T, new.reshape(a * d, b))
+        _apply_left(left, site, basis[j], inner, half)
+        np.dot(half, right.reshape(b, half.shape[1]).T, new.reshape(a * d, b))
         for i in range(len(new)):
             new[i] *= mask[i]
-        first = max(j + 1 - memory, 0)
-        _orthogonalise(basis, first, j + 1, projected[j])
-        norm = _orthogonalise(basis, first, j + 1, projected[j])  # once is not enough near convergence
-        projected[j, j + 1] = norm
-        size = max(size, norm, abs(projected[j, j]))
-        if not norm > 1e-14 * size:
+        if len(deflation):
+            _subtract(new, _dot(deflation[1], basis[j]), deflation[0])
+        for _ in range(2):  # once is not enough near convergence
+            for k in range(max(j - 1, 0) if symmetric else 0, j + 1):
+                overlap = _dot(basis[k], new)
+                _subtract(new, overlap, basis[k])
+                projected[j, k] += overlap
+        norm = np.sqrt(_dot(new, new))
+        if not norm > _BREAKDOWN * (abs(projected[j, j]) + (projected[j - 1, j] if j else 0.0)):
             return j + 1
+        projected[j, j + 1] = norm
         for i in range(len(new)):
             new[i] /= norm
-    return len(projected)
+    return steps[1]
+
+
+@helper
+def _exceeds_spectrum(projected: np.ndarray, shift: float, pivots: np.ndarray) -> bool:
+    """Whether shift − T is positive definite, by its pivots from the last row up. T is tridiagonal."""
+    below = 0.0
+    for j in range(len(pivots) - 1, -1, -1):
+        pivots[j] = shift - projected[j, j] - below
+        if not pivots[j] > 0.0:
+            return False
+        below = projected[j - 1, j] ** 2 / pivots[j] if j else 0.0
+    return True
+
+
+@kernel
+def greatest_of_tridiagonal(projected: np.ndarray, depth: int) -> tuple[float, np.ndarray]:
+    """The greatest eigenvalue of `arnoldi`'s matrix for a symmetric operator, by bisection, and its unit vector."""
+    low, radius = -np.inf, 0.0
+    for j in range(depth):
+        low, radius = max(low, projected[j, j]), max(radius, projected[j, j + 1])
+    high, pivots, vector = low + 2 * radius + 4e-16 * abs(low) + 1e-300, np.ones(depth), np.ones(depth)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if _exceeds_spectrum(projected, middle, pivots) else (middle, high)
+    _exceeds_spectrum(projected, high, pivots)
+    for j in range(1, depth):
+        vector[j] = vector[j - 1] * projected[j - 1, j] / pivots[j]
+    norm = np.sqrt(_dot(vector, vector))
+    for j in range(depth):
+        vector[j] /= norm
+    return high, vector
+
+
+@kernel
+def enrich(rest: np.ndarray, labels: np.ndarray, basis: np.ndarray, owners: np.ndarray, kept: int, floor: float) -> int:
+    """Add orthonormal rows to basis[:kept] that hold most of the columns of `rest`, and return how many rows it has.
+
+    `rest` is orthogonal to the basis already, and is used up. Each new row is a step of the power method from the
+    heaviest row of `rest`, unless its weight is below `floor`. It mixes entries of one label, which `owners` records.
+    """
+    rows, columns = rest.shape
+    weights, combination = np.empty(rows), np.empty(columns)
+    for i in range(rows):
+        weights[i] = _dot(rest[i], rest[i]) if labels[i] >= 0 else 0.0
+    for count in range(kept, len(basis)):
+        pivot, new = 0, basis[count]
+        for i in range(rows):
+            pivot = i if weights[i] > weights[pivot] else pivot
+        if not weights[pivot] > floor:
+            return count
+        for i in range(rows):
+            new[i] = _dot(rest[i], rest[pivot]) / weights[pivot] if labels[i] == labels[pivot] else 0.0
+        for k in range(count):  # what rounding left in `rest` is no longer small beside it
+            _subtract(new, _dot(basis[k], new), basis[k])
+        norm = np.sqrt(_dot(new, new))
+        if not norm > 0.5:  # its entry at the pivot was 1, so it was mostly rounding
+            return count
+        combination[:] = 0.0
+        for i in range(rows):
+            new[i] /= norm
+            _subtract(combination, -new[i], rest[i])
+        for i in range(rows):
+            if new[i] != 0.0:
+                _subtract(rest[i], new[i], combination)
+                weights[i] = _dot(rest[i], rest[i])
+        owners[count] = labels[pivot]
+    return len(basis)

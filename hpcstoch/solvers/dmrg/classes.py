@@ -1,19 +1,24 @@
 """The work unit that finds the communicating classes that a start can reach, on a lattice of any length."""
 
-import math
 import sys
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
+from hpcstoch.generator.gauge import equilibrium_log_weights
+from hpcstoch.generator.terms import Generator
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
+from hpcstoch.problem.model import COLDEST
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.dmrg.diagram import Diagram, Event, TooIntricate
+from hpcstoch.solvers.dmrg.diagram import EMPTY, Diagram, Event, TooIntricate
+from hpcstoch.solvers.dmrg.size import starts_exactly
+from hpcstoch.solvers.dmrg.starts import log_norm
 
-_MAX_NODES = 1_000_000
+_MAX_NODES = 1_000_000  # of the decision diagrams; about 600 bytes each
+_IMPOSSIBLE = -1e200  # stands for the logarithm of 0, so that differences stay defined
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +28,14 @@ class Classes(Unit):
     tables   each class as `Diagram.table` gives it, along `Lattice.line_positions()`, one after another
     rows     (classes,): the length of each table. There are none if the classes are too many to search.
     closed   (classes,): whether no jump leaves the class
+    last     (classes,): whether every jump that leaves it ends in a closed class
     masses   (classes,): the start's probability to lie in it
+    reversible   whether detailed balance gives the stationary state of each class, as a matrix product state
     """
 
     process: Process
+
+    revision = 2
 
     @property
     def label(self) -> str:
@@ -43,41 +52,44 @@ class Classes(Unit):
     def advance(self, state: Arrays | None) -> Slice:
         with _recursion_room(8 * self.process.lattice.size):
             try:
-                tables, closed = self._search()
+                tables, closed, last = self._search()
             except TooIntricate:
-                tables, closed = [], []
+                tables, closed, last = [], [], []
         logs = np.array(
             [_log_mass(self.process, table) for table in tables] if len(tables) > 1 else [0.0] * len(tables)
         )
+        weights = equilibrium_log_weights(Generator(self.process.lattice, self.process.model, None))
         found = {
             "tables": np.concatenate([np.empty((0, self.process.model.d), np.int32), *tables]),
             "rows": np.array([len(table) for table in tables], int),
             "closed": np.array(closed, bool),
+            "last": np.array(last, bool),
+            "reversible": np.array(weights is not None and starts_exactly(self.process, weights[1])),
             "masses": np.exp(logs - np.logaddexp.reduce(logs)),
         }
         return Slice(found, True, 1.0)
 
-    def _search(self) -> tuple[list[np.ndarray], list[bool]]:
+    def _search(self) -> tuple[list[np.ndarray], list[bool], list[bool]]:
         lattice, model = self.process.lattice, self.process.model
         diagram = Diagram(model.d, _MAX_NODES)
-        if model.thermal is not None and model.thermal.rate > 0:
-            return [diagram.table(diagram.product(np.ones((lattice.size, model.d), bool)))], [True]
+        if model.thermal is not None and model.thermal.rate > 0 and model.betas(model.breaks()[-1]).max() < COLDEST / 2:
+            return [diagram.table(diagram.product(np.ones((lattice.size, model.d), bool)))], [True], [True]
         events = _events(self.process)
         undoing = [[tuple(step and step[::-1] for step in event) for event in some] for some in events]
         descendants, ancestors = diagram.closure(events), diagram.closure(undoing)
         allowed = np.broadcast_to(np.isfinite(self.process.start_log_weights()[0]), (lattice.size, model.d))
         remaining = descendants(diagram.product(allowed[np.argsort(lattice.line_positions())]))
-        tables: list[np.ndarray] = []
-        closed = []
+        found: list[tuple[int, int]] = []  # each class, and all that it leads to
         while remaining:
-            if len(tables) >= most_classes(lattice.size):
+            if len(found) >= most_classes(lattice.size):
                 raise TooIntricate
             seed = diagram.first(remaining)
             members = diagram.filter(descendants(seed), ancestors(seed), inside=True)
-            tables.append(diagram.table(members))
-            closed.append(members == descendants(seed))
+            found.append((members, diagram.filter(descendants(seed), members, inside=False)))
             remaining = diagram.filter(remaining, members, inside=False)
-        return tables, closed
+        ends = reduce(diagram.union, (members for members, beyond in found if not beyond), EMPTY)
+        last = [not diagram.filter(beyond, ends, inside=False) for _, beyond in found]
+        return [diagram.table(members) for members, _ in found], [not beyond for _, beyond in found], last
 
 
 def most_classes(size: int) -> int:
@@ -87,38 +99,24 @@ def most_classes(size: int) -> int:
 
 def _events(process: Process) -> list[list[Event]]:
     """The jumps that are possible once every drive has ended, by their first position on the line."""
-    positions, end = process.lattice.line_positions(), process.model.breaks()[-1]
+    generator, positions = Generator(process.lattice, process.model, None), process.lattice.line_positions()
+    possible = np.append(generator.rates(generator.basis.levels(process.model.breaks()[-1]))[0] > 0, False)
     events: list[list[Event]] = [[] for _ in positions]
-    for jump in process.model.jumps:
-        places = positions[jump.places.on(process.lattice)]
-        for place in places[np.broadcast_to(jump.rate(end), len(places)) > 0].tolist():
-            steps = dict(zip(place, zip(jump.before, jump.after, strict=True), strict=True))
-            events[min(place)].append(tuple(steps.get(position) for position in range(min(place), max(place) + 1)))
+    for some in generator.transitions:
+        sources = [np.argwhere(possible[channel]).tolist() for channel in some.channel]
+        for place, pattern in zip(positions[some.sites].tolist(), some.pattern.tolist(), strict=True):
+            for before in sources[pattern]:
+                steps = {p: (z, z + step) for p, z, step in zip(place, before, some.change, strict=True)}
+                events[min(place)].append(tuple(map(steps.get, range(min(place), max(place) + 1))))
     return events
 
 
 def _log_mass(process: Process, table: np.ndarray) -> float:
     """ln of the start's weight in a class, up to a constant that all classes share."""
-    lattice = process.lattice
-    positions, (site_logs, edge_logs) = lattice.line_positions(), process.start_log_weights()
-    earlier: dict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)  # position -> (how far back, table) of edges
-    for edge, (a, b) in enumerate(positions[lattice.edges].tolist() if edge_logs.any() else ()):
-        logs = edge_logs[edge % len(edge_logs)]
-        earlier[max(a, b)].append((abs(a - b), logs if a < b else logs.T))
-    window = max((back for edges in earlier.values() for back, _ in edges), default=0)
-    children = table.tolist()
-    paths: dict[tuple[int, tuple[int, ...]], float] = {(0, ()): 0.0}  # (node, the latest states first) -> ln weight
-    for position, site in enumerate(np.argsort(positions)):
-        own = site_logs[site % len(site_logs)].tolist()
-        longer: dict[tuple[int, tuple[int, ...]], float] = defaultdict(lambda: -math.inf)
-        for (node, latest), log in paths.items():
-            for state, child in enumerate(children[node]):
-                if child >= 0:
-                    gain = own[state] + sum(logs[latest[back - 1], state] for back, logs in earlier[position])
-                    key = child, (state, *latest)[:window]
-                    longer[key] = np.logaddexp(longer[key], log + gain)
-        paths = longer
-    return float(np.logaddexp.reduce(list(paths.values())))
+    lattice, d = process.lattice, process.model.d
+    sites, edges = (np.maximum(logs, _IMPOSSIBLE) / 2 for logs in process.start_log_weights())
+    edges = np.broadcast_to(edges, (lattice.count(2), d, d))
+    return 2 * log_norm(lattice, table, np.broadcast_to(sites, (lattice.size, d)), edges)
 
 
 @contextmanager

@@ -1,131 +1,172 @@
-"""What the sweeps so far say about the errors of their numbers (θ, x, profile…).
+"""What the sweeps so far say about the errors of their numbers (θ, four cumulants, profile…).
 
-A search climbs a ladder of bond dimensions and sweeps on each rung until the numbers settle. Their error has three
-parts: the drift that further sweeps would bring, truncation, and rounding.
+A search climbs a ladder of bond dimensions and sweeps on each rung until the numbers settle. Their error has four
+parts: the drift that further sweeps would bring, truncation, what modes too slow to drift can hide, and rounding.
+The factors below were set on `benchmarks.dmrg_errors`, with other seeds than those that it reports.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.measure.long_time import PROFILE, RATE, SCGF
+from hpcstoch.measure.long_time import SCGF
 
-_GROUPS = (slice(SCGF, SCGF + 1), slice(RATE, RATE + 1), PROFILE)
-_MAX_SWEEPS = 30  # on one rung
+HEAD = 5  # θ and the cumulants, of which the first is x
+PROFILE = slice(HEAD, None)
+RUNGS = (4, 8, *(round(12 * 1.5**k) for k in range(14)))
+RUNG_RATIO = 1.4  # closer rungs would differ by less than the error that is left
+
 _NOTHING = 1e-20  # of discarded weight
+_PATIENCE = 8  # sweeps on one rung
+_LONG_PATIENCE = 30  # if the numbers are still creeping
+_CREEPING = 0.4  # the ratio of successive changes from which they are
+_SLOWEST = 0.98  # the greatest such ratio that is believed
+_UNKNOWN_DRIFT = 10.0  # in units of the last change, while no ratio is known
+_DRIFT_FALL = 4.0  # a change is taken to be at least the one before over this, since it may pass through zero
+_SETTLED_SHARE = 0.3  # of what the rung can achieve anyway, to which the drift must fall
+_TRUNCATION_FACTOR = 2.0  # times the change from the last rung
+_RUNG_FALL = 20.0  # a rung's change is taken to be at least the one before over this
+_NEIGHBOURS = 3  # on either side, whose changes a site of the profile is lent
+_PROFILE_SPREAD = 30.0  # no site's change is taken to be less than the greatest over this
+_SECOND_ORDER = 10.0  # the most that θ or a cumulant errs by, in units of `Reading.cut`
+_ROUNDING = 4e-15  # for each site, relative to the size of a number
+_NEAR_ROUNDING = 100.0  # sweeps jitter by up to this many times the rounding error
+_NEAR_RESOLUTION = 10.0  # and by this many times what rounding hides behind a small gap
+_THROWN = 0.05  # a change of the profile in one sweep, as a share of the range of z, that is no convergence
 
 
-def ladder(top: int) -> list[int]:
-    """Bond dimensions up to `top`, far enough apart that the change from one to the next exceeds the error left."""
-    rungs = [4, 8, *(round(12 * 1.5**k) for k in range(16))]
-    return [chi for chi in rungs if 1.4 * chi <= top] + [top]
+class Reading(NamedTuple):
+    """What one sweep ends with. The last two have an entry for each of `numbers`, and then one for a probability."""
+
+    numbers: np.ndarray  # θ and the cumulants
+    discarded: float  # the weight that was cut, summed over the bonds and the vectors
+    cut: np.ndarray  # what that can do to each number: the products of what the left and right vectors lost
+    sizes: np.ndarray  # what each changes by when the state changes wholly at one place
+    overlap: float  # the cosine between the left and right eigenvectors
+    unsolved: np.ndarray  # what slow modes can hide behind the residuals of the sites' problems
+    unresolved: np.ndarray  # and behind rounding
 
 
 @dataclass(frozen=True)
 class Record:
-    """One entry for each sweep, there and back."""
+    """The `Reading` of each sweep as far as `numbers`, and the rest of the last one, for every number."""
 
     chis: np.ndarray
-    numbers: np.ndarray  # (sweeps, 2 + positions)
-    discarded: np.ndarray  # the weight that was cut, summed over the bonds
-    overlaps: np.ndarray  # the cosine between the left and right eigenvectors
-    scale: float  # the size of the generator's terms
+    discarded: np.ndarray
+    cut: np.ndarray  # (sweeps, HEAD)
+    numbers: np.ndarray  # (sweeps, HEAD + positions)
+    targets: np.ndarray  # the error that each number may have
     degenerate: bool  # whether another state of the class has nearly the same θ
+    overlap: float
+    sizes: np.ndarray
+    unsolved: np.ndarray
+    unresolved: np.ndarray
 
-    @property
+    @cached_property
     def rung_ends(self) -> np.ndarray:
         """The last sweep on each rung."""
         return np.flatnonzero(np.diff(self.chis, append=-1))
 
-    @property
+    @cached_property
     def on_rung(self) -> int:
         return int((self.chis == self.chis[-1]).sum())
 
+    @cached_property
     def errors(self) -> np.ndarray:
-        return self.drift() + self.truncation() + self.rounding()
+        return self._drift + self._truncation + self.unsolved + self.unresolved + self._rounding
 
-    def drift(self) -> np.ndarray:
-        """The sum of the changes yet to come, if they go on shrinking as they have. Unknown, they shrink slowly."""
-        if self.on_rung < 2:
-            return np.full(self.numbers.shape[1], np.inf)
-        changes = [_widened(change) for change in np.diff(self.numbers[-min(self.on_rung, 3) :], axis=0)]
-        ratios = self._ratios()
-        factors = np.maximum(2 * ratios / (1 - ratios), 1.0 if len(changes) > 1 else 10.0)
-        return factors * np.maximum(changes[-1], changes[0] / 4)
+    @property
+    def leak(self) -> float:
+        """The rate at which what is cut could carry weight off to another phase."""
+        return float(self.sizes[SCGF] * self.discarded[-1] / self.overlap)
 
-    def truncation(self) -> np.ndarray:
-        """Twice the change since the last rung. Two rungs can agree by chance, so earlier evidence counts too."""
-        ends = self.rung_ends[-3:]
-        if len(ends) < 2:
-            return np.full(self.numbers.shape[1], np.inf)
-        changes = np.diff(self.numbers[ends], axis=0)
-        by_chance = np.minimum(_widened(changes[0]) / 20, self._at_most(ends[-2]))
-        least = self._sizes() * self.discarded[-1]
-        if self.degenerate:  # what is cut may couple the two states, and then shifts θ at first order
-            least[: RATE + 1] = self.scale * np.sqrt(self.discarded[-1]) * np.array([1.0, 10.0])
-        return np.max([2 * _widened(changes[-1]), by_chance, least], axis=0)
-
-    def rounding(self) -> np.ndarray:
-        errors = 4e-15 * (np.abs(self.numbers[-1]) + self._sizes() * self.numbers.shape[1]) / self.overlaps[-1]
-        errors[RATE:] *= 10
-        return errors
-
-    def converged(self, targets: np.ndarray) -> bool:
+    def converged(self, apart_from_slow_modes: bool = False) -> bool:
         """Whether every number has met its target, or come as near as rounding allows. Two rungs prove too little."""
         tried = len(self.rung_ends) > 2 or self.discarded.max() < _NOTHING
-        return tried and bool((self.errors() <= np.maximum(targets, 100 * self.rounding())).all())
+        return tried and bool((self.errors - apart_from_slow_modes * self.unsolved <= self._allowed).all())
 
-    def settled(self, targets: np.ndarray) -> bool:
+    def settled(self) -> bool:
         """Whether more sweeps on this rung would gain little beside what the next rung will change."""
-        patience = np.clip(self.chis[-1], 4, _MAX_SWEEPS if self.slow(targets) else 8)
-        return self.on_rung >= patience or not self._lagging(targets).any()
+        patience = np.clip(self.chis[-1], RUNGS[0], _LONG_PATIENCE if self.slow() else _PATIENCE)
+        return self.on_rung >= patience or not self._lagging.any()
 
-    def slow(self, targets: np.ndarray) -> bool:
+    def slow(self) -> bool:
         """Whether what has not settled is creeping, rather than jittering with the truncation."""
-        return self.on_rung > 2 and bool((self._ratios()[self._lagging(targets)] > 0.4).any())
+        return self.on_rung > 2 and bool((self._ratios[self._lagging] > _CREEPING).any())
 
     def erratic(self) -> bool:
         """Whether sweeps throw the state about, as they can where the generator is very far from normal."""
-        if self.on_rung < 3 or self.chis[-1] < 8:
+        if self.on_rung < 3 or self.chis[-1] < RUNGS[1]:
             return False
-        ratios, profiles = self._ratios(), self.numbers[-2:, PROFILE]
-        return bool(ratios[SCGF] == 0 and ratios[-1] < 0.3 and np.ptp(profiles, axis=0).max() > 0.05)
+        thrown = np.ptp(self.numbers[-2:, PROFILE], axis=0).max() > _THROWN * self.sizes[-1]
+        return bool(self._ratios[SCGF] == 0 and self._ratios[-1] < _CREEPING and thrown)
 
     def stalled(self) -> bool:
         """Whether many sweeps have cut nothing, so that a higher rung cannot help."""
-        return len(self.chis) > _MAX_SWEEPS and bool(self.discarded[-_MAX_SWEEPS:].max() < _NOTHING)
+        return len(self.chis) > _LONG_PATIENCE and bool(self.discarded[-_LONG_PATIENCE:].max() < _NOTHING)
 
-    def _lagging(self, targets: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _drift(self) -> np.ndarray:
+        """The sum of the changes yet to come, if they go on shrinking as they have."""
+        if self.on_rung < 2:
+            return np.full(len(self.sizes), np.inf)
+        changes = [_widened(change) for change in np.diff(self.numbers[-min(self.on_rung, 3) :], axis=0)]
+        factors = np.maximum(2 * self._ratios / (1 - self._ratios), 1.0 if len(changes) > 1 else _UNKNOWN_DRIFT)
+        return factors * np.maximum(changes[-1], changes[0] / _DRIFT_FALL)
+
+    @cached_property
+    def _truncation(self) -> np.ndarray:
+        """From the change since the last rung. Two rungs can agree by chance, so earlier evidence counts too."""
+        ends = self.rung_ends[-3:]
+        if len(ends) < 2:
+            return np.full(len(self.sizes), np.inf)
+        changes = np.diff(self.numbers[ends], axis=0)
+        by_chance = np.minimum(_widened(changes[0]) / _RUNG_FALL, self._at_most(ends[-2]))
+        least = np.append(self.cut[-1], self.sizes[PROFILE] * self.discarded[-1])
+        if self.degenerate:  # what is cut may couple the two states, and then counts at first order
+            least[:HEAD] = self.sizes[:HEAD] * np.sqrt(self.discarded[-1])
+        return np.max([_TRUNCATION_FACTOR * _widened(changes[-1]), by_chance, least], axis=0)
+
+    @cached_property
+    def _rounding(self) -> np.ndarray:
+        return _ROUNDING * (np.abs(self.numbers[-1]) + self.sizes * len(self.sizes)) / self.overlap
+
+    @cached_property
+    def _allowed(self) -> np.ndarray:
+        return np.maximum(self.targets, _NEAR_ROUNDING * self._rounding + _NEAR_RESOLUTION * self.unresolved)
+
+    @cached_property
+    def _lagging(self) -> np.ndarray:
         ends = self.rung_ends
         gained = _widened(self.numbers[-1] - self.numbers[ends[-2] if len(ends) > 1 else 0])
-        enough = np.maximum(np.maximum(targets, 100 * self.rounding()), np.minimum(gained, self._at_most(-1)))
-        return (self.drift() > 0.3 * enough) | (self.on_rung < 2)
+        enough = np.maximum(self._allowed, np.minimum(gained, self._at_most(-1)))
+        return (self._drift > _SETTLED_SHARE * enough) | (self.on_rung < 2)
 
+    @cached_property
     def _ratios(self) -> np.ndarray:
-        """By what factor the last sweep shrank the change of θ, of x and of the whole profile; 0 if it turned round."""
-        ratios = np.zeros(self.numbers.shape[1])
-        if len(self.numbers) > 2:
-            earlier, later = np.diff(self.numbers[-3:], axis=0)
-            for group in _GROUPS:
-                ratios[group] = later[group] @ earlier[group] / max(earlier[group] @ earlier[group], 1e-300)
-        return ratios.clip(0.0, 0.98)
-
-    def _sizes(self) -> np.ndarray:
-        """What each number changes by when the state changes wholly at one place."""
-        sizes = np.full(self.numbers.shape[1], self.scale)
-        sizes[PROFILE] = 1.0
-        return sizes
+        """By what factor the last sweep shrank each change, or that of the whole profile; 0 if it turned round."""
+        if len(self.numbers) < 3:
+            return np.zeros(len(self.sizes))
+        earlier, later = np.diff(self.numbers[-3:], axis=0)
+        along, square = later * earlier, earlier**2
+        along[PROFILE], square[PROFILE] = along[PROFILE].sum(), square[PROFILE].sum()
+        return (along / np.maximum(square, 1e-300)).clip(0.0, _SLOWEST)
 
     def _at_most(self, sweep: int) -> np.ndarray:
-        """Roughly the most that a sweep's truncation does: θ errs by the weight that is cut, the rest by its root."""
-        bounds = self._sizes() * np.sqrt(self.discarded[sweep])
-        bounds[SCGF] = 10 * self.scale * self.discarded[sweep]
+        """Roughly the most that a sweep's truncation does: the profile errs by the root of the weight that is cut."""
+        bounds = self.sizes * np.sqrt(self.discarded[sweep])
+        bounds[:HEAD] = _SECOND_ORDER * self.cut[sweep]
         return bounds
 
 
 def _widened(change: np.ndarray) -> np.ndarray:
     """The size of each change. Any one site's may pass through zero, so it is lent those of the sites around it."""
     sizes = np.abs(change)
-    padded = np.pad(sizes[PROFILE], 3)
-    sizes[PROFILE] = np.maximum(np.lib.stride_tricks.sliding_window_view(padded, 7).max(axis=1), padded.max() / 30)
+    own = sizes[PROFILE].copy()
+    wide = np.maximum(own, own.max() / _PROFILE_SPREAD, out=sizes[PROFILE])
+    for shift in range(1, _NEIGHBOURS + 1):
+        wide[shift:] = np.maximum(wide[shift:], own[:-shift])
+        wide[:-shift] = np.maximum(wide[:-shift], own[shift:])
     return sizes

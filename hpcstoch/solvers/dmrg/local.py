@@ -1,125 +1,208 @@
-"""The algebra at one site. Tensors are (a, z, b), environments (bra, channel, ket), and operators (w, z′, z, v)."""
+"""Eigenvectors and linear systems of the generator projected onto one site and the bases on either side of it.
+
+Every solution comes with its residual. Small problems are solved densely, which moves modes however slow they are, and
+shows the gap to the next eigenvalue. A residual over that gap bounds what a slow mode can hide.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, expm
+from scipy.linalg import expm, lapack
 
-from hpcstoch.equilibrium.svd import svd
-from hpcstoch.kernels.dmrg.krylov import arnoldi
+from hpcstoch.kernels.dmrg.krylov import arnoldi, dense, greatest_of_tridiagonal, half_applied
 
-Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # the generator to the left of a site, on it, and to its right
-_CUTOFF = 1e-12  # singular values below this are rounding
+Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # an operator to the left of a site, on it, and to its right
+ROUNDING = 2e-15  # the least residual of a unit vector, in units of the greatest rate
 
-
-def transposed(left: np.ndarray, site: np.ndarray, right: np.ndarray) -> Parts:
-    return left.T, site.swapaxes(1, 2), right.T
-
-
-def half_applied(left: np.ndarray, site: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    """The generator's part up to this site applied to a tensor, shape (a′·z′, v·b)."""
-    a, d, b = tensor.shape
-    half = (left.reshape(-1, a) @ tensor.reshape(a, -1)).reshape(a, -1, b)
-    return (_matrix(site) @ half).reshape(a * d, -1)
+_FIRST_DEPTH = 8  # of a Krylov space; it grows by half until the residual is small enough
+_DEEPEST = {True: 200, False: 40}  # before a restart, by symmetry: without it, the cost grows like the depth squared
+_INVERSE_DEPTH = 10  # enough for the few eigenvalues nearest to a shift
+_LEAST_SHIFT = 1e-9  # from an eigenvalue, in units of the greatest rate, so that rounding leaves the others visible
+_STIR = 1e-3  # the amplitude of all modes that is added to a vector, so that the gap is seen even if it has converged
+_TRUSTED = 0.03  # the relative residual up to which an eigenvalue of the inverse is taken for a real one
+_DEFLATION = 10.0  # how far a known eigenvalue is moved to the left, in units of the greatest rate
+_ONE = np.ones((1, 1, 1))
 
 
-def extended(left: np.ndarray, site: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    """The environment one site further on."""
-    b = tensor.shape[2]
-    return (tensor.reshape(-1, b).T @ half_applied(left, site, tensor)).reshape(b, -1, b)
+class Effort(NamedTuple):
+    reduction: float  # of the residual, at which iterations stop
+    steps: int  # the most multiplications
+    dense_first: int  # problems up to this dimension are solved densely
+    dense_after: int  # and up to this one, if the iterations fall short
+    duration: float = np.inf  # if finite, a vector is evolved for this time: slow, but it cannot leap to a wrong one
 
 
-def applied(left: np.ndarray, site: np.ndarray, right: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    return (half_applied(left, site, tensor) @ right.reshape(len(right), -1).T).reshape(tensor.shape)
+class Eigenpair(NamedTuple):
+    value: complex
+    vector: np.ndarray  # flat, of unit norm; real if the value is
+    residual: float
+    gap: float = np.nan  # the distance to the nearest other eigenvalue, if the solution was dense
 
 
-def improved(
-    parts: Parts, mask: np.ndarray, tensor: np.ndarray, symmetric: bool, depth: int, duration: float
-) -> np.ndarray:
-    """A better guess at the leading right eigenvector, of unit norm, from a Krylov space of this depth.
-
-    With a finite `duration` it is the tensor evolved for that time, which is slower but cannot leap to a wrong vector.
-    """
+def applied(parts: Parts, vector: np.ndarray) -> np.ndarray:
     left, site, right = parts
-    dimension = int(mask.sum())
-    depth = min(depth, dimension)
-    memory = 2 if symmetric and dimension > 3 * depth else depth
-    basis, projected = np.empty((depth + 1, tensor.size)), np.zeros((depth, depth + 1))
-    basis[0] = tensor.ravel() / np.linalg.norm(tensor)
-    flat = left.reshape(-1, len(left)), _matrix(site), right.reshape(len(right), -1), mask.ravel()
-    left, site, right, mask = map(np.ascontiguousarray, flat)
-    depth = arnoldi(left, site, right, mask, memory, basis, projected)
-    matrix = projected[:depth, :depth].T
-    if symmetric:
-        weights = _greatest_of_symmetric(matrix)
-    elif duration < np.inf:
-        weights = expm(duration * (matrix - np.linalg.eigvals(matrix).real.max() * np.eye(depth)))[:, 0]
-    else:
-        weights = _rightmost(matrix, projected[depth - 1, depth])
-    vector = weights @ basis[:depth]
-    return (vector / np.copysign(np.linalg.norm(vector), weights[0])).reshape(tensor.shape)
+    half = half_applied(left, site, vector.reshape(len(left), -1, len(right)))
+    return (half @ right.reshape(len(right), -1).T).ravel()
 
 
-def _greatest_of_symmetric(matrix: np.ndarray) -> np.ndarray:
-    if len(matrix) <= 32:
-        return np.linalg.eigh(matrix)[1][:, -1]
-    last = (len(matrix) - 1,) * 2
-    return eigh_tridiagonal(matrix.diagonal(), matrix.diagonal(-1), select="i", select_range=last, check_finite=False)[
-        1
-    ][:, 0]
+def transposed(parts: Parts) -> Parts:
+    left, site, right = parts
+    return left.T.copy(), site.swapaxes(1, 2).copy(), right.T.copy()
 
 
-def _rightmost(matrix: np.ndarray, remainder: float) -> np.ndarray:
-    """Ritz values of an operator that is not normal may lie beyond its spectrum; their residuals give them away."""
+@dataclass(slots=True)
+class Projected:
+    """The operator A, which is `parts` inside `mask`, less the outer product of the two rows of `deflation`."""
+
+    parts: Parts
+    mask: np.ndarray
+    deflation: np.ndarray  # (0 or 2, entries)
+    symmetric: bool
+    scale: float  # the greatest rate
+    effort: Effort
+
+    def without(self, vector: np.ndarray, dual: np.ndarray) -> "Projected":
+        """With the eigenvalue of this vector moved out of the way. `dual` is the eigenvector of the other side."""
+        deflation = np.array([_DEFLATION * self.scale / (dual @ vector) * vector, dual])
+        return Projected(self.parts, self.mask, deflation, self.symmetric, self.scale, self.effort)
+
+    def leading(self, guess: np.ndarray, near: complex | None = None) -> Eigenpair:
+        """The eigenvector whose eigenvalue has the greatest real part, or is nearest to a known value."""
+        effort, dimension = self.effort, np.count_nonzero(self.mask)
+        if dimension <= effort.dense_first:
+            return self._dense_leading(guess, near)
+        vector, steps, enough = guess, effort.steps, None
+        while True:
+            for depth, basis, projected in self._krylov(vector.real + vector.imag, steps, dimension):
+                enough = enough or max(effort.reduction * projected[0, 1], ROUNDING * self.scale)
+                value, weights, residual = self._ritz(projected, depth, near)
+                if residual <= enough:
+                    return Eigenpair(value, weights @ basis[:depth], residual)
+            vector, steps = weights @ basis[:depth], steps - depth
+            if steps < _FIRST_DEPTH:
+                small = dimension <= effort.dense_after and effort.duration == np.inf
+                return self._dense_leading(vector, near) if small else Eigenpair(value, vector, residual)
+
+    def solved(self, shift: float, source: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, float]:
+        """The x with (A − shift)·x = source, by GMRES, and its residual."""
+        effort, dimension = self.effort, np.count_nonzero(self.mask)
+        if dimension > effort.dense_first:
+            steps, enough = effort.steps, None
+            while steps >= _FIRST_DEPTH:
+                rest = source + shift * guess - self._applied(guess)
+                residual = first = np.sqrt(rest @ rest)
+                enough = enough or max(effort.reduction * first, ROUNDING * self.scale * np.sqrt(guess @ guess))
+                if first <= enough:
+                    return guess, first
+                for depth, basis, projected in self._krylov(rest, steps, dimension):
+                    matrix = projected[:depth, : depth + 1].T - shift * np.eye(depth + 1, depth)
+                    weights = first * lapack.dgels(matrix, np.eye(depth + 1, 1))[1][:, 0]
+                    if (residual := abs(weights[depth])) <= enough:
+                        return guess + weights[:depth] @ basis[:depth], residual
+                guess, steps = guess + weights[:depth] @ basis[:depth], steps - depth
+            if dimension > effort.dense_after:
+                return guess, residual
+        matrix, entries = self._matrix()
+        matrix.flat[:: dimension + 1] -= shift + ROUNDING * self.scale  # finite, even if two eigenvalues coincide
+        solution = np.zeros_like(guess)
+        solution[entries] = lapack.dgesv(matrix, source[entries])[2]
+        return solution, 0.0
+
+    def _applied(self, vector: np.ndarray) -> np.ndarray:
+        product = applied(self.parts, vector) * self.mask
+        return product - (self.deflation[1] @ vector) * self.deflation[0] if len(self.deflation) else product
+
+    def _matrix(self) -> tuple[np.ndarray, np.ndarray]:
+        entries = np.flatnonzero(self.mask)
+        matrix = dense(*self.parts, entries)
+        return matrix - np.outer(*self.deflation[:, entries]) if len(self.deflation) else matrix, entries
+
+    def _krylov(self, start: np.ndarray, steps: int, dimension: int):  # type: ignore[no-untyped-def]
+        """Ever deeper spaces: the depth, the basis and `arnoldi`'s matrix."""
+        most = min(steps, dimension, _DEEPEST[self.symmetric])
+        basis, projected = np.empty((most + 1, len(start))), np.zeros((most, most + 1))
+        np.divide(start, np.sqrt(start @ start), out=basis[0])
+        depth, stop = 0, min(_FIRST_DEPTH if self.effort.duration == np.inf else most, most)
+        while True:
+            depth = arnoldi(self.parts, self.mask, self.deflation, basis, projected, (depth, stop), self.symmetric)
+            yield depth, basis, projected
+            if depth == most or projected[depth - 1, depth] == 0:
+                return
+            stop = most if 7 * depth >= 4 * most else depth + depth // 2
+
+    def _ritz(self, projected: np.ndarray, depth: int, near: complex | None) -> tuple[complex, np.ndarray, float]:
+        """The best eigenvalue that a Krylov space offers, the weights of its vector, and its residual."""
+        remainder = projected[depth - 1, depth]
+        if self.symmetric:
+            greatest, weights = greatest_of_tridiagonal(projected, depth)
+            return greatest, weights, remainder * weights[-1]
+        matrix = projected[:depth, :depth].T
+        values, vectors = _eig(matrix)
+        if self.effort.duration < np.inf:
+            weights = expm(self.effort.duration * (matrix - values.real.max() * np.eye(depth)))[:, 0]
+            weights /= np.linalg.norm(weights)
+            value = weights @ matrix @ weights
+            return value, weights, np.hypot(np.linalg.norm(matrix @ weights - value * weights), remainder * weights[-1])
+        # Ritz values of an operator that is not normal may lie beyond its spectrum; their residuals give them away.
+        residuals = remainder * np.abs(vectors[-1])
+        best = (_merits(values, near) - residuals).argmax()
+        return values[best], _real_if_can(values[best], vectors[:, best]), residuals[best]
+
+    def _dense_leading(self, guess: np.ndarray, near: complex | None) -> Eigenpair:
+        matrix, entries = self._matrix()
+        size, start = len(entries), (guess.real + guess.imag)[entries]
+        if size == 1:
+            value, vector, gap = matrix[0, 0], np.ones(1), np.inf
+        elif self.symmetric:
+            values, vectors, *_ = lapack.dsyevr(matrix, range="I", il=size - 1, iu=size)
+            value, vector, gap = values[1], vectors[:, 1], values[1] - values[0]
+        else:
+            value, vector, gap = self._by_inverse(matrix, start / np.linalg.norm(start), near)
+        whole = np.zeros(len(guess), vector.dtype)
+        whole[entries] = vector if (vector @ start).real >= 0 else -vector
+        return Eigenpair(value, whole, float(np.linalg.norm(matrix @ vector - value * vector)), gap)
+
+    def _by_inverse(
+        self, matrix: np.ndarray, start: np.ndarray, near: complex | None
+    ) -> tuple[complex, np.ndarray, float]:
+        """Arnoldi's method on (shift − A)⁻¹, with the shift just to the right of the eigenvalue."""
+        size, product = len(start), matrix @ start
+        quotient = start @ product
+        margin = max(np.linalg.norm(product - quotient * start), _LEAST_SHIFT * self.scale)
+        shift = (quotient if near is None else near.real) + margin
+        inverse = np.linalg.inv(shift * np.eye(size) - matrix)
+        depth = min(size, _INVERSE_DEPTH)
+        basis, projected = np.empty((depth + 1, size)), np.zeros((depth, depth + 1))
+        basis[0] = start + _STIR * _noise(size)
+        basis[0] /= np.linalg.norm(basis[0])
+        parts = inverse[:, None, :], _ONE[None], _ONE
+        depth = arnoldi(parts, np.ones(size, bool), np.empty((0, size)), basis, projected, (0, depth), False)
+        inverses, vectors = _eig(projected[:depth, :depth].T)
+        values, doubts = shift - 1 / inverses, projected[depth - 1, depth] * np.abs(vectors[-1] / inverses)
+        best = np.where(doubts <= max(_TRUSTED, doubts.min()), _merits(values, near), -np.inf).argmax()
+        others = values[(values != values[best]) & (values != values[best].conjugate())]
+        vector = _real_if_can(values[best], vectors[:, best]) @ basis[:depth]
+        return values[best], vector, np.abs(others - values[best]).min(initial=np.inf)
+
+
+def _merits(values: np.ndarray, near: complex | None) -> np.ndarray:
+    """Of a complex pair, the one above the real axis is taken."""
+    return np.where(values.imag < 0, -np.inf, values.real if near is None else -np.abs(values - near))
+
+
+def _real_if_can(value: complex, weights: np.ndarray) -> np.ndarray:
+    """The weights of an eigenvector, with the phase of the vector that the Krylov space began with."""
+    weights = weights * np.exp(-1j * np.angle(weights[0]))
+    return weights if value.imag else weights.real
+
+
+def _eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.linalg.eig(matrix)
-    vector = vectors[:, (values.real - remainder * np.abs(vectors[-1])).argmax()]
-    return (vector * np.exp(-1j * np.angle(vector[0]))).real
+    return values.astype(complex), vectors
 
 
-def new_basis(
-    vectors: np.ndarray, pushed: np.ndarray, labels: np.ndarray, chi: int, extra: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Orthonormal columns for the next bond, their labels, and the weight that they leave out.
-
-    The first, at most chi, hold the columns of `vectors` best. At most `extra` more hold most of what is left of
-    `pushed`: the directions in which the generator would take the state, which lets one site at a time grow a bond.
-    Rows with different `labels` are never mixed.
-    """
-    blocks = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
-    spectra = [_left_singular(vectors[rows]) for rows in blocks]
-    kept = _greatest([values for _, values in spectra], chi, _CUTOFF)
-    spare = []
-    for rows, (u, _), count in zip(blocks, spectra, kept, strict=True):
-        outside = u[:, count:].T @ pushed[rows]
-        weights, directions = np.linalg.eigh(outside @ outside.T)
-        spare.append((u[:, count:] @ directions[:, ::-1], weights[::-1]))
-    room = extra + min(chi - sum(kept), sum(kept))
-    added = _greatest([weights for _, weights in spare], room, _CUTOFF**2 * np.vdot(pushed, pushed))
-    basis, column = np.zeros((len(labels), sum(kept) + sum(added))), 0
-    for rows, (u, _), (more, _), count, further in zip(blocks, spectra, spare, kept, added, strict=True):
-        basis[rows, column : column + count + further] = np.hstack([u[:, :count], more[:, :further]])
-        column += count + further
-    discarded = sum(values[count:] @ values[count:] for (_, values), count in zip(spectra, kept, strict=True))
-    return basis, np.repeat([labels[rows[0]] for rows in blocks], np.add(kept, added)), float(discarded)
-
-
-def _matrix(site: np.ndarray) -> np.ndarray:
-    return site.transpose(1, 3, 0, 2).reshape(-1, site.shape[0] * site.shape[2])
-
-
-def _left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A complete set of left singular vectors, and the singular values."""
-    rows, columns = matrix.shape
-    if columns < rows:
-        q, r = np.linalg.qr(matrix, mode="complete")
-        u, values, _ = svd(r[:columns])
-        q[:, :columns] = q[:, :columns] @ u
-        return q, values
-    return svd(matrix)[:2]
-
-
-def _greatest(blocks: list[np.ndarray], count: int, floor: float) -> list[int]:
-    """How many of each block's falling values are among the `count` greatest of all, and above the floor."""
-    if len(blocks) == 1:
-        return [min(count, int((blocks[0] > floor).sum()))]
-    values, owners = np.concatenate(blocks), np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
-    best = np.argsort(-values, kind="stable")[:count]
-    return np.bincount(owners[best[values[best] > floor]], minlength=len(blocks)).tolist()
+@cache
+def _noise(size: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=size) / np.sqrt(size)

@@ -1,5 +1,6 @@
 """A sum of local terms as a matrix product operator with the fewest channels."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -11,18 +12,18 @@ from hpcstoch.generator.gauge import Local
 # A product of matrix units |after⟩⟨before|, as (position, after, before) in order. |0⟩⟨0| never occurs: it is written
 # as the identity less the other projectors, so that every operator is a sum of strings in just one way.
 String = tuple[tuple[int, int, int], ...]
-_NEGLIGIBLE = 4e-15
+_NEGLIGIBLE = 4e-15  # a difference this small, beside the rates that it is taken of, is rounding
 
 
-def operator(terms: list[Local], positions: np.ndarray, d: int, derivative: bool = False) -> list[np.ndarray]:
-    """A tensor (channel on the left, after, before, channel on the right) for each position, for L or for dL/ds.
+def operator(terms: list[Local], positions: np.ndarray, d: int, order: int = 0) -> list[np.ndarray]:
+    """A tensor (channel on the left, after, before, channel on the right) for each position, for (1/n!)·dⁿL/dsⁿ.
 
     On each bond the first channel stands for "no term has begun", and the last for "a term is complete". Those between
     span the left parts of the strings that cross the bond.
     """
     strings: dict[String, float] = defaultdict(float)
     for term in terms:
-        for string, coefficient in _strings(term, positions, int(derivative)):
+        for string, coefficient in _strings(term, positions, order):
             strings[string] += coefficient
     crossing: list[list[String]] = [[] for _ in range(len(positions) + 1)]
     ending: list[list[String]] = [[] for _ in positions]
@@ -45,13 +46,13 @@ def operator(terms: list[Local], positions: np.ndarray, d: int, derivative: bool
                 tensor[:, range(d), range(d), :] += np.outer(reading[part], channels)[:, None, :]
         tensors.append(tensor)
         reading = following
-    tensors[0] = tensors[0][:1]
-    tensors[-1] = tensors[-1][..., -1:]
+    tensors[0] = tensors[0][:1].copy()
+    tensors[-1] = tensors[-1][..., -1:].copy()
     return tensors
 
 
-def _strings(term: Local, positions: np.ndarray, which: int) -> Iterator[tuple[String, float]]:
-    table = term.table[which].copy()
+def _strings(term: Local, positions: np.ndarray, order: int) -> Iterator[tuple[String, float]]:
+    table = term.table[order] / math.factorial(order)
     size = np.abs(table)
     for axis, step in enumerate(term.change):
         if not step:

@@ -1,47 +1,27 @@
-"""The left and right eigenvectors as one matrix product state, and the step that improves them at one site.
+"""Several vectors as one matrix product state, and the step that moves its centre on by a site.
 
-The two share every tensor but the one at the centre, so the bases are orthonormal and the error of the eigenvalue is
-the product of the two vectors' errors. Sweeps always go towards higher positions: at the end, all is mirrored.
+The right and left eigenvectors, and whatever else is sought with them, share every tensor but the one at the centre.
+So the bases are orthonormal, and the error of an eigenvalue is the product of two vectors' errors. Sweeps always go
+towards higher positions: at the end, all is mirrored.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
-from hpcstoch.generator.gauge import balanced_terms, is_symmetric
-from hpcstoch.generator.terms import Generator
+from hpcstoch.kernels.dmrg.krylov import half_applied
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Count, Integral
-from hpcstoch.solvers.dmrg import local
-from hpcstoch.solvers.dmrg.mpo import operator
-from hpcstoch.solvers.dmrg.sector import Sector
+from hpcstoch.solvers.dmrg.bonds import enriched, extended, truncated
+from hpcstoch.solvers.dmrg.line import Line
+from hpcstoch.solvers.dmrg.local import Parts, transposed
+from hpcstoch.solvers.dmrg.starts import Chain, side_by_side
 
-_MAX_FACTOR = 1e3  # of the frame, which would otherwise run away while the vectors are still poor
-_RAGGED = ("tensors", "environments", "labels")
-
-
-@dataclass(frozen=True)
-class Line:
-    """What does not change in a search, in one of the two directions."""
-
-    generator: list[np.ndarray]
-    derivative: list[np.ndarray]  # dL/ds
-    sector: Sector
-    symmetric: bool
-    scale: float  # the greatest entry of any term
-
-    @classmethod
-    def of(cls, process: Process, quantity: Count | Integral, s: float, table: np.ndarray) -> "Line":
-        terms = balanced_terms(Generator(process.lattice, process.model, quantity), s)
-        positions, d = process.lattice.line_positions(), process.model.d
-        operators = operator(terms, positions, d), operator(terms, positions, d, derivative=True)
-        scale = max((float(np.abs(term.table[0]).max()) for term in terms), default=0.0)
-        return cls(*operators, Sector.from_table(table), is_symmetric(terms), scale)
-
-    def mirrored(self) -> "Line":
-        generator, derivative = ([w.swapaxes(0, 3) for w in mpo[::-1]] for mpo in (self.generator, self.derivative))
-        return Line(generator, derivative, self.sector.mirrored(), self.symmetric, self.scale)
+MAX_FACTOR = 1e3  # of the gauge, which would otherwise run away while the vectors are still poor
+_UNSEEN = 1e-14  # the weight that a state is given in each vector when the two are made alike
+_BY_POSITION = ("factors", "marginals", "gaps", "residuals", "lost")
+_EDGE = np.ones((1, 1, 1))
 
 
 @dataclass
@@ -49,129 +29,198 @@ class Network:
     """Bond i lies before position i. Up to the centre it describes the sites before it; beyond, those after it."""
 
     lines: tuple[Line, Line]  # as the lattice runs, and mirrored
-    tensors: list[np.ndarray]  # (a, z, b); the centre's is (vectors, a, z, b), with the right eigenvector first
-    environments: list[np.ndarray]  # of the generator, by bond
+    order: int  # of the derivatives by s that are among the vectors
+    tensors: list[np.ndarray]  # (a, z, b); the centre's is (right or left, vector, a, z, b), the eigenvector first
     labels: list[np.ndarray]  # by bond
-    frame: np.ndarray  # (positions, d): factors of the right eigenvector, and divisors of the left one
-    marginals: np.ndarray  # (positions, d): of their product, as last seen
+    factors: np.ndarray  # (positions, d): a further gauge, which multiplies right vectors and divides left ones
+    # As last seen at each position: the product of the eigenvectors, the local gap, and each vector's residual.
+    marginals: np.ndarray
+    gaps: np.ndarray
+    residuals: np.ndarray
+    lost: np.ndarray  # (positions, vectors, vectors): inner products of what the cut there took from each
     centre: int = 0
     turns: int = 0
+    environments: list[list[np.ndarray]] = field(default_factory=list)  # [bond][order of derivative]
 
     @classmethod
-    def start(cls, lines: tuple[Line, Line], amplitudes: np.ndarray) -> "Network":
-        """The product of `amplitudes` (positions, d), inside the sector."""
-        size, d = amplitudes.shape
-        one = np.ones((1, 1, 1))
-        self = cls(lines, [one] * size, [one] * (size + 1), [np.zeros(1, int)] * (size + 1), *np.ones((2, size, d)))
-        # Built on the mirrored line, where there is one basis state for each onward label.
-        self.turns, log_norms = -1, np.zeros(1)
-        for position, step in enumerate(self.line.sector.onward):
-            label, state = np.nonzero(step >= 0)
-            logs = np.full((*step.shape, step.max() + 1), -np.inf)
-            logs[label, state, step[label, state]] = log_norms[label] + np.log(amplitudes[size - 1 - position, state])
-            log_norms = np.logaddexp.reduce(2 * logs.reshape(step.size, -1), axis=0) / 2
-            self.tensors[position] = np.exp(logs - log_norms)
-            if position < size - 1:
-                self._extend(position, np.arange(len(log_norms)))
-        self.tensors[-1] = np.array([self.tensors[-1]] * (1 if self.line.symmetric else 2))
+    def start(
+        cls,
+        lines: tuple[Line, Line],
+        order: int,
+        chains: list[Chain],
+        count: int,
+        chi: int,
+        factors: np.ndarray | None = None,
+    ) -> "Network":
+        """`count` vectors on each side, of which the first are `chains` and the rest zero, cut to this χ."""
+        tensors, last = side_by_side(chains)
+        size, d, sides = len(tensors) + 1, last.shape[2], 1 if lines[0].symmetric else 2
+        vectors = np.zeros((sides, count, *last.shape[1:]))
+        vectors[:, : len(chains)] = last
+        seen = (
+            np.ones((size, d)),
+            np.ones((size, d)),
+            np.full(size, np.inf),
+            np.zeros((size, sides, count)),
+            np.zeros((size, sides * count, sides * count)),
+        )
+        self = cls(lines, order, [*tensors, vectors], [np.zeros(1, int)] * (size + 1), *seen, centre=size - 1)
         self._turn()
-        return self
+        for position in range(size):
+            self.marginals[position] = (self.vectors[0, 0] ** 2).sum(axis=(0, 2))
+            if position < size - 1:
+                self._shift(*truncated(self._columns(self.vectors), self._labels(), chi)[:2])
+        self._turn()
+        self.turns, self.factors = 0, self.factors if factors is None else factors
+        return self._with_environments()
 
     @property
     def line(self) -> Line:
         return self.lines[self.turns % 2]
 
     @property
-    def at_end(self) -> bool:
-        return self.centre == len(self.tensors) - 1
+    def vectors(self) -> np.ndarray:
+        return self.tensors[self.centre]
 
-    def improve(self, depth: int, duration: float) -> None:
-        """Bring the centre nearer to the eigenvectors of the projected generator."""
-        i, symmetric = self.centre, self.line.symmetric
-        mask = self.line.sector.mask(i, self.labels[i], self.labels[i + 1])
-        pairs = zip(self._projected(), self.tensors[i], strict=False)
-        vectors = np.array([local.improved(parts, mask, vector, symmetric, depth, duration) for parts, vector in pairs])
-        joint = np.einsum("azb,azb->z", vectors[0], vectors[-1])
-        self.marginals[i] = joint / joint.sum()
-        if not symmetric:
-            # The factors that make the two vectors most alike at this site.
-            right, left = np.einsum("vazb,vazb->vz", vectors, vectors) + 1e-14
-            factors = np.clip(self.frame[i] * (left / right) ** 0.25, 1 / _MAX_FACTOR, _MAX_FACTOR) / self.frame[i]
-            self.frame[i] *= factors
-            vectors *= np.array([factors, 1 / factors])[:, None, :, None]
-            vectors /= np.sqrt(np.einsum("vazb,vazb->v", vectors, vectors))[:, None, None, None]
-        if not np.isfinite(vectors).all():
+    @property
+    def sweep_ends(self) -> bool:
+        """A sweep, there and back, ends mid-line, where the bases are best."""
+        return self.centre == len(self.tensors) // 2 and self.turns > 0 and self.turns % 2 == 0
+
+    def mask(self) -> np.ndarray:
+        return self.line.sector.mask(self.centre, self.labels[self.centre], self.labels[self.centre + 1]).ravel()
+
+    def parts(self, n: int = 0) -> list[Parts]:
+        """The n-th operator around the centre, as it acts on the right vectors and, if there are any, the left."""
+        i = self.centre
+        if n <= self.order:
+            parts = self.environments[i][n], self._site(n, i), self.environments[i + 1][n]
+        else:
+            before, after = self._environments(n)
+            parts = before[-1], self._site(n, i), after[-1]
+        return [parts] if self.line.symmetric else [parts, transposed(parts)]
+
+    def accept(self, vectors: np.ndarray) -> None:
+        """Put better vectors, of any shape that starts (side, vector), at the centre, and make the two sides alike."""
+        i, vectors = self.centre, vectors.reshape(self.vectors.shape)
+        joint = (vectors[0, 0] * vectors[-1, 0]).sum(axis=(0, 2))
+        total = joint.sum()
+        if not np.isfinite(total + vectors.sum()):
             raise np.linalg.LinAlgError("the eigenvectors were lost")
+        self.marginals[i] = joint / total
+        if not self.line.symmetric:
+            right, left = (vectors[:, 0] ** 2).sum(axis=(1, 3)) + _UNSEEN
+            factors = (self.factors[i] * (left / right) ** 0.25).clip(1 / MAX_FACTOR, MAX_FACTOR) / self.factors[i]
+            self.factors[i] *= factors
+            both = np.array([factors / np.sqrt(right @ factors**2), 1 / factors / np.sqrt(left @ factors**-2)])
+            vectors *= both[:, None, None, :, None]
         self.tensors[i] = vectors
 
-    def move(self, chi: int, extra: int) -> float:
-        """Move the centre on by one site, turning first if it is at the end. Returns the weight that was cut."""
-        if self.at_end:
-            self._turn()
-            if self.at_end:
-                return 0.0
-        i, vectors = self.centre, self.tensors[self.centre]
-        count, a, d, b = vectors.shape
-        matrices = vectors.reshape(count, a * d, b)
-        pairs = zip(self._projected(), vectors, strict=False)
-        pushed = np.hstack([local.half_applied(left, site, vector) for (left, site, _), vector in pairs])
-        labels = self.line.sector.onward[i][self.labels[i]].ravel()
-        basis, labels, discarded = local.new_basis(np.hstack(list(matrices)), pushed, labels, chi, extra)
-        following = self.tensors[i + 1]
-        self.tensors[i] = basis.reshape(a, d, -1)
-        self.tensors[i + 1] = (basis.T @ matrices @ following.reshape(b, -1)).reshape(count, -1, *following.shape[1:])
-        self._extend(i, labels)
-        self.centre += 1
-        return discarded
+    def move(self, chi: int, extra: int, priorities: np.ndarray) -> None:
+        """Move the centre on by one site, turning first if it is at the end.
 
-    def measure(self) -> tuple[float, float, float]:
-        """θ, −dθ/ds, and the cosine of the angle between the two eigenvectors."""
-        i, mpo = self.centre, self.line.derivative
-        before = after = np.ones((1, 1, 1))
-        for j in range(i):
-            before = local.extended(before, self._framed(mpo, j), self.tensors[j])
-        for j in range(len(mpo) - 1, i, -1):
-            after = local.extended(after, self._framed(mpo, j).swapaxes(0, 3), self.tensors[j].T)
-        right, left = self.tensors[i][0], self.tensors[i][-1]
-        overlap = np.vdot(left, right)
-        theta = np.vdot(left, local.applied(*self._projected()[0], right)) / overlap
-        rate = -np.vdot(left, local.applied(before, self._framed(mpo, i), after, right)) / overlap
-        return float(theta), float(rate), abs(float(overlap))
+        `priorities` (side, vector) weigh the vectors against each other in the choice of the new basis.
+        """
+        if self.centre == len(self.tensors) - 1:
+            self._turn()
+            if len(self.tensors) == 1:
+                return
+        i, vectors, labels = self.centre, self.vectors, self._labels()
+        if priorities.size == 1:
+            basis, owners, discarded = truncated(self._columns(vectors), labels, chi)
+            self.lost[i] = discarded
+        else:  # derivatives may be long, and would crowd out the eigenvectors
+            norms = np.sqrt((vectors**2).sum(axis=(2, 3, 4))).clip(min=1.0)
+            basis, owners, _ = truncated(
+                self._columns(vectors * (priorities / norms)[..., None, None, None]), labels, chi
+            )
+            matrices = vectors.reshape(*norms.shape, len(labels), -1)
+            lost = (matrices - basis.T @ (basis @ matrices)).reshape(norms.size, -1)
+            self.lost[i] = lost @ lost.T
+            vectors = vectors * (np.sqrt(priorities) / norms)[..., None, None, None]
+        sides = [self.parts(n) for n in range(self.order + 1)]
+        pushed = [
+            half_applied(*sides[0][side][:2], vectors[side, n]) for side, n in zip(*priorities.nonzero(), strict=True)
+        ]
+        if self.order:
+            ratio = self.line.scales[0] / max(self.line.scales[:2])
+            pushed += [
+                ratio * half_applied(*sides[1][side][:2], vectors[side, 0]) for side in priorities[:, 1].nonzero()[0]
+            ]
+        room = extra + min(chi - len(basis), len(basis))
+        self._shift(*enriched(basis, owners, np.concatenate(pushed, axis=1), labels, room))
+        self.environments[i + 1] = [extended(*parts[0][:2], self.tensors[i]) for parts in sides]
+
+    def mean_states(self, logs: np.ndarray) -> np.ndarray:
+        """The marginals (positions, d) of the right eigenvector alone, once the gauge e^logs is taken out of it."""
+        weights = np.exp(logs.min(axis=1, keepdims=True) - logs) / self.factors
+        tensors = [self.vectors[0, 0] if i == self.centre else tensor for i, tensor in enumerate(self.tensors)]
+        tensors = [tensor * some[:, None] for tensor, some in zip(tensors, weights, strict=True)]
+        before, after, marginals = [np.ones(1)], np.ones(1), np.empty_like(weights)
+        for tensor in tensors:
+            before.append(before[-1] @ tensor.sum(axis=1))
+            before[-1] /= np.abs(before[-1]).max()
+        for i in reversed(range(len(tensors))):
+            open_site = tensors[i] @ after
+            marginals[i], after = before[i] @ open_site, open_site.sum(axis=1) / np.abs(open_site).max()
+        return marginals / marginals.sum(axis=1, keepdims=True)
 
     def pack(self) -> Arrays:
-        state = {"frame": self.frame, "marginals": self.marginals, "place": np.array([self.centre, self.turns])}
-        for name in _RAGGED:
-            arrays = getattr(self, name)
-            state[name] = np.concatenate([array.ravel() for array in arrays])
-            state[f"{name}.shapes"] = np.array([(0,) * (4 - array.ndim) + array.shape for array in arrays])
-        return state
+        """Without the environments, which are larger than all the rest and soon made again."""
+        state = {name: getattr(self, name) for name in _BY_POSITION} | {"place": np.array([self.centre, self.turns])}
+        state["tensors"] = np.concatenate([tensor.ravel() for tensor in self.tensors])
+        state["bonds"] = np.array([len(some) for some in self.labels])
+        return state | {"labels": np.concatenate(self.labels)}
 
     @classmethod
-    def unpack(cls, lines: tuple[Line, Line], state: Arrays) -> "Network":
-        ragged = []
-        for name in _RAGGED:
-            shapes = [shape[shape > 0] for shape in state[f"{name}.shapes"]]
-            pieces = np.split(state[name], np.cumsum([shape.prod() for shape in shapes[:-1]], dtype=int))
-            ragged.append([piece.reshape(shape).copy() for piece, shape in zip(pieces, shapes, strict=True)])
-        return cls(lines, ragged[0], ragged[1], ragged[2], state["frame"], state["marginals"], *state["place"].tolist())
+    def unpack(cls, lines: tuple[Line, Line], order: int, state: Arrays) -> "Network":
+        (centre, turns), bonds, d = state["place"].tolist(), state["bonds"].tolist(), state["factors"].shape[1]
+        shapes = [(a, d, b) for a, b in pairwise(bonds)]
+        shapes[centre] = state["residuals"].shape[1:] + shapes[centre]
+        pieces = np.split(state["tensors"], np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
+        tensors = [piece.reshape(shape).copy() for piece, shape in zip(pieces, shapes, strict=True)]
+        labels = np.split(state["labels"].copy(), np.cumsum(bonds[:-1]))
+        seen = [state[name].copy() for name in _BY_POSITION]
+        return cls(lines, order, tensors, labels, *seen, centre=centre, turns=turns)._with_environments()
 
-    def _framed(self, mpo: list[np.ndarray], position: int) -> np.ndarray:
-        factors = self.frame[position]
-        return mpo[position] if self.line.symmetric else mpo[position] * (factors[:, None] / factors)[:, :, None]
+    def _site(self, n: int, position: int, mirrored: bool = False) -> np.ndarray:
+        site = self.lines[(self.turns + mirrored) % 2].operators[n][-1 - position if mirrored else position]
+        factors = self.factors[position]
+        return site if self.line.symmetric else site * (factors[:, None] / factors)[:, :, None]
 
-    def _projected(self) -> list[local.Parts]:
-        """The parts of the generator around the centre, and those of its transpose."""
-        i = self.centre
-        parts = self.environments[i], self._framed(self.line.generator, i), self.environments[i + 1]
-        return [parts, local.transposed(*parts)]
+    def _environments(self, n: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Those of the n-th operator, from each end of the line up to the centre."""
+        before, after = [_EDGE], [_EDGE]
+        for i in range(self.centre):
+            before.append(extended(before[-1], self._site(n, i), self.tensors[i]))
+        for i in range(len(self.tensors) - 1, self.centre, -1):
+            after.append(extended(after[-1], self._site(n, i, mirrored=True), self.tensors[i].T.copy()))
+        return before, after
 
-    def _extend(self, i: int, labels: np.ndarray) -> None:
-        site = self._framed(self.line.generator, i)
-        self.environments[i + 1] = local.extended(self.environments[i], site, self.tensors[i])
-        self.labels[i + 1] = labels
+    def _with_environments(self) -> "Network":
+        by_order = [before + after[::-1] for before, after in map(self._environments, range(self.order + 1))]
+        self.environments = [list(bond) for bond in zip(*by_order, strict=True)]
+        return self
+
+    def _labels(self) -> np.ndarray:
+        """Of each pair (a, z) at the centre."""
+        return self.line.sector.onward[self.centre][self.labels[self.centre]].ravel()
+
+    @staticmethod
+    def _columns(vectors: np.ndarray) -> np.ndarray:
+        return vectors.transpose(2, 3, 0, 1, 4).reshape(vectors.shape[2] * vectors.shape[3], -1)
+
+    def _shift(self, basis: np.ndarray, labels: np.ndarray) -> None:
+        """Leave this basis at the centre, and hand the vectors' coordinates in it on to the next site."""
+        i, (sides, count, a, d, b) = self.centre, self.vectors.shape
+        coordinates = (basis @ self.vectors.reshape(-1, a * d, b)).reshape(-1, b)
+        following = coordinates @ self.tensors[i + 1].reshape(b, -1)
+        self.tensors[i : i + 2] = basis.T.copy().reshape(a, d, -1), following.reshape(sides, count, len(basis), d, -1)
+        self.labels[i + 1], self.centre = labels, i + 1
 
     def _turn(self) -> None:
-        self.tensors = [np.ascontiguousarray(tensor.swapaxes(-1, -3)) for tensor in self.tensors[::-1]]
+        self.tensors = [tensor.swapaxes(-1, -3).copy() for tensor in self.tensors[::-1]]
         self.environments, self.labels = self.environments[::-1], self.labels[::-1]
-        self.frame, self.marginals = self.frame[::-1].copy(), self.marginals[::-1].copy()
+        for name in _BY_POSITION:
+            setattr(self, name, getattr(self, name)[::-1].copy())
         self.centre, self.turns = 0, self.turns + 1

@@ -6,6 +6,7 @@ is whether there has been a particle yet.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Sector:
     @classmethod
     def from_table(cls, table: np.ndarray) -> "Sector":
         """From the array of `Diagram.table`."""
-        onward = levels(table)
+        onward = levels(table.astype(int))
         backward, fits = [], [np.ones((1, 1), bool)]
         for step in reversed(onward):
             # A right half is known by the set of left labels that it completes.
@@ -37,8 +38,15 @@ class Sector:
 
     def mask(self, position: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Which entries (left, state, right) of a site's tensor lie in the class, given the labels of its bonds."""
+        if self.free:
+            return np.ones((len(left), self.onward[0].shape[1], len(right)), bool)
         joined = self.onward[position][left]
         return self.fits[position + 1][:, right][joined] & (joined >= 0)[..., None]
+
+    @cached_property
+    def free(self) -> bool:
+        """Whether the class holds every configuration."""
+        return all(not step.any() for step in self.onward)
 
 
 def levels(table: np.ndarray) -> list[np.ndarray]:

@@ -1,22 +1,31 @@
 """`method = "dmrg"`: long-time observables of chains, rings and narrow strips."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from hpcstoch.accuracy.memory import MOST_BYTES, check_bond_fits
+from hpcstoch.accuracy.settings import check_bond_settings
 from hpcstoch.measure import long_time as leading
-from hpcstoch.measure.kinds import LongTime
+from hpcstoch.measure.kinds import LongTime, SpectralGap
 from hpcstoch.measure.needs import Need
+from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Arrays, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
+from hpcstoch.problem.model import ACTIVITY
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Count, Observable
+from hpcstoch.solvers.dmrg import size
 from hpcstoch.solvers.dmrg.classes import Classes, most_classes
-from hpcstoch.solvers.dmrg.race import race
-from hpcstoch.solvers.dmrg.search import Search
-from hpcstoch.solvers.dmrg.starts import starts
+from hpcstoch.solvers.dmrg.convergence import HEAD, RUNGS
+from hpcstoch.solvers.dmrg.phases import Outcome, Phase, leading_phases
+from hpcstoch.solvers.dmrg.search import Equilibrium, Goal, Search
+from hpcstoch.solvers.dmrg.starts import is_single, starts
 from hpcstoch.solvers.dmrg.verdict import Verdict
 from hpcstoch.solvers.method import Method
 
@@ -24,6 +33,11 @@ _TOLERANCE, _MAX_CHI = 1e-6, 200  # the defaults
 _CHI_LIMIT, _SITE_LIMIT = 2048, 10_000
 _CUT_LIMIT = 3**8  # the states of as many sites as the longest edge spans on the line
 _SETTLED = 1e-10  # at fixed χ, sweeps that change less than this are not repeated
+_THETA_SHARE = 0.2  # of the error of a rate function; x has the rest
+_NO_MASS = 1e-18  # a class in which the start is less likely to lie changes no mean
+_TOO_LONG = 86_400.0  # seconds of one search, which no number of ranks shortens
+_UNTILTED = LongTime("scgf", Count(ACTIVITY), 0.0)
+_Rows = dict[str, list[Row]]
 
 
 @dataclass(frozen=True)
@@ -32,81 +46,177 @@ class Dmrg(Method):
     chi: int | None = None
     max_chi: int | None = None
 
-    gives = frozenset({Need.LONG_TIMES})
+    gives = frozenset(
+        {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.GAPS, Need.QUASI_STATIONARY, Need.BATHS, Need.GENERAL_COUNTS}
+    )
 
     def __post_init__(self) -> None:
-        if self.tolerance is not None and not self.tolerance > 0:
-            raise InputError("solver.tolerance", f"must be positive, not {self.tolerance:g}")
-        for key, least in (("chi", 1), ("max_chi", 12)):
-            if (chi := getattr(self, key)) is not None and not least <= chi <= _CHI_LIMIT:
-                raise InputError(f"solver.{key}", f"must be from {least} to {_CHI_LIMIT}, not {chi}")
-        if self.chi is not None and (self.tolerance is not None or self.max_chi is not None):
-            raise InputError("solver.chi", "fixes the bond dimension; leave it out to use tolerance and max_chi")
+        check_bond_settings(self, _CHI_LIMIT, least_cap=RUNGS[2])
 
     def check_limits(self, problem: Problem) -> None:
-        for name, observable in problem.observables.items():
-            if not isinstance(observable, LongTime):
-                kinds = "scgf, stationary_rate, rate_function and stationary_profile"
-                raise InputError(f"observables.{name}", f'dmrg gives only {kinds}; use method = "tebd" or "exact"')
         lattice, d = problem.process.lattice, problem.process.model.d
         if lattice.infinite or lattice.size > _SITE_LIMIT:
             raise InputError("lattice.size", f"dmrg takes a finite lattice of at most {_SITE_LIMIT:,} sites")
-        span = int(np.ptp(lattice.line_positions()[lattice.edges], axis=1).max(initial=0))
-        if d**span > _CUT_LIMIT:
+        if d ** (span := size.span(problem.process)) > _CUT_LIMIT:
             cause = f"too wide for dmrg: laid on a line, neighbours are {span} sites apart"
-            limit = f"the limit for {d} states is {int(math.log(_CUT_LIMIT + 0.5, d))}"
-            raise InputError("lattice.size", f'{cause}, and {limit}; method = "exact" takes any small lattice')
+            raise InputError(
+                "lattice.size", f"{cause}, and the limit for {d} states is {int(math.log(_CUT_LIMIT + 0.5, d))}"
+            )
+        needed = partial(size.peak_bytes, problem.process, _order(problem.observables.values()))
+        check_bond_fits("chi" if self.chi else "max_chi", self._top(problem), needed)
         leading.check_tilts(problem)
+
+    def cautions(self, problem: Problem) -> list[str]:
+        seconds = self._search_seconds(problem)
+        if seconds < _TOO_LONG:
+            return []
+        remedy = "lower solver.chi" if self.chi else "lower solver.max_chi, or loosen the tolerance"
+        return [f"one dmrg search may take {seconds / 86_400:,.0f} days, which more ranks cannot shorten; {remedy}"]
 
     def in_rounds(self, problem: Problem) -> bool:
         return True
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        asked = leading.long_time_observables(problem)
         (classes,) = yield [Classes(problem.process)]
-        by_tilt: dict[tuple[object, float], dict[str, LongTime]] = {}
-        for name, observable in asked.items():
-            by_tilt.setdefault((observable.quantity, observable.s), {})[name] = observable
-        answers = yield from together(self._rows(problem.process, classes, some) for some in by_tilt.values())
+        plan = _Plan(problem.process, classes, None if self.chi else self.tolerance or _TOLERANCE, self._top(problem))
+        answers = yield from together(map(plan.rows, _groups(problem, bool(classes["reversible"]))))
         rows = {name: some for answer in answers for name, some in answer.items()}
-        return Answer([row for name in asked for row in rows[name]])
+        return Answer([row for name in problem.observables for row in rows[name]])
 
-    def _rows(self, process: Process, classes: Arrays, asked: dict[str, LongTime]) -> Rounds[dict[str, list[Row]]]:
-        """The rows of observables that share a quantity and an s."""
+    def _top(self, problem: Problem) -> int:
+        """The default cap gives way to the memory."""
+        order = _order(problem.observables.values())
+        fits = (
+            chi for chi in range(_MAX_CHI, RUNGS[2], -1) if size.peak_bytes(problem.process, order, chi) <= MOST_BYTES
+        )
+        return self.chi or self.max_chi or next(fits, RUNGS[2])
+
+    def _search_seconds(self, problem: Problem) -> float:
+        likely = self.chi or min(self._top(problem), size.likely_chi(problem.process, [self.tolerance or _TOLERANCE]))
+        return size.seconds(problem.process, _order(problem.observables.values()), likely)
+
+
+def _order(observables: Iterable[Observable]) -> int:
+    """How many vectors are sought beside the leading one."""
+    orders = (
+        o.order or o.part.startswith("rate") if isinstance(o, LongTime) else isinstance(o, SpectralGap)
+        for o in observables
+    )
+    return int(max(orders))
+
+
+def _groups(problem: Problem, reversible: bool) -> list[dict[str, Observable]]:
+    """The observables that share their searches. In equilibrium only the higher cumulants need any."""
+    groups: dict[object, dict[str, Observable]] = {}
+    for name, o in problem.observables.items():
+        key = (
+            (
+                o.quantity,
+                o.s,
+                o.s == 0 and (o.part == "scgf" or (reversible and not o.order)),
+                o.s == 0 and o.part == "scgf",
+            )
+            if isinstance(o, LongTime)
+            else type(o)
+        )
+        groups.setdefault(key, {})[name] = o
+    return list(groups.values())
+
+
+@dataclass(frozen=True)
+class _Plan:
+    process: Process
+    classes: Arrays
+    tolerance: float | None  # None at fixed χ
+    top: int
+
+    def rows(self, asked: dict[str, Observable]) -> Rounds[_Rows]:
         first = next(iter(asked.values()))
-        if first.s == 0 and all(observable.part == "scgf" for observable in asked.values()):
+        if isinstance(first, LongTime) and first.s == 0 and first.part == "scgf":
             return {name: [Row.from_value(name, None, 0.0, 0.0)] for name in asked}  # probability is conserved
-        if not len(classes["rows"]):
-            cause = f"the start reaches over {most_classes(process.lattice.size)} classes of configurations"
-            return _failed(process, asked, f'{cause}, or ones too intricate for dmrg; use method = "exact"')
-        tables = np.split(classes["tables"], np.cumsum(classes["rows"])[:-1])
-        settings = self._targets(asked), self.chi or self.max_chi or _MAX_CHI, -math.inf, self.chi is not None
-        searches = [[Search(process, first.quantity, first.s, t, s, *settings) for s in starts(t)] for t in tables]
+        if not len(self.classes["rows"]):
+            cause = f"the start reaches over {most_classes(self.process.lattice.size)} classes of configurations"
+            return self._failed(asked, f'{cause}, or ones too intricate for dmrg; use method = "exact"')
+        if not isinstance(first, LongTime):
+            return (yield from self._relaxation(asked))
+        return (yield from self._tilted({name: o for name, o in asked.items() if isinstance(o, LongTime)}, first))
+
+    def _tilted(self, asked: dict[str, LongTime], first: LongTime) -> Rounds[_Rows]:
+        tables, targets, masses = self._tables(), self._targets(asked.values()), None
         if first.s != 0:
-            masses, fields = np.ones(1), [[search for some in searches for search in some]]
+            outcomes = [
+                (yield from leading_phases([s for t in tables for s in self._searches(first, t, "leading", targets)]))
+            ]
+            ends = [phase.search.table for phase in outcomes[0].phases[:1]]
+            closed = [table for table, closed in zip(tables, self.classes["closed"], strict=True) if closed]
+            absorbed = float(any(is_single(table) and np.array_equal(table, end) for table in closed for end in ends))
         else:
-            closed = np.flatnonzero(classes["closed"])
-            if classes["closed"].all():
-                closed = closed[classes["masses"] > 1e-18]
-            masses, fields = classes["masses"][closed], [searches[index] for index in closed]
-        outcomes = yield from together(race(field) for field in fields)
-        if not all(outcome.results for outcome in outcomes):
-            return _failed(process, asked, "every search broke down in rounding errors")
-        verdict, tolerance = Verdict(first.s, outcomes, masses), None if self.chi else self.tolerance or _TOLERANCE
-        return {name: verdict.rows(name, observable, tolerance) for name, observable in asked.items()}
+            chosen = np.flatnonzero(
+                self.classes["closed"] & ((self.classes["masses"] > _NO_MASS) | ~self.classes["closed"].all())
+            )
+            masses, ends = self.classes["masses"][chosen], [tables[index] for index in chosen]
+            if self.classes["reversible"] and not first.order:
+                results = yield [Equilibrium(self.process, first.quantity, table) for table in ends]
+                searches = [self._searches(first, table, "stationary", targets)[0] for table in ends]
+                outcomes = [Outcome([Phase(*pair)]) for pair in zip(searches, results, strict=True)]
+            else:
+                outcomes = yield from together(
+                    leading_phases(self._searches(first, t, "stationary", targets)) for t in ends
+                )
+            single = np.array([is_single(table) for table in ends])
+            absorbed = 1.0 if single.all() else float(masses[single].sum())
+        if not all(outcome.phases for outcome in outcomes):
+            return self._failed(asked, "every search broke down in rounding errors")
+        verdict, absorbed = Verdict(outcomes, self.tolerance, masses), absorbed * (len(tables) > 1)
+        return {name: verdict.rows(name, o, leading.absorption_note(o, absorbed)) for name, o in asked.items()}
 
-    def _targets(self, asked: dict[str, LongTime]) -> tuple[float, float, float]:
-        """The errors of θ, x and the profile that keep every observable within the tolerance."""
-        tolerance = _SETTLED if self.chi else self.tolerance or _TOLERANCE
-        parts, s = {o.part for o in asked.values()}, abs(next(iter(asked.values())).s)
-        rate = min(1.0 if "rate" in parts else math.inf, 0.8 / s if s and "rate_function" in parts else math.inf)
-        theta = 0.2 if "rate_function" in parts else 1.0
-        return theta * tolerance, rate * tolerance, tolerance if "profile" in parts else math.inf
+    def _relaxation(self, asked: dict[str, Observable]) -> Rounds[_Rows]:
+        """The slowest decay of a class that can be left; for the gap, also that within a class that cannot."""
+        is_gap = isinstance(next(iter(asked.values())), SpectralGap)
+        views = {
+            name: LongTime("profile", _UNTILTED.quantity, 0.0) if kind_of(o).has_places else _UNTILTED
+            for name, o in asked.items()
+        }
+        tables, targets, searches = self._tables(), self._targets(views.values()), []
+        for table, closed in zip(tables, self.classes["closed"], strict=True):
+            if not closed or (is_gap and not is_single(table)):
+                searches += self._searches(
+                    _UNTILTED, table, "gap" if closed else "leading" if is_gap else "surviving", targets
+                )
+        if not searches:
+            return self._failed(asked, "nothing relaxes" if is_gap else "no path is ever absorbed")
+        outcome = yield from leading_phases(searches)
+        if not outcome.phases:
+            return self._failed(asked, "every search broke down in rounding errors")
+        verdict = Verdict([outcome], self.tolerance)
+        rows = {name: verdict.rows(name, view, sign=-1.0 if view is _UNTILTED else 1.0) for name, view in views.items()}
+        feeding = [table for table, last in zip(tables, self.classes["last"], strict=True) if not last]
+        if any(np.array_equal(table, phase.search.table) for table in feeding for phase in outcome.phases):
+            profiles = {name: o for name, o in asked.items() if views[name] is not _UNTILTED}
+            rows |= self._failed(profiles, 'the surviving paths spread over several classes; use method = "exact"')
+        return rows
 
+    def _tables(self) -> list[np.ndarray]:
+        return np.split(self.classes["tables"], np.cumsum(self.classes["rows"])[:-1])
 
-def _failed(process: Process, asked: dict[str, LongTime], reason: str) -> dict[str, list[Row]]:
-    sites = range(process.lattice.size)
-    return {
-        name: [Row(name, None, at).flagged(reason) for at in (sites if observable.part == "profile" else [None])]
-        for name, observable in asked.items()
-    }
+    def _searches(self, tilt: LongTime, table: np.ndarray, goal: Goal, targets: tuple[float, ...]) -> list[Search]:
+        settings = goal, targets, self.top, self.tolerance is None
+        return [Search(self.process, tilt.quantity, tilt.s, table, start, *settings) for start in starts(table)]
+
+    def _targets(self, observables: Iterable[LongTime]) -> tuple[float, ...]:
+        """The errors of θ, each cumulant and the profile that keep every observable within the tolerance."""
+        shares = [1.0] + [math.inf] * HEAD
+        for o in observables:
+            wanted = {{"scgf": 0, "rate": 1, "profile": HEAD}.get(o.part, o.order): 1.0}
+            if o.part == "rate_function":
+                wanted = {0: _THETA_SHARE, 1: (1 - _THETA_SHARE) / abs(o.s) if o.s else 1.0}
+            for index, share in wanted.items():
+                shares[index] = min(shares[index], share)
+        return tuple(share * (self.tolerance or _SETTLED) for share in shares)
+
+    def _failed(self, asked: Mapping[str, Observable], reason: str) -> _Rows:
+        sites = range(self.process.lattice.size)
+        return {
+            name: [Row(name, None, at).flagged(reason) for at in (sites if kind_of(o).has_places else [None])]
+            for name, o in asked.items()
+        }

@@ -1,68 +1,86 @@
-"""From the outcomes of races to rows, with their errors and flags."""
+"""From the phases that lead to rows, with their errors and flags."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcstoch.accuracy.flags import exceeds
 from hpcstoch.measure import long_time as leading
 from hpcstoch.measure.kinds import LongTime
-from hpcstoch.measure.long_time import SCGF
+from hpcstoch.measure.long_time import RATE, SCGF
 from hpcstoch.planning.rows import Row
-from hpcstoch.solvers.dmrg.race import Outcome
+from hpcstoch.solvers.dmrg.convergence import HEAD
+from hpcstoch.solvers.dmrg.phases import Outcome
 from hpcstoch.solvers.dmrg.search import MARGIN
 
-_TIE = 1e-6  # at fixed χ, contenders that differ by more than this, beyond their errors, are flagged
+_NOTICEABLE = 1e-6  # at fixed χ, a tie or a slow mode that can change a row by more than this flags it
+_SLOW = "a mode too slow to resolve, such as a wall that hardly moves or phases that hardly mix"
 
 
+@dataclass(frozen=True)
 class Verdict:
-    """On one quantity at one s. At s = 0 there is a race for each closed class, with its mass; otherwise just one."""
+    """On one quantity at one s."""
 
-    def __init__(self, s: float, outcomes: list[Outcome], masses: np.ndarray) -> None:
-        results = [result for outcome in outcomes for result in outcome.results]
-        self.estimated = all(np.isfinite(result["error"]).all() for result in results)
-        self.converged = all(result["converged"] for result in results)
-        self.broken = any(outcome.failures for outcome in outcomes)
-        self.best = outcomes[masses.argmax()].results[0]
-        winners = [
-            leading.greatest(o.stacked("value"), np.where(self.estimated, o.stacked("error"), 0.0)) for o in outcomes
-        ]
-        values, errors, ambiguities = np.transpose(winners, (1, 0, 2))
-        self.value, self.error, self.ambiguity = values[0], errors[0], ambiguities[0]
-        self.stuck = False
-        if s == 0:
-            self.value, self.error, unplaced = leading.mixture(values, errors, masses)
-            self.ambiguity = unplaced + ambiguities.max(axis=0)
-            self.stuck = self.estimated and bool((np.abs(values[:, SCGF]) > MARGIN * errors[:, SCGF]).any())
+    outcomes: list[Outcome]  # at s = 0 one for each closed class; otherwise just one
+    tolerance: float | None  # None at fixed χ
+    masses: np.ndarray | None = None  # at s = 0, lower bounds on the probability of ending in each class
 
-    def rows(self, name: str, observable: LongTime, tolerance: float | None) -> list[Row]:
-        """`tolerance` is None at fixed χ."""
-        chis = self.best["chis"].tolist()
-        details = {
-            "chi": chis[-1],
-            "sweeps": int(self.best["sweeps"]),
-            "discarded_weight": float(self.best["discarded"]),
-        }
-        plain = leading.rows_of(name, observable, self.value, self.error, details=details)
-        histories = leading.select(observable, self.best["history"]).T.tolist()
-        ties = leading.select(observable, self.ambiguity, is_error=True) > (tolerance or _TIE)
-        rows = []
-        for row, history, tied in zip(plain, histories, ties, strict=True):
-            row = replace(row, history=tuple((chi, 0.0, value) for chi, value in zip(chis, history, strict=True)))
-            if not self.estimated:
+    def rows(self, name: str, observable: LongTime, note: str = "", sign: float = 1.0) -> list[Row]:
+        """With `sign` −1, the row of θ gives a rate of decay."""
+        results = [phase.result for outcome in self.outcomes for phase in outcome.phases]
+        best = self.outcomes[0 if self.masses is None else self.masses.argmax()].phases[0].result
+        further = range(HEAD, len(best["value"])) if observable.part == "profile" else [observable.order]
+        columns = [SCGF, RATE, *further]
+        estimated = all(np.isfinite(result["error"]).all() for result in results)
+        value, error, ambiguity, failure = self._combined(observable, columns, estimated)
+        details = {"chi": best["chis"][-1], "sweeps": int(best["sweeps"]), "discarded_weight": float(best["discarded"])}
+        plain = leading.rows_of(name, observable, sign * value, error, details=details, note=note)
+        histories = leading.select(observable, sign * best["history"][:, columns]).T.tolist()
+        hidden = np.max([result["hidden"][columns] for result in results], axis=0)
+        causes = leading.select(observable, np.array([ambiguity, hidden, error]), is_error=True).T
+        converged, rows = all(result["converged"] for result in results), []
+        for row, history, (tie, slow, total) in zip(plain, histories, causes, strict=True):
+            row = replace(
+                row, history=tuple((chi, 0.0, x) for chi, x in zip(best["chis"].tolist(), history, strict=True))
+            )
+            if not estimated:
                 row = replace(row, error=None, log_error=None, note="no error was estimated")
-            doubt = self._doubt(observable, row.error, tolerance, tied)
+            doubt = failure or self._doubt(*((tie, slow, total) if estimated else (0.0, 0.0, np.inf)), converged)
             rows.append(row.flagged(doubt) if doubt else row)
         return rows
 
-    def _doubt(self, observable: LongTime, error: float | None, tolerance: float | None, tied: bool) -> str | None:
-        if self.broken:
-            return "a search from another start broke down in rounding errors"
-        if self.stuck and observable.part in ("rate", "profile"):
-            return "the search is stuck away from the stationary state"
-        if tied and self.estimated:
+    def _combined(
+        self, observable: LongTime, columns: list[int], estimated: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+        """The numbers, their errors, the part of those that is due to ties, and why they cannot be trusted at all."""
+        found = [
+            (o.stacked("value")[:, columns], np.where(estimated, o.stacked("error")[:, columns], 0.0))
+            for o in self.outcomes
+        ]
+        values, errors, ambiguities = np.transpose([leading.greatest(*pair) for pair in found], (1, 0, 2))
+        value, error, ambiguity, failure = values[0], errors[0], ambiguities[0], ""
+        if observable.part == "cumulant" and estimated and ambiguities[:, RATE].any():
+            failure = leading.TIED
+        if self.masses is not None:
+            value, error, unplaced = leading.mixture(values, errors, self.masses)
+            ambiguity = unplaced + ambiguities.max(axis=0)
+            if observable.part == "cumulant" and estimated and leading.rates_differ(values, errors):
+                failure = leading.DIVERGES
+            if estimated and (np.abs(values[:, SCGF]) > MARGIN * errors[:, SCGF]).any():
+                failure = "the search is stuck away from the stationary state"
+        if any(outcome.failures for outcome in self.outcomes):
+            failure = "a search from another start broke down in rounding errors"
+        return value, error, ambiguity, failure
+
+    def _doubt(self, tie: float, slow: float, error: float, converged: bool) -> str:
+        """From the parts of an error that are due to ties and to slow modes, and the whole."""
+        if tie > (self.tolerance or _NOTICEABLE):
             return leading.TIED
-        if tolerance is None or (error is not None and error <= tolerance):
-            return None
-        if self.converged:
-            return "rounding or a near tie limits the error"
-        return "not converged: the limit was max_chi, or sweeps that gain too little"
+        if self.tolerance is None:
+            return f"the error is due to {_SLOW}" if slow > max(_NOTICEABLE, 0.9 * error) else ""
+        if error <= self.tolerance:
+            return ""
+        unconverged = "max_chi, or sweeps that gain too little"
+        return exceeds(
+            self.tolerance, _SLOW if 2 * slow > error else "rounding or a near tie" if converged else unconverged
+        )

@@ -1,0 +1,145 @@
+"""Searches from every start in every class, of which the beaten and the duplicates drop out at small χ."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcstoch.measure.long_time import RATE, SCGF
+from hpcstoch.planning.protocol import Arrays, Rounds
+from hpcstoch.solvers.dmrg.convergence import HEAD, PROFILE, RUNG_RATIO
+from hpcstoch.solvers.dmrg.search import LAST_COMPARED, MARGIN, Search
+
+_COMPARED_AT = (4, 8, 12, 18, 27, LAST_COMPARED)  # bond dimensions
+_SAME_PROFILE = 0.05  # profiles of one phase are nowhere further apart than this share of the range of z
+_SAME_RATE = 0.3  # and their rates differ by less than this share; a symmetry can give two phases the same profile
+_SAME_MODE = 0.02  # searches for the gap have found the same mode if they differ by less than this share of the error
+_RIVAL_SHARE = 0.3  # of a target, which the weight of a beaten phase may use up
+
+
+class Phase(NamedTuple):
+    """Where a search has got to."""
+
+    search: Search
+    result: Arrays
+
+    @property
+    def theta(self) -> float:
+        return float(self.result["value"][SCGF])
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        margin = MARGIN * float(self.result["error"][SCGF])
+        return self.theta - margin, self.theta + margin
+
+    def shares_class(self, other: "Phase") -> bool:
+        return other is not self and np.array_equal(self.search.table, other.search.table)
+
+    def distances(self, other: "Phase") -> np.ndarray:
+        """What each number would change by if the other phase had all the weight; nothing for θ."""
+        return np.append(0.0, np.abs(self.result["value"] - other.result["value"])[RATE:])
+
+    def targets_over(self, distances: np.ndarray) -> float:
+        """The least ratio of a target to its number's distance."""
+        grouped = np.append(distances[:HEAD], distances[PROFILE].max())
+        return min(
+            (target / far for target, far in zip(self.search.targets, grouped, strict=True) if far), default=math.inf
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The phases that were not beaten, the best first, and how many searches broke down at the last χ."""
+
+    phases: list[Phase]
+    failures: int = 0
+
+    def stacked(self, name: str) -> np.ndarray:
+        return np.array([phase.result[name] for phase in self.phases])
+
+
+def leading_phases(searches: Sequence[Search]) -> Rounds[Outcome]:
+    """Run searches that differ only in class and start. After each comparison, those that are left go on."""
+    top = searches[0].top
+    stages = [*(chi for chi in _COMPARED_AT if RUNG_RATIO * chi <= top), top, top]
+    chi = stages.pop(0) if len(searches) > 1 else top
+    running, leaders, beaten, broken = [replace(search, top=chi) for search in searches], [], [], []
+    while True:
+        found = [Phase(*pair) for pair in zip(running, (yield running) if running else (), strict=True)]
+        broken += [phase.search for phase in found if not np.isfinite(phase.result["value"]).all()]
+        sound = [phase for phase in found if np.isfinite(phase.result["value"]).all()]
+        leaders, more = _ranked(leaders + sound, merge=chi < top)
+        beaten += more
+        if not stages:
+            return Outcome([_with_rivals(phase, beaten) for phase in leaders], len(broken))
+        stages = stages[-2:] if len(leaders) + len(broken) == 1 else stages
+        chi = stages.pop(0)
+        continued = [_continued(phase, leaders, beaten, chi, final=chi == top) for phase in leaders]
+        running = [search for search in continued if search is not None]
+        running += [replace(search, top=chi, earlier=None) for search in broken if search.top < chi]
+        broken = [search for search in broken if search.top >= chi]
+        leaders = [phase for phase, search in zip(leaders, continued, strict=True) if search is None]
+
+
+def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], chi: int, final: bool) -> Search | None:
+    """The search that takes a phase on to bond dimension chi, or None if it has done all that it need or can."""
+    search, result = phase
+    # A beaten phase gets a weight of at most the leak towards it over its distance in θ.
+    leaks = [(phase.theta - r.theta) * phase.targets_over(phase.distances(r)) for r in _rivals(phase, beaten)]
+    most_leak = _RIVAL_SHARE * min(leaks, default=math.inf)
+    # While χ is small, try to tell phases apart by θ if it matters which of them leads.
+    apart = [abs(phase.theta - other.theta) for other in leaders if phase.targets_over(phase.distances(other)) < 1]
+    resolving = math.inf if final else min(apart, default=math.inf) / (4 * MARGIN)
+    degenerate = final and search.goal != "gap" and any(map(phase.shares_class, leaders))
+    enough = result["converged"] and result["leak"] <= most_leak and result["error"][SCGF] <= resolving
+    at_limit = result["chis"][-1] >= chi or (search.top == chi and not result["converged"])
+    if (at_limit or (enough and not search.fixed)) and degenerate <= search.degenerate:
+        return None
+    # Only settled leaders may stop others early: at small χ an operator that is not symmetric can overshoot.
+    to_beat = max((other.bounds[0] for other in leaders if other.result["converged"]), default=-math.inf)
+    earlier = search.key if result["resumable"] else search.earlier
+    changes = {"to_beat": to_beat, "most_leak": most_leak, "resolving": resolving, "degenerate": degenerate}
+    return replace(search, top=chi, earlier=earlier, **changes)
+
+
+def _rivals(phase: Phase, beaten: list[Phase]) -> list[Phase]:
+    return [other for other in beaten if phase.shares_class(other) and other.theta < phase.theta]
+
+
+def _with_rivals(phase: Phase, beaten: list[Phase]) -> Phase:
+    """Its errors allow for the weight of beaten phases, the paths to which may have been cut."""
+    shares = [
+        min(phase.result["leak"] / (phase.theta - r.theta), 1.0) * phase.distances(r) for r in _rivals(phase, beaten)
+    ]
+    more = np.max(shares, axis=0) if shares else 0.0
+    return Phase(phase.search, phase.result | {name: phase.result[name] + more for name in ("error", "hidden")})
+
+
+def _ranked(phases: list[Phase], merge: bool) -> tuple[list[Phase], list[Phase]]:
+    """Those that may have the greatest θ, the best first, and those that cannot. `merge` drops duplicates."""
+    ranked = sorted(phases, key=lambda phase: (-phase.bounds[0], -phase.theta))
+    leaders: list[Phase] = []
+    beaten = []
+    for phase in ranked:
+        if phase.bounds[1] < ranked[0].bounds[0]:
+            beaten.append(phase)
+        elif not (merge and any(_same_phase(phase, leader) for leader in leaders)):
+            leaders.append(phase)
+    return leaders, beaten
+
+
+def _same_phase(phase: Phase, leader: Phase) -> bool:
+    if not phase.shares_class(leader):
+        return False
+    error, distances = leader.result["error"][SCGF], phase.distances(leader)
+    if phase.search.goal == "gap":
+        return error < math.inf and abs(phase.theta - leader.theta) <= _SAME_MODE * max(
+            error, phase.search.targets[SCGF]
+        )
+    if leader.result["converged"] and phase.theta > leader.theta + error:
+        return False  # the leader would not go on, and may be stuck
+    rate = max(abs(phase.result["value"][RATE]), abs(leader.result["value"][RATE]))
+    alike = distances[PROFILE].max() <= _SAME_PROFILE * np.ptp(phase.search.process.model.values)
+    return bool(alike and distances[RATE] <= _SAME_RATE * rate + min(1e-2, phase.search.targets[RATE]))

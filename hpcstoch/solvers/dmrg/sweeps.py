@@ -1,0 +1,219 @@
+"""A search under way: its start, its sweeps, and what it does next after each."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from hpcstoch.generator import gauge
+from hpcstoch.generator.terms import Generator
+from hpcstoch.measure.long_time import SCGF
+from hpcstoch.planning.protocol import Arrays
+from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Count, Integral
+from hpcstoch.solvers.dmrg import size, starts
+from hpcstoch.solvers.dmrg.convergence import HEAD, RUNGS, Record
+from hpcstoch.solvers.dmrg.eigenvectors import Sought, improve, priorities, read
+from hpcstoch.solvers.dmrg.line import Line
+from hpcstoch.solvers.dmrg.local import Effort
+from hpcstoch.solvers.dmrg.network import MAX_FACTOR, Network
+from hpcstoch.solvers.dmrg.search import MARGIN, Equilibrium, Goal, Search
+
+# How hard each site's problem is solved. A search takes the next if it creeps, or if slow modes could hide too much.
+_EFFORTS = (
+    Effort(1e-1, 18, 40, 0),
+    Effort(1e-2, 40, 80, 0),
+    Effort(1e-3, 80, 160, 300),
+    Effort(1e-5, 200, 300, 600),
+    Effort(1e-8, 400, 500, 1000),
+    Effort(0.0, 600, 800, 1500),
+)
+_EFFORT_FOR_CREEP = 3  # the greatest that creeping alone leads to
+_LAST_TRIES = 3  # sweeps at the greatest effort, before a slow mode is given up
+_FIRST_EXTRA = 2  # directions added to a bond on the first rung: so few that every site's problem can be solved densely
+_DURATIONS = (2.0, 16.0)  # the range of a site's evolution, in units of the fastest rate, once sweeps prove erratic
+_START_CHI = 32  # to which a start is cut
+_MOVED = 0.2  # a change of the profile, as a share of the range of z, after which local gaps may lie elsewhere
+_TRANSFER_ROUNDING = 2e-14  # of an equilibrium number, for each site, relative to its size
+_NUMBERS = 2 + HEAD  # the column of the log at which they begin
+
+
+class Sweeps:
+    def __init__(self, search: Search, state: Arrays | None) -> None:
+        self.search, process = search, search.process
+        self.sought = Sought(search.goal in ("stationary", "gap"), search.goal == "gap")
+        table = search.table.astype(np.int32).tobytes()
+        lines, self.gauge = _lines(process, search.quantity, search.s, table, search.order, search.goal)
+        self.values = np.array(process.model.values, float)
+        if state is None:
+            self.network = _start(search, lines, self.gauge)
+            width = HEAD + process.lattice.size
+            control = np.array([search.rungs[0], 0, np.inf])
+            state = {"log": np.empty((0, _NUMBERS + width)), "control": control, "latest": np.zeros(1 + 3 * width)}
+        else:
+            self.network = Network.unpack(lines, search.order, state)
+        self.priorities = priorities(self.network, self.sought)
+        # The log has a row for each sweep, laid out as a `Record` begins. `latest` is the rest of a `Record`.
+        self.log, self.latest = state["log"], state["latest"]
+        chi, effort, self.duration = state["control"].tolist()
+        self.chi, self.effort = int(chi), int(effort)
+
+    def pack(self) -> Arrays:
+        control = np.array([self.chi, self.effort, self.duration], float)
+        return self.network.pack() | {"log": self.log, "control": control, "latest": self.latest}
+
+    def step(self) -> bool:
+        """Improve the next site, and say whether the search is over."""
+        network, chi = self.network, self.chi
+        effort = _EFFORTS[min(self.effort, len(_EFFORTS) - 1)]
+        if first := chi == self.search.rungs[0] and chi <= RUNGS[0] + 1:
+            effort = effort._replace(dense_first=len(self.values) * (chi + _FIRST_EXTRA) ** 2)
+        elif self.duration < np.inf:
+            effort = Effort(0.0, max(effort.steps, 24), 0, 0, self.duration / network.line.scales[0])
+        try:
+            network.move(chi, _FIRST_EXTRA if first else min(chi, 4 + chi // 4), self.priorities)
+            improve(network, effort, self.sought)
+            if not network.sweep_ends:
+                return False
+            self._note_sweep()
+        except np.linalg.LinAlgError:
+            self.log = np.vstack([self.log, [chi, *[np.nan] * (self.log.shape[1] - 1)]])
+        return not np.isfinite(self.log[-1]).all() or self.decide()
+
+    def decide(self) -> bool:
+        """After a sweep, choose how to make the next, or say that the search is over."""
+        search, record = self.search, self._record()
+        if record.numbers[-1, SCGF] + MARGIN * record.errors[SCGF] < search.to_beat:
+            return True
+        may_end = self.chi == search.top if search.fixed else record.leak <= search.most_leak
+        if may_end and record.converged():
+            return True
+        if may_end and record.converged(apart_from_slow_modes=True):
+            self.effort += 1
+            return self.effort >= len(_EFFORTS) + _LAST_TRIES
+        if record.erratic() and not self.network.line.symmetric:
+            self.duration = float(np.clip(self.duration / 2, *_DURATIONS))
+        if not record.settled():
+            self.effort += record.slow() and self.effort < _EFFORT_FOR_CREEP
+            return False
+        if self.chi == search.top or record.stalled():
+            return True
+        self.chi = next(chi for chi in search.rungs if chi > self.chi)
+        self.effort -= 0 < self.effort <= _EFFORT_FOR_CREEP
+        return False
+
+    def result(self) -> Arrays:
+        record, by_site = self._record(), _by_site(self.search.process)
+        return {
+            "value": record.numbers[-1, by_site],
+            "error": record.errors[by_site],
+            "hidden": (record.unsolved + record.unresolved)[by_site],
+            "converged": np.array(record.converged()),
+            "chis": record.chis[record.rung_ends],
+            "history": record.numbers[record.rung_ends][:, by_site],
+            "sweeps": np.array(len(record.chis)),
+            "discarded": np.array(record.discarded[-1]),
+            "leak": np.array(record.leak),
+        }
+
+    def _note_sweep(self) -> None:
+        network, span = self.network, np.ptp(self.values)
+        profile = network.marginals @ self.values
+        if self.gauge and self.search.goal == "surviving":
+            profile = (
+                network.mean_states(self.gauge[0][np.argsort(self.search.process.lattice.line_positions())])
+                @ self.values
+            )
+        first = self.log[self.log[:, 0] == self.log[:1, 0].sum(), _NUMBERS + HEAD :]  # where the gaps were found
+        reading = read(network, self.sought, moved=np.abs(first[-1:] - profile).max(initial=0.0) > _MOVED * span)
+        self.log = np.vstack([self.log, [self.chi, reading.discarded, *reading.cut, *reading.numbers, *profile]])
+        parts = np.array([[*reading.sizes, 1.0], reading.unsolved, reading.unresolved]) * ([1.0] * HEAD + [span])
+        self.latest = np.append(reading.overlap, self._for_each_number(parts))
+
+    def _for_each_number(self, entries: np.ndarray) -> np.ndarray:
+        """The last entry is repeated for each site."""
+        return np.repeat(entries, [1] * HEAD + [self.search.process.lattice.size], axis=-1)
+
+    def _record(self) -> Record:
+        log, search, targets = self.log, self.search, self._for_each_number(np.array(self.search.targets))
+        targets[SCGF] = min(targets[SCGF], search.resolving)
+        latest = self.latest[1:].reshape(3, -1)
+        return Record(
+            log[:, 0],
+            log[:, 1],
+            log[:, 2:_NUMBERS],
+            log[:, _NUMBERS:],
+            targets,
+            search.degenerate,
+            self.latest[0],
+            *latest,
+        )
+
+
+def equilibrium_result(unit: Equilibrium) -> Arrays:
+    process, table = unit.process, unit.table.astype(np.int32)
+    lines, _ = _lines(process, unit.quantity, 0.0, table.tobytes(), 0, "leading")
+    logs = _unbiased_logs(process)
+    exact = starts.chain(process.lattice, table, *logs)
+    network = Network.start(lines, 0, [exact], 1, max(len(tensor) for tensor in exact))
+    reading, values = read(network, Sought(True, False)), np.array(process.model.values)
+    value = np.concatenate([[0.0], reading.numbers[1:], network.marginals @ values])[_by_site(process)]
+    sizes = np.concatenate([reading.sizes, np.full(process.lattice.size, np.abs(values).max())])
+    error = (
+        _TRANSFER_ROUNDING
+        * (process.lattice.size + sum(np.abs(some).sum() for some in logs if some is not None))
+        * (sizes + np.abs(value))
+    )
+    chi, nothing = max(len(labels) for labels in network.labels), np.zeros(())
+    result = {"value": value, "error": error, "hidden": 0 * error, "converged": np.array(True), "history": value[None]}
+    return result | {"chis": np.array([chi]), "sweeps": nothing, "discarded": nothing, "leak": nothing}
+
+
+def _by_site(process: Process) -> np.ndarray:
+    return np.concatenate([np.arange(HEAD), HEAD + process.lattice.line_positions()])
+
+
+def _start(search: Search, lines: tuple[Line, Line], used: gauge.Gauge | None) -> Network:
+    """With a guess at the leading eigenvector and, for the gap, at the next."""
+    lattice, d, factors = search.process.lattice, search.process.model.d, None
+    conserving = used is not None and search.goal != "surviving"
+    sites, edges = (-used[0], -used[1]) if used and conserving else _unbiased_logs(search.process)
+    if search.start != starts.UNBIASED:
+        guesses = [(starts.phase_logs(search.start, lattice, d), edges if conserving else None)]
+    elif search.goal == "gap":  # a weak field that is uneven, so that it has a part of every long wave
+        field = (0.5 + starts.distances_along(lattice)) / np.sqrt(lattice.size)
+        guesses = [(sites + np.outer(field, np.arange(d)), edges)]
+    else:
+        guesses = [(sites, edges)]
+    if search.goal == "gap":
+        guesses.insert(0, (sites, edges))
+    elif conserving and not lines[0].symmetric:  # the further gauge in which the guess is the exact left eigenvector
+        logs = (sites - guesses[0][0])[np.argsort(lattice.line_positions())]
+        factors = np.exp(logs - logs.mean(axis=1, keepdims=True)).clip(1 / MAX_FACTOR, MAX_FACTOR)
+    count = 1 + (search.order if search.goal != "gap" else 1 if lines[0].symmetric else 2)
+    chains = [starts.chain(lattice, search.table, *logs) for logs in guesses]
+    return Network.start(lines, search.order, chains, count, _START_CHI, factors)
+
+
+@lru_cache(maxsize=1)
+def _unbiased_logs(process: Process) -> tuple[np.ndarray, np.ndarray | None]:
+    """ln of the root of the stationary distribution, on sites and edges: exact if it can be, or else a product."""
+    generator = Generator(process.lattice, process.model, None)
+    weights = gauge.equilibrium_log_weights(generator)
+    if weights is not None and size.starts_exactly(process, weights[1]):
+        return weights[0] / 2, weights[1] / 2
+    return np.log(gauge.unbiased_amplitudes(generator)), None
+
+
+@lru_cache(maxsize=8)
+def _lines(
+    process: Process, quantity: Count | Integral, s: float, table: bytes, order: int, goal: Goal
+) -> tuple[tuple[Line, Line], gauge.Gauge | None]:
+    """The gauge is returned too where the goal needs it: e^−gauge is what the flat left vector has become."""
+    generator, used = Generator(process.lattice, process.model, quantity), None
+    if goal == "surviving" or (goal != "leading" and _unbiased_logs(process)[1] is None):
+        with_edges = goal != "surviving" and size.starts_exactly(process)
+        terms, used = gauge.gauged_terms(generator, s, max(order, 1), with_edges)
+    else:
+        terms = gauge.balanced_terms(generator, s, max(order, 1))
+    classes = np.frombuffer(table, np.int32).reshape(-1, process.model.d)
+    return Line.both_ways(terms, process.lattice.line_positions(), classes, order), used
