@@ -2,7 +2,7 @@
 
 python -m benchmarks.dmrg_errors [small jobs] [long jobs] [first seed]
 
-Tolerances run from 1e-1 to 1e-8. Every fourth small job has too small a `max_chi`. The seeds below 10,000 served for tuning.
+Tolerances run from 1e-1 to 1e-8. Every fourth small job has too small a `max_chi`. Seeds below 10,000 are for tuning.
 """
 
 import math

@@ -9,6 +9,7 @@ import numpy as np
 from hpcstoch.kernels.compiler import helper, kernel
 
 _BREAKDOWN = 1e-15  # a new Krylov vector this short, beside the operator's entries, is rounding
+_LEAST_STEPS = 5  # of Lanczos's method, between two looks at the residual
 _BISECTIONS = 60  # more than the bits of a double
 
 
@@ -61,7 +62,7 @@ def dense(left: np.ndarray, site: np.ndarray, right: np.ndarray, entries: np.nda
 
 
 @helper
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
+def dot(first: np.ndarray, second: np.ndarray) -> float:
     total = 0.0
     for i in range(len(first)):
         total += first[i] * second[i]
@@ -69,7 +70,7 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @helper
-def _subtract(vector: np.ndarray, factor: float, other: np.ndarray) -> None:
+def subtract(vector: np.ndarray, factor: float, other: np.ndarray) -> None:
     for i in range(len(vector)):
         vector[i] -= factor * other[i]
 
@@ -99,13 +100,13 @@ def arnoldi(
         for i in range(len(new)):
             new[i] *= mask[i]
         if len(deflation):
-            _subtract(new, _dot(deflation[1], basis[j]), deflation[0])
+            subtract(new, dot(deflation[1], basis[j]), deflation[0])
         for _ in range(2):  # once is not enough near convergence
             for k in range(max(j - 1, 0) if symmetric else 0, j + 1):
-                overlap = _dot(basis[k], new)
-                _subtract(new, overlap, basis[k])
+                overlap = dot(basis[k], new)
+                subtract(new, overlap, basis[k])
                 projected[j, k] += overlap
-        norm = np.sqrt(_dot(new, new))
+        norm = np.sqrt(dot(new, new))
         if not norm > _BREAKDOWN * (abs(projected[j, j]) + (projected[j - 1, j] if j else 0.0)):
             return j + 1
         projected[j, j + 1] = norm
@@ -126,8 +127,8 @@ def _exceeds_spectrum(projected: np.ndarray, shift: float, pivots: np.ndarray) -
     return True
 
 
-@kernel
-def greatest_of_tridiagonal(projected: np.ndarray, depth: int) -> tuple[float, np.ndarray]:
+@helper
+def _greatest_of_tridiagonal(projected: np.ndarray, depth: int) -> tuple[float, np.ndarray]:
     """The greatest eigenvalue of `arnoldi`'s matrix for a symmetric operator, by bisection, and its unit vector."""
     low, radius = -np.inf, 0.0
     for j in range(depth):
@@ -139,43 +140,37 @@ def greatest_of_tridiagonal(projected: np.ndarray, depth: int) -> tuple[float, n
     _exceeds_spectrum(projected, high, pivots)
     for j in range(1, depth):
         vector[j] = vector[j - 1] * projected[j - 1, j] / pivots[j]
-    norm = np.sqrt(_dot(vector, vector))
+    norm = np.sqrt(dot(vector, vector))
     for j in range(depth):
         vector[j] /= norm
     return high, vector
 
 
 @kernel
-def enrich(rest: np.ndarray, labels: np.ndarray, basis: np.ndarray, owners: np.ndarray, kept: int, floor: float) -> int:
-    """Add orthonormal rows to basis[:kept] that hold most of the columns of `rest`, and return how many rows it has.
+def lanczos(
+    parts: tuple[np.ndarray, np.ndarray, np.ndarray],
+    mask: np.ndarray,
+    deflation: np.ndarray,
+    guess: np.ndarray,
+    most: int,
+    reduction: float,
+    enough: float,
+) -> tuple[float, np.ndarray, float, float]:
+    """The greatest eigenvalue of a symmetric operator, its vector, its residual, and the residual that was sought.
 
-    `rest` is orthogonal to the basis already, and is used up. Each new row is a step of the power method from the
-    heaviest row of `rest`, unless its weight is below `floor`. It mixes entries of one label, which `owners` records.
+    That is `enough`, or the guess's own times `reduction` if more. It multiplies at most `most` vectors.
     """
-    rows, columns = rest.shape
-    weights, combination = np.empty(rows), np.empty(columns)
-    for i in range(rows):
-        weights[i] = _dot(rest[i], rest[i]) if labels[i] >= 0 else 0.0
-    for count in range(kept, len(basis)):
-        pivot, new = 0, basis[count]
-        for i in range(rows):
-            pivot = i if weights[i] > weights[pivot] else pivot
-        if not weights[pivot] > floor:
-            return count
-        for i in range(rows):
-            new[i] = _dot(rest[i], rest[pivot]) / weights[pivot] if labels[i] == labels[pivot] else 0.0
-        for k in range(count):  # what rounding left in `rest` is no longer small beside it
-            _subtract(new, _dot(basis[k], new), basis[k])
-        norm = np.sqrt(_dot(new, new))
-        if not norm > 0.5:  # its entry at the pivot was 1, so it was mostly rounding
-            return count
-        combination[:] = 0.0
-        for i in range(rows):
-            new[i] /= norm
-            _subtract(combination, -new[i], rest[i])
-        for i in range(rows):
-            if new[i] != 0.0:
-                _subtract(rest[i], new[i], combination)
-                weights[i] = _dot(rest[i], rest[i])
-        owners[count] = labels[pivot]
-    return len(basis)
+    basis, projected = np.empty((most + 1, len(guess))), np.zeros((most, most + 1))
+    basis[0] = 0.0
+    subtract(basis[0], -1 / np.sqrt(dot(guess, guess)), guess)
+    depth = np.int64(0)
+    while True:
+        stop = min(depth + max(_LEAST_STEPS, depth // 4), most)
+        depth = arnoldi(parts, mask, deflation, basis, projected, (depth, stop), np.bool_(True))
+        value, weights = _greatest_of_tridiagonal(projected, depth)
+        enough, residual = max(enough, reduction * projected[0, 1]), projected[depth - 1, depth] * weights[-1]
+        if depth == most or not residual > enough:
+            vector = np.zeros(len(guess))
+            for j in range(depth):
+                subtract(vector, -weights[j], basis[j])
+            return value, vector, residual, enough

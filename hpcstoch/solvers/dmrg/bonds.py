@@ -1,21 +1,11 @@
-"""Choosing the basis of a bond, and carrying an operator across it.
-
-Tensors are (a, z, b), environments (bra, channel, ket), and the tensors of an operator (w, z′, z, v).
-"""
+"""Cutting a bond."""
 
 import numpy as np
 from scipy.linalg.lapack import dgesdd
 
 from hpcstoch.equilibrium.svd import svd
-from hpcstoch.kernels.dmrg.krylov import enrich, half_applied
 
 _CUTOFF = 1e-13  # singular values below this are rounding
-
-
-def extended(environment: np.ndarray, site: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    """The environment one site further on."""
-    b = tensor.shape[2]
-    return (tensor.reshape(-1, b).T @ half_applied(environment, site, tensor)).reshape(b, -1, b)
 
 
 def truncated(vectors: np.ndarray, labels: np.ndarray, chi: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -38,22 +28,7 @@ def truncated(vectors: np.ndarray, labels: np.ndarray, chi: int) -> tuple[np.nda
         order = np.argsort(-values, kind="stable")
         basis, owners, values = basis[order], owners[order], values[order]
     kept = min(chi, np.count_nonzero(values > _CUTOFF))
-    return basis[:kept], owners[:kept], float(values[kept:] @ values[kept:])
-
-
-def enriched(
-    basis: np.ndarray, owners: np.ndarray, pushed: np.ndarray, labels: np.ndarray, extra: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The basis and its labels with up to `extra` more rows, which hold most of what is left of `pushed`.
-
-    Those are the directions in which the generator would take the state. They let one site at a time grow a bond.
-    """
-    kept, room = len(basis), min(len(basis) + extra, len(labels))
-    wider, more = np.empty((room, len(labels))), np.empty(room, int)
-    wider[:kept], more[:kept] = basis, owners
-    rest = pushed - basis.T @ (basis @ pushed)
-    count = enrich(rest, labels, wider, more, kept, _CUTOFF**2 * np.vdot(pushed, pushed))
-    return wider[:count], more[:count]
+    return np.ascontiguousarray(basis[:kept]), owners[:kept], float(values[kept:] @ values[kept:])
 
 
 def _left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

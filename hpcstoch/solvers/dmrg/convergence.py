@@ -35,10 +35,11 @@ _ROUNDING = 4e-15  # for each site, relative to the size of a number
 _NEAR_ROUNDING = 100.0  # sweeps jitter by up to this many times the rounding error
 _NEAR_RESOLUTION = 10.0  # and by this many times what rounding hides behind a small gap
 _THROWN = 0.05  # a change of the profile in one sweep, as a share of the range of z, that is no convergence
+_AT_REST = 0.02  # and one that shows that no wall is on the move
 
 
 class Reading(NamedTuple):
-    """What one sweep ends with. The last two have an entry for each of `numbers`, and then one for a probability."""
+    """What one sweep ends with. The last two have an entry for each of `numbers`, and then one for each marginal."""
 
     numbers: np.ndarray  # θ and the cumulants
     discarded: float  # the weight that was cut, summed over the bonds and the vectors
@@ -82,6 +83,11 @@ class Record:
         """The rate at which what is cut could carry weight off to another phase."""
         return float(self.sizes[SCGF] * self.discarded[-1] / self.overlap)
 
+    @property
+    def attainable(self) -> np.ndarray:
+        """The least errors that can be asked for, given what rounding hides behind a small gap."""
+        return _NEAR_RESOLUTION * self.unresolved
+
     def converged(self, apart_from_slow_modes: bool = False) -> bool:
         """Whether every number has met its target, or come as near as rounding allows. Two rungs prove too little."""
         tried = len(self.rung_ends) > 2 or self.discarded.max() < _NOTHING
@@ -89,6 +95,8 @@ class Record:
 
     def settled(self) -> bool:
         """Whether more sweeps on this rung would gain little beside what the next rung will change."""
+        if self.chis[-1] <= RUNGS[0] and self.on_rung > 1 and not self._moving(_AT_REST):
+            return True  # the first rung need only find the phase
         patience = np.clip(self.chis[-1], RUNGS[0], _LONG_PATIENCE if self.slow() else _PATIENCE)
         return self.on_rung >= patience or not self._lagging.any()
 
@@ -100,8 +108,7 @@ class Record:
         """Whether sweeps throw the state about, as they can where the generator is very far from normal."""
         if self.on_rung < 3 or self.chis[-1] < RUNGS[1]:
             return False
-        thrown = np.ptp(self.numbers[-2:, PROFILE], axis=0).max() > _THROWN * self.sizes[-1]
-        return bool(self._ratios[SCGF] == 0 and self._ratios[-1] < _CREEPING and thrown)
+        return bool(self._ratios[SCGF] == 0 and self._ratios[-1] < _CREEPING and self._moving(_THROWN))
 
     def stalled(self) -> bool:
         """Whether many sweeps have cut nothing, so that a higher rung cannot help."""
@@ -135,7 +142,7 @@ class Record:
 
     @cached_property
     def _allowed(self) -> np.ndarray:
-        return np.maximum(self.targets, _NEAR_ROUNDING * self._rounding + _NEAR_RESOLUTION * self.unresolved)
+        return np.maximum(self.targets, _NEAR_ROUNDING * self._rounding + self.attainable)
 
     @cached_property
     def _lagging(self) -> np.ndarray:
@@ -153,6 +160,9 @@ class Record:
         along, square = later * earlier, earlier**2
         along[PROFILE], square[PROFILE] = along[PROFILE].sum(), square[PROFILE].sum()
         return (along / np.maximum(square, 1e-300)).clip(0.0, _SLOWEST)
+
+    def _moving(self, share: float) -> bool:
+        return bool(np.ptp(self.numbers[-2:, PROFILE], axis=0).max() > share * self.sizes[-1])
 
     def _at_most(self, sweep: int) -> np.ndarray:
         """Roughly the most that a sweep's truncation does: the profile errs by the root of the weight that is cut."""

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from hpcstoch.solvers.dmrg.convergence import HEAD, Reading
 from hpcstoch.solvers.dmrg.local import ROUNDING, Effort, Eigenpair, Projected, applied
@@ -126,7 +126,7 @@ def read(network: Network, sought: Sought, moved: bool = False) -> Reading:
     sizes[:orders] = _FACTORIALS[:orders] * np.convolve(np.convolve(norms[0], norms[-1]), scales)[:orders]
     if sought.conserving and not sought.slowest_mode:
         numbers[0] = -abs(numbers[0])  # θ is a loss of probability, and a gain is no better
-    gaps = np.full(1, network.gaps.min()) if moved else minimum_filter1d(network.gaps, _GAP_REACH)
+    gaps = np.full_like(network.gaps, network.gaps.min()) if moved else minimum_filter1d(network.gaps, _GAP_REACH)
     floor = ROUNDING * (scales[0] + abs(numbers[0])) * norms
     unsolved, unresolved = (_hidden(some, norms, gaps) / overlap for some in (residuals + floor, floor[None]))
     cut = np.zeros(HEAD)
@@ -140,10 +140,12 @@ def _series(products: np.ndarray, count: int) -> np.ndarray:
 
 
 def _hidden(residuals: np.ndarray, norms: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """What slow modes can hide in θ, in each cumulant and in a probability, behind residuals (positions, side, n)."""
+    """What slow modes can hide behind residuals (positions, side, n): in θ, each cumulant and each marginal.
+
+    A mode that changes a marginal is seen near it, unless it leads to another phase, which other starts find.
+    """
     errors = np.minimum(residuals / np.maximum(gaps, 1e-300)[:, None, None], np.maximum(norms, 1.0))
-    hidden = np.zeros(HEAD + 1)
+    hidden = np.zeros(HEAD)
     for n in range(residuals.shape[2]):
         hidden[n] = _FACTORIALS[n] * (residuals[:, ::-1, n::-1] * errors[:, :, : n + 1]).sum(axis=2).max()
-    hidden[HEAD] = errors[:, :, 0].max()
-    return hidden
+    return np.append(hidden, maximum_filter1d(errors[:, :, 0].max(axis=1), _GAP_REACH))

@@ -4,6 +4,7 @@ Every solution comes with its residual. Small problems are solved densely, which
 shows the gap to the next eigenvalue. A residual over that gap bounds what a slow mode can hide.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm, lapack
 
-from hpcstoch.kernels.dmrg.krylov import arnoldi, dense, greatest_of_tridiagonal, half_applied
+from hpcstoch.kernels.dmrg.krylov import arnoldi, dense, half_applied, lanczos
 
 Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # an operator to the left of a site, on it, and to its right
 ROUNDING = 2e-15  # the least residual of a unit vector, in units of the greatest rate
@@ -22,6 +23,7 @@ _INVERSE_DEPTH = 10  # enough for the few eigenvalues nearest to a shift
 _LEAST_SHIFT = 1e-9  # from an eigenvalue, in units of the greatest rate, so that rounding leaves the others visible
 _STIR = 1e-3  # the amplitude of all modes that is added to a vector, so that the gap is seen even if it has converged
 _TRUSTED = 0.03  # the relative residual up to which an eigenvalue of the inverse is taken for a real one
+_UNRESOLVED = 1e-14  # of a gap, in those units: rounding would pick the eigenvector, so the guess is kept instead
 _DEFLATION = 10.0  # how far a known eigenvalue is moved to the left, in units of the greatest rate
 _ONE = np.ones((1, 1, 1))
 
@@ -73,17 +75,26 @@ class Projected:
         effort, dimension = self.effort, np.count_nonzero(self.mask)
         if dimension <= effort.dense_first:
             return self._dense_leading(guess, near)
-        vector, steps, enough = guess, effort.steps, None
-        while True:
-            for depth, basis, projected in self._krylov(vector.real + vector.imag, steps, dimension):
-                enough = enough or max(effort.reduction * projected[0, 1], ROUNDING * self.scale)
-                value, weights, residual = self._ritz(projected, depth, near)
-                if residual <= enough:
-                    return Eigenpair(value, weights @ basis[:depth], residual)
-            vector, steps = weights @ basis[:depth], steps - depth
-            if steps < _FIRST_DEPTH:
-                small = dimension <= effort.dense_after and effort.duration == np.inf
-                return self._dense_leading(vector, near) if small else Eigenpair(value, vector, residual)
+        pair, steps, enough = Eigenpair(0.0, guess, np.inf), effort.steps, ROUNDING * self.scale
+        reduction, most = effort.reduction, min(steps, dimension, _DEEPEST[self.symmetric])
+        while steps > 0 and pair.residual > enough:
+            if self.symmetric:
+                value, vector, residual, enough = lanczos(
+                    self.parts, self.mask, self.deflation, pair.vector, most, reduction, enough
+                )
+            else:
+                for depth, basis, projected in self._krylov(pair.vector.real + pair.vector.imag, most):
+                    enough = max(enough, reduction * projected[0, 1])
+                    value, weights, residual = self._ritz(projected, depth, near)
+                    vector = weights @ basis[:depth]
+                    if residual <= enough:
+                        break
+            pair, steps, reduction = Eigenpair(value, vector, residual), steps - most, 0.0
+        return (
+            self._dense_leading(pair.vector, near)
+            if pair.residual > enough and dimension <= effort.dense_after
+            else pair
+        )
 
     def solved(self, shift: float, source: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, float]:
         """The x with (A − shift)·x = source, by GMRES, and its residual."""
@@ -96,7 +107,7 @@ class Projected:
                 enough = enough or max(effort.reduction * first, ROUNDING * self.scale * np.sqrt(guess @ guess))
                 if first <= enough:
                     return guess, first
-                for depth, basis, projected in self._krylov(rest, steps, dimension):
+                for depth, basis, projected in self._krylov(rest, min(steps, dimension, _DEEPEST[self.symmetric])):
                     matrix = projected[:depth, : depth + 1].T - shift * np.eye(depth + 1, depth)
                     weights = first * lapack.dgels(matrix, np.eye(depth + 1, 1))[1][:, 0]
                     if (residual := abs(weights[depth])) <= enough:
@@ -119,9 +130,8 @@ class Projected:
         matrix = dense(*self.parts, entries)
         return matrix - np.outer(*self.deflation[:, entries]) if len(self.deflation) else matrix, entries
 
-    def _krylov(self, start: np.ndarray, steps: int, dimension: int):  # type: ignore[no-untyped-def]
+    def _krylov(self, start: np.ndarray, most: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Ever deeper spaces: the depth, the basis and `arnoldi`'s matrix."""
-        most = min(steps, dimension, _DEEPEST[self.symmetric])
         basis, projected = np.empty((most + 1, len(start))), np.zeros((most, most + 1))
         np.divide(start, np.sqrt(start @ start), out=basis[0])
         depth, stop = 0, min(_FIRST_DEPTH if self.effort.duration == np.inf else most, most)
@@ -135,9 +145,6 @@ class Projected:
     def _ritz(self, projected: np.ndarray, depth: int, near: complex | None) -> tuple[complex, np.ndarray, float]:
         """The best eigenvalue that a Krylov space offers, the weights of its vector, and its residual."""
         remainder = projected[depth - 1, depth]
-        if self.symmetric:
-            greatest, weights = greatest_of_tridiagonal(projected, depth)
-            return greatest, weights, remainder * weights[-1]
         matrix = projected[:depth, :depth].T
         values, vectors = _eig(matrix)
         if self.effort.duration < np.inf:
@@ -158,6 +165,8 @@ class Projected:
         elif self.symmetric:
             values, vectors, *_ = lapack.dsyevr(matrix, range="I", il=size - 1, iu=size)
             value, vector, gap = values[1], vectors[:, 1], values[1] - values[0]
+            if gap < _UNRESOLVED * self.scale and (length := np.linalg.norm(start @ vectors)) > _STIR:
+                vector = vectors @ (start @ vectors) / length
         else:
             value, vector, gap = self._by_inverse(matrix, start / np.linalg.norm(start), near)
         whole = np.zeros(len(guess), vector.dtype)
@@ -172,7 +181,9 @@ class Projected:
         quotient = start @ product
         margin = max(np.linalg.norm(product - quotient * start), _LEAST_SHIFT * self.scale)
         shift = (quotient if near is None else near.real) + margin
-        inverse = np.linalg.inv(shift * np.eye(size) - matrix)
+        shifted = -matrix
+        shifted.flat[:: size + 1] += shift
+        inverse = lapack.dgetri(*lapack.dgetrf(shifted.T, overwrite_a=True)[:2], 64 * size, overwrite_lu=True)[0].T
         depth = min(size, _INVERSE_DEPTH)
         basis, projected = np.empty((depth + 1, size)), np.zeros((depth, depth + 1))
         basis[0] = start + _STIR * _noise(size)
@@ -181,10 +192,17 @@ class Projected:
         depth = arnoldi(parts, np.ones(size, bool), np.empty((0, size)), basis, projected, (0, depth), False)
         inverses, vectors = _eig(projected[:depth, :depth].T)
         values, doubts = shift - 1 / inverses, projected[depth - 1, depth] * np.abs(vectors[-1] / inverses)
+        doubts[values.imag < 0] = np.inf
         best = np.where(doubts <= max(_TRUSTED, doubts.min()), _merits(values, near), -np.inf).argmax()
         others = values[(values != values[best]) & (values != values[best].conjugate())]
-        vector = _real_if_can(values[best], vectors[:, best]) @ basis[:depth]
-        return values[best], vector, np.abs(others - values[best]).min(initial=np.inf)
+        gap = np.abs(others - values[best]).min(initial=np.inf)
+        vector = (
+            _real_if_can(values[best], vectors[:, best]) @ basis[:depth]
+            if gap > _UNRESOLVED * self.scale
+            else inverse @ start
+        )
+        vector = inverse @ vector  # what is left of the stirring lies in fast modes, which this damps
+        return values[best], vector / np.linalg.norm(vector), gap
 
 
 def _merits(values: np.ndarray, near: complex | None) -> np.ndarray:
@@ -194,13 +212,19 @@ def _merits(values: np.ndarray, near: complex | None) -> np.ndarray:
 
 def _real_if_can(value: complex, weights: np.ndarray) -> np.ndarray:
     """The weights of an eigenvector, with the phase of the vector that the Krylov space began with."""
-    weights = weights * np.exp(-1j * np.angle(weights[0]))
-    return weights if value.imag else weights.real
+    return (
+        weights * np.exp(-1j * np.angle(weights[0])) if value.imag else weights.real * np.copysign(1.0, weights[0].real)
+    )
 
 
 def _eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eig(matrix)
-    return values.astype(complex), vectors
+    """Of a complex pair, only the vector above the real axis is right. NumPy's own wrapper takes twice as long."""
+    real, imaginary, _, vectors, failed = lapack.dgeev(matrix, compute_vl=False)
+    if failed or not np.isfinite(real).all():
+        raise np.linalg.LinAlgError("the Krylov space was lost")
+    if imaginary.any():
+        vectors = vectors + 1j * np.roll(vectors, -1, axis=1) * (imaginary > 0)
+    return real + 1j * imaginary, vectors
 
 
 @cache

@@ -11,9 +11,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from hpcstoch.kernels.dmrg.bases import enriched, extended
 from hpcstoch.kernels.dmrg.krylov import half_applied
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.solvers.dmrg.bonds import enriched, extended, truncated
+from hpcstoch.solvers.dmrg.bonds import truncated
 from hpcstoch.solvers.dmrg.line import Line
 from hpcstoch.solvers.dmrg.local import Parts, transposed
 from hpcstoch.solvers.dmrg.starts import Chain, side_by_side
@@ -105,7 +106,7 @@ class Network:
         i, vectors = self.centre, vectors.reshape(self.vectors.shape)
         joint = (vectors[0, 0] * vectors[-1, 0]).sum(axis=(0, 2))
         total = joint.sum()
-        if not np.isfinite(total + vectors.sum()):
+        if not math.isfinite(total):
             raise np.linalg.LinAlgError("the eigenvectors were lost")
         self.marginals[i] = joint / total
         if not self.line.symmetric:
@@ -126,30 +127,29 @@ class Network:
             if len(self.tensors) == 1:
                 return
         i, vectors, labels = self.centre, self.vectors, self._labels()
+        sides = [self.parts(n) for n in range(self.order + 1)]
         if priorities.size == 1:
-            basis, owners, discarded = truncated(self._columns(vectors), labels, chi)
-            self.lost[i] = discarded
+            basis, owners, self.lost[i] = truncated(vectors.reshape(len(labels), -1), labels, chi)
+            pushed = half_applied(*sides[0][0][:2], vectors[0, 0])
         else:  # derivatives may be long, and would crowd out the eigenvectors
-            norms = np.sqrt((vectors**2).sum(axis=(2, 3, 4))).clip(min=1.0)
-            basis, owners, _ = truncated(
-                self._columns(vectors * (priorities / norms)[..., None, None, None]), labels, chi
-            )
-            matrices = vectors.reshape(*norms.shape, len(labels), -1)
+            norms = np.sqrt((vectors * vectors).sum(axis=(2, 3, 4), keepdims=True)).clip(min=1.0)
+            weights = priorities.reshape(norms.shape)
+            basis, owners, _ = truncated(self._columns(vectors * (weights / norms)), labels, chi)
+            matrices = vectors.reshape(norms.size, len(labels), -1)
             lost = (matrices - basis.T @ (basis @ matrices)).reshape(norms.size, -1)
             self.lost[i] = lost @ lost.T
-            vectors = vectors * (np.sqrt(priorities) / norms)[..., None, None, None]
-        sides = [self.parts(n) for n in range(self.order + 1)]
-        pushed = [
-            half_applied(*sides[0][side][:2], vectors[side, n]) for side, n in zip(*priorities.nonzero(), strict=True)
-        ]
+            pushed = self._pushed(sides, vectors * (np.sqrt(weights) / norms), priorities)
+        self._shift(*enriched(basis, owners, pushed, labels, extra + min(chi - len(basis), len(basis))))
+        self.environments[i + 1] = [extended(*parts[0][:2], self.tensors[i]) for parts in sides]
+
+    def _pushed(self, sides: list[list[Parts]], vectors: np.ndarray, priorities: np.ndarray) -> np.ndarray:
+        """Where the generator would take each vector that is sought, and its derivative the eigenvectors."""
+        sought = np.argwhere(priorities).tolist()
+        pushed = [half_applied(*sides[0][side][:2], vectors[side, n]) for side, n in sought]
         if self.order:
             ratio = self.line.scales[0] / max(self.line.scales[:2])
-            pushed += [
-                ratio * half_applied(*sides[1][side][:2], vectors[side, 0]) for side in priorities[:, 1].nonzero()[0]
-            ]
-        room = extra + min(chi - len(basis), len(basis))
-        self._shift(*enriched(basis, owners, np.concatenate(pushed, axis=1), labels, room))
-        self.environments[i + 1] = [extended(*parts[0][:2], self.tensors[i]) for parts in sides]
+            pushed += [ratio * half_applied(*sides[1][side][:2], vectors[side, 0]) for side, n in sought if n == 1]
+        return np.concatenate(pushed, axis=1)
 
     def mean_states(self, logs: np.ndarray) -> np.ndarray:
         """The marginals (positions, d) of the right eigenvector alone, once the gauge e^logs is taken out of it."""

@@ -35,7 +35,7 @@ class Phase(NamedTuple):
         return self.theta - margin, self.theta + margin
 
     def shares_class(self, other: "Phase") -> bool:
-        return other is not self and np.array_equal(self.search.table, other.search.table)
+        return other.result is not self.result and np.array_equal(self.search.table, other.search.table)
 
     def distances(self, other: "Phase") -> np.ndarray:
         """What each number would change by if the other phase had all the weight; nothing for θ."""
@@ -76,16 +76,24 @@ def leading_phases(searches: Sequence[Search]) -> Rounds[Outcome]:
             return Outcome([_with_rivals(phase, beaten) for phase in leaders], len(broken))
         stages = stages[-2:] if len(leaders) + len(broken) == 1 else stages
         chi = stages.pop(0)
-        continued = [_continued(phase, leaders, beaten, chi, final=chi == top) for phase in leaders]
+        continued = [
+            _continued(phase, leaders, beaten, replace(searches[0], top=chi), final=chi == top) for phase in leaders
+        ]
         running = [search for search in continued if search is not None]
         running += [replace(search, top=chi, earlier=None) for search in broken if search.top < chi]
         broken = [search for search in broken if search.top >= chi]
         leaders = [phase for phase, search in zip(leaders, continued, strict=True) if search is None]
 
 
-def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], chi: int, final: bool) -> Search | None:
-    """The search that takes a phase on to bond dimension chi, or None if it has done all that it need or can."""
-    search, result = phase
+def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: Search, final: bool) -> Search | None:
+    """The search that takes a phase on as far as is asked, or None if it has done all that it need or can."""
+    key, result, chi, earlier_targets = phase.search.key, phase.result, asked.top, phase.search.targets
+    # What one contender has shown to be out of reach spoils the row, so the others need not strive for it.
+    targets = np.max(
+        [asked.targets, *(other.result["attainable"] for other in leaders if phase.shares_class(other))], axis=0
+    )
+    search = replace(phase.search, targets=tuple(targets.tolist()))
+    phase = Phase(search, result)
     # A beaten phase gets a weight of at most the leak towards it over its distance in θ.
     leaks = [(phase.theta - r.theta) * phase.targets_over(phase.distances(r)) for r in _rivals(phase, beaten)]
     most_leak = _RIVAL_SHARE * min(leaks, default=math.inf)
@@ -94,12 +102,13 @@ def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], chi: int
     resolving = math.inf if final else min(apart, default=math.inf) / (4 * MARGIN)
     degenerate = final and search.goal != "gap" and any(map(phase.shares_class, leaders))
     enough = result["converged"] and result["leak"] <= most_leak and result["error"][SCGF] <= resolving
+    enough = enough and (targets >= np.array(earlier_targets) / MARGIN).all()
     at_limit = result["chis"][-1] >= chi or (search.top == chi and not result["converged"])
     if (at_limit or (enough and not search.fixed)) and degenerate <= search.degenerate:
         return None
     # Only settled leaders may stop others early: at small χ an operator that is not symmetric can overshoot.
     to_beat = max((other.bounds[0] for other in leaders if other.result["converged"]), default=-math.inf)
-    earlier = search.key if result["resumable"] else search.earlier
+    earlier = key if result["resumable"] else search.earlier
     changes = {"to_beat": to_beat, "most_leak": most_leak, "resolving": resolving, "degenerate": degenerate}
     return replace(search, top=chi, earlier=earlier, **changes)
 
@@ -141,5 +150,7 @@ def _same_phase(phase: Phase, leader: Phase) -> bool:
     if leader.result["converged"] and phase.theta > leader.theta + error:
         return False  # the leader would not go on, and may be stuck
     rate = max(abs(phase.result["value"][RATE]), abs(leader.result["value"][RATE]))
-    alike = distances[PROFILE].max() <= _SAME_PROFILE * np.ptp(phase.search.process.model.values)
+    differing = distances[PROFILE] > _SAME_PROFILE * np.ptp(phase.search.process.model.values)
+    # One site that hardly ever changes makes no phase, and its row allows for that already.
+    alike = differing.sum() <= (distances <= leader.result["hidden"])[PROFILE][differing].any()
     return bool(alike and distances[RATE] <= _SAME_RATE * rate + min(1e-2, phase.search.targets[RATE]))

@@ -30,6 +30,7 @@ class Search(Unit):
     value, error   (θ, four cumulants, profile…); NaN if the arithmetic broke down, infinite if no error is known
     converged      whether the targets were met, as far as rounding allows
     hidden         the part of the error that slow modes could hide
+    attainable     the least `targets` that the slowest mode and rounding allow
     chis, history  the rungs, and the numbers reached on each
     sweeps, discarded, leak   how many there were, the weight that the last one cut, and `Record.leak`
     resumable      whether the state is among the BULK arrays

@@ -107,6 +107,7 @@ class Sweeps:
             "value": record.numbers[-1, by_site],
             "error": record.errors[by_site],
             "hidden": (record.unsolved + record.unresolved)[by_site],
+            "attainable": np.append(record.attainable[:HEAD], record.attainable[HEAD:].max()),
             "converged": np.array(record.converged()),
             "chis": record.chis[record.rung_ends],
             "history": record.numbers[record.rung_ends][:, by_site],
@@ -126,12 +127,13 @@ class Sweeps:
         first = self.log[self.log[:, 0] == self.log[:1, 0].sum(), _NUMBERS + HEAD :]  # where the gaps were found
         reading = read(network, self.sought, moved=np.abs(first[-1:] - profile).max(initial=0.0) > _MOVED * span)
         self.log = np.vstack([self.log, [self.chi, reading.discarded, *reading.cut, *reading.numbers, *profile]])
-        parts = np.array([[*reading.sizes, 1.0], reading.unsolved, reading.unresolved]) * ([1.0] * HEAD + [span])
-        self.latest = np.append(reading.overlap, self._for_each_number(parts))
+        units = self._for_each_number(np.array([1.0] * HEAD + [span]))
+        sizes = self._for_each_number(np.append(reading.sizes, span))
+        self.latest = np.concatenate([[reading.overlap], sizes, units * reading.unsolved, units * reading.unresolved])
 
     def _for_each_number(self, entries: np.ndarray) -> np.ndarray:
         """The last entry is repeated for each site."""
-        return np.repeat(entries, [1] * HEAD + [self.search.process.lattice.size], axis=-1)
+        return np.repeat(entries, [1] * HEAD + [self.search.process.lattice.size])
 
     def _record(self) -> Record:
         log, search, targets = self.log, self.search, self._for_each_number(np.array(self.search.targets))
