@@ -1,5 +1,7 @@
 """Random rule sets, for which `exact`, `tebd` and `kmc` must agree within their errors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,9 +9,10 @@ from hpcstoch.measure import kinds as o
 from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve, Parameter
 from hpcstoch.problem.lattice import Lattice, Places
-from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
+from hpcstoch.problem.model import Bath, EnergyTerm, Jump, Model, Thermal
 from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process, Product
+from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
+from hpcstoch.problem.quantities import SiteChanges
 from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.kmc.solver import Kmc
 from hpcstoch.solvers.tebd.solver import Tebd
@@ -78,9 +81,34 @@ def random_problem(seed):
     return Problem(Process(lattice, model, Gibbs() if energy else product), (0.4, 1.2), observables, seed)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_three_solvers_agree(seed):
-    problem = random_problem(seed)
+def random_thermodynamics(seed):
+    """The same rules in a bath that is uneven and driven, perhaps from their steady state, with other observables."""
+    problem, random = random_problem(seed), np.random.default_rng([seed, 1])
+    lattice, model = problem.process.lattice, problem.process.model
+    field = EnergyTerm(random.uniform(-1, 1, model.d), random_parameter(random, lattice.size, -0.8, 0.8))
+    bath = Bath(
+        Parameter.ramp(random.uniform(0.5, 2, lattice.size), 1.0, CURVES[seed % 2]), is_temperature=seed % 3 == 0
+    )
+    model = replace(model, energy=(*model.energy, field), thermal=Thermal(0.7), beta=bath)
+    origin = Product(random.dirichlet(np.full(model.d, 4.0), 1))
+    pin = o.Pin(int(random.integers(lattice.size)), int(random.integers(model.d)))
+    observables = {
+        "energy": o.Energy(),
+        "heat": o.Cumulant(o.Count("heat", (0, 1)), 3, 0.1),
+        "tally": o.Distribution("mass", 0.0, (0.0, 1.0), quantity=o.Count("tally")),
+        "memory": o.Autocorrelation(0.3, pin.site),
+        "persistence": o.Survival(SiteChanges(pin.site)),
+        "survival": o.Survival(pin),
+    }
+    return Problem(Process(lattice, model, Stationary(origin) if seed % 2 else origin), (1.2,), observables, seed)
+
+
+@pytest.mark.parametrize(
+    ("make", "seed"),
+    [*((random_problem, seed) for seed in range(6)), *((random_thermodynamics, seed) for seed in range(4))],
+)
+def test_three_solvers_agree(make, seed):
+    problem = make(seed)
     answers = [solve(problem, solver) for solver in (Exact(), Tebd(tolerance=1e-3), Kmc(20_000))]
     for exact, network, sampled in zip(*answers, strict=True):
         assert len({(row.observable, row.time, row.at) for row in (exact, network, sampled)}) == 1

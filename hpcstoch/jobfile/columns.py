@@ -15,6 +15,7 @@ from hpcstoch.jobfile.text import read_text
 from hpcstoch.jobfile.values import listed, shown, suggestion
 from hpcstoch.problem.errors import InputError
 
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#.*[!?]|[\d.．]+", re.IGNORECASE)  # what stands in for a number
 _ROW_NUMBERS = ("", "unnamed:0", "index", "id", "site", "edge", "node", "row", "no", "#", "i", "n")
 
 
@@ -42,7 +43,9 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
     start = next((index for index, line in enumerate(lines) if _is_data(line, lines[index + 1 :])), None)
     if start is None:
         raise InputError(f"{key}.file", f"{path.name!r} has no rows of numbers")
-    header, rows = lines[start - 1].cells if start else [], lines[start:]
+    above = [line.cells for line in reversed(lines[:start])]  # a row of units may stand below the header
+    naming = [cells for cells in above if isinstance(column, str) and _folded(column) in map(_folded, cells)]
+    header, rows = next(iter(naming or above), []), lines[start:]
     named = len([name for name in header if name])
     if all(re.fullmatch(r'"?[-+−]?\d+(,\d+([eE][-+]?\d+)?)?"?', row.text) for row in rows) and len(header) <= 1:
         if not named and column is None and _counts_up(rows, 0) and all(len(row.cells) == 2 for row in rows):
@@ -60,6 +63,8 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
         try:
             if len(row.cells) > max(len(header), len(rows[0].cells)):
                 raise ValueError(f"it has {len(row.cells)} columns, more than line {rows[0].number}")
+            if re.fullmatch(r"\([^,;]*\)", row.text):
+                raise ValueError("brackets may mean a negative number; write it with a minus sign")
             numbers.append(number_in(row.cells[index] if index < len(row.cells) else ""))
         except ValueError as error:
             raise InputError(f"{key}.file", f"{path.name!r}, line {row.number}, {shown(row.text)}: {error}") from None
@@ -67,13 +72,12 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
 
 
 def _is_data(line: Line, later: list[Line]) -> bool:
-    """Titles and headers have words where the rows below them have numbers."""
-    numeric = [index for index, cell in enumerate(line.cells) if is_number(cell)]
-    if not numeric or ":" in line.cells[0].rstrip("0123456789")[-1:]:
+    """Titles and headers have words where the rows below them have numbers. A row with a slip in it is data."""
+    numeric = [index for index, cell in enumerate(line.cells) if is_number(cell) or _MISSING.fullmatch(cell)]
+    if not numeric or line.cells[0].endswith(":"):
         return False
-    filled = sum(map(bool, line.cells))
     last = later[-1].cells if later else line.cells
-    return len(numeric) == filled or numeric == [index for index, cell in enumerate(last) if is_number(cell)]
+    return numeric[0] == 0 or set(numeric) >= {index for index, cell in enumerate(last) if is_number(cell)}
 
 
 def _index(key: str, path: Path, header: list[str], rows: list[Line], column: str | int | None) -> int:

@@ -29,6 +29,7 @@ def biases(loaded):
         (",h\n0,0.5\n1,-1.25\n2,2.0\n", None),
         ('"h"\n"1" 0.5\n"2" -1.25\n"3" 2\n', "h"),
         ("Run 7: fields\nname;Rate ;x\na;0,5;7\nb;-1,25;8\nc;2;9\n;;\n", "rate"),
+        ("x,h\nm,T\n3,0.5\n1,-1.25\n2,2\n", "h"),
         ("7\t0.5\n8\t-1.25\n1\t2\n", 2),
     ],
 )
@@ -47,6 +48,8 @@ def test_files_as_people_save_them(tmp_path, text, column):
         ("0,5\n1,7\n2,5\n", None, "one number or two"),
         ("O.5\n1\n2\n", "h", "model.bias.column"),
         ("1\n2\n", None, "model.bias: expected a list of 3"),
+        ("NaN\n1\n2\n3\n", None, "model.bias.file: .* line 1"),
+        ("1\n(1.25)\n2\n", None, "line 2.* brackets"),
         ("", None, "no rows of numbers"),
     ],
 )
