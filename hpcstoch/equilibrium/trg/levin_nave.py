@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.equilibrium.trg.tensor import Tensor, contract
+from hpcstoch.equilibrium.trg.tensor import Leg, Tensor
 from hpcstoch.equilibrium.trg.truncation import IMPURITY_FLOOR, Cut
 
 
 class _Split(NamedTuple):
-    first: list[Tensor]  # F, then dF for each impurity
-    second: list[Tensor]  # G, then dG
+    first: np.ndarray  # F, then dF for each impurity; (tensors, x, y, new states)
+    second: np.ndarray  # G, then dG
+    leg: Leg  # the new one
     weight: Tensor
     dropped: float
 
@@ -31,49 +32,43 @@ def step(x: Tensor, y: Tensor, *tensors: Tensor, cut: Cut, power: float, turn_ba
     An impurity is the derivative of the tensor with respect to a field, so it is the same in every place, and the
     network with one tensor replaced by it sums to Z times the mean per tensor. The legs are (x−, x+, y−, y+).
     """
-    rising, falling = _split(tensors, (0, 2), (1, 3), cut, power), _split(tensors, (0, 3), (1, 2), cut, power)
-    north_east, south_west = (
-        [contract("xYa,yY->xya", contract("XYa,xX->xYa", half, x), y) for half in halves]
-        for halves in (rising.second, rising.first)
-    )
-    north_west, south_east = falling.first, falling.second
+    from hpcstoch.kernels.trg.plaquette import join
 
-    def join(first: int, second: int, third: int, fourth: int) -> Tensor:
-        """Letters s, e, n and w are the plaquette's sides."""
-        below = contract("swa,seb->waeb", north_east[first], north_west[second])
-        above = contract("nec,nwd->ecwd", south_west[third], south_east[fourth])
-        return contract("waeb,ecwd->" + ("acbd" if turn_back else "dbac"), below, above)
-
-    weights = (rising.weight, falling.weight) if turn_back else (falling.weight, rising.weight)
-    results = [Tensor.number(rising.dropped + falling.dropped), *weights, join(0, 0, 0, 0)]
-    for index in range(1, len(tensors)):
-        results.append(join(index, 0, 0, 0) + join(0, index, 0, 0) + join(0, 0, index, 0) + join(0, 0, 0, index))
-    return tuple(results)
+    rising, falling = (_split(tensors, order, cut, power) for order in ((0, 2, 1, 3), (0, 3, 1, 2)))
+    if not (sum(rising.leg) and sum(falling.leg)):  # the tensor is 0, and so is Z
+        return Tensor.number(2.0), *(Tensor.zeros([(1, 0)] * legs) for legs in (2, 2, *[4] * len(tensors)))
+    weights = np.multiply.outer(x.diagonal_entries(), y.diagonal_entries())[:, :, None]
+    halves = rising.second * weights, falling.first, rising.first * weights, falling.second
+    # The new legs a, b, c and d come from those halves in turn. They become (a, c, b, d) or (d, b, a, c).
+    new = (rising, falling) if turn_back else (falling, rising)
+    legs, order = (new[0].leg,) * 2 + (new[1].leg,) * 2, (0, 2, 1, 3) if turn_back else (2, 1, 3, 0)
+    sides = np.array([*tensors[0].legs[2:], rising.leg, falling.leg])
+    data = np.zeros((len(tensors), Tensor.size(legs)))
+    join(halves, sides, np.array(legs), order, data)
+    exponent = tensors[0].exponent + 2 * (x.exponent + y.exponent)
+    joined = (Tensor(legs, 0, own, exponent + tensor.exponent) for own, tensor in zip(data, tensors, strict=True))
+    return Tensor.number(rising.dropped + falling.dropped), new[0].weight, new[1].weight, *joined
 
 
-def _split(
-    tensors: tuple[Tensor, ...], rows: tuple[int, int], columns: tuple[int, int], cut: Cut, power: float
-) -> _Split:
-    """T ≈ F·w·Gᵀ, with w = s^power, F = U·√(s/w) and G = V·√(s/w).
+def _split(tensors: tuple[Tensor, ...], order: tuple[int, int, int, int], cut: Cut, power: float) -> _Split:
+    """T ≈ F·w·Gᵀ, with w = s^power, F = U·√(s/w) and G = V·√(s/w). F has the first two legs of `order`.
 
     dF·w·Gᵀ + F·w·dGᵀ is all of an impurity dT but the part that is orthogonal to both U and V.
     """
-    tensor = tensors[0]
-    parts, dropped = cut([tensor.matrix(rows, columns, parity) for parity in (0, 1)])
-    weight = Tensor.diagonal(*(s**power for _, s, _ in parts))
-    halves: tuple[list[Tensor], list[Tensor]] = ([], [])
-    for source in tensors:
-        for side, (own, other) in enumerate(((rows, columns), (columns, rows))):
-            exponent = source.exponent - (tensor.exponent if side else 0)
-            half = Tensor.zeros((tensor.legs[own[0]], tensor.legs[own[1]], weight.legs[0]), 0, exponent)
-            for parity, (u, s, vh) in enumerate(parts):
-                near, far = (vh.T, u) if side else (u, vh.T)
-                if source is tensor:
-                    matrix = near
-                else:
-                    clear = s > IMPURITY_FLOOR
-                    matrix = source.matrix(own, other, parity) @ far * (clear / s)
-                    matrix -= (near * clear) @ (near.T @ matrix) / 2
-                half.set_matrix((0, 1), (2,), parity, matrix * s ** ((1 - power) / 2))
-            halves[side].append(half)
-    return _Split(*halves, weight, dropped)
+    from hpcstoch.kernels.trg.plaquette import as_matrix, fill_half
+
+    legs = np.array(tensors[0].legs)
+    parts, dropped = cut([as_matrix(tensors[0].data, legs, order, parity) for parity in (0, 1)])
+    leg, sizes = (len(parts[0][1]), len(parts[1][1])), [sum(tensors[0].legs[axis]) for axis in order]
+    halves = [np.zeros((len(tensors), *sizes[side : side + 2], sum(leg))) for side in (0, 2)]
+    for parity, (u, s, vh) in enumerate(parts):
+        factors, v = s ** ((1 - power) / 2), vh.T
+        for number, tensor in enumerate(tensors if len(s) else ()):
+            sides = (u, v)
+            if number:
+                matrix, clear = as_matrix(tensor.data, legs, order, parity), s > IMPURITY_FLOOR
+                left, right = matrix @ v * (clear / s), matrix.T @ u * (clear / s)
+                sides = left - (u * clear) @ (u.T @ left) / 2, right - (v * clear) @ (v.T @ right) / 2
+            for half, vectors, (one, two) in zip(halves, sides, (order[:2], order[2:]), strict=True):
+                fill_half(half[number], legs[one], legs[two], parity, np.ascontiguousarray(vectors), factors)
+    return _Split(halves[0], halves[1], leg, Tensor.diagonal(*(s**power for _, s, _ in parts)), dropped)

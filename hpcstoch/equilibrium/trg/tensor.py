@@ -52,7 +52,19 @@ class Tensor:
 
     @classmethod
     def diagonal(cls, even: np.ndarray, odd: np.ndarray) -> "Tensor":
-        return cls(((len(even), len(odd)),) * 2, 0, np.concatenate([np.diag(even).ravel(), np.diag(odd).ravel()]))
+        data, split = np.zeros(len(even) ** 2 + len(odd) ** 2), len(even) ** 2
+        data[: split : len(even) + 1], data[split :: len(odd) + 1] = even, odd
+        return cls(((len(even), len(odd)),) * 2, 0, data)
+
+    def diagonal_entries(self) -> np.ndarray:
+        """The inverse of `diagonal`, without the exponent: the even entries, and then the odd ones."""
+        even, odd = self.legs[0]
+        return np.concatenate([self.data[: even**2 : even + 1], self.data[even**2 :: odd + 1]])
+
+    @staticmethod
+    def size(legs: tuple[Leg, ...]) -> int:
+        """The length of the data of an even tensor."""
+        return _layout(legs, 0)[1]
 
     @classmethod
     def from_dense(cls, array: np.ndarray, legs: Sequence[Leg], parity: int = 0, exponent: int = 0) -> "Tensor":
