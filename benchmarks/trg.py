@@ -1,4 +1,4 @@
-"""TRG against NumPy's bond-weighted TRG at the critical point, its growth with N, and its memory at χ = 48."""
+"""TRG at the critical point against NumPy's and the first release's, its growth with N, and its memory at χ = 48."""
 
 import math
 import tracemalloc
@@ -7,6 +7,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from benchmarks import numpy_trg
+from benchmarks.first_release import PRESENT, first_release, output_of
 from benchmarks.timing import fastest, report
 from hpcstoch.measure.kinds import PartitionFunction
 from hpcstoch.planning.protocol import solve
@@ -16,6 +17,28 @@ from tests.builders import quench, square
 from tests.equilibrium.truth import kaufman
 
 CRITICAL = math.log(1 + math.sqrt(2)) / 2
+
+# Prints the least CPU seconds that the ten Levin–Nave steps of a 64 x 64 torus take. The releases keep them in other layers.
+STEPS = """
+import time
+from hpcstoch.{layer}.trg import levin_nave
+from hpcstoch.{layer}.trg.ensemble import Ensemble
+from hpcstoch.{layer}.trg.unit import Contraction
+from hpcstoch.{protocol}.protocol import complete
+from tests.builders import quench, square
+
+def timed(*tensors, step=levin_nave.step, **settings):
+    start = time.process_time()
+    result = step(*tensors, **settings)
+    seconds[-1] += time.process_time() - start
+    return result
+
+levin_nave.step, seconds = timed, []
+for _ in range({repeats}):
+    seconds.append(0.0)
+    complete(Contraction(Ensemble.of(quench(square(64, 64), {coupling}, {bias}), 0.0), {chi}, scheme="{scheme}"))
+print(min(seconds))
+"""
 
 
 def log_z(side: int, chi: int, bias: float = 0.0) -> float:
@@ -43,6 +66,21 @@ def against_numpy(chi: int, repeats: int) -> None:
     report(f"{title}: speed at NumPy's error", numpy_seconds / seconds, f"chi = {least}, {seconds:.3f} s", at_least=5)
 
 
+def against_first_release() -> None:
+    """A field leaves no symmetry to halve the tensors."""
+    with first_release() as old:
+        if old is None:
+            print("TRG's steps against the first release: skipped, as this copy has no git history")
+            return
+        for chi, repeats, target in ((4, 30, 3), (8, 30, 3), (32, 6, 1)):
+            for scheme, bias in (("bond-weighted", 0.0), ("bond-weighted", 0.01), ("levin-nave", 0.0)):
+                code = partial(STEPS.format, repeats=repeats, coupling=CRITICAL, bias=bias, chi=chi, scheme=scheme)
+                before = float(output_of(code(layer="solvers", protocol="solvers"), old))
+                now = float(output_of(code(layer="equilibrium", protocol="planning"), PRESENT))
+                title = f"TRG, {scheme} step, chi = {chi}, bias {bias:g}: speed-up"
+                report(title, before / now, f"{100 * now:.2f} ms, first release {100 * before:.2f} ms", at_least=target)
+
+
 def growth(sides: tuple[int, int, int], chi: int) -> None:
     """Each side is eight times the last. Time that is linear in log N grows by equal steps."""
     small, middle, large = fastest(*(partial(log_z, side, chi) for side in sides), repeats=2)
@@ -64,6 +102,7 @@ def main() -> None:
     with threadpool_limits(1):
         against_numpy(24, repeats=3)
         against_numpy(32, repeats=1)
+        against_first_release()
         growth((64, 512, 4096), 24)
         growth((63, 511, 4095), 14)
         memory(48)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -56,11 +57,28 @@ def _leading(matrix: np.ndarray, chi: int, count: int) -> Triplets:
         return found if min(matrix.shape) <= 2 * count else (found[0], found[1][:count], found[2])
     if min(matrix.shape) <= 2 * count:
         return svd(matrix)
-    basis = _orthonormal(matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], count)))
-    for _ in range(_PASSES):
-        basis = _orthonormal(matrix @ _orthonormal(matrix.T @ basis))
+    from scipy.linalg import qr
+
+    rows = _random_rows(count, matrix.shape[1]) @ matrix.T
+    for factor in (matrix, matrix.T) * _PASSES:
+        rows = _independent(rows) @ factor
+    basis = qr(rows.T, mode="economic", overwrite_a=True, check_finite=False)[0]
     v, s, uh = svd(matrix.T @ basis)
     return basis @ uh.T, s, v.T
+
+
+@lru_cache(maxsize=8)
+def _random_rows(count: int, length: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((length, count)).T
+
+
+def _independent(rows: np.ndarray) -> np.ndarray:
+    """Well-conditioned rows that span the same space: L of an LU decomposition, which costs far less than Q."""
+    from scipy.linalg.lapack import dgetrf, dlaswp
+
+    lower, pivots, _ = dgetrf(rows.T, overwrite_a=True)
+    lower[: len(rows)] = np.tril(lower[: len(rows)], -1) + np.eye(len(rows))
+    return dlaswp(lower, pivots, inc=-1, overwrite_a=True).T
 
 
 def _compiled(matrix: np.ndarray, chi: int) -> Triplets | None:
@@ -74,9 +92,3 @@ def _compiled(matrix: np.ndarray, chi: int) -> Triplets | None:
     if not leading_triplets(columns, long, values, short):
         return None
     return (long, values, short.T) if tall else (short, values, long.T)
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    from scipy.linalg import qr
-
-    return qr(columns, mode="economic", check_finite=False)[0]

@@ -33,18 +33,20 @@ def _exchange(data: np.ndarray, legs: np.ndarray, order: tuple, parity: int, mat
         stride, (a, b, c, d) = (n[1] * n[2] * n[3], n[2] * n[3], n[3], 1), order
         if odd[a] ^ odd[b] == parity:
             top, left = odd[a] * legs[a, 0] * legs[b, parity], odd[c] * legs[c, 0] * legs[d, parity]
-            step, count = np.uint64(stride[d]), np.uint64(n[d])
+            # Of the columns' two legs, the inner loop takes the one along which the data lie closer.
+            outer, inner, skip, hop = (c, d, n[d], 1) if stride[d] <= stride[c] else (d, c, 1, n[d])
+            step, jump, count = np.uint64(stride[inner]), np.uint64(hop), np.uint64(n[inner])
             for i in range(n[a]):
                 for j in range(n[b]):
                     row = np.uint64(top + i * n[b] + j)
-                    for k in range(n[c]):
-                        at = np.uint64(start + i * stride[a] + j * stride[b] + k * stride[c])
-                        column = np.uint64(left + k * n[d])
+                    for k in range(n[outer]):
+                        at = np.uint64(start + i * stride[a] + j * stride[b] + k * stride[outer])
+                        column = np.uint64(left + k * skip)
                         for m in range(count):
                             if store:
-                                data[at + m * step] = matrix[row, column + m]
+                                data[at + m * step] = matrix[row, column + m * jump]
                             else:
-                                matrix[row, column + m] = data[at + m * step]
+                                matrix[row, column + m * jump] = data[at + m * step]
         start += n[0] * stride[0]
 
 
