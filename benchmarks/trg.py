@@ -18,7 +18,7 @@ from tests.equilibrium.truth import kaufman
 
 CRITICAL = math.log(1 + math.sqrt(2)) / 2
 
-# Prints the least CPU seconds that the ten Levin–Nave steps of a 64 x 64 torus take. The releases keep them in other layers.
+# Prints the least CPU seconds of the ten Levin–Nave steps of a 64 x 64 torus. Each release names its own layers.
 STEPS = """
 import time
 from hpcstoch.{layer}.trg import levin_nave
