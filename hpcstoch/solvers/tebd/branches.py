@@ -259,12 +259,14 @@ class _Contest:
             if not (leader.converged(when) and _SLACK * blur < -gap):
                 return False
             return gap + _SLACK * blur < np.log(precision) or (yield from self._includes(leader, other, when))
-        if not gap <= min(_SAME, _SLACK * sum(change for change in changes if change < np.inf)):
-            return False
-        if other.origin != PLAIN or gap + blur <= precision:
+        if gap + blur <= precision:
             return True
-        # The two share their main branch. The typical paths, which plain truncation keeps, may form a lighter one.
-        return (yield from self._keeps_typical_paths(leader, when))
+        # The two share their main branch, but `other` may hold a lighter one too. That is suspected if it lies higher
+        # than the leader's own error explains, if it has been far off before, or if it keeps the typical paths.
+        strayed = not (np.abs(np.array(other.logs)[:, when] - leader.value[when]) <= _WILD).all()
+        if strayed or not gap <= min(_SAME, _SLACK * changes[1]):
+            return False
+        return other.origin != PLAIN or (yield from self._keeps_typical_paths(leader, when))
 
     def _includes(self, leader: _Series, other: _Series, when: int) -> Rounds[bool]:
         """Whether the leader holds the lighter branch that `other` has found, beside its own.
