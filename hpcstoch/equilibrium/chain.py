@@ -18,6 +18,7 @@ from hpcstoch.problem.quantities import Pin
 Tables = tuple[np.ndarray, np.ndarray]  # of a site, (d,), and of an edge, (d, d)
 _Scaled = tuple[np.ndarray, int]  # a matrix of decimals, times 10 to this power
 
+FROZEN = 2.0**40  # log weights beyond this are as good as infinite, and are scaled down so that their powers fit
 _SPARE_DIGITS = 30
 _SPARE_BITS = 64  # an endless chain is a ring this many doublings longer than its correlation length
 _MOST_BITS = 1200  # on a longer ring than 2^this, any field that a double can hold has already picked its phase
@@ -30,6 +31,7 @@ class UniformChain:
 
     def __init__(self, lattice: Lattice, weights: Sequence[Tables], measured: Tables | None = None) -> None:
         """The logarithms in `weights` are added here, where a weak field is not lost beside a strong one."""
+        weights = [_at_most_frozen(tables) for tables in weights]
         wall = 2 * sum(np.ptp(edge) for _, edge in weights) / math.log(2)
         self.size = 2 ** int(min(_SPARE_BITS + wall, _MOST_BITS)) if lattice.infinite else lattice.size
         self._closed, self._d = lattice.infinite or lattice.periodic, len(weights[0][0])
@@ -83,6 +85,13 @@ def correlation_length(site: np.ndarray, edge: np.ndarray) -> float:
     second, first = np.sort(np.abs(np.linalg.eigvals(np.exp(logs - logs.max()))))[-2:]
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.nan_to_num(1 / np.log(first / second), nan=np.inf, posinf=np.inf))
+
+
+def _at_most_frozen(tables: Tables) -> Tables:
+    """Scaling by a power of two keeps every tie between energies."""
+    excess = max(np.abs(table).max() for table in tables) / FROZEN
+    scale = 2.0 ** -math.ceil(math.log2(max(excess, 1.0)))
+    return tables[0] * scale, tables[1] * scale
 
 
 def _series(weight: np.ndarray, x: np.ndarray | None, mask: np.ndarray | int) -> np.ndarray:

@@ -13,6 +13,7 @@ from hpcstoch.problem.process import Gibbs, Process
 from hpcstoch.solvers.tebd.long_chain import LONG
 
 _ROUNDING = 1e-15  # of the tables that go in, and of the doubles that come out
+_STEEPEST = 1e3  # beyond this β × coupling no wall has any weight, and so its rounding has no effect
 
 
 def at_rest(process: Process, formula: Formula, times: tuple[float, ...]) -> bool:
@@ -70,7 +71,7 @@ class RestingChain(Unit):
             )  # it only sets the rounding
             rows.append([float(x / per) for x in (Context(MAX_PREC).subtract(log, log_z), mean, variance)])
         logs, means, variances = np.tile(np.transpose(rows)[:, None], (1, len(self.evolution.times), 1))
-        errors = _ROUNDING * (1 + np.nan_to_num(np.abs(logs), posinf=0.0)) * (1 + np.ptp(edges))
+        errors = _ROUNDING * (1 + np.nan_to_num(np.abs(logs), posinf=0.0)) * (1 + min(np.ptp(edges), _STEEPEST))
         return Slice({"log_sum": logs + 0j, "log_error": errors, "mean": means, "variance": variances}, finished=True)
 
     def _chain(self, probe: Probe) -> UniformChain:

@@ -20,6 +20,7 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.tebd.backends import better_enumerated
 from hpcstoch.solvers.tebd.equilibrium import at_rest
 from hpcstoch.solvers.tebd.events import check_tilt
+from hpcstoch.solvers.tebd.frame import with_closed_start
 from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, segment_edges
 from hpcstoch.solvers.tebd.long_chain import named_sites, shortcuts
 from hpcstoch.solvers.tebd.runs import Runs
@@ -55,7 +56,7 @@ def check_problem(problem: Problem, chi: int | None, dt: float | None, supernode
         growth = runs.formula.growth
         if lattice.infinite and (growth is None or (growth and named_sites(runs))):
             raise InputError(key, "has no limit per site on the infinite chain; give the chain a size")
-        if dt is None and at_rest(process, runs.formula, problem.times):
+        if dt is None and at_rest(runs.process, runs.formula, problem.times):
             continue
         for tilt in {source.tilt for source in runs.sources}:
             _check_window(problem, tilt, supernodes)
@@ -102,8 +103,8 @@ def _runs(problem: Problem, dt: float | None, supernodes: bool) -> Iterator[tupl
         lattice = problem.process.lattice
         if lattice.size > _MOST_SITES_AVERAGED and not lattice.periodic and over_each_site(formula):
             raise InputError(f"observables.{name}", "its mean over sites takes an evolution for each; give a `site`")
-        formula = written_out(formula, problem.process)
-        yield f"observables.{name}", Runs(problem.process, problem.times, formula, formula.sources, {}, dt, supernodes)
+        formula, process = written_out(formula, problem.process), with_closed_start(problem.process)
+        yield f"observables.{name}", Runs(process, problem.times, formula, formula.sources, {}, dt, supernodes)
 
 
 def _check_window(problem: Problem, tilt: Tilt, supernodes: bool) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.equilibrium.chain import UniformChain, correlation_length
+from hpcstoch.equilibrium.chain import FROZEN, UniformChain, correlation_length
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Formula, Source, Value
 from hpcstoch.planning.protocol import Rounds, together
@@ -182,11 +182,11 @@ def _can_embed(runs: Runs) -> bool:
     lattice, sites = runs.process.lattice, named_sites(runs)
     if any(source.tilt.order > 1 or source.tilt.s or source.tilt.knots for source in runs.sources):
         return False
+    if np.ptp(runs.process.start_log_weights()[1]) > FROZEN:  # no field on an end could make up for such couplings
+        return False
     if runs.formula.growth:
         return lattice.infinite and not sites and not runs.formula.logarithmic
-    together = bool(sites) and max(sites) - min(sites) < _LONGEST
-    ends = {_near_end(lattice, site, _SHORTEST) for site in sites}
-    return together and not lattice.periodic and len(ends) == 1
+    return bool(sites) and max(sites) - min(sites) <= _SHORTEST and not lattice.periodic
 
 
 def _embedded(process: Process, whole: Lattice, first: int) -> Process:

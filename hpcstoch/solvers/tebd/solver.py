@@ -12,6 +12,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.method import Method
 from hpcstoch.solvers.tebd.backends import AtFixedSettings, ToTolerance
+from hpcstoch.solvers.tebd.frame import with_closed_start
 from hpcstoch.solvers.tebd.limits import check_problem, slow_observables
 
 _MOST_CHI = 4096  # no lattice that needs more fits in memory
@@ -58,7 +59,7 @@ class Tebd(Method):
         return self.tolerance is not None or needs_rounds(problem)
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        common = problem.process, shared_probes(problem), self.scheme == "supernodes"
+        common = with_closed_start(problem.process), shared_probes(problem), self.scheme == "supernodes"
         backend: Backend
         if self.chi and self.dt:
             backend = AtFixedSettings(*common, self.chi, self.dt)
