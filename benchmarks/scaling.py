@@ -46,24 +46,25 @@ DISORDER = {
     "observables": {"W": {"kind": "work_mean"}, "V": {"kind": "work_variance"}},
     "solver": {"method": "tebd", "tolerance": 1e-2},
 }
-UNEVEN = {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0, 30.0]}
+UNEVEN = {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0]}
 JOBS: dict[str, dict[str, Any]] = {
     "an uneven sweep": {**QUENCH, "solver": {"method": "tebd", "chi": 24, "dt": 0.05}, "sweep": UNEVEN},
     "a short sweep to a tolerance": {
         **QUENCH,
         "observables": {"exp_M": {"kind": "exp_magnetization"}},
-        "sweep": {**UNEVEN, "time.tau": [0.3, 1.0, 3.0, 10.0]},
+        "sweep": {"lattice.size": [10, 20, 50, 200], "time.tau": [0.3, 1.0, 3.0]},
     },
-    "a disorder sweep to a tolerance": {**DISORDER, "sweep": {"model.disorder_seed": list(range(8))}},
+    "a disorder sweep to a tolerance": {**DISORDER, "sweep": {"model.disorder_seed": list(range(20))}},
     "a kmc ensemble": {
         **QUENCH,
         "observables": {"M": {"kind": "magnetization"}},
-        "solver": {"method": "kmc", "paths": 1_500_000},
+        "solver": {"method": "kmc", "paths": 400_000},
     },
     "one work_density": {
         **QUENCH,
-        "observables": {"p": {"kind": "work_density", "at": [-180.0, -50.0, 70.0], "width": 2.0}},
-        "solver": {"method": "tebd", "tolerance": 1e-3},
+        "lattice": {"kind": "chain", "size": 50},
+        "observables": {"p": {"kind": "work_density", "at": [-45.0, -12.0, 15.0], "width": 2.0}},
+        "solver": {"method": "tebd", "tolerance": 1e-2},
     },
 }
 
@@ -145,7 +146,7 @@ def overhead(world: World) -> None:
         return timed(world, ranks, lambda: replace(job, points=(replace(job.points[0], solver=solver),)))
 
     idle(Idle(10), 2)
-    few, many = (min(idle(Idle(units), 2) for _ in range(2)) for units in (10**4, 10**5))
+    few, many = min(idle(Idle(10**4), 2) for _ in range(2)), idle(Idle(10**5), 2)
     alone, rounds = idle(Idle(10**4), 1), [idle(Idle(2, rounds=500), ranks) for ranks in (1, 2)]
     if world.root:
         report("ms per unit, 10^4 empty units on 2 ranks", few.wall / 10, at_most=2)
