@@ -51,7 +51,7 @@ class Costs(NamedTuple):
     """CPU seconds. All but the first are rank 0's, for each point."""
 
     points: list[float]
-    starting: float  # to read it, and to plan its first round
+    starting: float  # to read it, and to send it out to be checked
     lending: float  # to hand it out, and to take the answer back
     writing: float
 
@@ -72,7 +72,8 @@ def measure(settings: dict[str, Any], swept: str, values: list[Any]) -> Costs:
         with workspace.claimed(RUN, 1), closing(RowSpool(workspace.folder)) as rows:
             archive, worker = workspace.archive({}), Worker(workspace.folder, 1, 2, 30.0)
             with clock("starting"):
-                job = jobfile.load({**settings, "sweep": {swept: values}})
+                job = jobfile.load({**settings, "sweep": {swept: values}}, check_later=True)
+                pickle.dumps(shards.plans(job.points))  # for the ranks to check
                 ledger = Ledger(shards.plans(job.points), archive, rows, lending=True)
             computed = [compute(worker, job, number) for number in (0, *range(0, points, 1 + points // COMPUTED))][1:]
             worker.halt()
@@ -91,8 +92,10 @@ def measure(settings: dict[str, Any], swept: str, values: list[Any]) -> Costs:
 
 
 def compute(worker: Worker, job: jobfile.Job, number: int) -> tuple[float, Returned]:
-    start = time.thread_time()
-    worker.accept([Loan(number, shards.plans([job.points[number]])[0], {})])
+    start, point = time.thread_time(), job.points[number]
+    point.solver.check(point.problem)
+    point.solver.warnings(point.problem)
+    worker.accept([Loan(number, shards.plans([point])[0], {})])
     while not isinstance(event := worker.step(), Returned):
         pass
     assert event.rows is not None, "the point was given back unfinished"

@@ -46,7 +46,7 @@ DISORDER = {
     "observables": {"W": {"kind": "work_mean"}, "V": {"kind": "work_variance"}},
     "solver": {"method": "tebd", "tolerance": 1e-2},
 }
-UNEVEN = {"lattice.size": [10, 20, 50, 100, 200], "time.tau": [0.3, 1.0, 3.0, 10.0]}
+UNEVEN = {"lattice.size": [10, 20, 50, 100], "time.tau": [0.3, 1.0, 3.0, 10.0]}
 JOBS: dict[str, dict[str, Any]] = {
     "an uneven sweep": {**QUENCH, "solver": {"method": "tebd", "chi": 24, "dt": 0.05}, "sweep": UNEVEN},
     "a short sweep to a tolerance": {
@@ -58,7 +58,7 @@ JOBS: dict[str, dict[str, Any]] = {
     "a kmc ensemble": {
         **QUENCH,
         "observables": {"M": {"kind": "magnetization"}},
-        "solver": {"method": "kmc", "paths": 400_000},
+        "solver": {"method": "kmc", "paths": 300_000},
     },
     "one work_density": {
         **QUENCH,
@@ -126,7 +126,7 @@ def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
 
 def speed_up(world: World, name: str) -> None:
     """The control is a whole copy of the job on each core at once, which shows what the cores themselves allow."""
-    load = partial(jobfile.load, JOBS[name])
+    load = partial(jobfile.load, JOBS[name], check_later=True)
     turns = [
         (timed(world, 1, load), timed(world, 2, load), max(world.each(partial(timed, World(), 1, load))))
         for _ in range(REPEATS)

@@ -54,7 +54,7 @@ def run(
     options = batch.Options(overwrite, seconds, shard)
     source = job if isinstance(job, Mapping) else Path(job)
     with stopping.catching_signals():
-        status = batch.run(lambda: jobfile.load(source, overrides), Path(output), options)
+        status = batch.run(lambda: jobfile.load(source, overrides, check_later=True), Path(output), options)
         caught = stopping.caught()
     if caught and caught != signal.SIGUSR1:
         signal.raise_signal(caught)

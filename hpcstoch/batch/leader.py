@@ -7,10 +7,11 @@ from contextlib import closing
 from pathlib import Path
 
 from hpcstoch.batch import shards, stopping, tally, writing
+from hpcstoch.batch.checking import check_points
 from hpcstoch.batch.crew import hire
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.options import Options
-from hpcstoch.batch.preview import warnings
+from hpcstoch.batch.preview import warning_lines
 from hpcstoch.batch.progress import Progress
 from hpcstoch.batch.publish import publish, verdict
 from hpcstoch.batch.scheduler import Scheduler
@@ -28,6 +29,7 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
     shard = None if options.shard is None else shards.Shard.parse(options.shard)
     writing.chosen_writer()  # a mistake in the switch is refused before the work, not after it
     job, workspace, task = load_job(), Workspace(output), str(shard or RUN)
+    warnings = warning_lines(job, check_points(world, job))
     job.refuse_as_output(output)
     workspace.check(job.settings, options.overwrite)
     shares = shards.deal(job, shard.total) if shard else []
@@ -39,7 +41,7 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
             ledger = Ledger(plans, archive, None if share else rows, lending=world.size > 1)
             workspace.begin(job.settings, shard.total if shard else None)
             archive.discard_useless_checkpoints()
-            _announce(job, shard, ledger, world.size)
+            _announce(warnings, shard, ledger, world.size)
             recorder = tally.Recorder(workspace.folder, task, job, ledger, share)
             if shares:
                 recorder.write_deal(shares, archive)
@@ -59,8 +61,8 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
             return verdict(ledger, output)
 
 
-def _announce(job: Job, shard: shards.Shard | None, ledger: Ledger, ranks: int) -> None:
-    for warning in warnings(job) if ledger.wanted else ():
+def _announce(warnings: list[str], shard: shards.Shard | None, ledger: Ledger, ranks: int) -> None:
+    for warning in warnings if ledger.wanted else ():
         log.warning("%s", warning)
     what = _name(shard) if shard else counted(ledger.size, "sweep point")
     reused = f", {ledger.effort.units} already done" if ledger.effort.units else ""

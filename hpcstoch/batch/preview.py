@@ -27,11 +27,11 @@ class Planned(NamedTuple):
     points: int  # how many sweep points share it
 
 
-def warnings(job: Job) -> list[str]:
-    """The solvers' distinct warnings, each with the first sweep point that it applies to."""
+def warning_lines(job: Job, warnings: list[list[str]]) -> list[str]:
+    """The distinct ones of the points' warnings, each with the first sweep point that it applies to."""
     found: dict[str, list[Point]] = {}
-    for point in job.points:
-        for warning in point.solver.warnings(point.problem):
+    for point, some in zip(job.points, warnings, strict=True):
+        for warning in some:
             found.setdefault(warning, []).append(point)
     lines = [warning + _where(points) for warning, points in islice(found.items(), _WARNINGS_SHOWN)]
     if len(found) > _WARNINGS_SHOWN:

@@ -8,7 +8,7 @@ import click
 
 from hpcstoch import jobfile
 from hpcstoch.analysis.tables import write_rows
-from hpcstoch.batch.preview import peak_bytes, preview, time_estimate, warnings
+from hpcstoch.batch.preview import peak_bytes, preview, time_estimate, warning_lines
 from hpcstoch.batch.wording import counted, duration, memory
 from hpcstoch.cli.options import format_option, job_argument, set_option
 
@@ -22,7 +22,7 @@ _LISTED = 20
 def check(job: Path, overrides: tuple[str, ...], style: str) -> None:
     """Validate a job, list its work units and estimate memory."""
     loaded = jobfile.load(job, overrides)
-    for warning in warnings(loaded):
+    for warning in warning_lines(loaded, [point.solver.warnings(point.problem) for point in loaded.points]):
         logging.getLogger("hpcstoch").warning("%s", warning)
     units = preview(loaded)
     if style != "table":

@@ -41,7 +41,7 @@ def run(
     def load_job() -> "Job":
         from hpcstoch import jobfile
 
-        return jobfile.load(job, overrides)
+        return jobfile.load(job, overrides, check_later=True)
 
     if quiet:
         logging.getLogger("hpcstoch").setLevel(logging.WARNING)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -47,6 +48,8 @@ class Job:
     points: tuple[Point, ...]
     source: Path | None = field(default=None, compare=False)  # the job file
     data_files: tuple[Path, ...] = field(default=(), compare=False)  # those that it reads
+    # The solver's check of each point, if `load` left them for later. Each raises the error that it would have.
+    checks_left: tuple[Callable[[], None], ...] = field(default=(), compare=False, repr=False)
 
     def refuse_as_output(self, output: Path) -> None:
         """Raise an `InputError` if writing this file would destroy the job's own input."""
@@ -57,8 +60,13 @@ class Job:
                     raise InputError(str(output), f"is {what}; choose another output")
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = ()) -> Job:
-    """Read a job file, or the same as a mapping. Whatever is wrong with it raises an `InputError`."""
+def load(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = (), *, check_later: bool = False
+) -> Job:
+    """Read a job file, or the same as a mapping. Whatever is wrong with it raises an `InputError`.
+
+    With `check_later`, the solver is asked only about the ends of the sweep, and the caller sees to `checks_left`.
+    """
     given, folder = read_source(source)
     given = switched(given, overridden(given, overrides))
     Table("", given).allow(*SWEEPABLE, "sweep", "edge_files", "value_files")
@@ -66,14 +74,22 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Override
     builder = _Builder(given, sweep, folder)
     builder.check_size()
     for end in (0, -1):  # what is wrong with a long sweep is mostly wrong at one of its ends
-        builder.point(sweep.end(end))
-    points = {_identity(point.values): point for point in map(builder.point, sweep.indices())}.values()
+        builder.check(sweep.end(end))
+    distinct, checks = {}, {}
+    for indices in sweep.indices():
+        point = builder.point(indices)
+        distinct[name := _identity(point.values)] = point
+        if check_later:
+            checks[name] = partial(builder.check, indices)
+        else:
+            builder.check(indices)
+    points = distinct.values()
     lists = {name: list({_identity(p.values[name]): p.values[name] for p in points}.values()) for name in sweep.lists}
     sizes.check_rows(sum(sizes.row_count(point.problem) for point in points))
     zipped = tuple(axis for axis in sweep.axes if len(axis) > 1)
     data_files = tuple(_located(folder, name) for name in dict.fromkeys(_file_names("", given)))
     path = None if isinstance(source, Mapping) else Path(source)
-    return Job(builder.settings(), lists, zipped, tuple(points), path, data_files)
+    return Job(builder.settings(), lists, zipped, tuple(points), path, data_files, tuple(checks.values()))
 
 
 class _Builder:
@@ -91,12 +107,15 @@ class _Builder:
     def point(self, indices: dict[str, int]) -> Point:
         swept = {name: self._sweep.lists[name][index] for name, index in indices.items()}
         problem, solver = self._problem(indices), self._solver(indices)
+        return Point({name: self._converted(name, value) for name, value in swept.items()}, problem, solver)
+
+    def check(self, indices: dict[str, int]) -> None:
+        problem, solver = self._problem(indices), self._solver(indices)
         with self._naming_the_point(indices.items()):
             try:
                 solver.check(problem)
             except InputError as error:
                 raise InputError(error.key, error.cause + self._advice(error, problem, solver)) from None
-        return Point({name: self._converted(name, value) for name, value in swept.items()}, problem, solver)
 
     def check_size(self) -> None:
         """Refuse a job that is too large, from as few of its points as can tell."""

@@ -158,3 +158,13 @@ def test_check_gives_a_range_or_says_why_there_is_none(desk, setting, words):
 def test_check_counts_the_memory_of_rows(desk):
     profile = ("--set", "observables.M.kind=profile", "--set", "lattice.size=1000000")
     assert 1.8 < float(re.search(r"Roughly (\S+) GB", desk.call("check", "job.toml", *profile).out)[1]) < 2.2
+
+
+def test_a_point_in_the_middle_of_a_sweep_is_refused_before_any_work(desk, monkeypatch):
+    def check(solver, problem):
+        if problem.process.lattice.size == 4:
+            raise InputError("lattice.size", "is unlucky")
+
+    monkeypatch.setattr("tests.toy.Toy.check", check)
+    for done in (desk.run(), desk.call("check", "job.toml")):
+        assert done.status == 2 and "at lattice.size = 4" in done.err and not desk.work.exists()

@@ -183,6 +183,21 @@ def test_a_failure_hangs_no_rank(world, folder, monkeypatch, fault):
     assert sorted(row["reliable"] for row in outcome.rows) == [False, True, True]
 
 
+def test_ranks_share_the_checks_and_a_refusal_names_its_point(world, folder, monkeypatch):
+    checked = []
+
+    def check(solver, problem):
+        checked.append(size := problem.process.lattice.size)
+        if size == 8:
+            raise hpcstoch.InputError("lattice.size", "is unlucky")
+
+    monkeypatch.setattr(toy.Toy, "check", check)
+    with pytest.raises(hpcstoch.InputError, match=r"is unlucky.*accepted by.*at lattice.size = 8"):
+        hpcstoch.run(job(MANY), folder / "out.h5")
+    assert set(checked) - {3, 8, 14} == set(MANY[world.rank :: world.size]) - {3, 8, 14}
+    assert not list(folder.iterdir())
+
+
 def test_bad_input_is_raised_on_every_rank(world, folder):
     with pytest.raises(hpcstoch.InputError, match="blokcs"):
         hpcstoch.run(job(blokcs=1), folder / "out.h5")
