@@ -48,7 +48,7 @@ def test_the_infinite_chain_in_equilibrium_at_any_temperature(coupling, bias):
 @pytest.mark.parametrize(("coupling", "bias", "m"), [(1, 1e-3, 1), (-1, 0.5, 0), (-1, 2, 5**-0.5)])
 def test_the_ground_states_of_the_infinite_chain(coupling, bias, m):
     """At the critical field, all configurations without two neighbouring down spins have the same energy."""
-    assert_cover(rows("infinite", {"coupling": coupling, "bias": bias, "beta": 2.0**70}, {"M": M}), [m])
+    assert_cover(rows("infinite", {"coupling": coupling, "bias": bias, "beta": 2.0**46}, {"M": M}), [m])
 
 
 def test_a_billion_cold_spins():
