@@ -18,7 +18,7 @@ from hpcstoch.cli import execute
 from hpcstoch.store import results
 
 ROOT = Path(__file__).parent.parent
-TIMEOUT = 240
+TIMEOUT = 600  # only a hang should reach it, even while kernels compile on a busy machine
 JOB = """
 [lattice]
 kind = "chain"

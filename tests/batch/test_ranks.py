@@ -51,7 +51,8 @@ def test_a_signal_to_the_launcher_stops_the_run(desk):
 @pytest.mark.parametrize("fault", [("--set", "lattice.sise=4"), ("--shard",)])
 def test_bad_input_is_reported_once(desk, fault):
     done = desk.launch(*RUN, *fault, ranks=2)
-    assert done.status == 2 and done.err.count("\n") == 1
+    own = done.err.partition("-" * 70)[0]  # Open MPI's launcher adds a banner
+    assert done.status == 2 and own.count("\n") == done.err.count("hpcstoch: ") == 1
 
 
 def test_processes_that_believe_they_are_alone_are_refused(desk):

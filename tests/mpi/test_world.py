@@ -16,7 +16,9 @@ import hpcstoch
 from hpcstoch import jobfile
 from hpcstoch.batch.gather import gather
 from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch.loans import Recall
 from hpcstoch.batch.run import Options, run
+from hpcstoch.batch.worker import Worker
 from hpcstoch.batch.world import World, connect
 from hpcstoch.store import results
 from tests import toy
@@ -147,7 +149,18 @@ def test_most_plans_of_a_long_sweep_start_on_their_borrowers(world, folder, monk
 
 def test_a_slow_lent_point_is_recalled_for_idle_ranks(world, folder, returned, monkeypatch):
     settings = job(MANY, rounds=10, blocks=4)
-    monkeypatch.setattr(toy, "_obey_environment", lambda label, _: time.sleep(0.03 * label.startswith("walk-14-")))
+    recalled, accept = folder / "recalled", Worker.accept
+
+    def note_the_recall(worker, orders):
+        if any(isinstance(order, Recall) and order.number == 11 for order in orders):
+            recalled.touch()
+        accept(worker, orders)
+
+    def dawdle(label, _):  # however busy the machine is, the other ranks run out of work first
+        time.sleep((0.05 if recalled.exists() else 1) * label.startswith("walk-14-"))
+
+    monkeypatch.setattr(Worker, "accept", note_the_recall)
+    monkeypatch.setattr(toy, "_obey_environment", dawdle)
     hpcstoch.run(settings, folder / "out.h5")
     with h5py.File(folder / "out.h5", locking=False) as file:
         slow = [rank for rank, label in zip(file["units/rank"], file["units/label"], strict=True) if b"-14-" in label]
