@@ -11,7 +11,7 @@ import pickle
 import random
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -59,7 +59,7 @@ class Costs(NamedTuple):
 def measure(settings: dict[str, Any], swept: str, values: list[Any]) -> Costs:
     """Rank 0's side is timed on a whole sweep. A few points are computed, and their answers stand for all."""
     points = len(values)
-    spent: Counter[str] = Counter()
+    spent: defaultdict[str, float] = defaultdict(float)
 
     @contextmanager
     def clock(name: str) -> Iterator[None]:
