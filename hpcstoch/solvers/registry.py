@@ -4,7 +4,7 @@ from importlib import import_module
 
 from hpcstoch.planning.protocol import Solver
 
-METHODS = ("tebd", "exact", "kmc", "trg", "dmrg")
+METHODS = ("tebd", "exact", "kmc", "trg", "dmrg", "guided")
 
 
 def solver_class(method: str) -> type[Solver]:

@@ -1,0 +1,1 @@
+"""A sampler of rare events that learns its own guide."""

@@ -1,0 +1,118 @@
+"""Running a `Batch`: drawing its starts, annealing them, the slices, and the readout."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcstoch.planning.protocol import BULK, Arrays, Slice
+from hpcstoch.problem.process import Process, Product
+from hpcstoch.sampling.starts import Starts, make_starts
+from hpcstoch.sampling.streams import numpy_generator
+from hpcstoch.solvers.guided.guide import Guide
+from hpcstoch.solvers.guided.layout import layout_of
+from hpcstoch.solvers.guided.learning import start_weights
+from hpcstoch.solvers.guided.start import base_of, sweeps_for
+from hpcstoch.solvers.guided.units import BINS, Batch
+from hpcstoch.solvers.guided.walkers import Populations
+
+
+@lru_cache(maxsize=4)
+def _starts_of(base: Process, seed: int) -> Starts:
+    return make_starts(base, seed, None)
+
+
+class Runner:
+    def __init__(self, batch: Batch) -> None:
+        (learned,), target, readout = batch.received, batch.target, batch.readout
+        self.batch, self.layout, guide = batch, layout_of(target), Guide.of(learned)
+        self.frames = (target.time / 2,) if readout.midway else readout.frames
+        self.guide = replace(guide, grid=np.union1d(guide.grid, [t for t in self.frames if t < target.time]))
+        added = [learned[name] * batch.normalised for name in ("sites", "edges")]
+        self.base = base_of(target.process, *added)
+        product = isinstance(self.base.start, Product)
+        self.logs, self.odds = start_weights(self.layout, self.base.start_log_weights(), product)
+        self.excess = guide.at(-1.0)[0] - self.layout.terms.vector(*added)
+        self.sweeps = sweeps_for(float(learned["start_variances"][int(not batch.normalised)]))
+
+    def advance(self, state: Arrays | None) -> Slice:
+        batch, starts = self.batch, _starts_of(self.base, self.batch.seed)
+        if state is None or "step" not in state:
+            if not starts.prepare():
+                return Slice({"waiting": np.array(True)}, finished=False)
+            stream = batch.stream()
+            drawn = np.concatenate([starts.draw(batch.size, stream, starts.begin(stream)) for _ in range(batch.count)])
+            state = Populations.fresh(self.layout, drawn, batch.count, stream, len(self.frames))
+            state |= {"step": np.array(0), "doubtful": np.array(starts.doubtful)}
+        crowd, steps = Populations(self.layout, self.guide, state), self.sweeps + len(self.guide.grid)
+        stop = min(steps, int(state["step"]) + max(1, int(steps / batch.cost)))
+        for step in range(int(state["step"]), stop):
+            if step < self.sweeps:
+                crowd.anneal(step, self.sweeps, self.logs, self.odds, self.excess)
+                continue
+            if step == self.sweeps:
+                crowd.begin(annealed=self.sweeps > 0)
+            else:
+                crowd.advance(step - self.sweeps - 1)
+            for frame in np.flatnonzero(
+                np.minimum(self.frames, batch.target.time) == self.guide.grid[step - self.sweeps]
+            ):
+                crowd.photograph(frame)
+        if stop < steps:
+            return Slice(state | {"step": np.array(stop)}, finished=False, progress=stop / steps)
+        return Slice(self._result(crowd) | {"doubtful": state["doubtful"]}, finished=True)
+
+    def _result(self, crowd: Populations) -> Arrays:
+        batch, (logs, weights) = self.batch, crowd.finish()
+        total, weights = weights.mean(axis=1), weights * self._agreement(crowd).reshape(weights.shape) / batch.size
+        bins = (crowd.courses * BINS).astype(int).clip(0, BINS - 1).reshape(weights.shape)
+        by_bin = np.bincount(
+            (bins + BINS * np.arange(batch.count)[:, None]).ravel(), weights.ravel(), BINS * batch.count
+        )
+        weights = weights * (batch.bins >> bins & 1)
+        sums = np.einsum("gp,gpc->gc", weights, self._columns(crowd).reshape(*weights.shape, -1))
+        result = {
+            "log": logs,
+            "sums": sums,
+            "bins": by_bin.reshape(-1, BINS),
+            "total": total,
+            "spread": crowd.state["spread"],
+        }
+        if batch.readout.frames:
+            chances = np.cumsum(np.abs(weights), axis=1)
+            picked = (chances < numpy_generator(crowd.stream).random((batch.count, 1)) * chances[:, -1:]).sum(axis=1)
+            ancestors = crowd.state["lineage"][:, picked + batch.size * np.arange(batch.count)]
+            frames = crowd.state["frames"][np.arange(len(self.frames))[:, None], ancestors]
+            result |= {
+                BULK + "trajectories": frames.swapaxes(0, 1).copy(),
+                BULK + "trajectory_times": np.array(self.frames),
+            }
+        return result
+
+    def _agreement(self, crowd: Populations) -> np.ndarray:
+        """Whether each path agrees with the pins; where all sites are alike, its mean over them."""
+        pins, states, terms = self.batch.readout.pins, crowd.walkers.states[:, :-1], self.layout.terms
+        alike = terms.homogeneous and terms.lattice.periodic and terms.target.process.uniform
+        if len(pins) == 1 and alike and not self.frames:
+            return (states == pins[0].state).mean(axis=1)
+        return (states[:, [pin.site for pin in pins]] == [pin.state for pin in pins]).all(axis=1)
+
+    def _columns(self, crowd: Populations) -> np.ndarray:
+        target, readout = self.batch.target, self.batch.readout
+        x, s = (crowd.magnetization, -target.a) if target.quantity is None else (crowd.quantity, target.s)
+        columns = [(x[:, None] - readout.centre) ** np.arange(readout.order + 1)]
+        if readout.at:
+            beyond, width = x[:, None] - np.array(readout.at), readout.width
+            slack = 1e-9 * max(1.0, *map(abs, readout.at))
+            if readout.part == "density":
+                kernel = np.exp(-0.5 * (beyond / width) ** 2) / (width * np.sqrt(2 * np.pi))
+            elif readout.part == "mass":
+                kernel = np.abs(beyond) <= slack
+            else:
+                inside = beyond if readout.part == "above" else -beyond
+                kernel = ndtr(inside / width) if width else inside >= -slack
+            columns.append(kernel * np.exp((s * beyond).clip(max=600)))
+        if readout.midway:
+            columns.append(np.array(target.process.model.values)[crowd.state["frames"][0, crowd.state["lineage"][0]]])
+        return np.hstack(columns)

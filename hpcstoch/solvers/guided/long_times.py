@@ -1,0 +1,156 @@
+"""Limits of long times, as slopes between finite times T and 2T.
+
+The sums at both times are unbiased, so a finite population adds no bias. T is doubled until the slope from T/2 to T
+agrees, and until the collective guide's model, which knows of slow escapes from a phase, has settled too.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hpcstoch.measure.kinds import LongTime, PassageTime
+from hpcstoch.planning.protocol import Rounds, together
+from hpcstoch.planning.rows import Row
+from hpcstoch.problem.lattice import Places
+from hpcstoch.problem.process import Gibbs, Process, Stationary
+from hpcstoch.problem.quantities import Integral
+from hpcstoch.sampling.sizing import channel_count, most_jumps
+from hpcstoch.solvers.guided.backend import log_of_sum, prepared, survival
+from hpcstoch.solvers.guided.estimates import Outcome, Pooled, Sum, cumulants_of, log_of, refined
+from hpcstoch.solvers.guided.pilots import Settings
+from hpcstoch.solvers.guided.target import Target
+from hpcstoch.solvers.guided.units import Learning, Readout
+
+_FIRST_ATTEMPTS = 4.0  # of each possible jump, in the shortest time
+_MOST_DOUBLINGS, _MOST_PATH_SECONDS = 12, 0.05
+_RELAXATIONS = 4.0  # of the model's slowest mode, by the earlier end of the slope
+_UNSETTLED = "the slope still changes at t = {:g}, the longest time that paths can afford; the dynamics is too slow"
+
+Slope = Callable[
+    [list[Sum], list[Pooled], list[Sum], list[Pooled], float], np.ndarray
+]  # at T and 2T → (replicas, numbers)
+
+
+def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Settings) -> Rounds[list[Row]]:
+    process, part, s = _held(process), wanted.part, wanted.s
+    readout = Readout(order=max(wanted.order, part.startswith("rate")), midway=part == "profile")
+
+    def sums_at(time: float) -> Rounds[list[Sum]]:
+        return [(yield from prepared(Target(process, time, wanted.quantity, s), readout, settings))]
+
+    def slope(early: list[Sum], then: list[Pooled], late: list[Sum], now: list[Pooled], time: float) -> np.ndarray:
+        if part == "profile":
+            return now[0][1][:, 1:] / now[0][1][:, :1]
+        scgf = ((log_of(now[0]) - log_of(then[0])) / time)[:, None]
+        ends = [
+            cumulants_of(pooled[0], sums[0].streams[0].batch.readout)[:, -1:]
+            for sums, pooled in ((early, then), (late, now))
+        ]
+        rate = (ends[1] - ends[0]) / time
+        return scgf if part == "scgf" else np.hstack([-scgf - s * rate]) if part == "rate_function" else rate
+
+    time, doubt = yield from _settling_time(Target(process, _first_time(process), wanted.quantity, s), settings)
+    found = yield from _limit(sums_at, slope, time, doubt, settings)
+    rows = []
+    for site, (value, error, limit) in enumerate(zip(found.value, found.error, found.limit, strict=True)):
+        at = site if part == "profile" else None
+        rows.append(
+            Row.from_value(name, None, value, error, at=at, reliable=not limit, note=limit, details=found.details)
+        )
+    return rows
+
+
+def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Settings) -> Rounds[list[Row]]:
+    """The mean of min(passage time, 2T), and for paths that survive 2T, one over the rate at which they are lost."""
+    clock = Integral(Places(1), np.full(process.model.d, 1 / process.lattice.size))
+
+    def sums_at(time: float) -> Rounds[list[Sum]]:
+        target = Target(process, time, clock, until=wanted.until)
+        return (
+            yield from together(
+                [survival(target, settings), prepared(replace(target, met=True), Readout(order=1), settings)]
+            )
+        )
+
+    def slope(early: list[Sum], then: list[Pooled], late: list[Sum], now: list[Pooled], time: float) -> np.ndarray:
+        before, after = log_of_sum(early[0], then[0]), log_of_sum(late[0], now[0])
+        passed = -np.expm1(after) * cumulants_of(now[1], late[1].streams[0].batch.readout)[:, 0]
+        return np.log(passed + np.where(np.isneginf(after), 0.0, np.exp(after) * (2 * time + time / (before - after))))[
+            :, None
+        ]
+
+    found = yield from _limit(sums_at, slope, max(_first_time(process), process.model.breaks()[-1]), "", settings)
+    limit = found.limit[0]
+    return [
+        Row.from_log(name, None, found.value[0], found.error[0], reliable=not limit, note=limit, details=found.details)
+    ]
+
+
+def _held(process: Process) -> Process:
+    """With the final parameters from the start. A Gibbs start keeps its temperature."""
+    model, start = process.model, process.start
+    start = Gibbs(float(model.betas(0.0, before=True)[0])) if start == Gibbs() else start
+    start = start.origin if isinstance(start, Stationary) else start
+    return replace(process, model=model.held(model.breaks()[-1]), start=start)
+
+
+def _first_time(process: Process) -> float:
+    rate = most_jumps(process, 1.0) / max(channel_count(process), 1)
+    return 2.0 ** round(math.log2(_FIRST_ATTEMPTS / (rate or 1.0)))
+
+
+def _settling_time(target: Target, settings: Settings) -> Rounds[tuple[float, str]]:
+    """The least T/2 for which the collective model has settled by T; or the first, and a doubt."""
+    first = target.time
+    while (
+        most_jumps(target.process, 4 * target.time) * 1e-7 < _MOST_PATH_SECONDS
+        and target.time < first * 2**_MOST_DOUBLINGS
+    ):
+        (model,) = yield [Learning(replace(target, time=2 * target.time), settings.seed, "collective")]
+        slow = _RELAXATIONS / max(float(model["gap"]), 1e-300) / (2 * target.time)
+        if slow <= 1 and model["lag"] <= 0.05 * float(model["gap"]) + (settings.tolerance or 0.0):
+            return target.time, ""
+        target = replace(target, time=target.time * 2.0 ** min(max(math.ceil(math.log2(slow + 1e-300)), 1), 64))
+    return first, "" if target.time == first else "paths leave a phase too rarely to reach the limit of long times"
+
+
+def _limit(
+    sums_at: Callable[[float], Rounds[list[Sum]]], slope: Slope, time: float, doubt: str, settings: Settings
+) -> Rounds[Outcome]:
+    """From the sums at `time`, twice that and four times that, doubled until the two slopes agree."""
+    three = yield from together(sums_at(time * factor) for factor in (1, 2, 4))
+    for doublings in range(_MOST_DOUBLINGS + 1):
+        each = len(three[0])
+
+        def evaluate(
+            pooled: list[Pooled], three: list[list[Sum]] = three, time: float = time, each: int = each
+        ) -> tuple[np.ndarray, float]:
+            parts = [pooled[index * each :][:each] for index in range(3)]
+            first, second = (slope(three[i], parts[i], three[i + 1], parts[i + 1], time * 2**i) for i in (0, 1))
+            return np.stack([second, second - first], axis=2).reshape(len(first), -1), 1.0
+
+        sums = [one for some in three for one in some]
+        for stage in [replace(settings, tolerance=1e150), settings][settings.tolerance is None :][: 2 - bool(doubt)]:
+            found = yield from refined(sums, evaluate, stage, slice(0, None, 2))
+            drift, noise = np.abs(found.value[1::2]), found.error[1::2]
+            allowed = 2 + math.sqrt(2 * math.log(len(drift)))
+            if unsettled := not (drift <= allowed * noise + 0.1 * found.error[::2]).all():
+                break
+        ailing = doubt or any(one.doubt for one in sums)
+        if (
+            not unsettled
+            or ailing
+            or doublings == _MOST_DOUBLINGS
+            or three[2][0].streams[0].batch.seconds > _MOST_PATH_SECONDS
+        ):
+            break
+        time *= 2
+        three = [*three[1:], (yield from sums_at(4 * time))]
+    error, limit = found.error[::2], found.limit[::2].copy()
+    if unsettled:
+        error = np.hypot(error, np.nan_to_num(drift))
+        limit[~(error <= (settings.tolerance or 0.0)) & (limit == "")] = _UNSETTLED.format(4 * time)
+    limit[:] = doubt or limit
+    return Outcome(found.value[::2], error, found.norm_error[::2], limit, found.details | {"longest_time": 4 * time})

@@ -1,0 +1,239 @@
+"""From a target to the guides that will sample it.
+
+A fit can settle on one phase and look perfect there. So guides are learned from each phase, beside a collective one
+that sees all values of the order parameter, and each runs pilots. An unbiased estimate of a positive sum is rarely much
+too high, so a guide that finds weight on some course of paths convicts one that finds none. The best guide then counts
+all paths but those of such courses, which their own guide counts. Pilots are not part of the result.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hpcstoch.planning.protocol import Arrays, Rounds, together
+from hpcstoch.problem.process import Gibbs
+from hpcstoch.problem.quantities import Pin
+from hpcstoch.solvers.guided.start import log_ratio, sweeps_for
+from hpcstoch.solvers.guided.target import Target
+from hpcstoch.solvers.guided.units import BINS, Batch, Learning, Readout, walker_bytes
+
+# Rough seconds on one core, which decide sizes; never a clock, so that results do not depend on the machine.
+_PER_JUMP, _PER_CHECK, _PER_CELL, _PER_SLICE, _PER_START_SITE = 3e-7, 1.2e-7, 3e-9, 1.5e-7, 3e-8
+_BATCH_SECONDS, _MOST_POPULATION_SECONDS, _MOST_BATCH_BYTES = 0.6, 2.5, 2**29
+_LEAST_SIZE, _MOST_WALKERS, _MOST_POPULATIONS = 16, 8192, 16  # the last two in a batch
+_PILOTS, _MOST_SIZE = 12, 2**15
+_SIZE_PER_VARIANCE = 12
+HEALTHY, COLLAPSED = 0.4, 1.5  # variances of ln(estimate) between populations: to aim for, and beyond which errors lie
+_SAME_COURSE = 0.08
+_NEGLIGIBLE = 1e-5  # share of the sum
+_HOPE = 7.0  # a phase whose ln(estimate) is this far below another's may yet matter
+_MOST_PHASES = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int
+    tolerance: float | None
+    paths: int  # the most for one sum; without a tolerance, their number
+    learned: bool
+    population: int | None
+
+
+@dataclass
+class Stream:
+    """Populations under one guide, as many as have been run."""
+
+    batch: Batch
+    learned: Arrays
+    log_norm: float
+    norm_error: float
+    results: list[Arrays] = field(default_factory=list)
+
+    def units(self, populations: int, pilot: bool = False) -> list[Batch]:
+        """The further batches that bring it to this many."""
+        numbers = range(len(self.results), -(-populations // self.batch.count))
+        return [replace(self.batch, number=-1 - number if pilot else number) for number in numbers]
+
+    @property
+    def count(self) -> int:
+        return len(self.results) * self.batch.count
+
+    @property
+    def top(self) -> float:
+        return max(float(result["log"].max()) for result in self.results) + self.log_norm
+
+    def scaled(self, name: str, log: float) -> np.ndarray:
+        """An array of the results, population by population, in units of e^log."""
+        logs, values = (np.concatenate([result[key] for result in self.results]) for key in ("log", name))
+        return (values.T * np.exp(logs + self.log_norm - (log if math.isfinite(log) else 0.0))).T
+
+    @property
+    def scatter(self) -> float:
+        """About the variance of ln(estimate) between populations, from the upper half, which is what matters."""
+        with np.errstate(divide="ignore"):
+            logs = np.concatenate([result["log"] + np.log(np.abs(result["total"])) for result in self.results])
+        middle = np.median(logs)
+        return float(np.mean((logs[logs >= middle] - middle) ** 2)) if np.isfinite(middle) else math.inf
+
+
+@dataclass
+class Piloted:
+    streams: list[Stream]  # each with its bins, and no results yet
+    shares: np.ndarray  # of the sum, for each stream
+    log: float  # the pilots' estimate of ln(sum), and the mean and variance of the variable under it
+    mean: float
+    variance: float
+    doubt: str = ""
+
+
+def piloted(target: Target, pins: tuple[Pin, ...], settings: Settings) -> Rounds[Piloted]:
+    guides = yield from _learned(target, settings)
+    streams = yield from together(_pilot(unit, result, pins, settings) for unit, result in guides)
+    doubt = yield from _enlarged(streams, settings)
+    top = max(stream.top for stream in streams)
+    bins = [stream.scaled("bins", top) for stream in streams]
+    means, errors, floors = _by_course(bins)
+    total = floors.max(axis=0).sum()
+    costs = [_cost(stream, values.sum(axis=1)) for stream, values in zip(streams, bins, strict=True)]
+    missed = (floors.max(axis=0) - means - 3 * errors).clip(min=0)
+    adequate = [index for index in range(len(streams)) if missed[index].sum() <= total / 2 and means[index].any()]
+    main = min(adequate, key=costs.__getitem__) if adequate else int(means.sum(axis=1).argmax())
+    owners = np.where(missed[main] > _NEGLIGIBLE * total, floors.argmax(axis=0), main)
+    chosen, moments = [], np.zeros(3)
+    for index in np.unique(owners):
+        stream, own = streams[index], owners == index
+        moments += stream.scaled("sums", top).mean(axis=0) * means[index, own].sum() / max(means[index].sum(), 1e-300)
+        chosen.append(replace(stream, batch=replace(stream.batch, bins=int(own @ 2 ** np.arange(BINS))), results=[]))
+    shares = np.array([means[index, owners == index].sum() + 1e-300 for index in np.unique(owners)])
+    shares /= shares.sum()
+    if not moments[0] > 0:
+        return Piloted(chosen, shares, -math.inf, 0.0, 0.0, doubt)
+    mean = moments[1] / moments[0]
+    return Piloted(chosen, shares, top + math.log(moments[0]), mean, max(moments[2] / moments[0] - mean**2, 0.0), doubt)
+
+
+def _cost(stream: Stream, sums: np.ndarray) -> float:
+    """Seconds for a given error, with a penalty for a scatter that makes the pilots' variance unsure."""
+    variance = sums.var(ddof=1) / max(sums.mean() ** 2, 1e-300) + 1e-4
+    return variance * stream.batch.size * stream.batch.seconds * math.exp(min(stream.scatter, 50))
+
+
+def _by_course(bins: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each guide and course: the estimate, its error, and what the truth is hardly below."""
+    means = np.array([values.mean(axis=0) for values in bins]).clip(min=0)
+    errors = np.array([values.std(axis=0, ddof=1) / math.sqrt(len(values)) for values in bins])
+    return means, errors, np.maximum(means - 3 * errors, means / 30)
+
+
+def _learned(target: Target, settings: Settings) -> Rounds[list[tuple[Learning, Arrays]]]:
+    if not (settings.learned and target.tilted):
+        units = [Learning(target, settings.seed, "none")]
+        return list(zip(units, (yield units), strict=True))
+    phases = min(target.process.model.d, _MOST_PHASES) if isinstance(target.process.start, Gibbs) else 1
+    units = [Learning(target, settings.seed, "local", phase) for phase in range(phases * (target.until is None))]
+    units.append(Learning(target, settings.seed, "collective"))
+    found = [(unit, result) for unit, result in zip(units, (yield units), strict=True) if not result["redundant"]]
+    *others, (collective, paths) = found
+    if others and all(abs(result["course"] - paths["course"]) > _SAME_COURSE for _, result in others):
+        follower = Learning(target, settings.seed, "local", teacher=collective.key)
+        found.append((follower, *(yield [follower])))
+    kept: list[tuple[Learning, Arrays]] = []
+    for unit, result in sorted(found, key=lambda pair: _variance(pair[1])):
+        rivals = [other for _, other in kept if abs(other["course"] - result["course"]) <= _SAME_COURSE]
+        if not any(_variance(result) > 3 * _variance(other) + 2 for other in rivals):
+            kept.append((unit, result))
+    return kept
+
+
+def _variance(learned: Arrays) -> float:
+    return float(learned["variance"]) if learned["alive"] else 1e6
+
+
+def _pilot(unit: Learning, learned: Arrays, pins: tuple[Pin, ...], settings: Settings) -> Rounds[Stream]:
+    target, size = unit.target, unit.target.process.lattice.size
+    norm = yield from log_ratio(target.process, learned, settings.tolerance or 0.004)
+    sweeps = sweeps_for(float(learned["start_variances"][int(norm is None)]))
+    seconds = _PER_JUMP * learned["jumps"] + _PER_CHECK * learned["checks"] + _PER_START_SITE * size
+    seconds += (learned["slices"] + 3 * sweeps + 4) * (_PER_CELL * learned["cells"] + _PER_SLICE)
+    batch = Batch(target, unit.seed, unit.key, norm is not None, 0, 0, Readout(pins, order=2), float(seconds))
+    wanted = _SIZE_PER_VARIANCE * float(learned["variance"])
+    stream = Stream(
+        _sized(batch, min(wanted, _most_size(batch, settings) / 8), settings), learned, *(norm or (0.0, 0.0))
+    )
+    stream.results = list((yield stream.units(_PILOTS, pilot=True)))
+    return stream
+
+
+def _most_size(batch: Batch, settings: Settings) -> float:
+    return min(
+        _MOST_POPULATION_SECONDS / batch.seconds,
+        _MOST_BATCH_BYTES / walker_bytes(batch.target),
+        settings.paths / 32,
+        _MOST_SIZE,
+    )
+
+
+def _sized(batch: Batch, wanted: float, settings: Settings) -> Batch:
+    """Populations of about this size, or larger if paths are cheap, and enough of them to fill a batch."""
+    walkers = min(
+        max(_BATCH_SECONDS / batch.seconds, 64), _MOST_WALKERS, _MOST_BATCH_BYTES / walker_bytes(batch.target)
+    )
+    size = min(max(wanted, walkers / _MOST_POPULATIONS), _most_size(batch, settings))
+    size = settings.population or 2 ** int(
+        math.log2(max(size, min(_LEAST_SIZE, max(settings.paths / 32, 1)))) + 0.5 * (size == wanted)
+    )
+    return replace(batch, size=size, count=2 ** int(math.log2(min(max(walkers / size, 1), _MOST_POPULATIONS))))
+
+
+def _enlarged(streams: list[Stream], settings: Settings) -> Rounds[str]:
+    """Pilot again with larger populations, where a guide that may matter needs them. Returns any doubt left."""
+    while True:
+        top = max(stream.top for stream in streams)
+        with np.errstate(divide="ignore"):
+            logs = [np.log(max(stream.scaled("total", top).mean(), 0.0)) for stream in streams]
+        sound = [
+            stream
+            for stream, log in zip(streams, logs, strict=True)
+            if stream.scatter <= HEALTHY and log > max(logs) - 2
+        ]
+        covered = any("gap" in stream.learned for stream in sound)  # a collective guide sees every course
+        courses = [float(stream.learned["course"]) for stream in sound]
+        # A population that scatters by v falls short by about v/2, and by more where it has lost a lineage.
+        hopes = [
+            log + 2 * stream.scatter + _HOPE * (not covered) - max(logs)
+            if math.isfinite(stream.scatter)
+            else 1.0 - 2 * bool(sound)
+            for stream, log in zip(streams, logs, strict=True)
+        ]
+        ailing = [
+            (-_variance(stream.learned) if not sound else hope, index)
+            for index, (stream, hope) in enumerate(zip(streams, hopes, strict=True))
+            if stream.scatter > HEALTHY
+            and hope > 0
+            and all(abs(stream.learned["course"] - c) > _SAME_COURSE for c in courses)
+        ]
+        if not ailing:
+            return ""
+        stream = streams[max(ailing)[1]]
+        wanted = stream.batch.size * min(max(2 * stream.scatter / HEALTHY, 3), 16)
+        larger = _sized(stream.batch, wanted, settings)
+        hopeless = (
+            math.isfinite(stream.scatter)
+            and stream.scatter * stream.batch.size / _most_size(larger, settings) > 2 * COLLAPSED
+        )
+        if larger.size <= stream.batch.size or hopeless:
+            rival = "a competing phase may matter, and its" if sound else "the"
+            return collapse(rival, stream) if stream.scatter > COLLAPSED else ""
+        stream.batch, stream.results = larger, []
+        stream.results = list((yield stream.units(_PILOTS, pilot=True)))
+
+
+def collapse(whose: str, stream: Stream) -> str:
+    if not math.isfinite(stream.scatter):
+        return f"most populations of {stream.batch.size} die out; if the event is possible, raise solver.population"
+    size = 10 ** math.ceil(math.log10(4 * stream.batch.size * stream.scatter / HEALTHY))
+    return (
+        f"{whose} populations of {stream.batch.size} paths collapse, so the value may be far off;"
+        f" try solver.population = {size:.0e}, a weaker tilt or a smaller lattice"
+    )
