@@ -1,7 +1,7 @@
 """Gibbs means on a uniform chain of any length and at any temperature, from powers of its transfer matrix.
 
 In a cold chain the matrix's two largest eigenvalues differ by less than a double can tell, and yet that difference
-decides every mean. So the powers are taken in decimal arithmetic, with twice as many digits as the length has.
+decides every mean. So the powers are taken in decimal arithmetic, with more digits than the length has.
 """
 
 import decimal
@@ -21,7 +21,7 @@ _Scaled = tuple[np.ndarray, int]  # a matrix of decimals, times 10 to this power
 FROZEN = 2.0**40  # log weights beyond this are as good as infinite, and are scaled down so that their powers fit
 _SPARE_DIGITS = 30
 _SPARE_BITS = 64  # an endless chain is a ring this many doublings longer than its correlation length
-_MOST_BITS = 1200  # on a longer ring than 2^this, any field that a double can hold has already picked its phase
+_MOST_BITS = 740  # on a ring of 2^this sites, the weakest β × field that a job can give has already picked its phase
 
 _decimals = np.vectorize(Decimal, otypes=[object])
 
@@ -35,7 +35,7 @@ class UniformChain:
         wall = 2 * sum(np.ptp(edge) for _, edge in weights) / math.log(2)
         self.size = 2 ** int(min(_SPARE_BITS + wall, _MOST_BITS)) if lattice.infinite else lattice.size
         self._closed, self._d = lattice.infinite or lattice.periodic, len(weights[0][0])
-        digits = _SPARE_DIGITS + 2 * len(str(self.size))
+        digits = _SPARE_DIGITS + len(str(self.size)) * (1 if lattice.infinite else 2)  # a variance cancels N² times
         self._context = decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
         with decimal.localcontext(self._context):
             site, edge = (sum(_decimals(tables[k].astype(float)) for tables in weights) for k in (0, 1))
@@ -46,7 +46,10 @@ class UniformChain:
                 self._squares.append(_product(self._squares[-1], self._squares[-1]))
 
     def total(self, pins: Sequence[Pin] = ()) -> tuple[Decimal, Decimal, Decimal]:
-        """The logarithm of the sum over the configurations that agree with `pins`, the mean and the variance."""
+        """The logarithm of the sum over the configurations that agree with `pins`, the mean and the variance.
+
+        The infinite chain has too few digits for the last.
+        """
         d, orders = self._d, len(self._site) // self._d
         with decimal.localcontext(self._context):
             factors, passed = [], 0

@@ -124,8 +124,10 @@ class _Series:
 
     def converged(self, when: int) -> bool:
         """Whether the last two changes were small. One is not enough: wild values can repeat by chance."""
-        changes = self._changes(when)[-2:]
-        return (len(changes) == 2 or (len(changes) == 1 and self.at_top)) and max(changes) <= _SAME
+        return (len(self.logs) > 2 or self.at_top) and self.unrest(when) <= _SAME
+
+    def unrest(self, when: int) -> float:
+        return max(self._changes(when)[-2:], default=np.inf)
 
     def spent(self, when: int) -> bool:
         """Whether a larger χ is out of reach, or would be of no use."""
@@ -192,7 +194,7 @@ class _Contest:
             yield from self._usual.extend()
         times = range(len(self.runs.times))
         for when in reversed(times):
-            while wanted := (yield from self._undecided(when)):
+            while wanted := (yield from self._undecided(when)) or self._contenders(when):
                 yield from together(series.extend() for series in wanted)
         leader = self._leader(times[-1])
         missing, rival = np.zeros(len(times)), np.full(len(times), -np.inf)
@@ -224,7 +226,7 @@ class _Contest:
         return Branches((leader.origin,), max(leader.rung - 1, 0), missing, rival, bool(witnessed.all()))
 
     def _leader(self, when: int) -> _Series:
-        """The usual frame, unless another is surely higher, or has converged where the usual one cannot."""
+        """The usual frame, unless another is surely higher, or has in the end converged far better."""
 
         def floor(series: _Series) -> float:
             least = float(series.value[when]) - _CONVINCING * float(series.change[when])
@@ -232,8 +234,19 @@ class _Contest:
 
         usual, best = self._usual, max(self._all, key=floor)
         ceiling = float(usual.value[when]) + _SLACK * float(usual.change[when]) + self.precision + usual.noise[when]
-        fails = usual.spent(when) and usual.change[when] > _SAME and best.converged(when)
+        better = usual.unrest(when) > max(self.precision, min(_SAME, _CONVINCING * best.unrest(when)))
+        short = usual.converged(when) and usual.value[when] - best.value[when] > _CONVINCING * usual.unrest(when)
+        fails = usual.spent(when) and better and best.converged(when) and not short
         return best if floor(best) > ceiling or fails else usual
+
+    def _contenders(self, when: int) -> list[_Series]:
+        """If the usual frame is still far from the precision at the witnesses' last χ, another may do better."""
+        usual = self._usual
+        if self._leader(when) is not usual or len(usual.chis) == len(self.chis):
+            return []
+        if usual.change[when] <= _NOISE * self.precision + usual.noise[when]:
+            return []
+        return [series for series in (self._all if usual.spent(when) else [usual]) if not series.spent(when)]
 
     def _undecided(self, when: int) -> Rounds[list[_Series]]:
         """The frames that need a larger χ before the leader can be trusted at this time."""

@@ -66,9 +66,7 @@ class RestingChain(Unit):
             chain = chains[replace(probe, pins=())]
             log, mean, variance = chain.total(probe.pins)
             per = chain.size if process.lattice.infinite and not probe.pins else 1
-            variance = (
-                min(variance, Decimal(per)) if process.lattice.infinite else variance
-            )  # it only sets the rounding
+            variance = Decimal(per) if process.lattice.infinite else variance  # it only sets the rounding
             rows.append([float(x / per) for x in (Context(MAX_PREC).subtract(log, log_z), mean, variance)])
         logs, means, variances = np.tile(np.transpose(rows)[:, None], (1, len(self.evolution.times), 1))
         errors = _ROUNDING * (1 + np.nan_to_num(np.abs(logs), posinf=0.0)) * (1 + min(np.ptp(edges), _STEEPEST))
