@@ -26,6 +26,8 @@ _CONVINCING = 10.0  # the same, for a value that is to overrule another
 _WILD = 1.0  # changes above this that do not shrink are magnified rounding, which no χ cures
 _NOISE = 30.0  # differences within this many times the expected rounding tell nothing
 _RARE = np.log(0.01)  # where the share of an event rarer than this counts, the total is no check of it
+_NUDGE = 0.01  # the relative change of a tilt that shows how fast one branch gains on another
+_OVERTAKEN = (4.0, 8.0)  # the ln ratios aimed at; two, since the branches' curvature can make them meet once
 _FINEST = 24  # the refinement up to which branches are weighed again, while their ratio still moves with the step
 
 
@@ -284,9 +286,8 @@ class _Contest:
     def _includes(self, leader: _Series, other: _Series, when: int) -> Rounds[bool]:
         """Whether the leader holds the lighter branch that `other` has found, beside its own.
 
-        It does if it is the sum of that branch and a third frame's. Or else the lighter branch is made the heavier,
-        and the leader's frame must find it: without the tilt if it is the typical one, with twice the tilt if the
-        leader's is.
+        It does if it is the sum of that branch and a third frame's. Or else the tilt is changed, but not the
+        frames, until the lighter branch has become the heavier; the leader's frame must then find it too.
         """
         share = np.exp(_gap(other, leader)[when])
         for third in (series for series in self._all if series.origin not in (leader.origin, other.origin)):
@@ -294,15 +295,21 @@ class _Contest:
             blur = sum(series.change[when] for series in (third, other, leader))
             if _CONVINCING * (abs(total - 1) + blur) < share:
                 return True
-        plain = self._all[1].best()
-        if abs(_gap(other, plain)[when]) <= _SAME:
-            return (yield from self._keeps_typical_paths(leader, when))
-        if not abs(_gap(leader, plain)[when]) <= _SAME:
-            return False
         tilt, probe = other.source.tilt, other.source.probe
-        doubled = Source(replace(tilt, s=2 * tilt.s, order=0, knots=()), replace(probe, a=2 * probe.a))
-        logs = yield from together(series.variant(doubled, self.refinement) for series in (leader, other))
-        return bool(distance(*logs)[when] <= _SAME)
+        if not (tilt.s or probe.a):
+            return other.origin == PLAIN and (yield from self._keeps_typical_paths(leader, when))
+
+        def gap_at(factor: float) -> Rounds[float]:
+            source = Source(replace(tilt, s=factor * tilt.s, order=0, knots=()), replace(probe, a=factor * probe.a))
+            own, theirs = yield from together(series.variant(source, self.refinement) for series in (leader, other))
+            return float(theirs[when]) - float(own[when])
+
+        gap = float(_gap(other, leader)[when])
+        slope = ((yield from gap_at(1 + _NUDGE)) - gap) / _NUDGE
+        if not abs(slope) >= _OVERTAKEN[-1] - gap:  # the tilt would have to change by more than itself
+            return False
+        gaps = yield from together(gap_at(round(1 + (ratio - gap) / slope, 3)) for ratio in _OVERTAKEN)
+        return all(-_WILD <= gap <= _SAME for gap in gaps)
 
     def _keeps_typical_paths(self, leader: _Series, when: int) -> Rounds[bool]:
         """Whether the untilted sum is about 1 in the leader's frame too."""
