@@ -204,7 +204,8 @@ class _Contest:
         for other in (series.best() for series in self._all if series is not leader):
             gap, blur = _gap(other, leader), _SLACK * (other.change + leader.change)
             witnessed |= (np.abs(gap) <= _SAME) | (other.change <= _SAME) | (gap + blur < np.log(self.precision))
-            higher = (gap > blur + leader.noise) & np.array([other.converged(when) for when in times])
+            higher = gap > np.maximum(blur, _CONVINCING * other.change) + leader.noise
+            higher &= [other.converged(when) for when in times]
             missing = np.fmax(missing, np.where(higher, gap + blur, 0.0))
             lower = np.isfinite(gap) & (gap < -_SAME) & (_SLACK * blur < -gap)
             if not lower.any():
