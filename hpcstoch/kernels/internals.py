@@ -1,14 +1,17 @@
-"""Every use of Numba beyond its public interface. Each only saves time, so each has a plain route without it.
+"""Every use of Numba beyond its public interface, each with a plain route for a release of Numba that lacks it.
 
-A release of Numba that lacks one of these makes hpcstoch slower, and `hpcstoch doctor` says which.
+All but one only save time. `hpcstoch doctor` says which are missing, and at what cost.
 """
 
 import logging
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
+
+from llvmlite.binding import Linkage
 
 from hpcstoch.kernels.cache import Entry
 
@@ -31,6 +34,10 @@ INTERNALS = {
         "helpers are compiled again for each constant argument", ("dispatcher:Dispatcher.get_call_template",)
     ),
     "array data": Internal("pointers into arrays pass through integers", ("base:BaseContext.make_array",)),
+    "private helpers": Internal(
+        "the last bits of a result may depend on which process compiled the kernels",
+        ("codegen:CPUCodeLibrary._optimize_final_module",),
+    ),
     "disk cache": Internal(
         "every process compiles its own kernels",
         (
@@ -79,6 +86,32 @@ def array_data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.make_array(kind)(context, builder, array).data
 
 
+@contextmanager
+def private_helpers(name: str) -> Iterator[None]:
+    """While the kernel of this name compiles, bind it to its own copies of the helpers that it does not inline.
+
+    Those copies are optimised a second time, which can reorder sums. Numba would have the kernel call whichever copy
+    the process met first, so one that had compiled it would round differently from one that had loaded it.
+    """
+    if not available("private helpers"):
+        yield
+        return
+    libraries = _core("codegen:CPUCodeLibrary")
+    optimize = libraries._optimize_final_module
+
+    def optimize_and_hide(library: Any) -> None:
+        optimize(library)
+        for function in library.get_defined_functions() if library.name == name else ():
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+
+    libraries._optimize_final_module = optimize_and_hide
+    try:
+        yield
+    finally:
+        libraries._optimize_final_module = optimize
+
+
 def keep_on_disk(
     dispatcher: Any, entry: Callable[[tuple[Any, ...]], Entry], on_miss: Callable[[], None], fresh: Callable[[], bool]
 ) -> None:
@@ -117,7 +150,7 @@ def keep_on_disk(
 
     def once_per_node(signature: Any) -> Any:
         # This lock is always taken before a claim, or two threads could wait for each other.
-        with _core("compiler_lock:global_compiler_lock"):
+        with _core("compiler_lock:global_compiler_lock"), private_helpers(dispatcher.py_func.__qualname__):
             kinds = types(signature)
             if kinds[:-1] in dispatcher.signatures or entry(kinds).read():
                 return load_or_compile(signature)

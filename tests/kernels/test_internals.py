@@ -56,6 +56,21 @@ def test_constants_cause_no_further_copies(present, copies, monkeypatch):
     assert len(double.signatures) == copies
 
 
+@pytest.mark.parametrize("present", [True, False])
+def test_a_kernel_calls_no_code_that_the_process_could_have_from_elsewhere(present, monkeypatch, tmp_path):
+    """A weak symbol is bound to the first copy loaded, and copies of one helper may round differently."""
+    if not present:
+        remove(monkeypatch, "private helpers")
+    monkeypatch.setenv("HPCSTOCH_CACHE", str(tmp_path))
+
+    def total(count):
+        return np.ones(count).sum()
+
+    total.__module__ = "hpcstoch.kernels.toy"
+    assert (kernel := compiler.kernel(total))(3) == 3
+    assert ("define linkonce_odr" in kernel.inspect_llvm(kernel.signatures[0])) != present
+
+
 @pytest.mark.parametrize("address", [simd._data_pointer, simd._plain_address])
 def test_both_routes_point_into_an_array(address):
     assert numba.njit(lambda array: simd.shift(address(array), 1)[1])(np.arange(6.0).reshape(2, 3)[1]) == 5
