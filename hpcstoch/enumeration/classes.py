@@ -48,7 +48,7 @@ class Classes:
         self.closed[sources[(sources >= 0) & (sources != self.numbers[moves.row])]] = False
         self.transient = np.flatnonzero(reached & ~self.closed[self.numbers])
 
-    def members(self, number: int) -> np.ndarray:
+    def members(self, number: int | np.integer) -> np.ndarray:
         return self._order[self._bounds[number] : self._bounds[number + 1]]
 
     def masses(self, start: np.ndarray) -> tuple[np.ndarray, float]:
@@ -64,6 +64,9 @@ class Classes:
 
 class Steady:
     """The steady state of one closed class, from the time spent elsewhere between two visits to a likely `anchor`."""
+
+    weights: np.ndarray
+    error: float  # relative, of each weight and of each solution since
 
     def __init__(self, rates: csr_matrix) -> None:
         size, escapes = rates.shape[0], np.asarray(rates.sum(axis=0)).ravel()

@@ -20,6 +20,7 @@ from hpcstoch.planning.protocol import Arrays
 _FEW_JUMPS = 1000  # in a stretch: explicit steps are then quick and accurate, and nothing else is considered
 _MANY_JUMPS = 1e7  # the Taylor series would round once for each, and lose more than 1e-8
 _AT_ONCE = 1.0  # seconds of squaring that are spent without first seeing whether Q comes to rest
+_SHORTEST_IMPLICIT = 0.1  # in jumps. If implicit steps shrink to this, explicit ones do better, and cannot stall
 _SETTLING_JUMPS = 30  # after a break of the drive the fast modes decay, which explicit steps follow better
 
 
@@ -64,7 +65,7 @@ class Course:
         step, growth, until, drift = [*state["control"].tolist(), 0.0][:4]  # the first release kept three
         kinks = state["kinks"][(state["kinks"] > q.time + 1e-12 * stop) & (state["kinks"] < stop * (1 - 1e-12))]
         end, rates = kinks.min(initial=stop), np.array([growth, drift])
-        if step and norm and (matrix := self._for_implicit(q, last, stop, norm)):
+        if step * norm > _SHORTEST_IMPLICIT and (matrix := self._for_implicit(q, last, stop, norm)):
             step, state["floor"], until = implicit_step(self.stepper, matrix, q, end, step), np.empty(0), 0.0
         else:
             if until < 0:

@@ -125,12 +125,10 @@ def _turn_back(vectors: np.ndarray, log: np.ndarray, side: int, reflectors: np.n
     """From the diagonal matrix's vectors to the original's: the right ones for side 0, the left ones for side 1."""
     wanted = vectors.shape[1]
     for at in range(len(log) - 1, -1, -1):
-        c, s, i, after = log[at, 2 * side], log[at, 2 * side + 1], np.uint64(log[at, 4]), np.uint64(log[at, 4] + 1)
+        c, s, row, after = log[at, 2 * side], log[at, 2 * side + 1], np.uint64(log[at, 4]), np.uint64(log[at, 4] + 1)
         for k in range(wanted):
-            vectors[i, k], vectors[after, k] = (
-                c * vectors[i, k] - s * vectors[after, k],
-                s * vectors[i, k] + c * vectors[after, k],
-            )
+            x, y = vectors[row, k], vectors[after, k]
+            vectors[row, k], vectors[after, k] = c * x - s * y, s * x + c * y
     length = len(vectors)
     for k in range(wanted):
         for i in range(length):

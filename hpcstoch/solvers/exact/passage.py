@@ -56,8 +56,8 @@ class ExactPassage(ExactEvolution):
         times, error = resolvent.solve(q.envelope[members] / top)
         if q.excess.size:
             error += resolvent.solve(np.abs(q.excess[members]) / top)[0].sum() / times.sum()
-        mantissa, log = q.split(np.array(top))
-        log = q.log_scale + log + np.log(mantissa * times.sum()) if np.isfinite(error + q.error) else np.nan
+        mantissa, power = q.split(np.array(top))
+        log = q.log_scale + power + np.log(mantissa * times.sum()) if np.isfinite(error + q.error) else np.nan
         return {"log_time": np.array(log), "log_error": np.array(error + q.error + ROUNDING * abs(log))}
 
 

@@ -53,7 +53,7 @@ def perturbed(
     vectors, thetas, sizes = [right], [], []
     for n in range(1, len(matrices) + 1):
         pairs = list(zip(matrices, reversed(vectors), strict=False))
-        source = sum(matrix @ vector for matrix, vector in pairs)
+        source = sum((matrix @ vector for matrix, vector in pairs), np.zeros(len(right)))
         thetas.append(left @ source)
         sizes.append(np.abs(left) @ sum(abs(matrix) @ np.abs(vector) for matrix, vector in pairs))
         if n < len(matrices):
