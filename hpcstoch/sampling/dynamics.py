@@ -60,7 +60,7 @@ class Dynamics:
         watched = event_tables(lattice, model, events, len(times), stopping)
         windows = self._windows(classes, reach)
         self.system = System(classes.channels, energy, integrals, tallies, watched, windows)
-        self._spins = None if events or scored else as_spins(basis, energy, quantities)
+        self._spins = None if events or scored else as_spins(basis, energy, quantities, windows)
         ceilings = windows.ceiling if self._spins is None else self._spins.rate
         self._attempts = len(classes.channels.moves) * float(np.sum(np.diff(windows.times) * ceilings))  # if direct
         self._walker = self._new_walker(lattice.size)

@@ -36,6 +36,7 @@ class PlainMean(Estimator):
         states = over == "edges" or (over == "sites" and (pinned or not symmetry.translations))
         self.wanted = replace(self._sums.wanted, states=self._sums.wanted.states or states)
         self._certain = one_configuration(process, times)
+        self._product = _as_product(tables) if over == "sites" and len(tables) > 1 else None
         if not over:
             self._certain = self._certain | np.array([[self._is_decided(t, process.model.d)] for t in times])
             return
@@ -54,6 +55,9 @@ class PlainMean(Estimator):
         at = {"sites": sums.at_sites, "edges": sums.at_edges}.get(
             self._over, lambda *where: sums.share(*where[:2]) * where[2]
         )
+        if self._product is not None:  # one convolution in place of one for each state
+            (site,), (first, second) = named_sites(next(iter(self._tables))), self._product[:, sums.states(sample)]
+            return [sums.symmetry.products(first, site, second)]
         total = sum(at(source, sample, table) for source, table in self._tables.items())
         return [np.asarray(total), *(sums.share(source, sample) for source in self._tables if self.conditional)]
 
@@ -76,6 +80,14 @@ class PlainMean(Estimator):
             pins = [*source.probe.pins, *([tilt.earlier] if tilt.earlier and t == tilt.since else [])]
             totals += [coefficient * all(pin.state == state for pin in pins) for state in range(d)]
         return len(set().union(*map(named_sites, self._tables))) == 1 and np.ptp(totals) < _LINEAR_TO
+
+
+def _as_product(tables: dict[Source, np.ndarray]) -> np.ndarray | None:
+    """u and v, if the table of the source that pins state a is u[a]·v."""
+    matrix = np.array([tables[source] for source in sorted(tables, key=lambda source: source.probe.pins[0].state)])
+    row, column = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
+    factors = np.array([matrix[:, column], matrix[row]]) / np.sqrt(abs(matrix[row, column]) or 1.0)
+    return factors if np.allclose(np.outer(*factors), matrix, rtol=_LINEAR_TO, atol=0) else None
 
 
 def as_plain_mean(formula: Formula, process: Process, times: tuple[float, ...]) -> PlainMean | None:

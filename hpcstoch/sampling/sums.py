@@ -55,8 +55,11 @@ class PathSums:
             ..., None
         ]
 
+    def states(self, sample: Sample) -> np.ndarray:
+        return self._recorded(sample.states, sample)
+
     def energy(self, sample: Sample) -> np.ndarray:
-        parts = self._energy_parts(self._recorded(sample.states, sample))
+        parts = self._energy_parts(self.states(sample))
         return (parts * self._basis.levels(self._times)).sum(axis=2, keepdims=True)
 
     def share(self, source: Source, sample: Sample) -> np.ndarray:
@@ -76,14 +79,14 @@ class PathSums:
         """The share times table[z] at each site; or at each orbit of sites, if the source names none."""
         share, site, met = self._conditions(source, sample)
         if met is not None:
-            return share * self.symmetry.products(met.astype(float), site, table[self._recorded(sample.states, sample)])
+            return share * self.symmetry.products(met.astype(float), site, table[self.states(sample)])
         if self.symmetry.translations:
             return share * (self._recorded(sample.occupation, sample) @ table)[..., None] / sample.starts.shape[1]
-        return share * orbit_means(table[self._recorded(sample.states, sample)], self.symmetry.site_orbits)
+        return share * orbit_means(table[self.states(sample)], self.symmetry.site_orbits)
 
     def at_edges(self, source: Source, sample: Sample, table: np.ndarray) -> np.ndarray:
         """The share times table[z, z′] at each orbit of edges. If the source names a site, nothing may be averaged."""
-        states, (one, other) = self._recorded(sample.states, sample), self._process.lattice.edges.T
+        states, (one, other) = self.states(sample), self._process.lattice.edges.T
         pairs = table.ravel()[states[..., one] * np.uint16(len(table)) + states[..., other]]
         return self.share(source, sample) * orbit_means(pairs, self.symmetry.edge_orbits)
 
@@ -100,7 +103,7 @@ class PathSums:
         tallied = self._along(knots, sample, quantity) if quantity in sample.slopes else np.zeros(1)
         if not isinstance(quantity, Work):
             return tallied
-        now = self._energy_slope(knots, self._recorded(sample.states, sample), self._times, False, quantity.reduced)
+        now = self._energy_slope(knots, self.states(sample), self._times, False, quantity.reduced)
         return now - self._energy_slope(knots, sample.starts[:, None], np.zeros(1), True, quantity.reduced) - tallied
 
     def _recorded(self, array: np.ndarray, sample: Sample) -> np.ndarray:
@@ -115,7 +118,7 @@ class PathSums:
     def _conditions(self, source: Source, sample: Sample) -> tuple[np.ndarray, int, np.ndarray | None]:
         """The share that meets those with no fixed site; and a site, and where it could be moved to meet the rest."""
         tilt, share = source.tilt, np.ones((len(sample.starts), len(self._times), 1))
-        fields = [(pin.site, self._recorded(sample.states, sample) == pin.state) for pin in source.probe.pins]
+        fields = [(pin.site, self.states(sample) == pin.state) for pin in source.probe.pins]
         if tilt.earlier is not None and tilt.since <= self._times[-1]:
             was = sample.states[:, [np.searchsorted(sample.times, tilt.since)]] == tilt.earlier.state
             fields.append((tilt.earlier.site, was | (self._times < tilt.since)[:, None]))

@@ -32,7 +32,8 @@ def tally_tables(lattice: Lattice, basis: Basis, quantities: Sequence[Count | Wo
         by_move = (np.broadcast_to(m.counted, len(m.sites)).repeat(1 if m.jump else model.d - 1) for m in moves)
         masks.append(np.concatenate([np.ones(0, bool), *by_move]))
     counted = np.ones((len(masks), 1), bool) if all(mask.all() for mask in masks) else np.array(masks)
-    return Tallies(np.array(forms, np.int64), fixed, counted, both_ways, any(form != FIXED for form in forms))
+    varying = any(form != FIXED for form in forms)
+    return Tallies(np.array(forms, np.int64), fixed, counted, both_ways, varying, not varying and bool(counted.all()))
 
 
 def event_tables(lattice: Lattice, model: Model, events: Sequence[Event], records: int, stopping: bool) -> Events:

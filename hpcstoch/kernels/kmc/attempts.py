@@ -1,4 +1,4 @@
-"""The random part of many attempts at once, in vector instructions: their times, sites and thresholds."""
+"""The random part of many attempts at once, in vector instructions: their waits, sites and thresholds."""
 
 import math
 from typing import NamedTuple
@@ -8,55 +8,67 @@ import numpy as np
 from hpcstoch.kernels.compiler import bare, bare_inline, helper
 from hpcstoch.kernels.random import fill_words, from_word
 
-ATTEMPTS = 256  # drawn at a time
-VECTOR = 8  # doubles in the widest registers; `clock`, `site` and `threshold` have this many spare entries
-_PAIRS = ATTEMPTS // 2
+_SIDE = 16
+ATTEMPTS = _SIDE * _SIDE  # drawn at a time, in groups of _SIDE; the clock ends near e^−256, and cannot underflow
 
 
 class Attempts(NamedTuple):
-    words: np.ndarray  # random bits: one word for each attempt, and then three for each pair
-    waits: np.ndarray  # VECTOR zeros, and then the time that each pair takes
-    pair_ends: np.ndarray
-    clock: np.ndarray  # arrivals of a Poisson process of rate 1
+    """The *clock* of an attempt is e^−t for its arrival t in a Poisson process of rate 1: a product of uniforms."""
+
+    words: np.ndarray  # random bits: two words for each attempt
     site: np.ndarray
-    threshold: np.ndarray
+    height: np.ndarray  # uniform in [0, 1)
+    threshold: np.ndarray  # the βΔE whose rate is that share of h
+    within: np.ndarray  # the product since the start of the group, by place in the group and then by group
+    before: np.ndarray  # (groups + 1,): the clock at the start of each group
 
 
 @helper
 def new_attempts() -> Attempts:
-    words, sites = np.empty(ATTEMPTS + 3 * _PAIRS, np.uint64), np.zeros(ATTEMPTS + VECTOR, np.uint32)
-    waits, clock = np.zeros(VECTOR + _PAIRS), np.zeros(ATTEMPTS + VECTOR)
-    return Attempts(words, waits, np.empty(_PAIRS), clock, sites, np.zeros(ATTEMPTS + VECTOR))
+    rows, sites = np.empty((3, ATTEMPTS)), np.empty(ATTEMPTS, np.uint32)
+    return Attempts(np.empty(2 * ATTEMPTS, np.uint64), sites, rows[0], rows[1], rows[2], np.ones(_SIDE + 1))
 
 
 @bare
-def draw_attempts(streams: np.ndarray, sites: int, metropolis: bool, attempts: Attempts) -> None:
-    """Thresholds are exponential for Metropolis's rates and logistic for Glauber's."""
-    fill_words(streams, attempts.words)
+def draw_attempts(streams: np.ndarray, sites: int, metropolis: bool, thresholds: bool, attempts: Attempts) -> None:
+    words, within = attempts.words, attempts.within
+    fill_words(streams, words)
     for index in range(ATTEMPTS):
-        x = from_word(attempts.words[index]) * sites
+        x = from_word(words[index]) * sites
         site = np.int32(x)
-        height = x - site
-        attempts.site[index] = site
-        attempts.threshold[index] = log_ratio(1.0 if metropolis else height, 1.0 - height)
-    _fill_clock(attempts.words[ATTEMPTS:], attempts.waits, attempts.pair_ends, attempts.clock)
+        attempts.site[index], attempts.height[index] = site, x - site
+    for index in range(ATTEMPTS):
+        within[index] = 1.0 - from_word(words[ATTEMPTS + index])
+    for index in range(ATTEMPTS if thresholds else 0):
+        attempts.threshold[index] = threshold_of(attempts.height[index], metropolis)
+    for index in range(ATTEMPTS - _SIDE):
+        within[index + _SIDE] *= within[index]
+    clock = 1.0
+    for group in range(_SIDE):
+        clock *= within[ATTEMPTS - _SIDE + group]
+        attempts.before[group + 1] = clock
 
 
 @bare_inline
-def _fill_clock(words: np.ndarray, waits: np.ndarray, ends: np.ndarray, clock: np.ndarray) -> None:
-    """Two waits take −ln(u·u′) together, and the arrival between them is uniform: half the logarithms."""
-    for pair in range(_PAIRS):
-        waits[VECTOR + pair] = log_ratio(1.0, (1.0 - from_word(words[pair])) * (1.0 - from_word(words[_PAIRS + pair])))
-    for pair in range(_PAIRS):  # a running sum that vectorizes: of the last VECTOR waits, and then in such strides
-        total = 0.0
-        for back in range(VECTOR):
-            total += waits[pair + 1 + back]
-        ends[pair] = total
-    for pair in range(_PAIRS - VECTOR):
-        ends[pair + VECTOR] += ends[pair]
-    for pair in range(_PAIRS):
-        clock[2 * pair] = ends[pair] - waits[VECTOR + pair] * from_word(words[2 * _PAIRS + pair])
-        clock[2 * pair + 1] = ends[pair]
+def clock_of(attempts: Attempts, index: np.uint64) -> float:
+    group, place = index // np.uint64(_SIDE), index % np.uint64(_SIDE)
+    return attempts.before[group] * attempts.within[place * np.uint64(_SIDE) + group]
+
+
+@bare_inline
+def count_until(attempts: Attempts, t: float) -> np.uint64:
+    """How many attempts arrive by then: first in whole groups, and then one by one."""
+    limit, group, place = math.exp(-t), np.uint64(0), np.uint64(0)
+    for index in range(1, _SIDE):
+        group += np.uint64(attempts.before[index] > limit)
+    for index in range(_SIDE):
+        place += np.uint64(attempts.before[group] * attempts.within[np.uint64(index * _SIDE) + group] > limit)
+    return group * np.uint64(_SIDE) + place
+
+
+@bare_inline
+def threshold_of(height: float, metropolis: bool) -> float:
+    return log_ratio(1.0 if metropolis else 1.0 - height, height)
 
 
 def _artanh_series() -> tuple[float, ...]:

@@ -26,7 +26,7 @@ def sample_paths(system: System, walker: Walker, legs: Legs, listed: bool, strea
 
 @bare
 def _sample(system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, out: Readings) -> int:
-    windows, jumps = system.windows, 0
+    windows, jumps, most = system.windows, 0, legs.most_attempts or 1 << 62
     for path in range(len(legs.starts)):
         begin(system, walker, legs.starts[path], legs.since[path], listed)
         t, until, attempts = legs.since[path], legs.until[path], 0
@@ -36,10 +36,10 @@ def _sample(system: System, walker: Walker, legs: Legs, listed: bool, stream: np
                 until = t
             for window in range(windows.records[record - 1] if record else 0, last):
                 end = min(windows.times[window + 1], until)
-                while t < end:  # the wait that overshoots is dropped: it has no memory
-                    t, jumped = _attempt(system, walker, window, t, end, listed, stream)
-                    jumps, attempts = jumps + jumped, attempts + 1
-                    if attempts == legs.most_attempts or (jumped and _must_stop(system.events, walker, record, t)):
+                while t < end:
+                    t, made, tried = _cross(system, walker, window, t, end, most - attempts, listed, stream)
+                    jumps, attempts = jumps + made, attempts + tried
+                    if (t < end and _must_stop(system.events, walker, record, t)) or attempts == most:
                         until = end = t
             _read(walker, out, path, record)
         legs.until[path] = until
@@ -47,26 +47,33 @@ def _sample(system: System, walker: Walker, legs: Legs, listed: bool, stream: np
 
 
 @bare_inline
-def _attempt(
-    system: System, walker: Walker, window: int, t: float, end: float, listed: bool, stream: np.ndarray
-) -> tuple[float, bool]:
-    """The time of the next attempt that may succeed, or else `end`, and whether it did."""
+def _cross(
+    system: System, walker: Walker, window: int, t: float, end: float, most: int, listed: bool, stream: np.ndarray
+) -> tuple[float, int, int]:
+    """Run to `end`, or to the next jump if events are watched for. Returns the time, the jumps and the attempts.
+
+    The wait that overshoots the end is dropped: it has no memory.
+    """
     channels, windows, scored = system.channels, system.windows, len(walker.slopes) > 0
-    upper, ceiling = windows.upper[window], windows.ceiling[window]
-    if listed:
-        t, channel, kind, height = _listed_attempt(walker, upper, t, end, stream)
-    else:
-        t, channel, kind, height = _direct_attempt(channels, walker, upper, ceiling, scored, t, end, stream)
-    if not t < end:
-        return end, False
-    if scored or height >= windows.lower[window, kind]:
-        rate = exact_rate(channels, windows, walker, channel, kind, window, t)
-        if scored:
-            score(system, walker, channel, window, t, rate, height < rate)
-        if not height < rate:
-            return t, False
-    jump(system, walker, channel, kind, window, t, listed)
-    return t, True
+    lower, upper, ceiling, jumps = windows.lower[window], windows.upper[window], windows.ceiling[window], 0
+    for attempt in range(most):
+        if listed:
+            t, channel, kind, height = _listed_attempt(walker, upper, t, end, stream)
+        else:
+            t, channel, kind, height = _direct_attempt(channels, walker, upper, ceiling, scored, t, end, stream)
+        if not t < end:
+            return end, jumps, attempt
+        if scored or height >= lower[kind]:
+            rate = exact_rate(channels, windows, walker, channel, kind, window, t)
+            if scored:
+                score(system, walker, channel, window, t, rate, height < rate)
+            if not height < rate:
+                continue
+        jump(system, walker, channel, kind, window, t, listed)
+        jumps += 1
+        if len(walker.passage):
+            return t, jumps, attempt + 1
+    return t, jumps, most
 
 
 @bare_inline

@@ -1,8 +1,9 @@
-"""Direct paths of two-state sites with thermal moves and at most one curve, without a branch on any attempt.
+"""Direct paths of two-state sites with thermal moves and at most one curve, with next to no branches or logarithms.
 
-Each site is attempted at rate h. With σ = ±1 and H = β[E(σ = −1) − E(σ = +1)] at that very moment, it becomes
-sign(H − threshold) under Glauber's rates and sign(H − σ·threshold) under Metropolis's. All that does not depend on
-the other spins is worked out beforehand, and the work afterwards, in vector instructions.
+Each site is attempted at rate h, and flips if βΔE at that very moment is below the attempt's threshold. Within a
+window the drive changes so little that its range decides all but about one attempt in a hundred. The exact time is
+needed only for those, and for the work of a flip. So the clock is kept as the product of e^−wait, and its logarithm
+is taken when it is needed.
 """
 
 import math
@@ -11,43 +12,76 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
-from hpcstoch.kernels.kmc.attempts import ATTEMPTS, VECTOR, Attempts, draw_attempts, new_attempts
+from hpcstoch.kernels.kmc.attempts import (
+    ATTEMPTS,
+    Attempts,
+    clock_of,
+    count_until,
+    draw_attempts,
+    log_ratio,
+    new_attempts,
+    threshold_of,
+)
 from hpcstoch.kernels.kmc.rates import polynomial
 from hpcstoch.kernels.kmc.tables import Readings, Windows
 
+CODES = 256  # at most, so that one fits in a byte
+_VECTOR = 8  # doubles in the widest registers
+_ONE = np.uint64(1)
+# Flips are noted as bits of a word, for this many attempts at a time. Appending them to a list at once would make the
+# address of a store depend on each outcome, and many processors then hold back every later load.
+_RUN = np.uint64(63)
+
 
 class Spins(NamedTuple):
-    """H = Σ_c λ_c·(fields[c] + Σ couplings[c]·σ′), over the steady part c = 0 and the driven part c = 1."""
+    """Leaving state 1 has βΔE = Σ_c λ_c·(field_c + Σ coupling_c·σ′), over the steady part and the driven one.
+
+    Where all couplings are alike and sites are of few kinds, that is tabulated by a *code*: the site's `base`, plus
+    twice the number of its neighbours in state 1, plus its own state.
+    """
 
     slots: tuple[int, ...]  # as long as the greatest degree, which so becomes a constant of the compiled code
-    neighbours: np.ndarray  # (sites·slots,); a spare slot holds the number of sites, where σ = 0
-    fields: np.ndarray  # (2, 1 or sites)
-    couplings: np.ndarray  # (2, sites·slots)
-    common_coupling: float  # the steady one of all edges, or NaN if they differ
+    neighbours: np.ndarray  # (sites·slots,); a spare slot holds the number of sites, whose state and σ are 0
+    terms: np.ndarray  # (sites·2·(slots + 1),): for each site and part, the field and then the couplings
     driven_couplings: bool
+    base: np.ndarray  # (0 or sites,)
+    uphill: np.ndarray  # (2, codes): the parts of βΔE
+    chances: np.ndarray  # (windows, 2·CODES): the bits of the least rate/h, and then the distance to the greatest's
+    levels: np.ndarray  # (windows, 2): the middle of the range of λ, and half its width
     rate: float
     beta: float
     metropolis: bool
+    with_work: bool
 
 
 class _Scratch(NamedTuple):
-    """All but the first have an entry for each attempt."""
-
     spins: np.ndarray
-    level: np.ndarray  # λ
-    field: np.ndarray  # H without the neighbours, less Glauber's threshold
-    slope: np.ndarray  # ∂H/∂λ
-    change: np.ndarray  # of σ
-    sums: np.ndarray  # (3,): Σ change², Σ change·slope and Σ change·slope·λ, over the path so far
+    signs: np.ndarray  # σ = ±1, which stands in for `spins` where there is no table
+    code: np.ndarray  # of each attempt, if tabulated
+    slope: np.ndarray  # or else its ∂(βΔE)/∂λ
+    flip_clock: np.ndarray  # of each flip in a stretch
+    flip_slope: np.ndarray
+    sums: np.ndarray  # (3,): the flips, Σ slope and Σ slope·λ, over the path so far
+
+
+class _Stretch(NamedTuple):
+    """Attempts that are drawn together and lie in one window. Its x ∈ [−1, 1] is offset − scale·ln(clock)."""
+
+    window: int
+    series: np.ndarray
+    offset: float
+    scale: float
 
 
 @kernel
 def sample_spin_paths(
     model: Spins, windows: Windows, starts: np.ndarray, streams: np.ndarray, readings: Readings
 ) -> int:
-    """As `sample_paths`, from LANES interleaved streams. Every count counts all flips."""
-    rows = np.empty((4, ATTEMPTS + VECTOR))
-    scratch = _Scratch(np.zeros(starts.shape[1] + 1), rows[0], rows[1], rows[2], rows[3], np.empty(3))
+    """As `sample_paths`, from LANES interleaved streams. Every tally counts all flips."""
+    rows, spins = np.ones((3, ATTEMPTS + _VECTOR)), np.zeros(starts.shape[1] + 1, np.uint8)
+    scratch = _Scratch(
+        spins, np.zeros(len(spins)), np.empty(ATTEMPTS, np.uint8), rows[0], rows[1], rows[2], np.empty(3)
+    )
     return _sample(model, windows, starts, streams, readings, new_attempts(), scratch)
 
 
@@ -62,144 +96,150 @@ def _sample(
     scratch: _Scratch,
 ) -> int:
     """One Poisson process serves all windows of all paths in turn: its stretches are independent."""
-    size, flips = starts.shape[1], 0
-    draw_attempts(streams, size, model.metropolis, attempts)
-    first = resolved = 0  # how many of the attempts are prepared, and how many made
-    origin = 0.0  # the clock's reading at the start of the window
+    size, flips, first = starts.shape[1], 0, np.uint64(0)
+    draw_attempts(streams, size, model.metropolis, len(model.base) == 0, attempts)
+    origin = 0.0  # the start of the window, in the time of the attempts in hand
     for path in range(len(starts)):
         for site in range(size):
-            scratch.spins[site] = 2.0 * starts[path, site] - 1.0
+            scratch.spins[site] = starts[path, site]
+        for site in range(0 if len(model.base) else size):
+            scratch.signs[site] = 2.0 * starts[path, site] - 1.0
         scratch.sums.fill(0.0)
         for record in range(len(windows.records)):
             for window in range(windows.records[record - 1] if record else 0, windows.records[record]):
                 span = model.rate * size * (windows.times[window + 1] - windows.times[window])
                 while True:
-                    stop = _count_below(attempts.clock, origin + span)
-                    _prepare(model, windows.series[window, -1], origin, span, attempts, scratch, first, stop)
-                    if stop < ATTEMPTS:
+                    stretch = _Stretch(window, windows.series[window, -1], -2 * origin / span - 1, 2 / span)
+                    stop = count_until(attempts, origin + span)
+                    _cross(model, stretch, attempts, scratch, first, stop)
+                    if stop < np.uint64(ATTEMPTS):
                         break
-                    _resolve(model, attempts, scratch, resolved, ATTEMPTS)
-                    first, resolved, origin = 0, 0, origin - attempts.clock[ATTEMPTS - 1]
-                    draw_attempts(streams, size, model.metropolis, attempts)
+                    first, origin = np.uint64(0), origin + math.log(attempts.before[-1])
+                    draw_attempts(streams, size, model.metropolis, len(model.base) == 0, attempts)
                 first, origin = stop, origin + span
-            _resolve(model, attempts, scratch, resolved, first)
-            resolved = first
             _read(model, scratch, readings, path, record)
-        flips += int(scratch.sums[0] / 4)
+        flips += int(scratch.sums[0])
     return flips
 
 
 @bare_inline
-def _count_below(clock: np.ndarray, end: float) -> int:
-    """First by sixteens, and then one by one."""
-    coarse = fine = np.uint64(0)
-    for index in range(15, ATTEMPTS - 1, 16):
-        coarse += np.uint64(16 * (clock[index] < end))
-    for index in range(16):
-        fine += np.uint64(clock[coarse + np.uint64(index)] < end)
-    return int(np.int64(coarse + fine))
-
-
-@bare_inline
-def _prepare(
-    model: Spins,
-    series: np.ndarray,
-    origin: float,
-    span: float,
-    attempts: Attempts,
-    scratch: _Scratch,
-    first: int,
-    stop: int,
+def _cross(
+    model: Spins, stretch: _Stretch, attempts: Attempts, scratch: _Scratch, index: np.uint64, stop: np.uint64
 ) -> None:
-    """In whole vectors. What that spoils beyond `stop` is prepared again with the next window."""
-    some = range(np.uint64(first), np.uint64(first + (stop - first + VECTOR - 1) // VECTOR * VECTOR))
-    c, middle, scale = series, origin + span / 2, 2 / span
-    terms = (c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9], c[10], c[11])
-    glauber = 0.0 if model.metropolis else 1.0
-    if model.fields.shape[1] == 1:
-        steady, driven = model.fields[0, 0], model.fields[1, 0]
-        for index in some:
-            level = polynomial(terms, (attempts.clock[index] - middle) * scale)
-            scratch.level[index], scratch.slope[index] = level, driven
-            scratch.field[index] = steady + driven * level - glauber * attempts.threshold[index]
-        return
-    for index in some:
-        scratch.level[index] = polynomial(terms, (attempts.clock[index] - middle) * scale)
-    for index in some:
-        steady, driven = model.fields[0, attempts.site[index]], model.fields[1, attempts.site[index]]
-        scratch.slope[index] = driven
-        scratch.field[index] = steady + driven * scratch.level[index] - glauber * attempts.threshold[index]
-
-
-@bare
-def _resolve(model: Spins, attempts: Attempts, scratch: _Scratch, first: int, stop: int) -> None:
-    """Make the attempts. The commonest case has a loop of its own."""
-    some = range(np.uint64(first), np.uint64(stop))
-    if model.metropolis or model.driven_couplings or math.isnan(model.common_coupling):
-        _update_any(model, attempts, scratch, some)
-    else:
-        _update_alike(model, attempts, scratch, some)
-    _tally(scratch, some)
+    """Make these attempts, and add up their flips."""
+    made = np.uint64(0)
+    while index < stop:
+        end = min(index + _RUN, stop)
+        if len(model.base):
+            flips = _flip_by_table(model, stretch, attempts, scratch, index, end)
+        else:
+            flips = _flip_any(model, stretch, attempts, scratch, index, end)
+        while flips and not model.with_work:
+            made, flips = made + _ONE, flips & (flips - _ONE)
+        while flips:
+            lowest = np.float64(np.int64(flips & (~flips + _ONE)))  # whose exponent is the number of its bit
+            at = index + ((np.float64(lowest).view(np.uint64) >> np.uint64(52)) - np.uint64(1023))
+            scratch.flip_clock[made] = clock_of(attempts, at)
+            scratch.flip_slope[made] = model.uphill[1][scratch.code[at]] if len(model.base) else scratch.slope[at]
+            made, flips = made + _ONE, flips & (flips - _ONE)
+        index = end
+    _tally(stretch, scratch, made, model.with_work)
 
 
 @bare_inline
-def _update_alike(model: Spins, attempts: Attempts, scratch: _Scratch, some: range) -> None:
-    spins = scratch.spins
-    for index in some:
-        site, around = attempts.site[index], 0.0
-        for slot in range(len(model.slots)):
-            around += spins[model.neighbours[np.uint64(site * len(model.slots) + slot)]]
-        old, new = spins[site], math.copysign(1.0, scratch.field[index] + model.common_coupling * around)
-        spins[site], scratch.change[index] = new, new - old
+def _flip_by_table(
+    model: Spins, stretch: _Stretch, attempts: Attempts, scratch: _Scratch, index: np.uint64, end: np.uint64
+) -> np.uint64:
+    """Returns the flips, with the first attempt's in bit 0. Positive doubles are in the order of their bits."""
+    spins, chances, flips, bit = scratch.spins, model.chances[stretch.window], np.uint64(0), _ONE
+    while True:
+        while index < end:  # the rare case is kept out of this loop, which then fits in the registers
+            site = attempts.site[index]
+            old, around = np.uint64(spins[site]), np.uint64(0)
+            for slot in range(len(model.slots)):
+                around += spins[model.neighbours[np.uint64(site * len(model.slots) + slot)]]
+            code = model.base[site] + around + around + old
+            scratch.code[index] = code
+            excess = np.float64(attempts.height[index]).view(np.uint64) - chances[code]
+            if excess < chances[code + np.uint64(CODES)]:
+                break
+            flip = excess >> np.uint64(63)
+            spins[site], index, flips, bit = old ^ flip, index + _ONE, flips + flip * bit, bit + bit
+        if index == end:
+            return flips
+        parts, level = model.uphill[:, scratch.code[index]], _level(stretch, clock_of(attempts, index))
+        flip = _is_negative(parts[0] + parts[1] * level - threshold_of(attempts.height[index], model.metropolis))
+        spins[attempts.site[index]] ^= flip
+        index, flips, bit = index + _ONE, flips + flip * bit, bit + bit
 
 
 @bare_inline
-def _update_any(model: Spins, attempts: Attempts, scratch: _Scratch, some: range) -> None:
-    spins = scratch.spins
-    for index in some:
+def _flip_any(
+    model: Spins, stretch: _Stretch, attempts: Attempts, scratch: _Scratch, first: np.uint64, end: np.uint64
+) -> np.uint64:
+    signs, flips, bit = scratch.signs, np.uint64(0), _ONE
+    middle, half = model.levels[stretch.window, 0], model.levels[stretch.window, 1]
+    for index in range(first, end):
         site = attempts.site[index]
-        old, field = spins[site], scratch.field[index]
-        if model.metropolis:
-            field -= attempts.threshold[index] * old
-        if model.driven_couplings:
-            slope = _add_neighbours(model, 1, spins, site, 0.0)
-            scratch.slope[index] += slope
-            field += slope * scratch.level[index]
-        new = math.copysign(1.0, _add_neighbours(model, 0, spins, site, field))
-        spins[site], scratch.change[index] = new, new - old
+        sign = signs[site]
+        steady = sign * _field(model, 0, True, signs, site) - attempts.threshold[index]
+        slope = sign * _field(model, 1, model.driven_couplings, signs, site)
+        excess = steady + slope * middle
+        if abs(excess) < abs(slope) * half:
+            excess = steady + slope * _level(stretch, clock_of(attempts, index))
+        signs[site], scratch.slope[index] = sign * math.copysign(1.0, excess), slope
+        flips, bit = flips + _is_negative(excess) * bit, bit + bit
+    return flips
 
 
 @bare_inline
-def _add_neighbours(model: Spins, part: int, spins: np.ndarray, site: np.uint32, total: float) -> float:
-    for slot in range(len(model.slots)):
-        entry = np.uint64(site * len(model.slots) + slot)
-        total += model.couplings[part, entry] * spins[model.neighbours[entry]]
+def _is_negative(x: float) -> np.uint64:
+    """From the sign bit, since a comparison would become a branch."""
+    return np.float64(x).view(np.uint64) >> np.uint64(63)
+
+
+@bare_inline
+def _field(model: Spins, part: int, coupled: bool, signs: np.ndarray, site: np.uint32) -> float:
+    slots = len(model.slots)
+    first = (2 * site + part) * (slots + 1)
+    total = model.terms[np.uint64(first)]
+    if coupled:
+        for slot in range(slots):
+            total += model.terms[np.uint64(first + 1 + slot)] * signs[model.neighbours[np.uint64(site * slots + slot)]]
     return total
 
 
 @bare_inline
-def _tally(scratch: _Scratch, some: range) -> None:
-    squares = plain = timed = 0.0
-    for index in some:
-        change = scratch.change[index]
-        squares += change * change
-        plain += change * scratch.slope[index]
-        timed += change * scratch.slope[index] * scratch.level[index]
-    scratch.sums[0] += squares
+def _level(stretch: _Stretch, clock: float) -> float:
+    return polynomial(stretch.series, stretch.offset + stretch.scale * log_ratio(1.0, clock))
+
+
+@bare_inline
+def _tally(stretch: _Stretch, scratch: _Scratch, made: np.uint64, with_work: bool) -> None:
+    scratch.sums[0] += made
+    if not with_work or not made:
+        return
+    for spare in range(np.uint64(_VECTOR)):  # so that the sum can run in whole vectors
+        scratch.flip_clock[made + spare], scratch.flip_slope[made + spare] = 1.0, 0.0
+    plain = timed = 0.0
+    for index in range((made + np.uint64(_VECTOR - 1)) // np.uint64(_VECTOR) * np.uint64(_VECTOR)):
+        plain += scratch.flip_slope[index]
+        timed += scratch.flip_slope[index] * _level(stretch, scratch.flip_clock[index])
     scratch.sums[1] += plain
     scratch.sums[2] += timed
 
 
 @bare_inline
 def _read(model: Spins, scratch: _Scratch, readings: Readings, path: int, record: int) -> None:
-    spins, total = scratch.spins[:-1], 0.0
+    spins, total = scratch.spins[:-1], np.uint32(0)
+    for site in range(0 if len(model.base) else len(spins)):
+        spins[site] = scratch.signs[site] > 0
     if len(readings.states):
         for site in range(len(spins)):
-            readings.states[path, record, site] = spins[site] > 0
+            readings.states[path, record, site] = spins[site]
     for site in range(len(spins)):
-        total += spins[site]
-    readings.occupation[path, record, 0] = (len(spins) - total) / 2
-    readings.occupation[path, record, 1] = (len(spins) + total) / 2
+        total = np.uint32(total + spins[site])
+    readings.occupation[path, record, 0], readings.occupation[path, record, 1] = len(spins) - total, total
     for column in range(2):
-        readings.energy[path, record, -1, column] = scratch.sums[1 + column] / (-2 * model.beta)
-    readings.tallies[path, record].fill(scratch.sums[0] / 4)
+        readings.energy[path, record, -1, column] = scratch.sums[1 + column] / model.beta
+    readings.tallies[path, record].fill(scratch.sums[0])

@@ -75,6 +75,7 @@ class Tallies(NamedTuple):
     counted: np.ndarray  # (tallies, 1 or channels)
     both_ways: np.ndarray  # (0 or jump channels, 2, parts): the rates forth and back, as multiples of the levels
     need_energy: bool  # whether any form is not FIXED
+    plain: bool  # all are FIXED, and count every channel
 
 
 class Events(NamedTuple):

@@ -72,7 +72,11 @@ def jump(
             _update_local(channels, energy, windows, walker, site, old, new, listed)
         if len(integrals.owner):
             _update_integrals(integrals, walker, site, old, new, t)
-    if len(walker.tallies):
+    if system.tallies.plain:
+        rule = channels.rule[channel - channels.thermal] if channel >= channels.thermal else -1
+        for count in range(len(walker.tallies)):
+            walker.tallies[count] += system.tallies.fixed[rule, count]
+    else:
         tally(system, walker, channel, window, t)
 
 
