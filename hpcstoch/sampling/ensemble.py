@@ -13,7 +13,7 @@ from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Observable, Quantity, Work
 from hpcstoch.sampling import sizing
 from hpcstoch.sampling.estimator import Estimator
-from hpcstoch.sampling.free_energy import WithEquilibrium, by_jarzynski
+from hpcstoch.sampling.free_energy import WithFreeEnergy, by_jarzynski
 from hpcstoch.sampling.histogram import Histogram
 from hpcstoch.sampling.limits import Variable
 from hpcstoch.sampling.of_formula import OfFormula
@@ -52,7 +52,7 @@ class PathEnsemble(Content):
 
 
 def formula_of(observable: Observable, process: Process) -> Formula | None:
-    jarzynski = by_jarzynski(observable, process) if isinstance(observable, WithEquilibrium) else None
+    jarzynski = by_jarzynski(observable, process) if isinstance(observable, WithFreeEnergy) else None
     return jarzynski or kind_of(observable).formula(process)
 
 

@@ -14,7 +14,7 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Work
 
-WithEquilibrium = FreeEnergyChange | DissipatedWork | ReversibleRatio
+WithFreeEnergy = FreeEnergyChange | DissipatedWork | ReversibleRatio
 _MOST_SECONDS = 30.0  # for transfer sums
 
 
@@ -30,7 +30,7 @@ class _Jarzynski(Formula):
         return Value(readings[1].cumulants - change if len(readings) > 1 else change, np.zeros(1))
 
 
-def by_jarzynski(kind: WithEquilibrium, process: Process) -> Formula | None:
+def by_jarzynski(kind: WithFreeEnergy, process: Process) -> Formula | None:
     """None where the equality does not hold."""
     if not process.starts_in_equilibrium or process.model.jumps:
         return None
@@ -41,16 +41,16 @@ def by_jarzynski(kind: WithEquilibrium, process: Process) -> Formula | None:
     return LogSums.given([(1, Source(tilt, pinned)), (-1, Source(tilt, Probe()))], kind.given, -1)
 
 
-def exact_times(kind: WithEquilibrium, problem: Problem) -> np.ndarray:
+def exact_times(kind: WithFreeEnergy, problem: Problem) -> np.ndarray:
     """At which record times the equilibrium term needs no paths."""
     if _has_transfer_sums(problem):
         return np.ones(len(problem.times), bool)
     return np.array([not isinstance(kind, ReversibleRatio) and _as_at_start(problem.process, t) for t in problem.times])
 
 
-def exact_term(kind: WithEquilibrium, problem: Problem) -> Rounds[tuple[np.ndarray, float]]:
+def exact_term(kind: WithFreeEnergy, problem: Problem) -> Rounds[tuple[np.ndarray, float]]:
     """The term, which holds at `exact_times`, and its error."""
-    return (yield from kind.term(problem)) if _has_transfer_sums(problem) else (np.zeros(len(problem.times)), 0.0)
+    return (yield from kind.exact_term(problem)) if _has_transfer_sums(problem) else (np.zeros(len(problem.times)), 0.0)
 
 
 def _has_transfer_sums(problem: Problem) -> bool:

@@ -17,6 +17,7 @@ from hpcstoch.problem.model import HEAT
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Work
 from hpcstoch.sampling.estimator import Estimator, Linearised, Weight
+from hpcstoch.sampling.gradients import ByValues
 from hpcstoch.sampling.limits import Variable, one_configuration
 from hpcstoch.sampling.moments import PLAIN, Moments
 from hpcstoch.sampling.sample import Sample
@@ -86,6 +87,8 @@ class OfFormula(Estimator):
         marginals = any(source.probe.marginals for source in sources)
         self._sums = PathSums(process, times, sources, averaged=not marginals)
         self.wanted = replace(self._sums.wanted, states=self._sums.wanted.states or marginals)
+        knots = dict.fromkeys(source.tilt.knots for source in sources if source.tilt.knots)
+        self._by_values = {some: ByValues(process, times, some, self._sums) for some in knots}
         if formula.at[0] is not None:
             self.cell_of, self.at = np.arange(len(formula.at)), np.array([formula.at])
 
@@ -107,7 +110,7 @@ class OfFormula(Estimator):
 
     def read(self, sample: Sample, centres: np.ndarray) -> list[np.ndarray]:
         sums, features, remaining = self._sums, [], iter(centres)
-        scores = {part.source.tilt.knots: sums.score(part.source.tilt.knots, sample) for part in self._named("score")}
+        scores = {knots: by_values.score(sample) for knots, by_values in self._by_values.items()}
         for part in self._parts:
             (source, name, count), tilt = part, part.source.tilt
             tilted, share = bool(tilt.s or source.probe.a), sums.share(source, sample)
@@ -124,7 +127,9 @@ class OfFormula(Estimator):
                 x = x - next(remaining) if self._is_centred(part) else x
                 numbers = [x**power for power in range(1, count + 1)]
             elif name in ("score", "gradient"):
-                explicit = sums.slope(tilt.knots, sample, tilt.quantity) if tilt.s and tilt.quantity else 0.0
+                explicit = (
+                    self._by_values[tilt.knots].explicit(sample, tilt.quantity) if tilt.s and tilt.quantity else 0
+                )
                 numbers = [scores[tilt.knots] - tilt.s.real * explicit]
             else:
                 shape, at = (
@@ -182,7 +187,7 @@ class OfFormula(Estimator):
                     yield _Part(source, name, math.prod(shape))
             if source.tilt.knots:
                 yield _Part(source, "gradient")
-        for knots in dict.fromkeys(source.tilt.knots for source in sources if source.tilt.knots):
+        for knots in self._by_values:
             yield _Part(Source(Tilt(knots=knots), Probe()), "score")
 
     def _numbers(self, mean: np.ndarray, shift: np.ndarray, centres: np.ndarray, bessel: np.ndarray) -> np.ndarray:
@@ -220,9 +225,6 @@ class OfFormula(Estimator):
                 shape = marginal_shapes(self._process).get(name, (count,))
                 given[source, name] = numbers[first] if name in ("gradient", "score") else own.T.reshape(times, *shape)
         return evaluated(self._formula, times, given)
-
-    def _named(self, name: str) -> list[_Part]:
-        return [part for part in self._parts if part.name == name]
 
     @staticmethod
     def _is_centred(part: _Part) -> bool:

@@ -17,7 +17,7 @@ from hpcstoch.problem.quantities import Observable, Work
 from hpcstoch.sampling import sizing
 from hpcstoch.sampling.ensemble import PathEnsemble, estimator_of, formula_of
 from hpcstoch.sampling.estimator import Estimator
-from hpcstoch.sampling.free_energy import WithEquilibrium, by_jarzynski, exact_term, exact_times
+from hpcstoch.sampling.free_energy import WithFreeEnergy, by_jarzynski, exact_term, exact_times
 from hpcstoch.sampling.histogram import visible_part
 from hpcstoch.sampling.moments import Moments
 from hpcstoch.sampling.passage import passage_row
@@ -99,7 +99,7 @@ class PlainSampling:
         for (name, kind), answer in zip(problem.observables.items(), answers, strict=True):
             if isinstance(kind, PassageTime):
                 rows.append(answer)
-            elif isinstance(kind, WithEquilibrium):
+            elif isinstance(kind, WithFreeEnergy):
                 rows += _with_exact_term(found, problem, name, kind, *answer)
             elif isinstance(kind, Distribution) and kind.at is None:
                 fine = found.rows(name, kind)
@@ -123,7 +123,7 @@ class PlainSampling:
         kind = problem.observables[name]
         if isinstance(kind, PassageTime):
             return (yield from passage_row(name, kind.until, replace(_bare(ensemble), times=(0.0,)), self.paths))
-        return (yield from exact_term(kind, problem)) if isinstance(kind, WithEquilibrium) else None
+        return (yield from exact_term(kind, problem)) if isinstance(kind, WithFreeEnergy) else None
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ def _with_ranges(ensemble: PathEnsemble) -> Rounds[PathEnsemble]:
 
 
 def _with_exact_term(
-    found: _Found, problem: Problem, name: str, kind: WithEquilibrium, term: np.ndarray, error: float
+    found: _Found, problem: Problem, name: str, kind: WithFreeEnergy, term: np.ndarray, error: float
 ) -> Iterator[Row]:
     """The term plus the observable's own formula where the term is known, and Jarzynski's estimate elsewhere."""
     process, times, exact = found.ensemble.process, problem.times, exact_times(kind, problem)
@@ -193,7 +193,7 @@ def _with_exact_term(
 def _obstacle(kind: Observable, problem: Problem) -> str:
     """Why paths cannot estimate it; empty if they can."""
     process, times = sizing.with_known_start(problem.process), problem.times
-    if isinstance(kind, WithEquilibrium) and not by_jarzynski(kind, process) and not exact_times(kind, problem).all():
+    if isinstance(kind, WithFreeEnergy) and not by_jarzynski(kind, process) and not exact_times(kind, problem).all():
         needs = "an equilibrium start at the model's own beta, and thermal moves alone"
         return f"the lattice is too wide for an exact sum, and Jarzynski's equality needs {needs}"
     if (formula := formula_of(kind, process)) is None:

@@ -19,7 +19,7 @@ from hpcstoch.sampling.sample import Sample
 from hpcstoch.sampling.streams import numpy_generator
 
 # Effort is counted in direct attempts. The search takes this share of the ensemble's, within these limits.
-_SHARE, _LEAST_EFFORT, _MOST_EFFORT = 0.12, 4e6, 4e8
+_SHARE, _LEAST_EFFORT, _MOST_EFFORT = 0.1, 4e6, 4e8
 _CALL, _READING = 4e4, 20  # the effort of one call of the kernel, and of reading one path at one time
 TYPICAL, _RECORDS = 16, 8  # paths that show what is usual, and the times at which they do
 _MOST_STATES = 8  # that are tried, the rarest first

@@ -37,6 +37,12 @@ def exclusion(lattice, right):
     return Process(lattice, Model((0, 1), (0.0, 1.0), hops, counts=("current",)), Product(np.array([[0.6, 0.4]])))
 
 
+def contact(sites, infection):
+    spread = [Jump(str(pair), Places(2), pair, (1, 1), Parameter.constant(infection)) for pair in ((0, 1), (1, 0))]
+    jumps = (*spread, Jump("recover", Places(1), (1,), (0,), Parameter.constant(1.0)))
+    return Process(chain(sites), Model((0, 1), (0.0, 1.0), jumps), Product(np.array([[0.0, 1.0]])))
+
+
 def _two_curves():
     process = quench(chain(4, periodic=True), tau=TAU)
     coupling, bias = process.model.energy

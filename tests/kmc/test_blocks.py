@@ -58,6 +58,13 @@ def test_a_block_resumes_bit_for_bit_in_another_process(lattice, monkeypatch):
     np.testing.assert_equal(done.arrays, complete(block))
 
 
+def test_no_estimate_of_time_decides_a_random_number(monkeypatch):
+    problem = Problem(quench(chain(50)), (10.0,), OBSERVABLES)
+    rows = drive(Kmc(3000).plan(problem)).rows
+    monkeypatch.setattr(sizing, "_BLOCK_SECONDS", 1000.0)
+    assert drive(Kmc(3000).plan(problem)).rows == rows
+
+
 def test_no_two_seeds_or_blocks_share_paths():
     works = [
         complete(
@@ -75,10 +82,12 @@ def test_kept_paths_reach_the_result(tmp_path):
         "model": {"kind": "ising", "bias": {"ramp": "tanh", "from": 0, "to": 1}},
         "time": {"tau": 2, "record": [1, 2]},
         "observables": {"M": {"kind": "magnetization"}, "x": {"kind": "exp_work", "k": 1}},
-        "solver": {"method": "kmc", "paths": 20_001, "keep_paths": True},
+        "solver": {"method": "kmc", "paths": 20_001, "keep_paths": True, "keep_trajectories": 300},
     }
     run(job, tmp_path / "out.h5")
     kept, rows = results.read_samples(tmp_path / "out.h5", 0), results.read(tmp_path / "out.h5").rows
     assert kept["work"].shape == (20_001, 2)
+    assert kept["trajectories"].shape == (300, 201, 6) and kept["trajectory_times"][[0, 100, -1]].tolist() == [0, 1, 2]
+    assert (2.0 * kept["trajectories"][:, -1] - 1).sum(axis=1).mean() == pytest.approx(rows[1]["value"], abs=1.0)
     means = [*kept["magnetization"].mean(axis=0), *np.exp(-kept["work"]).mean(axis=0)]
     assert [row["value"] for row in rows] == pytest.approx(means, rel=1e-12)

@@ -14,13 +14,13 @@ from hpcstoch.measure.observable import Kind
 from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve, Knots, Parameter
 from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import Bath, Jump, Model
+from hpcstoch.problem.model import Bath
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
 from hpcstoch.problem.quantities import AllIn, SiteChanges, Threshold
 from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench, square
-from tests.kmc.processes import PROCESSES, SINE, TANH, TAU, exclusion
+from tests.kmc.processes import PROCESSES, SINE, TANH, TAU, contact, exclusion
 from tests.kmc.test_observables import compare
 
 UP, WORK, HEAT, ENTROPY = o.Pin(1, 1), o.Work(), o.Count("heat"), o.Count("entropy")
@@ -29,12 +29,6 @@ EVEN, FULL = Product(np.array([[0.5, 0.5]])), Product(np.array([[0.0, 1.0]]))
 
 def in_bath(process, parameter, is_temperature=False, start=EVEN):
     return Process(process.lattice, replace(process.model, beta=Bath(parameter, is_temperature)), start)
-
-
-def contact(sites, infection):
-    spread = [Jump(str(pair), Places(2), pair, (1, 1), Parameter.constant(infection)) for pair in ((0, 1), (1, 0))]
-    jumps = (*spread, Jump("recover", Places(1), (1,), (0,), Parameter.constant(1.0)))
-    return Process(chain(sites), Model((0, 1), (0.0, 1.0), jumps), FULL)
 
 
 RING = quench(chain(4, periodic=True), 0.6, (0.0, 0.5), TAU)
@@ -73,7 +67,7 @@ def test_cumulants_keep_their_digits_far_from_zero():
 @pytest.mark.parametrize("process", [RING, PROCESSES["potts"], PROCESSES["everything"], contact(4, 0.7)])
 def test_two_times_and_survival(process):
     events = [SiteChanges(-1), SiteChanges(1), o.Pin(2, 0), AllIn(0), Threshold(3.0, True), Threshold(1.0, False)]
-    events = events[:4] + events[5:] if process.start is FULL else events
+    events = events[:4] + events[5:] if process.start == FULL else events
     wanted = [o.Autocorrelation(0.3), o.Autocorrelation(0.6, 1), *map(o.Survival, events)]
     compare(process, wanted, 20_000)
 

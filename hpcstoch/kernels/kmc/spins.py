@@ -78,10 +78,9 @@ def sample_spin_paths(
     model: Spins, windows: Windows, starts: np.ndarray, streams: np.ndarray, readings: Readings
 ) -> int:
     """As `sample_paths`, from LANES interleaved streams. Every tally counts all flips."""
-    rows, spins = np.ones((3, ATTEMPTS + _VECTOR)), np.zeros(starts.shape[1] + 1, np.uint8)
-    scratch = _Scratch(
-        spins, np.zeros(len(spins)), np.empty(ATTEMPTS, np.uint8), rows[0], rows[1], rows[2], np.empty(3)
-    )
+    rows, size = np.ones((3, ATTEMPTS + _VECTOR)), starts.shape[1] + 1
+    codes, sums = np.empty(ATTEMPTS, np.uint8), np.empty(3)
+    scratch = _Scratch(np.zeros(size, np.uint8), np.zeros(size), codes, rows[0], rows[1], rows[2], sums)
     return _sample(model, windows, starts, streams, readings, new_attempts(), scratch)
 
 

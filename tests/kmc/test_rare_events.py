@@ -1,0 +1,70 @@
+"""Collective events that no plain path shows: rows say so, and their errors reach the truth."""
+
+import numpy as np
+import pytest
+
+from hpcstoch.measure import kinds as o
+from hpcstoch.planning.protocol import solve
+from hpcstoch.problem.lattice import Places
+from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.process import Product
+from hpcstoch.problem.quantities import Threshold
+from hpcstoch.sampling.dynamics import Dynamics
+from hpcstoch.sampling.starts import make_starts
+from hpcstoch.sampling.streams import new_stream
+from hpcstoch.solvers.exact.solver import Exact
+from hpcstoch.solvers.kmc.solver import Kmc
+from tests.builders import chain, quench, square
+from tests.enumeration import Enumeration
+from tests.kmc.measures import sigmas
+from tests.kmc.processes import PROCESSES, contact
+
+DOWN, UPS = Product(np.array([[1.0, 0.0]])), o.Integral(Places(1), np.array([0.0, 1.0]))
+
+
+@pytest.mark.parametrize(
+    ("process", "time", "kind"),
+    [
+        (quench(square(3, 3), 1.0, 0.1, beta=1.3, start=DOWN), 30.0, o.ExpMagnetization(1.0)),
+        (quench(square(3, 3), 1.0, 0.1, beta=1.2, start=DOWN), 30.0, o.Variance(UPS)),
+        (contact(7, 14.0), 20.0, o.Exponential(UPS, 0.1)),
+    ],
+    ids=["nucleation", "its variance", "extinction"],
+)
+def test_an_unseen_event_flags_the_row(process, time, kind):
+    (truth,) = solve(Problem(process, (time,), {"x": kind}), Exact(1e-3))
+    for seed in range(3):
+        (row,) = solve(Problem(process, (time,), {"x": kind}, seed), Kmc(4000))
+        gap, error = (
+            (row.log_value - truth.log_value, row.log_error)
+            if kind.logarithmic
+            else (row.value - truth.value, row.error)
+        )
+        assert not row.reliable and abs(gap) < 4 * error, (row, truth)
+
+
+def test_a_phase_that_is_too_far_to_matter_flags_nothing():
+    wanted = {"mean": o.Mean(UPS), "variance": o.Variance(UPS), "tilted": o.Exponential(UPS, 0.002)}
+    for process in (contact(30, 6.0), quench(square(12, 12), 0.5, 0.02, start=DOWN), quench(chain(100))):
+        assert all(row.reliable for row in solve(Problem(process, (10.0,), wanted), Kmc(3000)))
+
+
+def test_a_path_may_stop_at_an_event_and_go_on():
+    process, times, quantities = (
+        PROCESSES["everything"],
+        (0.5, 1.0, 2.0),
+        (o.Work(), o.Count("current"), o.Integral(Places(1), np.arange(3.0))),
+    )
+    stream, event = new_stream(0, process, "test"), Threshold(3.0, True)
+    starts = make_starts(process, 0, None).draw(20_000, stream, None)
+    stopping, plain = (
+        Dynamics(process.lattice, process.model, times, quantities, (event,), stopping=stop) for stop in (True, False)
+    )
+    first = stopping.run(starts, stream, with_states=True, log_weight=-1.0)
+    assert 0.2 < np.mean(first.ended < 2) < 0.9 and (first.magnetization[first.ended < 2, -1] >= 3).all()
+    whole = first.followed_by(plain.run(first.states[:, -1].copy(), stream, with_states=True, since=first.ended))
+    truth = Enumeration(process)
+    assert (whole.log_weight == -1).all()
+    for quantity in quantities:
+        weights = np.exp(0.1 * whole.magnetization - 0.2 * whole.quantities[quantity])
+        assert sigmas(weights, truth.evolve(times, quantity, 0.2) @ truth.weights(0.1)).max() < 4
