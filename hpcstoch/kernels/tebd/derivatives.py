@@ -6,9 +6,11 @@ cut keeps what all of them need. That holds even where Q₀ has a lower rank tha
 
 import numpy as np
 
-from hpcstoch.kernels.tebd.products import combine_rows, dot
+from hpcstoch.kernels.tebd.products import combine_rows, dot, gram_matrix
 from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 from hpcstoch.kernels.tebd.truncation import NOTHING
+
+_EMPHASIS = 0.1  # of each derivative in a cut, against the state itself; from 0.01 to 1 does about equally well
 
 
 @inline
@@ -46,14 +48,20 @@ def apply_series(
 
 
 @inline
-def add_gram(gram: Pointer, other: Pointer, size: int, trace: float) -> None:
-    """Add another order's Gram matrix, scaled to have this trace."""
-    own = NOTHING
-    for i in range(size):
-        own += other[i * size + i]
-    weight = trace / max(own, 1e-200 * trace)
-    for i in range(size * size):
-        gram[i] += weight * other[i]
+def joint_gram(
+    gram: Pointer, spare: Pointer, parts: Pointer, window: Pointer, orders: int, size: int, columns: int
+) -> float:
+    """The Gram matrix of `parts` of all orders of the window, each weighted by its size. Returns the first's square."""
+    volume = size * columns
+    square = dot(window, window, volume)
+    gram_matrix(gram, parts, size, columns)
+    for k in range(1, orders):
+        whole = shift(window, k * volume)
+        weight = _EMPHASIS * square / max(dot(whole, whole, volume), NOTHING * (1 + square))
+        gram_matrix(spare, shift(parts, k * volume), size, columns)
+        for i in range(size * size):
+            gram[i] += weight * spare[i]
+    return square
 
 
 @inline

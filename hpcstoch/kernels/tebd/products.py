@@ -3,6 +3,7 @@
 from hpcstoch.kernels.tebd.simd import WIDE_REGISTERS, Pointer, inline, shift, tile
 
 Strides = tuple[int, int, int, int]  # (c_row, a_row, a_step, b_step), as for `tile`
+_BAND = 16  # rows of a Gram matrix that are found together: as many as the widest tile has columns
 
 
 @inline
@@ -51,6 +52,20 @@ def product(
         _four_rows(columns, shift(c, 4 * quartet * c_row), shift(a, 4 * quartet * a_row), b, strides, depth, conjugate)
     for i in range(whole, rows):
         row_product(columns, shift(c, i * c_row), shift(a, i * a_row), b, strides, depth, None, conjugate)
+
+
+@inline
+def gram_matrix(gram: Pointer, matrix: Pointer, size: int, rows: int) -> None:
+    """gram = matrixᴴ·matrix, for a matrix (rows, size). Large ones are multiplied out only up to the diagonal."""
+    first = 0
+    while first < size:
+        last = size if size - first < _BAND + 8 else first + _BAND
+        strides = (size, 1, size, size)
+        product(last - first, last, shift(gram, first * size), shift(matrix, first), matrix, strides, rows, True)
+        for j in range(first):
+            for i in range(first, last):
+                gram[j * size + i] = gram[i * size + j].conjugate()
+        first = last
 
 
 @inline

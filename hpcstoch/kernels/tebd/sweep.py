@@ -8,8 +8,9 @@ same code on the mirrored line. `tables` has the layout of the arrays.
 import numpy as np
 
 from hpcstoch.kernels.compiler import kernel
-from hpcstoch.kernels.tebd.derivatives import add_gram, apply_series, recentre
-from hpcstoch.kernels.tebd.products import combine_rows, product
+from hpcstoch.kernels.tebd.derivatives import apply_series, joint_gram, recentre
+from hpcstoch.kernels.tebd.marginals import keep_partner, preserved_rows, preserving_basis
+from hpcstoch.kernels.tebd.products import combine_rows, gram_matrix, product
 from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, inline, keep_until_here, shift
 from hpcstoch.kernels.tebd.smallest import bulk_stop
 from hpcstoch.kernels.tebd.tables import Constant, Steps, Tape, Wiring
@@ -84,9 +85,11 @@ def evolve(
     steps: Steps,
     tape: Tape,
     logs: np.ndarray,
+    partners: np.ndarray,
     flips_spins: Constant,
     fixed_bond: Constant,
     with_derivatives: Constant,
+    preserving: Constant,
 ) -> int:
     """Take the steps, changing `state`, a tape of one. It is divided by a power of two, whose exponent is returned.
 
@@ -95,6 +98,7 @@ def evolve(
     flips_spins         there are two states, three sites in a window and K = 2
     fixed_bond          if not 0, every bond is chi, padded to this size
     with_derivatives    the state has more than one order
+    preserving          cuts keep local probabilities, with the help of `partners` (windows + 1, room); see `marginals`
     """
     constant, chi, gates, tilts = len(fixed_bond), state.chi, steps.gates, steps.tilts
     d, count, block = (2, 8, 2) if len(flips_spins) else (state.d, len(wiring.reverse), gates.shape[4])
@@ -107,11 +111,13 @@ def evolve(
 
     plane, small = (widest * count * widest + 7) & ~7, ((d * widest + 2) * d * widest + 7) & ~7
     large = orders * plane
-    scratch = np.empty(3 * large + 3 * small + 2 * count + orders * (block + 2) + 8, state.carry.dtype)
+    extra = count * widest * (1 + d + orders) if len(preserving) else 0
+    scratch = np.empty(3 * large + 3 * small + extra + 2 * count + orders * (block + 2) + 8, state.carry.dtype)
     reals, picks = np.ones(2 * d * widest + count + orders), np.empty(orders * block, np.int64)
     held = aligned(address(scratch))
     gram, adjoint, spare = shift(held, 3 * large), shift(held, 3 * large + small), shift(held, 3 * large + 2 * small)
-    before, unit, weights = shift(spare, small), shift(spare, small + count), shift(spare, small + 2 * count)
+    extended, preserved, before = shift(spare, small), shift(spare, small + count * widest), shift(spare, small + extra)
+    unit, weights, reverse = shift(before, count), shift(before, 2 * count), address(wiring.reverse)
     ones, sweep_logs = shift(address(reals), 2 * d * widest), shift(address(reals), 2 * d * widest + count)
     for r in range(count):
         unit[r] = 1
@@ -120,6 +126,7 @@ def evolve(
     tensors, bond, members = address(state.tensors), address(state.bonds), address(wiring.members)
     place, first, schedule = address(wiring.placement), address(wiring.first_gate), address(steps.schedule)
     gate_size, tilt_size = gates.shape[2] * count * block, tilts.shape[2] * count
+    frame_size = steps.frames.shape[1] * windows * count
     exponent, scale, sweeps, recorded = 0, 1.0, 2 * len(steps.schedule), 0
 
     for sweep in range(sweeps):
@@ -132,7 +139,7 @@ def evolve(
                 target = shift(address(tape.carry), (recorded * orders + k) * carry_room)
                 _copy(target, shift(held, k * plane), carry_room, scale)
             recorded += 1
-        kind, frame = schedule[3 * step], shift(address(steps.frames), schedule[3 * step + 1] * 3 * windows * count)
+        kind, frame = schedule[3 * step], shift(address(steps.frames), schedule[3 * step + 1] * frame_size)
         inverse = shift(frame, (1 if back else 1 + schedule[3 * step + 2]) * windows * count)
         step_gates = shift(address(gates), kind * gates.shape[1] * gate_size)
         step_tilts = shift(address(tilts), min(kind, len(tilts) - 1) * tilts.shape[1] * tilt_size)
@@ -181,26 +188,32 @@ def evolve(
                 window, other = other, window
 
             size, columns = d * stride, ahead * (count // d)  # each order of the window as a matrix [columns][size]
-            trace = 0.0
-            for k in range(orders):
-                matrix = shift(window, k * volume)
-                product(size, size, spare if k else gram, matrix, matrix, (size, 1, size, size), columns, True)
-                if len(with_derivatives) == 1:
-                    if k:
-                        trace *= logs[0]
-                        add_gram(gram, spare, size, trace)
-                    else:
-                        for i in range(size):
-                            trace += gram[i * size + i]
             most = every or min(chi, d * behind, 2 * columns * orders)  # spare directions catch what rounding hides
-            room = constant or (most + pad) & ~pad
-            rank, largest = leading_basis(gram, size, most, constant > 0, basis, adjoint, room, spare, address(reals))
+            room, slot = constant or (most + pad) & ~pad, shift(address(partners), (p + 1 - back) * partners.shape[1])
+            if len(preserving) == 1:
+                sides = shift(address(partners), (p + back) * partners.shape[1]), slot
+                tables = shift(frame, (windows + p) * count), shift(frame, ((3 + back) * windows + p) * count), reverse
+                shape = orders, d, count, ahead, stride, widest
+                found = preserved, preserved_rows(preserved, extended, window, sides, tables, back == 1, shape)
+                space, extent = (gram, spare, held, other, address(reals)), (orders, size, columns, most, room)
+                rank, largest = preserving_basis(window, found, basis, adjoint, space, extent)
+            else:
+                if len(with_derivatives) == 1:
+                    joint_gram(gram, spare, window, window, orders, size, columns)
+                else:
+                    gram_matrix(gram, window, size, columns)
+                rank, largest = leading_basis(
+                    gram, size, most, constant > 0, basis, adjoint, room, spare, address(reals)
+                )
             kept = constant or (rank + pad) & ~pad
             for k in range(orders):
                 matrix = shift(window, k * volume)
                 product(columns, kept, shift(held, k * plane), matrix, adjoint, (kept, size, 1, room), size, False)
             if len(with_derivatives) == 1:
                 recentre(held, plane, columns * kept, orders, sweep_logs, weights)
+            if len(preserving) == 1:  # noqa: SIM102
+                if stop + 1 < windows:  # at the ends of the line it stays 1
+                    keep_partner(slot, extended, adjoint, (count // d, size, kept, room, widest))
             bond[leaving + 1 - back] = rank
             power, scale = halved_exponent(largest)
             exponent += power

@@ -47,7 +47,9 @@ class Steps(NamedTuple):
     schedule: np.ndarray  # (steps, 3): each one's kind, its frame, and 1 if that differs from the frame before
     gates: np.ndarray  # (kinds, classes, 1 or orders, blocks·K, K): half a step each
     tilts: np.ndarray  # (1 or kinds, classes, 1 or orders, configurations): diagonal factors
-    frames: np.ndarray  # (frames, 3, windows, configurations): F, 1/F, and 1/F times the change from the frame before
+    # (frames, 3 or 5, windows, configurations): F, 1/F, and 1/F times the change from the frame before; for cuts that
+    # preserve probabilities, also the factors of 1/F that hold a window's first site, and those that hold its last.
+    frames: np.ndarray
 
 
 # What the compiler is told is passed as the length of a tuple, since that is part of a type.

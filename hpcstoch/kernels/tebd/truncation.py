@@ -8,6 +8,7 @@ are graded like them, and each row keeps its own relative precision.
 
 import numpy as np
 
+from hpcstoch.kernels.compiler import bare
 from hpcstoch.kernels.tebd.products import row_product
 from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 
@@ -16,6 +17,7 @@ from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 JITTER = 1e-14
 NOTHING = 1e-290
 _INDEX = 2**20 - 1
+_SHORTENED, _SPANNED = 1e-2, 1e-12  # squares left of a column: that needs a second pass, and that is only rounding
 
 
 @inline
@@ -54,8 +56,8 @@ def _eliminate(
 @inline
 def _orthonormalise(
     column: Pointer, size: int, k: int, basis: Pointer, adjoint: Pointer, stride: int, overlaps: Pointer
-) -> None:
-    """Make row k of `basis` from `column`, by Gram–Schmidt. One pass is enough, since no entry exceeds the pivot."""
+) -> float:
+    """Make row k of `basis` from `column`, by one pass of Gram–Schmidt. Returns the square of what was left of it."""
     row = shift(basis, k * size)
     if k > 0:
         row_product(min(stride, (k + 3) & ~3), overlaps, column, adjoint, (0, 0, 1, stride), size, None, False)
@@ -68,6 +70,7 @@ def _orthonormalise(
     for i in range(size):
         row[i] *= scale
         adjoint[i * stride + k] = row[i].conjugate()
+    return norm
 
 
 @inline
@@ -85,7 +88,8 @@ def leading_basis(
     """Fill up to `most` rows of `basis` (most, size) and its `adjoint` (size, stride) from gram = M Mᴴ, transposed.
 
     Returns their number and the largest pivot. With `keep_all` there are always `most`, some perhaps zero. Both
-    halves of the loop wait on long chains of dependent operations, and side by side the CPU overlaps them.
+    halves of the loop wait on long chains of dependent operations, and side by side the CPU overlaps them. One pass
+    of Gram–Schmidt is enough, since no entry of a column exceeds its pivot.
     """
     remainder, pivots = reals, shift(reals, size)
     factor, weights, overlaps = shift(scratch, 2 * size), scratch, shift(scratch, size)
@@ -100,3 +104,33 @@ def leading_basis(
         _eliminate(gram, size, k, p, factor, pivots, remainder, weights)
         _orthonormalise(shift(factor, k * size), size, k, basis, adjoint, stride, overlaps)
     return most, pivots[0]
+
+
+@bare
+def extend_basis(
+    gram: Pointer,
+    ranks: tuple[int, int],
+    least: float,
+    basis: Pointer,
+    adjoint: Pointer,
+    sizes: tuple[int, int],
+    scratch: Pointer,
+    reals: Pointer,
+) -> int:
+    """As `leading_basis`, from the first of `ranks` up to the second, while pivots exceed `least`. Returns the rank."""
+    (rank, most), (size, stride), remainder, pivots = ranks, sizes, reals, shift(reals, sizes[0])
+    factor, spare, overlaps = shift(scratch, 2 * size), scratch, shift(scratch, size)
+    for i in range(size):
+        remainder[i] = gram[i * size + i] * (1 + JITTER)
+    for k in range(size):
+        p = _largest(remainder, size)
+        if rank >= most or not remainder[p] > least:
+            break
+        _eliminate(gram, size, k, p, factor, pivots, remainder, spare)
+        left = _orthonormalise(shift(factor, k * size), size, rank, basis, adjoint, stride, overlaps)
+        if left < _SHORTENED:
+            for i in range(size):
+                spare[i] = basis[rank * size + i] * (left > _SPANNED)
+            _orthonormalise(spare, size, rank, basis, adjoint, stride, overlaps)
+        rank += left > _SPANNED
+    return rank

@@ -93,8 +93,8 @@ class Course:
             return held._replace(frame=held.frame - self._condition[1])
         return held
 
-    def forward(self, first: int, last: int, order: int = 0) -> Batch:
-        return self._batch(*self.times(np.arange(first, last)), self.held(first), order, 1)
+    def forward(self, first: int, last: int, order: int = 0, preserving: bool = False) -> Batch:
+        return self._batch(*self.times(np.arange(first, last)), self.held(first), order, 1, preserving)
 
     def backward(self, first: int, last: int) -> Batch:
         """The transposes of these steps, from the last to the first. They act on L·e^−frame."""
@@ -105,7 +105,9 @@ class Course:
         """The pause with which the way back begins, from a state that owes this."""
         return self._batch(self.times(np.array([self.steps - 1]))[0], np.zeros(1), held, 0, -1)
 
-    def _batch(self, middles: np.ndarray, lengths: np.ndarray, held: Held, order: int, sign: int) -> Batch:
+    def _batch(
+        self, middles: np.ndarray, lengths: np.ndarray, held: Held, order: int, sign: int, preserving: bool = False
+    ) -> Batch:
         circuit, levels = self.circuit, self.circuit.levels(middles)
         starts, ends = self._work_levels(middles, lengths)
         changes = sign * (starts - np.vstack([held.work_levels, ends[:-1]]))
@@ -119,7 +121,7 @@ class Course:
         places = self._places(middles)
         moves = _differs(places[:, None])
         frames = np.concatenate([held.frame[None], sign * self._bands(places[moves])])
-        tables, log_scale = frame_tables(circuit.line, frames)
+        tables, log_scale = frame_tables(circuit.line, frames, preserving)
         steps = Steps(np.column_stack([kind, np.cumsum(moves) - 1, moves]), gates, tilts, tables)
         return Batch(steps, log_scale + log_scales[kind].sum(), middles, levels, lengths, changes, frames)
 
@@ -139,15 +141,18 @@ class Course:
         return self._estimate.bands(places, self._frame.exponent)
 
 
-def frame_tables(line: Line, frames: np.ndarray) -> tuple[np.ndarray, float]:
+def frame_tables(line: Line, frames: np.ndarray, preserving: bool) -> tuple[np.ndarray, float]:
     """`Steps.frames` for all of these bands but the first, and the logarithm of the scale that they lack."""
     inside, entering = line.inside(frames[1:]), line.entering(np.diff(frames, axis=0))
     peaks = row_maxima(entering)
-    tables = np.empty((len(inside), 3, *inside.shape[1:]))
+    tables = np.empty((len(inside), 5 if preserving else 3, *inside.shape[1:]))
     inside -= inside[:, :, :1]
     np.exp(inside, out=tables[:, 0])
     np.divide(1.0, tables[:, 0], out=tables[:, 1])
     np.multiply(np.exp(entering - peaks), tables[:, 1], out=tables[:, 2])
+    if preserving:
+        ends = line.at_ends(frames[1:])
+        np.exp(ends[..., :1] - ends, out=tables[:, 3:])
     return tables, float(peaks.sum())
 
 

@@ -9,7 +9,7 @@ from hpcstoch.problem.quantities import Pin
 from hpcstoch.solvers.tebd.circuit import circuit_for
 from hpcstoch.solvers.tebd.course import Course
 from hpcstoch.solvers.tebd.cumulants import Tally, carried_order, is_tallied
-from hpcstoch.solvers.tebd.frame import EXCLUDED, Frame
+from hpcstoch.solvers.tebd.frame import EXCLUDED, Frame, is_untilted
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.readings import Moment, blank_readings, read
 from hpcstoch.solvers.tebd.start import Start
@@ -29,6 +29,8 @@ class Forward:
         self._order = carried_order(evolution, supernodes)
         if isinstance(origin, Start):
             self.state = origin.state.widened(complex if tilt.s.imag else float, self._order)
+            if not is_untilted(frame) or tilt.s.imag:
+                self.state.partners = self.state.partners[:0]
             self._initial, self._unsettled = origin.frame, origin.unsettled
             if isinstance(tilt.until, Pin):  # it may have happened at the start
                 ended = np.zeros((len(circuit.line.positions), circuit.line.d))
@@ -69,7 +71,7 @@ class Forward:
     def take(self, last: int, tape: Tape | None = None) -> None:
         """One batch of the steps before this one. A tape with room for all of them gets the state before each sweep."""
         last = self.course.batch_end(self.step, last, self.state.numbers // TAPE_SHARE if self._tally else 0)
-        batch, count = self.course.forward(self.step, last, self._order), last - self.step
+        batch, count = self.course.forward(self.step, last, self._order, self.state.preserving), last - self.step
         tape = self.state.blank_tape(count if self._tally else 0) if tape is None else tape.part(0, 2 * count)
         self.state.evolve(self.circuit, batch.steps, batch.log_scale, tape)
         if self._tally:

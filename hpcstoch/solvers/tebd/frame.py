@@ -50,6 +50,11 @@ class Frame(Content):
     origin: int = SELF_CONSISTENT
 
 
+def is_untilted(frame: Frame | None) -> bool:
+    """Whether the frame aims at typical paths, so that L = 1."""
+    return frame is not None and frame.origin != PLAIN and (frame.tilt, frame.probe) == (Tilt(), Probe())
+
+
 class PairEstimate:
     """ln L and ln Q as bands, in the middle of each of some coarse steps; `probe` is read at each of `times`."""
 

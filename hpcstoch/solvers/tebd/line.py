@@ -48,6 +48,14 @@ class Line:
         sums[..., :1, :] = self._sum(band, 0, 1)
         return sums
 
+    def at_ends(self, band: np.ndarray) -> np.ndarray:
+        """Each window's sum of the terms that hold its first site, and its last, (…, 2, windows, configurations)."""
+        flat, first = band.reshape(*band.shape[:-2], -1), 0.0
+        for k in range(min(self.reach + 1, self.width)):
+            rows = slice(k * self.d**2, (k + 1) * self.d**2)
+            first = first + flat[..., k : k + self.windows, rows] @ self._readers[k, rows]
+        return np.stack([first, self._sum(band, self.width - 1, self.windows)], axis=-3)
+
     def weights(self, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """e^band as a factor of at most 1 for each window, and the logarithm of the scale that those lack."""
         entering = self.entering(bands)

@@ -119,7 +119,7 @@ class Prelude:
         """From this frame, into the prelude's own."""
         schedule = np.zeros((count, 3), np.int64)
         schedule[0, 2] = frame is not self._frame
-        tables = frame_tables(self._circuit.line, np.stack([frame, self._frame]))[0]
+        tables = frame_tables(self._circuit.line, np.stack([frame, self._frame]), self._state.preserving)[0]
         self._state.evolve(
             self._circuit, Steps(schedule, self._gates, self._circuit.tilts(np.zeros((1, 1)))[0], tables), 0.0
         )

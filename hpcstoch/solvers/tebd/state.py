@@ -14,7 +14,7 @@ from hpcstoch.solvers.tebd.line import Line
 
 _LN2 = np.log(2)
 _LARGEST_FIXED = 8  # above this bond dimension, a kernel compiled for it gains nothing
-EMPHASIS = 1.0
+_ROOM_TO_PRESERVE = 2  # cuts preserve probabilities once χ is this many times the directions that this takes
 
 
 class Layout(NamedTuple):
@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     chi: int
     fixed: bool  # every bond of a small spin chain may be given the size chi
     pairs: bool  # rows may then be only two long
+    preserving: bool = False  # cuts may preserve local probabilities
 
 
 class Total(NamedTuple):
@@ -46,6 +47,7 @@ class State:
     bonds: np.ndarray
     carry: np.ndarray
     logs: np.ndarray
+    partners: np.ndarray  # for cuts that preserve local probabilities; empty for plain ones
     d: int
     chi: int
     fixed: int  # the bond dimension for which the kernel is specially compiled, or 0
@@ -69,7 +71,19 @@ class State:
         carry = np.zeros((1, 1, room * line.count // d * room))
         behind = reduce(np.multiply.outer, cells[: line.width // line.cell - 1][::-1])
         carry[0, 0, : line.count // d * stride : stride] = behind.ravel()
-        return cls(tensors, np.full((1, len(cells) + 1), chi if fixed else 1), carry, np.zeros(1), d, chi, room * fixed)
+        room_to_spare = chi > _LARGEST_FIXED and chi >= _ROOM_TO_PRESERVE * (line.count // d + d)
+        partners = np.zeros((line.windows + 1 if layout.preserving and room_to_spare else 0, line.count // d * room))
+        partners[:: line.windows, ::room] = 1
+        return cls(
+            tensors,
+            np.full((1, len(cells) + 1), chi if fixed else 1),
+            carry,
+            np.zeros(1),
+            partners,
+            d,
+            chi,
+            room * fixed,
+        )
 
     def widened(self, dtype: type, order: int = 0) -> "State":
         """A copy with these numbers, and with room for derivatives up to this order."""
@@ -86,6 +100,10 @@ class State:
 
     def saved(self, prefix: str = "") -> Arrays:
         return {prefix + field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @property
+    def preserving(self) -> bool:
+        return len(self.partners) > 0
 
     @property
     def numbers(self) -> int:
@@ -113,10 +131,15 @@ class State:
                 gates=steps.gates.astype(complex, copy=False), tilts=steps.tilts.astype(complex, copy=False)
             )
         logs = np.zeros_like(self.logs)
-        logs[0] = EMPHASIS
-        constants = constant(circuit.flips_spins), constant(self.fixed), constant(len(logs) > 1)
-        self.exponent += evolve(self.as_tape, circuit.wiring, steps, tape or self.blank_tape(0), logs, *constants)
-        logs[0] = 0
+        constants = (
+            constant(circuit.flips_spins),
+            constant(self.fixed),
+            constant(len(logs) > 1),
+            constant(self.preserving),
+        )
+        self.exponent += evolve(
+            self.as_tape, circuit.wiring, steps, tape or self.blank_tape(0), logs, self.partners, *constants
+        )
         self.logs += logs
         self.log_scale += log_scale
 

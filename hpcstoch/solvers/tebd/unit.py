@@ -78,4 +78,6 @@ class TebdEvolution(Unit):
     def _layout(self) -> Layout:
         tilt, order = self.evolution.tilt, carried_order(self.evolution, self.supernodes)
         chi = min(self.chi, max(8, full_rank(self.evolution.process, tilt, self.supernodes)))  # more only costs
-        return Layout(chi, fixed=order == 0, pairs=not (tilt.s.imag or tilt.knots))
+        return Layout(
+            chi, fixed=order == 0, pairs=not (tilt.s.imag or tilt.knots), preserving=not (self.supernodes or tilt.knots)
+        )

@@ -1,0 +1,107 @@
+"""Cuts that leave local probabilities as they are.
+
+Where nothing is tilted, the state F·P is read by its partner 1/F, which is known exactly. A cut changes no probability
+of the sites ahead of it if it keeps the partner's part behind it, and none of the sites behind it if it keeps the
+state summed over all sites ahead. Both are a few vectors, which go into the basis first. Without
+them, every local mean would take an error of first order in what is dropped from every cut of the line.
+
+`partner` holds 1/F on the sites behind a window, in the kept basis: [states of the w − 1 next sites][bond]. What one
+sweep leaves behind lies ahead of the next.
+"""
+
+import numpy as np
+
+from hpcstoch.kernels.compiler import bare
+from hpcstoch.kernels.tebd.derivatives import joint_gram
+from hpcstoch.kernels.tebd.products import dot, gram_matrix, product, row_product
+from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
+from hpcstoch.kernels.tebd.truncation import NOTHING, extend_basis
+
+_MOST_SHARE = 0.7  # of a bond, for the preserved rows; a wide window has more of them than would fit
+_FAINTEST = 1e-12  # the square of a direction among them that is still worth its place, and is well above rounding
+_ROUNDING = 1e-30  # the square of what rounding leaves of the window, relatively, once they are taken out
+
+
+@inline
+def _normalise(rows: Pointer, size: int) -> None:
+    factor = 1 / np.sqrt(dot(rows, rows, size) + NOTHING)
+    for i in range(size):
+        rows[i] *= factor
+
+
+@bare
+def preserved_rows(
+    rows: Pointer,
+    extended: Pointer,
+    window: Pointer,
+    partners: tuple[Pointer, Pointer],
+    tables: tuple[Pointer, Pointer, Pointer],
+    back: bool,
+    sizes: tuple[int, int, int, int, int, int],
+) -> int:
+    """Fill `rows` with what the cut must keep, each kind of size 1, and return their number.
+
+    partners    those behind and ahead
+    tables      by configuration: 1/F on the whole window, its factors that hold the leaving site, and the mirror image
+    extended    gets the partner with the leaving site taken in, shaped like one plane of the window
+    """
+    (behind, in_front), (inverse, leaving, reverse), (orders, d, count, ahead, stride, widest) = partners, tables, sizes
+    inside, size = count // d, d * stride
+    for i in range(count * size):
+        rows[i] = 0.0
+    for states in range(inside):
+        for z in range(d):
+            r = states * d + z
+            weight, source = leaving[reverse[r] if back else r], shift(behind, r % inside * widest)
+            for a in range(stride):
+                rows[r * size + z * stride + a] = extended[r * stride + a] = weight * source[a]
+    _normalise(rows, count * size)
+    for k in range(orders):
+        sums = shift(rows, (count + k * inside) * size)
+        for states in range(inside):
+            row, source = shift(sums, states * size), shift(window, (k * ahead * inside + states) * size)
+            weights = shift(in_front, reverse[states] // d * widest)
+            row_product(size, row, weights, source, (0, 0, 1, inside * size), ahead, None, False)
+            r = reverse[states * d] if back else states * d
+            for i in range(size):
+                row[i] *= inverse[r] / leaving[r]
+        _normalise(sums, inside * size)
+    return count + orders * inside
+
+
+@bare
+def preserving_basis(
+    window: Pointer,
+    rows: tuple[Pointer, int],
+    basis: Pointer,
+    adjoint: Pointer,
+    scratch: tuple[Pointer, Pointer, Pointer, Pointer, Pointer],
+    sizes: tuple[int, int, int, int, int],
+) -> tuple[int, float]:
+    """As `leading_basis`: first the span of some rows, and then the best directions of what the window has besides."""
+    (gram, spare, shares, rest, reals), (orders, size, columns, most, room) = scratch, sizes
+    for i in range(size * room):
+        adjoint[i] = 0.0
+    gram_matrix(gram, rows[0], size, rows[1])
+    rank = extend_basis(
+        gram, (0, max(1, int(_MOST_SHARE * most))), _FAINTEST, basis, adjoint, (size, room), spare, reals
+    )
+    kept = (rank + 3) & ~3
+    product(orders * columns, kept, shares, window, adjoint, (kept, size, 1, room), size, False)
+    product(orders * columns, size, rest, shares, basis, (size, kept, 1, size), rank, False)
+    for i in range(orders * columns * size):
+        rest[i] = window[i] - rest[i]
+    square = joint_gram(gram, spare, rest, window, orders, size, columns)
+    return max(
+        1, extend_basis(gram, (rank, most), _ROUNDING * square, basis, adjoint, (size, room), spare, reals)
+    ), square
+
+
+@bare
+def keep_partner(partner: Pointer, extended: Pointer, adjoint: Pointer, sizes: tuple[int, int, int, int, int]) -> None:
+    """Write the partner in the new basis, and bring its size to 1."""
+    inside, size, kept, room, widest = sizes
+    for i in range(inside * widest):
+        partner[i] = 0.0
+    product(inside, kept, partner, extended, adjoint, (widest, size, 1, room), size, False)
+    _normalise(partner, inside * widest)
