@@ -17,10 +17,11 @@ from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.problem.identity import Content
 from hpcstoch.problem.model import COLDEST
 from hpcstoch.problem.process import Gibbs, Process, Stationary
-from hpcstoch.problem.quantities import Quantity
+from hpcstoch.problem.quantities import Integral, Quantity
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.solvers.tebd.grid import coarse_grid, longest_step, segment_edges
 from hpcstoch.solvers.tebd.kept import kept
+from hpcstoch.solvers.tebd.line import row_maxima
 
 # Where L and Q come from: the pair approximation, iterated from the start; nowhere, which is plain truncation; or,
 # for FROM_PHASE + z, one pass each way from the guess that all sites stay in the state z.
@@ -32,6 +33,7 @@ _ROUND_TRIPS = 2  # passes backward and forward again; more of them do not lower
 _FINENESS = 3  # steps of the self-consistent estimate for each step of the coarsest grid
 _RARE = np.log(1e-6)  # stands in for the logarithm of zero
 _MOST_NUMBERS = 2**22  # in L or Q at all times, which keeps the two within 32 MiB
+_GATE_NUMBERS = 2**17  # of the gates that are made at once
 _MOST_STEPS = 512  # beyond them a frame changes too slowly to gain from more
 _RIPPLE = (
     2.0  # the range of ln L and ln Q where they are not estimated, so that other exponents still give other frames
@@ -72,6 +74,7 @@ class PairEstimate:
         self._levels, self._lengths = circuit.levels(middles), np.diff(starts)
         passed = np.vstack([circuit.work_levels(0.0, before=True), circuit.work_levels(np.append(middles, times[-1]))])
         self._tilting = -work_tilt(tilt).real * np.diff(passed, axis=0)
+        self._made = -1, np.empty(0)
         self._reads = np.bincount(np.searchsorted(starts, times).clip(1, len(starts) - 1) - 1)
 
         if isinstance((process := with_closed_start(process)).start, Stationary):
@@ -117,6 +120,14 @@ class PairEstimate:
         )
         return (1 - part) * at_low + part * at_high
 
+    def _gates(self, step: int) -> np.ndarray:
+        """They are made for many steps at once, since each call costs far more than a uniform chain's gates."""
+        size = 1 + _GATE_NUMBERS // self._circuit.gate_numbers
+        if self._made[0] != step // size:
+            steps = slice(step - step % size, step - step % size + size)
+            self._made = step // size, self._circuit.gates(self._levels[steps], self._lengths[steps])
+        return self._made[1][step % size]
+
     def _pass(self, other: np.ndarray, backward: bool) -> np.ndarray:
         from hpcstoch.kernels.tebd.closure import closed_step
 
@@ -129,7 +140,7 @@ class PairEstimate:
                 reads += self._reads[step]
                 logs = logs + (self._end - logs) * self._reads[step] / reads
             own = _factors(logs + circuit.work_band(self._tilting[step + backward]))
-            gates = circuit.gates(self._levels[step : step + 1], self._lengths[step : step + 1])[0]
+            gates = self._gates(step)
             gates = np.ascontiguousarray(gates.swapaxes(-1, -2)) if backward else gates
             closed_step(
                 own, np.array(other[step]), middles[step], self._fitted, line.slots, line.entries,
@@ -147,7 +158,9 @@ def pair_estimate(process: Process, tilt: Tilt, probe: Probe, origin: int, times
 def steady_estimate(process: Process, quantity: Quantity | None) -> np.ndarray:
     """Roughly ln P of a stationary start, as a band of the line on which this quantity is evolved."""
     times = (_STEADY_STEPS * longest_step(process),)
-    estimate = pair_estimate(process.prelude(), Tilt(quantity), Probe(), SELF_CONSISTENT, times)
+    estimate = pair_estimate(
+        process.prelude(), Tilt(quantity if isinstance(quantity, Integral) else None), Probe(), SELF_CONSISTENT, times
+    )
     return -estimate.bands(estimate.places(np.array(times)), 0.0)[0]
 
 
@@ -169,4 +182,4 @@ def probe_log_weights(process: Process, probe: Probe, excluded: float) -> np.nda
 
 
 def _factors(logs: np.ndarray) -> np.ndarray:
-    return np.exp((logs - logs.max(axis=-1, keepdims=True)).clip(min=-60))
+    return np.exp((logs - row_maxima(logs)).clip(min=-60))

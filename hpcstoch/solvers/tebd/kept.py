@@ -1,7 +1,7 @@
 """Set-up that the units of one evolution share, kept within a fixed amount of memory."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -15,6 +15,8 @@ _OVERHEAD = 2**14  # bytes that an entry holds besides its arrays
 def _bytes(thing: Any) -> int:
     if isinstance(thing, np.ndarray):
         return thing.nbytes
+    if isinstance(thing, tuple):
+        return sum(map(_bytes, thing))
     return sum(map(_bytes, vars(thing).values())) if hasattr(thing, "__dict__") else 0
 
 
@@ -27,3 +29,14 @@ _LOCK = threading.Lock()
 
 def kept(build: F) -> F:
     return cast(F, cached(KEPT, key=lambda *arguments: keys.hashkey(build, *arguments), lock=_LOCK)(build))
+
+
+def keep(key: Hashable, thing: Any) -> None:
+    """For what is built over several calls."""
+    with _LOCK:
+        KEPT[key] = thing
+
+
+def recalled(key: Hashable) -> Any:
+    with _LOCK:
+        return KEPT.get(key)

@@ -6,12 +6,14 @@ import numpy as np
 
 from hpcstoch.kernels.tebd.tables import Steps
 from hpcstoch.measure.evolution import Tilt
-from hpcstoch.planning.protocol import Arrays
+from hpcstoch.planning.protocol import Arrays, Slice
 from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Integral
 from hpcstoch.solvers.tebd.circuit import Circuit, circuit_for
 from hpcstoch.solvers.tebd.course import frame_tables
-from hpcstoch.solvers.tebd.frame import EXCLUDED, PLAIN, Frame, steady_estimate
+from hpcstoch.solvers.tebd.frame import EXCLUDED, steady_estimate
 from hpcstoch.solvers.tebd.grid import longest_step
+from hpcstoch.solvers.tebd.kept import keep, recalled
 from hpcstoch.solvers.tebd.state import Layout, State
 
 _SETTLED = 1e-11  # a change of local probabilities that is too small to matter, yet well above their rounding
@@ -48,27 +50,38 @@ def _normalised(state: State, circuit: Circuit, frame: np.ndarray, unsettled: fl
     return Start(state, frame, unsettled)
 
 
+class PreludeSettings(NamedTuple):
+    process: Process
+    quantity: Integral | None
+    exponent: float | None  # of the frame, if there is one
+    step: float
+    supernodes: bool
+    layout: Layout
+
+
+def stationary_start(settings: PreludeSettings, saved: Arrays | None, allowed: int) -> Start | Slice:
+    """The start, or how far its prelude has come. It is the same for all tilts, and is kept for the next of them."""
+    if (start := recalled(settings)) is None:
+        prelude = Prelude(settings, saved)
+        if (start := prelude.advance(allowed)) is None:
+            return Slice(prelude.saved(), finished=False)
+        keep(settings, start)
+    return start
+
+
 class Prelude:
     """Runs in stages of growing length, after each of which the distributions of all windows are compared.
 
     Its fixed point has the time-step error of the main evolution, and is extrapolated along with it.
     """
 
-    def __init__(
-        self,
-        process: Process,
-        tilt: Tilt,
-        frame: Frame | None,
-        step: float,
-        supernodes: bool,
-        layout: Layout,
-        saved: Arrays | None,
-    ) -> None:
+    def __init__(self, settings: PreludeSettings, saved: Arrays | None) -> None:
+        process, quantity, exponent, step, supernodes, layout = settings
         prelude = process.prelude()
-        self._circuit = circuit = circuit_for(prelude, Tilt(tilt.quantity), supernodes)
+        self._circuit = circuit = circuit_for(prelude, Tilt(quantity), supernodes)
         self._frame = np.zeros_like(circuit.energy[0])
-        if frame is not None and frame.origin != PLAIN:
-            self._frame = (frame.exponent - 1) * steady_estimate(process, tilt.quantity)
+        if exponent is not None:
+            self._frame = (exponent - 1) * steady_estimate(process, quantity)
         self._gates = circuit.gate_series(np.ones((1, 1)), np.array([step]))
         self._coarse = max(1, round(longest_step(process) / step))  # steps in a coarsest one
         rates = circuit.generator.rates(np.ones((1, 1)))[0]

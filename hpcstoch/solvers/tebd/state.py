@@ -13,7 +13,7 @@ from hpcstoch.solvers.tebd.circuit import Circuit
 from hpcstoch.solvers.tebd.line import Line
 
 _LN2 = np.log(2)
-_LARGEST_FIXED = 8  # above this bond dimension, a kernel compiled for it gains nothing
+LARGEST_FIXED = 8  # above this bond dimension, a kernel compiled for it gains nothing
 _ROOM_TO_PRESERVE = 2  # cuts preserve probabilities once χ is this many times the directions that this takes
 
 
@@ -58,7 +58,7 @@ class State:
     def product(cls, circuit: Circuit, weights: np.ndarray, layout: Layout) -> "State":
         """Independent sites with these weights, (1 or sites, d)."""
         line, chi = circuit.line, layout.chi
-        fixed = layout.fixed and circuit.flips_spins and chi <= _LARGEST_FIXED
+        fixed = layout.fixed and circuit.flips_spins and chi <= LARGEST_FIXED
         lanes = 2 if layout.pairs and fixed and chi == 2 else 4
         room = -(-chi // lanes) * lanes
         stride = room if fixed else lanes
@@ -71,7 +71,7 @@ class State:
         carry = np.zeros((1, 1, room * line.count // d * room))
         behind = reduce(np.multiply.outer, cells[: line.width // line.cell - 1][::-1])
         carry[0, 0, : line.count // d * stride : stride] = behind.ravel()
-        room_to_spare = chi > _LARGEST_FIXED and chi >= _ROOM_TO_PRESERVE * (line.count // d + d)
+        room_to_spare = chi > LARGEST_FIXED and chi >= _ROOM_TO_PRESERVE * (line.count // d + d)
         partners = np.zeros((line.windows + 1 if layout.preserving and room_to_spare else 0, line.count // d * room))
         partners[:: line.windows, ::room] = 1
         return cls(
@@ -90,7 +90,12 @@ class State:
         carry: np.ndarray = np.zeros((1, order + 1, self.carry.shape[2]), dtype)
         carry[:, 0] = self.carry[:, 0]
         return replace(
-            self, tensors=self.tensors.astype(dtype), bonds=self.bonds.copy(), carry=carry, logs=np.zeros(order + 1)
+            self,
+            tensors=self.tensors.astype(dtype),
+            bonds=self.bonds.copy(),
+            partners=self.partners.copy(),
+            carry=carry,
+            logs=np.zeros(order + 1),
         )
 
     @classmethod
@@ -130,16 +135,11 @@ class State:
             steps = steps._replace(
                 gates=steps.gates.astype(complex, copy=False), tilts=steps.tilts.astype(complex, copy=False)
             )
-        logs = np.zeros_like(self.logs)
-        constants = (
-            constant(circuit.flips_spins),
-            constant(self.fixed),
-            constant(len(logs) > 1),
-            constant(self.preserving),
-        )
-        self.exponent += evolve(
-            self.as_tape, circuit.wiring, steps, tape or self.blank_tape(0), logs, self.partners, *constants
-        )
+        logs, derivatives = np.zeros_like(self.logs), len(self.logs) > 1
+        spins = circuit.flips_spins and not (derivatives or self.preserving)  # there a copy would gain too little
+        constants = map(constant, (spins, self.fixed, derivatives, self.preserving))
+        tape = self.blank_tape(0) if tape is None else tape
+        self.exponent += evolve(self.as_tape, circuit.wiring, steps, tape, logs, self.partners, *constants)
         self.logs += logs
         self.log_scale += log_scale
 

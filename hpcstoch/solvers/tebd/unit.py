@@ -8,15 +8,16 @@ import numpy as np
 from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 from hpcstoch.problem.process import Stationary
+from hpcstoch.problem.quantities import Integral
 from hpcstoch.solvers.tebd.circuit import circuit_for
 from hpcstoch.solvers.tebd.cumulants import carried_order
 from hpcstoch.solvers.tebd.forward import Forward
-from hpcstoch.solvers.tebd.frame import Frame, with_closed_start
+from hpcstoch.solvers.tebd.frame import PLAIN, Frame, with_closed_start
 from hpcstoch.solvers.tebd.gradient import ForwardAndBack
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.size import footprint, full_rank, tape_bytes
-from hpcstoch.solvers.tebd.start import Prelude, Start, closed_start
-from hpcstoch.solvers.tebd.state import Layout
+from hpcstoch.solvers.tebd.start import PreludeSettings, Start, closed_start, stationary_start
+from hpcstoch.solvers.tebd.state import LARGEST_FIXED, Layout
 
 _SLICE_SECONDS = 0.4
 _PRELUDE_STEPS = 500  # a guess, for the cost
@@ -71,13 +72,15 @@ class TebdEvolution(Unit):
         process, tilt = with_closed_start(self.evolution.process), self.evolution.tilt
         if not isinstance(process.start, Stationary):
             return closed_start(process, circuit_for(process, tilt, self.supernodes), self._layout)
-        prelude = Prelude(process, tilt, self.frame, self.grid.prelude_step, self.supernodes, self._layout, saved)
-        return prelude.advance(allowed) or Slice(prelude.saved(), finished=False)
+        exponent = None if self.frame is None or self.frame.origin == PLAIN else self.frame.exponent
+        quantity = tilt.quantity if isinstance(tilt.quantity, Integral) else None  # only that can widen the window
+        settings = PreludeSettings(process, quantity, exponent, self.grid.prelude_step, self.supernodes, self._layout)
+        return stationary_start(settings, saved, allowed)
 
     @property
     def _layout(self) -> Layout:
         tilt, order = self.evolution.tilt, carried_order(self.evolution, self.supernodes)
-        chi = min(self.chi, max(8, full_rank(self.evolution.process, tilt, self.supernodes)))  # more only costs
-        return Layout(
-            chi, fixed=order == 0, pairs=not (tilt.s.imag or tilt.knots), preserving=not (self.supernodes or tilt.knots)
-        )
+        whole = full_rank(self.evolution.process, tilt, self.supernodes)
+        chi = min(self.chi, max(LARGEST_FIXED, whole))  # more only costs
+        preserving = chi < whole and not (self.supernodes or tilt.knots)
+        return Layout(chi, fixed=order == 0, pairs=not (tilt.s.imag or tilt.knots), preserving=preserving)
