@@ -211,8 +211,7 @@ def test_open_mpi_where_slurm_cannot_load_pmix():
     """Debian's Slurm lists the plugin, but lacks the library behind it."""
     hpcstoch = (os.environ["OPEN_MPI_PYTHON"], "-m", "hpcstoch")
     assert re.search(r"PROBLEM Slurm .*can not load PMIx", shell(*hpcstoch, "doctor", check=False).stdout)
-    exact = ("--set", "solver={method='exact'}", "--set", "sweep={}", "--set", "lattice.size=4")
-    (job,) = re.findall(r"as job (\d+)", shell(*hpcstoch, "submit", "job.toml", "-n2", *exact))
+    (job,) = re.findall(r"as job (\d+)", shell(*hpcstoch, "submit", "job.toml", "-n2"))
     assert ending(job) == "COMPLETED", logs()
     assert "2 ranks" in logs()
 
