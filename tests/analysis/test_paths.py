@@ -47,3 +47,12 @@ def test_snapshots_of_a_square_have_x_across(tmp_path):
     panels = hpcstoch.plot(outcome, trajectories=1).axes
     assert [axes.get_title() for axes in panels] == ["t = 0", "t = 0.5", "t = 1", "t = 1.5", "t = 2"]
     assert panels[0].images[0].get_array().tolist() == [[1, 0, 0, 0]] * 3
+
+
+def test_paths_tilted_by_each_of_a_list(tmp_path):
+    observables = {"Z.1": {"kind": "exp_count", "count": "activity", "s": [-0.5, 0.5]}}
+    solver = {"method": "guided", "paths": 200, "guide": "none", "keep_trajectories": 1}
+    outcome = hpcstoch.run(settings(observables=observables, solver=solver), tmp_path / "out.h5")
+    assert {"trajectories.Z.1[-0.5]", "trajectories.Z.1[0.5]"} <= set(hpcstoch.load(outcome))
+    titles = [axes.get_title() for axes in hpcstoch.plot(outcome, trajectories=1, observable="Z.1").axes]
+    assert titles == ["weighted by Z.1 at s = -0.5", "weighted by Z.1 at s = 0.5"]
