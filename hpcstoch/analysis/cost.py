@@ -27,6 +27,8 @@ T = TypeVar("T")
 _YEAR = 365.25 * 86400
 _DEFAULT_ERROR = 1e-6
 _VARIANCE_TOLERANCE = 1e-3
+_SAMPLED_VARIANCE_TOLERANCE = 0.1  # of ln v, where only guided paths can give it
+_FINEST_SAMPLED_ERROR = 1e-3  # for which a job's own guided run is timed
 _TIMINGS, _TIMING_SECONDS = 5, 0.1  # on each rank
 _LONG_RUN_SECONDS = 600.0  # beside which compiling does not show
 
@@ -116,25 +118,43 @@ def _questions(job: Job, assumed: Assumptions) -> list[_Question]:
         raise InputError("observables", "cost needs an exponential average, such as exp_work or exp_magnetization")
     for question in questions:
         question.sampler().check(question.problem())
-        if assumed.log10_variance is None and not _solver_for(
-            question, question.variance_problem(), _VARIANCE_TOLERANCE
-        ):
-            cause = f"neither tebd nor exact can find the relative variance of {question.name} on this lattice"
+        if assumed.log10_variance is None and not _variance_solver(question):
+            cause = f"no solver can find the relative variance of {question.name}"
             raise InputError("--variance", f"{cause}, so it must be given")
     return questions
+
+
+def _variance_solver(question: _Question) -> Solver | None:
+    problem = question.variance_problem()
+    return _solver_for(question, problem, _VARIANCE_TOLERANCE) or _accepting(
+        "guided", problem, _SAMPLED_VARIANCE_TOLERANCE
+    )
+
+
+def _reference_solver(question: _Question, error: float) -> Solver | None:
+    """A method that does not sample; failing that, guided paths if they are the job's own method."""
+    guided = isinstance(question.point.solver, solver_class("guided")) and error >= _FINEST_SAMPLED_ERROR
+    return _solver_for(question, question.problem(), error) or (
+        _accepting("guided", question.problem(), error) if guided else None
+    )
+
+
+def _accepting(method: str, problem: Problem, tolerance: float, **settings: Any) -> Solver | None:
+    solver = solver_class(method)(**{"tolerance": tolerance, **settings})
+    try:
+        solver.check(problem)
+    except InputError:
+        return None
+    return solver
 
 
 def _solver_for(question: _Question, problem: Problem, tolerance: float) -> Solver | None:
     """The job's own method if it can answer without sampling, or else the first that can."""
     own, methods = question.point.solver, ("tebd", "exact") if question.observable.given else ("tebd", "exact", "trg")
-    for kind in sorted(map(solver_class, methods), key=lambda kind: not isinstance(own, kind)):
-        cap = getattr(own, "max_chi", None) if isinstance(own, kind) else None
-        solver = kind(**{"tolerance": tolerance, **({"max_chi": cap} if cap else {})})
-        try:
-            solver.check(problem)
-        except InputError:
-            continue
-        return solver
+    for method in sorted(methods, key=lambda method: not isinstance(own, solver_class(method))):
+        cap = getattr(own, "max_chi", None) if isinstance(own, solver_class(method)) else None
+        if solver := _accepting(method, problem, tolerance, **({"max_chi": cap} if cap else {})):
+            return solver
     return None
 
 
@@ -165,7 +185,7 @@ def _reference(question: _Question, assumed: Assumptions) -> dict[str, Any]:
     notes: list[str] = []
     if variance is None:
         variance, notes = _log10_variance(question)
-    if seconds is None and (solver := _solver_for(question, question.problem(), error)):
+    if seconds is None and (solver := _reference_solver(question, error)):
         run, method = partial(solve, question.problem(), solver), type(solver).__name__.lower()
         seconds, (row,) = _seconds(run)
         if seconds < _LONG_RUN_SECONDS:  # again, now that its kernels are compiled
@@ -178,8 +198,7 @@ def _reference(question: _Question, assumed: Assumptions) -> dict[str, Any]:
 
 def _log10_variance(question: _Question) -> tuple[float | None, list[str]]:
     """For each path sampled: with a condition S, only a share P(S) of them count."""
-    problem = question.variance_problem()
-    solver = _solver_for(question, problem, _VARIANCE_TOLERANCE)
+    problem, solver = question.variance_problem(), _variance_solver(question)
     assert solver is not None
     rows = solve(problem, solver)
     notes = [f"the variance is doubtful: {row.note}" for row in rows if not row.reliable][:1]

@@ -44,6 +44,7 @@ def cost(
     assumed = _assumptions(error, variance, reference_seconds, cores)
     loaded = world.share(lambda: jobfile.load(job, overrides))
     path = output or Path(job.stem + ".cost.h5")
+    world.share(lambda: loaded.refuse_as_output(path))
     world.share(lambda: check_report_path(path, overwrite))
     rows = sampling_cost(loaded, assumed, world)
     if not world.root:

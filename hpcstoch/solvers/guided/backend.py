@@ -28,6 +28,8 @@ def prepared(target: Target, readout: Readout, settings: Settings) -> Rounds[Sum
 
 def survival(target: Target, settings: Settings) -> Rounds[Sum]:
     """The rarer of the paths that have met the event and those that have not."""
+    if not target.time:
+        return (yield from prepared(target, Readout(), settings))
     pilot = yield from piloted(replace(target, met=True), (), settings)
     return Sum.of(pilot, Readout()) if pilot.log < -math.log(2) else (yield from prepared(target, Readout(), settings))
 

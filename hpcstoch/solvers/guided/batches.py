@@ -17,6 +17,9 @@ from hpcstoch.solvers.guided.start import base_of, sweeps_for
 from hpcstoch.solvers.guided.units import BINS, Batch
 from hpcstoch.solvers.guided.walkers import Populations
 
+# A path without jumps has a simple fraction as its course. No bin may end there, or rounding would decide its guide.
+_OFF_FRACTIONS = 2**0.5 - 1
+
 
 @lru_cache(maxsize=4)
 def _starts_of(base: Process, seed: int) -> Starts:
@@ -66,7 +69,7 @@ class Runner:
     def _result(self, crowd: Populations) -> Arrays:
         batch, (logs, weights) = self.batch, crowd.finish()
         total, weights = weights.mean(axis=1), weights * self._agreement(crowd).reshape(weights.shape) / batch.size
-        bins = (crowd.courses * BINS).astype(int).clip(0, BINS - 1).reshape(weights.shape)
+        bins = (crowd.courses * (BINS - 1) + _OFF_FRACTIONS).astype(int).reshape(weights.shape)
         by_bin = np.bincount(
             (bins + BINS * np.arange(batch.count)[:, None]).ravel(), weights.ravel(), BINS * batch.count
         )

@@ -16,6 +16,7 @@ _FEWEST, _MOST_GROUPS = 32, 256  # populations for an error bar, and groups of t
 _FEWEST_CARRYING = 4.0  # (Σd²)²/Σd⁴ of the groups' deviations d; a third of their number if these are normal
 _MOST_GROWTH, _MARGIN = 6.0, 1.15  # of a round's populations over the last's, and over what should just suffice
 _MOST_DOUBLINGS = 6  # spent on heavy tails or on an event that no path has met, once the tolerance asks for no more
+_NUDGE = 1e-5  # of a sum, for the derivative by its logarithm
 _NOT_EQUILIBRATED = "the starts may not be in equilibrium: independent chains still disagree"
 _HEAVY = "a few populations carry most of the variance, so the error is unsure; raise solver.population"
 _UNSEEN = "no path, or too few, met the condition; it may be impossible"
@@ -122,7 +123,7 @@ def _jackknife(sums: Sequence[Sum], evaluate: Evaluate) -> tuple[np.ndarray, ...
             values = stream.scaled("sums", top)
             starts = np.linspace(0, len(values), end - first).astype(int)
             replicas = np.tile(values.mean(axis=0), (firsts[-1], 1))
-            replicas[first] *= math.exp(min(stream.norm_error, 50))
+            replicas[first] *= 1 + _NUDGE
             replicas[first + 1 : end] = (values.sum(axis=0) - np.add.reduceat(values, starts[:-1])) / (
                 len(values) - np.diff(starts)
             )[:, None]
@@ -137,13 +138,12 @@ def _jackknife(sums: Sequence[Sum], evaluate: Evaluate) -> tuple[np.ndarray, ...
         rounding = (1e-11 * np.abs(numbers[0]).clip(max=1e100)) ** 2 + 1e-290
         shares = np.concatenate(squares) / variances.sum(axis=0)
         carrying = np.where(variances.sum(axis=0) > rounding, 1 / (shares**2).sum(axis=0), np.inf)
-    return (
-        numbers[0],
-        np.broadcast_to(slope, numbers.shape)[0],
-        variances,
-        carrying,
-        np.abs(changes[firsts[:-1]]).sum(axis=0),
-    )
+    gains = np.abs(changes[firsts[:-1]]) / _NUDGE
+    # Paths that are all alike say nothing of one that is rarer than one in all of them.
+    unseen = np.array([bool(stream.batch.target.time) / (stream.count * stream.batch.size) for stream in streams])
+    variances += (unseen[:, None] * gains) ** 2
+    norm_error = np.array([stream.norm_error for stream in streams]) @ gains
+    return numbers[0], np.broadcast_to(slope, numbers.shape)[0], variances, carrying, norm_error
 
 
 def log_of(pooled: Pooled) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcstoch.kernels.guided import paths
 from hpcstoch.kernels.guided import tables as t
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
 from hpcstoch.problem.process import Gibbs, Product
@@ -69,11 +70,22 @@ class Teacher:
             crowd.advance(number)
             if (number + 1) * _STATIONS // count > number * _STATIONS // count:
                 samples.append((guide.grid[number + 1], crowd.walkers.states.copy()))
-        weights = np.abs(crowd.finish()[1][0])
+        (top,), (weights,) = crowd.finish()
+        weights = np.abs(weights)
         found = {"variance": crowd.state["spread"][0], "jumps": crowd.cargo[:, t.JUMPS].mean()}
         found |= {"course": np.average(crowd.courses, weights=weights + 1e-300), "alive": weights.any()}
+        found["reach"] = np.ptp(crowd.courses)
+        ordered = np.full((1, self.layout.size), np.bincount(starts.ravel()).argmax())
+        found["ground"] = top + np.log(weights.mean() + 1e-300) + self._log_weight(ordered, guide)
         found["checks"] = crowd.check_rates @ np.diff(guide.grid) * len(crowd.system.cells) if count else 0.0
         return {name: np.array(value) for name, value in found.items()} | {"starts": starts}, samples
+
+    def _log_weight(self, states: np.ndarray, guide: Guide) -> float:
+        """ln P₀ψ of one configuration, up to a constant that all guides share."""
+        crowd = Populations(self.layout, guide, Populations.fresh(self.layout, states, 1, self.stream))
+        theta, phi, _ = guide.at(-1.0)
+        paths.read(crowd.system, self.layout.slate(self.logs + theta), crowd.walkers, False)
+        return crowd.cargo[0, t.GUIDE] + self.layout.on_orders(phi)[crowd.orders[0]]
 
     def survey(self, starts: np.ndarray) -> np.ndarray:
         return collective.survey(self.layout, starts, self.stream)

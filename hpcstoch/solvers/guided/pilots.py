@@ -25,10 +25,12 @@ _LEAST_SIZE, _MOST_WALKERS, _MOST_POPULATIONS = 16, 8192, 16  # the last two in 
 _PILOTS, _MOST_SIZE = 12, 2**15
 _SIZE_PER_VARIANCE = 12
 HEALTHY, COLLAPSED = 0.4, 1.5  # variances of ln(estimate) between populations: to aim for, and beyond which errors lie
+_BEYOND_HOPE = 20.0  # at such a variance, the size that is needed grows exponentially with it
 _SAME_COURSE = 0.08
 _NEGLIGIBLE = 1e-5  # share of the sum
 _HOPE = 7.0  # a phase whose ln(estimate) is this far below another's may yet matter
 _MOST_PHASES = 4
+_SMALL_LATTICE = 200  # sites, up to which two courses of paths often have like weights
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ def piloted(target: Target, pins: tuple[Pin, ...], settings: Settings) -> Rounds
     top = max(stream.top for stream in streams)
     bins = [stream.scaled("bins", top) for stream in streams]
     means, errors, floors = _by_course(bins)
-    total = floors.max(axis=0).sum()
+    total, doubt = floors.max(axis=0).sum(), doubt or _lost_phase(streams, means)
     costs = [_cost(stream, values.sum(axis=1)) for stream, values in zip(streams, bins, strict=True)]
     missed = (floors.max(axis=0) - means - 3 * errors).clip(min=0)
     adequate = [index for index in range(len(streams)) if missed[index].sum() <= total / 2 and means[index].any()]
@@ -140,10 +142,32 @@ def _learned(target: Target, settings: Settings) -> Rounds[list[tuple[Learning, 
         found.append((follower, *(yield [follower])))
     kept: list[tuple[Learning, Arrays]] = []
     for unit, result in sorted(found, key=lambda pair: _variance(pair[1])):
-        rivals = [other for _, other in kept if abs(other["course"] - result["course"]) <= _SAME_COURSE]
-        if not any(_variance(result) > 3 * _variance(other) + 2 for other in rivals):
+        cheap = unit.kind == "collective" and target.process.lattice.size <= _SMALL_LATTICE
+        if cheap or not any(_outdoes(other, result) for _, other in kept):
             kept.append((unit, result))
     return kept
+
+
+def _outdoes(better: Arrays, worse: Arrays) -> bool:
+    """Whether one guide's paths take the course of another's, with far less variance."""
+    same = (
+        abs(better["course"] - worse["course"]) <= _SAME_COURSE and worse["reach"] <= 2 * better["reach"] + _SAME_COURSE
+    )
+    return bool(same and _variance(worse) > 3 * _variance(better) + 1)
+
+
+def _lost_phase(streams: list[Stream], means: np.ndarray) -> str:
+    """Annealing from P₀ may never bring a start into a phase that was learned, and that may matter."""
+    heaviest = max(float(stream.learned["ground"]) for stream in streams)
+    for stream in streams:
+        middle, margin = (
+            round(float(stream.learned["course"]) * (BINS - 1)),
+            _HOPE + 0.05 * stream.batch.target.process.lattice.size,
+        )
+        unreached = not (stream.batch.normalised or means[:, max(middle - 3, 0) : middle + 4].any())
+        if unreached and stream.learned["ground"] > heaviest - margin:
+            return "the tilt favours another phase than the start does, and annealing cannot reach it on this lattice"
+    return ""
 
 
 def _variance(learned: Arrays) -> float:
@@ -233,7 +257,7 @@ def collapse(whose: str, stream: Stream) -> str:
     if not math.isfinite(stream.scatter):
         return f"most populations of {stream.batch.size} die out; if the event is possible, raise solver.population"
     size = 10 ** math.ceil(math.log10(4 * stream.batch.size * stream.scatter / HEALTHY))
-    return (
-        f"{whose} populations of {stream.batch.size} paths collapse, so the value may be far off;"
-        f" try solver.population = {size:.0e}, a weaker tilt or a smaller lattice"
+    remedy = (
+        f"solver.population = {size:.0e}, " * (stream.scatter < _BEYOND_HOPE) + "a weaker tilt or a smaller lattice"
     )
+    return f"{whose} populations of {stream.batch.size} paths collapse, so the value may be far off; try {remedy}"

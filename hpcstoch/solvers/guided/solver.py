@@ -151,7 +151,7 @@ class Guided(Method):
                     target_of(process, observable.source, time),
                     observable.source.probe.pins,
                 )
-            elif isinstance(observable, kinds.Survival):
+            elif isinstance(observable, kinds.Survival) and not isinstance(observable.until, SiteChanges):
                 wanted[f"trajectories.{name}"] = Target(process, time, until=observable.until, met=True), ()
         wanted = wanted or {"trajectories": (Target(process, time), ())}
         frames = np.linspace(
@@ -195,7 +195,8 @@ def _obstacle(process: Process, observable: Observable, time: float) -> str:
         return "guided cannot tilt a stationary start of no closed form"
     if isinstance(getattr(observable, "until", None), Threshold) and not steps_of(process.model.values)[2]:
         return "guided needs the states' values to be whole steps apart, at most 8, for an event of the magnetization"
-    inner = observable.of.squared() if isinstance(observable, kinds.RelativeVariance) else observable
+    inner: Any = observable
+    inner = inner.of.squared() if isinstance(observable, kinds.RelativeVariance) else inner
     quantity, s, gain = getattr(inner, "quantity", None), getattr(inner, "s", 0.0), 0.0
     if isinstance(quantity, kinds.Count):
         gain = max(-s * rule.increment(quantity.name) for rule in (*process.model.jumps, process.model.thermal) if rule)

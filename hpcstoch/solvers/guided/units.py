@@ -27,6 +27,7 @@ class Learning(Unit):
 
     redundant                       the phase is no new one; there is then nothing else
     variance, course, alive         of the last pass's paths: that of ln weight, their mean course, whether any counts
+    reach, ground                   the range of their courses; ln of the sum, were the start all in its commonest state
     jumps, checks, slices, cells    what a path costs
     sites, edges, start_variances   see `Teacher.base`
     lag, gap                        of a collective guide: see `collective.settling`
@@ -125,7 +126,9 @@ class Batch(Unit):
 
     def stream(self) -> np.ndarray:
         return new_stream(
-            self.seed, self.target.process, f"{self.guide}/{self.normalised}/{self.size}/{self.count}/{self.number}"
+            self.seed,
+            self.target.process,
+            f"{self.guide}/{self.normalised}/{self.size}/{self.count}/{self.number}/{self.readout.order}",
         )
 
     def advance(self, state: Arrays | None) -> Slice:
