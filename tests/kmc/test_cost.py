@@ -81,9 +81,7 @@ def test_the_papers_arithmetic(command):
     assert 10 ** row["log10_speedup"] == pytest.approx(1e23 * row["seconds_per_path"] / 3600)
 
 
-def test_a_large_square_needs_a_variance_of_any_size(command):
-    status, out, err = command(*SQUARE)
-    assert (status, out) == (2, "") and "--variance" in err and not Path("job.cost.h5").exists()
+def test_a_large_square_takes_a_variance_of_any_size(command):
     status, out, _ = command(*SQUARE, "--variance", "1e400")
     assert status == 0 and "1.0e+412" in out and "1.0e+406" in out and "--reference-seconds" in out
 

@@ -1,0 +1,101 @@
+"""Whole jobs against exact sums, closed forms and Jarzynski's equality; flags; refusals."""
+
+import numpy as np
+import pytest
+
+from hpcstoch.planning.protocol import drive, solve
+from hpcstoch.solvers.exact.solver import Exact
+from hpcstoch.solvers.guided.solver import Guided
+from tests.jobs import problem, refusal
+
+RING = {"kind": "chain", "size": 8, "boundary": "periodic"}
+EPIDEMIC = {"lattice": RING, "model": {"kind": "contact", "infection": 8.0}, "initial": {"configuration": 1}}
+HOT = {"kind": "ising", "coupling": 0.3, "bias": {"ramp": "tanh", "from": -0.5, "to": 0.5}}
+JOBS = {
+    "nucleation": {
+        "lattice": {"kind": "square", "size": [3, 3], "boundary": "periodic"},
+        "model": {"kind": "ising", "beta": 1.2, "bias": 0.1},
+        "initial": {"configuration": -1},
+        "time": {"tau": 20.0},
+        "observables": {"x": {"kind": "exp_magnetization", "a": 1.5}},
+    },
+    "given": {
+        "model": {"kind": "ising", "coupling": 0.5, "bias": {"ramp": "linear", "from": 0.0, "to": 1.0}},
+        "observables": {
+            "x": {"kind": "exp_work", "k": 2, "given": {"site": 0, "state": -1}},
+            "M": {"kind": "magnetization"},
+        },
+    },
+    "tails": {"observables": {"x": {"kind": "count_above", "count": "activity", "at": [0, 3, 9]}}},
+    "scgf": {
+        "lattice": RING,
+        "model": {"kind": "east", "c": 0.4},
+        "initial": {"configuration": 1},
+        "observables": {"x": {"kind": "scgf", "count": "activity", "s": -0.3}},
+    },
+    "passage": {**EPIDEMIC, "observables": {"x": {"kind": "passage_time", "until": {"all": 0}}}},
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_it_agrees_with_exact(name):
+    asked = problem(**JOBS[name])
+    for row, truth in zip(
+        solve(asked, Guided(paths=8192 if name == "nucleation" else 2048)), solve(asked, Exact()), strict=True
+    ):
+        assert row.reliable and row.at == truth.at, row
+        assert abs(row.value - truth.value) <= 4 * row.error + truth.error + 1e-12, (row, truth)
+        assert row.error <= 0.2 * abs(truth.value)
+
+
+def test_jarzynski_holds_with_a_start_from_trg_and_a_tighter_tolerance_extends_the_job():
+    asked = problem(
+        lattice={"kind": "square", "size": [16, 16], "boundary": "periodic"},
+        model=HOT,
+        solver={"method": "guided"},
+        observables={"x": {"kind": "exp_work"}},
+    )
+    known = {}
+    (loose,) = drive(Guided(0.1).plan(asked), known).rows
+    first = set(known)
+    (tight,) = drive(Guided(0.8 * loose.log_error).plan(asked), again := dict(known)).rows
+    assert loose.reliable and abs(loose.log_value) < 4 * loose.log_error and loose.details["start_error"] > 0
+    assert tight.reliable and abs(tight.log_value) < 4 * tight.log_error
+    batches = [len({key for key in keys if "sums" in again[key]}) for keys in (first, again)]
+    size = next(result["sums"].shape[0] for result in known.values() if "sums" in result) * tight.details["population"]
+    assert (batches[1] - batches[0]) * size == tight.details["paths"] - loose.details["paths"] > 0
+
+
+def test_plain_cloning_is_flagged_where_it_collapses():
+    asked = problem(
+        lattice={"kind": "chain", "size": 300},
+        model=HOT,
+        solver={"method": "guided"},
+        observables={"x": {"kind": "exp_work", "k": 2}},
+    )
+    (row,) = solve(asked, Guided(paths=512, guide="none"))
+    assert not row.reliable and "collapse" in row.note
+
+
+def test_kept_trajectories_of_an_extinction_end_in_it():
+    asked = problem(**EPIDEMIC, observables={"x": {"kind": "survival", "until": {"all": 0}}})
+    answer = drive(Guided(paths=1024, keep_trajectories=2).plan(asked), known := {})
+    kept = np.concatenate([known[key][name] for key, name in answer.samples["trajectories.x"]])
+    assert kept.shape == (2, 201, 8) and kept[:, 0].all() and not kept[:, -1].any()
+    (truth,), (row,) = solve(asked, Exact()), answer.rows
+    assert abs(row.value - truth.value) < 4 * row.error < 1 - truth.value
+
+
+@pytest.mark.parametrize(
+    ("settings", "key"),
+    [
+        ({"paths": 1000, "tolerance": 0.1}, "solver.paths"),
+        ({"paths": 1000, "max_paths": 1e5}, "solver.max_paths"),
+        ({"paths": 1000, "population": 100}, "solver.population"),
+        ({"tolerance": 0}, "solver.tolerance"),
+        ({"guide": "perfect"}, "solver.guide"),
+        ({"keep_trajectories": -1}, "solver.keep_trajectories"),
+    ],
+)
+def test_bad_settings_are_refused(settings, key):
+    assert key in refusal(solver={"method": "guided", **settings})
