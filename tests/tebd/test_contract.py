@@ -5,27 +5,34 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hpcstoch.measure import kinds
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.models.ising import ising
 from hpcstoch.planning.protocol import complete
 from hpcstoch.problem.drive import Curve, Knots, Parameter
+from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.model import Jump, Model
+from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process, Product, Stationary
-from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges, Work
+from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
 from hpcstoch.solvers.tebd import gradient
 from hpcstoch.solvers.tebd import unit as units
 from hpcstoch.solvers.tebd.extrapolation import extrapolate
 from hpcstoch.solvers.tebd.frame import Frame
 from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, kink_times, segment_edges
+from hpcstoch.solvers.tebd.kept import KEPT
+from hpcstoch.solvers.tebd.solver import Tebd
 from hpcstoch.solvers.tebd.unit import TebdEvolution
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
 from tests.exact.test_contract import CASES as EXACT_CASES
 from tests.exact.test_contract import COOLED, HALF, HEAT, PROBES, TWO_BATHS, VALUES, bathed, drive, exchange
 from tests.exact.test_contract import GRADIENTS as EXACT_GRADIENTS
+from tests.judge import assert_matches_exact
 
 LEVELS = (2, 3, 4, 6, 8)
+REFUSED = ("until all", "until a threshold", "ground states")  # by tebd, or by the job reader
 
 
 def contact(curve):
@@ -36,7 +43,7 @@ def contact(curve):
     return Process(chain(4), Model((0, 1), (0.0, 1.0), tuple(jumps)), HALF)
 
 
-CASES = {name: case for name, case in EXACT_CASES.items() if name not in ("until all", "until a threshold")} | {
+CASES = {name: case for name, case in EXACT_CASES.items() if name not in REFUSED} | {
     "until extinct": (contact(Curve.linear(1.0)), Tilt(Count("activity"), 0.2, 2, AllIn(0))),
     "mean work": (COOLED, Tilt(Work(), 0.0, 1)),
     "mean heat": (exchange(), Tilt(HEAT, 0.0, 1)),
@@ -151,8 +158,46 @@ def test_slices_and_a_short_tape_change_nothing(case, monkeypatch):
     process, tilt, probes = SLICED[case]
     unit = unit_of(Evolution(process, tilt, (1.3,), probes), fixed_grid(process, (1.3,), 0.07, tilt), chi=5)
     whole = complete(unit)
+    KEPT.clear()
     monkeypatch.setattr(units, "_SLICE_SECONDS", 7.5 * unit._footprint[0])
     monkeypatch.setattr(gradient, "TAPE_BYTES", 0)
     assert not unit.advance(None).finished
     for name, array in complete(unit).items():
         np.testing.assert_allclose(array, whole[name], rtol=1e-12, atol=1e-12)
+
+
+def test_cuts_of_an_untilted_evolution_keep_local_probabilities():
+    """The same steps at the full rank of 64 cut nothing."""
+    process = quench(chain(12), tau=5.0)
+    evolution = Evolution(process, Tilt(), (5.0,), (Probe(marginals=True),))
+    cut, whole = (complete(unit_of(evolution, fixed_grid(process, (5.0,), 0.5), chi)) for chi in (12, 64))
+    assert abs(cut["log_sum"]).max() < 1e-12
+    np.testing.assert_allclose(cut["edges.0"], whole["edges.0"], atol=1e-8)
+
+
+def test_a_settled_start_is_shared_and_changes_no_bit():
+    evolution = Evolution(TWO_BATHS, Tilt(HEAT, 0.3), (1.0,), PROBES)
+    unit = unit_of(evolution, fixed_grid(TWO_BATHS, (1.0,), 0.25))
+    KEPT.clear()
+    alone = complete(unit)
+    KEPT.clear()
+    complete(replace(unit, evolution=replace(evolution, tilt=Tilt(Work(), 1.0))))
+    np.testing.assert_equal(complete(unit), alone)
+
+
+@pytest.mark.parametrize(
+    ("process", "until", "cause"),
+    [
+        (COOLED, Threshold(0.0, at_least=True), "too wide"),
+        (COOLED, AllIn(0), "absorbing"),
+        (replace(contact(Curve.linear(1.0)), start=Stationary(HALF)), Pin(0, 1), "absorbed"),
+    ],
+)
+def test_what_cannot_be_followed_is_refused(process, until, cause):
+    with pytest.raises(InputError, match=cause):
+        Tebd().check(Problem(process, (1.0,), {"S": kinds.Survival(until)}))
+
+
+def test_a_ground_state_absorbs_at_zero_temperature():
+    frozen = bathed(Parameter.constant(0.0), True, HALF, bias=0.0)
+    assert_matches_exact(Problem(frozen, (2.0,), {"S": kinds.Survival(AllIn(1))}), Tebd(tolerance=1e-6))

@@ -6,7 +6,7 @@ cut keeps what all of them need. That holds even where Q₀ has a lower rank tha
 
 import numpy as np
 
-from hpcstoch.kernels.tebd.products import combine_rows, dot, gram_matrix
+from hpcstoch.kernels.tebd.products import combine_rows, dot, large_gram
 from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 from hpcstoch.kernels.tebd.truncation import NOTHING
 
@@ -54,11 +54,11 @@ def joint_gram(
     """The Gram matrix of `parts` of all orders of the window, each weighted by its size. Returns the first's square."""
     volume = size * columns
     square = dot(window, window, volume)
-    gram_matrix(gram, parts, size, columns)
+    large_gram(gram, parts, size, columns)
     for k in range(1, orders):
         whole = shift(window, k * volume)
         weight = _EMPHASIS * square / max(dot(whole, whole, volume), NOTHING * (1 + square))
-        gram_matrix(spare, shift(parts, k * volume), size, columns)
+        large_gram(spare, shift(parts, k * volume), size, columns)
         for i in range(size * size):
             gram[i] += weight * spare[i]
     return square

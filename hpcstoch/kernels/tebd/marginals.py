@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare
 from hpcstoch.kernels.tebd.derivatives import joint_gram
-from hpcstoch.kernels.tebd.products import dot, gram_matrix, product, row_product
+from hpcstoch.kernels.tebd.products import dot, large_gram, large_product, row_product
 from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 from hpcstoch.kernels.tebd.truncation import NOTHING, extend_basis
 
@@ -82,13 +82,13 @@ def preserving_basis(
     (gram, spare, shares, rest, reals), (orders, size, columns, most, room) = scratch, sizes
     for i in range(size * room):
         adjoint[i] = 0.0
-    gram_matrix(gram, rows[0], size, rows[1])
+    large_gram(gram, rows[0], size, rows[1])
     rank = extend_basis(
         gram, (0, max(1, int(_MOST_SHARE * most))), _FAINTEST, basis, adjoint, (size, room), spare, reals
     )
     kept = (rank + 3) & ~3
-    product(orders * columns, kept, shares, window, adjoint, (kept, size, 1, room), size, False)
-    product(orders * columns, size, rest, shares, basis, (size, kept, 1, size), rank, False)
+    large_product(orders * columns, kept, shares, window, adjoint, (kept, size, 1, room), size)
+    large_product(orders * columns, size, rest, shares, basis, (size, kept, 1, size), rank)
     for i in range(orders * columns * size):
         rest[i] = window[i] - rest[i]
     square = joint_gram(gram, spare, rest, window, orders, size, columns)
@@ -103,5 +103,5 @@ def keep_partner(partner: Pointer, extended: Pointer, adjoint: Pointer, sizes: t
     inside, size, kept, room, widest = sizes
     for i in range(inside * widest):
         partner[i] = 0.0
-    product(inside, kept, partner, extended, adjoint, (widest, size, 1, room), size, False)
+    large_product(inside, kept, partner, extended, adjoint, (widest, size, 1, room), size)
     _normalise(partner, inside * widest)

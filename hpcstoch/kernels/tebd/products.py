@@ -1,5 +1,6 @@
 """Small matrix products, cut into register tiles. Rows are padded with zeros to a multiple of four, or are two long."""
 
+from hpcstoch.kernels.compiler import bare
 from hpcstoch.kernels.tebd.simd import WIDE_REGISTERS, Pointer, inline, shift, tile
 
 Strides = tuple[int, int, int, int]  # (c_row, a_row, a_step, b_step), as for `tile`
@@ -88,3 +89,16 @@ def dot(x: Pointer, y: Pointer, size: int) -> float:
     for i in range(size):
         total += x[i] * y[i]
     return total
+
+
+# Each inlined product takes seconds to compile. These two are for matrices so large that a call costs nothing.
+
+
+@bare
+def large_product(rows: int, columns: int, c: Pointer, a: Pointer, b: Pointer, strides: Strides, depth: int) -> None:
+    product(rows, columns, c, a, b, strides, depth, False)
+
+
+@bare
+def large_gram(gram: Pointer, matrix: Pointer, size: int, rows: int) -> None:
+    gram_matrix(gram, matrix, size, rows)

@@ -13,7 +13,7 @@ from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Event, Integral, Pin, Quantity, SiteChanges, Work
 from hpcstoch.solvers.tebd.exponential import exponentials, powers, series_exponentials
 from hpcstoch.solvers.tebd.kept import kept
-from hpcstoch.solvers.tebd.line import Line
+from hpcstoch.solvers.tebd.line import WindowedLine
 from hpcstoch.solvers.tebd.moves import Extents, carries_pairs, window_shape
 
 
@@ -33,7 +33,7 @@ class Circuit:
         self.generator = Generator(process.lattice, model, quantity)
         self.basis, self.levels = self.generator.basis, self.generator.basis.levels
         width, self.changed = (4, 4) if supernodes else window_shape(process, quantity)[:2]
-        self.line = line = Line(process.lattice, model.d, width, 2 if supernodes else 1, carries_pairs(process))
+        self.line = line = WindowedLine(process.lattice, model.d, width, 2 if supernodes else 1, carries_pairs(process))
         self.block = model.d**self.changed
         self.flips_spins = (model.d, width, self.block) == (2, 3, 2)  # the kernel has a copy for this shape
         self.energy = np.stack([line.band(*tables) for tables in zip(*self.basis.energy, strict=True)])
@@ -53,7 +53,7 @@ class Circuit:
         example, gate_class = _distinct(np.column_stack([slots.reshape(len(shape), -1), *marks]))
         self._slot = np.ascontiguousarray(slots[example].swapaxes(0, 1))  # (depth, classes, blocks·K, K)
         self._integrand = integrand[example] if isinstance(quantity, Integral) else None
-        self._own_work = self.work[self.tilt_class[self.window[example]]] if supernodes else None
+        self._own_work = self.work[self.tilt_class[self.window[example]]] if supernodes else np.empty(0)
         self.gate_numbers = self._slot[0].size
         self.placement = np.stack([gate_class, shape], axis=1)
 

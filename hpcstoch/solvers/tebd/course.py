@@ -14,7 +14,7 @@ from hpcstoch.measure.evolution import Evolution, Probe
 from hpcstoch.solvers.tebd.circuit import Circuit
 from hpcstoch.solvers.tebd.frame import EXCLUDED, Frame, pair_estimate, probe_log_weights
 from hpcstoch.solvers.tebd.grid import Grid
-from hpcstoch.solvers.tebd.line import Line, row_maxima
+from hpcstoch.solvers.tebd.line import WindowedLine, row_maxima
 
 BATCH_NUMBERS = 2**18  # in the tables of the steps that are prepared at once: they then stay in the processor's cache
 
@@ -141,7 +141,7 @@ class Course:
         return self._estimate.bands(places, self._frame.exponent)
 
 
-def frame_tables(line: Line, frames: np.ndarray, preserving: bool) -> tuple[np.ndarray, float]:
+def frame_tables(line: WindowedLine, frames: np.ndarray, preserving: bool) -> tuple[np.ndarray, float]:
     """`Steps.frames` for all of these bands but the first, and the logarithm of the scale that they lack."""
     inside, entering = line.inside(frames[1:]), line.entering(np.diff(frames, axis=0))
     peaks = row_maxima(entering)

@@ -61,5 +61,5 @@ def _absorbs(lattice: Lattice, model: Model, state: int) -> bool:
         return False
     generator, breaks = Generator(lattice, model, None), model.breaks()
     rates = generator.rates(np.vstack([generator.basis.levels(breaks, before) for before in (False, True)]))[0]
-    channels = np.concatenate([some.channel[:, *[state] * len(some.change)] for some in generator.transitions])
+    channels = np.concatenate([some.channel.T[(state,) * len(some.change)] for some in generator.transitions])
     return not rates[:, channels[channels >= 0]].any()

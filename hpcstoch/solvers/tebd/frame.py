@@ -81,10 +81,7 @@ class PairEstimate:
             self._start = steady_estimate(process, tilt.quantity)
         else:
             sites, edges = process.start_log_weights()
-            start = line.band(np.where(np.isfinite(sites), sites, _RARE), edges)
-            self._start = (
-                (start - start.max(axis=-1, keepdims=True)).clip(min=_RARE) if process.model.freezes else start
-            )
+            self._start = line.band(np.where(np.isfinite(sites), sites, _RARE), edges)
         self._end = line.band(probe_log_weights(process, probe, _RARE))
         self._fitted = line.band(np.ones((1, line.d)), np.ones((1, line.d, line.d)))[:, :, 0] > 0
         self._fitted[line.ends.ravel(), 0] &= line.reach == 0

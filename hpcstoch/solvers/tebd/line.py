@@ -7,7 +7,7 @@ import numpy as np
 from hpcstoch.problem.lattice import Lattice
 
 
-class Line:
+class WindowedLine:
     """The window holds `width` sites and moves `cell` sites at a time. Frozen sites fill the line up at its end.
 
     A sum of terms on sites and edges is held as a band: band[j, δ, z_{j−δ}·d + z_j] for δ ≤ `reach`, where δ = 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcstoch.measure.evolution import Evolution, Probe
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.problem.quantities import AllIn
+from hpcstoch.problem.quantities import AllIn, Work
 from hpcstoch.solvers.tebd.circuit import Circuit, work_tilt
 from hpcstoch.solvers.tebd.course import Held
 from hpcstoch.solvers.tebd.cumulants import collected, cumulants_of, exponential_series, logarithm
@@ -98,4 +98,6 @@ def read(readings: Arrays, evolution: Evolution, circuit: Circuit, moment: Momen
                 coefficients = state.logs[1:] + logarithm(whole)
             readings["cumulants"][at] = cumulants = cumulants_of(coefficients)
             spread = np.sqrt(sites + np.abs(cumulants[1:2]).sum())
-            readings["cumulant_error"][at] = error * (np.abs(cumulants) + spread ** np.arange(1, tilt.order + 1))
+            orders, at_once = np.arange(1, tilt.order + 1), abs(cumulants[0]) * isinstance(tilt.quantity, Work)
+            cancelled = 8 * _EPSILON * at_once**orders  # a sudden jump does all its work before the mean is taken out
+            readings["cumulant_error"][at] = error * (np.abs(cumulants) + spread**orders) + cancelled

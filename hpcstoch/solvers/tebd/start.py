@@ -11,7 +11,7 @@ from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Integral
 from hpcstoch.solvers.tebd.circuit import Circuit, circuit_for
 from hpcstoch.solvers.tebd.course import frame_tables
-from hpcstoch.solvers.tebd.frame import EXCLUDED, steady_estimate
+from hpcstoch.solvers.tebd.frame import steady_estimate
 from hpcstoch.solvers.tebd.grid import longest_step
 from hpcstoch.solvers.tebd.kept import keep, recalled
 from hpcstoch.solvers.tebd.state import Layout, State
@@ -34,13 +34,8 @@ def closed_start(process: Process, circuit: Circuit, layout: Layout) -> Start:
     """A product or a Gibbs state. All weights but the zeros are left to the frame, so nothing is truncated."""
     sites, edges = process.start_log_weights()
     allowed = np.isfinite(sites)
-    # Each term's peak goes first, or near T = 0 it would swamp the rest.
-    logs = circuit.line.band(
-        np.where(allowed, sites - sites.max(axis=1, keepdims=True), 0), edges - edges.max(axis=(1, 2), keepdims=True)
-    )
-    return _normalised(
-        State.product(circuit, allowed, layout), circuit, -logs.clip(min=EXCLUDED if process.model.freezes else -np.inf)
-    )
+    logs = circuit.line.band(np.where(allowed, sites, 0), edges)
+    return _normalised(State.product(circuit, allowed, layout), circuit, -logs)
 
 
 def _normalised(state: State, circuit: Circuit, frame: np.ndarray, unsettled: float = 0.0) -> Start:

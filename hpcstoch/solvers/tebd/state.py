@@ -10,7 +10,7 @@ import numpy as np
 from hpcstoch.kernels.tebd.tables import Steps, Tape, constant
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.solvers.tebd.circuit import Circuit
-from hpcstoch.solvers.tebd.line import Line
+from hpcstoch.solvers.tebd.line import WindowedLine
 
 _LN2 = np.log(2)
 LARGEST_FIXED = 8  # above this bond dimension, a kernel compiled for it gains nothing
@@ -145,7 +145,7 @@ class State:
 
     def total(
         self,
-        line: Line,
+        line: WindowedLine,
         logs: np.ndarray,
         series: np.ndarray | None = None,
         exponential: bool = True,
