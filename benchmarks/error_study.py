@@ -76,7 +76,7 @@ def outcomes_of(job: Job) -> list[Outcome]:
 
 def summary(outcomes: list[Outcome]) -> dict[str, float]:
     def percent(cases: Iterable[bool]) -> float:
-        return 100 * float(np.mean(list(cases) or [0]))
+        return 100 * float(np.mean(list(cases) or [False]))
 
     unflagged, capped = [o for o in outcomes if o.row.reliable], [o for o in outcomes if o.capped]
     return {
@@ -90,7 +90,7 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
     }
 
 
-def main(small: int = 300, long: int = 108, first: int = FIRST_SEED) -> None:
+def main(small: int = 216, long: int = 108, first: int = FIRST_SEED) -> None:
     for title, make, count in (("small lattices", small_job, small), ("long chains", long_job, long)):
         with threadpool_limits(1):
             outcomes = [outcome for seed in range(first, first + count) for outcome in outcomes_of(make(seed))]

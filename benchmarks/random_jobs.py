@@ -39,7 +39,7 @@ def _thermal(rng: Rng, size: int, potts: bool) -> Table:
     coupling = rng.uniform(-3, 3, size - 1) if rng.random() < 0.25 else rng.uniform(-3, 3)
     start, field = rng.uniform(-1.5, 1.5), rng.normal(0, 0.5, size) if rng.random() < 0.25 else 0.0
     end = -start if rng.random() < 0.35 else rng.uniform(-1.5, 1.5)
-    model = {"kind": "potts", "q": 3} if potts else {"kind": "ising"}
+    model: Table = {"kind": "potts", "q": 3} if potts else {"kind": "ising"}
     model["coupling"] = _ramp(rng, coupling * rng.uniform(-1, 1), coupling) if rng.random() < 0.25 else coupling
     model["bias"] = _ramp(rng, start + field, end + field)
     return model | {"dynamics": "metropolis" if rng.random() < 0.2 else "glauber"}

@@ -102,7 +102,7 @@ def _series(weight: np.ndarray, x: np.ndarray | None, mask: np.ndarray | int) ->
     if x is None:
         return weight * mask
     terms = (weight * mask, weight * x * mask, weight * x * x / 2 * mask)
-    return sum(np.kron(np.eye(3, k=k, dtype=int), term) for k, term in enumerate(terms))
+    return np.sum([np.kron(np.eye(3, k=k, dtype=int), term) for k, term in enumerate(terms)], axis=0)
 
 
 def _scaled(matrix: np.ndarray, exponent: int = 0) -> _Scaled:

@@ -9,7 +9,7 @@ from hpcstoch.problem.lattice import Lattice
 
 
 @dataclass(frozen=True)
-class Line:
+class SiteOrder:
     """All arrays are indexed by position. The links of p, first_link[p]:first_link[p + 1], lead back from it."""
 
     sites: np.ndarray  # the site at each position
@@ -19,7 +19,7 @@ class Line:
 
 
 @lru_cache(maxsize=1)
-def line_of(lattice: Lattice) -> Line:
+def line_of(lattice: Lattice) -> SiteOrder:
     positions = lattice.line_positions()
     ends = positions[lattice.edges].reshape(-1, 2)
     early, late = ends.min(axis=1), ends.max(axis=1)
@@ -27,7 +27,7 @@ def line_of(lattice: Lattice) -> Line:
     np.maximum.at(last, early, late)
     order = np.argsort(late, kind="stable")
     links = np.stack([early[order], order, (ends[:, 1] == early)[order]], axis=1)
-    return Line(np.argsort(positions), last, np.searchsorted(late[order], np.arange(lattice.size + 1)), links)
+    return SiteOrder(np.argsort(positions), last, np.searchsorted(late[order], np.arange(lattice.size + 1)), links)
 
 
 def frontier_width(lattice: Lattice) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.quantities import Pin
 
-_MOST_LAYER_STATES = 64
+_MOST_LAYER_STATES = 64  # a product in logarithms holds the cube of this many numbers
 
 
 def has_small_layers(lattice: Lattice, d: int) -> bool:
@@ -30,7 +30,7 @@ def sums_by_powers(lattice: Lattice, site: np.ndarray, edge: np.ndarray, pins: S
     if lattice.periodic and len(lattice.shape) == 2:
         layer += edge[states[-1], states[0]]
     step = edge[states[:, :, None], states[:, None, :]].sum(axis=0) + layer
-    squares = [_levelled(step)]
+    squares = [_rescaled(step)]
     while 2 ** len(squares) <= length:
         squares.append(_product(squares[-1], squares[-1]))
 
@@ -54,14 +54,14 @@ def sums_by_powers(lattice: Lattice, site: np.ndarray, edge: np.ndarray, pins: S
     return np.array(sums)
 
 
-def _levelled(matrix: np.ndarray, shift: float = 0.0) -> tuple[np.ndarray, float]:
+def _rescaled(matrix: np.ndarray, shift: float = 0.0) -> tuple[np.ndarray, float]:
     return matrix - matrix.max(), shift + float(matrix.max())
 
 
 def _product(left: tuple[np.ndarray, float], right: tuple[np.ndarray, float]) -> tuple[np.ndarray, float]:
     terms = left[0][:, :, None] + right[0]
     top = terms.max(axis=1)
-    return _levelled(top + np.log(np.exp(terms - top[:, None]).sum(axis=1)), left[1] + right[1])
+    return _rescaled(top + np.log(np.exp(terms - top[:, None]).sum(axis=1)), left[1] + right[1])
 
 
 def _times_power(start: np.ndarray, squares: list[tuple[np.ndarray, float]], power: int) -> tuple[np.ndarray, float]:

@@ -14,10 +14,10 @@ from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Pin
 
-_MOST_FRONTIER_BITS = 28
-_MOST_SITES = 3 * 10**7  # of a lattice that is passed site by site
-_MOST_ENTRIES = 10**12  # sites times configurations of the frontier
-_ENTRIES_PER_SECOND = 5 * 10**7
+_MOST_FRONTIER_BITS = 28  # the frontier and its saved copy then take 4 GiB
+_MOST_SITES = 3 * 10**7  # of a lattice that is passed site by site, whose edges must fit in memory
+_MOST_ENTRIES = 10**12  # sites times configurations of the frontier: about six hours
+_ENTRIES_PER_SECOND = 5 * 10**7  # on one core; it sets the length of a slice
 _ENTRIES_PER_SITE = 8  # what passing a site costs beyond its entries
 
 
@@ -94,12 +94,12 @@ class GibbsSums(Unit):
         return Slice(self._result(sums, float(state["spread"])), finished=True)
 
     @cached_property
-    def _moments(self) -> tuple[list[tuple[float, bool]], np.ndarray]:
+    def _instants(self) -> tuple[list[tuple[float, bool]], np.ndarray]:
         """One (time, just before it) for each distinct energy, and which of them the start and each time have."""
-        moments = [(0.0, True), *((t, False) for t in self.times)]
-        levels = [[float(curve(*moment)) for curve in self.process.model.curves] or [0.0] for moment in moments]
+        instants = [(0.0, True), *((t, False) for t in self.times)]
+        levels = [[float(curve(*instant)) for curve in self.process.model.curves] or [0.0] for instant in instants]
         _, distinct, which = np.unique(levels, axis=0, return_index=True, return_inverse=True)
-        return [moments[index] for index in distinct], which.ravel()
+        return [instants[index] for index in distinct], which.ravel()
 
     @cached_property
     def _by_powers(self) -> bool:
@@ -113,16 +113,16 @@ class GibbsSums(Unit):
 
     @property
     def _sweeps(self) -> int:
-        return len(self._moments[0]) * (1 + len(self.pins))
+        return len(self._instants[0]) * (1 + len(self.pins))
 
-    def _log_weights(self, moment: tuple[float, bool]) -> tuple[np.ndarray, np.ndarray]:
-        sites, edges = self.process.model.energy_tables(*moment)
-        beta = self.process.model.betas(*moment)[0]
+    def _log_weights(self, instant: tuple[float, bool]) -> tuple[np.ndarray, np.ndarray]:
+        sites, edges = self.process.model.energy_tables(*instant)
+        beta = self.process.model.betas(*instant)[0]
         return -beta * sites, -beta * edges
 
     def _powers(self) -> tuple[np.ndarray, float]:
         lattice = self.process.lattice
-        tables = [self._log_weights(moment) for moment in self._moments[0]]
+        tables = [self._log_weights(instant) for instant in self._instants[0]]
         sums = np.array([sums_by_powers(lattice, sites[0], edges[0], self.pins) for sites, edges in tables])
         largest = max(np.abs(sites).max() + 2 * np.abs(edges).max() for sites, edges in tables)
         return sums, float(largest)
@@ -133,8 +133,8 @@ class GibbsSums(Unit):
 
         lattice, d = self.process.lattice, self.process.model.d
         line = line_of(lattice)
-        moment, pinned = divmod(index, 1 + len(self.pins))
-        sites, edges = self._log_weights(self._moments[0][moment])
+        instant, pinned = divmod(index, 1 + len(self.pins))
+        sites, edges = self._log_weights(self._instants[0][instant])
         passed = line.sites[start : start + count]
         sites = np.broadcast_to(sites, (lattice.size, d))[passed]
         if pinned:
@@ -155,8 +155,8 @@ class GibbsSums(Unit):
 
     def _result(self, sums: np.ndarray, spread: float) -> Arrays:
         """Sums of positive terms do not amplify errors, so the roundings of all operations at worst add up."""
-        lattice, which = self.process.lattice, self._moments[1]
-        largest = max(np.abs(table).max() for moment in self._moments[0] for table in self._log_weights(moment))
+        lattice, which = self.process.lattice, self._instants[1]
+        largest = max(np.abs(table).max() for instant in self._instants[0] for table in self._log_weights(instant))
         operations = 3 * lattice.size + lattice.count(2)
         rounding = operations * (1 + spread + largest) + np.abs(sums[:, 0]).max()
         return {

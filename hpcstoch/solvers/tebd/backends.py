@@ -27,6 +27,7 @@ _DOUBTFUL = 1e-2  # at fixed settings, a row is flagged if rounding alone exceed
 _FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
 _BRANCH_SHARE, _SHORTCUT_SHARE = 0.2, 0.75  # of the tolerance: for lost branches, and for the runs of short chains
 _ROUGH_SHARE, _ROUGH_CHI = 0.1, 8  # a rough value may lack a branch of this weight, and looks for one up to this χ
+_CLEARLY = 10.0  # an error of so many roundings is no rounding, and another frame may cure it
 _USEFUL_CHI = 8  # a whole chain is worth trying if this fits in memory
 _CANCELLATION = 30.0  # about the most by which a contour's sum falls short of its largest term
 
@@ -74,12 +75,12 @@ class ToTolerance(Backend):
         runs = replace(self._runs(formula, times), supernodes=False)
         if better_enumerated(runs):
             return (yield from self._enumeration.rough(formula, times))
-        sampler = next(shortcuts(runs), runs)
-        longest = sampler.chains[-1] if isinstance(sampler, Shortcut) else runs
+        evaluator = next(shortcuts(runs), runs)
+        longest = evaluator.chains[-1] if isinstance(evaluator, Shortcut) else runs
         chis = self._ladder(longest, self.accuracy).chis
         branches = yield from find_branches(longest, chis[: max(3, sum(c <= _ROUGH_CHI for c in chis))], _ROUGH_SHARE)
         chi = chis[min(max(2, branches.rung), len(chis) - 1)]
-        return (yield from _in_frames(sampler, branches).value(Resolution(chi, PILOT)))
+        return (yield from _in_frames(evaluator, branches).value(Resolution(chi, PILOT)))
 
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
         """Times share an evolution, and so a frame. A time that fails for it is tried again with its own."""
@@ -92,7 +93,7 @@ class ToTolerance(Backend):
         if self.supernodes:
             return (yield from self._beside_sweep(runs))
         estimate = yield from self._converged(runs)
-        truncated = (estimate.parts["truncation_error"] > 10 * estimate.value.rounding) & (estimate.limit != "")
+        truncated = (estimate.parts["truncation_error"] > _CLEARLY * estimate.value.rounding) & (estimate.limit != "")
         failed = np.flatnonzero((truncated & ~np.asarray(estimate.value.void)).any(axis=1)).tolist()
         again = {index: alone for index in failed if (alone := runs.alone(times[index]))}
         for index, better in zip(again, (yield from together(map(self._converged, again.values()))), strict=True):
@@ -137,28 +138,28 @@ class ToTolerance(Backend):
         note = f"from chains of up to {shortcut.chains[-1].process.lattice.size} sites"
         return replace(estimate, note="; ".join(filter(None, (note, estimate.note))))
 
-    def _prepared(self, sampler: Runs | Shortcut, tolerance: float) -> Rounds[tuple[Ladder, Branches]]:
+    def _prepared(self, evaluator: Runs | Shortcut, tolerance: float) -> Rounds[tuple[Ladder, Branches]]:
         """The ladder in the frames that keep the heaviest branches, from the rung at which they do."""
-        runs = sampler.chains[-1] if isinstance(sampler, Shortcut) else sampler
+        runs = evaluator.chains[-1] if isinstance(evaluator, Shortcut) else evaluator
         ladder, none = self._ladder(runs, tolerance), np.zeros(len(runs.times))
         branches = Branches((), 0, none, none - np.inf)
         if not runs.supernodes:
-            branches = yield from find_branches(runs, ladder.chis, self._precision(sampler))
-        return replace(ladder, sampler=_in_frames(sampler, branches), rung=branches.rung), branches
+            branches = yield from find_branches(runs, ladder.chis, self._precision(evaluator))
+        return replace(ladder, evaluator=_in_frames(evaluator, branches), rung=branches.rung), branches
 
-    def _finished(self, sampler: Runs | Shortcut, ladder: Ladder, branches: Branches) -> Rounds[Estimate]:
+    def _finished(self, evaluator: Runs | Shortcut, ladder: Ladder, branches: Branches) -> Rounds[Estimate]:
         estimate = yield from ladder.estimate()
         if isinstance(self.process.start, Stationary):
             limit = np.char.replace(estimate.limit.astype(str), "by rounding", f"by {_UNSETTLED}")
             estimate = replace(estimate, limit=limit.astype(object))
         if not branches.witnessed:
             estimate = replace(estimate, note="no run in an independent frame converged, to rule out a lost branch")
-        missing = _leverage(sampler) * branches.missing[:, None]
+        missing = _leverage(evaluator) * branches.missing[:, None]
         cause = "competing phases, which no one run holds together"
-        return self._widened(sampler.formula, estimate, "truncation_error", missing, cause)
+        return self._widened(evaluator.formula, estimate, "truncation_error", missing, cause)
 
-    def _precision(self, sampler: Runs | Shortcut) -> float:
-        return _BRANCH_SHARE * self.accuracy / _leverage(sampler)
+    def _precision(self, evaluator: Runs | Shortcut) -> float:
+        return _BRANCH_SHARE * self.accuracy / _leverage(evaluator)
 
     def _widened(self, formula: Formula, estimate: Estimate, part: str, more: np.ndarray, cause: str) -> Estimate:
         """The estimate with `more` added to one part of its error. A flag blames `cause` if that is most of it."""
@@ -193,21 +194,21 @@ class ToTolerance(Backend):
         return Ladder(runs, tolerance, chis, top == whole, further_frames=further)
 
 
-def _in_frames(sampler: Runs | Shortcut, branches: Branches) -> Runs | Shortcut:
-    if isinstance(sampler, Shortcut):
-        sampler.chains = [replace(runs, origins=branches.origins) for runs in sampler.chains]
-        return sampler
-    return replace(sampler, origins=branches.origins)
+def _in_frames(evaluator: Runs | Shortcut, branches: Branches) -> Runs | Shortcut:
+    if isinstance(evaluator, Shortcut):
+        evaluator.chains = [replace(runs, origins=branches.origins) for runs in evaluator.chains]
+        return evaluator
+    return replace(evaluator, origins=branches.origins)
 
 
-def _leverage(sampler: Runs | Shortcut) -> float:
+def _leverage(evaluator: Runs | Shortcut) -> float:
     """About how far a formula's value moves when its sums lose a small share of their weight, over that share."""
-    if isinstance(sampler, Shortcut):
-        return sampler.gain * _leverage(sampler.chains[-1])
-    if any(source.tilt.s.imag or source.probe.a.imag for source in sampler.sources):
+    if isinstance(evaluator, Shortcut):
+        return evaluator.gain * _leverage(evaluator.chains[-1])
+    if any(source.tilt.s.imag or source.probe.a.imag for source in evaluator.sources):
         return _CANCELLATION
-    extensive = sampler.formula.growth == 1 and not sampler.formula.logarithmic
-    return 2.0 * (sampler.process.lattice.size if extensive else 1)
+    extensive = evaluator.formula.growth == 1 and not evaluator.formula.logarithmic
+    return 2.0 * (evaluator.process.lattice.size if extensive else 1)
 
 
 def _merged(estimate: Estimate, index: int, other: Estimate) -> Estimate:

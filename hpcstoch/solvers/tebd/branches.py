@@ -56,7 +56,7 @@ def find_branches(runs: Runs, chis: list[int], precision: float) -> Rounds[Branc
             logs = (yield from runs.reading(source, resolution, conserved.origins[0], source)).log
             if (logs > _RARE).all():
                 return conserved
-        return (yield from _Contest(runs, source, chis, precision).decide())
+        return (yield from _Witnesses(runs, source, chis, precision).decide())
 
     resolution, divides_by_rare = Resolution(chis[conserved.rung if conserved else 0], PILOT), False
     if conserved is not None and any(source.probe.pins for source in unweighted):
@@ -172,7 +172,7 @@ def _conserved(runs: Runs, source: Source, chis: list[int], precision: float) ->
 
 
 @dataclass
-class _Contest:
+class _Witnesses:
     """One weighted sum in every frame. The frame in the lead is compared with each other, one time after another."""
 
     runs: Runs
@@ -182,7 +182,7 @@ class _Contest:
     refinement: int = PILOT
 
     def __post_init__(self) -> None:
-        chis = self.chis[: max(3, np.searchsorted(self.chis, _WITNESS_CHI, side="right"))]
+        chis = self.chis[: max(3, sum(chi <= _WITNESS_CHI for chi in self.chis))]
         tilt = self.source.tilt
         bare = replace(self.source, tilt=replace(tilt, order=0, knots=()))  # derivatives would only add to the cost
         self._usual = _Series(self.runs, self.source, SELF_CONSISTENT, chis, self.refinement, 0)

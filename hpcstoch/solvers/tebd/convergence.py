@@ -29,13 +29,17 @@ _TO_PRODUCT = 0.005  # to χ = 1, which holds no correlation and is far worse th
 
 _PILOT_SHARE, _FINAL_SHARE = 0.4, 0.5  # of the tolerance, for truncation; the pilot's is less, to spare a second start
 _NEAR_ROUNDING = 1e3  # an error within this many roundings may be nothing else
+_MOST_ROUNDING, _FLOORS = 0.9, 4.0  # if rounding takes more than this share of a tolerance, aim at so many roundings
+_SWAMPED = 0.5  # a sum whose relative rounding exceeds this may come out negative at any resolution
 _PROGRESS = 3.0  # a further rung or refinement that helps at all divides the error by more than this
 _UNRESOLVED = 0.05  # the share of a rare state's weight on which runs may differ, and still be trusted on its means
 _NEIGHBOURS = ((2, 1.0), (5, 0.5), (12, 0.1))  # (distance, share): a site's error is at least this share of theirs
 _COARSE_FAILURES = 10  # refinements after which a sum that is negative at coarse steps has left the extrapolation
 
 
-class Sampler(Protocol):
+class Evaluator(Protocol):
+    """Gives a formula's value at any resolution: the runs on a lattice, or on the short chains that stand in for it."""
+
     @property
     def formula(self) -> Formula: ...
     def value(self, resolution: Resolution) -> Rounds[Value]: ...
@@ -52,7 +56,7 @@ class _Comparison(NamedTuple):
 class Ladder:
     """`chis` are the rungs. If `complete`, the last is the full rank, at which nothing is cut."""
 
-    sampler: Sampler
+    evaluator: Evaluator
     tolerance: float
     chis: list[int]
     complete: bool
@@ -83,10 +87,10 @@ class Ladder:
                 return truncation
 
     def estimate(self) -> Rounds[Estimate]:
-        count, smooth = FEWEST, self.sampler.smooth()
+        count, smooth = FEWEST, self.evaluator.smooth()
         while True:
             truncation = yield from self.pilot()
-            rung, earlier = self.rung, np.inf
+            rung, earlier = self.rung, np.full(truncation.shape, np.inf)
             while rung == self.rung:
                 refinements = REFINEMENTS[:count]
                 values = yield from self._values([Resolution(self.chi, refinement) for refinement in refinements])
@@ -134,13 +138,13 @@ class Ladder:
 
     def _pooled(self, errors: np.ndarray) -> np.ndarray:
         """Along a profile a difference changes sign, and so is far below the error at some sites."""
-        if self.sampler.formula.logarithmic or errors.shape[1] == 1:
+        if self.evaluator.formula.logarithmic or errors.shape[1] == 1:
             return errors
         return np.max([share * maximum_filter1d(errors, 2 * reach + 1) for reach, share in _NEIGHBOURS], axis=0)
 
     def _values(self, resolutions: list[Resolution]) -> Rounds[list[Value]]:
         new = [resolution for resolution in resolutions if resolution not in self._known]
-        self._known.update(zip(new, (yield from together(map(self.sampler.value, new))), strict=True))
+        self._known.update(zip(new, (yield from together(map(self.evaluator.value, new))), strict=True))
         return [self._known[resolution] for resolution in resolutions]
 
     def _extrapolated(
@@ -163,19 +167,16 @@ class Ladder:
         return not self._stalled
 
     def _too_large(self, error: np.ndarray, value: Value, share: float) -> np.ndarray:
-        """Where an error exceeds its share of the tolerance, and a finer run could do something about it.
-
-        If rounding alone takes nearly all of the tolerance, the aim is a small multiple of that instead.
-        """
+        """Where an error exceeds its share of the tolerance, and a finer run could do something about it."""
         with np.errstate(all="ignore"):
-            allowed = self.tolerance / np.nan_to_num(self.sampler.formula.result(value.raw)[1], nan=1.0)
+            allowed = self.tolerance / np.nan_to_num(self.evaluator.formula.result(value.raw)[1], nan=1.0)
             floor = np.nan_to_num(value.rounding + value.method, nan=0.0)
-            lost_in_rounding = np.isnan(value.raw) & (floor > 0.5) & self.sampler.formula.logarithmic
-            most = np.where(floor < 0.9 * allowed, share * (allowed - floor), 4 * floor)
+            lost_in_rounding = np.isnan(value.raw) & (floor > _SWAMPED) & self.evaluator.formula.logarithmic
+            most = np.where(floor < _MOST_ROUNDING * allowed, share * (allowed - floor), _FLOORS * floor)
             return (error > most) & ~(value.void | lost_in_rounding)
 
     def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, refinement: int) -> Estimate:
-        error, steps = step + truncation + best.rounding + best.method, self.sampler.steps(refinement)
+        error, steps = step + truncation + best.rounding + best.method, self.evaluator.steps(refinement)
         cut = f"max_chi = {self.chi}" if self._at_top and not self.complete else "rounding"
         stepped = f"the time step, at {steps} steps" if refinement == REFINEMENTS[-1] else "rounding"
         causes = np.where(truncation > step / 2, cut, stepped)
@@ -183,8 +184,8 @@ class Ladder:
         return Estimate(
             best,
             error,
-            limits(self.sampler.formula, best, error, self.tolerance, causes),
+            limits(self.evaluator.formula, best, error, self.tolerance, causes),
             settings={"chi": self.chi, "steps": steps},
             parts={"step_error": step, "truncation_error": truncation},
-            history=[(run.chi, self.sampler.steps(run.refinement), self._known[run].raw) for run in runs],
+            history=[(run.chi, self.evaluator.steps(run.refinement), self._known[run].raw) for run in runs],
         )

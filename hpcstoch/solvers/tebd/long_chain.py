@@ -27,7 +27,8 @@ _SHORTEST, _LONGEST = 4 * _PERIOD, 1024 * _PERIOD  # of n
 _SAVING = 12  # a chain of this many times n sites costs as much as its stand-ins and their checks
 LONG = _SAVING * _SHORTEST
 _NEAR_END = 8  # a rule may be confined to places this near an end
-_SIZE_SHARE = 0.2  # of the tolerance
+_SIZE_SHARE = 0.2  # of the tolerance; the runs and lost branches have the rest
+_MOST_EXPONENT = 300.0  # e to this is beyond any length or rate, and its products stay finite
 _NOISE = 4.0  # a second difference adds up this many roundings
 
 
@@ -205,7 +206,7 @@ def _embedded(process: Process, whole: Lattice, first: int) -> Process:
 def _gain(tilt: Tilt, rule: Jump | Thermal) -> float:
     """The factor by which a tilt speeds up one jump, or 1 if it slows it down."""
     exponent = -tilt.s.real * rule.increment(tilt.quantity.name) if isinstance(tilt.quantity, Count) else 0.0
-    return float(np.exp(np.clip(exponent, 0, 300)))
+    return float(np.exp(np.clip(exponent, 0, _MOST_EXPONENT)))
 
 
 def _reach(runs: Runs, thermal: bool) -> float:
@@ -242,15 +243,12 @@ def _domain_size(runs: Runs) -> float:
     """The correlation length that the couplings allow: half of e^(β × the energy of a wall), at the coldest."""
     model, start = runs.process.model, runs.process.start
     beta = max(model.beta_range()[1], getattr(start, "beta", None) or 0.0)
+    works = [(source.tilt.s.real, source.tilt.quantity) for source in runs.sources]
+    tilts = [s * (beta if work.reduced else 1.0) for s, work in works if isinstance(work, Work)]
+    excess = max([0.0, *(max(s - beta, -s) for s in tilts)])  # a tilt beyond Jarzynski's, or against it, cools further
     wall = 0.0
-    for source in runs.sources:
-        work = source.tilt.quantity
-        s = source.tilt.s.real * (beta if work.reduced else 1.0) if isinstance(work, Work) else 0.0
-        strengths = [(term, *map(float, np.ravel(term.strength.bounds()))) for term in model.energy]
-        walls = (
-            np.ptp(term.table) * (beta * max(-low, high) + max(s - beta, -s, 0) * (high - low))
-            for term, low, high in strengths
-            if term.table.ndim == 2
-        )
-        wall = max(wall, sum(walls))
-    return float(np.exp(min(wall, 300.0))) / 2
+    for term in model.energy:
+        if term.table.ndim == 2:
+            low, high = (bound.item() for bound in term.strength.bounds())
+            wall += np.ptp(term.table) * (beta * max(-low, high) + excess * (high - low))
+    return float(np.exp(min(wall, _MOST_EXPONENT))) / 2
