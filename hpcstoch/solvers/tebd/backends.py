@@ -22,6 +22,7 @@ from hpcstoch.solvers.tebd.size import footprint, full_rank
 
 _RUNGS = sorted(factor << power for factor in (2, 3) for power in range(12))  # 2, 3, 4, 6, 8, 12, …
 _LEAST_RISE = 1.15  # from one rung to the next; runs that are closer in χ make nearly the same error
+_UNCERTAIN = "the error is uncertain"  # a flag that holds however small the error
 _UNSETTLED = "rounding, or a stationary start that did not settle"  # a run counts both in one error
 _DOUBTFUL = 1e-2  # at fixed settings, a row is flagged if rounding alone exceeds this
 _FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
@@ -152,11 +153,15 @@ class ToTolerance(Backend):
         if isinstance(self.process.start, Stationary):
             limit = np.char.replace(estimate.limit.astype(str), "by rounding", f"by {_UNSETTLED}")
             estimate = replace(estimate, limit=limit.astype(object))
-        if not branches.witnessed:
-            estimate = replace(estimate, note="no run in an independent frame converged, to rule out a lost branch")
         missing = _leverage(evaluator) * branches.missing[:, None]
         cause = "competing phases, which no one run holds together"
-        return self._widened(evaluator.formula, estimate, "truncation_error", missing, cause)
+        estimate = self._widened(evaluator.formula, estimate, "truncation_error", missing, cause)
+        if not branches.witnessed:
+            estimate = replace(estimate, note="no run in an independent frame converged, to rule out a lost branch")
+            if ladder.at_cap:  # with no rung above either, nothing is left to vouch for the error
+                doubt = f"{_UNCERTAIN}; limited by max_chi = {ladder.chi}"
+                return replace(estimate, limit=np.where(estimate.limit == "", doubt, estimate.limit))
+        return estimate
 
     def _precision(self, evaluator: Runs | Shortcut) -> float:
         return _BRANCH_SHARE * self.accuracy / _leverage(evaluator)
@@ -167,6 +172,7 @@ class ToTolerance(Backend):
         error = more + estimate.error
         limit = limits(formula, estimate.value, error, self.accuracy, cause)
         limit = np.where((limit != "") & (estimate.limit != "") & ~(2 * more > error), estimate.limit, limit)
+        limit = np.where(np.char.startswith(estimate.limit.astype(str), _UNCERTAIN), estimate.limit, limit)
         parts = estimate.parts | {part: estimate.parts.get(part, 0.0) + more}
         return replace(estimate, error=error, limit=limit, parts=parts)
 

@@ -24,8 +24,7 @@ _OTHER_FRAME = 0.55  # its exponent; above ½, since below it a frame can be tho
 _TO_BETTER = 5.0  # to the rung above: that is this run's own error, but at one step and before extrapolation
 _TO_EQUAL = 2.0  # to the same rung in another frame
 _TO_WORSE = 0.01  # to the rung below, which is believed to be at most this much less accurate
-_TO_WORSE_AT_CAP = 0.5  # the same where no rung lies above, so that it must carry the estimate
-_TO_PRODUCT = 0.005  # to χ = 1, which holds no correlation and is far worse than any other rung
+_TO_WORSE_AT_CAP = 1.5  # the same where no rung lies above, so that it must carry the estimate
 
 _PILOT_SHARE, _FINAL_SHARE = 0.4, 0.5  # of the tolerance, for truncation; the pilot's is less, to spare a second start
 _NEAR_ROUNDING = 1e3  # an error within this many roundings may be nothing else
@@ -74,6 +73,10 @@ class Ladder:
     def _at_top(self) -> bool:
         return self.rung + 1 == len(self.chis)
 
+    @property
+    def at_cap(self) -> bool:
+        return self._at_top and not self.complete
+
     def pilot(self) -> Rounds[np.ndarray]:
         """Find the rung at one coarse step, and return the truncation error there."""
         while True:
@@ -118,7 +121,7 @@ class Ladder:
             above = _Comparison(_TO_BETTER, Resolution(self.chis[self.rung + 1], PILOT))
             further = [_Comparison(1.0, above.other._replace(exponent=exponent)) for exponent in self.further_frames]
             return [above, *[_Comparison(_TO_WORSE, below)] * (self.rung > 0), _Comparison(_TO_EQUAL, aside), *further]
-        at_cap = _Comparison(_TO_PRODUCT if below.chi == 1 else _TO_WORSE_AT_CAP, below)
+        at_cap = _Comparison(_TO_WORSE_AT_CAP, below)
         return [*[at_cap] * (not self.complete), _Comparison(_TO_BETTER, aside)]
 
     def _fine_comparison(self, count: int) -> _Comparison:
@@ -177,7 +180,7 @@ class Ladder:
 
     def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, refinement: int) -> Estimate:
         error, steps = step + truncation + best.rounding + best.method, self.evaluator.steps(refinement)
-        cut = f"max_chi = {self.chi}" if self._at_top and not self.complete else "rounding"
+        cut = f"max_chi = {self.chi}" if self.at_cap else "rounding"
         stepped = f"the time step, at {steps} steps" if refinement == REFINEMENTS[-1] else "rounding"
         causes = np.where(truncation > step / 2, cut, stepped)
         runs = sorted(resolution for resolution in self._known if resolution == Resolution(*resolution[:2]))
