@@ -60,13 +60,14 @@ class Enumeration:
         count = quantity.name if isinstance(quantity, Count) else None
         energy, rates, found = self.energy(t), {jump: jump.rate(t) for jump in self.model.jumps}, []
         rules = np.zeros((len(self.states),) * 2)
-        for jump, place, sources, targets in self._jumps:
+        for jump, place, sources, targets in self._jumps if count == ENTROPY else ():
             rules[targets, sources] += rates[jump][place % len(rates[jump])]
         for jump, place, sources, targets in self._jumps:
             rate, entropy = rates[jump][place % len(rates[jump])], 0.0
             if count == ENTROPY and rate > 0:
                 entropy = np.log(rules[targets, sources] / rules[sources, targets])
-            found.append(np.broadcast_arrays(sources, targets, rate, jump.increment(count) + entropy))
+            ones = np.ones(len(sources))
+            found.append((sources, targets, rate * ones, (jump.increment(count) + entropy) * ones))
         if self.model.thermal is not None:
             sources, targets = self._neighbours
             betas = np.broadcast_to(self.model.betas(t), self.lattice.size)
@@ -94,12 +95,17 @@ class Enumeration:
 
     def generator(self, t, quantity=None, s=0.0, order=0, until=None):
         """L[to, from] at time t for paths weighted by e^{−sX} and ended by an event, or (−∂/∂s)^order of it."""
+        return self.generators(t, quantity, s, order, until)[-1]
+
+    def generators(self, t, quantity, s, order, until):
+        """Those of all orders up to this one."""
         sources, targets, rate, increment = self.jumps(t, quantity)
-        matrix = np.zeros((len(self.states),) * 2, type(s + 0.0))
+        matrices = np.zeros((1 + order, len(self.states), len(self.states)), type(s + 0.0))
         arrives = self.alive(until)[targets]
         if isinstance(until, SiteChanges):
             arrives = self.states[sources, until.site] == self.states[targets, until.site]
-        np.add.at(matrix, (targets, sources), arrives * rate * np.exp(-s * increment) * increment**order)
+        for n, matrix in enumerate(matrices):
+            np.add.at(matrix, (targets, sources), arrives * rate * np.exp(-s * increment) * increment**n)
         speed = self._zero()
         if isinstance(quantity, Work):
             speed = self.power(t)
@@ -109,8 +115,9 @@ class Enumeration:
                 speed = beta * speed + self.energy(t) * cooling * (-(beta**2) if bath.is_temperature else 1)
         if isinstance(quantity, Integral):
             speed = self._on(quantity.places, quantity.table).sum(axis=1)
-        escapes = np.bincount(sources, rate, len(matrix))
-        return matrix + np.diag(-escapes - s * speed if order == 0 else speed * (order == 1))
+        matrices[0] -= np.diag(np.bincount(sources, rate, len(speed)) + s * speed)
+        matrices[1:2] += np.diag(speed)
+        return matrices
 
     def evolve(self, times, quantity=None, s=0.0):
         """Q(z, t) = ⟨e^{−sX}; z at t⟩, shape (times, configurations)."""
@@ -129,7 +136,7 @@ class Enumeration:
                 last = np.nextafter(stop, 0)
 
                 def slope(t, q, last=last):
-                    matrices = [self.generator(min(t, last), quantity, s, n, until) for n in range(1 + order)]
+                    matrices = self.generators(min(t, last), quantity, s, order, until)
                     return leibniz(matrices, q.reshape(1 + order, -1)).ravel()
 
                 least = np.abs(q[0]).min() or (1e-3 if order else 1e-8) * np.abs(q).max()

@@ -33,15 +33,13 @@ class Course:
         self.stepper = Stepper(self.operator, evolution.times[-1])
         self._changes = np.append(evolution.process.model.breaks(), evolution.tilt.since)
         self._rate = self.effort.fastest_rate()
-        self._norms: dict[tuple[float, float], float] = {}
+        self._stretches: dict[float, tuple[bool, float]] = {}
         self._reached: dict[float, np.ndarray] = {}
         self._matrix: Matrix | None = None
 
     def step(self, q: Distribution, last: float, stop: float, state: Arrays) -> None:
         """One step within the stretch from `last` to `stop`, which holds no break of the drive."""
-        constant, norm = self.operator.generator.basis.is_constant(last, stop), 0.0
-        if self.effort.configurations <= MOST_LISTED and self._rate * (stop - last) > _FEW_JUMPS / 4:
-            norm = self._norm(last, stop)
+        constant, norm = self._stretch(last, stop)
         stiff = _FEW_JUMPS < norm * (stop - last) < math.inf
         if not constant:
             self._driven(q, last, stop, state, norm if stiff else 0.0)
@@ -87,12 +85,15 @@ class Course:
         leaks = matrix.leaks.any() and matrix.entries(np.array([q.time]), 0.0, 0).rates[0, matrix.leaks].any()
         return None if leaks else matrix
 
-    def _norm(self, last: float, stop: float) -> float:
-        """The greater of those at the two ends."""
-        if (last, stop) not in self._norms:
-            ends = self.operator.coefficients(np.array([last, np.nextafter(stop, 0)]), self.stepper.s.real)
-            self._norms = {(last, stop): max(max(self.operator.shift_and_norm(some[0])) for some in ends)}
-        return self._norms[last, stop]
+    def _stretch(self, last: float, stop: float) -> tuple[bool, float]:
+        """Whether nothing is driven, and the generator's greater norm at the two ends; 0 if that cannot matter."""
+        if stop not in self._stretches:
+            norm = 0.0
+            if self.effort.configurations <= MOST_LISTED and self._rate * (stop - last) > _FEW_JUMPS / 4:
+                ends = self.operator.coefficients(np.array([last, np.nextafter(stop, 0)]), self.stepper.s.real)
+                norm = max(max(self.operator.shift_and_norm(some[0])) for some in ends)
+            self._stretches = {stop: (self.operator.generator.basis.is_constant(last, stop), norm)}
+        return self._stretches[stop]
 
     @cached_property
     def _jumps(self) -> Jumps:

@@ -102,7 +102,8 @@ class Distribution:
             return
         if power := math.frexp(greatest)[1] - _TOP:
             for vector in (self.moments, self.wave, self.excess):
-                np.ldexp(vector.view(float), -power, out=vector.view(float))
+                vector *= 2.0 ** (-power // 2)  # by halves, as the whole factor may be beyond the range
+                vector *= 2.0 ** (-power - -power // 2)
             self.log_scale += power * math.log(2)
         if self.order:
             totals = self.moments.sum(axis=1) / self.envelope.sum()

@@ -34,6 +34,8 @@ class Operator:
         """Their series at each time, (times, orders, coefficients). It ends early where L is linear in s."""
         generator = self.generator
         levels, slopes = generator.basis.levels(times), generator.basis.work_slopes(generator.quantity, times)
+        if not order:
+            return generator.coefficients_at(levels, slopes, s)[:, None]
         orders = range(1 + (order if isinstance(generator.quantity, Count) else min(order, 1)))
         series = [generator.coefficients_at(levels, slopes, s, n) * ((-1) ** n / math.factorial(n)) for n in orders]
         return np.stack(series, axis=1)

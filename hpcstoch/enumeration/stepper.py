@@ -32,7 +32,7 @@ _SETTLED = 2e-14  # a change of shape in one step that is no more than its round
 def stage_times(start: float, step: float, end: float, nodes: np.ndarray, freezes: bool) -> np.ndarray:
     """Times within a step that stay before `end`. At T = 0 they also keep clear of a step of the rates at each end."""
     margin = min(1e-12 * end, step / 4) if freezes else 0.0
-    return np.clip(start + step * nodes, start + margin, np.nextafter(end - margin, 0))
+    return np.minimum(np.maximum(start + step * nodes, start + margin), math.nextafter(end - margin, 0))
 
 
 def step_error(q: Distribution, new: np.ndarray, wrong: np.ndarray, scale: np.ndarray, least_spread: float) -> float:
