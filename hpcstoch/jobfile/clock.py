@@ -27,6 +27,14 @@ class Clock:
         tau = self.duration(user)
         return tau if fraction == 1 else tidy(fraction * tau, max(fraction, 1) * tau)
 
+    def read_moment(self, table: Table, name: str) -> float:
+        """A time, or {fraction} of τ."""
+        if not isinstance(table.take(name), dict):
+            return table.get(name, values.number, 0)
+        inner = table.table(name)
+        inner.allow("fraction")
+        return self.at_fraction(inner.name, inner.get("fraction", values.number, 0))
+
     def read_times(self, table: Table, name: str) -> list[float]:
         """A series of times, or {fractions = a series} of τ."""
         given = table.take(name)

@@ -29,23 +29,14 @@ class TableDrive:
 def read_curve(drive: Table, kind: str, clock: Clock) -> Curve:
     tau = clock.duration(drive.name)
     if kind == "jump":
-        at = _read_moment(drive, "at", clock) if "at" in drive else drive.take("at", 0.0)
+        at = clock.read_moment(drive, "at") if "at" in drive else drive.take("at", 0.0)
         _check_within(drive.key("at"), at, tau)
         return Curve.table([at, at], [0.0, 1.0], tau)
     if kind == "sine":
-        period = values.positive(drive.key("period"), _read_moment(drive, "period", clock))
+        period = values.positive(drive.key("period"), clock.read_moment(drive, "period"))
         _check_pieces(drive.key("period"), 2 * tau / period)
         return Curve.sine(period, drive.get("phase", values.number, -1000, 1000, default=0), tau)
     return Curve.tanh(tau) if kind == "tanh" else Curve.linear(tau)
-
-
-def _read_moment(drive: Table, name: str, clock: Clock) -> float:
-    """A time, or {fraction} of τ."""
-    if not isinstance(drive.take(name), dict):
-        return drive.get(name, values.number, 0)
-    inner = drive.table(name)
-    inner.allow("fraction")
-    return clock.at_fraction(inner.name, inner.get("fraction", values.number, 0))
 
 
 def read_table(drive: Table, clock: Clock) -> TableDrive:

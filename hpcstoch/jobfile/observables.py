@@ -21,7 +21,7 @@ from hpcstoch.problem.drive import Knots
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice, Places
 from hpcstoch.problem.model import ACTIVITY, ENTROPY, HEAT
-from hpcstoch.problem.process import Gibbs, Process
+from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import AllIn, Count, Event, Integral, Observable, Pin, Threshold, Work
 
 _LISTABLE = ("s", "k", "a", "since")  # keys that may be a list or a range
@@ -44,10 +44,11 @@ class _Entry:
         table = self.table
         while isinstance(name := table.given.get("of"), str) and name in self.siblings and table is self.table:
             table = self.siblings[name] if self.siblings[name] is not table else Table("", {})
-        listed = [key for key in _LISTABLE if isinstance(table.given.get(key), list | dict)]
+        listed = [key for key in _LISTABLE if _is_series(table.given.get(key))]
         if not listed:
             return self._single()
-        at = sorted(set(read_series(table, listed[0])))
+        read = self.system.clock.read_times if listed[0] == "since" else read_series
+        at = sorted(set(read(table, listed[0])))
         if len(at) > limits.FAMILY:
             raise InputError(table.key(listed[0]), f"has {len(at):,} values; the limit is {limits.FAMILY:,}")
         members = tuple(replace(self, chosen={listed[0]: value})._single() for value in at)
@@ -89,7 +90,8 @@ class _Entry:
         return read_series(self.table, name)
 
     def time(self, name: str) -> float:
-        if (time := self.number(name, least=0)) > self.last_time:
+        time = self.chosen[name] if name in self.chosen else self.system.clock.read_moment(self.table, name)
+        if time > self.last_time:
             raise self.refuse(f"{time:g} is after the last record time, {self.last_time:g}", name)
         return time
 
@@ -127,7 +129,8 @@ class _Entry:
 
     def count(self, default: Any = REQUIRED) -> Count:
         model = self.process.model
-        known = tuple(dict.fromkeys((ACTIVITY, *model.counts, HEAT, ENTROPY)))
+        built_in = (name for name in (HEAT, ENTROPY) if not any(values.is_word(own, name) for own in model.counts))
+        known = (ACTIVITY, *model.counts, *built_in)
         if (name := self.table.take("count", default)) not in known:
             name = self.table.get("count", values.choice, known)
         count = Count(name, self._sites() if "sites" in self.table else None)
@@ -204,10 +207,11 @@ class _Entry:
         if name == "by" and (not twins or any(curve is not drive.curve for curve in twins)):
             cause = "another parameter follows the same values; change one's values and scale" if twins else "no effect"
             raise self.refuse(f"{setting} cannot be varied alone: {cause}", name)
-        directions = map(drive.direction, range(len(drive.values)))
-        if not isinstance(self.process.start, Gibbs):
-            directions = (replace(direction, initial=0.0) for direction in directions)  # type: ignore[assignment]
-        return Knots(drive.curve, tuple(directions)), drive.times, drive.values
+        return Knots(drive.curve, tuple(map(drive.direction, range(len(drive.values))))), drive.times, drive.values
+
+
+def _is_series(given: Any) -> bool:
+    return isinstance(given, list) or (isinstance(given, dict) and "fraction" not in given)
 
 
 def read_observables(table: Table, system: System) -> dict[str, Observable]:

@@ -21,7 +21,7 @@ from hpcstoch.problem.quantities import Count, Quantity, Work
 # The spacing of the tilts, times what one site can change: small against the curvature of ln S, large against noise.
 _SPACING = 0.01
 _SAMPLED_SPACING = 0.3  # the most, times the spread of N independent sites, at which sampled weights stay tame
-_NUDGE = 1e-4  # of a reading, to find how a formula depends on it
+_NUDGE = 1e-3  # of a reading, to find how a formula depends on it; four such points give about 12 digits
 
 
 @dataclass(frozen=True)
@@ -69,13 +69,11 @@ class ByKnots(Formula):
         number = getattr(readings[index], field)
         nudge = _NUDGE * (1.0 if field == "log_sum" else abs(float(number[0])) or 1.0)
         raws = [
-            self._inner(
-                [replace(r, **{field: number + change}) if i == index else r for i, r in enumerate(readings)]
-            ).raw
-            for change in (nudge, -nudge)
+            self._inner([replace(r, **{field: x}) if i == index else r for i, r in enumerate(readings)]).raw
+            for x in (number + nudge * step for step in range(-2, 3))
         ]
-        slope = self._inner.result(self._inner(readings).raw)[1]
-        return float(np.nan_to_num((raws[0] - raws[1]) / (2 * nudge) * slope).item())
+        slope = self._inner.result(raws[2])[1]
+        return float(np.nan_to_num(np.tensordot(_central(1, 2, 2), raws, 1) / nudge * slope).item())
 
     def _differences(self, source: Source) -> list[_Difference]:
         tilt, probe = replace(source.tilt, order=0, knots=self._knots), Probe(source.probe.a, source.probe.pins)

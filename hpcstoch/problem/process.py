@@ -41,7 +41,9 @@ class Process(Content):
 
     @property
     def starts_in_equilibrium(self) -> bool:
-        return isinstance(self.start, Gibbs) and self.start.beta in (None, *self.model.betas(0.0, before=True)[:1])
+        if not isinstance(self.start, Gibbs):
+            return False
+        return self.start.beta is None or bool((self.model.betas(0.0, before=True) == self.start.beta).all())
 
     @property
     def uniform(self) -> bool:

@@ -22,10 +22,10 @@ OBJECTIVES = [
 ]
 
 
-def rows(solver, observables, model, driven, values):
+def rows(solver, observables, model, driven, values, **more):
     table = {"ramp": "table", "times": [0, 0.4, 1.0], "values": list(values)}
     tables = {"lattice": {"kind": "chain", "size": 4}, "time": {"tau": 1.0}, "model": model | {driven: table}}
-    (point,) = job(observables=observables, solver=solver, **tables).points
+    (point,) = job(observables=observables, solver=solver, **tables, **more).points
     return [row for row in solve(point.problem, point.solver) if row.observable in ("x", "g")]
 
 
@@ -49,6 +49,22 @@ def test_gradients_of_random_models(seed):
         assert [row.at for row in gradient] == [0, 0.4, 1.0]
         for row, expected in zip(gradient, differences, strict=True):
             assert row.reliable and abs(row.value - expected) <= row.error + 2e-6 * (1 + abs(expected)), (row, expected)
+
+
+@pytest.mark.parametrize(
+    ("kind", "initial"),
+    [("work_mean", {"density": 0.8}), ("energy", {"density": 0.8}), ("magnetization", {"kind": "stationary"})],
+)
+def test_the_first_value_also_holds_before_the_start(kind, initial):
+    """So raising it adds no jump at t = 0, and moves a stationary start."""
+    model, asked = {"kind": "ising", "coupling": 0.5, "beta": [1, 1, 0.5, 0.5]}, {"x": {"kind": kind}}
+
+    def solved(first):
+        return rows({"method": "exact"}, asked, model, "bias", [first, 0.5, 1.0], initial=initial)
+
+    difference = (solved(0.2001)[0].value - solved(0.1999)[0].value) / 2e-4
+    asked["g"] = {"kind": "gradient", "of": "x", "by": "model.bias"}
+    assert solved(0.2)[1].value == pytest.approx(difference, abs=1e-6)
 
 
 def test_a_table_that_two_parameters_share_has_no_gradient_by_one():

@@ -10,7 +10,7 @@ from hpcstoch.measure.needs import Need
 from hpcstoch.measure.observable import Keys, Kind, job_kind
 from hpcstoch.problem.drive import Knots
 from hpcstoch.problem.model import HEAT
-from hpcstoch.problem.process import Process
+from hpcstoch.problem.process import Process, Product
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +87,9 @@ class LinearRamp(Supplied):
 
 def _gradient(keys: Keys) -> Gradient:
     of, (knots, times, _), time = keys.sibling(), keys.drive("by"), keys.last_time
+    if isinstance(of, Energy) and isinstance(keys.process.start, Product):
+        # Nothing before t = 0 then matters to E(t). With that held fixed, the first law needs no term from E(0).
+        knots = replace(knots, directions=tuple(replace(direction, initial=0.0) for direction in knots.directions))
     if cause := without_gradient(of, (knots,), keys.process, time):
         raise keys.refuse(f"has no gradient: {cause}", "of")
     return Gradient(of, (knots,), _row_places(times), time)
