@@ -42,10 +42,9 @@ def reunited(problem: Problem, rows: list[Row]) -> list[Row]:
     by_name: dict[str, list[Row]] = {name: [] for name in problem.observables}
     for row in rows:
         name, _, index = row.observable.partition(_MARK)
-        family = problem.observables[name]
-        by_name[name].append(
-            replace(row, observable=name, at=family.at[int(index)]) if isinstance(family, Family) else row
-        )
+        if index and isinstance(family := problem.observables[name], Family):
+            row = replace(row, observable=name, at=family.at[int(index)])
+        by_name[name].append(row)
     for name, observable in problem.observables.items():
         if isinstance(observable, Family):
             by_name[name].sort(key=lambda row: (row.time or 0.0, row.at))

@@ -20,6 +20,7 @@ _FIRST_STEP = 0.25  # the most that a knot moves at first, in its drive's unit
 _STALLED = 3  # evaluations in a row that gain less than asked end a descent
 _LINE_SEARCH = 5  # evaluations along one line
 _FLATTEST = 1e-7  # curvature, relative to the greatest; a flatter direction is given this one
+_NO_CURVATURE = 1e-140  # stands in for 0, so that its inverse has a square
 _LONGEST_STEP = 0.5  # of Newton's method, in a drive's unit
 
 
@@ -69,6 +70,10 @@ class Bowl:
     hessian: np.ndarray
     saddle: bool
 
+    @property
+    def flat(self) -> bool:
+        return bool(np.abs(self.hessian).max() <= 2 * _NO_CURVATURE)
+
     @classmethod
     def measured(cls, evaluate: Evaluate, centre: Point, box: Box, spacing: float) -> Rounds["Bowl"]:
         """From the gradient after a small step of each knot in turn, away from its nearer bound."""
@@ -80,7 +85,7 @@ class Bowl:
         rows = np.where(np.outer(free, free), rows, np.diag(np.abs(np.diag(rows))))
         curvatures, axes = np.linalg.eigh((rows + rows.T) / 2)
         noise = np.linalg.norm(rows - rows.T, 2) / 2  # the true matrix is symmetric
-        floor = max(noise / 2, _FLATTEST * np.abs(curvatures).max(), 1e-300)
+        floor = max(noise / 2, _FLATTEST * np.abs(curvatures).max(), _NO_CURVATURE)
         return cls(axes * np.maximum(np.abs(curvatures), floor) @ axes.T, curvatures[0] < -8 * floor)
 
     def step(self, x: np.ndarray, gradient: np.ndarray, box: Box, longest: float = math.inf) -> np.ndarray:
@@ -96,11 +101,16 @@ class Bowl:
         return max(-float(gradient @ step + step @ self.hessian @ step / 2), 0.0)
 
     def spread(self, point: Point, box: Box) -> tuple[np.ndarray, float]:
-        """By how much the gradient's errors leave each knot open, and what that costs."""
+        """By how much the gradient's errors leave each knot open, and what that costs.
+
+        Where the bowl is all but flat, as at zero temperature, the bounds limit both.
+        """
         free = ~_held(point, box)
         inverse = np.zeros_like(self.hessian)
         inverse[np.ix_(free, free)] = np.linalg.inv(self.hessian[np.ix_(free, free)])
-        return np.sqrt(inverse**2 @ point.gradient_error**2), float(np.diag(inverse) @ point.gradient_error**2 / 2)
+        errors, widths = point.gradient_error, box[1] - box[0]
+        costs = np.minimum(np.diag(inverse) * errors**2 / 2, errors * widths)
+        return np.minimum(np.sqrt(inverse**2 @ errors**2), widths), float(costs.sum())
 
 
 def _held(point: Point, box: Box) -> np.ndarray:

@@ -115,9 +115,8 @@ class Landscape:
     def _searching(self, x: np.ndarray, observables: dict) -> Problem:
         """The search has a seed of its own, so that a sampled result at the optimum comes from fresh paths."""
         problem = self.problem_at(x)
-        return replace(
-            problem, observables=observables, times=problem.times[-1:], seed=problem.seed + self.evaluations + 1
-        )
+        seed = (problem.seed + self.evaluations + 1) % 2**63
+        return replace(problem, observables=observables, times=problem.times[-1:], seed=seed)
 
 
 def _unit(drive: FreeDrive) -> float:

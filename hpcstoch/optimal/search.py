@@ -46,11 +46,14 @@ class Search:
     def run(self) -> Rounds[Answer]:
         land, most = self._land, self._land.objective.max_evaluations
         loose = self._tolerance or self._relative
-        first = yield from land.point(self._starts()[0], None, loose and math.sqrt(loose))
+        look = partial(land.point, tolerance=None, slope_tolerance=loose and math.sqrt(loose))
+        guess, *waves = self._starts()
+        seen = [(yield from look(guess))]
+        if np.abs(seen[0].gradient).max() <= seen[0].gradient_error.max():  # such a guess tells nothing of the scales
+            seen += yield from together(map(look, waves))
+        first = max(seen, key=lambda point: (math.isfinite(point.value), np.abs(point.gradient).max()))
         if not math.isfinite(first.value):
-            return (
-                yield from self._answer([first], [], "the objective or its gradient has no value at the first guess")
-            )
+            return (yield from self._answer([first], [], "the objective or its gradient has no value at any start"))
         slope = float(np.abs(first.gradient).max())
         size = 1.0 if land.logarithmic else abs(first.value) + slope
         self._goal = max(self._tolerance or 0.0, (self._relative or (not loose) * _RELATIVE_GOAL) * size, 1e-300)
@@ -58,6 +61,8 @@ class Search:
         paths = yield from together(self._descend(x, coarse, slope, most) for x in self._starts())
         ends = [min(path, key=lambda point: point.value) for path in paths]
         best = int(np.argmin([end.value for end in ends]))
+        if self._relative and not land.logarithmic:  # it is relative to the best value, which may be far smaller
+            self._goal = max(self._tolerance or 1e-300, self._relative * max(abs(ends[best].value), coarse))
         visited, doubt = yield from self._polish(ends[best], slope)
         others = [end for end in ends if np.abs(end.x - ends[best].x).max() > _APART and end.value < math.inf]
         evaluate = self._evaluator(coarse, slope)
@@ -102,6 +107,8 @@ class Search:
                 visited.append(min(path, key=lambda point: point.value))
             centre = visited[-1]
             bowl = yield from Bowl.measured(evaluate, centre, box, _SAMPLED_SPACING if self._sampled else _SPACING)
+            if bowl.flat and not slope:
+                return visited, "no knot changes the objective here; try another guess, or a later record time"
             visited += (yield from newton(evaluate, centre, bowl, box, self._goal / 30, min(most, _NEWTON_STEPS)))[1:]
             point = visited[-1]
             step = bowl.step(point.x, point.gradient, box)

@@ -55,6 +55,32 @@ def test_a_weighted_sum_trades_work_for_a_state():
     assert traded["W"][0].value > plain["W"][0].value
 
 
+def test_a_list_of_tilts_is_reported_for_the_best_drive():
+    found = best({"observables.e": {"kind": "exp_work", "k": [1, 2]}, "optimize.starts": 1, "model.bias.knots": 2})
+    assert [row.at for row in found["e"]] == [1, 2] and found["e"][0].value == pytest.approx(1)
+
+
+def test_the_fastest_cooling_is_a_quench_to_zero_where_nothing_has_a_slope():
+    model = {"kind": "ising", "bias": 1.0, "temperature": FREE | {"from": 2, "to": 0, "knots": 2}}
+    found = best({"observables.W.kind": "energy", "optimize.starts": 1}, model=model)
+    assert found["W"][0].reliable and found["W"][0].value == pytest.approx(-1 + (1 - np.tanh(0.5)) * np.exp(-2))
+
+
+def test_a_pulse_is_found_from_a_guess_at_which_nothing_happens():
+    tables = {
+        "model": {"kind": "asep", "exit_left": 1, "enter_left": FREE | {"from": 0, "to": 0, "high": 2, "knots": 2}},
+        "initial": {"configuration": 0},
+        "observables": {"p": {"kind": "probability", "site": 0, "state": 1}},
+    }
+    (row,) = best(**tables, optimize={"maximize": "p"})["p"]
+    assert row.reliable and row.value == pytest.approx(-2 / 3 * np.expm1(-6))
+
+
+def test_an_objective_that_no_knot_changes_is_flagged():
+    (row,) = best({"observables.W.kind": "magnetization", "time.record": 0})["W"]
+    assert not row.reliable and "no knot changes" in row.note
+
+
 def test_an_objective_without_an_optimum_is_flagged():
     found = best(optimize={"maximize": "W", "starts": 1})
     assert not found["W"][0].reliable and "runs away" in found["W"][0].note
