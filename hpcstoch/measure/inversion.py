@@ -38,6 +38,8 @@ def distribution_rows(backend: Backend, process: Process, name: str, wanted: Any
         if np.isnan(known)
         else Row.from_value(name, time, known, 0.0, at=label)
         for label, x, known in zip(at.tolist(), w.tolist(), certain.tolist(), strict=True)
+        # An automatic range ends where the tilts do, which may be past the last value that X can take.
+        if wanted.at is not None or x in rows or not np.isnan(known) or not rows
     ]
 
 
@@ -101,7 +103,8 @@ def _along(backend: Backend, contour: Contour, name: str, time: float, part: str
     while (formula := (yield from contour.formula(backend, time, allowed, part != contour.part))) is not None:
         estimate = yield from backend.estimate(formula, (time,))
         rows, value = formula.rows(name, (time,), estimate), estimate.value
-        excess = np.nan_to_num(value.method / np.maximum(backend.accuracy / 2, value.rounding)).max()
+        with np.errstate(invalid="ignore"):  # both are infinite where the sum has cancelled to 0
+            excess = np.nan_to_num(value.method / np.maximum(backend.accuracy / 2, value.rounding)).max()
         if excess <= 1 or allowed < 1e-16 * expected:
             break
         allowed /= 10 * min(excess, 1e6) if np.nanmax(value.method) < 0.1 else 1e6

@@ -57,9 +57,22 @@ def even_spacing(process: Process, quantity: Quantity | None) -> tuple[float, fl
     shares = [Fraction(share).limit_denominator(_LARGEST_DENOMINATOR) for share in (values - values.min()) / span]
     steps = math.lcm(*(share.denominator for share in shares))
     exact = np.allclose(np.array(shares, float) * span + values.min(), values, rtol=0, atol=1e-13 * span)
-    return (
-        (process.lattice.size * float(values.min()), span / steps) if exact and steps <= _LARGEST_DENOMINATOR else None
-    )
+    if not exact or steps > _LARGEST_DENOMINATOR:
+        return None
+    first, stride = _reached(process, np.array([int(share * steps) for share in shares]))
+    return process.lattice.size * float(values.min()) + first * span / steps, stride * span / steps
+
+
+def _reached(process: Process, levels: np.ndarray) -> tuple[int, int]:
+    """(r, n) if the sum of the sites' whole-numbered levels stays r modulo n, as under the annihilation of pairs."""
+    model, start = process.model, process.start
+    if model.thermal or not isinstance(start, Product) or process.lattice.infinite:
+        return 0, 1
+    possible = start.probabilities > 0
+    first = levels[possible.argmax(axis=1)]
+    changes = [levels[[*jump.after]].sum() - levels[[*jump.before]].sum() for jump in model.jumps]
+    stride = math.gcd(*changes, *np.unique((levels - first[:, None])[possible])) or 1
+    return int(first.sum()) * (process.lattice.size // len(first)) % stride, stride
 
 
 def site_scale(process: Process, quantity: Quantity | None, t: float) -> float:

@@ -100,3 +100,20 @@ def test_magnetization_of_three_states_in_halves():
     truth = Enumeration(problem.process)
     assert [row.at for row in rows] == [-2, -0.5, 1, 2.5, 4]
     assert_close(rows, lambda m: truth.start()[np.isclose(truth.magnetization, m)].sum())
+
+
+@pytest.mark.parametrize("size", [3, 4])
+def test_pairs_that_annihilate_keep_the_parity_of_their_number(size):
+    jumps = {"meet": {"from": [1, 1], "to": [0, 0], "rate": 1}}
+    tables = {"model": {"kind": "rules", "states": 2, "jumps": jumps}, "initial": {"configuration": 1}}
+    problem, rows = rows_of({"kind": "magnetization_distribution", "at": [0, 1, 2, 3, 4]}, SOLVERS[0], size, **tables)
+    truth = Enumeration(problem.process)
+    final = truth.evolve(problem.times)[0]
+    assert_close(rows, lambda m: final[truth.magnetization == m].sum())
+
+
+def test_an_automatic_range_ends_at_the_last_value_that_a_count_can_take():
+    decay = {"model": {"kind": "contact", "infection": 0}, "initial": {"configuration": 1}, "time": {"tau": 0.25}}
+    _, rows = rows_of({"kind": "count_distribution", "count": "activity"}, SOLVERS[0], 2, **decay)
+    assert [row.at for row in rows] == [0, 1, 2]
+    assert_close(rows, binom(2, -np.expm1(-0.25)).pmf)
