@@ -22,39 +22,52 @@ def to_relative_tolerance(
     solve: SolveTo, sizes: Mapping[str, float | None], relative: float, absolute: float
 ) -> Rounds[Answer]:
     """`sizes` has each observable's rough greatest size; None for one whose tolerance bounds `log_error` anyway."""
-    waiting = {
-        name: max(absolute, relative if size is None else _rounded(max(relative, _FIRST_SHARE) * size))
+    waiting = [
+        (name, max(absolute, relative if size is None else _rounded(max(relative, _FIRST_SHARE) * size)))
         for name, size in sizes.items()
-    }
-    rows: dict[tuple[str, float | None, float | None], Row] = {}
+    ]
+    best: dict[tuple[str, float | None, float | None], tuple[Row, float]] = {}  # each with the tolerance it came from
+    tried: set[tuple[str, float]] = set()
     samples: dict = {}
 
     def met(row: Row) -> bool:
-        error = row.error or 0.0
-        return row.reliable and (
-            sizes[row.observable] is None or error <= max(absolute, relative * abs(row.value or 0))
-        )
+        allowed = max(absolute, relative * abs(row.value or 0.0))
+        return row.reliable and (sizes[row.observable] is None or (row.error or 0.0) <= allowed)
 
     for _ in range(_MOST_PASSES):
         groups = defaultdict(list)
-        for name, tolerance in waiting.items():
+        for name, tolerance in waiting:
             groups[tolerance].append(name)
+        tried.update(waiting)
         answers = yield from together(solve(names, tolerance) for tolerance, names in groups.items())
-        needed: dict[str, float] = {}
-        for answer in answers:
+        for tolerance, answer in zip(groups, answers, strict=True):
             samples |= answer.samples
             for row in answer.rows:
-                key, name = (row.observable, row.time, row.at), row.observable
-                if key in rows and met(rows[key]):
-                    continue
-                rows[key] = row
-                if row.reliable and not met(row):
-                    size, error = abs(row.value or 0.0), row.error or 0.0
-                    wanted = relative * (size - error) if size > 2 * error else error / _BLIND_FACTOR
-                    needed[name] = min(needed.get(name, waiting[name] / 2), wanted)
-        waiting = {name: max(absolute, _rounded(tolerance)) for name, tolerance in needed.items()}
-    missed = f"the error exceeds {relative:g} of the value; for a value near 0, give solver.tolerance too"
-    return Answer([row if met(row) or not row.reliable else row.flagged(missed) for row in rows.values()], samples)
+                former, before = best.setdefault(key := (row.observable, row.time, row.at), (row, tolerance))
+                if not met(former) and (met(row) or tolerance < before):
+                    best[key] = row, tolerance
+        tighter: dict[str, float] = {}
+        looser: dict[str, float] = {}  # for rows that missed a tolerance which asked more than their values call for
+        for (name, _, _), (row, tolerance) in best.items():
+            if met(row) or sizes[name] is None or row.error is None:
+                continue
+            size = abs(row.value or 0.0)
+            wanted = relative * (size - row.error) if size > 2 * row.error else row.error / _BLIND_FACTOR
+            if row.reliable:
+                tighter[name] = max(absolute, _rounded(min(tighter.get(name, math.inf), tolerance / 2, wanted)))
+            elif wanted > max(tolerance, row.error):
+                looser[name] = min(looser.get(name, math.inf), wanted)
+        waiting = [each for each in (*tighter.items(), *looser.items()) if each not in tried]
+
+    def judged(row: Row) -> Row:
+        near_zero = sizes[row.observable] is not None and abs(row.value or 0.0) <= 2 * (row.error or -1.0)
+        if met(row) or not (row.reliable or (near_zero and not absolute)):
+            return row
+        return row.flagged(
+            f"the error exceeds {relative:g} of the value; for a value near 0, give solver.tolerance too"
+        )
+
+    return Answer([judged(row) for row, _ in best.values()], samples)
 
 
 def _rounded(tolerance: float) -> float:

@@ -71,7 +71,7 @@ def _fields(method: str) -> dict[str, tuple[Any, Any]]:
     return {
         field.name: (annotations[field.name], REQUIRED if field.default is dataclasses.MISSING else field.default)
         for field in dataclasses.fields(kind)
-        if field.init
+        if field.init and (field.name != "relative_tolerance" or "tolerance" in annotations)
     }
 
 

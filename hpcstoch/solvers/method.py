@@ -55,8 +55,6 @@ class Method(Solver):
     def check(self, problem: Problem) -> None:
         check_positive(self, "relative_tolerance")
         method = type(self).__name__.lower()
-        if self.relative_tolerance is not None and not hasattr(self, "tolerance"):
-            raise InputError("solver.relative_tolerance", f"{method} takes no tolerance")
         try:
             for part in _parts(problem):
                 for key, need in _needs(part):
@@ -105,17 +103,22 @@ class Method(Solver):
     def _solve_checked(self, problem: Problem) -> Rounds[Answer]:
         def solve_to(names: list[str], tolerance: float) -> Rounds[Answer]:
             some = {name: problem.observables[name] for name in names}
-            return self._absolute(tolerance).solve(replace(problem, observables=some))
+            return self._absolute(tolerance)._solve_defined(replace(problem, observables=some))
 
         kinds = {name: kind_of(observable) for name, observable in problem.observables.items()}
         if self.relative_tolerance is None:
-            answer = yield from self.solve(problem)
+            answer = yield from self._solve_defined(problem)
         else:
             sizes = {name: None if kind.logarithmic else _size(kind, problem) for name, kind in kinds.items()}
             absolute = getattr(self, "tolerance", None) or 0.0
             answer = yield from to_relative_tolerance(solve_to, sizes, self.relative_tolerance, absolute)
-        rows = [row for row in answer.rows if row.time is None or kinds[row.observable].defined_at(row.time)]
-        return replace(answer, rows=checked(problem, rows))
+        return replace(answer, rows=checked(problem, answer.rows))
+
+    def _solve_defined(self, problem: Problem) -> Rounds[Answer]:
+        """The method's own answer, less the rows of times at which their observable has no meaning."""
+        answer, asked = (yield from self.solve(problem)), problem.observables
+        rows = [row for row in answer.rows if row.time is None or kind_of(asked[row.observable]).defined_at(row.time)]
+        return replace(answer, rows=rows)
 
 
 def _parts(problem: Problem) -> list[Problem]:

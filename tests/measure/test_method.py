@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
+from hpcstoch.accuracy.relative import to_relative_tolerance
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Source
 from hpcstoch.measure.kinds.history import WeightedSums
 from hpcstoch.measure.observable import JOB_KINDS, Kind, job_kind
 from hpcstoch.measure.plausibility import checked
-from hpcstoch.planning.protocol import solve
+from hpcstoch.planning.protocol import Answer, drive, solve
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.quantities import Observable, Pin
@@ -142,7 +143,40 @@ def test_a_value_of_zero_meets_only_an_absolute_tolerance():
     solver = {"method": "exact", "relative_tolerance": 1e-3}
     assert not rows_of(**tables, solver=solver)[0].reliable
     assert rows_of(**tables, solver=solver | {"tolerance": 1e-9})[0].reliable
-    assert "takes no tolerance" in refusal(solver=solver | {"method": "kmc"})
+    assert "unknown key for kmc" in refusal(solver=solver | {"method": "kmc"})
+
+
+def test_a_method_without_a_tolerance_passes_over_a_relative_one():
+    solver = {"method": "exact", "relative_tolerance": 1e-3}
+    swept = job(solver=solver, sweep={"solver.method": ["exact", "kmc"]}).points
+    assert [point.solver.relative_tolerance for point in swept] == [1e-3, None]
+    assert job({"solver.method": "kmc"}, solver=solver).points[0].solver == swept[1].solver
+
+
+def test_a_large_value_is_not_held_to_the_tolerance_that_a_small_one_needs():
+    def solve_to(names, tolerance):
+        yield from ()
+        errors = {1e9: 10.0, 1e-3: tolerance}
+        return Answer(
+            [Row("x", 0, value, value, error, reliable=error <= tolerance) for value, error in errors.items()]
+        )
+
+    rows = drive(to_relative_tolerance(solve_to, {"x": 1.0}, 1e-6, 0.0)).rows
+    assert len(rows) == 2 and all(row.reliable and row.error <= 1e-6 * row.value for row in rows)
+
+
+def test_since_follows_tau():
+    for since, at in (({"fraction": 0.25}, None), ({"fractions": [0.25]}, 0.5)):
+        (row,) = rows_of({"observables.x": {"kind": "autocorrelation", "since": since, "site": 0}})
+        (plain,) = rows_of({"observables.x": {"kind": "autocorrelation", "since": 0.5, "site": 0}})
+        assert (row.at, row.value) == (at, plain.value)
+
+
+def test_a_models_own_heat_replaces_the_built_in_one_in_any_case():
+    model = {"kind": "rules", "states": 2, "jumps": {"up": {"from": 0, "to": 1, "rate": 1, "counts": {"Heat": 2}}}}
+    observables = {"x": {"kind": "count_mean", "count": "heat"}}
+    (row,) = rows_of(model=model, initial={"configuration": 0}, observables=observables)
+    assert row.value == pytest.approx(-12 * math.expm1(-2))
 
 
 def test_a_temperature_is_the_inverse_of_beta():
