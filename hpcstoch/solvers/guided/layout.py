@@ -118,9 +118,8 @@ class Layout:
         absolute = steps @ rates
         share = absolute / max(rates @ np.abs(early).max(axis=0), 1e-300)
         if system.thermal_rate:
-            baths = basis.bath[
-                np.unique(basis.bath @ np.column_stack([early[0], late[-1]]), axis=0, return_index=True)[1][[0, -1]]
-            ]
+            ranked = np.unique(basis.bath @ np.column_stack([early[0], late[-1]]), axis=0, return_index=True)[1]
+            baths = basis.bath[[ranked[0], ranked[-1], np.abs(basis.bath[:, 1:]).sum(axis=1).argmax()]]
             ends = [basis.betas(levels @ baths.T)[:, :, None] * levels[:, None] for levels in (early, late)]
             uphill = (np.abs(ends[1] - ends[0]) @ self._energy_steps).max(axis=1).clip(max=4.0)
             share, absolute = (

@@ -209,7 +209,7 @@ class Terms:
             if move.sites.shape[1] == width:
                 labels[places_of(move)] += _hashed_rows(number, move.rate, move.counted, move.forth, move.back)
         if isinstance(quantity, Integral) and quantity.places.width == width and quantity.places.at is not None:
-            labels[list(quantity.places.at)] += mixed(-1)
+            labels[list(quantity.places.at)] += mixed(0)
         return labels
 
     def _short_terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
