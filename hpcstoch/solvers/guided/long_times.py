@@ -35,7 +35,7 @@ Slope = Callable[
 
 def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Settings) -> Rounds[list[Row]]:
     process, part, s = _held(process), wanted.part, wanted.s
-    readout = Readout(order=max(wanted.order, part.startswith("rate")), midway=part == "profile")
+    readout = Readout(order=max(wanted.order, int(part.startswith("rate"))), midway=part == "profile")
 
     def sums_at(time: float) -> Rounds[list[Sum]]:
         return [(yield from prepared(Target(process, time, wanted.quantity, s), readout, settings))]
