@@ -39,7 +39,7 @@ class Dynamics:
         self,
         lattice: Lattice,
         model: Model,
-        times: Sequence[float],
+        times: Sequence[float] | np.ndarray,
         quantities: tuple[Quantity, ...] = (),
         events: tuple[Event, ...] = (),
         *,

@@ -72,11 +72,11 @@ def weight_of(source: Source) -> Source:
 
 
 class _Part(NamedTuple):
-    """Consecutive features: a source's weight times each of `count` numbers of the path."""
+    """Consecutive features: a source's weight times each of `size` numbers of the path."""
 
     source: Source
     name: str  # "moments", "score", or a field of `Reading`
-    count: int = 1
+    size: int = 1
 
 
 class OfFormula(Estimator):
@@ -98,7 +98,7 @@ class OfFormula(Estimator):
         plain = sorted((w for w in weights if w not in (*tilted, _ALL)), key=lambda w: self._is_condition(w, weights))
         parts = [_Part(weight, "log_sum") for weight in tilted] + list(self._numerators(sources))
         self._parts = parts + [_Part(weight, "log_sum") for weight in plain] or [_Part(_ALL, "log_sum")]
-        counts = [part.count for part in self._parts]
+        counts = [part.size for part in self._parts]
         self._first = dict(zip(self._parts, np.cumsum(counts) - counts, strict=True))
         carriers = [tilted.index(w) if (w := weight_of(part.source)) in tilted else PLAIN for part in self._parts]
         self.carriers, self.weights = np.repeat(carriers, counts), tuple(map(self._limits, tilted))
@@ -127,10 +127,9 @@ class OfFormula(Estimator):
                 x = x - next(remaining) if self._is_centred(part) else x
                 numbers = [x**power for power in range(1, count + 1)]
             elif name in ("score", "gradient"):
-                explicit = (
-                    self._by_values[tilt.knots].explicit(sample, tilt.quantity) if tilt.s and tilt.quantity else 0
-                )
-                numbers = [scores[tilt.knots] - tilt.s.real * explicit]
+                numbers = [scores[tilt.knots]]
+                if tilt.s and tilt.quantity:
+                    numbers[0] = numbers[0] - tilt.s.real * self._by_values[tilt.knots].explicit(sample, tilt.quantity)
             else:
                 shape, at = (
                     marginal_shapes(self._process)[name][1:],
@@ -147,7 +146,7 @@ class OfFormula(Estimator):
         present = moments.effective_paths(-1) if self.conditional else moments.count
         bessel = np.where(present > 1, present / (present - 1), 1)
         value = self._value(self._numbers(mean, shift, centres, bessel))
-        is_sum = np.repeat([part.name == "log_sum" for part in self._parts], [part.count for part in self._parts])
+        is_sum = np.repeat([part.name == "log_sum" for part in self._parts], [part.size for part in self._parts])
         mean = np.where(is_sum[:, None, None], np.maximum(mean, _UNSEEN), mean)
         numbers, units = self._numbers(mean, shift, centres, bessel), np.eye(size)[:, :, None, None]
 
@@ -169,7 +168,7 @@ class OfFormula(Estimator):
             share = mean[weight] if weight is not None and self.carriers[weight] == PLAIN else 1.0
             share = mean[-1] if self.conditional and self.carriers[first] != PLAIN else share
             step, fixed = self._one_jump(part)
-            for power, slope in enumerate(np.abs(slopes[first : first + part.count]) / share, 1):
+            for power, slope in enumerate(np.abs(slopes[first : first + part.size]) / share, 1):
                 one_jump = np.fmax(one_jump, slope * step ** (power if part.name in ("moments", "cumulants") else 1))
                 certain &= fixed | (slope < math.sqrt(_UNSEEN))
         return Linearised(value, np.einsum("fntc,ntc->ftc", jacobian, slopes), one_jump, certain)
@@ -194,14 +193,14 @@ class OfFormula(Estimator):
         """What the formula reads, one number in the place of each feature."""
         numbers, remaining = np.empty_like(mean), iter(centres)
         for part, first in self._first.items():
-            own, weight = slice(first, first + part.count), self._first.get(_Part(weight_of(part.source), "log_sum"))
+            own, weight = slice(first, first + part.size), self._first.get(_Part(weight_of(part.source), "log_sum"))
             if part.name == "log_sum":
                 numbers[first] = np.log(mean[first]) + shift[first]
                 continue
             numbers[own] = mean[own] if weight is None else mean[own] / np.where(mean[weight] == 0, 1, mean[weight])
             if part.name in ("moments", "cumulants"):
                 raw, found = numbers[own].copy(), numbers[own]
-                for n in range(1, part.count):  # κ_{n+1} = m_{n+1} − Σ_k C(n, k)·κ_{k+1}·m_{n−k}
+                for n in range(1, part.size):  # κ_{n+1} = m_{n+1} − Σ_k C(n, k)·κ_{k+1}·m_{n−k}
                     found[n] -= sum(math.comb(n, k) * found[k] * raw[n - k - 1] for k in range(n))
                 found[0] += next(remaining) if self._is_centred(part) else 0.0
                 found[1:2] = np.where(found[1:2].real < 0, 0, found[1:2] * bessel)
@@ -228,7 +227,7 @@ class OfFormula(Estimator):
 
     @staticmethod
     def _is_centred(part: _Part) -> bool:
-        return part.name == "cumulants" and (part.count > 2 or part.source.tilt.s != 0)
+        return part.name == "cumulants" and (part.size > 2 or part.source.tilt.s != 0)
 
     @staticmethod
     def _is_condition(weight: Source, weights: list[Source]) -> bool:

@@ -79,7 +79,7 @@ class PlainMean(Estimator):
                 return False
             pins = [*source.probe.pins, *([tilt.earlier] if tilt.earlier and t == tilt.since else [])]
             totals += [coefficient * all(pin.state == state for pin in pins) for state in range(d)]
-        return len(set().union(*map(named_sites, self._tables))) == 1 and np.ptp(totals) < _LINEAR_TO
+        return len(set().union(*map(named_sites, self._tables))) == 1 and float(np.ptp(totals)) < _LINEAR_TO
 
 
 def _as_product(tables: dict[Source, np.ndarray]) -> np.ndarray | None:

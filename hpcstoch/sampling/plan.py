@@ -33,6 +33,7 @@ _MOST_ROWS = 10**7
 _MOST_FEATURES = 400  # of one observable, all of whose covariances are kept
 _MOST_TRAJECTORY_SITES = 10**8  # in one frame of all of them
 _TRIAL_PATHS = 512
+_YEAR = 3.156e7  # seconds
 _RARE_STARTS = "starts too rare to have been seen matter; raise solver.paths"
 _RARE_EVENT = "a collective event too rare to have been seen, such as a nucleation or an extinction, may matter"
 
@@ -72,6 +73,11 @@ class PlainSampling:
             if cause := _obstacle(observable, problem):
                 raise InputError(f"observables.{name}", cause)
 
+    def cautions(self, problem: Problem) -> list[str]:
+        seconds = sizing.seconds(self.paths * sizing.path_share(problem.process, problem.times, 1))
+        years = f"{self.paths:.3g} paths may take up to {seconds / _YEAR:.2g} years on one core; lower solver.paths"
+        return [years] if seconds > _YEAR else []
+
     def in_rounds(self, problem: Problem) -> bool:
         return any(_has_automatic_range(kind) or isinstance(kind, PassageTime) for kind in problem.observables.values())
 
@@ -105,7 +111,7 @@ class PlainSampling:
                 fine = found.rows(name, kind)
                 by_time = ([row for row in fine if row.time == time] for time in problem.times)
                 rows += [row for some in by_time for row in visible_part(some, kind, self.paths)]
-            else:
+            elif kind in ensemble.observables:  # a lattice with no edge has no correlation
                 rows += found.rows(name, kind)
         return Answer(rows, samples)
 
@@ -153,7 +159,8 @@ def _bare(ensemble: PathEnsemble) -> PathEnsemble:
 
 
 def _is_read(kind: Observable, problem: Problem) -> bool:
-    return isinstance(kind, Distribution) or formula_of(kind, sizing.with_known_start(problem.process)) is not None
+    formula = formula_of(kind, sizing.with_known_start(problem.process))
+    return isinstance(kind, Distribution) or (formula is not None and len(formula.at) > 0)
 
 
 def _has_automatic_range(kind: Observable) -> bool:
@@ -196,7 +203,7 @@ def _obstacle(kind: Observable, problem: Problem) -> str:
     if isinstance(kind, WithFreeEnergy) and not by_jarzynski(kind, process) and not exact_times(kind, problem).all():
         needs = "an equilibrium start at the model's own beta, and thermal moves alone"
         return f"the lattice is too wide for an exact sum, and Jarzynski's equality needs {needs}"
-    if (formula := formula_of(kind, process)) is None:
+    if (formula := formula_of(kind, process)) is None or not len(formula.at):
         return ""
     if len(formula.at) * len(times) > _MOST_ROWS:
         return f"places × record times must be at most {_MOST_ROWS:.0e}"

@@ -30,6 +30,8 @@ _STALLED = 64  # trials without a success, after which a level is lowered
 _MOST_ENTRIES = 1 << 22  # of the states that one call reads
 _STRATA = np.append(0, 0.5 ** np.arange(7, -1, -1))  # of the event's time; the earliest events have the most effect
 
+Arrivals = tuple[np.ndarray, np.ndarray, np.ndarray]  # states that paths may reach, when, and ln of the chance of each
+
 
 class Entrances(NamedTuple):
     """Where and when some paths reached a level."""
@@ -56,8 +58,7 @@ class Splitting:
         self._listed, each = self._plain.lists_pay(first), self._plain.effort(first)
         self._left = float(np.clip(_SHARE * paths * each, _LEAST_EFFORT, _MOST_EFFORT)) - TYPICAL * each
 
-    def events(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """States in which paths may find themselves, the times at which they do, and the logarithms of the chances."""
+    def events(self) -> Iterator[Arrivals]:
         if self._left <= 0:
             return
         typical = self._plain.run(self._starts, self._stream, self._listed).occupation
@@ -78,50 +79,55 @@ class Splitting:
         found = sample.occupation[:, -1, state]
         return float(found[found >= apart].min()) if (found >= apart).any() else None
 
-    def _climb(
-        self, state: int, mean: np.ndarray, step: int, goal: float
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _climb(self, state: int, mean: np.ndarray, step: int, goal: float) -> Iterator[Arrivals]:
         """Levels are measured from the typical number of sites in the state, which may change in time."""
         process, before = self._process, np.append(mean[0], mean[:-1])
         dynamics = Dynamics(process.lattice, process.model, self._times, events=(AllIn(state),) * 2, stopping=True)
         events, usual = dynamics.system.events, np.rint(np.maximum(mean, before))
         events.weights[1] *= -1  # the second event is to fall back
-        here = Entrances(self._starts, np.zeros(len(self._starts)), np.zeros(0), 0.0)
-        level, first_times, past_barrier, uphill = (round(_SIGMAS) - 1) * step * (step > 1), None, None, False
-        while self._left > 0 and (first_times is None or usual.min() + level < goal):
+        events.threshold[1] = np.inf
+        here, level = self._first_level(dynamics, usual, step, goal)
+        if here is None:
+            return
+        events.threshold[1] = -np.ceil(np.minimum(mean, before) - 0.5)
+        first_times, past_barrier, uphill = np.sort(here.time), None, False
+        while self._left > 0 and usual.min() + level < goal:
             events.threshold[0] = np.minimum(usual + level + step, goal)
-            events.threshold[1] = np.inf if first_times is None else -np.ceil(np.minimum(mean, before) - 0.5)
             reached, trials = self._advance(dynamics, here, patient=step == 1)
             successes = len(reached.time)
-            failed_by_falling = trials.fell_back >= (trials.count - successes) / 2 and trials.fell_back > 0
             if not successes and step > 1:
                 step //= 2
                 continue
-            if first_times is None:
-                if 2 * successes > trials.count:  # excursions are followed singly, so a path should seldom make two
-                    level += step
-                    if usual.min() + level >= goal:
-                        return
-                    continue
-                first_times, reached = np.sort(reached.time), reached._replace(began=reached.time)
-            elif failed_by_falling:
-                uphill, past_barrier = True, reached
-            elif past_barrier is None and 2 * successes < trials.count:
+            uphill = 2 * trials.fell_back >= max(trials.count - successes, 1)
+            if not uphill and past_barrier is None and 2 * successes < trials.count:
                 return  # time runs out before paths relax: they have no barrier, and plain paths show their tail
-            else:
-                uphill = False
-            here = reached if successes else here._replace(log_probability=reached.log_probability)
             if not successes:
+                here = here._replace(log_probability=reached.log_probability)
                 break
-            level += step
+            here, past_barrier, level = reached, reached if uphill else past_barrier, level + step
             step *= 2 if 2 * successes > trials.count else 1
-        if first_times is None or not len(first_times):
-            return
         if uphill and usual.min() + level < goal:  # the rest of the way is unknown, so the chance is an upper bound
             here = here._replace(states=np.full_like(here.states, state))
-        elif past_barrier is not None and past_barrier is not here and len(past_barrier.time):
+        elif past_barrier is not None and past_barrier is not here:
             yield self._spread(past_barrier, first_times)
         yield self._spread(here, first_times)
+
+    def _first_level(
+        self, dynamics: Dynamics, usual: np.ndarray, step: int, goal: float
+    ) -> tuple[Entrances | None, int]:
+        """One that under half of all paths reach. Excursions are followed singly, so a path should seldom make two."""
+        starts = Entrances(self._starts, np.zeros(len(self._starts)), np.zeros(0), 0.0)
+        passed = (round(_SIGMAS) - 1) * step if step > 1 else 0
+        while self._left > 0 and usual.min() + passed < goal:
+            dynamics.system.events.threshold[0] = np.minimum(usual + passed + step, goal)
+            reached, trials = self._advance(dynamics, starts, patient=step == 1)
+            if 2 * len(reached.time) > trials.count:
+                passed += step
+            elif len(reached.time):
+                return reached, passed + step
+            else:
+                step = max(step // 2, 1)
+        return None, 0
 
     def _advance(self, dynamics: Dynamics, here: Entrances, patient: bool) -> tuple[Entrances, _Trials]:
         """Run trials until enough have succeeded. If none has, the chance is that of one."""
@@ -141,12 +147,16 @@ class Splitting:
             found.append(
                 (sample.states[won, -1], sample.ended[won], (sample.ended if first else here.began[chosen])[won])
             )
-            trials.count, successes, each = trials.count + count, successes + won.sum(), (left - self._left) / count
-            trials.fell_back += np.count_nonzero(~won & (sample.ended < self._times[-1]))
+            trials.count, successes, each = (
+                trials.count + count,
+                successes + int(won.sum()),
+                (left - self._left) / count,
+            )
+            trials.fell_back += int(np.sum(~won & (sample.ended < self._times[-1])))
         states, time, began = map(np.concatenate, zip(*found, strict=True))
         return Entrances(states, time, began, here.log_probability + np.log(max(successes, 1) / trials.count)), trials
 
-    def _spread(self, here: Entrances, first_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _spread(self, here: Entrances, first_times: np.ndarray) -> Arrivals:
         """A few entrances. They descend from few ancestors, so without a drive they get the times of all excursions."""
         chosen, shares = self._random.integers(len(here.time), size=len(_STRATA) - 1), np.diff(_STRATA)
         if self._process.model.curves:

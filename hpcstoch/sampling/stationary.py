@@ -17,6 +17,7 @@ _READINGS = 128
 _WATCH_IN_CORRELATION_TIMES = 16  # so the burn-in is 8 of them, over which a single mode decays by e^−16
 _SITE_UPDATES = 20_000_000  # the default length of the longest burn-in, summed over sites
 _STEP_SITE_UPDATES = 10_000_000
+_ABSORBING_MARGIN = 32  # times as long as the test paths took to be absorbed: no straggler is left, and rest is free
 _PROBING_ATTEMPTS = 1000  # that find a jump if any is possible
 
 
@@ -43,7 +44,7 @@ def find_burn_in(
         trace, own = np.concatenate(traces, axis=1)[:, _READINGS // 2 :], slice(ORIGINS * _COPIES)
         still = (trace[own] == trace[own, :1]).all()
         if still and not last.run(now[own], stream, most_attempts=_PROBING_ATTEMPTS).jumps:
-            return 2 * updates, True  # all are absorbed for good; twice the time leaves few stragglers
+            return _ABSORBING_MARGIN * updates, True
         if not uniform:  # what is conserved may differ from one origin to the next
             groups = trace.reshape(ORIGINS, -1, trace.shape[2])
             trace = (groups - groups.mean(axis=1, keepdims=True) + trace.mean(axis=(0, 1))).reshape(trace.shape)

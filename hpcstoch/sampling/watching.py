@@ -28,7 +28,8 @@ def tally_tables(lattice: Lattice, basis: Basis, quantities: Sequence[Count | Wo
         else:
             forms.append(HEAT if any(m.heat for m in moves) else ENTROPY if any(m.entropy for m in moves) else FIXED)
         if forms[-1] == ENTROPY and rules:
-            both_ways = np.concatenate([np.stack(np.array([move.forth, move.back]), axis=1) for move in rules])
+            both_ways = np.concatenate([np.array([move.forth, move.back]) for move in rules], axis=1)
+            both_ways = np.ascontiguousarray(both_ways.swapaxes(0, 1))
         by_move = (np.broadcast_to(m.counted, len(m.sites)).repeat(1 if m.jump else model.d - 1) for m in moves)
         masks.append(np.concatenate([np.ones(0, bool), *by_move]))
     counted = np.ones((len(masks), 1), bool) if all(mask.all() for mask in masks) else np.array(masks)

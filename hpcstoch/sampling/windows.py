@@ -13,7 +13,7 @@ _MOST_CUTS = 128  # of one piece of the drive
 _SLACK = 0.2  # between the logarithms of a window's bounds on a rate
 
 
-def cut_time(model: Model, times: Sequence[float], swings: np.ndarray, attempts: float) -> np.ndarray:
+def cut_time(model: Model, times: Sequence[float] | np.ndarray, swings: np.ndarray, attempts: float) -> np.ndarray:
     """The ends of the windows, from 0 to the last record time.
 
     A unit change of curve c changes a rate's logarithm by about swings[c] at most. Bounds are kept within _SLACK,

@@ -18,6 +18,12 @@ UP, WORK = o.Pin(0, 1), o.Work()
 JARZYNSKI = o.Exponential(WORK, 1.0)
 
 
+@pytest.fixture
+def no_searches(monkeypatch):
+    """For the many small ensembles of a study, in which the searches would be most of the work."""
+    monkeypatch.setattr(Kmc, "_searches", lambda self, ensemble: {})
+
+
 def scores(process, observables, paths, seeds):
     """(estimate − truth)/error, shape (seeds, observables)."""
     named = dict(zip("abcdefgh", observables, strict=False))
@@ -33,7 +39,7 @@ def assert_standard_normal(z, slack=1.0):
     assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(len(z))
 
 
-def test_errors_are_standard_errors():
+def test_errors_are_standard_errors(no_searches):
     given = o.Exponential(WORK, 1.0, UP)
     wanted = [
         JARZYNSKI,
@@ -42,13 +48,15 @@ def test_errors_are_standard_errors():
         o.RelativeVariance(given),
         o.DissipatedWork(),
         o.ReversibleRatio(UP),
+        o.Cumulant(WORK, 3, 0.3),
+        o.Autocorrelation(0.5),
     ]
     z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(100))
     assert_standard_normal(z)
     assert 0.6 < np.mean(np.abs(z) < 1) < 0.77
 
 
-def test_errors_allow_for_correlated_starts(monkeypatch):
+def test_errors_allow_for_correlated_starts(monkeypatch, no_searches):
     """Each start comes with its mirror image, which doubles the variance of this even observable."""
     monkeypatch.setattr(sizing, "exact_band", lambda process: None)
     monkeypatch.setattr("hpcstoch.sampling.starts.exact_band", lambda process: None)

@@ -74,6 +74,10 @@ def test_an_automatic_range_spans_what_was_sampled():
         assert np.trapezoid(density, at) == pytest.approx(1, abs=0.01)
 
 
+def test_a_lone_site_has_no_correlation():
+    assert solve(Problem(quench(chain(1)), (1.0,), {"c": o.Correlation()}), Kmc(100)) == []
+
+
 def test_nothing_overflows():
     """With no time to flip, W = −M·Δλ, and here all spins are up."""
     process = quench(chain(2000), bias=(0.0, 1.0), tau=0.0, start=Product(np.array([[0.0, 1.0]])))

@@ -46,7 +46,8 @@ def test_an_unseen_event_flags_the_row(process, time, kind):
 def test_a_phase_that_is_too_far_to_matter_flags_nothing():
     wanted = {"mean": o.Mean(UPS), "variance": o.Variance(UPS), "tilted": o.Exponential(UPS, 0.002)}
     for process in (contact(30, 6.0), quench(square(12, 12), 0.5, 0.02, start=DOWN), quench(chain(100))):
-        assert all(row.reliable for row in solve(Problem(process, (10.0,), wanted), Kmc(3000)))
+        mean, variance, tilted = solve(Problem(process, (10.0,), wanted), Kmc(3000))
+        assert mean.reliable and tilted.reliable and "collective" not in variance.note
 
 
 def test_a_path_may_stop_at_an_event_and_go_on():

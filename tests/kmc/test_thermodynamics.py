@@ -97,6 +97,11 @@ def test_stationary_starts():
     compare(replace(ring, start=origin), [o.Profile(), o.Mean(o.Count("current"))], 10_000)
 
 
+def test_a_burn_in_leaves_no_path_short_of_absorption():
+    frozen = in_bath(quench(chain(6), 1.0, 0.0), Parameter.constant(0.0), True, Stationary(EVEN))
+    assert solve(Problem(frozen, (0.0,), {"E": o.Energy()}), Kmc(10_000))[0].value == -5
+
+
 def test_a_long_lived_epidemic_is_not_taken_for_the_steady_state():
     process = replace(contact(30, 4.0), start=Stationary(FULL))
     (row,) = solve(Problem(process, (0.0,), {"M": o.Magnetization()}), Kmc(100, equilibration=256))

@@ -185,7 +185,7 @@ def _flip_any(
         slope = sign * _field(model, 1, model.driven_couplings, signs, site)
         excess = steady + slope * middle
         if abs(excess) < abs(slope) * half:
-            excess = steady + slope * _level(stretch, clock_of(attempts, index))
+            excess = steady + slope * _level(stretch, clock_of(attempts, np.uint64(index)))
         signs[site], scratch.slope[index] = sign * math.copysign(1.0, excess), slope
         flips, bit = flips + _is_negative(excess) * bit, bit + bit
     return flips
