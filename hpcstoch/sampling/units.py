@@ -72,10 +72,10 @@ class Block(EnsembleUnit):
         return f"paths from {self.first}"
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
-        for _ in range(sampler.batches_in_a_slice()):
-            if count := min(sampler.batch(), self.count - int(state["done"])):
-                starts = sampler.starts.draw(count, state["stream"], state["memory"])
-                self._absorb(sampler.run(starts, state), sampler, state)
+        batch = sampler.batch()
+        for first in range(int(state["done"]), self.count, batch)[: sampler.batches_in_a_slice()]:
+            starts = sampler.starts.draw(min(batch, self.count - first), state["stream"], state["memory"])
+            self._absorb(sampler.run(starts, state), sampler, state)
         return self._slice(sampler, state)
 
     def _slice(self, sampler: "Sampler", state: Arrays) -> Slice:
