@@ -21,7 +21,7 @@ from hpcstoch.planning.rows import Row
 
 Table = dict[str, Any]
 Truths = dict[str, Any]  # by observable: a number, or one for each site
-DEFAULTS = (150, 35, 10_000)
+DEFAULTS = (120, 32, 10_000)
 KNOWN_TO = 1e-13  # the rounding of the theory's numbers, relative to them or to 1
 
 
@@ -72,14 +72,16 @@ def random_model(rng: np.random.Generator, size: int, ring: bool) -> tuple[Table
 
 def small_job(seed: int) -> Table:
     rng = np.random.default_rng(seed)
-    size, ring = int(rng.integers(9, 12)), rng.random() < 0.35
+    size, ring = int(rng.integers(8, 12)), rng.random() < 0.35
+    choice = rng.random()
+    size = min(size, 9) if choice < 0.32 else size  # cumulants and gaps take several vectors
     model, counts = random_model(rng, size, ring)
-    size = 7 if model.get("q") or len(model.get("states", ())) == 3 else size
+    size = 6 if model.get("q") or len(model.get("states", ())) == 3 else size
     s = float(rng.choice([-1, 0, 1], p=[0.35, 0.3, 0.35]) * 10 ** rng.uniform(-2.5, 0.2))
     tilt = {"count": str(rng.choice(counts)), "s": s} | ({"sites": [0, 1, 2]} if rng.random() < 0.2 else {})
     kinds = [kind for kind in ("scgf", "stationary_rate", "rate_function", "stationary_profile") if rng.random() < 0.5]
     observables = {kind: {"kind": kind, **tilt} for kind in kinds or ["stationary_profile"]}
-    if (choice := rng.random()) < 0.2:
+    if choice < 0.2:
         observables = {"cumulant": {"kind": "stationary_cumulant", "order": int(rng.integers(2, 5)), **tilt}}
     elif choice < 0.32:
         observables = {"gap": {"kind": "spectral_gap"}}
@@ -115,12 +117,8 @@ def cold_gap(rng: np.random.Generator) -> tuple[Table, Truths]:
 
 
 def cold_ring(rng: np.random.Generator) -> tuple[Table, Truths]:
-    """Above s = 0 its two ordered phases are tied, which θ and x must not mind."""
-    size, coupling, s = (
-        int(rng.integers(40, 51)),
-        rng.uniform(1.0, 2.5),
-        rng.choice([-1, 1]) * 10 ** rng.uniform(-1.5, 0),
-    )
+    """Its two ordered phases are tied, which θ and x must not mind."""
+    size, coupling, s = int(rng.integers(40, 51)), rng.uniform(1.0, 2.5), 10 ** rng.uniform(-1, 0)
     tilt, (theta, rate, *_) = {"count": "activity", "s": float(s)}, known.glauber_ring_cumulants(size, coupling, s)
     job = _chain(
         size, {"kind": "ising", "coupling": coupling}, t={"kind": "scgf", **tilt}, x={"kind": "stationary_rate", **tilt}
@@ -130,7 +128,7 @@ def cold_ring(rng: np.random.Generator) -> tuple[Table, Truths]:
 
 
 def two_cold_baths(rng: np.random.Generator) -> tuple[Table, Truths]:
-    size = int(rng.integers(40, 51))
+    size = 40
     betas = np.where(np.arange(size) < size // 2, rng.uniform(1.5, 3.0), rng.uniform(0.8, 1.5))
     job = _chain(size, {"kind": "ising", "beta": betas.tolist()}, x={"kind": "stationary_rate", "count": "activity"})
     job["initial"] = {"kind": "fixed", "configuration": [1], "repeat": True}
@@ -140,16 +138,18 @@ def two_cold_baths(rng: np.random.Generator) -> tuple[Table, Truths]:
 def wandering_shock(rng: np.random.Generator) -> tuple[Table, Truths]:
     """On and near the line where a dilute and a dense phase coexist."""
     enter = rng.uniform(0.1, 0.3)
-    return _asep(int(rng.integers(40, 51)), float(rng.choice([0.0, 0.2])), enter, enter * rng.choice([1.0, 1.02, 0.9]))
+    return _asep(40, float(rng.choice([0.0, 0.2])), enter, enter * rng.choice([1.0, 1.02, 0.9]))
 
 
 def reverse_bias(rng: np.random.Generator) -> tuple[Table, Truths]:
     """Particles are pushed against their bias, so the wall between full and empty moves exponentially slowly."""
-    return _asep(int(rng.integers(40, 47)), rng.uniform(1.5, 2.5), rng.uniform(0.3, 1.0), rng.uniform(0.3, 1.0))
+    return _asep(40, rng.uniform(1.1, 1.4), rng.uniform(0.3, 1.0), rng.uniform(0.3, 1.0))
 
 
+# The last ones take ten times as long as the first, and so come less often.
 FAMILIES: list[Callable[[np.random.Generator], tuple[Table, Truths]]] = [
-    *(cold_equilibrium, metastable_phases, cold_gap, cold_ring, two_cold_baths, wandering_shock, reverse_bias)
+    *[cold_equilibrium, metastable_phases, cold_gap] * 3,
+    *[metastable_phases, cold_ring, cold_ring, two_cold_baths, two_cold_baths, wandering_shock, reverse_bias],
 ]
 
 

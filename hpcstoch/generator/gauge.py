@@ -21,6 +21,8 @@ from hpcstoch.problem.quantities import Count
 _MAX_ENTRIES = 2**19  # of all tables, once widened by the neighbours of the sites that change
 _EDGE_GAIN = 0.02  # edge factors widen the terms, so they must lower the sum of the rates by this fraction
 _NEWTON_STEPS = 100  # where moves lead one way only, the sum has no least value, and each step gains a factor of e
+_RIDGE = 1e-11  # added to the Hessian, relatively, because many choices of g give the same rates
+_CONVERGED = 1e-12  # a step that changes no logarithm by more is the last
 _LONGEST_STEP = 20.0  # in the logarithm of any rate, so that a first wild step cannot overflow
 _ASYMMETRY = 1e-10  # rates there and back that differ by less, relatively, count as equal
 _LEAST_LOG_AMPLITUDE = -10.0  # in a start, so that sweeps can still find every state
@@ -199,12 +201,12 @@ def _least_sum(rates: np.ndarray, gains: csr_matrix) -> np.ndarray:
     for _ in range(_NEWTON_STEPS):
         flows = rates * np.exp(gains @ gauge)
         hessian = gains.T @ diags(flows) @ gains
-        ridge = diags(1e-11 * hessian.diagonal() + 1e-300)  # many choices of g give the same rates
+        ridge = diags(_RIDGE * hessian.diagonal() + 1e-300)
         step = -np.atleast_1d(spsolve((hessian + ridge).tocsc(), gains.T @ flows))
         changes = gains @ step
         longest = np.abs(changes).max()
-        if not longest > 1e-12:
-            break
+        if not longest > _CONVERGED:
+            return gauge + np.nan_to_num(step)
         fraction = min(1.0, _LONGEST_STEP / longest)
         while fraction * longest > 0.1 and flows @ np.expm1(fraction * changes) > 0:
             fraction /= 2

@@ -18,6 +18,7 @@ from hpcstoch.solvers.dmrg.size import starts_exactly
 from hpcstoch.solvers.dmrg.starts import log_norm
 
 _MAX_NODES = 1_000_000  # of the decision diagrams; about 600 bytes each
+_QUICK_SITES = 4000  # summed over the classes: so many are searched within a minute
 _IMPOSSIBLE = -1e200  # stands for the logarithm of 0, so that differences stay defined
 
 
@@ -93,8 +94,8 @@ class Classes(Unit):
 
 
 def most_classes(size: int) -> int:
-    """Enough for every value of one conserved number, twice over."""
-    return 4 * size + 16
+    """Enough for every value of one conserved number, twice over; and more on short chains, whose searches are quick."""
+    return max(4 * size + 16, _QUICK_SITES // size)
 
 
 def _events(process: Process) -> list[list[Event]]:

@@ -19,6 +19,7 @@ RUNGS = (4, 8, *(round(12 * 1.5**k) for k in range(14)))
 RUNG_RATIO = 1.4  # closer rungs would differ by less than the error that is left
 
 _NOTHING = 1e-20  # of discarded weight
+_CRAMPED = 0.1  # of discarded weight
 _PATIENCE = 8  # sweeps on one rung
 _LONG_PATIENCE = 30  # if the numbers are still creeping
 _CREEPING = 0.4  # the ratio of successive changes from which they are
@@ -99,6 +100,10 @@ class Record:
             return True  # the first rung need only find the phase
         patience = np.clip(self.chis[-1], RUNGS[0], _LONG_PATIENCE if self.slow() else _PATIENCE)
         return self.on_rung >= patience or not self._lagging.any()
+
+    def cramped(self) -> bool:
+        """Whether so much is cut that the next rung will undo whatever more sweeps on this one gain."""
+        return self.on_rung > 2 and bool(self.discarded[-1] > _CRAMPED)
 
     def slow(self) -> bool:
         """Whether what has not settled is creeping, rather than jittering with the truncation."""

@@ -6,6 +6,7 @@ each θₙ with an error that is the product of two vectors' errors.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from hpcstoch.solvers.dmrg.network import Network
 _GAP_REACH = 5  # a slow mode that is seen at one site is allowed for at this many around it
 _LOST = 1e-6  # the norm below which a guess at the slowest mode is replaced
 _LEFT_EIGENVECTOR, _LEFT_DERIVATIVES = 300.0, 20.0  # priorities; ten times as much leaves the right vectors no room
+_DERIVATIVE = 0.5  # the priority of each derivative beside the one before, which is less entangled
+_NEGATIVE, _OVERLAP_FALL = 0.02, 0.3  # a probability, and a ratio of overlaps, that no sound step comes near
+_CAREFUL_STEPS, _CAREFUL_DURATION = 16, 4.0  # of the evolution that replaces such a step, in units of the fastest rate
 _UNALIGNED = 0.02  # the least cosine between what two vectors lose, since the generator can turn one towards the other
 _FACTORIALS = np.array([math.factorial(n) for n in range(HEAD)], float)
 
@@ -25,6 +29,7 @@ _FACTORIALS = np.array([math.factorial(n) for n in range(HEAD)], float)
 class Sought(NamedTuple):
     conserving: bool  # whether θ is known to be 0, as at s = 0 in a class that cannot be left
     slowest_mode: bool  # whether the next eigenvector is wanted too: vector 1, with its imaginary part as vector 2
+    scouting: bool = False  # whether only the phase is, for which derivatives would take up too many basis states
 
 
 def priorities(network: Network, sought: Sought) -> np.ndarray:
@@ -34,9 +39,13 @@ def priorities(network: Network, sought: Sought) -> np.ndarray:
     exactly costs little, and makes the products of errors small. The last right vector then meets no error at all.
     """
     weights = np.ones(network.vectors.shape[:2])
+    if network.order:
+        weights *= _DERIVATIVE ** np.arange(network.order + 1)
     if _leans_left(network, sought):
         weights[1], weights[1, 0] = _LEFT_DERIVATIVES, _LEFT_EIGENVECTOR
-        weights[0, -1] = not network.order
+        weights[0, -1] *= not network.order
+    if sought.scouting and network.order:
+        weights[:, 1:] = 0.0
     return weights
 
 
@@ -48,13 +57,16 @@ def improve(network: Network, effort: Effort, sought: Sought) -> None:
     """Bring every vector at the centre nearer to that of the projected generator."""
     i, line, mask = network.centre, network.line, network.mask()
     old = network.vectors.reshape(*network.vectors.shape[:2], -1)
-    new, residuals, nothing = np.empty_like(old), network.residuals[i], np.empty((0, len(mask)))
+    new, residuals, nothing = np.zeros_like(old), network.residuals[i], np.empty((0, len(mask)))
     sides = [Projected(parts, mask, nothing, line.symmetric, line.scales[0], effort) for parts in network.parts()]
     pairs = _eigenpairs(sides, old[:, 0], 0.0 if sought.conserving else None)
+    if not line.symmetric and _implausible(pairs, old[:, 0], network.vectors.shape[2:]):
+        careful = Effort(0.0, _CAREFUL_STEPS, 0, 0, _CAREFUL_DURATION / line.scales[0])
+        pairs = _eigenpairs([replace(some, effort=careful) for some in sides], old[:, 0], None)
     for side, pair in enumerate(pairs):
         vector = pair.vector.real
         new[side, 0], residuals[side, 0] = vector / np.sqrt(vector @ vector), pair.residual
-    if old.shape[1] > 1:
+    if sought.slowest_mode or (network.order and not sought.scouting):
         sides = [some.without(new[side, 0], new[-1 - side, 0]) for side, some in enumerate(sides)]
     if sought.slowest_mode:
         guesses = [
@@ -62,7 +74,7 @@ def improve(network: Network, effort: Effort, sought: Sought) -> None:
         ]
         for side, pair in enumerate(pairs := _eigenpairs(sides, guesses, None)):
             new[side, 1:], residuals[side, 1] = [pair.vector.real, pair.vector.imag][: old.shape[1] - 1], pair.residual
-    elif network.order:
+    elif network.order and not sought.scouting:
         _differentiate(network, sides, pairs[0].value.real, old, new, _leans_left(network, sought))
     if not math.isnan(pairs[0].gap):
         network.gaps[i] = pairs[0].gap
@@ -73,6 +85,13 @@ def _eigenpairs(sides: list[Projected], guesses: np.ndarray | list[np.ndarray], 
     right = sides[0].leading(guesses[0], near)
     same = near if math.isnan(right.gap) else right.value  # a dense solution says which left vector belongs to it
     return [right, *(left.leading(guesses[1], same) for left in sides[1:])]
+
+
+def _implausible(pairs: list[Eigenpair], old: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether the projection has offered a false pair: one with negative probabilities, or that hardly overlaps."""
+    joint = (pairs[0].vector.real * pairs[1].vector.real).reshape(shape).sum(axis=(0, 2))
+    total = joint.sum()
+    return bool((joint / total).min() < -_NEGATIVE or abs(total) < _OVERLAP_FALL * abs(old[0] @ old[1]))
 
 
 def _outside(guess: np.ndarray, leading: np.ndarray, dual: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -88,7 +107,6 @@ def _differentiate(
     for side, projected in enumerate(sides):
         vectors, dual = new[side], new[-1 - side, 0] / (new[0, 0] @ new[-1, 0])
         thetas: list[float] = []
-        vectors[1:] = 0.0
         for n in range(1, network.order + 1 - (leans_left and side == 0)):
             source = -sum(applied(operators[m][side], vectors[n - 1 - m]) for m in range(n)) * projected.mask
             source += np.dot(thetas, vectors[n - 1 : 0 : -1])

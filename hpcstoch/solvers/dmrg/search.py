@@ -44,7 +44,7 @@ class Search(Unit):
     goal: Goal
     targets: tuple[float, ...]  # errors of θ, of each cumulant and of the profile; infinite if any will do
     top: int
-    fixed: bool = False  # whether to climb to `top` whatever the errors
+    fixed: int | None = None  # the job's bond dimension, if it gives one: then errors stop no search below `top`
     to_beat: float = -math.inf
     most_leak: float = math.inf  # see `Record.leak`
     resolving: float = math.inf  # a further target for θ, which would tell this phase from another

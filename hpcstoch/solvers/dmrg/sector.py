@@ -22,7 +22,7 @@ class Sector:
     @classmethod
     def from_table(cls, table: np.ndarray) -> "Sector":
         """From the array of `Diagram.table`."""
-        onward = levels(table.astype(int))
+        onward = levels(table)
         backward, fits = [], [np.ones((1, 1), bool)]
         for step in reversed(onward):
             # A right half is known by the set of left labels that it completes.

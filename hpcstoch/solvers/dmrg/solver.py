@@ -106,19 +106,16 @@ def _order(observables: Iterable[Observable]) -> int:
 
 
 def _groups(problem: Problem, reversible: bool) -> list[dict[str, Observable]]:
-    """The observables that share their searches. In equilibrium only the higher cumulants need any."""
+    """The observables that share their searches."""
     groups: dict[object, dict[str, Observable]] = {}
-    for name, o in problem.observables.items():
-        key = (
-            (
-                o.quantity,
-                o.s,
-                o.s == 0 and (o.part == "scgf" or (reversible and not o.order)),
-                o.s == 0 and o.part == "scgf",
-            )
-            if isinstance(o, LongTime)
-            else type(o)
-        )
+    for name, o in sorted(problem.observables.items(), key=lambda item: kind_of(item[1]).has_places):
+        key: object = type(o)
+        if isinstance(o, LongTime) and (o.s or o.order):
+            key = o.quantity, o.s
+        elif isinstance(o, LongTime):  # θ is 0, equilibrium needs no search, and any search gives the profile
+            key = "zero" if o.part == "scgf" else (o.quantity, None if reversible else 0.0)
+            if o.part == "profile" and not reversible:
+                key = next((other for other in groups if isinstance(other, tuple) and other[1] == 0), key)
         groups.setdefault(key, {})[name] = o
     return list(groups.values())
 
@@ -200,7 +197,7 @@ class _Plan:
         return np.split(self.classes["tables"], np.cumsum(self.classes["rows"])[:-1])
 
     def _searches(self, tilt: LongTime, table: np.ndarray, goal: Goal, targets: tuple[float, ...]) -> list[Search]:
-        settings = goal, targets, self.top, self.tolerance is None
+        settings = goal, targets, self.top, None if self.tolerance else self.top
         return [Search(self.process, tilt.quantity, tilt.s, table, start, *settings) for start in starts(table)]
 
     def _targets(self, observables: Iterable[LongTime]) -> tuple[float, ...]:

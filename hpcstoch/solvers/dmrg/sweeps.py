@@ -13,7 +13,7 @@ from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.dmrg import size, starts
 from hpcstoch.solvers.dmrg.convergence import HEAD, RUNGS, Record
 from hpcstoch.solvers.dmrg.eigenvectors import Sought, improve, priorities, read
-from hpcstoch.solvers.dmrg.line import Line
+from hpcstoch.solvers.dmrg.line import Line, Operators
 from hpcstoch.solvers.dmrg.local import Effort
 from hpcstoch.solvers.dmrg.network import MAX_FACTOR, Network
 from hpcstoch.solvers.dmrg.search import MARGIN, Equilibrium, Goal, Search
@@ -33,16 +33,15 @@ _FIRST_EXTRA = 2  # directions added to a bond on the first rung: so few that ev
 _DURATIONS = (2.0, 16.0)  # the range of a site's evolution, in units of the fastest rate, once sweeps prove erratic
 _START_CHI = 32  # to which a start is cut
 _MOVED = 0.2  # a change of the profile, as a share of the range of z, after which local gaps may lie elsewhere
-_TRANSFER_ROUNDING = 2e-14  # of an equilibrium number, for each site, relative to its size
+_TRANSFER_ROUNDING = 1e-13  # of an equilibrium number, for each site, relative to its size
 _NUMBERS = 2 + HEAD  # the column of the log at which they begin
 
 
 class Sweeps:
     def __init__(self, search: Search, state: Arrays | None) -> None:
         self.search, process = search, search.process
-        self.sought = Sought(search.goal in ("stationary", "gap"), search.goal == "gap")
-        table = search.table.astype(np.int32).tobytes()
-        lines, self.gauge = _lines(process, search.quantity, search.s, table, search.order, search.goal)
+        operators, self.gauge = _operators(process, search.quantity, search.s, search.order, search.goal)
+        lines = operators.lines(search.table)
         self.values = np.array(process.model.values, float)
         if state is None:
             self.network = _start(search, lines, self.gauge)
@@ -51,11 +50,16 @@ class Sweeps:
             state = {"log": np.empty((0, _NUMBERS + width)), "control": control, "latest": np.zeros(1 + 3 * width)}
         else:
             self.network = Network.unpack(lines, search.order, state)
-        self.priorities = priorities(self.network, self.sought)
         # The log has a row for each sweep, laid out as a `Record` begins. `latest` is the rest of a `Record`.
         self.log, self.latest = state["log"], state["latest"]
         chi, effort, self.duration = state["control"].tolist()
-        self.chi, self.effort = int(chi), int(effort)
+        self.effort = int(effort)
+        self._take_rung(int(chi))
+
+    def _take_rung(self, chi: int) -> None:
+        goal, scouting = self.search.goal, chi == RUNGS[0] and self.search.fixed != chi
+        self.chi, self.sought = chi, Sought(goal in ("stationary", "gap"), goal == "gap", scouting)
+        self.priorities = priorities(self.network, self.sought)
 
     def pack(self) -> Arrays:
         control = np.array([self.chi, self.effort, self.duration], float)
@@ -92,12 +96,12 @@ class Sweeps:
             return self.effort >= len(_EFFORTS) + _LAST_TRIES
         if record.erratic() and not self.network.line.symmetric:
             self.duration = float(np.clip(self.duration / 2, *_DURATIONS))
-        if not record.settled():
+        if not (record.settled() or (record.cramped() and self.chi != search.fixed)):
             self.effort += record.slow() and self.effort < _EFFORT_FOR_CREEP
             return False
         if self.chi == search.top or record.stalled():
             return True
-        self.chi = next(chi for chi in search.rungs if chi > self.chi)
+        self._take_rung(next(chi for chi in search.rungs if chi > self.chi))
         self.effort -= 0 < self.effort <= _EFFORT_FOR_CREEP
         return False
 
@@ -152,8 +156,8 @@ class Sweeps:
 
 
 def equilibrium_result(unit: Equilibrium) -> Arrays:
-    process, table = unit.process, unit.table.astype(np.int32)
-    lines, _ = _lines(process, unit.quantity, 0.0, table.tobytes(), 0, "leading")
+    process, table = unit.process, unit.table
+    lines = _operators(process, unit.quantity, 0.0, 0, "leading")[0].lines(table)
     logs = _unbiased_logs(process)
     exact = starts.chain(process.lattice, table, *logs)
     network = Network.start(lines, 0, [exact], 1, max(len(tensor) for tensor in exact))
@@ -207,9 +211,9 @@ def _unbiased_logs(process: Process) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 @lru_cache(maxsize=8)
-def _lines(
-    process: Process, quantity: Count | Integral, s: float, table: bytes, order: int, goal: Goal
-) -> tuple[tuple[Line, Line], gauge.Gauge | None]:
+def _operators(
+    process: Process, quantity: Count | Integral, s: float, order: int, goal: Goal
+) -> tuple[Operators, gauge.Gauge | None]:
     """The gauge is returned too where the goal needs it: e^−gauge is what the flat left vector has become."""
     generator, used = Generator(process.lattice, process.model, quantity), None
     if goal == "surviving" or (goal != "leading" and _unbiased_logs(process)[1] is None):
@@ -217,5 +221,4 @@ def _lines(
         terms, used = gauge.gauged_terms(generator, s, max(order, 1), with_edges)
     else:
         terms = gauge.balanced_terms(generator, s, max(order, 1))
-    classes = np.frombuffer(table, np.int32).reshape(-1, process.model.d)
-    return Line.both_ways(terms, process.lattice.line_positions(), classes, order), used
+    return Operators(terms, process.lattice.line_positions(), process.model.d, order), used

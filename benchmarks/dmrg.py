@@ -1,0 +1,100 @@
+"""Whole `dmrg` jobs against the first release, and the East model's against TeNPy's DMRG if that is installed."""
+
+import importlib.util
+import logging
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from benchmarks.first_release import PRESENT, first_release, output_of
+from benchmarks.timing import report
+
+SIZE, C, TOLERANCE = 100, 0.2, 1e-7
+TILTS = (-1e-3, 5e-5, 1e-4, 2e-4, 1e-3)  # across the dynamical transition
+EAST_SWEEP = {
+    "lattice": {"kind": "chain", "size": SIZE},
+    "model": {"kind": "east", "c": C},
+    "observables": {"x": {"kind": "scgf", "count": "activity", "s": 0.0}},
+    "solver": {"method": "dmrg", "tolerance": TOLERANCE},
+    "sweep": {"observables.x.s": list(TILTS)},
+}
+HOPS = [0.2 if edge == 25 else round(0.6 + 1.3 * (edge * (math.sqrt(5) - 1) / 2 % 1), 2) for edge in range(49)]
+SLOW_SITE = {
+    "lattice": {"kind": "chain", "size": 50},
+    "model": {"kind": "asep", "right": HOPS, "enter_left": 0.5, "exit_right": 1.0},
+    "observables": {"x": {"kind": "stationary_rate", "count": "exits"}},
+    "solver": {"method": "dmrg", "tolerance": 1e-3},
+}
+# The same code runs in both releases. A small job of the same kind loads the kernels first.
+TIMED = """
+import time
+from hpcstoch.jobfile import load
+from hpcstoch.planning.protocol import solve
+job = {job!r}
+small = job | {{"lattice": {{"kind": "chain", "size": 8}}, "model": job["model"] | {small!r}}}
+for some in (small, job):
+    began = time.process_time()
+    values = [row.value for point in load(some).points for row in solve(point.problem, point.solver)]
+print(time.process_time() - began, *values)
+"""
+# The least that gets TeNPy within the tolerance at every tilt. It is spared any estimate of its error.
+TENPY_SCOUTING, TENPY_CHI = {0: 4, 1: 8}, 16
+
+
+def timed(job: dict[str, Any], source: Any) -> tuple[float, np.ndarray]:
+    small = {"right": 1.0} if "right" in job["model"] else {}
+    seconds, *values = map(float, output_of(TIMED.format(job=job, small=small), source).split())
+    return seconds, np.array(values)
+
+
+def tenpy_east(s: float) -> float:
+    """θ from two-site DMRG on the symmetric form. The active and the frozen start are compared, and the better goes on."""
+    from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+    from tenpy.models.lattice import Chain
+    from tenpy.models.model import CouplingModel, MPOModel
+    from tenpy.networks.mps import MPS
+    from tenpy.networks.site import SpinHalfSite
+
+    site, hop = SpinHalfSite(conserve=None, sort_charge=False), math.exp(-s) * math.sqrt(C * (1 - C))
+    site.add_op("n", np.diag([0.0, 1.0]))
+    site.add_op("flip", np.array([[C, -hop], [-hop, 1 - C]]))
+    lattice = Chain(SIZE, site)
+    terms = CouplingModel(lattice)
+    terms.add_onsite_term(1.0, 0, "flip")
+    terms.add_coupling(1.0, 0, "n", 0, "flip", 1)
+    model = MPOModel(lattice, terms.calc_H_MPO())
+
+    def run(state: Any, **options: Any) -> tuple[float, Any]:
+        lanczos = {"N_max": 20, "N_min": 2, "P_tol": 1e-12, "reortho": False}
+        fixed = {"mixer": False, "combine": True, "lanczos_params": lanczos, "diag_method": "default", "max_S_err": 1.0}
+        return TwoSiteDMRGEngine(state, model, fixed | {"max_trunc_err": 1.0} | options).run()
+
+    active, frozen = np.sqrt([1 - C, C]), np.array([1.0, 0.0])
+    starts = [[active] * SIZE] + [[active] * 10 + [frozen] * (SIZE - 10)] * (s > 0)
+    states = [MPS.from_product_state(lattice.mps_sites(), start, unit_cell_width=SIZE) for start in starts]
+    found = [run(state, chi_list=TENPY_SCOUTING, min_sweeps=1, max_sweeps=2) for state in states]
+    best = min(found, key=lambda pair: pair[0])[1]
+    return -run(best, trunc_params={"chi_max": TENPY_CHI, "svd_min": 1e-8}, min_sweeps=1, max_E_err=TOLERANCE / 3)[0]
+
+
+def main() -> None:
+    now = {name: timed(job, PRESENT) for name, job in (("East sweep", EAST_SWEEP), ("slow site", SLOW_SITE))}
+    with first_release() as old:
+        for name, job, target in (("East sweep", EAST_SWEEP, 4), ("slow site", SLOW_SITE, 3)) if old else ():
+            seconds, values = timed(job, old)
+            detail = f"{now[name][0]:.1f} s against {seconds:.1f} s; they differ by {np.abs(values - now[name][1]).max():.0e}"
+            report(f"dmrg, {name}: times as fast as the first release", seconds / now[name][0], detail, at_least=target)
+    if importlib.util.find_spec("tenpy"):
+        logging.getLogger("tenpy").setLevel(logging.ERROR)
+        warnings.simplefilter("ignore")
+        began, values = time.process_time(), np.array([tenpy_east(s) for s in TILTS])
+        seconds, (ours, thetas) = time.process_time() - began, now["East sweep"]
+        detail = f"{ours:.1f} s against {seconds:.1f} s; they differ by {np.abs(values - thetas).max():.0e}"
+        report("dmrg, East sweep: times as fast as TeNPy", seconds / ours, detail, at_least=5)
+
+
+if __name__ == "__main__":
+    main()
