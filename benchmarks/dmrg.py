@@ -40,8 +40,9 @@ for some in (small, job):
     values = [row.value for point in load(some).points for row in solve(point.problem, point.solver)]
 print(time.process_time() - began, *values)
 """
-# The least that gets TeNPy within the tolerance at every tilt. It is spared any estimate of its error.
-TENPY_SCOUTING, TENPY_CHI = {0: 4, 1: 8}, 16
+# TeNPy's time hardly depends on χ at this size, so it starts at one that is enough, and makes as few sweeps as it can.
+# It is told where the frozen phase has its active part, and is spared any estimate of its error.
+TENPY_CUT = {"chi_max": 22, "svd_min": 1e-8}
 
 
 def timed(job: dict[str, Any], source: Any) -> tuple[float, np.ndarray]:
@@ -51,7 +52,7 @@ def timed(job: dict[str, Any], source: Any) -> tuple[float, np.ndarray]:
 
 
 def tenpy_east(s: float) -> float:
-    """θ from two-site DMRG on the symmetric form. The active and the frozen start are compared, and the better goes on."""
+    """θ from two-site DMRG on the symmetric form. Of the active and the frozen start, the better goes on."""
     from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
     from tenpy.models.lattice import Chain
     from tenpy.models.model import CouplingModel, MPOModel
@@ -70,30 +71,33 @@ def tenpy_east(s: float) -> float:
     def run(state: Any, **options: Any) -> tuple[float, Any]:
         lanczos = {"N_max": 20, "N_min": 2, "P_tol": 1e-12, "reortho": False}
         fixed = {"mixer": False, "combine": True, "lanczos_params": lanczos, "diag_method": "default", "max_S_err": 1.0}
-        return TwoSiteDMRGEngine(state, model, fixed | {"max_trunc_err": 1.0} | options).run()
+        return TwoSiteDMRGEngine(
+            state, model, fixed | {"max_trunc_err": 1.0, "trunc_params": dict(TENPY_CUT)} | options
+        ).run()
 
     active, frozen = np.sqrt([1 - C, C]), np.array([1.0, 0.0])
     starts = [[active] * SIZE] + [[active] * 10 + [frozen] * (SIZE - 10)] * (s > 0)
     states = [MPS.from_product_state(lattice.mps_sites(), start, unit_cell_width=SIZE) for start in starts]
-    found = [run(state, chi_list=TENPY_SCOUTING, min_sweeps=1, max_sweeps=2) for state in states]
+    found = [run(state, min_sweeps=1, max_sweeps=1) for state in states]
     best = min(found, key=lambda pair: pair[0])[1]
-    return -run(best, trunc_params={"chi_max": TENPY_CHI, "svd_min": 1e-8}, min_sweeps=1, max_E_err=TOLERANCE / 3)[0]
+    return -run(best, min_sweeps=1, max_E_err=TOLERANCE / 3)[0]
+
+
+def compare(what: str, ours: tuple[float, np.ndarray], theirs: tuple[float, np.ndarray], target: float) -> None:
+    detail = f"{ours[0]:.1f} s against {theirs[0]:.1f} s; values differ by {np.abs(ours[1] - theirs[1]).max():.0e}"
+    report(f"dmrg, {what}", theirs[0] / ours[0], detail, at_least=target)
 
 
 def main() -> None:
     now = {name: timed(job, PRESENT) for name, job in (("East sweep", EAST_SWEEP), ("slow site", SLOW_SITE))}
     with first_release() as old:
         for name, job, target in (("East sweep", EAST_SWEEP, 4), ("slow site", SLOW_SITE, 3)) if old else ():
-            seconds, values = timed(job, old)
-            detail = f"{now[name][0]:.1f} s against {seconds:.1f} s; they differ by {np.abs(values - now[name][1]).max():.0e}"
-            report(f"dmrg, {name}: times as fast as the first release", seconds / now[name][0], detail, at_least=target)
+            compare(f"{name}: times as fast as the first release", now[name], timed(job, old), target)
     if importlib.util.find_spec("tenpy"):
         logging.getLogger("tenpy").setLevel(logging.ERROR)
         warnings.simplefilter("ignore")
         began, values = time.process_time(), np.array([tenpy_east(s) for s in TILTS])
-        seconds, (ours, thetas) = time.process_time() - began, now["East sweep"]
-        detail = f"{ours:.1f} s against {seconds:.1f} s; they differ by {np.abs(values - thetas).max():.0e}"
-        report("dmrg, East sweep: times as fast as TeNPy", seconds / ours, detail, at_least=5)
+        compare("East sweep: times as fast as TeNPy", now["East sweep"], (time.process_time() - began, values), 5)
 
 
 if __name__ == "__main__":

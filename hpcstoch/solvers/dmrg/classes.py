@@ -94,7 +94,7 @@ class Classes(Unit):
 
 
 def most_classes(size: int) -> int:
-    """Enough for every value of one conserved number, twice over; and more on short chains, whose searches are quick."""
+    """Enough for every value of one conserved number, twice over; more on short chains, whose searches are quick."""
     return max(4 * size + 16, _QUICK_SITES // size)
 
 
