@@ -6,7 +6,6 @@ each θₙ with an error that is the product of two vectors' errors.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +19,6 @@ _GAP_REACH = 5  # a slow mode that is seen at one site is allowed for at this ma
 _LOST = 1e-6  # the norm below which a guess at the slowest mode is replaced
 _LEFT_EIGENVECTOR, _LEFT_DERIVATIVES = 300.0, 20.0  # priorities; ten times as much leaves the right vectors no room
 _DERIVATIVE = 0.5  # the priority of each derivative beside the one before, which is less entangled
-_NEGATIVE, _OVERLAP_FALL = 0.02, 0.3  # a probability, and a ratio of overlaps, that no sound step comes near
-_CAREFUL_STEPS, _CAREFUL_DURATION = 16, 4.0  # of the evolution that replaces such a step, in units of the fastest rate
 _UNALIGNED = 0.02  # the least cosine between what two vectors lose, since the generator can turn one towards the other
 _FACTORIALS = np.array([math.factorial(n) for n in range(HEAD)], float)
 
@@ -60,9 +57,6 @@ def improve(network: Network, effort: Effort, sought: Sought) -> None:
     new, residuals, nothing = np.zeros_like(old), network.residuals[i], np.empty((0, len(mask)))
     sides = [Projected(parts, mask, nothing, line.symmetric, line.scales[0], effort) for parts in network.parts()]
     pairs = _eigenpairs(sides, old[:, 0], 0.0 if sought.conserving else None)
-    if not line.symmetric and _implausible(pairs, old[:, 0], network.vectors.shape[2:]):
-        careful = Effort(0.0, _CAREFUL_STEPS, 0, 0, _CAREFUL_DURATION / line.scales[0])
-        pairs = _eigenpairs([replace(some, effort=careful) for some in sides], old[:, 0], None)
     for side, pair in enumerate(pairs):
         vector = pair.vector.real
         new[side, 0], residuals[side, 0] = vector / np.sqrt(vector @ vector), pair.residual
@@ -85,13 +79,6 @@ def _eigenpairs(sides: list[Projected], guesses: np.ndarray | list[np.ndarray], 
     right = sides[0].leading(guesses[0], near)
     same = near if math.isnan(right.gap) else right.value  # a dense solution says which left vector belongs to it
     return [right, *(left.leading(guesses[1], same) for left in sides[1:])]
-
-
-def _implausible(pairs: list[Eigenpair], old: np.ndarray, shape: tuple[int, ...]) -> bool:
-    """Whether the projection has offered a false pair: one with negative probabilities, or that hardly overlaps."""
-    joint = (pairs[0].vector.real * pairs[1].vector.real).reshape(shape).sum(axis=(0, 2))
-    total = joint.sum()
-    return bool((joint / total).min() < -_NEGATIVE or abs(total) < _OVERLAP_FALL * abs(old[0] @ old[1]))
 
 
 def _outside(guess: np.ndarray, leading: np.ndarray, dual: np.ndarray, mask: np.ndarray) -> np.ndarray:

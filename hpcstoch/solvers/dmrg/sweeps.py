@@ -28,6 +28,8 @@ _EFFORTS = (
     Effort(0.0, 600, 800, 1500),
 )
 _EFFORT_FOR_CREEP = 3  # the greatest that creeping alone leads to
+_STIFF = 1e-5  # a local gap, over the fastest rate, below which iterations without symmetry mix modes at random
+_DENSE_IF_STIFF = 450  # the dimension up to which such a problem is solved densely at any effort
 _LAST_TRIES = 3  # sweeps at the greatest effort, before a slow mode is given up
 _FIRST_EXTRA = 2  # directions added to a bond on the first rung: so few that every site's problem can be solved densely
 _DURATIONS = (2.0, 16.0)  # the range of a site's evolution, in units of the fastest rate, once sweeps prove erratic
@@ -68,20 +70,25 @@ class Sweeps:
     def step(self) -> bool:
         """Improve the next site, and say whether the search is over."""
         network, chi = self.network, self.chi
-        effort = _EFFORTS[min(self.effort, len(_EFFORTS) - 1)]
-        if first := chi == self.search.rungs[0] and chi <= RUNGS[0] + 1:
-            effort = effort._replace(dense_first=len(self.values) * (chi + _FIRST_EXTRA) ** 2)
-        elif self.duration < np.inf:
-            effort = Effort(0.0, max(effort.steps, 24), 0, 0, self.duration / network.line.scales[0])
         try:
-            network.move(chi, _FIRST_EXTRA if first else min(chi, 4 + chi // 4), self.priorities)
-            improve(network, effort, self.sought)
+            network.move(chi, _FIRST_EXTRA if chi < RUNGS[1] else 4 + chi // 4, self.priorities)
+            improve(network, self._effort(), self.sought)
             if not network.sweep_ends:
                 return False
             self._note_sweep()
         except np.linalg.LinAlgError:
             self.log = np.vstack([self.log, [chi, *[np.nan] * (self.log.shape[1] - 1)]])
         return not np.isfinite(self.log[-1]).all() or self.decide()
+
+    def _effort(self) -> Effort:
+        """For the problem at the centre."""
+        network, effort = self.network, _EFFORTS[min(self.effort, len(_EFFORTS) - 1)]
+        scale = network.line.scales[0]
+        if self.chi < RUNGS[1]:
+            return effort._replace(dense_first=len(self.values) * (self.chi + _FIRST_EXTRA) ** 2)
+        if not network.line.symmetric and network.gaps[network.centre] < _STIFF * scale:
+            return effort._replace(dense_first=max(effort.dense_first, _DENSE_IF_STIFF))
+        return effort if self.duration == np.inf else Effort(0.0, effort.steps, 0, 0, self.duration / scale)
 
     def decide(self) -> bool:
         """After a sweep, choose how to make the next, or say that the search is over."""
@@ -92,7 +99,7 @@ class Sweeps:
         if may_end and record.converged():
             return True
         if may_end and record.converged(apart_from_slow_modes=True):
-            self.effort += 1
+            self.effort, self.duration = self.effort + 1, np.inf
             return self.effort >= len(_EFFORTS) + _LAST_TRIES
         if record.erratic() and not self.network.line.symmetric:
             self.duration = float(np.clip(self.duration / 2, *_DURATIONS))
