@@ -8,7 +8,7 @@ from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.wording import counted
 from hpcstoch.batch.world import World
 from hpcstoch.jobfile import Job
-from hpcstoch.measure.kinds import LongTime
+from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.problem import Problem
 from hpcstoch.store import files, writer
@@ -61,7 +61,7 @@ def _null_rows(problem: Problem, reason: str) -> list[Row]:
     return [
         Row(name, time).flagged(reason)
         for name, observable in problem.observables.items()
-        for time in ((None,) if isinstance(observable, LongTime) else problem.times)
+        for time in ((None,) if kind_of(observable).timeless else problem.times)
     ]
 
 

@@ -10,6 +10,7 @@ from contextlib import closing
 import pytest
 
 import hpcstoch
+from hpcstoch.planning.rows import Row
 from hpcstoch.store import writer
 from hpcstoch.store.workspace import Workspace
 from tests.desk import JOB, RUN, numbers, wait_for
@@ -144,3 +145,23 @@ def test_a_result_with_stale_units_is_recomputed_by_run_and_left_alone_by_gather
     assert desk.status()["left"] == 6
     assert desk.call("gather", "out.h5", "--partial").status == 75 and desk.output.read_bytes() == before
     assert desk.run().status == 0 and len(desk.units()) == 6 and desk.status()["state"] == "finished"
+
+
+@pytest.mark.parametrize("observable", ['{kind="spectral_gap"}', '{kind="scgf",count="activity",s=[0.1,0.2]}'])
+def test_a_failed_point_hides_no_long_time_row_of_the_others(desk, monkeypatch, observable):
+    monkeypatch.setattr(Row, "from_value", lambda name, _, value, error, **more: Row(name, None, None, value, error))
+    assert desk.run("--set", f"observables.M={observable}", TOY_FAIL="walk-4-0").status == 1
+    assert hpcstoch.load("out.h5")["M"].notnull().values.tolist() == [True, False, True]
+
+
+def test_ranks_that_are_killed_with_borrowed_points_lose_no_saved_unit(desk):
+    job = ("--set", "solver.rounds=3", "--set", "solver.chained=true", "--set", "solver.samples=0")
+    job += ("--set", f'sweep={{"lattice.size"={list(range(3, 15))}}}')
+    assert desk.launch(*RUN, *job, ranks=2, TOY_KILL="walk-7-1 1 9", TOY_SLEEP=0.002).status != 0
+    saved = saved_keys(desk)
+    assert saved and desk.call("gather", "out.h5", "--partial").status == 0
+    desk.slices()
+    assert desk.launch(*RUN, *job, "--shard", "0/2", ranks=2).status == desk.run(*job, "--shard", "1/2").status == 0
+    assert len(desk.units()) == 12 * 3 * 2 - len(saved)
+    assert desk.call("gather", "out.h5").status == 0 and not desk.work.exists()
+    assert numbers(desk.output) == desk.reference(*job)
