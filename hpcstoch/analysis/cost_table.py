@@ -1,10 +1,10 @@
 """The cost of sampling, laid out for reading."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TextIO
 
-from hpcstoch.analysis.tables import Rows, write_rows
+from hpcstoch.analysis.tables import write_rows
 
 _COUNTS = (("", "v/eps^2"), ("_paper", "v/eps"))
 _PROJECTED = {
@@ -21,7 +21,7 @@ Wall time is on {cores} core(s). The spread is between quartiles, over {ranks} r
 """
 
 
-def write_cost_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None:
+def write_cost_table(rows: Sequence[Mapping[str, Any]], swept: Sequence[str], stream: TextIO) -> None:
     """First what was measured, and then what follows from it by each count."""
     measured, projected = [], []
     for row in rows:

@@ -4,11 +4,11 @@ import csv
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, TextIO
 
-Rows = Sequence[Mapping[str, Any]]
+Rows = Iterable[Mapping[str, Any]]  # they may be gone through more than once
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _CELL_WIDTH = 60
 _MOST_ALIGNED_DIGITS = 6  # beyond them, an error written out is a row of zeros to count
@@ -18,7 +18,9 @@ _NUMBER = re.compile(r"((?<![\w.])-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?(?:e[-+]
 def write_rows(rows: Rows, style: str, stream: TextIO) -> None:
     """Write any rows in one of the styles "table", "csv" and "json". Rows need not all have the same keys."""
     if style == "json":
-        stream.write("[" + ",".join("\n" + json.dumps(row, allow_nan=False) for row in rows) + "\n]\n")
+        stream.write("[")
+        stream.writelines("," * (n > 0) + "\n" + json.dumps(row, allow_nan=False) for n, row in enumerate(rows))
+        stream.write("\n]\n")
     elif style == "csv":
         names = _columns(rows)
         table = csv.writer(stream, lineterminator="\n")

@@ -29,14 +29,16 @@ def show(result: Path, style: str, quenched: bool, drive: bool) -> None:
     if os.path.exists(result) and not (quenched or drive) and (report := reports.read_report(result)) is not None:
         tables.write_rows(report, style, sys.stdout)
         return
-    found = results.read(result)
+    settings, complete = results.read_header(result)
     manifest = Workspace(result).manifest()
-    if manifest and manifest.settings != found.settings:
+    if manifest and manifest.settings != settings:
         log.warning("these are the rows of an earlier job; the latest run on %s has not finished", result)
-    elif not found.complete:
+    elif not complete:
         log.warning("some sweep points failed or are unfinished, and their rows are null")
-    if quenched:
-        found = average(found)
+    if style != "table" and not quenched:
+        tables.write_rows(results.read_rows(result), style, sys.stdout)
+        return
+    found = average(results.read(result)) if quenched else results.read(result)
     if drive:
         sys.stdout.writelines(drives.as_tables(found))
     elif style == "table":

@@ -19,6 +19,7 @@ from hpcstoch.store.provenance import Attributes, release
 
 NUMBERS = ("value", "error", "log_value", "log_error")
 SPARE_JOB = "spare_job"  # the dataset with a second copy of the job, and the key of the record that it is
+_BLOCK_ROWS = 1 << 14  # a few MB as Python objects
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SPARE_JOB_WITHIN = 1 << 20  # bytes from the start of the file; it is the first dataset
 
@@ -56,8 +57,8 @@ def reading(path: str | Path) -> Iterator[h5py.File]:
 
 def read(path: str | Path) -> Result:
     with reading(path) as file:
-        points = [json.loads(point) for point in hdf5.read_texts(file["points"])]
-        rows = _rows(file, points)
+        stored = StoredRows(file)
+        points, rows = stored.points, list(stored)
         history: list[list[tuple[float, float, float]]] = [[] for _ in rows]
         for row, *run in zip(
             *(hdf5.read(file["history"][n]).tolist() for n in ("row", "chi", "steps", "estimate")), strict=True
@@ -65,6 +66,11 @@ def read(path: str | Path) -> Result:
             history[row].append((_whole(run[0]), _whole(run[1]), run[2]))
         settings, swept = hdf5.read_json(file["job"]), hdf5.read_texts(file["swept"])
         return Result(settings, swept, points, rows, history, hdf5.get_attributes(file))
+
+
+def read_rows(path: str | Path) -> "StoredRows":
+    with reading(path) as file:
+        return StoredRows(file)
 
 
 def read_header(path: str | Path) -> tuple[dict[str, Any], bool]:
@@ -84,10 +90,8 @@ def salvage_job(path: Path) -> dict[str, Any] | None:
     try:
         with open(path, "rb") as file:
             head = file.read(_SPARE_JOB_WITHIN)
-            if (
-                sum(a != b for a, b in zip(head, _SIGNATURE, strict=False)) > 1
-            ):  # such as an archive with a result in it
-                return None
+            if sum(a != b for a, b in zip(head, _SIGNATURE, strict=False)) > 1:
+                return None  # such as an archive with a result in it
             description, arrays = records.read_at(file, head.index(records.MAGIC))
         return json.loads(arrays["json"].tobytes()) if description.key == SPARE_JOB else None
     except (OSError, ValueError, records.DamagedRecord):
@@ -116,27 +120,41 @@ def read_samples(path: str | Path, point: int = 0) -> dict[str, np.ndarray]:
         return {unquote(name): hdf5.read(data) for name, data in hdf5.members(file, "samples", str(point)).items()}
 
 
-def _rows(file: h5py.File, points: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    table = file["rows"]
-    column = {name: _numbers(table[name]) for name in ("point", "time", "at", *NUMBERS, "reliable", "note")}
-    details = {unquote(name): _numbers(data) for name, data in hdf5.members(table, "details").items()}
-    notes = hdf5.read_texts(file["notes"])
-    rows = []
-    for index, observable in enumerate(hdf5.read_texts(table["observable"])):
-        row = {**points[column["point"][index]], "observable": observable, "time": column["time"][index]}
-        if column["at"][index] is not None:
-            row["at"] = _whole(column["at"][index])
-        row.update({name: column[name][index] for name in NUMBERS})
-        row.update(reliable=bool(column["reliable"][index]), note=notes[column["note"][index]])
-        for name, values in details.items():
-            if values[index] is not None:
-                row.setdefault(name, _whole(values[index]))
-        rows.append(row)
-    return rows
+class StoredRows:
+    """A result's rows, held as checked columns. As dictionaries they take ten times the memory, so each pass over
+    them makes those a block at a time."""
+
+    def __init__(self, file: h5py.File) -> None:
+        table, self._path = file["rows"], Path(file.filename)
+        self.points = [json.loads(point) for point in hdf5.read_texts(file["points"])]
+        self._notes, self._observables = hdf5.read_texts(file["notes"]), hdf5.read(table["observable"])
+        self._columns = {n: hdf5.read(table[n]) for n in ("point", "time", "at", *NUMBERS, "reliable", "note")}
+        self._details = {unquote(name): hdf5.read(data) for name, data in hdf5.members(table, "details").items()}
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        with hdf5.reporting_damage(self._path):  # format 1 has no checksums that would have told sooner
+            for start in range(0, len(self._observables), _BLOCK_ROWS):
+                yield from self._block(slice(start, start + _BLOCK_ROWS))
+
+    def _block(self, part: slice) -> Iterator[dict[str, Any]]:
+        column, details = (
+            {name: _numbers(data[part]) for name, data in some.items()} for some in (self._columns, self._details)
+        )
+        for index, observable in enumerate(self._observables[part].tolist()):
+            row = self.points[column["point"][index]] | {"observable": observable.decode()}
+            row["time"] = column["time"][index]
+            if column["at"][index] is not None:
+                row["at"] = _whole(column["at"][index])
+            row.update({name: column[name][index] for name in NUMBERS})
+            row.update(reliable=bool(column["reliable"][index]), note=self._notes[column["note"][index]])
+            for name, values in details.items():
+                if values[index] is not None:
+                    row.setdefault(name, _whole(values[index]))
+            yield row
 
 
-def _numbers(dataset: h5py.Dataset) -> list[Any]:
-    return [number if math.isfinite(number) else None for number in hdf5.read(dataset).tolist()]
+def _numbers(column: np.ndarray) -> list[Any]:
+    return [number if math.isfinite(number) else None for number in column.tolist()]
 
 
 def _whole(number: float) -> float:

@@ -168,3 +168,17 @@ def test_a_point_in_the_middle_of_a_sweep_is_refused_before_any_work(desk, monke
     monkeypatch.setattr("tests.toy.Toy.check", check)
     for done in (desk.run(), desk.call("check", "job.toml")):
         assert done.status == 2 and "at lattice.size = 4" in done.err and not desk.work.exists()
+
+
+@pytest.mark.parametrize("style", ["csv", "json"])
+def test_show_prints_rows_without_holding_them_all(desk, monkeypatch, style):
+    desk.run("--set", "time.record={from=0,to=1,count=1000}")
+    expected = desk.call("show", "out.h5", "--format", style).out
+    monkeypatch.setattr(results, "_BLOCK_ROWS", 70)
+    with open("shown", "w") as shown, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", shown)
+        tracemalloc.start()
+        desk.call("show", "out.h5", "--format", style)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert (desk.folder / "shown").read_text() == expected and expected.count("\n") > 3000 and peak < 3000 * 300
