@@ -12,6 +12,7 @@ from hpcstoch.planning.protocol import solve
 from hpcstoch.store.results import read
 
 JOBS = Path(__file__).parents[2] / "jobs" / "optimal"
+RUNS: dict[str, tuple[str, list[str]]] = {name: (name, []) for name in ("reversal", "jarzynski", "magnet")}
 
 
 def _drive(axes: Axes, rows: list[dict[str, Any]], name: str, ends: tuple[float, float], label: str) -> None:
