@@ -69,10 +69,7 @@ class Bowl:
 
     hessian: np.ndarray
     saddle: bool
-
-    @property
-    def flat(self) -> bool:
-        return bool(np.abs(self.hessian).max() <= 2 * _NO_CURVATURE)
+    idle: np.ndarray  # which knots have no effect at all, as after the last record time
 
     @classmethod
     def measured(cls, evaluate: Evaluate, centre: Point, box: Box, spacing: float) -> Rounds["Bowl"]:
@@ -81,12 +78,12 @@ class Bowl:
         steps = np.sign(room) * np.minimum(spacing, np.abs(room))
         nearby = yield from together(evaluate(centre.x + step) for step in np.diag(steps))
         rows = np.array([point.gradient - centre.gradient for point in nearby]) / steps[:, None]
-        free = ~_held(centre, box)
+        free, idle = ~_held(centre, box), ~rows.any(axis=1) & (centre.gradient == 0)
         rows = np.where(np.outer(free, free), rows, np.diag(np.abs(np.diag(rows))))
         curvatures, axes = np.linalg.eigh((rows + rows.T) / 2)
         noise = np.linalg.norm(rows - rows.T, 2) / 2  # the true matrix is symmetric
         floor = max(noise / 2, _FLATTEST * np.abs(curvatures).max(), _NO_CURVATURE)
-        return cls(axes * np.maximum(np.abs(curvatures), floor) @ axes.T, curvatures[0] < -8 * floor)
+        return cls(axes * np.maximum(np.abs(curvatures), floor) @ axes.T, curvatures[0] < -8 * floor, idle)
 
     def step(self, x: np.ndarray, gradient: np.ndarray, box: Box, longest: float = math.inf) -> np.ndarray:
         """To the bottom of the bowl, within the bounds."""
@@ -110,7 +107,8 @@ class Bowl:
         inverse[np.ix_(free, free)] = np.linalg.inv(self.hessian[np.ix_(free, free)])
         errors, widths = point.gradient_error, box[1] - box[0]
         costs = np.minimum(np.diag(inverse) * errors**2 / 2, errors * widths)
-        return np.minimum(np.sqrt(inverse**2 @ errors**2), widths), float(costs.sum())
+        spread = np.where(self.idle, np.inf, np.sqrt(inverse**2 @ errors**2))
+        return np.minimum(spread, widths), float(costs.sum())
 
 
 def _held(point: Point, box: Box) -> np.ndarray:

@@ -107,7 +107,7 @@ class Search:
                 visited.append(min(path, key=lambda point: point.value))
             centre = visited[-1]
             bowl = yield from Bowl.measured(evaluate, centre, box, _SAMPLED_SPACING if self._sampled else _SPACING)
-            if bowl.flat and not slope:
+            if bowl.idle.all() and not slope:
                 return visited, "no knot changes the objective here; try another guess, or a later record time"
             visited += (yield from newton(evaluate, centre, bowl, box, self._goal / 30, min(most, _NEWTON_STEPS)))[1:]
             point = visited[-1]

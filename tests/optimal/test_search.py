@@ -76,6 +76,12 @@ def test_a_pulse_is_found_from_a_guess_at_which_nothing_happens():
     assert row.reliable and row.value == pytest.approx(-2 / 3 * np.expm1(-6))
 
 
+def test_a_knot_after_the_record_time_is_left_open():
+    changes = {"observables.W.kind": "magnetization", "time.record": 0.5, "model.bias.low": -2, "optimize.starts": 1}
+    first, _, last = best(changes)["bias"]
+    assert first.reliable and (first.value, first.error) == (-2, 0) and last.error > 3
+
+
 def test_an_objective_that_no_knot_changes_is_flagged():
     (row,) = best({"observables.W.kind": "magnetization", "time.record": 0})["W"]
     assert not row.reliable and "no knot changes" in row.note
