@@ -44,7 +44,7 @@ def read_start(table: Table, parameters: Parameters, model: Model, equilibrium: 
     if not model.energy:
         raise InputError(table.key(name), 'the model has no energy; start from kind = "product" instead')
     beta = table.get(name, values.number, 0) if name == "beta" else 1 / table.get(name, values.positive)
-    return Gibbs(None if (model.betas(0.0, before=True) == beta).all() else beta)
+    return Gibbs(None if model.beta == beta else beta)  # beside a driven β it stays fixed, also in a gradient
 
 
 def _without_gibbs(model: Model) -> str:

@@ -67,6 +67,15 @@ def test_the_first_value_also_holds_before_the_start(kind, initial):
     assert solved(0.2)[1].value == pytest.approx(difference, abs=1e-6)
 
 
+def test_a_start_at_its_own_beta_does_not_follow_the_table():
+    asked = {"x": {"kind": "magnetization"}, "g": {"kind": "gradient", "of": "x", "by": "model.beta"}}
+    equal, nearly = (
+        rows({"method": "exact"}, asked, {"kind": "ising", "bias": 0.3}, "beta", [1, 0.5, 2], initial={"beta": beta})[1]
+        for beta in (1, 1 + 1e-9)
+    )
+    assert equal.value == pytest.approx(nearly.value)
+
+
 def test_a_table_that_two_parameters_share_has_no_gradient_by_one():
     table = {"ramp": "table", "times": [0, 2], "values": [0.2, 1]}
     changes = {
