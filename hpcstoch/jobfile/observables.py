@@ -10,7 +10,7 @@ import numpy as np
 from hpcstoch.generator.moves import one_way_rule
 from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.lattice import read_places, read_site, site_number
-from hpcstoch.jobfile.series import read_series
+from hpcstoch.jobfile.series import LISTABLE, is_series, read_series
 from hpcstoch.jobfile.states import read_pattern, read_state, state_table
 from hpcstoch.jobfile.system import System
 from hpcstoch.jobfile.table import REQUIRED, Table
@@ -24,7 +24,6 @@ from hpcstoch.problem.model import ACTIVITY, ENTROPY, HEAT
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import AllIn, Count, Event, Integral, Observable, Pin, Threshold, Work
 
-_LISTABLE = ("s", "k", "a", "since")  # keys that may be a list or a range
 _THRESHOLDS = ("magnetization_at_least", "magnetization_at_most")
 _SHORT_CHAIN = 64  # sites that stand in for a long uniform lattice's side, where only its rules matter
 
@@ -44,7 +43,7 @@ class _Entry:
         table = self.table
         while isinstance(name := table.given.get("of"), str) and name in self.siblings and table is self.table:
             table = self.siblings[name] if self.siblings[name] is not table else Table("", {})
-        listed = [key for key in _LISTABLE if _is_series(table.given.get(key))]
+        listed = [key for key in LISTABLE if is_series(table.given.get(key))]
         if not listed:
             return self._single()
         read = self.system.clock.read_times if listed[0] == "since" else read_series
@@ -208,10 +207,6 @@ class _Entry:
             cause = "another parameter follows the same values; change one's values and scale" if twins else "no effect"
             raise self.refuse(f"{setting} cannot be varied alone: {cause}", name)
         return Knots(drive.curve, tuple(map(drive.direction, range(len(drive.values))))), drive.times, drive.values
-
-
-def _is_series(given: Any) -> bool:
-    return isinstance(given, list) or (isinstance(given, dict) and "fraction" not in given)
 
 
 def read_observables(table: Table, system: System) -> dict[str, Observable]:

@@ -9,6 +9,12 @@ from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.table import Table
 from hpcstoch.problem.errors import InputError
 
+LISTABLE = ("s", "k", "a", "since")  # keys of an observable that may be a list or a range
+
+
+def is_series(given: object) -> bool:
+    return isinstance(given, list) or (isinstance(given, dict) and "fraction" not in given)
+
 
 def tidy(value: float, scale: float, digits: int = 13) -> float:
     """Without the noise that arithmetic on numbers of this scale leaves: 0.3, not 0.30000000000000004."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcstoch.jobfile import dotted, limits, values
-from hpcstoch.jobfile.series import read_range
+from hpcstoch.jobfile.series import LISTABLE, is_series, read_range
 from hpcstoch.jobfile.source import parse_value, plain
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.problem.errors import InputError
@@ -48,6 +48,10 @@ def read_sweep(settings: Settings) -> Sweep:
         if dotted.overlap(routes[first], routes[second]):
             raise InputError(_key(second), f"overlaps {first}, which is swept too")
     lists = {name: _read_values(_key(name), value) for name, value in given.items()}
+    for name, route in routes.items():
+        if route[0] == "observables" and route[2:] and route[2] in LISTABLE and any(map(is_series, lists[name])):
+            # Beside lists a number is a list of one, so that all the observable's rows have an `at`.
+            lists[name] = [[value] if isinstance(value, int | float) else value for value in lists[name]]
     _check_groups(groups, lists)
     axes = list(dict.fromkeys(next((group for group in groups if name in group), (name,)) for name in lists))
     sweep = Sweep(lists, routes, axes)

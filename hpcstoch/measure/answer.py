@@ -2,14 +2,11 @@
 
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Backend
-from hpcstoch.measure.kinds.free_energy import WithEquilibrium
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.measure.over_sites import written_out
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.problem import Problem
-
-WITH_EQUILIBRIUM = WithEquilibrium
 
 
 def needs_rounds(problem: Problem) -> bool:

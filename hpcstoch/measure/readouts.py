@@ -6,9 +6,7 @@ import numpy as np
 
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
-from hpcstoch.measure.observable import kind_of
-from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Observable, Pin, Quantity
+from hpcstoch.problem.quantities import Pin, Quantity
 
 _STRAY = 0.01  # a probability this far outside [0, 1] is a failure, which clipping would hide
 
@@ -168,8 +166,3 @@ class InTheBulk(Formula):
         errors = np.transpose([np.where(r.impossible, 0, r.log_error) for r in readings]).reshape(shape)
         chances /= chances.sum(axis=2, keepdims=True)
         return Value(chances @ self.products, 2 * np.abs(chances * errors).sum(axis=2) * np.abs(self.products).max())
-
-
-def readout(process: Process, observable: Observable) -> Formula | None:
-    """The observable's formula, or None if it has no fixed one."""
-    return kind_of(observable).formula(process)

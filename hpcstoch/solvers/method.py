@@ -103,7 +103,8 @@ class Method(Solver):
     def _solve_checked(self, problem: Problem) -> Rounds[Answer]:
         def solve_to(names: list[str], tolerance: float) -> Rounds[Answer]:
             some = {name: problem.observables[name] for name in names}
-            return self._absolute(tolerance)._solve_defined(replace(problem, observables=some))
+            answer = yield from self._absolute(tolerance)._solve_defined(replace(problem, observables=some))
+            return replace(answer, rows=[_exact_if_surely_zero(row, problem) for row in answer.rows])
 
         kinds = {name: kind_of(observable) for name, observable in problem.observables.items()}
         if self.relative_tolerance is None:
@@ -138,6 +139,14 @@ def _needs(problem: Problem) -> Iterator[tuple[str, Need | None]]:
         )
         yield from ((f"observables.{name}", need) for need in needs)
     yield from process_needs(problem.process)
+
+
+def _exact_if_surely_zero(row: Row, problem: Problem) -> Row:
+    """No rounding error is within a share of 0. So drop it where the rules allow only 0, as for a count at t = 0."""
+    kind = kind_of(problem.observables[row.observable])
+    if row.value != 0 or row.time is None or kind.logarithmic or problem.process.lattice.infinite:
+        return row
+    return replace(row, error=0.0) if row.reliable and kind.bounds(problem.process, row.time) == (0, 0) else row
 
 
 def _size(kind: Kind, problem: Problem) -> float:

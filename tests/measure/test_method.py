@@ -115,6 +115,11 @@ def test_a_list_of_tilts_gives_the_rows_of_each():
     assert [row.log_value for row in rows if row.at == 0.5] == pytest.approx([row.log_value for row in alone])
 
 
+def test_a_number_swept_beside_lists_is_a_list_of_one():
+    points = job(sweep={"observables.x.k": [[1, 2], 0.5]}).points
+    assert [point.problem.observables["x"].at for point in points] == [(1, 2), (0.5,)]
+
+
 def test_a_refusal_of_one_member_names_the_observable():
     family = {"kind": "scgf", "count": "activity", "s": {"from": 0, "to": 1000, "count": 3}}
     assert refusal({"observables.x": family}).startswith("observables.x.s: ")
@@ -144,6 +149,12 @@ def test_a_value_of_zero_meets_only_an_absolute_tolerance():
     assert not rows_of(**tables, solver=solver)[0].reliable
     assert rows_of(**tables, solver=solver | {"tolerance": 1e-9})[0].reliable
     assert "unknown key for kmc" in refusal(solver=solver | {"method": "kmc"})
+
+
+def test_what_has_had_no_time_to_add_up_meets_a_relative_tolerance():
+    observables = {"W": {"kind": "work_mean"}, "K": {"kind": "count_cumulant", "count": "activity", "order": 3}}
+    rows = rows_of({"time.record": 0}, observables=observables, solver={"method": "tebd", "relative_tolerance": 1e-3})
+    assert [(row.value, row.error, row.reliable) for row in rows] == [(0, 0, True)] * 2
 
 
 def test_a_method_without_a_tolerance_passes_over_a_relative_one():

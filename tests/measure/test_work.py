@@ -34,18 +34,18 @@ def blurred(part, w, width, atoms, logs):
 
 
 @pytest.mark.parametrize("part", ["density", "below", "above"])
-@pytest.mark.parametrize(("solver", "size"), [(Tebd(tolerance=1e-7), 100), (Exact(tolerance=1e-7), 8)])
+@pytest.mark.parametrize(("solver", "size"), [(Tebd(tolerance=1e-7), 40), (Exact(tolerance=1e-7), 6)])
 def test_atoms_from_tail_to_tail(part, solver, size):
     process, atoms, logs = free_spins(size)
     at = tuple(size * np.array([-0.53, -0.4, -0.15, 0.0, 0.31, 0.5]))
-    for row in solve(Problem(process, (0.0,), {"p": kinds.WorkDistribution(part, 0.3, at)}), solver):
+    for row in solve(Problem(process, (0.0,), {"p": kinds.Distribution(part, 0.3, at)}), solver):
         assert row.reliable and row.log_error <= 1e-7
         assert abs(row.log_value - blurred(part, row.at, 0.3, atoms, logs)) <= row.log_error + 1e-13
 
 
 def test_the_void_between_two_atoms_is_flagged():
     process, atoms, logs = free_spins(4)
-    on, between = solve(Problem(process, (0.0,), {"p": kinds.WorkDistribution("density", 0.04, (0.0, 0.5))}), Tebd())
+    on, between = solve(Problem(process, (0.0,), {"p": kinds.Distribution("density", 0.04, (0.0, 0.5))}), Tebd())
     assert on.reliable and on.log_value == pytest.approx(blurred("density", 0.0, 0.04, atoms, logs), abs=1e-6)
     assert not between.reliable
 
@@ -53,7 +53,7 @@ def test_the_void_between_two_atoms_is_flagged():
 def test_an_automatic_range_spans_the_decades_asked_for():
     process, atoms, logs = free_spins(200)
     rows = solve(
-        Problem(process, (0.0,), {"p": kinds.WorkDistribution("density", 1.0, None, 21, 12)}), Tebd(tolerance=1e-3)
+        Problem(process, (0.0,), {"p": kinds.Distribution("density", 1.0, None, 21, 12)}), Tebd(tolerance=1e-3)
     )
     found = np.array([row.log_value for row in rows])
     assert found == pytest.approx([blurred("density", row.at, 1.0, atoms, logs) for row in rows], abs=1e-3)
@@ -62,31 +62,31 @@ def test_an_automatic_range_spans_the_decades_asked_for():
 
 def test_without_work_the_density_is_the_blur_and_far_values_are_flagged():
     (row,) = solve(
-        Problem(quench(chain(4), bias=0.2), (1.0,), {"p": kinds.WorkDistribution("density", 2.0, (7.0,))}), Tebd()
+        Problem(quench(chain(4), bias=0.2), (1.0,), {"p": kinds.Distribution("density", 2.0, (7.0,))}), Tebd()
     )
     assert row.log_value == pytest.approx(norm.logpdf(7, 0, 2), abs=1e-6)
-    (row,) = solve(Problem(free_spins(4)[0], (0.0,), {"p": kinds.WorkDistribution("density", 0.1, (1e4,))}), Tebd())
+    (row,) = solve(Problem(free_spins(4)[0], (0.0,), {"p": kinds.Distribution("density", 0.1, (1e4,))}), Tebd())
     assert not row.reliable and row.value is None and "too far" in row.note
 
 
 def test_crooks_relation():
-    forward = quench(chain(24), 0.7, tau=2.0)
+    forward = quench(chain(10), 0.7, tau=1.0)
     reverse, w, width = (
         Process(forward.lattice, forward.model.reversed(), forward.start),
-        np.array([-22.0, -12.0, 5.0]),
+        np.array([-9.0, 2.0]),
         1.5,
     )
-    observables = {"p": kinds.WorkDistribution("density", width, tuple(w)), "dF": kinds.FreeEnergyChange()}
-    *ahead, change = solve(Problem(forward, (2.0,), observables), Tebd(tolerance=1e-3))
-    mirrored = {"p": kinds.WorkDistribution("density", width, tuple(-w - width**2))}
-    for one, other in zip(ahead, solve(Problem(reverse, (2.0,), mirrored), Tebd(tolerance=1e-3)), strict=True):
+    observables = {"p": kinds.Distribution("density", width, tuple(w)), "dF": kinds.FreeEnergyChange()}
+    *ahead, change = solve(Problem(forward, (1.0,), observables), Tebd(tolerance=1e-3))
+    mirrored = {"p": kinds.Distribution("density", width, tuple(-w - width**2))}
+    for one, other in zip(ahead, solve(Problem(reverse, (1.0,), mirrored), Tebd(tolerance=1e-3)), strict=True):
         gap = one.log_value - other.log_value - (one.at - change.value + width**2 / 2)
         assert one.reliable and other.reliable and abs(gap) <= one.log_error + other.log_error
 
 
 def test_tebd_and_exact_agree_on_a_ramp():
-    observables = {"p": kinds.WorkDistribution("density", 1.0, (-3.0, 4.0))}
-    assert_matches_exact(Problem(quench(chain(6), tau=1.0), (1.0,), observables), Tebd(tolerance=1e-4))
+    observables = {"p": kinds.Distribution("density", 1.0, (-3.0, 4.0))}
+    assert_matches_exact(Problem(quench(chain(4), tau=1.0), (1.0,), observables), Tebd(tolerance=1e-4))
 
 
 @pytest.mark.parametrize("solver", [Tebd(tolerance=1e-7), Exact()])

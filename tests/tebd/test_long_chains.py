@@ -5,7 +5,6 @@ import pytest
 
 from benchmarks import chain_truths
 from hpcstoch.jobfile import load
-from hpcstoch.measure.readouts import readout
 from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.solvers.tebd.equilibrium import RestingChain
@@ -88,7 +87,7 @@ def test_what_short_chains_cannot_show_is_refused():
 
 def test_differences_that_do_not_shrink_give_no_error():
     job = point("infinite", {"coupling": 8, "bias": 1e-5}, {"p": UP}, time={"tau": 0.1})
-    formula = readout(job.problem.process, job.problem.observables["p"])
+    formula = job.problem.observables["p"].formula(job.problem.process)
     shortcut = Shortcut(Runs(job.problem.process, job.problem.times, formula, formula.sources, {}), 24)
     error, final = drive(shortcut.size_error(Resolution(2), np.zeros(1), 0.1))
     assert np.isinf(error).all() and not final

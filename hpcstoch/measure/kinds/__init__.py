@@ -14,8 +14,6 @@ from hpcstoch.measure.kinds.states import Correlation, Energy, Magnetization, Pr
 from hpcstoch.measure.observable import bounds_logarithm
 from hpcstoch.problem.quantities import Count, Integral, Observable, Pin, Quantity, Work
 
-WorkDistribution = Distribution
-
 __all__ = [
     "Autocorrelation", "CompressionError", "Correlation", "Count", "Cumulant", "DissipatedWork", "Distribution",
     "Energy", "ExpMagnetization", "Exponential", "FreeEnergyChange", "Integral", "LongTime", "Magnetization", "Mean",

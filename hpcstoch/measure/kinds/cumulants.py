@@ -64,6 +64,8 @@ class Cumulant(Kind):
 
 
 def _bounds(order: int, low: float, high: float) -> tuple[float, float]:
+    if order > 1 and low == high:
+        return 0.0, 0.0
     if order == 2:
         return 0.0, (high - low) ** 2 / 4 if math.isfinite(high - low) else math.inf
     return (low, high) if order == 1 else ANYTHING

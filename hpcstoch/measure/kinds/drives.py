@@ -36,7 +36,7 @@ class Gradient(Kind):
 def without_gradient(of: Kind, knots: tuple[Knots, ...], process: Process, time: float) -> str | None:
     """Why this observable has no gradient by these knots, or None if it has one."""
     if of.timeless:
-        return "it is a limit of long times, which only the drive's last value decides"
+        return "it belongs to no record time; name an observable that does, such as a survival or a count's mean"
     if of.has_places:
         return "it has a row for each of many places or values; name one number, such as a probability"
     formula = of.formula(process)

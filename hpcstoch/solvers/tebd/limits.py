@@ -9,9 +9,9 @@ from hpcstoch.accuracy.memory import MOST_BYTES, check_bond_fits, too_large
 from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.equilibrium.transfer import refusal
 from hpcstoch.measure import kinds
-from hpcstoch.measure.answer import WITH_EQUILIBRIUM
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.formula import Formula, Source
+from hpcstoch.measure.kinds.free_energy import WithEquilibrium
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.measure.over_sites import over_each_site, written_out
 from hpcstoch.measure.readouts import LogSums
@@ -46,7 +46,7 @@ def check_problem(problem: Problem, chi: int | None, dt: float | None, supernode
     if lattice.kind == "square" and min(lattice.shape) > _WIDEST_STRIP:
         raise InputError("lattice.size", "tebd takes only narrow strips")
     for name, observable in problem.observables.items():
-        finite = isinstance(observable, WITH_EQUILIBRIUM) and not lattice.infinite
+        finite = isinstance(observable, WithEquilibrium) and not lattice.infinite
         if finite and (why := refusal(lattice, process.model.d, process.model.uniform)):
             raise InputError(f"observables.{name}", why)
         if supernodes and isinstance(observable, kinds.Distribution):
