@@ -24,6 +24,7 @@ from hpcstoch.solvers.guided.target import Target
 from hpcstoch.solvers.guided.units import Learning, Readout
 
 _FIRST_ATTEMPTS = 4.0  # of each possible jump, in the shortest time
+_SLOWEST_FIRINGS, _MOST_STRETCH = 0.1, 32  # of the slowest rule in that time, or slopes agree before it has acted
 _MOST_DOUBLINGS, _MOST_PATH_SECONDS = 12, 0.05
 _RELAXATIONS = 4.0  # of the model's slowest mode, by the earlier end of the slope
 _UNSETTLED = "the slope still changes at t = {:g}, the longest time that paths can afford; the dynamics is too slow"
@@ -101,8 +102,24 @@ def _first_time(process: Process) -> float:
     return 2.0 ** round(math.log2(_FIRST_ATTEMPTS / (rate or 1.0)))
 
 
+def _slowest_rate(process: Process) -> float:
+    """Of the rules; and of a flip against all its neighbours, if these can hold an order that M does not show."""
+    model, lattice = process.model, process.lattice
+    rates = np.concatenate([[np.inf], *(jump.rate.bounds()[1] for jump in model.jumps)])
+    slowest, edges = float(rates[rates > 0].min()), model.energy_tables(0.0)[1]
+    if model.thermal and (edges.min(axis=(1, 2)) < edges.diagonal(0, 1, 2).min(axis=1)).any():
+        steps = np.broadcast_to(np.ptp(edges, axis=(1, 2)), lattice.count(2)).repeat(2)
+        barrier = np.bincount(lattice.runs(2).ravel(), steps, 1).max() * model.beta_range()[1]
+        slowest = min(slowest, model.thermal.rate * math.exp(-min(barrier, 100)) or math.inf)
+    return slowest
+
+
 def _settling_time(target: Target, settings: Settings) -> Rounds[tuple[float, str]]:
     """The least T/2 for which the collective model has settled by T; or the first, and a doubt."""
+    stretch = _SLOWEST_FIRINGS / (_slowest_rate(target.process) * target.time)
+    if stretch > _MOST_STRETCH:
+        return target.time, "some jump is too slow beside the others for paths to reach the limit of long times"
+    target = replace(target, time=target.time * 2.0 ** math.ceil(math.log2(max(stretch, 1.0))))
     first = target.time
     while (
         most_jumps(target.process, 4 * target.time) * 1e-7 < _MOST_PATH_SECONDS

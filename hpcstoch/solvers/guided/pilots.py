@@ -145,6 +145,9 @@ def _learned(target: Target, settings: Settings) -> Rounds[list[tuple[Learning, 
         cheap = unit.kind == "collective" and target.process.lattice.size <= _SMALL_LATTICE
         if cheap or not any(_outdoes(other, result) for _, other in kept):
             kept.append((unit, result))
+    if target.until is not None:  # a model of single steps in n can bar a way that longer jumps take
+        (plain,) = yield [unit := Learning(target, settings.seed, "none")]
+        kept += [(unit, plain)] * bool(plain["alive"])
     return kept
 
 
