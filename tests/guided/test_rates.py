@@ -43,3 +43,16 @@ def test_an_event_that_only_long_jumps_reach_is_found():
     )
     (row,), (truth,) = solve(asked, Guided(paths=2048)), solve(asked, Exact())
     assert row.reliable and row.error < 0.03 and row.value == pytest.approx(truth.value, abs=4 * row.error)
+
+
+def test_a_passage_time_beside_a_rare_trap_is_flagged():
+    rules = {"pass": (0, 1, 1.0), "enter": (0, 2, 1e-7), "leave": (2, 1, 1e-9)}  # the trap adds 100 to a mean of 1
+    jumps = {name: dict(zip(("from", "to", "rate"), rule, strict=True)) for name, rule in rules.items()}
+    asked = problem(
+        lattice={"kind": "chain", "size": 1},
+        model={"kind": "rules", "states": 3, "jumps": jumps},
+        initial={"configuration": 0},
+        observables={"x": {"kind": "passage_time", "until": {"all": 1}}},
+    )
+    (row,) = solve(asked, Guided(paths=2048))
+    assert not row.reliable and "trap" in row.note

@@ -84,6 +84,9 @@ def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Set
 
     found = yield from _limit(sums_at, slope, max(_first_time(process), process.model.breaks()[-1]), "", settings)
     limit = found.limit[0]
+    seen = max(found.details["longest_time"], math.exp(min(found.value[0], 700.0)))
+    if not limit and _slowest_rate(_held(process)) * seen * _MOST_STRETCH < _SLOWEST_FIRINGS:
+        limit = "some jump is too slow beside the others to rule out a trap that few paths enter"
     return [
         Row.from_log(name, None, found.value[0], found.error[0], reliable=not limit, note=limit, details=found.details)
     ]
