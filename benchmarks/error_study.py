@@ -93,11 +93,13 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
 def main(small: int = 216, long: int = 108, first: int = FIRST_SEED) -> None:
     for title, make, count in (("small lattices", small_job, small), ("long chains", long_job, long)):
         with threadpool_limits(1):
-            outcomes = [outcome for seed in range(first, first + count) for outcome in outcomes_of(make(seed))]
+            jobs = [outcomes_of(make(seed)) for seed in range(first, first + count)]
+        outcomes = [outcome for some in jobs for outcome in some]
         if not outcomes:
             continue
         found, alone = summary(outcomes), sum(o.row.at is None for o in outcomes)
-        print(f"\n{title}: {count} jobs, {len(outcomes)} rows, {alone} of them single numbers")
+        judged = f"{sum(map(bool, jobs))} of {count} jobs had a truth"
+        print(f"\n{title}: {judged}; {len(outcomes)} rows, {alone} of them single numbers")
         report("unflagged rows whose error covers the truth, %", found["covered"], at_least=99.5)
         report("  of single numbers", found["covered alone"])
         report("largest true error over the reported one, unflagged", found["worst"], at_most=10)

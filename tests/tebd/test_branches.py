@@ -80,3 +80,10 @@ def test_a_frame_whose_estimate_overflows_still_has_others_to_compare_with(monke
     KEPT.clear()
     assert np.ptp(estimate.bands(np.zeros(1), 0.55) - estimate.bands(np.zeros(1), 0.5)) > 0.1
     assert_covers(row, chain_truths.free_fermions(30, 0.2, 1.0, 2.0, 0.5, 0.0))
+
+
+def test_an_untilted_mean_is_run_without_a_frame_that_magnifies_rounding():
+    model = {"kind": "ising", "coupling": 20.0, "bias": 19.2143, "dynamics": "metropolis"}
+    (row,) = rows(model, {"kind": "magnetization"}, {"tau": 55.4}, 52, max_chi=16)
+    truth = np.exp(chain_truths.two_fronts(52, np.exp(-2 * (20 - 19.2143)), 55.4)) @ (2 * np.arange(53) - 52)
+    assert row.reliable and abs(row.value - truth) <= row.error

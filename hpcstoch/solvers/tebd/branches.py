@@ -20,6 +20,7 @@ from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
 
 _EVERYTHING = Source(Tilt(), Probe())
 _WITNESS_CHI = 32  # where a witness is given up: at the pilot's step it then costs about as much as a whole tame job
+_AMPLE_CHI = 12  # a frame whose total is still far from 1 at this χ magnifies rounding, more likely than not
 _SAME = 0.1  # logarithms this close are of one branch; distinct branches differ by an amount that grows with N and t
 _SLACK = 3.0  # a value may lie this many times its last change from its limit
 _CONVINCING = 10.0  # the same, for a value that is to overrule another
@@ -150,7 +151,7 @@ class _Series:
 
 
 def _conserved(runs: Runs, source: Source, chis: list[int], precision: float) -> Rounds[Branches]:
-    """Raise χ until the total probability is 1. If it sticks at another value, try without a frame too."""
+    """Raise χ until the total probability is 1. If it sticks at another value or stays far off, try without a frame too."""
 
     def leak(series: _Series) -> np.ndarray:
         return distance(series.value, np.zeros(1))
@@ -162,9 +163,12 @@ def _conserved(runs: Runs, source: Source, chis: list[int], precision: float) ->
     while True:
         yield from together(series.extend() for series in tried)
         first = tried[0]
-        if len(tried) == 1 and (stuck(first).any() or (first.at_top and leak(first).max() > _SAME)):
-            tried.append(_Series(runs, source, PLAIN, chis, PILOT, first.rung))
-            yield from tried[1].extend()
+        fails = leak(first).max() > _SAME and (first.at_top or chis[first.rung] >= _AMPLE_CHI)
+        if len(tried) == 1 and (fails or stuck(first).any()):
+            tried.append(plain := _Series(runs, source, PLAIN, chis, PILOT, 0 if fails else first.rung))
+            yield from plain.extend()
+            while plain.rung < first.rung and not (leak(plain) <= precision + plain.noise).all():
+                yield from plain.extend()
         best = min(tried, key=lambda series: leak(series).max())
         if first.at_top or (leak(best) <= precision + best.noise).all():
             missing = np.where(stuck(best) | (leak(best) > _SAME), leak(best), 0.0)
