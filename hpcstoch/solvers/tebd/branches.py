@@ -151,7 +151,7 @@ class _Series:
 
 
 def _conserved(runs: Runs, source: Source, chis: list[int], precision: float) -> Rounds[Branches]:
-    """Raise χ until the total probability is 1. If it sticks at another value or stays far off, try without a frame too."""
+    """Raise χ until the total probability is 1. If it sticks, or stays far off, try without a frame too."""
 
     def leak(series: _Series) -> np.ndarray:
         return distance(series.value, np.zeros(1))
