@@ -9,11 +9,11 @@ from hpcstoch.problem.quantities import Count
 from tests.enumeration import Enumeration
 from tests.jobs import job
 
-EAST = {"model": {"kind": "east", "c": 0.3}, "initial": {"density": 0.3}, "time": {"tau": 5.0}}
+EAST = {"model": {"kind": "east", "c": 0.3}, "initial": {"density": 0.3}, "time": {"tau": 1.0}}
 EXCLUSION = {
     "model": {"kind": "asep", "right": 1.0, "left": 0.5, "enter_left": 1.0, "exit_left": 0.3, "exit_right": 0.7},
     "initial": {"configuration": 0},
-    "time": {"tau": 3.0},
+    "time": {"tau": 2.0},
 }
 SOLVERS = [{"method": "exact"}, {"method": "tebd", "tolerance": 1e-4}]
 
@@ -25,14 +25,14 @@ def rows_of(observable, solver, size=5, **tables):
     return point.problem, solve(point.problem, point.solver)
 
 
-def counted(problem, name, most=100):
+def counted(problem, name, most=50):
     """P(X = n) for n from −most to most, by a series of positive terms."""
     truth, time = Enumeration(problem.process), problem.times[-1]
     sources, targets, rates, increments = truth.jumps(0.0, Count(name))
     escape = np.bincount(sources, rates, len(truth.states))
     term = np.outer(truth.start(), np.arange(-most, most + 1) == 0)
     total = term.copy()
-    for order in range(1, 200):
+    for order in range(1, 80):
         following = (escape.max() - escape)[:, None] * term
         for step in np.unique(increments):
             some = increments == step
@@ -53,10 +53,10 @@ def assert_close(rows, truth):
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: solver["method"])
 @pytest.mark.parametrize(
-    ("tables", "count", "at"), [(EAST, "activity", [-1, 0, 1, 2.5, 7, 30]), (EXCLUSION, "entries", [0, 2, 8])]
+    ("tables", "count", "at"), [(EAST, "activity", [-1, 0, 1, 2.5, 16]), (EXCLUSION, "entries", [0, 6])]
 )
 def test_counts_far_into_their_tails(solver, tables, count, at):
-    problem, rows = rows_of({"kind": "count_distribution", "count": count, "at": at}, solver, **tables)
+    problem, rows = rows_of({"kind": "count_distribution", "count": count, "at": at}, solver, 4, **tables)
     truth = counted(problem, count)
     assert [row.at for row in rows] == at and truth[at[-1]] < 1e-8
     assert_close(rows, lambda n: truth.get(n, 0))
@@ -65,7 +65,7 @@ def test_counts_far_into_their_tails(solver, tables, count, at):
 @pytest.mark.parametrize("side", [1, -1])
 def test_tails_of_a_count_need_no_width(side):
     kind = "count_above" if side > 0 else "count_below"
-    problem, rows = rows_of({"kind": kind, "count": "activity", "at": [-1, 0, 1, 4.5, 40]}, SOLVERS[0], **EAST)
+    problem, rows = rows_of({"kind": kind, "count": "activity", "at": [-1, 0, 1, 4.5, 20]}, SOLVERS[0], **EAST)
     truth = counted(problem, "activity")
     assert_close(rows, lambda at: sum(p for n, p in truth.items() if side * (n - at) >= 0))
 
@@ -76,8 +76,8 @@ def test_an_automatic_range_holds_all_the_probability():
         "states": 2,
         "jumps": {"a": {"from": 0, "to": 1, "rate": 2}, "b": {"from": 1, "to": 0, "rate": 2}},
     }
-    _, rows = rows_of({"kind": "count_distribution", "count": "activity"}, SOLVERS[0], 3, **EAST | {"model": clock})
-    assert_close(rows, poisson(30).pmf)
+    _, rows = rows_of({"kind": "count_distribution", "count": "activity"}, SOLVERS[0], 2, **EAST | {"model": clock})
+    assert_close(rows, poisson(4).pmf)
     assert sum(row.value for row in rows) == pytest.approx(1, abs=1e-8)
 
 

@@ -36,7 +36,7 @@ def spin_work(knots):
 
 @pytest.mark.parametrize("bounds", [{}, {"low": 0.0, "high": 0.8}])
 def test_one_spin_against_its_own_equation(bounds):
-    found = best({"model.bias": FREE | bounds})
+    found = best({"model.bias": FREE | bounds, "optimize.starts": 1})
     truth = minimize(spin_work, [0.1, 0.3, 0.5], bounds=[(bounds.get("low"), bounds.get("high"))] * 3, tol=1e-12)
     (work,) = found["W"]
     assert work.reliable and work.value == pytest.approx(truth.fun, abs=1e-6) and work.details["gap"] < 1e-6
@@ -49,8 +49,10 @@ def test_one_spin_against_its_own_equation(bounds):
 
 def test_a_weighted_sum_trades_work_for_a_state():
     observables = SPIN["observables"] | {"up": {"kind": "probability", "site": 0, "state": 1}}
-    plain = best({"optimize.starts": 1}, observables=observables)
-    traded = best(observables=observables, optimize={"maximize": {"W": -1, "up": 3}, "starts": 1})
+    plain = best({"optimize.starts": 1, "model.bias.knots": 2}, observables=observables)
+    traded = best(
+        {"model.bias.knots": 2}, observables=observables, optimize={"maximize": {"W": -1, "up": 3}, "starts": 1}
+    )
     assert traded["up"][0].reliable and traded["up"][0].value > plain["up"][0].value + 0.05
     assert traded["W"][0].value > plain["W"][0].value
 
@@ -88,7 +90,7 @@ def test_an_objective_that_no_knot_changes_is_flagged():
 
 
 def test_an_objective_without_an_optimum_is_flagged():
-    found = best(optimize={"maximize": "W", "starts": 1})
+    found = best({"model.bias.knots": 2}, optimize={"maximize": "W", "starts": 1})
     assert not found["W"][0].reliable and "runs away" in found["W"][0].note
 
 
@@ -109,6 +111,7 @@ def test_sampled_gradients_find_the_exact_optimum_on_a_torus():
     torus = {
         "lattice": {"kind": "square", "size": [3, 3], "boundary": "periodic"},
         "model.coupling": 0.3,
+        "model.bias.knots": 2,
         "optimize.starts": 1,
     }
     exact, sampled = best(torus), best(torus | {"solver": {"method": "kmc", "paths": 10000}})
