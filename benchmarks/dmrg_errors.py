@@ -176,6 +176,7 @@ def rows_of(job: Table) -> list[Row]:
 
 def compare(seed: int, long: bool) -> list[Compared]:
     """One entry for each row. Rows that `exact` flags too, such as those of a tie, have no truth and are left out."""
+    truths: list[tuple[Any, Any]]
     if long:
         job, values = long_job(seed)
         truths = [(x, KNOWN_TO * max(abs(x), 1)) for name in job["observables"] for x in np.atleast_1d(values[name])]

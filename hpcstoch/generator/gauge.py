@@ -101,11 +101,15 @@ def is_symmetric(terms: list[Local], order: int = 0) -> bool:
             return False
         states: dict[int, np.ndarray] = dict(zip(sites, np.indices((d,) * len(sites), sparse=True), strict=True))
         earlier = states | {site: (states[site] - step) % d for site, step in change}
-        there = sum(move.table[: order + 1, *(states[site] for site in move.sites)] for move in forward)
-        back = sum(move.table[: order + 1, *(earlier[site] for site in move.sites)] for move in backward)
+        there = sum(_entries(move, states, order) for move in forward)
+        back = sum(_entries(move, earlier, order) for move in backward)
         if not (np.abs(there - back) <= _ASYMMETRY * np.abs(there)).all():
             return False
     return True
+
+
+def _entries(move: Local, states: dict[int, np.ndarray], order: int) -> np.ndarray:
+    return np.array([table[tuple(states[site] for site in move.sites)] for table in move.table[: order + 1]])
 
 
 def _has_one_bath(generator: Generator) -> bool:

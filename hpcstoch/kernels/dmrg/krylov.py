@@ -163,10 +163,12 @@ def lanczos(
     basis, projected = np.empty((most + 1, len(guess))), np.zeros((most, most + 1))
     basis[0] = 0.0
     subtract(basis[0], -1 / np.sqrt(dot(guess, guess)), guess)
-    depth = np.int64(0)
+    # Plain constants would have Numba compile `arnoldi` once more for each.
+    depth: int = np.int64(0)  # type: ignore[assignment]
+    symmetric: bool = np.bool_(True)  # type: ignore[assignment]
     while True:
         stop = min(depth + max(_LEAST_STEPS, depth // 4), most)
-        depth = arnoldi(parts, mask, deflation, basis, projected, (depth, stop), np.bool_(True))
+        depth = arnoldi(parts, mask, deflation, basis, projected, (depth, stop), symmetric)
         value, weights = _greatest_of_tridiagonal(projected, depth)
         enough, residual = max(enough, reduction * projected[0, 1]), projected[depth - 1, depth] * weights[-1]
         if depth == most or not residual > enough:

@@ -109,9 +109,8 @@ def read(network: Network, sought: Sought, moved: bool = False) -> Reading:
     scales, residuals, orders = network.line.scales, network.residuals, len(network.line.scales)
     count, lost = vectors.shape[1], np.sqrt(np.einsum("ivv->iv", network.lost))
     discarded = float(((lost / np.linalg.norm(vectors, axis=2).ravel().clip(min=1.0)) ** 2).sum())
-    products = np.maximum(np.abs(network.lost), _UNALIGNED * lost[:, None] * lost[..., None]).sum(axis=0)[
-        :count, -count:
-    ]
+    products = np.maximum(np.abs(network.lost), _UNALIGNED * lost[:, None] * lost[..., None]).sum(axis=0)
+    products = products[:count, -count:]  # [right vector, left vector]
     if sought.slowest_mode:
         products = products[1:, 1:].sum(keepdims=True)
         vectors, residuals = (np.array([1, 1j])[: vectors.shape[1] - 1] @ vectors[:, 1:])[:, None], residuals[..., 1:2]

@@ -72,11 +72,12 @@ class Projected:
 
     def leading(self, guess: np.ndarray, near: complex | None = None) -> Eigenpair:
         """The eigenvector whose eigenvalue has the greatest real part, or is nearest to a known value."""
-        effort, dimension = self.effort, np.count_nonzero(self.mask)
+        effort, dimension = self.effort, int(np.count_nonzero(self.mask))
         if dimension <= effort.dense_first:
             return self._dense_leading(guess, near)
         pair, steps, enough = Eigenpair(0.0, guess, np.inf), effort.steps, ROUNDING * self.scale
         reduction, most = effort.reduction, min(steps, dimension, _DEEPEST[self.symmetric])
+        value: complex
         while steps > 0 and pair.residual > enough:
             if self.symmetric:
                 value, vector, residual, enough = lanczos(
@@ -98,7 +99,7 @@ class Projected:
 
     def solved(self, shift: float, source: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, float]:
         """The x with (A − shift)·x = source, by GMRES, and its residual."""
-        effort, dimension = self.effort, np.count_nonzero(self.mask)
+        effort, dimension = self.effort, int(np.count_nonzero(self.mask))
         if dimension > effort.dense_first:
             steps, enough = effort.steps, None
             while steps >= _FIRST_DEPTH:
@@ -179,7 +180,7 @@ class Projected:
         """Arnoldi's method on (shift − A)⁻¹, with the shift just to the right of the eigenvalue."""
         size, product = len(start), matrix @ start
         quotient = start @ product
-        margin = max(np.linalg.norm(product - quotient * start), _LEAST_SHIFT * self.scale)
+        margin = max(float(np.linalg.norm(product - quotient * start)), _LEAST_SHIFT * self.scale)
         shift = (quotient if near is None else near.real) + margin
         shifted = -matrix
         shifted.flat[:: size + 1] += shift

@@ -8,6 +8,7 @@ towards higher positions: at the end, all is mirrored.
 import math
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -180,8 +181,8 @@ class Network:
         pieces = np.split(state["tensors"], np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
         tensors = [piece.reshape(shape).copy() for piece, shape in zip(pieces, shapes, strict=True)]
         labels = np.split(state["labels"].copy(), np.cumsum(bonds[:-1]))
-        seen = [state[name].copy() for name in _BY_POSITION]
-        return cls(lines, order, tensors, labels, *seen, centre=centre, turns=turns)._with_environments()
+        seen: dict[str, Any] = {name: state[name].copy() for name in _BY_POSITION}
+        return cls(lines, order, tensors, labels, centre=centre, turns=turns, **seen)._with_environments()
 
     def _site(self, n: int, position: int, mirrored: bool = False) -> np.ndarray:
         site = self.lines[(self.turns + mirrored) % 2].operators[n][-1 - position if mirrored else position]

@@ -15,7 +15,9 @@ from hpcstoch.solvers.dmrg.search import LAST_COMPARED, MARGIN, Search
 _COMPARED_AT = (4, 8, 12, 18, 27, LAST_COMPARED)  # bond dimensions
 _SAME_PROFILE = 0.05  # profiles of one phase are nowhere further apart than this share of the range of z
 _SAME_RATE = 0.3  # and their rates differ by less than this share; a symmetry can give two phases the same profile
+_NO_RATE = 1e-2  # rates closer than this, and than their target, count as the same however small they are
 _SAME_MODE = 0.02  # searches for the gap have found the same mode if they differ by less than this share of the error
+_CLEARANCE = 4.0  # errors this far below what would just part two phases still part them if θ shifts a little
 _RIVAL_SHARE = 0.3  # of a target, which the weight of a beaten phase may use up
 
 
@@ -44,9 +46,8 @@ class Phase(NamedTuple):
     def targets_over(self, distances: np.ndarray) -> float:
         """The least ratio of a target to its number's distance."""
         grouped = np.append(distances[:HEAD], distances[PROFILE].max())
-        return min(
-            (target / far for target, far in zip(self.search.targets, grouped, strict=True) if far), default=math.inf
-        )
+        pairs = zip(self.search.targets, grouped, strict=True)
+        return min((target / far for target, far in pairs if far), default=math.inf)
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,10 @@ def leading_phases(searches: Sequence[Search]) -> Rounds[Outcome]:
     top = searches[0].top
     stages = [*(chi for chi in _COMPARED_AT if RUNG_RATIO * chi <= top), top, top]
     chi = stages.pop(0) if len(searches) > 1 else top
-    running, leaders, beaten, broken = [replace(search, top=chi) for search in searches], [], [], []
+    running = [replace(search, top=chi) for search in searches]
+    leaders: list[Phase] = []
+    beaten: list[Phase] = []
+    broken: list[Search] = []
     while True:
         found = [Phase(*pair) for pair in zip(running, (yield running) if running else (), strict=True)]
         broken += [phase.search for phase in found if not np.isfinite(phase.result["value"]).all()]
@@ -89,9 +93,8 @@ def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: S
     """The search that takes a phase on as far as is asked, or None if it has done all that it need or can."""
     key, result, chi, earlier_targets = phase.search.key, phase.result, asked.top, phase.search.targets
     # What one contender has shown to be out of reach spoils the row, so the others need not strive for it.
-    targets = np.max(
-        [asked.targets, *(other.result["attainable"] for other in leaders if phase.shares_class(other))], axis=0
-    )
+    attainable = [other.result["attainable"] for other in leaders if phase.shares_class(other)]
+    targets = np.max([np.array(asked.targets), *attainable], axis=0)
     search = replace(phase.search, targets=tuple(targets.tolist()))
     phase = Phase(search, result)
     # A beaten phase gets a weight of at most the leak towards it over its distance in θ.
@@ -99,7 +102,7 @@ def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: S
     most_leak = _RIVAL_SHARE * min(leaks, default=math.inf)
     # While χ is small, try to tell phases apart by θ if it matters which of them leads.
     apart = [abs(phase.theta - other.theta) for other in leaders if phase.targets_over(phase.distances(other)) < 1]
-    resolving = math.inf if final else min(apart, default=math.inf) / (4 * MARGIN)
+    resolving = math.inf if final else min(apart, default=math.inf) / (_CLEARANCE * MARGIN)
     degenerate = final and search.goal != "gap" and any(map(phase.shares_class, leaders))
     enough = result["converged"] and result["leak"] <= most_leak and result["error"][SCGF] <= resolving
     enough = enough and (targets >= np.array(earlier_targets) / MARGIN).all()
@@ -109,8 +112,8 @@ def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: S
     # Only settled leaders may stop others early: at small χ an operator that is not symmetric can overshoot.
     to_beat = max((other.bounds[0] for other in leaders if other.result["converged"]), default=-math.inf)
     earlier = key if result["resumable"] else search.earlier
-    changes = {"to_beat": to_beat, "most_leak": most_leak, "resolving": resolving, "degenerate": degenerate}
-    return replace(search, top=chi, earlier=earlier, **changes)
+    search = replace(search, to_beat=to_beat, most_leak=most_leak, resolving=resolving, degenerate=degenerate)
+    return replace(search, top=chi, earlier=earlier)
 
 
 def _rivals(phase: Phase, beaten: list[Phase]) -> list[Phase]:
@@ -144,13 +147,12 @@ def _same_phase(phase: Phase, leader: Phase) -> bool:
         return False
     error, distances = leader.result["error"][SCGF], phase.distances(leader)
     if phase.search.goal == "gap":
-        return error < math.inf and abs(phase.theta - leader.theta) <= _SAME_MODE * max(
-            error, phase.search.targets[SCGF]
-        )
+        close = _SAME_MODE * max(error, phase.search.targets[SCGF])
+        return abs(phase.theta - leader.theta) <= close < math.inf
     if leader.result["converged"] and phase.theta > leader.theta + error:
         return False  # the leader would not go on, and may be stuck
     rate = max(abs(phase.result["value"][RATE]), abs(leader.result["value"][RATE]))
     differing = distances[PROFILE] > _SAME_PROFILE * np.ptp(phase.search.process.model.values)
     # One site that hardly ever changes makes no phase, and its row allows for that already.
     alike = differing.sum() <= (distances <= leader.result["hidden"])[PROFILE][differing].any()
-    return bool(alike and distances[RATE] <= _SAME_RATE * rate + min(1e-2, phase.search.targets[RATE]))
+    return bool(alike and distances[RATE] <= _SAME_RATE * rate + min(_NO_RATE, phase.search.targets[RATE]))

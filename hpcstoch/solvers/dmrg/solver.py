@@ -59,9 +59,8 @@ class Dmrg(Method):
             raise InputError("lattice.size", f"dmrg takes a finite lattice of at most {_SITE_LIMIT:,} sites")
         if d ** (span := size.span(problem.process)) > _CUT_LIMIT:
             cause = f"too wide for dmrg: laid on a line, neighbours are {span} sites apart"
-            raise InputError(
-                "lattice.size", f"{cause}, and the limit for {d} states is {int(math.log(_CUT_LIMIT + 0.5, d))}"
-            )
+            widest = int(math.log(_CUT_LIMIT + 0.5, d))
+            raise InputError("lattice.size", f"{cause}, and the limit for {d} states is {widest}")
         needed = partial(size.peak_bytes, problem.process, _order(problem.observables.values()))
         check_bond_fits("chi" if self.chi else "max_chi", self._top(problem), needed)
         leading.check_tilts(problem)
@@ -140,26 +139,22 @@ class _Plan:
 
     def _tilted(self, asked: dict[str, LongTime], first: LongTime) -> Rounds[_Rows]:
         tables, targets, masses = self._tables(), self._targets(asked.values()), None
+        closed = self.classes["closed"]
         if first.s != 0:
-            outcomes = [
-                (yield from leading_phases([s for t in tables for s in self._searches(first, t, "leading", targets)]))
-            ]
+            searches = [search for table in tables for search in self._searches(first, table, "leading", targets)]
+            outcomes = [(yield from leading_phases(searches))]
             ends = [phase.search.table for phase in outcomes[0].phases[:1]]
-            closed = [table for table, closed in zip(tables, self.classes["closed"], strict=True) if closed]
-            absorbed = float(any(is_single(table) and np.array_equal(table, end) for table in closed for end in ends))
+            stuck = [table for table, stays in zip(tables, closed, strict=True) if stays and is_single(table)]
+            absorbed = float(any(np.array_equal(table, end) for table in stuck for end in ends))
         else:
-            chosen = np.flatnonzero(
-                self.classes["closed"] & ((self.classes["masses"] > _NO_MASS) | ~self.classes["closed"].all())
-            )
+            chosen = np.flatnonzero(self.classes["masses"] > _NO_MASS if closed.all() else closed)
             masses, ends = self.classes["masses"][chosen], [tables[index] for index in chosen]
+            by_class = [self._searches(first, table, "stationary", targets) for table in ends]
             if self.classes["reversible"] and not first.order:
                 results = yield [Equilibrium(self.process, first.quantity, table) for table in ends]
-                searches = [self._searches(first, table, "stationary", targets)[0] for table in ends]
-                outcomes = [Outcome([Phase(*pair)]) for pair in zip(searches, results, strict=True)]
+                outcomes = [Outcome([Phase(some[0], result)]) for some, result in zip(by_class, results, strict=True)]
             else:
-                outcomes = yield from together(
-                    leading_phases(self._searches(first, t, "stationary", targets)) for t in ends
-                )
+                outcomes = yield from together(map(leading_phases, by_class))
             single = np.array([is_single(table) for table in ends])
             absorbed = 1.0 if single.all() else float(masses[single].sum())
         if not all(outcome.phases for outcome in outcomes):
@@ -177,9 +172,8 @@ class _Plan:
         tables, targets, searches = self._tables(), self._targets(views.values()), []
         for table, closed in zip(tables, self.classes["closed"], strict=True):
             if not closed or (is_gap and not is_single(table)):
-                searches += self._searches(
-                    _UNTILTED, table, "gap" if closed else "leading" if is_gap else "surviving", targets
-                )
+                goal: Goal = "gap" if closed else "leading" if is_gap else "surviving"
+                searches += self._searches(_UNTILTED, table, goal, targets)
         if not searches:
             return self._failed(asked, "nothing relaxes" if is_gap else "no path is ever absorbed")
         outcome = yield from leading_phases(searches)

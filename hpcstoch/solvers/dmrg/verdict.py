@@ -14,6 +14,7 @@ from hpcstoch.solvers.dmrg.phases import Outcome
 from hpcstoch.solvers.dmrg.search import MARGIN
 
 _NOTICEABLE = 1e-6  # at fixed χ, a tie or a slow mode that can change a row by more than this flags it
+_MOSTLY = 0.9  # the share of the error that a slow mode must then have, since a higher χ would shrink the rest
 _SLOW = "a mode too slow to resolve, such as a wall that hardly moves or phases that hardly mix"
 
 
@@ -44,8 +45,9 @@ class Verdict:
                 row, history=tuple((chi, 0.0, x) for chi, x in zip(best["chis"].tolist(), history, strict=True))
             )
             if not estimated:
+                tie, slow, total = 0.0, 0.0, np.inf
                 row = replace(row, error=None, log_error=None, note="no error was estimated")
-            doubt = failure or self._doubt(*((tie, slow, total) if estimated else (0.0, 0.0, np.inf)), converged)
+            doubt = failure or self._doubt(tie, slow, total, converged)
             rows.append(row.flagged(doubt) if doubt else row)
         return rows
 
@@ -77,7 +79,7 @@ class Verdict:
         if tie > (self.tolerance or _NOTICEABLE):
             return leading.TIED
         if self.tolerance is None:
-            return f"the error is due to {_SLOW}" if slow > max(_NOTICEABLE, 0.9 * error) else ""
+            return f"the error is due to {_SLOW}" if slow > max(_NOTICEABLE, _MOSTLY * error) else ""
         if error <= self.tolerance:
             return ""
         unconverged = "max_chi, or sweeps that gain too little"
