@@ -34,8 +34,8 @@ def _torus(*sides: int) -> Table:
 
 def _small(rng: Rng, most: int = 10) -> Table:
     pairs = [[a, b] for a in range(most) for b in range(a) if b == a - 1 or rng.random() < 0.25]
-    chain = {"kind": "chain", "size": most, "boundary": str(rng.choice(["open", "periodic"]))}
-    square = {
+    chain: Table = {"kind": "chain", "size": most, "boundary": str(rng.choice(["open", "periodic"]))}
+    square: Table = {
         "kind": "square",
         "size": [most // 3, 3],
         "boundary": "periodic" if most > 8 and rng.random() < 0.5 else "open",
@@ -55,24 +55,25 @@ def _job(lattice: Table, model: Table, tau: float, observable: Table, start: Tab
 def thermal(rng: Rng) -> Job:
     potts = rng.random() < 0.3
     coupling = {"random": "normal", "std": 0.5} if rng.random() < 0.3 else rng.uniform(-0.5, 0.5)
-    model = (
+    model: Table = (
         {"kind": "potts", "q": 3}
         if potts
         else {"kind": "ising", "dynamics": str(rng.choice(["glauber", "metropolis"]))}
     )
     model |= {"coupling": coupling, "bias": _ramp(rng, *rng.uniform(-1, 1, 2))}
-    observable = [
+    observables: list[Table] = [
         {"kind": "exp_work", "k": rng.uniform(-1, 3)},
         {"kind": "exp_work", "k": rng.uniform(-1, 2), "given": {"site": 1, "state": 1}},
         {"kind": "exp_magnetization", "a": rng.uniform(-1.5, 1.5)},
         {"kind": "exp_count", "count": "heat", "s": rng.uniform(-0.3, 0.8)},
-    ][rng.integers(4)]
+    ]
+    observable = observables[rng.integers(4)]
     return _job(_small(rng, 6 if potts else 10), model, rng.uniform(0.5, 6), observable), EXACT
 
 
 def rules(rng: Rng) -> Job:
     chain = {"kind": "chain", "size": 10}
-    lattice, model = [
+    choices: list[tuple[Table, Table]] = [
         (_small(rng), {"kind": "east", "c": _ramp(rng, *rng.uniform(0.2, 0.6, 2))}),
         (chain, {"kind": "fredrickson_andersen", "c": rng.uniform(0.2, 0.6), "constraint": "any"}),
         (
@@ -86,7 +87,8 @@ def rules(rng: Rng) -> Job:
             },
         ),
         (_small(rng), {"kind": "contact", "infection": rng.uniform(0.2, 1), "spontaneous": 0.05}),
-    ][rng.integers(4)]
+    ]
+    lattice, model = choices[rng.integers(4)]
     observable = [
         {"kind": "exp_count", "count": "activity", "s": rng.uniform(-0.7, 0.7)},
         {"kind": "exp_integral", "integral": "magnetization", "s": rng.uniform(-0.5, 0.5)},
@@ -98,7 +100,8 @@ def rules(rng: Rng) -> Job:
 def large(rng: Rng) -> Job:
     side, bias, tau = int(rng.choice([8, 12, 16])), rng.uniform(0.1, 0.5), rng.uniform(1, 5)
     model = {"kind": "ising", "coupling": rng.uniform(0.1, 0.35), "bias": _ramp(rng, -bias, bias)}
-    work, chain = {"kind": "exp_work", "k": rng.uniform(-0.5, 2)}, {"kind": "chain", "size": 5 * side}
+    work: Table = {"kind": "exp_work", "k": rng.uniform(-0.5, 2)}
+    chain = {"kind": "chain", "size": 5 * side}
     match rng.integers(4):
         case 0:
             return _job(chain, model | {"coupling": rng.uniform(0.3, 1)}, tau, work), {

@@ -33,6 +33,11 @@ JOBS = {
         "initial": {"configuration": 1},
         "observables": {"x": {"kind": "scgf", "count": "activity", "s": -0.3}},
     },
+    "frozen": {
+        "lattice": {**RING, "size": 14},
+        "model": {"kind": "fredrickson_andersen", "c": 0.6},
+        "observables": {"x": {"kind": "scgf", "count": "activity", "s": 0.3}},
+    },
     "passage": {**EPIDEMIC, "observables": {"x": {"kind": "passage_time", "until": {"all": 0}}}},
 }
 
@@ -45,7 +50,7 @@ def test_it_agrees_with_exact(name):
     ):
         assert row.reliable and row.at == truth.at, row
         assert abs(row.value - truth.value) <= 4 * row.error + truth.error + 1e-12, (row, truth)
-        assert row.error <= 0.2 * abs(truth.value)
+        assert row.error <= max(0.2 * abs(truth.value), 1e-4)
 
 
 def test_jarzynski_holds_with_a_start_from_trg_and_a_tighter_tolerance_extends_the_job():
@@ -99,3 +104,11 @@ def test_kept_trajectories_of_an_extinction_end_in_it():
 )
 def test_bad_settings_are_refused(settings, key):
     assert key in refusal(solver={"method": "guided", **settings})
+
+
+def test_a_start_that_meets_the_event_never_survives():
+    until = {"until": {"all": 1}}
+    asked = problem(
+        **EPIDEMIC, observables={"S": {"kind": "survival", **until}, "T": {"kind": "passage_time", **until}}
+    )
+    assert [(row.value, row.reliable) for row in solve(asked, Guided())] == [(0, True)] * 2

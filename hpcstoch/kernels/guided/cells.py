@@ -1,6 +1,7 @@
 """The rates of one cell, and their sums over a configuration."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,13 @@ MOST_GAIN = 60.0  # of |ln ψ′/ψ| in a proposed rate; any cap leaves the esti
 _COLDEST = 1e120
 _ROUNDING = 1e-12  # a ΔE below this share of its parts is zero, which decides a rate at zero temperature
 
-Move = tuple[int, int, int, int, int, int]  # three sites, −1 where there is none, and their new states
+Index = Any  # an integer of whichever width and sign the arrays give
+Move = tuple[Index, Index, Index, Index, Index, Index]  # three sites, −1 where there is none, and their new states
 Totals = tuple[float, float, float, float]  # of the columns DOWN, LEVEL, UP and ESCAPE
 
 
 @bare_inline
-def _shifted(d: int, state: int, step: int) -> int:
+def _shifted(d: int, state: Index, step: int) -> int:
     return state + 1 + step - (d if state + 1 + step >= d else 0)
 
 
@@ -38,7 +40,8 @@ def move_of(system: System, z: np.ndarray, cell: int, slot: int) -> Move:
 @bare_inline
 def indices(system: System, z: np.ndarray, term: int, move: Move) -> tuple[np.uint64, np.uint64]:
     """Where a term's table is read before and after a move."""
-    before = after = 0
+    before: Index = 0
+    after: Index = 0
     for column in range(t.SITES, t.SITES + system.terms[term, t.WIDTH]):
         site = system.terms[term, np.uint64(column)]
         old = np.int64(z[site])
@@ -83,7 +86,7 @@ def measure_change(system: System, z: np.ndarray, cell: int, move: Move, delta: 
 
 @bare_inline
 def transition(
-    system: System, z: np.ndarray, cell: int, slot: int, levels: np.ndarray, delta: np.ndarray, u: float
+    system: System, z: np.ndarray, cell: Index, slot: Index, levels: np.ndarray, delta: np.ndarray, u: float
 ) -> tuple[float, float, float]:
     """The true rate of a slot, the same with each rule weighted by e^{−s·increment}, and an increment.
 
@@ -129,7 +132,7 @@ def transition(
 
 
 @bare
-def fill(system: System, slate: Slate, z: np.ndarray, cell: int, row: int) -> None:
+def fill(system: System, slate: Slate, z: np.ndarray, cell: Index, row: Index) -> None:
     """Work out a cell's row from the configuration."""
     down = level = up = escape = share = 0.0
     for slot in range(system.cells[cell, t.SLOTS]):
@@ -152,7 +155,7 @@ def fill(system: System, slate: Slate, z: np.ndarray, cell: int, row: int) -> No
 
 
 @bare_inline
-def row_of(system: System, slate: Slate, z: np.ndarray, codes: np.ndarray, cell: int) -> int:
+def row_of(system: System, slate: Slate, z: np.ndarray, codes: np.ndarray, cell: Index) -> Index:
     """A cell that sees too much to be given codes has a private row, which is never up to date."""
     row = codes[cell]
     if slate.rows[row, t.STAMP] != slate.stamp:

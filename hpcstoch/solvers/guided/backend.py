@@ -8,7 +8,6 @@ import numpy as np
 from hpcstoch.measure.formula import Backend, Estimate, Formula, Reading, Source, Value
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import SiteChanges
 from hpcstoch.solvers.guided.estimates import Outcome, Pooled, Sum, cumulants_of, log_of, refined
 from hpcstoch.solvers.guided.pilots import Settings, piloted
 from hpcstoch.solvers.guided.target import Target
@@ -17,7 +16,6 @@ from hpcstoch.solvers.guided.units import Readout
 
 def target_of(process: Process, source: Source, time: float) -> Target:
     tilt = source.tilt
-    assert not isinstance(tilt.until, SiteChanges)
     return Target(process, time, tilt.quantity, tilt.s.real, source.probe.a.real, tilt.until)
 
 

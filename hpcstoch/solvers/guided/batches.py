@@ -61,7 +61,7 @@ class Runner:
             for frame in np.flatnonzero(
                 np.minimum(self.frames, batch.target.time) == self.guide.grid[step - self.sweeps]
             ):
-                crowd.photograph(frame)
+                crowd.photograph(int(frame))
         if stop < steps:
             return Slice(state | {"step": np.array(stop)}, finished=False, progress=stop / steps)
         return Slice(self._result(crowd) | {"doubtful": state["doubtful"]}, finished=True)

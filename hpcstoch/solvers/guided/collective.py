@@ -44,15 +44,9 @@ def survey(layout: Layout, starts: np.ndarray, stream: np.ndarray) -> np.ndarray
         inner = (np.arange(orders) % (orders - 1) > 0) | (
             count == orders
         )  # a rate that vanishes at an end is no barrier
-        found.append(
-            [
-                np.bincount(bins[inner], column[inner], count) / np.bincount(bins[inner], minlength=count).clip(min=1)
-                for column in table
-            ]
-        )
-        found[-1] = np.where(
-            np.bincount(bins[inner], minlength=count), found[-1], table[:, np.searchsorted(bins, np.arange(count))]
-        )
+        members = np.bincount(bins[inner], minlength=count)
+        binned = np.array([np.bincount(bins[inner], column[inner], count) for column in table]) / members.clip(min=1)
+        found.append(np.where(members, binned, table[:, np.searchsorted(bins, np.arange(count))]))
     return np.array(found).swapaxes(1, 2)
 
 
@@ -93,9 +87,11 @@ def solve(layout: Layout, means: np.ndarray, variance: float) -> Guide:
             if half == 0:
                 ratios = np.exp(np.diff(phi).clip(-60, 60))
                 excess = up * (np.append(ratios, 1) - 1) + down * (np.append(1, 1 / ratios) - 1)
-                knots.append((start + stop) / 2), phis.append(phi)
+                knots.append((start + stop) / 2)
+                phis.append(phi)
                 paces.append(_SPARE_PACE * (kappa * excess + table[:, 3]).clip(min=0))
-    knots.append(0.0), phis.append(phi + work((0.0, True), (0.0, False)) / kappa)
+    knots.append(0.0)
+    phis.append(phi + work((0.0, True), (0.0, False)) / kappa)
     paces.append(paces[-1] if paces else 0 * phi)
     return Guide(
         np.array(knots[::-1]),

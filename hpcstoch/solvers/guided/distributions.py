@@ -62,7 +62,8 @@ def _ladder(
     process: Process, wanted: Distribution, time: float, last: Rung, sign: int, settings: Settings
 ) -> Rounds[list[Rung]]:
     """Outwards from the untilted rung: towards low values for the sign +1."""
-    ends, rungs = extremes(process, wanted.quantity, time), []
+    ends = extremes(process, wanted.quantity, time)
+    rungs: list[Rung] = []
     step = _SPACING / (last.deviation or 1.0)
     goal = -math.inf if wanted.at is None else min(sign * x for x in wanted.at)
     goal = goal if wanted.width else max(goal, min(sign * end for end in ends))

@@ -38,6 +38,12 @@ class Sum:
             [replace(s, batch=replace(s.batch, readout=readout), results=[]) for s in pilot.streams], pilot.doubt
         )
 
+    @property
+    def log(self) -> float:
+        """The estimate so far of its first column."""
+        top = max(stream.top for stream in self.streams)
+        return top + math.log(max(sum(stream.scaled("sums", top)[:, 0].mean() for stream in self.streams), 1e-300))
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -118,7 +124,7 @@ def _jackknife(sums: Sequence[Sum], evaluate: Evaluate) -> tuple[np.ndarray, ...
     firsts = np.cumsum([1, *(1 + min(stream.count, _MOST_GROUPS) for stream in streams)])
     pooled, spans = [], pairwise(firsts)
     for one in sums:
-        top, total = max(stream.top for stream in one.streams), 0.0
+        top, total = max(stream.top for stream in one.streams), np.zeros(1)
         for stream, (first, end) in zip(one.streams, spans, strict=False):
             values = stream.scaled("sums", top)
             starts = np.linspace(0, len(values), end - first).astype(int)
@@ -142,7 +148,7 @@ def _jackknife(sums: Sequence[Sum], evaluate: Evaluate) -> tuple[np.ndarray, ...
     # Paths that are all alike say nothing of one that is rarer than one in all of them.
     unseen = np.array([bool(stream.batch.target.time) / (stream.count * stream.batch.size) for stream in streams])
     variances += (unseen[:, None] * gains) ** 2
-    norm_error = np.array([stream.norm_error for stream in streams]) @ gains
+    norm_error = np.array([stream.norm_error for stream in streams]) @ np.nan_to_num(gains, posinf=0.0)
     return numbers[0], np.broadcast_to(slope, numbers.shape)[0], variances, carrying, norm_error
 
 
@@ -152,7 +158,8 @@ def log_of(pooled: Pooled) -> np.ndarray:
 
 def cumulants_of(pooled: Pooled, readout: Readout) -> np.ndarray:
     """(replicas, order), from the moments about the readout's centre."""
-    moments, found = (pooled[1][:, : readout.order + 1] / pooled[1][:, :1]).T, []
+    moments = (pooled[1][:, : readout.order + 1] / pooled[1][:, :1]).T
+    found: list[np.ndarray] = []
     for n in range(1, readout.order + 1):
         found.append(moments[n] - sum(math.comb(n - 1, k - 1) * found[k - 1] * moments[n - k] for k in range(1, n)))
     return np.array(found).reshape(readout.order, len(pooled[1])).T + readout.centre * (np.arange(readout.order) == 0)

@@ -26,7 +26,9 @@ class Guide:
 
     @classmethod
     def none(cls, layout: Layout, variance: float = 0.0) -> "Guide":
-        return cls(np.zeros(1), np.zeros((1, layout.terms.size)), *np.zeros((2, 1, 2)), slices(layout, variance))
+        return cls(
+            np.zeros(1), np.zeros((1, layout.terms.size)), np.zeros((1, 2)), np.zeros((1, 2)), slices(layout, variance)
+        )
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Guide":

@@ -1,6 +1,7 @@
 """A target as the kernels' `System`: its cells, and the codes under which they remember their rates."""
 
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -244,7 +245,7 @@ class Layout:
         count, size, directed = len(changed), self.size, not self.terms.undirected
         cell = np.repeat(np.arange(count), np.diff(touched.indptr))
         sites = table[touched.indices, t.SITES :]
-        own = [
+        own: list[Any] = [
             sum(
                 (number + 1) * ((column == mine[cell]) & (column < size))
                 for number, mine in enumerate(changed.T[: self.terms.changing])

@@ -50,7 +50,8 @@ class Teacher:
 
     def distinct_phases(self) -> list[int]:
         """The states whose ordered phases differ, and are not each other's images under a symmetry of the target."""
-        terms, d, found = self.layout.terms, self.layout.terms.d, {}
+        terms, d = self.layout.terms, self.layout.terms.d
+        found: dict[int, np.ndarray] = {}
         if not isinstance(self.process.start, Gibbs):
             return [0]
         for state in range(d):

@@ -17,6 +17,7 @@ from hpcstoch.solvers.guided.guide import Guide, breaks_of, slices
 from hpcstoch.solvers.guided.layout import Layout
 
 _EQUATIONS, _EQUATIONS_PER_UNKNOWN, _MOST_EQUATIONS = 500, 6, 100_000
+_SITES_PER_EQUATION = 10  # in a station's configurations; each step passes over them all
 _MOST_DENSE = 400  # unknowns; more are found by conjugate gradients
 # Each table is drawn towards zero as by this many equations, so the simplest terms explain what the data leave open.
 _RIDGE_COMMON, _RIDGE_SHORT, _RIDGE_OTHER = 1e-4, 1e-2, 0.3
@@ -121,17 +122,18 @@ def fit(
     def add_jump(time: float) -> None:
         change = basis.work_levels(target.quantity, time) - basis.work_levels(target.quantity, time, before=True)
         if np.abs(change).max() > 1e-12:
-            knots.append(time), thetas.append(thetas[-1] - system.s * diagonal[:, :-2] @ change), stairs.append(0.0)
+            knots.append(time)
+            thetas.append(thetas[-1] - system.s * diagonal[:, :-2] @ change)
+            stairs.append(0.0)
 
     for start, end in zip(edges[-2::-1], edges[:0:-1], strict=True):
         add_jump(end)
-        first, margin, time, recent = (
-            int(np.searchsorted(times, start, side="right")) - 1,
-            1e-9 * (end - start),
-            end,
-            [],
-        )
+        first, margin, time = int(np.searchsorted(times, start, side="right")) - 1, 1e-9 * (end - start), end
+        recent: list[np.ndarray] = []
         states = np.concatenate([states for _, states in samples[first : first + 2]])
+        states = states[
+            :: max(len(states) // (6 + _SITES_PER_EQUATION * equation_count(layout) // layout.size), 1)
+        ].copy()
         station = Station(layout, system, states, layout.slate(thetas[-1], time=end - margin), random)
 
         def slope(
@@ -165,14 +167,19 @@ def fit(
             )
             drive = layout.drive_changes(np.array([time, knots[-1]]))[0][0] / 3 if basis.curves else 0.0
             stairs.append((station.rate * (knots[-1] - time) * (station.size(change) ** 2 + drive**2) / 12) ** (1 / 3))
-            knots.append(time), thetas.append(theta + change)
+            knots.append(time)
+            thetas.append(theta + change)
     add_jump(0.0)
     # m slices in a step add stairs³/m² to the variance, so the fewest slices in all are in proportion to `stairs`.
     wanted = np.array(stairs[::-1]) * np.sqrt(sum(stairs) / (_STAIRS_VARIANCE + _STAIRS_SHARE * variance))
     at = np.array(knots[::-1])
     kept = (np.arange(len(at)) % (1 + len(at) * len(theta) // _MOST_KNOT_NUMBERS) == 0) | np.isin(at, breaks)
     return Guide(
-        at[kept], np.array(thetas[::-1], np.float32)[kept], *np.zeros((2, 1, 2)), slices(layout, variance, at, wanted)
+        at[kept],
+        np.array(thetas[::-1], np.float32)[kept],
+        np.zeros((1, 2)),
+        np.zeros((1, 2)),
+        slices(layout, variance, at, wanted),
     )
 
 

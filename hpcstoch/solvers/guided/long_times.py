@@ -1,25 +1,28 @@
 """Limits of long times, as slopes between finite times T and 2T.
 
 The sums at both times are unbiased, so a finite population adds no bias. T is doubled until the slope from T/2 to T
-agrees, and until the collective guide's model, which knows of slow escapes from a phase, has settled too.
+agrees, and until the collective guide's model, which knows of slow escapes from a phase, has settled too. A phase in
+which nearly all sites are alike, and that might grow faster, is then tried from a start of its own.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from hpcstoch.measure.kinds import LongTime, PassageTime
+from hpcstoch.measure.ranges import conserves_magnetization
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.process import Gibbs, Process, Stationary
+from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
 from hpcstoch.problem.quantities import Integral
 from hpcstoch.sampling.sizing import channel_count, most_jumps
 from hpcstoch.solvers.guided.backend import log_of_sum, prepared, survival
 from hpcstoch.solvers.guided.estimates import Outcome, Pooled, Sum, cumulants_of, log_of, refined
-from hpcstoch.solvers.guided.pilots import Settings
+from hpcstoch.solvers.guided.pilots import Settings, piloted
 from hpcstoch.solvers.guided.target import Target
 from hpcstoch.solvers.guided.units import Learning, Readout
 
@@ -28,6 +31,10 @@ _SLOWEST_FIRINGS, _MOST_STRETCH = 0.1, 32  # of the slowest rule in that time, o
 _MOST_DOUBLINGS, _MOST_PATH_SECONDS = 12, 0.05
 _RELAXATIONS = 4.0  # of the model's slowest mode, by the earlier end of the slope
 _UNSETTLED = "the slope still changes at t = {:g}, the longest time that paths can afford; the dynamics is too slow"
+
+_UNREACHED = "this is a phase that the start may never reach; with a product start it surely can"
+_MARGIN = 0.25  # in the logarithm of a sum, by which another phase must outgrow the first
+_PLAINLY = 0.2  # a share of the start's own early growth
 
 Slope = Callable[
     [list[Sum], list[Pooled], list[Sum], list[Pooled], float], np.ndarray
@@ -38,7 +45,7 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
     process, part, s = _held(process), wanted.part, wanted.s
     readout = Readout(order=max(wanted.order, int(part.startswith("rate"))), midway=part == "profile")
 
-    def sums_at(time: float) -> Rounds[list[Sum]]:
+    def sums_at(process: Process, time: float) -> Rounds[list[Sum]]:
         return [(yield from prepared(Target(process, time, wanted.quantity, s), readout, settings))]
 
     def slope(early: list[Sum], then: list[Pooled], late: list[Sum], now: list[Pooled], time: float) -> np.ndarray:
@@ -50,10 +57,21 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
             for sums, pooled in ((early, then), (late, now))
         ]
         rate = (ends[1] - ends[0]) / time
-        return scgf if part == "scgf" else np.hstack([-scgf - s * rate]) if part == "rate_function" else rate
+        return scgf if part == "scgf" else -scgf - s * rate if part == "rate_function" else rate
 
-    time, doubt = yield from _settling_time(Target(process, _first_time(process), wanted.quantity, s), settings)
-    found = yield from _limit(sums_at, slope, time, doubt, settings)
+    first, target = _first_time(process), Target(process, 0.0, wanted.quantity, s)
+    early, late = yield from together(piloted(replace(target, time=time), (), settings) for time in (first / 2, first))
+    growth, contenders = (late.log - early.log) / (first / 2), []
+    for quiet, sure in _quiet_starts(process, wanted, growth):
+        other, rival = yield from _limit(partial(sums_at, quiet), slope, first, "", settings)
+        other.limit[:] = other.limit if sure else _UNREACHED
+        contenders.append((rival - _MARGIN / other.details["longest_time"], other))
+    # Paths that must cross into a plainly better phase would only collapse on the way.
+    if not any(rival > growth + _PLAINLY * abs(growth) + _MARGIN / first for rival, _ in contenders):
+        time, doubt = yield from _settling_time(replace(target, time=first), settings)
+        own, growth = yield from _limit(partial(sums_at, process), slope, time, doubt, settings)
+        contenders.append((growth, own))
+    found = max(contenders, key=lambda contender: contender[0])[1]
     rows = []
     for site, (value, error, limit) in enumerate(zip(found.value, found.error, found.limit, strict=True)):
         at = site if part == "profile" else None
@@ -82,7 +100,7 @@ def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Set
             :, None
         ]
 
-    found = yield from _limit(sums_at, slope, max(_first_time(process), process.model.breaks()[-1]), "", settings)
+    found, _ = yield from _limit(sums_at, slope, max(_first_time(process), process.model.breaks()[-1]), "", settings)
     limit = found.limit[0]
     seen = max(found.details["longest_time"], math.exp(min(found.value[0], 700.0)))
     if not limit and _slowest_rate(_held(process)) * seen * _MOST_STRETCH < _SLOWEST_FIRINGS:
@@ -98,6 +116,25 @@ def _held(process: Process) -> Process:
     start = Gibbs(float(model.betas(0.0, before=True)[0])) if start == Gibbs() else start
     start = start.origin if isinstance(start, Stationary) else start
     return replace(process, model=model.held(model.breaks()[-1]), start=start)
+
+
+def _quiet_starts(process: Process, wanted: LongTime, growth: float) -> Iterator[tuple[Process, bool]]:
+    """Starts with all sites alike, near which a phase might outgrow the one found, and whether they are surely reached.
+
+    Where no rule leads into such a configuration, and the start leaves it out, one site differs.
+    """
+    model, start, quantity, size = process.model, process.start, wanted.quantity, process.lattice.size
+    for state in range(model.d if wanted.s else 0):
+        still = 0.0
+        if isinstance(quantity, Integral):
+            still = quantity.places.count(process.lattice) * quantity.table[(state,) * quantity.places.width]
+        sure = bool(model.thermal or not isinstance(start, Product) or start.probabilities[:, state].all())
+        if -wanted.s * still > growth and (sure or not conserves_magnetization(process)):
+            states = np.full(size, state)
+            if not sure and not any(set(jump.after) == {state} for jump in model.jumps):
+                states[size // 2] = (state + 1) % model.d
+            single = all(np.not_equal(jump.before, jump.after).sum() == 1 for jump in model.jumps)
+            yield replace(process, start=Product(np.eye(model.d)[states])), sure or (single and model.d == 2)
 
 
 def _first_time(process: Process) -> float:
@@ -137,9 +174,14 @@ def _settling_time(target: Target, settings: Settings) -> Rounds[tuple[float, st
 
 
 def _limit(
-    sums_at: Callable[[float], Rounds[list[Sum]]], slope: Slope, time: float, doubt: str, settings: Settings
-) -> Rounds[Outcome]:
-    """From the sums at `time`, twice that and four times that, doubled until the two slopes agree."""
+    sums_at: Callable[[float], Rounds[list[Sum]]],
+    slope: Slope,
+    time: float,
+    doubt: str,
+    settings: Settings,
+) -> Rounds[tuple[Outcome, float]]:
+    """From the sums at `time`, twice that and four times that, doubled until the two slopes agree; and the growth
+    rate of the first sum."""
     three = yield from together(sums_at(time * factor) for factor in (1, 2, 4))
     for doublings in range(_MOST_DOUBLINGS + 1):
         each = len(three[0])
@@ -156,7 +198,8 @@ def _limit(
             found = yield from refined(sums, evaluate, stage, slice(0, None, 2))
             drift, noise = np.abs(found.value[1::2]), found.error[1::2]
             allowed = 2 + math.sqrt(2 * math.log(len(drift)))
-            if unsettled := not (drift <= allowed * noise + 0.1 * found.error[::2]).all():
+            unsettled = not (drift <= allowed * noise + 0.1 * found.error[::2]).all()
+            if unsettled:
                 break
         ailing = doubt or any(one.doubt for one in sums)
         if (
@@ -173,4 +216,6 @@ def _limit(
         error = np.hypot(error, np.nan_to_num(drift))
         limit[~(error <= (settings.tolerance or 0.0)) & (limit == "")] = _UNSETTLED.format(4 * time)
     limit[:] = doubt or limit
-    return Outcome(found.value[::2], error, found.norm_error[::2], limit, found.details | {"longest_time": 4 * time})
+    details = found.details | {"longest_time": 4 * time}
+    growth = (three[2][0].log - three[1][0].log) / (2 * time)
+    return Outcome(found.value[::2], error, found.norm_error[::2], limit, details), growth

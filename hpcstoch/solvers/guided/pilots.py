@@ -139,7 +139,7 @@ def _learned(target: Target, settings: Settings) -> Rounds[list[tuple[Learning, 
     *others, (collective, paths) = found
     if others and all(abs(result["course"] - paths["course"]) > _SAME_COURSE for _, result in others):
         follower = Learning(target, settings.seed, "local", teacher=collective.key)
-        found.append((follower, *(yield [follower])))
+        found.append((follower, (yield [follower])[0]))
     kept: list[tuple[Learning, Arrays]] = []
     for unit, result in sorted(found, key=lambda pair: _variance(pair[1])):
         cheap = unit.kind == "collective" and target.process.lattice.size <= _SMALL_LATTICE

@@ -144,14 +144,14 @@ class Guided(Method):
         if not self.keep_trajectories:
             return {}
         process, time, size = problem.process, problem.times[-1], problem.process.lattice.size
-        wanted = {"trajectories": (Target(process, time), ())} if plain else {}
+        wanted: dict[str, tuple[Target, tuple]] = {"trajectories": (Target(process, time), ())} if plain else {}
         for name, observable in problem.observables.items():
             if isinstance(observable, kinds.Exponential | kinds.ExpMagnetization):
                 wanted[f"trajectories.{name}"] = (
                     target_of(process, observable.source, time),
                     observable.source.probe.pins,
                 )
-            elif isinstance(observable, kinds.Survival) and not isinstance(observable.until, SiteChanges):
+            elif isinstance(observable, kinds.Survival):
                 wanted[f"trajectories.{name}"] = Target(process, time, until=observable.until, met=True), ()
         wanted = wanted or {"trajectories": (Target(process, time), ())}
         frames = np.linspace(
@@ -210,6 +210,11 @@ def _obstacle(process: Process, observable: Observable, time: float) -> str:
 
 def _rows(problem: Problem, name: str, settings: Settings) -> Rounds[list[Row]]:
     observable, process = problem.observables[name], problem.process
+    if (
+        isinstance(observable, kinds.Survival | kinds.PassageTime)
+        and Target(process, 0.0, until=observable.until).over_at_once
+    ):
+        return [Row.from_value(name, time, 0.0, 0.0) for time in ((None,) if observable.timeless else problem.times)]
     if isinstance(observable, kinds.Distribution):
         found = yield from together(distribution_rows(process, name, observable, t, settings) for t in problem.times)
         return [row for rows in found for row in rows]

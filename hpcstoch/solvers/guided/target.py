@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.problem.identity import Content
 from hpcstoch.problem.process import Process, Product
-from hpcstoch.problem.quantities import AllIn, Pin, Quantity, Threshold
+from hpcstoch.problem.quantities import AllIn, Event, Pin, Quantity, Threshold
 
 _MOST_LEVELS = 8  # that one site adds to the order parameter
 
@@ -21,7 +21,7 @@ class Target(Content):
     quantity: Quantity | None = None
     s: float = 0.0
     a: float = 0.0
-    until: Pin | AllIn | Threshold | None = None
+    until: Event | None = None  # but not that a site changes
     met: bool = False
 
     @property
@@ -46,6 +46,14 @@ class Target(Content):
     @property
     def most_order(self) -> int:
         return int(self.order.max(axis=1).sum()) * (self.process.lattice.size if len(self.order) == 1 else 1)
+
+    @property
+    def over_at_once(self) -> bool:
+        """Whether a fixed start has already met the event."""
+        if not self.fixed_start:
+            return False
+        at_start = (self.order * np.exp(self.process.start_log_weights()[0])).sum(axis=1)
+        return bool(self.ended[round(at_start.mean() * self.process.lattice.size)])
 
     @cached_property
     def ended(self) -> np.ndarray:

@@ -22,6 +22,7 @@ from hpcstoch.solvers.guided.target import Target
 
 _MOST_CODES = 20_000  # of a cell that sees wide terms; beyond, remembering its rates no longer pays
 _MOST_CHAIN_CODES = 512  # longer runs add nothing that a fit can resolve
+_FEWEST_OPEN_SITES = 900  # for crosses; a smaller open square has too many kinds of cell for its codes to recur
 _BOUNDARY_DEPTH = 4  # how far from a chain's end or a special site the tables still differ
 _MOST_DEGREE = 8  # of a graph whose edges each get a table
 _PLAQUETTE, _CROSS = ((0, 0), (0, 1), (1, 0), (1, 1)), ((0, 0), (-1, 0), (1, 0), (0, -1), (0, 1))
@@ -58,11 +59,7 @@ class Terms:
         self.basis, self.d, quantity = Basis(self.model), self.model.d, target.quantity
         self.moves = [move for move in moves_of(self.lattice, self.basis, quantity) if len(move.sites)]
         widths = [move.sites.shape[1] for move in self.moves] + [2]
-        self.short = max(
-            widths + [quantity.places.width] * isinstance(quantity, Integral)
-            if isinstance(quantity, Integral)
-            else widths
-        )
+        self.short = max(*widths, quantity.places.width if isinstance(quantity, Integral) else 1)
         self.changing = max([1, *(int(np.not_equal(j.before, j.after).sum()) for j in self.model.jumps)])
         self.reversible = self._is_invariant(np.arange(self.d), -1)
         self.families: list[Family] = []
@@ -149,7 +146,7 @@ class Terms:
         widths = np.zeros(size, np.int64)
         for span, width in blocks:
             entries, widths[span] = np.arange(span.start, span.stop).reshape(-1, *[d] * abs(width)), width
-            images = [entries[np.ix_(range(len(entries)), *[swap] * abs(width))] for swap in self.exchanges]
+            images = [entries[np.ix_(np.arange(len(entries)), *[swap] * abs(width))] for swap in self.exchanges]
             turned = (width == 2 and self.undirected) or (width == -2 and self.reversible)
             links += [
                 np.stack([entries.ravel(), image.ravel()])
@@ -246,6 +243,7 @@ class Terms:
             return [(sites, mixed(np.zeros(len(sites)), 7)) for sites in map(lattice.runs, fitting[-1:])]
         seen = 13 + 5 * extra if self.short == 3 else 9 + 3 * extra
         shapes = [shape for shape, sites in ((_PLAQUETTE, seen), (_CROSS, 13 + 5 * extra)) if d**sites <= _MOST_CODES]
+        shapes = shapes if lattice.periodic or lattice.size >= _FEWEST_OPEN_SITES else shapes[:1]
         return [_placed(lattice, shape) for shape in shapes if min(lattice.shape) >= 3]
 
 
@@ -255,7 +253,7 @@ def places_of(move: Move) -> slice | list[int]:
 
 
 def _same_under(tables: np.ndarray, swap: np.ndarray, step: int) -> bool:
-    image = tables[np.ix_(range(len(tables)), *[swap] * (tables.ndim - 1))]
+    image = tables[np.ix_(np.arange(len(tables)), *[swap] * (tables.ndim - 1))]
     return np.array_equal(image.swapaxes(1, -1) if step < 0 else image, tables)
 
 
