@@ -36,9 +36,8 @@ _UNREACHED = "this is a phase that the start may never reach; with a product sta
 _MARGIN = 0.25  # in the logarithm of a sum, by which another phase must outgrow the first
 _PLAINLY = 0.2  # a share of the start's own early growth
 
-Slope = Callable[
-    [list[Sum], list[Pooled], list[Sum], list[Pooled], float], np.ndarray
-]  # at T and 2T → (replicas, numbers)
+# From the sums at T and at 2T, and T, to (replicas, numbers).
+Slope = Callable[[list[Sum], list[Pooled], list[Sum], list[Pooled], float], np.ndarray]
 
 
 def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Settings) -> Rounds[list[Row]]:
@@ -96,9 +95,8 @@ def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Set
     def slope(early: list[Sum], then: list[Pooled], late: list[Sum], now: list[Pooled], time: float) -> np.ndarray:
         before, after = log_of_sum(early[0], then[0]), log_of_sum(late[0], now[0])
         passed = -np.expm1(after) * cumulants_of(now[1], late[1].streams[0].batch.readout)[:, 0]
-        return np.log(passed + np.where(np.isneginf(after), 0.0, np.exp(after) * (2 * time + time / (before - after))))[
-            :, None
-        ]
+        tail = np.where(np.isneginf(after), 0.0, np.exp(after) * (2 * time + time / (before - after)))
+        return np.log(passed + tail)[:, None]
 
     found, _ = yield from _limit(sums_at, slope, max(_first_time(process), process.model.breaks()[-1]), "", settings)
     limit = found.limit[0]
