@@ -21,7 +21,7 @@ from hpcstoch.planning.rows import Row
 
 Table = dict[str, Any]
 Truths = dict[str, Any]  # by observable: a number, or one for each site
-DEFAULTS = (120, 32, 10_000)
+DEFAULTS = (119, 35, 10_000)
 KNOWN_TO = 1e-13  # the rounding of the theory's numbers, relative to them or to 1
 
 
