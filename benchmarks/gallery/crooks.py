@@ -18,7 +18,7 @@ def draw(results_folder: Path, figure_folder: Path) -> None:
     densities.plot(w, log / np.log(10), ".-", label="forward, P(W)")
     densities.plot(-w, log / np.log(10), ".-", label="reverse, P(−W)")
     densities.set(xlabel="work W", ylabel="log₁₀ density")
-    densities.legend(frameon=False)
+    densities.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     mirror = -w - WIDTH**2
     both = (mirror > w.min()) & (w > 0)
     reverse = np.interp(mirror[both], w, log)
