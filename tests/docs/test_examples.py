@@ -34,7 +34,7 @@ def test_examples_work(name, tmp_path, monkeypatch):
             if file := re.match(r"# (\S+\.toml)\n", text):
                 Path(file[1]).write_text(text, encoding="utf-8")
         elif language == "sh":
-            for program, *arguments in map(shlex.split, text.splitlines()):
+            for program, *arguments in (shlex.split(line, comments=True) for line in text.splitlines()):
                 assert (program, execute(arguments)) == ("hpcstoch", 0)
                 assert "-o" not in arguments or Path(arguments[arguments.index("-o") + 1]).stat().st_size
         else:

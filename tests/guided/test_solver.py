@@ -6,7 +6,8 @@ import pytest
 from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.guided.solver import Guided
-from tests.jobs import problem, refusal
+from tests.desk import RUN, numbers
+from tests.jobs import TEXT, problem, refusal
 
 RING = {"kind": "chain", "size": 8, "boundary": "periodic"}
 EPIDEMIC = {"lattice": RING, "model": {"kind": "contact", "infection": 8.0}, "initial": {"configuration": 1}}
@@ -46,7 +47,9 @@ JOBS = {
 def test_it_agrees_with_exact(name):
     asked = problem(**JOBS[name])
     for row, truth in zip(
-        solve(asked, Guided(paths=8192 if name == "nucleation" else 2048)), solve(asked, Exact()), strict=True
+        solve(asked, Guided(paths=8192 if name in ("nucleation", "given") else 2048)),
+        solve(asked, Exact()),
+        strict=True,
     ):
         assert row.reliable and row.at == truth.at, row
         assert abs(row.value - truth.value) <= 4 * row.error + truth.error + 1e-12, (row, truth)
@@ -112,3 +115,11 @@ def test_a_start_that_meets_the_event_never_survives():
         **EPIDEMIC, observables={"S": {"kind": "survival", **until}, "T": {"kind": "passage_time", **until}}
     )
     assert [(row.value, row.reliable) for row in solve(asked, Guided())] == [(0, True)] * 2
+
+
+def test_the_same_bits_on_two_ranks(desk):
+    job = TEXT.replace('method = "exact"', 'method = "guided"\ntolerance = 0.02')
+    (desk.folder / "job.toml").write_text(job)
+    expected = desk.reference()
+    assert desk.launch(*RUN, ranks=2).status == 0
+    assert numbers(desk.output) == expected and expected[0][0]["reliable"]
