@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hpcstoch.equilibrium.trg.quantities import Quantity, Recipe
+from hpcstoch.equilibrium.trg.quantities import Expansion, Expectation
 from hpcstoch.equilibrium.trg.truncation import IMPURITY_FLOOR
 from hpcstoch.planning.protocol import Arrays
 
@@ -41,7 +41,7 @@ class Run:
     safety: float = _SAFETY
 
     @classmethod
-    def of(cls, quantity: Quantity, recipe: Recipe, chi: int, value: float, result: Arrays) -> "Run":
+    def of(cls, quantity: Expectation, expansion: Expansion, chi: int, value: float, result: Arrays) -> "Run":
         ensemble = quantity.ensemble
         around, along = result["cancellation"].clip(min=0.0).tolist()
         dropped, size = float(result["dropped"]), ensemble.lattice.size
@@ -59,7 +59,7 @@ class Run:
         if quantity.table is None:
             return cls(chi, value, dropped, rounding + amplified, failure, frustrated)
         low, high = quantity.bounds
-        floor = amplified if recipe.scheme == "hotrg" else max(amplified, IMPURITY_FLOOR)
+        floor = amplified if expansion.scheme == "hotrg" else max(amplified, IMPURITY_FLOOR)
         if not low - 0.1 * (high - low) <= value <= high + 0.1 * (high - low):
             failure = failure or "the truncated mean lies outside the range of what is averaged"
         value = min(max(value, low), high)

@@ -1,13 +1,13 @@
-"""Contractions at growing χ, until each question is answered well enough."""
+"""Contractions at growing χ, until each combination is known well enough."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hpcstoch.equilibrium.trg import errors, rescue
+from hpcstoch.equilibrium.trg.combination import Combination
 from hpcstoch.equilibrium.trg.errors import Run
-from hpcstoch.equilibrium.trg.quantities import Contractions, Quantity, Recipe
-from hpcstoch.equilibrium.trg.question import Question
+from hpcstoch.equilibrium.trg.quantities import Contractions, Expansion, Expectation
 from hpcstoch.equilibrium.trg.unit import Scheme
 from hpcstoch.planning.protocol import Rounds
 
@@ -25,7 +25,7 @@ def _rungs(max_chi: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Finding:
-    """The present answer to a question. An error is infinite where nothing bounds it."""
+    """The present value of a combination. An error is infinite where nothing bounds it."""
 
     value: float
     truncation_error: float
@@ -41,23 +41,25 @@ class Finding:
 
 
 class Ladder:
-    def __init__(self, questions: Sequence[Question], scheme: Scheme | None) -> None:
-        self._questions = questions
-        needs = dict.fromkeys(quantity for question in questions for quantity in question.needs)
-        self.recipes = {quantity: Recipe.of(quantity, scheme) for quantity in needs}
-        self._runs: dict[Quantity, list[Run]] = {quantity: [] for quantity in needs}
-        self._exact = {quantity: Run(0, recipe.constant) for quantity, recipe in self.recipes.items() if recipe.known}
+    def __init__(self, combinations: Sequence[Combination], scheme: Scheme | None) -> None:
+        self._combinations = combinations
+        needs = dict.fromkeys(quantity for combination in combinations for quantity in combination.needs)
+        self.expansions = {quantity: Expansion.of(quantity, scheme) for quantity in needs}
+        self._runs: dict[Expectation, list[Run]] = {quantity: [] for quantity in needs}
+        self._exact = {
+            quantity: Run(0, expansion.constant) for quantity, expansion in self.expansions.items() if expansion.known
+        }
 
     def at(self, chi: int) -> Rounds[None]:
         """One χ, and then exact sums for what has failed, where they are quick."""
-        wanted = [quantity for quantity in self.recipes if quantity not in self._exact]
+        wanted = [quantity for quantity in self.expansions if quantity not in self._exact]
         yield from self._contract(wanted, [chi])
         yield from self._sum_exactly([quantity for quantity in wanted if self._runs[quantity][-1].failure])
 
     def climb(self, tolerance: float, max_chi: int | None) -> Rounds[None]:
         """Up the values of χ as far as needed, and then exact sums for what has not converged, where they are quick."""
         chis = _rungs(max_chi or _USUAL_MAX_CHI)
-        wanted = [quantity for quantity in self.recipes if quantity not in self._exact]
+        wanted = [quantity for quantity in self.expansions if quantity not in self._exact]
         yield from self._contract(wanted, chis[:_FIRST_ROUND])
         unsettled = self._unsettled(tolerance)
         for chi in chis[_FIRST_ROUND:]:
@@ -69,75 +71,77 @@ class Ladder:
             unsettled = self._unsettled(tolerance)
         yield from self._sum_exactly(unsettled)
 
-    def finding(self, question: Question) -> Finding:
-        last = self._last(question)
+    def finding(self, combination: Combination) -> Finding:
+        last = self._last(combination)
         contracted = [quantity for quantity in last if quantity not in self._exact]
         values = {quantity: run.value for quantity, run in last.items()}
         truncation = {quantity: errors.truncation_error(self._runs[quantity]) for quantity in contracted}
         history = []
         for chi in sorted({run.chi for quantity in contracted for run in self._runs[quantity]}):
             then = {quantity: run.value for quantity in contracted for run in self._runs[quantity] if run.chi <= chi}
-            if math.isfinite(estimate := _evaluate(question, values | then)):
+            if math.isfinite(estimate := _evaluate(combination, values | then)):
                 history.append((float(chi), 0.0, estimate))
         return Finding(
-            _evaluate(question, values),
-            _propagate(question, values, truncation),
-            _propagate(question, values, {quantity: run.rounding for quantity, run in last.items()}),
+            _evaluate(combination, values),
+            _propagate(combination, values, truncation),
+            _propagate(combination, values, {quantity: run.rounding for quantity, run in last.items()}),
             next((run.failure for run in last.values() if run.failure), ""),
             max((run.chi for run in last.values()), default=0),
-            any(quantity in self._exact and not self.recipes[quantity].known for quantity in last),
+            any(quantity in self._exact and not self.expansions[quantity].known for quantity in last),
             tuple(history),
         )
 
-    def _contract(self, quantities: Sequence[Quantity], chis: Sequence[int]) -> Rounds[None]:
-        """Units are those of all recipes, whichever are still wanted, so that a tighter tolerance finds them again."""
+    def _contract(self, quantities: Sequence[Expectation], chis: Sequence[int]) -> Rounds[None]:
+        """Units are those of all expansions, wanted or not, so that a tighter tolerance finds them again."""
         if not quantities:
             return
-        plans = {chi: Contractions(self.recipes.values(), chi) for chi in chis}
-        recipes = [self.recipes[quantity] for quantity in quantities]
-        units = list(dict.fromkeys(unit for plan in plans.values() for one in recipes for unit in plan.units(one)))
+        plans = {chi: Contractions(self.expansions.values(), chi) for chi in chis}
+        expansions = [self.expansions[quantity] for quantity in quantities]
+        units = list(dict.fromkeys(unit for plan in plans.values() for one in expansions for unit in plan.units(one)))
         results = dict(zip(units, (yield units), strict=True))
         for chi, plan in plans.items():
-            for quantity, recipe in zip(quantities, recipes, strict=True):
-                value, result = plan.value(recipe, results), results[plan.units(recipe)[0]]
-                self._runs[quantity].append(Run.of(quantity, recipe, chi, value, result))
+            for quantity, expansion in zip(quantities, expansions, strict=True):
+                value, result = plan.value(expansion, results), results[plan.units(expansion)[0]]
+                self._runs[quantity].append(Run.of(quantity, expansion, chi, value, result))
 
-    def _sum_exactly(self, quantities: Sequence[Quantity]) -> Rounds[None]:
+    def _sum_exactly(self, quantities: Sequence[Expectation]) -> Rounds[None]:
         found = {quantity: unit for quantity in quantities if (unit := rescue.exact_unit(quantity))}
         if units := list(dict.fromkeys(found.values())):
             results = dict(zip(units, (yield units), strict=True))
             self._exact |= {quantity: rescue.exact_run(quantity, results[unit]) for quantity, unit in found.items()}
 
-    def _last(self, question: Question) -> dict[Quantity, Run]:
-        return {quantity: self._exact.get(quantity) or self._runs[quantity][-1] for quantity in question.needs}
+    def _last(self, combination: Combination) -> dict[Expectation, Run]:
+        return {quantity: self._exact.get(quantity) or self._runs[quantity][-1] for quantity in combination.needs}
 
-    def _unsettled(self, tolerance: float) -> list[Quantity]:
-        return list(dict.fromkeys(q for question in self._questions for q in self._culprits(question, tolerance)))
+    def _unsettled(self, tolerance: float) -> list[Expectation]:
+        return list(
+            dict.fromkeys(q for combination in self._combinations for q in self._culprits(combination, tolerance))
+        )
 
-    def _culprits(self, question: Question, tolerance: float) -> list[Quantity]:
-        """The contracted quantities that keep a question from its tolerance."""
-        last = self._last(question)
+    def _culprits(self, combination: Combination, tolerance: float) -> list[Expectation]:
+        """The contracted quantities that keep a combination from its tolerance."""
+        last = self._last(combination)
         values = {quantity: run.value for quantity, run in last.items()}
         contracted = [quantity for quantity in last if quantity not in self._exact]
         if failed := [quantity for quantity in contracted if last[quantity].failure]:
             return failed
-        if math.isnan(_evaluate(question, values)):  # as the logarithm of a probability that came out as zero
+        if math.isnan(_evaluate(combination, values)):  # as the logarithm of a probability that came out as zero
             return [quantity for quantity in contracted if quantity.table is not None] or contracted
-        if self.finding(question).error <= tolerance:
+        if self.finding(combination).error <= tolerance:
             return []
         bounds = {q: errors.truncation_error(self._runs[q]) + last[q].rounding for q in contracted}
-        return [q for q in contracted if _propagate(question, values, {q: bounds[q]}) > tolerance / (2 * len(last))]
+        return [q for q in contracted if _propagate(combination, values, {q: bounds[q]}) > tolerance / (2 * len(last))]
 
-    def _affordable(self, quantities: Sequence[Quantity], chi: int) -> list[Quantity]:
-        plan = Contractions(self.recipes.values(), chi)
+    def _affordable(self, quantities: Sequence[Expectation], chi: int) -> list[Expectation]:
+        plan = Contractions(self.expansions.values(), chi)
 
-        def fits(quantity: Quantity) -> bool:
-            units = plan.units(self.recipes[quantity])
+        def fits(quantity: Expectation) -> bool:
+            units = plan.units(self.expansions[quantity])
             return all(unit.cost <= _USUAL_SECONDS and unit.memory <= _USUAL_BYTES for unit in units)
 
         return list(filter(fits, quantities))
 
-    def _can_improve(self, quantity: Quantity) -> bool:
+    def _can_improve(self, quantity: Expectation) -> bool:
         last = self._runs[quantity][-1]
         if last.failure:
             return last.chi < _HOPELESS_FROM and not (
@@ -146,17 +150,19 @@ class Ladder:
         return errors.truncation_error(self._runs[quantity]) > last.rounding / 4
 
 
-def _evaluate(question: Question, values: Mapping[Quantity, float]) -> float:
-    return question.formula(*(values[quantity] for quantity in question.needs))
+def _evaluate(combination: Combination, values: Mapping[Expectation, float]) -> float:
+    return combination.formula(*(values[quantity] for quantity in combination.needs))
 
 
-def _propagate(question: Question, values: Mapping[Quantity, float], bounds: Mapping[Quantity, float]) -> float:
+def _propagate(
+    combination: Combination, values: Mapping[Expectation, float], bounds: Mapping[Expectation, float]
+) -> float:
     """The sum of the most that each quantity's error can change the answer."""
-    value, total = _evaluate(question, values), 0.0
+    value, total = _evaluate(combination, values), 0.0
     for quantity, bound in bounds.items():
         if bound:
             low, high = quantity.bounds
             ends = max(values[quantity] - bound, low), min(values[quantity] + bound, high)
-            changes = [abs(_evaluate(question, {**values, quantity: end}) - value) for end in ends]
+            changes = [abs(_evaluate(combination, {**values, quantity: end}) - value) for end in ends]
             total += max(changes) if math.isfinite(sum(changes)) else math.inf
     return total

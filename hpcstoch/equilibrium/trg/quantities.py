@@ -20,7 +20,7 @@ _MOST_INSERTIONS_PER_UNIT = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Quantity(Content):
+class Expectation(Content):
     """ln Z if there is no table, or else the mean of table[states of one or two sites].
 
     A last site of None stands for the sum over all sites.
@@ -44,7 +44,7 @@ class Quantity(Content):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Expansion:
     """A mean as a constant plus a weighted sum of insertions; `terms` is None for ln Z."""
 
     ensemble: Ensemble
@@ -53,7 +53,7 @@ class Recipe:
     terms: Mapping[Insertion, float] | None = None
 
     @classmethod
-    def of(cls, quantity: Quantity, scheme: Scheme | None) -> "Recipe":
+    def of(cls, quantity: Expectation, scheme: Scheme | None) -> "Expansion":
         """Without a scheme, the one that is best for this quantity."""
         ensemble = quantity.ensemble
         if quantity.table is None:
@@ -74,13 +74,13 @@ class Recipe:
 
 
 class Contractions:
-    """The units that give some recipes at one χ. Recipes of one ensemble share theirs."""
+    """The units that give some expansions at one χ. Expansions of one ensemble share theirs."""
 
-    def __init__(self, recipes: Iterable[Recipe], chi: int) -> None:
+    def __init__(self, expansions: Iterable[Expansion], chi: int) -> None:
         wanted: dict[tuple[Ensemble, Scheme], dict[Insertion, None]] = defaultdict(dict)
-        for recipe in recipes:
-            if not recipe.known:
-                wanted[recipe.ensemble, recipe.scheme].update(dict.fromkeys(recipe.terms or ()))
+        for expansion in expansions:
+            if not expansion.known:
+                wanted[expansion.ensemble, expansion.scheme].update(dict.fromkeys(expansion.terms or ()))
         self._places: dict[tuple[Ensemble, Scheme, Insertion | None], tuple[Contraction, int]] = {}
         most = int(np.clip(_NUMBERS_PER_UNIT // chi**4, 4, _MOST_INSERTIONS_PER_UNIT))
         for (ensemble, scheme), insertions in wanted.items():
@@ -90,16 +90,16 @@ class Contractions:
                 self._places.setdefault((ensemble, scheme, None), (unit, 0))
                 self._places |= {(ensemble, scheme, item): (unit, index) for index, item in enumerate(unit.insertions)}
 
-    def units(self, recipe: Recipe) -> list[Contraction]:
-        keys: Iterable[Insertion | None] = [None] if recipe.terms is None else recipe.terms
-        return [self._places[recipe.ensemble, recipe.scheme, key][0] for key in keys]
+    def units(self, expansion: Expansion) -> list[Contraction]:
+        keys: Iterable[Insertion | None] = [None] if expansion.terms is None else expansion.terms
+        return [self._places[expansion.ensemble, expansion.scheme, key][0] for key in keys]
 
-    def value(self, recipe: Recipe, results: Mapping[Contraction, Arrays]) -> float:
-        if recipe.terms is None:
-            return float(results[self.units(recipe)[0]]["log_z"])
-        places = (self._places[recipe.ensemble, recipe.scheme, insertion] for insertion in recipe.terms)
+    def value(self, expansion: Expansion, results: Mapping[Contraction, Arrays]) -> float:
+        if expansion.terms is None:
+            return float(results[self.units(expansion)[0]]["log_z"])
+        places = (self._places[expansion.ensemble, expansion.scheme, insertion] for insertion in expansion.terms)
         means = [results[unit]["means"][index] for unit, index in places]
-        return recipe.constant + float(np.dot(list(recipe.terms.values()), means))
+        return expansion.constant + float(np.dot(list(expansion.terms.values()), means))
 
 
 def _best_for_log_z(ensemble: Ensemble) -> Scheme:

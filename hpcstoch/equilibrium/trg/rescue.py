@@ -5,7 +5,7 @@ import numpy as np
 from hpcstoch.equilibrium.transfer import GibbsSums, refusal
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.errors import Run
-from hpcstoch.equilibrium.trg.quantities import Quantity
+from hpcstoch.equilibrium.trg.quantities import Expectation
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import EnergyTerm, Model
@@ -15,7 +15,7 @@ from hpcstoch.problem.quantities import Pin
 _MOST_SECONDS = 120.0
 
 
-def exact_unit(quantity: Quantity) -> GibbsSums | None:
+def exact_unit(quantity: Expectation) -> GibbsSums | None:
     """The unit that gives the quantity, if there is one and it is quick. Means of two sites have none."""
     ensemble, lattice = quantity.ensemble, quantity.ensemble.lattice
     if len(quantity.sites) > 1 or (None in quantity.sites and not ensemble.translation_invariant):
@@ -29,7 +29,7 @@ def exact_unit(quantity: Quantity) -> GibbsSums | None:
     return unit if unit.cost <= _MOST_SECONDS * (1 + len(pins)) else None
 
 
-def exact_run(quantity: Quantity, result: Arrays) -> Run:
+def exact_run(quantity: Expectation, result: Arrays) -> Run:
     rounding = float(result["log_z_error"])
     if quantity.table is None:
         return Run(0, float(result["log_z0"]), rounding=rounding)

@@ -13,10 +13,10 @@ from scipy.special import logsumexp
 
 from hpcstoch.equilibrium.line import frontier_width
 from hpcstoch.equilibrium.transfer import GibbsSums, refusal
+from hpcstoch.equilibrium.trg.combination import Combination
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.ladder import Ladder
-from hpcstoch.equilibrium.trg.quantities import Quantity
-from hpcstoch.equilibrium.trg.question import Question
+from hpcstoch.equilibrium.trg.quantities import Expectation
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import EnergyTerm, Model, Thermal
@@ -71,8 +71,10 @@ def log_ratio(process: Process, learned: Arrays, tolerance: float) -> Rounds[tup
         or (not both[0].uniform and lattice.size > _MOST_DISORDERED_SITES)
     ):
         return None
-    question = Question(tuple(Quantity(Ensemble.of(one, 0.0)) for one in both), lambda base, plain: base - plain)
-    ladder = Ladder([question], None)
+    combination = Combination(
+        tuple(Expectation(Ensemble.of(one, 0.0)) for one in both), lambda base, plain: base - plain
+    )
+    ladder = Ladder([combination], None)
     yield from ladder.climb(tolerance / 4, 48 if both[0].uniform else 16)
-    found = ladder.finding(question)
+    found = ladder.finding(combination)
     return None if found.failure or not found.error <= 0.7 * tolerance else (found.value, found.error)

@@ -5,8 +5,8 @@ from typing import Literal
 
 from hpcstoch.accuracy.settings import check_bond_settings
 from hpcstoch.equilibrium.transfer import refusal
+from hpcstoch.equilibrium.trg.combination import Combination
 from hpcstoch.equilibrium.trg.ladder import LEAST_USUAL_CHI, Ladder
-from hpcstoch.equilibrium.trg.question import Question
 from hpcstoch.equilibrium.trg.unit import Scheme, halvings
 from hpcstoch.measure import kinds
 from hpcstoch.measure.needs import Need
@@ -69,8 +69,8 @@ class Trg(Method):
         return self.chi is None or refusal(problem.process.lattice, model.d, uniform) is None
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        asked = _questions(problem)
-        ladder = Ladder([question for _, _, question in asked], self._scheme(problem))
+        asked = _combinations(problem)
+        ladder = Ladder([combination for _, _, combination in asked], self._scheme(problem))
         contracting = ladder.at(self.chi) if self.chi else ladder.climb(self.tolerance or 0.0, self.max_chi)
         sampled = _to_sample(problem)
         plans: list[Rounds] = [contracting, self._sampler().solve(sampled)] if sampled else [contracting]
@@ -79,12 +79,12 @@ class Trg(Method):
 
         rows = [row for row in sampled_rows if _sampled_whole(problem, row.observable, row.time)]
         means = {(row.observable, row.time): row for row in sampled_rows}
-        for name, t, question in asked:
+        for name, t, combination in asked:
             logarithmic = kinds.bounds_logarithm(problem.observables[name])
-            row = self._qualified(row_of(name, t, ladder.finding(question), logarithmic, self.tolerance), problem)
-            if question.sampled:
+            row = self._qualified(row_of(name, t, ladder.finding(combination), logarithmic, self.tolerance), problem)
+            if combination.sampled:
                 row = with_sampled(row, means[name, t], logarithmic)
-            rows += [replace(row, at=at) for at in question.at]
+            rows += [replace(row, at=at) for at in combination.at]
         order = {name: index for index, name in enumerate(problem.observables)}
         return Answer(sorted(rows, key=lambda row: (order[row.observable], row.time, row.at or 0)))
 
@@ -116,13 +116,13 @@ def _sampled_whole(problem: Problem, name: str, t: float) -> bool:
     return sampled_part(kind, problem.process, t) is kind
 
 
-def _questions(problem: Problem) -> list[tuple[str, float, Question]]:
+def _combinations(problem: Problem) -> list[tuple[str, float, Combination]]:
     asked = []
     for t in problem.times:
         sums = EquilibriumSums(problem.process, t)
         for name, observable in problem.observables.items():
             if not _sampled_whole(problem, name, t):
-                asked += [(name, t, question) for question in sums.questions(kind_of(observable))]
+                asked += [(name, t, combination) for combination in sums.combinations(kind_of(observable))]
     return asked
 
 

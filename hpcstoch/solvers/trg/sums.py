@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from hpcstoch.equilibrium.trg.combination import Combination
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
-from hpcstoch.equilibrium.trg.quantities import Quantity
-from hpcstoch.equilibrium.trg.question import Question
+from hpcstoch.equilibrium.trg.quantities import Expectation
 from hpcstoch.measure import kinds
 from hpcstoch.measure.evolution import Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source
@@ -21,8 +21,8 @@ from hpcstoch.measure.readouts import AlongEdges, AlongSites, FromSite
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Pin, Work
 
-Values = Mapping[Quantity, float]
-Reader = tuple[list[Quantity], Callable[[Values], Reading]]  # what a sum needs, and how it follows from that
+Values = Mapping[Expectation, float]
+Reader = tuple[list[Expectation], Callable[[Values], Reading]]  # what a sum needs, and how it follows from that
 
 
 def still_in_equilibrium(process: Process, t: float) -> bool:
@@ -70,7 +70,7 @@ class EquilibriumSums:
         self._start, self._now = Ensemble.of(process, 0.0, before=True), Ensemble.of(process, t)
         self._values, self._indicators = np.array(process.model.values, float), np.eye(process.model.d)
 
-    def questions(self, kind: Kind) -> Iterator[Question]:
+    def combinations(self, kind: Kind) -> Iterator[Combination]:
         formula = kind.formula(self._process)
         if isinstance(formula, AlongSites):
             yield from self._along_sites(formula.weights, formula.sources[0].probe.pins)
@@ -79,13 +79,13 @@ class EquilibriumSums:
         else:
             yield self._one_number(kind, formula)
 
-    def _one_number(self, kind: Kind, formula: Formula | None) -> Question:
+    def _one_number(self, kind: Kind, formula: Formula | None) -> Combination:
         """A sampled sum counts as 1 here, and a sampled mean as 0: the sampler's row is joined to the result."""
         process, sources = self._process, formula.sources if formula else ()
         readers = [self._reader(source) for source in sources]
         needs = [quantity for some, _ in readers for quantity in some]
         if isinstance(kind, WithEquilibrium):
-            parts = [Quantity(self._start), Quantity(self._now), kind.pin and self._pinned(self._now, [kind.pin])]
+            parts = [Expectation(self._start), Expectation(self._now), kind.pin and self._pinned(self._now, [kind.pin])]
             used = {index: part for index, part in enumerate(parts) if part and kind.term(process, *np.eye(3)[index])}
             needs += used.values()
         needs = list(dict.fromkeys(needs))
@@ -101,7 +101,9 @@ class EquilibriumSums:
                     total += kind.term(process, start, now, math.log(chance) if chance > 0 else math.nan)
             return total
 
-        return Question(tuple(needs), evaluate, sampled=any(is_sampled(each, process, self._time) for each in sources))
+        return Combination(
+            tuple(needs), evaluate, sampled=any(is_sampled(each, process, self._time) for each in sources)
+        )
 
     def _reader(self, source: Source) -> Reader:
         probe, pins = source.probe, source.probe.pins
@@ -111,7 +113,7 @@ class EquilibriumSums:
             return [], lambda values: Reading.exactly(-math.inf)
         ensemble = self._start if source.tilt == Tilt() else self._now
         ensemble = ensemble.tilted(probe.a.real * self._values) if probe.a else ensemble
-        ratio = [] if ensemble == self._start else [Quantity(ensemble), Quantity(self._start)]
+        ratio = [] if ensemble == self._start else [Expectation(ensemble), Expectation(self._start)]
         share = [self._pinned(ensemble, pins)] if pins else []
         terms = {self._pinned(ensemble, pins, None, self._values): 1.0} if probe.moments else {}
         terms = self._energy(ensemble) if probe.energy else terms
@@ -126,25 +128,25 @@ class EquilibriumSums:
 
     def _pinned(
         self, ensemble: Ensemble, pins: Sequence[Pin], site: int | None = None, operator: np.ndarray | None = None
-    ) -> Quantity:
+    ) -> Expectation:
         """The probability of the pins, or its product with the mean of an operator at a site or on all (None)."""
         factors = [(pin.site, self._indicators[pin.state]) for pin in pins]
         sites, tables = zip(*factors, *([] if operator is None else [(site, operator)]), strict=True)
-        return Quantity(ensemble, sites, tables[0] if len(tables) == 1 else np.outer(*tables))
+        return Expectation(ensemble, sites, tables[0] if len(tables) == 1 else np.outer(*tables))
 
-    def _energy(self, ensemble: Ensemble) -> dict[Quantity, float]:
+    def _energy(self, ensemble: Ensemble) -> dict[Expectation, float]:
         """⟨E⟩ as a weighted sum of means on sites and edges."""
         lattice, (on_sites, on_edges) = ensemble.lattice, self._process.model.energy_tables(self._time)
         if len(on_sites) == 1:
-            terms = {Quantity(ensemble, (None,), on_sites[0]): 1.0}
+            terms = {Expectation(ensemble, (None,), on_sites[0]): 1.0}
         else:
-            terms = {Quantity(ensemble, (site,), table): 1.0 for site, table in enumerate(on_sites)}
+            terms = {Expectation(ensemble, (site,), table): 1.0 for site, table in enumerate(on_sites)}
         if ensemble.translation_invariant and len(on_edges) == 1:
-            return terms | {Quantity(ensemble, (0, far), on_edges[0]): lattice.size for far in (1, lattice.shape[1])}
+            return terms | {Expectation(ensemble, (0, far), on_edges[0]): lattice.size for far in (1, lattice.shape[1])}
         edges = enumerate(map(tuple, lattice.edges.tolist()))
-        return terms | {Quantity(ensemble, ends, on_edges[edge % len(on_edges)]): 1.0 for edge, ends in edges}
+        return terms | {Expectation(ensemble, ends, on_edges[edge % len(on_edges)]): 1.0 for edge, ends in edges}
 
-    def _along_sites(self, operator: np.ndarray, pins: tuple[Pin, ...]) -> Iterator[Question]:
+    def _along_sites(self, operator: np.ndarray, pins: tuple[Pin, ...]) -> Iterator[Combination]:
         sites = range(self._start.lattice.size)
         alike = self._start.translation_invariant and not pins
         for site in sites[:1] if alike else sites:
@@ -152,14 +154,16 @@ class EquilibriumSums:
                 self._pinned(self._start, pins, site, operator),
                 *([self._pinned(self._start, pins)] if pins else []),
             )
-            yield Question(needs, lambda joint, p=1.0: joint / p if p > 0 else math.nan, sites if alike else (site,))
+            yield Combination(needs, lambda joint, p=1.0: joint / p if p > 0 else math.nan, sites if alike else (site,))
 
-    def _pairs(self, pins: tuple[Pin, ...]) -> Iterator[Question]:
+    def _pairs(self, pins: tuple[Pin, ...]) -> Iterator[Combination]:
         """⟨z z′⟩ between the pinned site and each site, or else across each edge."""
         lattice = self._start.lattice
 
-        def between(first: int, second: int, at: Sequence[int]) -> Question:
-            return Question((Quantity(self._start, (first, second), np.outer(self._values, self._values)),), float, at)
+        def between(first: int, second: int, at: Sequence[int]) -> Combination:
+            return Combination(
+                (Expectation(self._start, (first, second), np.outer(self._values, self._values)),), float, at
+            )
 
         if pins:
             yield from (between(pins[0].site, site, (site,)) for site in range(lattice.size))

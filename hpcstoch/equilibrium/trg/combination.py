@@ -3,19 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from hpcstoch.equilibrium.trg.quantities import Quantity
+from hpcstoch.equilibrium.trg.quantities import Expectation
 
-Formula = Callable[..., float]
+Function = Callable[..., float]
 
 
 @dataclass(frozen=True)
-class Question:
+class Combination:
     """The rows `at` all have the value formula(*needs), which is a logarithm if a tolerance bounds one.
 
     If `sampled`, the observable's `sampled_part` divides the value if that is a logarithm, and otherwise adds to it.
     """
 
-    needs: tuple[Quantity, ...]
-    formula: Formula
+    needs: tuple[Expectation, ...]
+    formula: Function
     at: Sequence[int | None] = (None,)
     sampled: bool = False
