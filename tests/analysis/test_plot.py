@@ -15,7 +15,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
 from tests.results import SEED, result
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore:.* deprecated - use")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore:.*deprecated.* use")
 LINEAR = {"observables.x": {"kind": "magnetization"}}
 TIMES = {"time.record": [0.5, 1, 2]}
 SIZE, TAU, BETA = "lattice.size", "time.tau", "model.beta"
