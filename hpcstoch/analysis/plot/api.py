@@ -80,7 +80,7 @@ def _each(given: Texts) -> tuple[str, ...]:
 def _inches(size: str | tuple[float, float]) -> tuple[float, float]:
     text = size if isinstance(size, str) else "x".join(map(str, size))
     match = re.fullmatch(r"(\d+\.?\d*) *(?:in|cm|mm)? *[x×,] *(\d+\.?\d*) *(in|cm|mm|)", text.strip().lower())
-    width, height = (float(match[side]) * _INCHES[match[3]] if match else 0.0 for side in (1, 2))
+    width, height = (round(float(match[side]) * _INCHES[match[3]], 9) if match else 0.0 for side in (1, 2))
     if not _SIDES[0] <= min(width, height) <= max(width, height) <= _SIDES[1]:
         limits = f"each side from {_SIDES[0]} to {_SIDES[1]} inches"
         raise InputError("--size", f"expected a width and height such as 3.4x2.6 or 8.6x6.5cm, {limits}; got {size!r}")
