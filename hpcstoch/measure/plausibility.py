@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
-from hpcstoch.accuracy.checks import number_and_slack, within
+from hpcstoch.accuracy.flags import number_and_slack, within
 from hpcstoch.measure import kinds
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.measure.ranges import known_mean

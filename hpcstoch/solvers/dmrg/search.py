@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from hpcstoch.accuracy.ladder import rungs_up_to
+from hpcstoch.accuracy.settings import rungs_up_to
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Integral

@@ -7,8 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcstoch.accuracy.memory import MOST_BYTES, check_bond_fits
-from hpcstoch.accuracy.settings import check_bond_settings
+from hpcstoch.accuracy.settings import MOST_BYTES, check_bond_fits, check_bond_settings
 from hpcstoch.measure import long_time as leading
 from hpcstoch.measure.kinds import LongTime, SpectralGap
 from hpcstoch.measure.needs import Need

@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 
 from hpcstoch.accuracy.flags import held_to
-from hpcstoch.accuracy.memory import MOST_BYTES, too_large
-from hpcstoch.accuracy.settings import check_positive
+from hpcstoch.accuracy.settings import MOST_BYTES, check_positive, too_large
 from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.enumeration.configurations import refusal
 from hpcstoch.enumeration.evolve import ExactEvolution

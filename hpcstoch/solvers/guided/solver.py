@@ -7,8 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hpcstoch.accuracy.flags import exceeds
-from hpcstoch.accuracy.memory import MOST_BYTES, too_large
-from hpcstoch.accuracy.settings import check_positive
+from hpcstoch.accuracy.settings import MOST_BYTES, check_positive, too_large
 from hpcstoch.measure import kinds
 from hpcstoch.measure.needs import Need
 from hpcstoch.measure.observable import kind_of

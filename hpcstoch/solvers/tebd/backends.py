@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.accuracy.ladder import rungs_up_to
-from hpcstoch.accuracy.memory import MOST_BYTES
+from hpcstoch.accuracy.settings import MOST_BYTES, rungs_up_to
 from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, limits

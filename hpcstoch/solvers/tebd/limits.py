@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.accuracy.memory import MOST_BYTES, check_bond_fits, too_large
+from hpcstoch.accuracy.settings import MOST_BYTES, check_bond_fits, too_large
 from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.equilibrium.transfer import refusal
 from hpcstoch.measure import kinds

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcstoch.accuracy.memory import check_bond_fits
+from hpcstoch.accuracy.settings import check_bond_fits
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.unit import Contraction, Insertion
 from hpcstoch.measure import kinds
