@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcstoch.generator.symmetry import Symmetry
 from hpcstoch.measure.evolution import EACH_SITE
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
 from hpcstoch.problem.process import Process
@@ -36,17 +37,11 @@ def written_out(formula: Formula, process: Process) -> Formula:
     """The formula with no `EACH_SITE` left in it. Sites that a symmetry makes alike are followed once."""
     if not over_each_site(formula):
         return formula
-    lattice, model = process.lattice, process.model
-    alike = process.uniform and lattice.kind != "graph" and all(jump.places.at is None for jump in model.jumps)
-    if lattice.infinite or (alike and lattice.periodic):
+    symmetry = Symmetry.of(process)
+    if process.lattice.infinite or symmetry.translations:
         return OverSites(formula, [0], np.ones(1))
-    sites = np.arange(lattice.size)
-    ways = [{(jump.before[::way], jump.after[::way], jump.rate) for jump in model.jumps} for way in (1, -1)]
-    single = len(ways[0]) == len(model.jumps)
-    if alike and single and ways[0] == ways[1] and all((term.table == term.table.T).all() for term in model.energy):
-        sites = np.minimum(sites, sites[::-1])
-    sites, counts = np.unique(sites, return_counts=True)
-    return OverSites(formula, sites.tolist(), counts / lattice.size)
+    _, sites, counts = np.unique(symmetry.site_orbits, return_index=True, return_counts=True)
+    return OverSites(formula, sites.tolist(), counts / process.lattice.size)
 
 
 def _at_site(source: Source, site: int) -> Source:
