@@ -31,7 +31,7 @@ def within(rates: csr_matrix, members: np.ndarray) -> tuple[csr_matrix, np.ndarr
     return rates[members][:, members], (outside @ rates)[members]
 
 
-class Classes:
+class CommunicatingClasses:
     """Those that the start can reach. `numbers` gives each configuration's class, or −1."""
 
     def __init__(self, rates: csr_matrix, start: np.ndarray) -> None:

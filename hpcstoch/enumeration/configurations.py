@@ -1,13 +1,14 @@
 """Functions of the configuration as flat arrays, with site 0 as the leading digit of the index."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from hpcstoch.generator.basis import Basis
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import AllIn, Event, Pin, Threshold
+from hpcstoch.problem.quantities import AllIn, Event, Pin, Quantity, Threshold
 
 MAX_CONFIGURATIONS = 2**24
 _MAX_RATES = 2**26  # thermal rates are tabulated for every state of every site's neighbourhood
@@ -26,6 +27,11 @@ def refusal(process: Process) -> str | None:
         if (2 * (d - 1) * float(d) ** (degrees + 1)).sum() > _MAX_RATES:
             return f"sites with up to {degrees.max()} neighbours have too many different rates to tabulate"
     return None
+
+
+def index_shift(sites: Iterable[int], change: Iterable[int], size: int, d: int) -> int:
+    """What a change of these sites' states adds to the index."""
+    return sum(step * d ** (size - 1 - site) for site, step in zip(sites, change, strict=True))
 
 
 def local_sum(lattice: Lattice, sites: np.ndarray, edges: np.ndarray | None = None) -> np.ndarray:
@@ -61,6 +67,15 @@ def magnetizations(process: Process) -> np.ndarray:
 def energies(lattice: Lattice, basis: Basis, levels: np.ndarray) -> np.ndarray:
     """The energy of each configuration at these levels of the drive."""
     return local_sum(lattice, *(np.tensordot(levels, tables, 1) for tables in basis.energy))
+
+
+def sudden_work(process: Process, quantity: Quantity | None, t: float) -> np.ndarray | None:
+    """What a jump of the drive at t adds to X in each configuration; None if there is none, or X is no work."""
+    if t not in process.model.breaks():
+        return None
+    basis = Basis(process.model)
+    jump = basis.work_levels(quantity, t) - basis.work_levels(quantity, t, before=True)
+    return energies(process.lattice, basis, jump) if jump.any() else None
 
 
 def meets(process: Process, event: Event | None) -> np.ndarray:

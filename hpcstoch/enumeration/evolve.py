@@ -8,20 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.enumeration.configurations import energies, meets, refusal
-from hpcstoch.enumeration.distribution import Distribution
-from hpcstoch.enumeration.effort import Effort
+from hpcstoch.enumeration.configurations import meets, sudden_work
+from hpcstoch.enumeration.costs import Costs
 from hpcstoch.enumeration.readings import read
 from hpcstoch.enumeration.start import start_logs
-from hpcstoch.generator.basis import Basis
+from hpcstoch.enumeration.weights import Weights
 from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 
 if TYPE_CHECKING:
-    from hpcstoch.enumeration.course import Course
-    from hpcstoch.enumeration.gradient import Gradient
-
-__all__ = ["ExactEvolution", "refusal"]
+    from hpcstoch.enumeration.gradient import AdjointEvolution
+    from hpcstoch.enumeration.integrator import Integrator
 
 _SLICE_SECONDS = 0.7
 _READING = "reading."
@@ -46,18 +43,13 @@ class ExactEvolution(Unit):
 
     @property
     def cost(self) -> float:
-        return Effort(self.evolution).total()
+        return Costs(self.evolution).total()
 
     @property
     def memory(self) -> int:
-        return Effort(self.evolution).memory()
+        return Costs(self.evolution).memory()
 
-    @property
-    def _s(self) -> complex:
-        s = complex(self.evolution.tilt.s)
-        return s if s.imag else s.real
-
-    def read(self, q: Distribution) -> Arrays:
+    def read(self, q: Weights) -> Arrays:
         """What is kept of Q at each recorded time."""
         return read(self.evolution.process, self.evolution.probes, q)
 
@@ -66,43 +58,41 @@ class ExactEvolution(Unit):
             return _gradient(self.evolution).advance(state)
         deadline = time.monotonic() + _SLICE_SECONDS
         state = self._start() if state is None else state
-        q = Distribution.unpack(state)
+        q = Weights.unpack(state)
         while state["stop"] < len(state["stops"]):
             self._step(q, state)
             if time.monotonic() > deadline and state["stop"] < len(state["stops"]):
                 return Slice(state | q.pack(), False, q.time / max(self.evolution.times[-1], 1e-300))
-        _course.cache_clear()
+        _integrator.cache_clear()
         return Slice({k.removeprefix(_READING): v for k, v in state.items() if k.startswith(_READING)}, True, 1.0)
 
     def _start(self) -> Arrays:
         process, tilt, times = self.evolution.process, self.evolution.tilt, self.evolution.times
         logs, error = start_logs(process)
-        q = Distribution.from_log(logs, bool(self._s.imag), tilt.order)
+        q = Weights.from_log(logs, bool(tilt.s.imag), tilt.order)
         q.error += error
         q.keep(~meets(process, tilt.until))
         stops = np.unique(np.concatenate([process.model.breaks(), times, [tilt.since]]))
         stops = stops[stops <= times[-1]]
-        kinks = _course(self.evolution).operator.generator.kinks() if times[-1] else np.empty(0)
+        kinks = _integrator(self.evolution).operator.generator.kinks() if times[-1] else np.empty(0)
         assert kinks is not None
         # `control` is the next step's length, the growth rate of Q, the time until which `floor` holds, and dX/dt.
         control = {"control": np.zeros(4), "floor": np.empty(0)}
         return q.pack() | control | {"stops": stops, "stop": np.array(0), "kinks": kinks}
 
-    def _step(self, q: Distribution, state: Arrays) -> None:
+    def _step(self, q: Weights, state: Arrays) -> None:
         """One step towards the next stop, which is a break of the model or a recorded time; or what is due there."""
         stop = float(state["stops"][state["stop"]])
         if q.time == stop or not math.isfinite(q.error) or not q.envelope.any():
             self._arrive(q, stop, state)
         else:
-            _course(self.evolution).step(q, float(state["stops"][state["stop"] - 1]), stop, state)
+            with np.errstate(all="ignore"):  # a step that overflows has an infinite error, and is not taken
+                _integrator(self.evolution).step(q, float(state["stops"][state["stop"] - 1]), stop, state)
 
-    def _arrive(self, q: Distribution, t: float, state: Arrays) -> None:
+    def _arrive(self, q: Weights, t: float, state: Arrays) -> None:
         process, tilt, q.time = self.evolution.process, self.evolution.tilt, t
-        if t in process.model.breaks():
-            basis = Basis(process.model)
-            jump = basis.work_levels(tilt.quantity, t) - basis.work_levels(tilt.quantity, t, before=True)
-            if jump.any():
-                q.weigh(energies(process.lattice, basis, jump), self._s)
+        if (work := sudden_work(process, tilt.quantity, t)) is not None:
+            q.weigh(work, tilt.s)
         if tilt.earlier is not None and t == tilt.since:
             q.keep(meets(process, tilt.earlier))
         recorded = np.flatnonzero(np.array(self.evolution.times) == t)
@@ -115,14 +105,14 @@ class ExactEvolution(Unit):
 
 
 @lru_cache(maxsize=1)
-def _course(evolution: Evolution) -> "Course":
-    from hpcstoch.enumeration.course import Course
+def _integrator(evolution: Evolution) -> "Integrator":
+    from hpcstoch.enumeration.integrator import Integrator
 
-    return Course(evolution)
+    return Integrator(evolution)
 
 
 @lru_cache(maxsize=1)
-def _gradient(evolution: Evolution) -> "Gradient":
-    from hpcstoch.enumeration.gradient import Gradient
+def _gradient(evolution: Evolution) -> "AdjointEvolution":
+    from hpcstoch.enumeration.gradient import AdjointEvolution
 
-    return Gradient(evolution)
+    return AdjointEvolution(evolution)

@@ -11,12 +11,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hpcstoch.enumeration.configurations import energies, magnetizations
-from hpcstoch.enumeration.distribution import ROUNDING, Distribution
+from hpcstoch.enumeration.configurations import energies, magnetizations, sudden_work
 from hpcstoch.enumeration.operator import Operator
 from hpcstoch.enumeration.readings import log_probe, read
 from hpcstoch.enumeration.start import start_logs
-from hpcstoch.enumeration.stepper import NODES, TABLEAU
+from hpcstoch.enumeration.stepper import NODES, SAME_MOMENT, TABLEAU
+from hpcstoch.enumeration.weights import ROUNDING, Weights
 from hpcstoch.generator.variations import Variations
 from hpcstoch.kernels.exact import adjoint
 from hpcstoch.measure.evolution import Evolution
@@ -36,7 +36,7 @@ _LEAST_OVERLAP = 1e-250  # of Q and λ, each of size 1. Below it, weight that un
 
 
 @dataclass
-class _Part:
+class _Segment:
     """Some steps of one length, with Q before them. The drive may jump or have a kink only where a part begins."""
 
     start: float
@@ -45,7 +45,7 @@ class _Part:
     q: np.ndarray
 
 
-class Gradient:
+class AdjointEvolution:
     def __init__(self, evolution: Evolution) -> None:
         self.evolution, self.process, self.s = evolution, evolution.process, float(evolution.tilt.s.real)
         self.operator = Operator(evolution.process, evolution.tilt)
@@ -54,7 +54,7 @@ class Gradient:
         kinks, breaks = self.generator.kinks(self.end), self.process.model.breaks()
         assert kinks is not None
         self.breaks = set(breaks[breaks <= self.end].tolist())
-        self.kinks = {t for t in kinks.tolist() if np.abs(breaks - t).min() > 1e-12 * self.end}
+        self.kinks = {t for t in kinks.tolist() if np.abs(breaks - t).min() > SAME_MOMENT * self.end}
         self.stops = sorted({self.end, *self.breaks, *self.kinks})
         self._kept: dict[float, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
@@ -109,14 +109,14 @@ class Gradient:
                 break
             steps = math.ceil(length * self._norms[index] / _FIRST_STEP + 1e-9) * 2**halvings
             for first in range(0, steps, most):
-                parts.append(_Part(t + length * first / steps, length / steps, min(most, steps - first), q.copy()))
+                parts.append(_Segment(t + length * first / steps, length / steps, min(most, steps - first), q.copy()))
                 run = self._forwards(parts[-1], q)
                 log_scale += np.log(run[2]).sum()
                 if sum(part.count for part in parts) <= most:
                     self._kept[parts[-1].start] = run
         error += ROUNDING * (len(NODES) * sum(part.count for part in parts) + abs(log_scale))
         error = error if np.isfinite(q).all() else math.inf
-        final = Distribution.from_log(np.log(np.abs(q)) if q.any() and error < math.inf else np.zeros(len(q)))
+        final = Weights.from_log(np.log(np.abs(q)) if q.any() and error < math.inf else np.zeros(len(q)))
         final.log_scale += log_scale + np.log(np.abs(q).sum())
         final.error, final.time = final.error + error, self.end
         final.keep(q != 0)
@@ -131,25 +131,22 @@ class Gradient:
 
     def _jump(self, t: float) -> tuple[np.ndarray, float]:
         """e^{−s·work} of a sudden jump, as a factor of at most 1 and a logarithm."""
-        basis, quantity = self.generator.basis, self.generator.quantity
-        jump = (
-            basis.work_levels(quantity, t) - basis.work_levels(quantity, t, True) if t in self.breaks else np.zeros(1)
-        )
-        logs = -self.s * jump @ self._energies if jump.any() else np.zeros(1)
+        work = sudden_work(self.process, self.generator.quantity, t)
+        logs = np.zeros(1) if work is None else -self.s * work
         return np.exp(logs - logs.max()), logs.max()
 
-    def _times(self, part: _Part) -> np.ndarray:
+    def _times(self, part: _Segment) -> np.ndarray:
         nodes = np.arange(part.count)[:, None] + NODES
         return (part.start + part.step * nodes.clip(_INSIDE, part.count - _INSIDE)).ravel()
 
-    def _forwards(self, part: _Part, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _forwards(self, part: _Segment, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         coefficients = self.generator.coefficients(self._times(part), self.s).reshape(part.count, len(NODES), -1)
         inputs, gains = np.empty((part.count, len(NODES), len(q))), np.empty(part.count)
         adjoint.forwards(self.operator.layout, coefficients, TABLEAU, part.step, q, inputs, gains)
         return coefficients, inputs, gains
 
     def _backwards(
-        self, left: np.ndarray, q: np.ndarray, parts: list[_Part], start: np.ndarray
+        self, left: np.ndarray, q: np.ndarray, parts: list[_Segment], start: np.ndarray
     ) -> tuple[np.ndarray, bool]:
         """The gradient of ln(left·q), and whether it rests on weight near the end of the range of doubles."""
         gradient, greatest = self._across(self.end, left, q), left.max()
@@ -172,7 +169,7 @@ class Gradient:
     def _across(self, t: float, left: np.ndarray, q: np.ndarray) -> np.ndarray:
         """Take `left` back across a jump at t, after which Q is q. Returns what the moment adds to the gradient."""
         if t in self.kinks and self.process.model.freezes:
-            return self.variations.at_kink(t, self.s, self._flows(left, q), 1e-12 * self.end)
+            return self.variations.at_kink(t, self.s, self._flows(left, q), SAME_MOMENT * self.end)
         if t not in self.breaks:
             return np.zeros(self.variations.size)
         gradient = -self.s * self.variations.at_jump(t) @ (self._energies @ (left * q))

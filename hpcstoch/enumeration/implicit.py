@@ -13,9 +13,9 @@ from numpy.polynomial.legendre import legint, legroots, legval, legvander
 from scipy.linalg import lu_factor, lu_solve
 
 from hpcstoch.enumeration import series
-from hpcstoch.enumeration.distribution import ROUNDING, Distribution
-from hpcstoch.enumeration.matrix import Entries, Matrix
-from hpcstoch.enumeration.stepper import TINY, Stepper, stage_times, step_error
+from hpcstoch.enumeration.jumps import Entries, Matrix
+from hpcstoch.enumeration.stepper import LEAST_SPREAD, TINY, Stepper, stage_times, step_error
+from hpcstoch.enumeration.weights import ROUNDING, Weights
 
 _STAGES = (6, 8)  # even, so that the method's eigenvalues come in complex pairs
 _TOLERANCE = 2e-11  # of the step with fewer stages; the one that is kept is far better
@@ -39,19 +39,18 @@ def _radau(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray,
     return (x + 1) / 2, integrals, values, vectors, np.linalg.inv(vectors)
 
 
-def implicit_step(stepper: Stepper, matrix: Matrix, q: Distribution, end: float, step: float) -> float:
+def implicit_step(stepper: Stepper, matrix: Matrix, q: Weights, end: float, step: float) -> float:
     """Try one step towards `end`, and return the length for the next. The matrix is on the support of q."""
     left, members = end - q.time, matrix.members
     taken = left if left <= step else min(step, left / 2)
     q.spread = max(q.spread, stepper.least_spread if q.order else 0.0)
     try:
-        with np.errstate(all="ignore"):
-            rough, (moments, wave, excess, logs, noise) = (_advance(stepper, matrix, q, taken, end, n) for n in _STAGES)
+        rough, (moments, wave, excess, logs, noise) = (_advance(stepper, matrix, q, taken, end, n) for n in _STAGES)
     except _Unsolved:
         return taken / 3
     scale, apart = np.maximum(np.maximum(moments[0], q.envelope[members] * 1e-3), TINY), rough[3] - logs
     wrong = series.product([1.0, *apart[1:]], rough[0]) * math.exp(min(apart[0], 1.0)) - moments
-    error = step_error(q, moments, wrong, scale, 0.0)
+    error = float(step_error(q, moments, wrong, scale, 0.0))
     if wave.size:
         error = max(error, (np.abs(rough[1] * math.exp(min(apart[0], 1.0)) - wave) / scale).max())
     allowed = _TOLERANCE + 4 * noise
@@ -72,13 +71,13 @@ def implicit_step(stepper: Stepper, matrix: Matrix, q: Distribution, end: float,
 
 
 def _advance(
-    stepper: Stepper, matrix: Matrix, q: Distribution, step: float, end: float, stages: int
+    stepper: Stepper, matrix: Matrix, q: Weights, step: float, end: float, stages: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """The moments, the wave and the excess after the step, the series of ln(growth) left out of them, and its noise."""
     members, s = matrix.members, stepper.s
     times = stage_times(q.time, step, end, _radau(stages)[0], stepper.freezes)
     scale, wave, excess = np.maximum(q.envelope[members], TINY), np.empty(0, complex), np.empty(0)
-    spreads = series.exponential(np.array([max(q.spread, 1e-50)]), q.order)
+    spreads = series.exponential(np.array([max(q.spread, LEAST_SPREAD)]), q.order)
     moments, logs, noise = _collocate(
         matrix, matrix.entries(times, s.real, q.order), q.moments[:, members], step, scale, spreads
     )

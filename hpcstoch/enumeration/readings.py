@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcstoch.enumeration import series
 from hpcstoch.enumeration.configurations import local_sum, magnetizations, marginal
-from hpcstoch.enumeration.distribution import ROUNDING, Distribution
+from hpcstoch.enumeration.weights import ROUNDING, Weights
 from hpcstoch.measure.evolution import Probe
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.process import Process
@@ -22,7 +22,7 @@ def log_probe(process: Process, probe: Probe, magnetization: np.ndarray) -> np.n
     return logs
 
 
-def read(process: Process, probes: tuple[Probe, ...], q: Distribution) -> Arrays:
+def read(process: Process, probes: tuple[Probe, ...], q: Weights) -> Arrays:
     """The results of an `Evolution` at one time."""
     lattice, d = process.lattice, process.model.d
     out = {name: np.zeros(len(probes)) for name in ("log_error", "mean", "variance")}
@@ -64,7 +64,7 @@ def read(process: Process, probes: tuple[Probe, ...], q: Distribution) -> Arrays
     return out
 
 
-def _cumulants(q: Distribution, ratios: np.ndarray, weights: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
+def _cumulants(q: Weights, ratios: np.ndarray, weights: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
     """`ratios` are the moments of X in each configuration, and `error` is the relative error of the weights."""
     factorials, orders = series.factorials(1 + q.order), np.arange(1 + q.order)
     cumulants = factorials * (q.logs + series.logarithm(ratios @ weights))

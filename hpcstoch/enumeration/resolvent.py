@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
-from hpcstoch.enumeration.distribution import ROUNDING
+from hpcstoch.enumeration.weights import ROUNDING
 
 DENSE = 2**11  # up to this many configurations are eliminated outright, in about a second
 _DENSE_AT_NEED = 2**13  # and up to this many, in half a gigabyte, where iterations fail

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse import identity
 
 from hpcstoch.enumeration import series
-from hpcstoch.enumeration.distribution import ROUNDING, Distribution
-from hpcstoch.enumeration.matrix import Entries, Matrix
+from hpcstoch.enumeration.jumps import Entries, Matrix
+from hpcstoch.enumeration.weights import ROUNDING, Weights
 
 _FIRST_STEP, _TERMS = 0.25, 16  # in jumps, and the terms of its Taylor series: the rest is below 1e-24
 _FEWEST_SQUARINGS = 8  # so that no first step needs more jumps than that to cross the lattice
@@ -39,7 +39,7 @@ class _Propagator:
         return series.product(self.matrices * 2.0 ** (-_TOP // 2), vectors, np.matmul) * 2.0 ** (-_TOP // 2)
 
 
-def square(matrix: Matrix, q: Distribution, s: complex, end: float) -> None:
+def square(matrix: Matrix, q: Weights, s: complex, end: float) -> None:
     """Take q to `end`. The matrix is on the configurations that q can reach."""
     members, now, duration = matrix.members, np.array([q.time]), end - q.time
     moments, runs = q.moments[:, members], []

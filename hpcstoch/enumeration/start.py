@@ -24,11 +24,11 @@ def start_logs(process: Process) -> tuple[np.ndarray, float]:
 @lru_cache(maxsize=1)
 def _steady_logs(prelude: Process) -> tuple[np.ndarray, float]:
     """Each closed class has its own steady state, and the probability that the prelude ends in it."""
-    from hpcstoch.enumeration.classes import Classes, Steady, within
+    from hpcstoch.enumeration.classes import CommunicatingClasses, Steady, within
     from hpcstoch.enumeration.jumps import Jumps
 
     rates, origin = Jumps(prelude).rates(0.0)[0], start_logs(prelude)[0]
-    classes = Classes(rates, np.isfinite(origin))
+    classes = CommunicatingClasses(rates, np.isfinite(origin))
     masses, mass_error = classes.masses(np.exp(origin - origin.max()))
     weights, error = np.zeros(len(origin)), 0.0
     weights[classes.first] = masses

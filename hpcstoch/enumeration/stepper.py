@@ -13,16 +13,23 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from hpcstoch.enumeration import series
-from hpcstoch.enumeration.distribution import ROUNDING, Distribution
 from hpcstoch.enumeration.operator import Operator
+from hpcstoch.enumeration.weights import ROUNDING, Weights
 from hpcstoch.kernels.exact import propagate
 
 TABLEAU = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])
 NODES = DOP853.C
-TINY = 1e-280  # errors are never measured beside less than this, which is just above the floor of a `Distribution`
+TINY = 1e-280  # errors are never measured beside less than this, which is just above the floor of a `Weights`
+LEAST_SPREAD = 1e-50  # of X, whose fourth power is still far within the range of doubles
+SAME_MOMENT = 1e-12  # times that differ by less than this share are one, but for rounding
 _TOLERANCE = 2e-12  # of each Runge–Kutta step
 _SHORTEST = 1e-14  # a step this short, relative to the time, is taken whatever its error
 _HOPELESS = 1e-6  # and if its error exceeds this, the evolution has failed
+_SAFETY, _STEP_FACTORS = 0.82, (0.1, 4.0)  # Hairer's control: the share of the ideal step, and how far it may change
+_EQUAL_STEPS = 8  # at most, whose coefficients are found together: on a small system that takes most of the time
+_EQUAL_ENTRIES = 2**15  # steps times the entries of Q, beyond which nothing is gained
+_WORTH_GROWING = 1.3  # a factor by which the step could grow, for which the rest of those steps are given up
+_SHOOTS_UP = 3.0  # an entry that would grow by this factor within about one jump
 _SERIES_JUMPS = (16, 200)  # a Taylor series spans this many jumps: more waste fewer terms, but e^200 must not overflow
 _SERIES_WORK = 2**25  # jumps times configurations in one series, so that a slice lasts about a second
 _LONGEST_TURN = 3.0  # radians in one series for a complex s, whose terms cancel by a factor of e to this power
@@ -31,25 +38,22 @@ _SETTLED = 2e-14  # a change of shape in one step that is no more than its round
 
 def stage_times(start: float, step: float, end: float, nodes: np.ndarray, freezes: bool) -> np.ndarray:
     """Times within a step that stay before `end`. At T = 0 they also keep clear of a step of the rates at each end."""
-    margin = min(1e-12 * end, step / 4) if freezes else 0.0
+    margin = min(SAME_MOMENT * end, step / 4) if freezes else 0.0
     return np.minimum(np.maximum(start + step * nodes, start + margin), math.nextafter(end - margin, 0))
 
 
-def step_error(q: Distribution, new: np.ndarray, wrong: np.ndarray, scale: np.ndarray, least_spread: float) -> float:
-    """The greatest relative error in a series `new`, beside `scale` and the spread of X."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        if len(new) == 1:
-            return float((np.abs(wrong) / scale).max())
-        spread = max(q.spread, least_spread, series.scale(np.abs(new).sum(axis=1)), 1e-50)
-        sizes = np.maximum(np.abs(new), series.exponential(np.array([spread]), q.order) * scale)
-        return float((np.abs(wrong) / np.maximum(sizes, TINY)).max())
+def step_error(q: Weights, new: np.ndarray, wrong: np.ndarray, scale: np.ndarray, least_spread: float) -> np.ndarray:
+    """The greatest relative error in a series `new`, beside `scale` and the spread of X, for each series in `wrong`."""
+    if len(new) > 1:
+        spread = max(q.spread, least_spread, series.scale(np.abs(new).sum(axis=1)), LEAST_SPREAD)
+        scale = np.maximum(np.abs(new), series.exponential(np.array([spread]), q.order) * scale).clip(min=TINY)
+    return (np.abs(wrong) / scale).max(axis=(-2, -1))
 
 
 class Stepper:
     def __init__(self, operator: Operator, end: float) -> None:
         self.operator, self._end = operator, end
-        self.s = complex(operator.tilt.s) if complex(operator.tilt.s).imag else complex(operator.tilt.s).real
-        self.freezes = operator.process.model.freezes
+        self.s, self.freezes = operator.s, operator.process.model.freezes
         self._work: dict[tuple[np.dtype, int], np.ndarray] = {}
 
     @cached_property
@@ -68,7 +72,7 @@ class Stepper:
                 sizes[slot] = max(sizes[slot], np.abs(term.weight).max())
         return max(jump, float((speeds @ sizes * wait).max(initial=0.0)))
 
-    def constant_step(self, q: Distribution, end: float) -> None:
+    def constant_step(self, q: Weights, end: float) -> None:
         """Go towards `end` under a constant generator, by a series of positive terms."""
         operator, now = self.operator, np.array([q.time])
         coefficients = operator.coefficients(now, self.s.real, q.order)[0]
@@ -87,9 +91,7 @@ class Stepper:
             own = operator.tables(coefficients)
             step = min(step, _LONGEST_TURN / max(np.abs(operator.diagonal(coefficients[0]).imag).max(), 1e-300))
         before = replace(q, moments=q.moments.copy(), wave=q.wave.copy())
-        for number, (vector, _) in enumerate(self._vectors(q)):
-            used, is_excess = own if np.iscomplexobj(vector) else tables, number and not np.iscomplexobj(vector)
-            scale = q.excess.copy() if is_excess else before.envelope  # terms are judged beside what they start from
+        for vector, used, scale in _vectors(q, tables, own, before.envelope):  # terms count beside their start
             terms = propagate.exponential(operator.layout, used, shifts, step, scale, self._space(vector), vector)
         q.log_scale, q.logs = -shift * step, np.zeros(1 + q.order)  # for now only this step's, to keep all its digits
         q.logs[1:2] = -shifts[1] * step
@@ -103,52 +105,65 @@ class Stepper:
         if end - q.time > step:
             _skip_if_stationary(q, replace(before, log_scale=-gain, logs=-gains), step, shift * step, end)
 
-    def driven_step(self, q: Distribution, end: float, step: float, rates: np.ndarray, floor: np.ndarray) -> float:
-        """Try one eighth-order step towards `end`, and return the length for the next.
+    def driven_steps(self, q: Weights, end: float, step: float, rates: np.ndarray, floor: np.ndarray) -> float:
+        """Try a few equal eighth-order steps towards `end`, and return the length for the next.
 
         `rates` are those at which ln Q and the mean of X have been growing. They are taken out, since they need no
         resolving, and are then updated. Errors count beside `floor`, if it is not empty and exceeds Q.
         """
         left = end - q.time
         taken = left if left <= step else min(step, left / 2)
-        times = stage_times(q.time, taken, end, NODES, self.freezes)
-        shifts, stepped, errors = np.append(-rates, np.zeros(q.order)), [], np.zeros(2)
-        for number, (vector, s) in enumerate(self._vectors(q)):
-            space, coefficients = self._space(vector), self.operator.coefficients(times, s, len(vector) - 1)
-            tables = self.operator.empty_tables(coefficients)
-            propagate.runge_kutta(self.operator.layout, coefficients, TABLEAU, shifts, taken, vector, tables, space)
-            stepped.append(space[-3].copy())
-            if number == 0:
-                scale = np.maximum(
-                    np.maximum(vector[0], stepped[0][0]), np.maximum(floor, TINY) if floor.size else TINY
-                )
-            if number == 0 or np.iscomplexobj(vector):
-                spread = self.least_spread if q.order else 0.0
-                errors = np.maximum(errors, [step_error(q, space[-3], wrong, scale, spread) for wrong in space[-2:]])
-        fifth, third = errors.tolist()  # combined as in Hairer's DOP853
-        error = fifth * fifth / max(math.hypot(fifth, 0.1 * third), 1e-300) if fifth < 1e100 else math.inf
-        factor = min(max(0.85 * (_TOLERANCE / max(error, 1e-30)) ** (1 / 8), 0.1), 4.0)
-        if error > 2 * _TOLERANCE and taken > _SHORTEST * end:
-            return taken * factor
-        if not error < _HOPELESS:
-            q.error = math.inf
-            return step
-        gain, mean = math.log(stepped[0][0].sum() / q.envelope.sum()), q.logs[1:2].sum()
-        for (vector, _), new in zip(self._vectors(q), stepped, strict=True):
-            vector[:] = new
-        np.abs(q.envelope, out=q.envelope)  # entries far below `floor` may have any sign
-        q.log_scale += rates[0] * taken
-        q.logs[1:2] += rates[1] * taken
-        q.error += error + ROUNDING * (len(NODES) + abs(q.log_scale) / 2)
-        q.spread = max(q.spread, spread)
-        q.time = end if taken == left else q.time + taken
-        q.normalise()
-        if taken > 1e-3 * step:  # a far shorter step measures the rates poorly
-            rates[:] = rates[0] + gain / taken, (q.logs[1:2].sum() - mean) / taken
+        most = 1 if floor.size else min(_EQUAL_STEPS, _EQUAL_ENTRIES // q.moments.size)
+        count = int(max(min(most, left / max(taken, 1e-300) - 1), 1))
+        times = stage_times(q.time, taken, end, (np.arange(count)[:, None] + NODES).ravel(), self.freezes)
+        real = self.operator.coefficients(times, self.s.real, q.order)
+        own = self.operator.coefficients(times, self.s) if q.wave.size else real
+        for first in range(0, len(times), len(NODES)):
+            stages = slice(first, first + len(NODES))
+            stepped, error = self._runge_kutta(q, real[stages], own[stages], taken, rates, floor)
+            factor = _SAFETY * (_TOLERANCE / max(error, 1e-30)) ** (1 / 8)
+            factor = min(max(factor, _STEP_FACTORS[0]), _STEP_FACTORS[1])
+            if error > 2 * _TOLERANCE and taken > _SHORTEST * end:
+                return taken * factor
+            if not error < _HOPELESS:
+                q.error = math.inf
+                return step
+            gain, mean = math.log(stepped[0][1][0].sum() / q.envelope.sum()), q.logs[1] if q.order else 0.0
+            for vector, new in stepped:
+                vector[:] = new
+            np.abs(q.envelope, out=q.envelope)  # entries far below `floor` may have any sign
+            q.log_scale += rates[0] * taken
+            q.error += error + ROUNDING * (len(NODES) + abs(q.log_scale) / 2)
+            q.time = end if taken == left else q.time + taken
+            if q.order:
+                q.logs[1] += rates[1] * taken
+                q.spread = max(q.spread, self.least_spread)
+            q.normalise()
+            if taken > 1e-3 * step:  # a far shorter step measures the rates poorly
+                rates[:] = rates[0] + gain / taken, (q.logs[1] - mean) / taken if q.order else 0.0
+            if not _SAFETY < factor < _WORTH_GROWING:
+                break
         following = max(taken * factor, step) if taken < step and factor > 1 else taken * factor
         return max(following, _SHORTEST * end)
 
-    def look_ahead(self, q: Distribution, end: float) -> tuple[np.ndarray, float]:
+    def _runge_kutta(
+        self, q: Weights, real: np.ndarray, own: np.ndarray, step: float, rates: np.ndarray, floor: np.ndarray
+    ) -> tuple[list[tuple[np.ndarray, np.ndarray]], float]:
+        """Each series of q with what one step makes of it, and the step's error."""
+        shifts, stepped, errors = np.zeros(2 + q.order), [], np.zeros(2)
+        shifts[:2], spread = -rates, self.least_spread if q.order else 0.0
+        for vector, coefficients, size in _vectors(q, real, own, q.envelope):
+            space = self._space(vector)
+            propagate.runge_kutta(self.operator.layout, coefficients, TABLEAU, shifts, step, vector, space)
+            stepped.append((vector, space[-3].copy()))
+            if vector is q.moments:
+                scale = np.maximum(np.maximum(size, space[-3, 0]), np.maximum(floor, TINY) if floor.size else TINY)
+            if vector is q.moments or np.iscomplexobj(vector):  # the excess is itself only a bound
+                errors = np.maximum(errors, step_error(q, space[-3], space[-2:], scale, spread))
+        fifth, third = errors.tolist()  # combined as in Hairer's DOP853
+        return stepped, fifth * fifth / max(math.hypot(fifth, 0.1 * third), 1e-300) if fifth < 1e100 else math.inf
+
+    def look_ahead(self, q: Weights, end: float) -> tuple[np.ndarray, float]:
         """Roughly Q a moment later, and that moment's length. The array is empty if Q has no entry that shoots up.
 
         After a sharp start or a sudden jump, entries rise from next to nothing as high powers of time. What they are
@@ -163,7 +178,7 @@ class Stepper:
         tables = operator.tables(coefficients)
         if (
             not math.isfinite(norm)
-            or (moment * operator.multiply(tables[0], q.envelope, shift) <= 3 * q.envelope).all()
+            or (moment * operator.multiply(tables[0], q.envelope, shift) <= _SHOOTS_UP * q.envelope).all()
         ):
             return np.empty(0), moment
         ahead = q.moments[:1].copy()
@@ -175,13 +190,19 @@ class Stepper:
             self._work[like.dtype, len(like)] = np.empty((len(TABLEAU), *like.shape), like.dtype)
         return self._work[like.dtype, len(like)]
 
-    def _vectors(self, q: Distribution) -> Iterator[tuple[np.ndarray, complex]]:
-        """Each series that evolves, with its s."""
-        all_three = ((q.moments, self.s.real), (q.wave[None], self.s), (q.excess[None], self.s.real))
-        return ((vector, s) for vector, s in all_three if vector.size)
+
+def _vectors(
+    q: Weights, real: np.ndarray, own: np.ndarray, envelope: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each series that evolves, with its generator (for the real part of s, or its own) and a bound on its size."""
+    yield q.moments, real, envelope
+    if q.wave.size:
+        yield q.wave[None], own, envelope
+    if q.excess.size:
+        yield q.excess[None], real, q.excess.copy()
 
 
-def _skip_if_stationary(q: Distribution, before: Distribution, step: float, offset: float, end: float) -> None:
+def _skip_if_stationary(q: Weights, before: Weights, step: float, offset: float, end: float) -> None:
     """If the last step multiplied every entry by one factor, so does each later one: go straight to `end`.
 
     `before` holds the vectors of a step ago, with its scale and its `logs` counted from the present ones.
@@ -197,7 +218,7 @@ def _skip_if_stationary(q: Distribution, before: Distribution, step: float, offs
         change = max(change, (np.abs(q.wave / factor - before.wave)[present] / earlier).max())
     if q.order:
         moved = q.moments[:, present] / factor - before.moments[:, present]
-        change = max(change, step_error(q, before.moments[:, present], moved, earlier, 0.0))
+        change = max(change, float(step_error(q, before.moments[:, present], moved, earlier, 0.0)))
     if change < _SETTLED:
         q.logs -= repeats * before.logs
         q.log_rounding += ROUNDING * np.abs(q.logs)

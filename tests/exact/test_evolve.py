@@ -3,7 +3,8 @@ import pytest
 from scipy.special import logsumexp
 
 from hpcstoch.enumeration import evolve
-from hpcstoch.enumeration.evolve import ExactEvolution, refusal
+from hpcstoch.enumeration.configurations import refusal
+from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import complete
 from hpcstoch.problem.drive import Curve, Parameter

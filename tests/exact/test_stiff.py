@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from hpcstoch.enumeration import course, effort, evolve
+from hpcstoch.enumeration import costs, evolve, integrator
 from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.kinds import Magnetization, Probability
@@ -37,7 +37,7 @@ def stiff(size, up, down, slow, width=2):
 
 
 def run(process, tilt, time, probes=PROBES):
-    evolve._course.cache_clear()
+    evolve._integrator.cache_clear()
     return {key: value[0] for key, value in complete(ExactEvolution(Evolution(process, tilt, (time,), probes))).items()}
 
 
@@ -62,7 +62,7 @@ def test_a_poisson_count_keeps_its_four_cumulants(sites):
 
 
 def test_a_complex_tilt_in_a_long_series(monkeypatch):
-    monkeypatch.setattr(course, "_FEW_JUMPS", np.inf)
+    monkeypatch.setattr(integrator, "_FEW_JUMPS", np.inf)
     found = run(quench(chain(3), 0.0, 0.0), Tilt(ACTIVITY, -1 + 0.05j), 40.0, (Probe(),))
     assert np.exp(found["log_sum"][0] - 60 * np.expm1(1 - 0.05j)) == pytest.approx(1, abs=1e-11)
 
@@ -85,9 +85,9 @@ def test_jarzynski_for_a_very_slow_ramp():
 def test_the_stiff_methods_agree_with_explicit_steps(driven, tilt, monkeypatch):
     process = stiff(2, Parameter.ramp(3.0, 9.0, Curve.tanh(15.0)) if driven else constant(3.0), 3.0, 0.05)
     explicit = run(process, tilt, 15.0)
-    monkeypatch.setattr(course, "_FEW_JUMPS", 10)
-    monkeypatch.setattr(effort.Effort, "implicit", lambda *_: 0.0)
-    monkeypatch.setattr(effort.Effort, "squaring", lambda *_: 0.0)
+    monkeypatch.setattr(integrator, "_FEW_JUMPS", 10)
+    monkeypatch.setattr(costs.Costs, "implicit", lambda *_: 0.0)
+    monkeypatch.setattr(costs.Costs, "squaring", lambda *_: 0.0)
     found = run(process, tilt, 15.0)
     assert not np.array_equal(found["log_error"], explicit["log_error"])
     for value, error in (("log_sum", "log_error"), ("cumulants", "cumulant_error"))[: 1 + bool(tilt.order)]:

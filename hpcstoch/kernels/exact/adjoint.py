@@ -6,7 +6,7 @@
 import numpy as np
 
 from hpcstoch.kernels.compiler import helper, kernel
-from hpcstoch.kernels.exact.propagate import combine, multiply_into, tabulate_into
+from hpcstoch.kernels.exact.propagate import combine, multiply, tabulate
 
 
 @helper
@@ -78,12 +78,12 @@ def forwards(
 ) -> None:
     """Advance q, keeping each stage's vector in `inputs`. After each step q is divided by its `gains`."""
     stages = coefficients.shape[1]
-    tables, shifts, slopes = np.empty((1, len(layout[1]) - 1)), np.zeros(1), np.empty((stages, len(q)))
+    shifts, slopes = np.zeros(1), np.empty((stages, len(q)))
     for n in range(len(coefficients)):
         for stage in range(stages):
             combine(q, 1.0, tableau[stage], slopes, inputs[n, stage])
-            tabulate_into(layout, coefficients[n, stage], tables[0])
-            multiply_into(layout, tables, shifts, step, inputs[n, stage : stage + 1], slopes[stage : stage + 1])
+            tables = tabulate(layout, coefficients[n, stage : stage + 1])
+            multiply(layout, tables, shifts, step, inputs[n, stage : stage + 1], slopes[stage : stage + 1])
         combine(inputs[n, 0], 1.0, tableau[stages], slopes, q)
         gains[n] = _rescale(q)
 
@@ -100,15 +100,15 @@ def backwards(
     flows: np.ndarray,
 ) -> None:
     """Take `left` back through those steps, so that left·q stays the same. `flows` gains ∂(left·q)/∂coefficients."""
-    stages, size = coefficients.shape[1], len(layout[1]) - 1
-    table, sums, weights = np.empty(size), np.empty(size), np.empty(stages)
+    stages = coefficients.shape[1]
+    sums, weights = np.empty(len(layout[1]) - 1), np.empty(stages)
     slopes, mixed = np.empty((stages, len(left))), np.empty(len(left))
     for n in range(len(coefficients) - 1, -1, -1):
         for stage in range(stages - 1, -1, -1):
             for later in range(stages):
                 weights[later] = step * tableau[later, stage]
             combine(left, step * tableau[stages, stage], weights, slopes, mixed)
-            tabulate_into(layout, coefficients[n, stage], table)
+            table = tabulate(layout, coefficients[n, stage : stage + 1])[0]
             _transposed(layout, table, mixed, inputs[n, stage], slopes[stage], sums)
             _add_flows(layout, sums, 1 / gains[n], flows[n, stage])
         weights[:] = 1.0

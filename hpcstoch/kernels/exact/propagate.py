@@ -1,7 +1,14 @@
 """Products with the generator, and steps in time made of them. Vectors and coefficients are both real or both complex.
 
-`layout` is the tuple (block, entries, slot, weight, passes, plan, alive) of `hpcstoch.enumeration.layout`. Its indices
-are unsigned, which spares the loops Numba's test for negative indices and lets them vectorize.
+The generator is a `layout`, the tuple (block, entries, slot, weight, passes, plan, alive):
+
+entries, slot, weight   table[e] = Σ weight·coefficient[slot] over entries[e]:entries[e + 1]
+block, passes           the length of a block of the vector; block b takes the passes plan[passes[b]:passes[b + 1]]
+plan                    (passes, 5): where in the table, the source's index, the first target in the block, how many,
+                        and the table's step, 0 or 1
+alive                   for each configuration, whether a path may be in it; empty if it may be in all
+
+Its indices are unsigned, which spares the loops Numba's test for negative indices and lets them vectorize.
 
 A series is a vector with its Taylor coefficients in the tilt, shape (orders, configurations). The generator's tables
 and the shift are series too; they may be shorter, and their other coefficients are then 0.
@@ -15,16 +22,20 @@ _CHUNK = 512  # numbers combined at a time, so that partial sums stay in the fir
 _NEGLIGIBLE = 2e-17  # a tenth of the rounding of a double
 
 
-@helper
-def tabulate_into(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> None:
+@kernel
+def tabulate(layout: tuple, coefficients: np.ndarray) -> np.ndarray:
+    """The series of tables for a series of coefficients."""
     _, entries, slot, weight, _, _, _ = layout
-    for row in range(len(table)):
-        total = coefficients[0] * 0
-        entry = np.uint64(entries[row])
-        while entry < entries[row + 1]:
-            total += weight[entry] * coefficients[slot[entry]]
-            entry += np.uint64(1)
-        table[row] = total
+    tables = np.empty((len(coefficients), len(entries) - 1), coefficients.dtype)
+    for order in range(len(tables)):
+        for row in range(tables.shape[1]):
+            total = coefficients[order, 0] * 0
+            entry = np.uint64(entries[row])
+            while entry < entries[row + 1]:
+                total += weight[entry] * coefficients[order, slot[entry]]
+                entry += np.uint64(1)
+            tables[order, row] = total
+    return tables
 
 
 @inline
@@ -54,8 +65,8 @@ def _four_passes(plan: np.ndarray, p: int, table: np.ndarray, q: np.ndarray, bas
             out[base + i] += ra * q[w + i] + rb * q[x + i] + rc * q[y + i] + rd * q[z + i]
 
 
-@helper
-def multiply_into(
+@kernel
+def multiply(
     layout: tuple, tables: np.ndarray, shifts: np.ndarray, scale: float, q: np.ndarray, out: np.ndarray
 ) -> None:
     """out = scale·(L + shift)·q, as a product of series."""
@@ -102,16 +113,6 @@ def combine(q: np.ndarray, own: float, weights: np.ndarray, slopes: np.ndarray, 
 
 
 @kernel
-def tabulate(layout: tuple, coefficients: np.ndarray, table: np.ndarray) -> None:
-    tabulate_into(layout, coefficients, table)
-
-
-@kernel
-def multiply(layout: tuple, tables: np.ndarray, shifts: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
-    multiply_into(layout, tables, shifts, 1.0, q, out)
-
-
-@kernel
 def runge_kutta(
     layout: tuple,
     coefficients: np.ndarray,
@@ -119,7 +120,6 @@ def runge_kutta(
     shifts: np.ndarray,
     step: float,
     q: np.ndarray,
-    tables: np.ndarray,
     work: np.ndarray,
 ) -> None:
     """One explicit step of dq/dt = (L(t) + shift)·q, given each stage's series of coefficients.
@@ -130,9 +130,7 @@ def runge_kutta(
     stages, flat = len(coefficients), work.reshape(len(work), -1)
     for stage in range(stages):
         combine(q.reshape(-1), 1.0, tableau[stage], flat, flat[stages])
-        for order in range(len(tables)):
-            tabulate_into(layout, coefficients[stage, order], tables[order])
-        multiply_into(layout, tables, shifts, step, work[stages], work[stage])
+        multiply(layout, tabulate(layout, coefficients[stage, : len(q)]), shifts, step, work[stages], work[stage])
     for row in range(stages, stages + 3):
         combine(q.reshape(-1), 1.0 if row == stages else 0.0, tableau[row], flat, flat[row])
 
@@ -155,7 +153,7 @@ def exponential(
     terms, settled = 0, 0
     while settled <= 2 * (len(q) - 1):  # the higher orders of q settle a little later
         terms += 1
-        multiply_into(layout, tables, shifts, step / terms, term, following)
+        multiply(layout, tables, shifts, step / terms, term, following)
         term, following = following, term
         for order in range(len(q)):
             for i in range(q.shape[1]):

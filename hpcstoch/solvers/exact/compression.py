@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.enumeration.configurations import magnetizations
-from hpcstoch.enumeration.distribution import Distribution
 from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.enumeration.readings import log_probe
+from hpcstoch.enumeration.weights import Weights
 from hpcstoch.equilibrium.svd import svd
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization, Probability
@@ -42,7 +42,7 @@ class ExactCompression(ExactEvolution):
     def label(self) -> str:
         return f"compression of the {super().label}"
 
-    def read(self, q: Distribution) -> Arrays:
+    def read(self, q: Weights) -> Arrays:
         process, probes = self.evolution.process, self.evolution.probes
         positions = process.lattice.line_positions()
         exact, magnetization = q.envelope / q.envelope.max(), magnetizations(process)

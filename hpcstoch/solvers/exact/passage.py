@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebint, chebval, chebvander
 
-from hpcstoch.enumeration.distribution import ROUNDING, Distribution
 from hpcstoch.enumeration.evolve import ExactEvolution
+from hpcstoch.enumeration.weights import ROUNDING, Weights
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
@@ -40,7 +40,7 @@ class ExactPassage(ExactEvolution):
     def memory(self) -> int:
         return super().memory + LISTED_BYTES * possible_jumps(self.evolution.process)
 
-    def read(self, q: Distribution) -> Arrays:
+    def read(self, q: Weights) -> Arrays:
         from hpcstoch.enumeration.classes import reachable, within
         from hpcstoch.enumeration.jumps import Jumps
         from hpcstoch.enumeration.resolvent import Resolvent

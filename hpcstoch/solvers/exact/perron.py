@@ -16,7 +16,7 @@ _FILTER_EDGE = 0.995  # of a rough eigenvalue, which is known to 1e-3: the filte
 
 
 @dataclass(frozen=True)
-class Eigenpair:
+class PerronPair:
     """θ with its vectors in a frame: they are those of diag(frame)·matrix·diag(frame)⁻¹, and left·right = 1."""
 
     theta: float
@@ -30,7 +30,7 @@ def in_frame(matrix: csr_matrix, frame: np.ndarray) -> csr_matrix:
     return (diags(frame) @ matrix @ diags(1 / frame)).tocsr()
 
 
-def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> Eigenpair:
+def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> PerronPair:
     """All NaN on failure. Each seed starts from another vector and rounds differently, so two show what is known."""
     rng = np.random.default_rng(seed)
     frame = np.ones(matrix.shape[0]) if symmetric else rng.uniform(0.8, 1.25, matrix.shape[0])
@@ -43,7 +43,7 @@ def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> Eigenpair:
                 _dense(framed, symmetric, order) if len(frame) <= _DENSE else _sparse(framed, symmetric, right)
             )
         except (ArpackError, np.linalg.LinAlgError):
-            return Eigenpair(np.nan, np.nan, frame * np.nan, frame * np.nan, frame)
+            return PerronPair(np.nan, np.nan, frame * np.nan, frame * np.nan, frame)
         overlap, used = left @ right, frame
         if overlap > _LEAST_OVERLAP:
             break
@@ -56,7 +56,7 @@ def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> Eigenpair:
     error = (residual + _ROUNDING * np.abs(left) @ (abs(framed) @ np.abs(right))) / abs(overlap)
     if min(left.min(), right.min()) < -1e-3:  # only the leading vectors have one sign
         error += _ROUNDING * abs(framed).sum(axis=0).max() if symmetric else np.nan
-    return Eigenpair(theta, error, left / overlap, right, used)
+    return PerronPair(theta, error, left / overlap, right, used)
 
 
 def _dense(matrix: csr_matrix, symmetric: bool, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,12 +9,12 @@ from scipy.linalg import eigvals, eigvalsh, norm
 from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
-from hpcstoch.enumeration.classes import Classes, Steady, within
+from hpcstoch.enumeration.classes import CommunicatingClasses, Steady, within
 from hpcstoch.enumeration.configurations import local_sum
-from hpcstoch.enumeration.distribution import ROUNDING
 from hpcstoch.enumeration.jumps import Jumps
 from hpcstoch.enumeration.resolvent import Resolvent
 from hpcstoch.enumeration.start import start_logs
+from hpcstoch.enumeration.weights import ROUNDING
 from hpcstoch.generator.gauge import equilibrium_log_weights
 from hpcstoch.generator.terms import Generator
 from hpcstoch.problem.process import Process
@@ -29,11 +29,15 @@ _ARNOLDI_STEPS, _INVERSE_ITERATIONS = 30, 60
 _APPROACH = 1e-9  # a shift stays this share of the decay rate below it; each iteration then gains that factor
 
 
-def final_classes(process: Process) -> tuple[Classes, np.ndarray, float]:
+def final_classes(process: Process) -> tuple[CommunicatingClasses, np.ndarray, float]:
     """The classes that the start reaches under the final parameters, the start, and its relative error."""
     logs, error = start_logs(process)
     start = np.exp(logs - logs.max())
-    return Classes(Jumps(process).rates(process.model.breaks()[-1])[0], np.isfinite(logs)), start / start.sum(), error
+    return (
+        CommunicatingClasses(Jumps(process).rates(process.model.breaks()[-1])[0], np.isfinite(logs)),
+        start / start.sum(),
+        error,
+    )
 
 
 def profile(process: Process, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -92,7 +96,7 @@ def _least(found: np.ndarray) -> tuple[float, float]:
     return rate, np.maximum(error, rate - (found[:, 0] - found[:, 1]).min())
 
 
-def _decay_rates(process: Process, classes: Classes) -> tuple[np.ndarray, np.ndarray]:
+def _decay_rates(process: Process, classes: CommunicatingClasses) -> tuple[np.ndarray, np.ndarray]:
     """(rate, error) for each class that paths leave; and the profile with its errors in one of them."""
     escapes, alone = (
         np.asarray(classes.rates.sum(axis=0)).ravel(),

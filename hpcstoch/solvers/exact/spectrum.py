@@ -10,8 +10,9 @@ from scipy.sparse import csr_matrix, diags
 
 from hpcstoch.enumeration import series
 from hpcstoch.enumeration.classes import Steady, within
-from hpcstoch.enumeration.distribution import ROUNDING
+from hpcstoch.enumeration.configurations import index_shift
 from hpcstoch.enumeration.resolvent import DENSE, krylov
+from hpcstoch.enumeration.weights import ROUNDING
 from hpcstoch.generator.gauge import Local, balanced_terms, final_terms, is_symmetric
 from hpcstoch.generator.terms import Generator
 from hpcstoch.measure.long_time import SCGF, greatest, mixture, rates_differ
@@ -28,8 +29,7 @@ def sparse_matrix(terms: list[Local], size: int, d: int, order: int) -> csr_matr
     """The Taylor coefficient of L[to, from] of this order in δ, for the tilt s − δ; with no zeros stored."""
     by_shift: dict[int, list[Local]] = {0: []}
     for term in terms:
-        shift = sum(step * d ** (size - 1 - site) for site, step in zip(term.sites, term.change, strict=True))
-        by_shift.setdefault(shift, []).append(term)
+        by_shift.setdefault(index_shift(term.sites, term.change, size, d), []).append(term)
     states = np.indices((d,) * size, sparse=True)
     rows, columns, entries = [], [], []
     for shift, members in by_shift.items():
@@ -162,7 +162,7 @@ def _on(matrices: list[csr_matrix], members: np.ndarray) -> list[csr_matrix]:
     return [matrix if len(members) == matrix.shape[0] else matrix[members][:, members] for matrix in matrices]
 
 
-def _reduced_resolvent(matrix: csr_matrix, pair: perron.Eigenpair) -> Callable[[np.ndarray], np.ndarray]:
+def _reduced_resolvent(matrix: csr_matrix, pair: perron.PerronPair) -> Callable[[np.ndarray], np.ndarray]:
     """(θ − L)⁻¹ apart from the leading vector, whose eigenvalue is moved away from 0."""
     framed = perron.in_frame(matrix, pair.frame)
     moved = abs(framed).sum(axis=0).max() * pair.right

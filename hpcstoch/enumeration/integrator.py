@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from hpcstoch.enumeration.classes import reachable
-from hpcstoch.enumeration.distribution import Distribution
-from hpcstoch.enumeration.effort import MOST_LISTED, Effort
+from hpcstoch.enumeration.costs import MOST_LISTED, Costs
 from hpcstoch.enumeration.implicit import implicit_step
-from hpcstoch.enumeration.jumps import Jumps
-from hpcstoch.enumeration.matrix import Matrix
+from hpcstoch.enumeration.jumps import Jumps, Matrix
 from hpcstoch.enumeration.operator import Operator
 from hpcstoch.enumeration.squaring import square
-from hpcstoch.enumeration.stepper import Stepper
+from hpcstoch.enumeration.stepper import SAME_MOMENT, Stepper
+from hpcstoch.enumeration.weights import Weights
 from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays
 
@@ -24,20 +23,20 @@ _SHORTEST_IMPLICIT = 0.1  # in jumps. If implicit steps shrink to this, explicit
 _SETTLING_JUMPS = 30  # after a break of the drive the fast modes decay, which explicit steps follow better
 
 
-class Course:
+class Integrator:
     """Every choice depends on the evolution and its state alone, never on a clock."""
 
     def __init__(self, evolution: Evolution) -> None:
-        self.evolution, self.effort = evolution, Effort(evolution)
+        self.evolution, self.costs = evolution, Costs(evolution)
         self.operator = Operator(evolution.process, evolution.tilt)
         self.stepper = Stepper(self.operator, evolution.times[-1])
         self._changes = np.append(evolution.process.model.breaks(), evolution.tilt.since)
-        self._rate = self.effort.fastest_rate()
+        self._rate = self.costs.fastest_rate()
         self._stretches: dict[float, tuple[bool, float]] = {}
         self._reached: dict[float, np.ndarray] = {}
         self._matrix: Matrix | None = None
 
-    def step(self, q: Distribution, last: float, stop: float, state: Arrays) -> None:
+    def step(self, q: Weights, last: float, stop: float, state: Arrays) -> None:
         """One step within the stretch from `last` to `stop`, which holds no break of the drive."""
         constant, norm = self._stretch(last, stop)
         stiff = _FEW_JUMPS < norm * (stop - last) < math.inf
@@ -46,23 +45,22 @@ class Course:
         elif not (stiff and self._squared(q, norm * (q.time - last), norm * (stop - q.time), stop)):
             self.stepper.constant_step(q, stop)
 
-    def _squared(self, q: Distribution, behind: float, ahead: float, stop: float) -> bool:
+    def _squared(self, q: Weights, behind: float, ahead: float, stop: float) -> bool:
         """Square if that is cheaper. Where it is dear, the series gets as long first, since Q may come to rest."""
         if stop not in self._reached:
             self._reached = {stop: np.flatnonzero(reachable(self._jumps.rates(q.time)[0], q.envelope > 0))}
         members = self._reached[stop]
-        cost = self.effort.squaring(ahead, len(members))
-        if cost > self.effort.series(ahead) or (
-            cost > max(_AT_ONCE, self.effort.series(behind)) and ahead < _MANY_JUMPS
-        ):
+        cost = self.costs.squaring(ahead, len(members))
+        if cost > self.costs.series(ahead) or (cost > max(_AT_ONCE, self.costs.series(behind)) and ahead < _MANY_JUMPS):
             return False
         square(self._on(members), q, self.stepper.s, stop)
         return True
 
-    def _driven(self, q: Distribution, last: float, stop: float, state: Arrays, norm: float) -> None:
-        step, growth, until, drift = [*state["control"].tolist(), 0.0][:4]  # the first release kept three
-        kinks = state["kinks"][(state["kinks"] > q.time + 1e-12 * stop) & (state["kinks"] < stop * (1 - 1e-12))]
-        end, rates = kinks.min(initial=stop), np.array([growth, drift])
+    def _driven(self, q: Weights, last: float, stop: float, state: Arrays, norm: float) -> None:
+        step, growth, until, drift = state["control"].tolist()
+        kinks, margin = state["kinks"], SAME_MOMENT * stop
+        end = float(kinks[(q.time + margin < kinks) & (kinks < stop - margin)].min(initial=stop))
+        rates = np.array([growth, drift])
         if step * norm > _SHORTEST_IMPLICIT and (matrix := self._for_implicit(q, last, stop, norm)):
             step, state["floor"], until = implicit_step(self.stepper, matrix, q, end, step), np.empty(0), 0.0
         else:
@@ -71,15 +69,15 @@ class Course:
                 until = q.time + moment
                 step = moment / 10 if state["floor"].size or not step else step
             scale = q.log_scale
-            step = self.stepper.driven_step(q, end, step, rates, state["floor"])
+            step = self.stepper.driven_steps(q, end, step, rates, state["floor"])
             state["floor"] = state["floor"] * math.exp(scale - q.log_scale) if q.time < until else np.empty(0)
         state["control"] = np.array([step, rates[0], until, rates[1]])
 
-    def _for_implicit(self, q: Distribution, last: float, stop: float, norm: float) -> Matrix | None:
+    def _for_implicit(self, q: Weights, last: float, stop: float, norm: float) -> Matrix | None:
         """The matrix for an implicit step, if such steps pay, and Q is in every configuration that it will reach."""
         members = np.flatnonzero(q.envelope)
         settled = norm * (q.time - self._changes[self._changes <= q.time].max()) > _SETTLING_JUMPS
-        if not settled or self.effort.implicit(len(members)) > self.effort.explicit(norm * (stop - last)):
+        if not settled or self.costs.implicit(len(members)) > self.costs.explicit(norm * (stop - last)):
             return None
         matrix = self._on(members)
         leaks = matrix.leaks.any() and matrix.entries(np.array([q.time]), 0.0, 0).rates[0, matrix.leaks].any()
@@ -89,7 +87,7 @@ class Course:
         """Whether nothing is driven, and the generator's greater norm at the two ends; 0 if that cannot matter."""
         if stop not in self._stretches:
             norm = 0.0
-            if self.effort.configurations <= MOST_LISTED and self._rate * (stop - last) > _FEW_JUMPS / 4:
+            if self.costs.configurations <= MOST_LISTED and self._rate * (stop - last) > _FEW_JUMPS / 4:
                 ends = self.operator.coefficients(np.array([last, np.nextafter(stop, 0)]), self.stepper.s.real)
                 norm = max(max(self.operator.shift_and_norm(some[0])) for some in ends)
             self._stretches = {stop: (self.operator.generator.basis.is_constant(last, stop), norm)}

@@ -14,7 +14,7 @@ _FLOOR = math.exp(-660.0)  # far enough above the smallest double that a step ca
 
 
 @dataclass
-class Distribution:
+class Weights:
     """Q = e^{log_scale}·2^{−_TOP}·vector, and the time that it has reached.
 
     `envelope` is Q for the real part of s. It is never negative and bounds |Q|, and every error is measured beside it.
@@ -43,7 +43,7 @@ class Distribution:
         return len(self.moments) - 1
 
     @classmethod
-    def from_log(cls, log_weights: np.ndarray, oscillates: bool = False, order: int = 0) -> "Distribution":
+    def from_log(cls, log_weights: np.ndarray, oscillates: bool = False, order: int = 0) -> "Weights":
         """The normalised distribution with these weights."""
         moments = np.zeros((1 + order, len(log_weights)))
         moments[0, np.isfinite(log_weights)] = 2.0**_TOP
@@ -55,10 +55,9 @@ class Distribution:
         return q
 
     @classmethod
-    def unpack(cls, state: Arrays) -> "Distribution":
-        moments = np.atleast_2d(state["envelope"])
-        logs = state.get("logs", np.zeros((2, 1)))
-        return cls(moments, state["wave"], state["excess"], logs[0], logs[1], *state["numbers"].tolist())
+    def unpack(cls, state: Arrays) -> "Weights":
+        logs, rounding = state["logs"]
+        return cls(state["envelope"], state["wave"], state["excess"], logs, rounding, *state["numbers"].tolist())
 
     def pack(self) -> Arrays:
         numbers = np.array([self.log_scale, self.error, self.time, self.spread])

@@ -22,7 +22,7 @@ _PRODUCTS_PER_STEP = 30  # twelve stages, each of which also fills the tables an
 
 
 @dataclass(frozen=True)
-class Effort:
+class Costs:
     """`jumps` is a duration times the greatest total rate, and `size` counts the configurations that are reached."""
 
     evolution: Evolution
