@@ -68,7 +68,7 @@ def under_a_wrong_guide(target, seed):
     theta = random.normal(0, 0.04, (2, freedom.shape[1])) @ freedom.T
     guide = Guide(np.array([0, target.time]), theta, random.normal(0, 0.3, (2, 3)), np.full((1, 2), 0.5), grid)
     d = layout.terms.d
-    learned = {"sites": np.zeros((1, d)), "edges": np.zeros((1, d, d)), "start_variances": np.full(2, 0.05)}
+    learned = {"sites": np.zeros((1, d)), "edges": np.zeros((1, d, d)), "sweeps": np.full(2, 3)}
     return Batch(target, seed, "guide", False, 8, 2000, Readout(), 1e-6), {"guide": learned | guide.arrays()}
 
 

@@ -20,7 +20,7 @@ Totals = tuple[float, float, float, float]  # of the columns DOWN, LEVEL, UP and
 
 
 @bare_inline
-def _shifted(d: int, state: Index, step: int) -> int:
+def shifted(d: int, state: Index, step: int) -> int:
     return state + 1 + step - (d if state + 1 + step >= d else 0)
 
 
@@ -30,33 +30,44 @@ def move_of(system: System, z: np.ndarray, cell: int, slot: int) -> Move:
     d, cells = system.d, system.cells
     a, b, c = np.int64(cells[cell, 0]), np.int64(cells[cell, 1]), np.int64(cells[cell, 2])
     if cells[cell, t.CHANGED] == 1:
-        return a, -1, -1, _shifted(d, np.int64(z[a]), slot), 0, 0
-    first, second = _shifted(d, np.int64(z[a]), slot % (d - 1)), _shifted(d, np.int64(z[b]), slot // (d - 1) % (d - 1))
+        return a, -1, -1, shifted(d, np.int64(z[a]), slot), 0, 0
+    first, second = shifted(d, np.int64(z[a]), slot % (d - 1)), shifted(d, np.int64(z[b]), slot // (d - 1) % (d - 1))
     if cells[cell, t.CHANGED] == 2:
         return a, b, -1, first, second, 0
-    return a, b, c, first, second, _shifted(d, np.int64(z[c]), slot // (d - 1) ** 2)
+    return a, b, c, first, second, shifted(d, np.int64(z[c]), slot // (d - 1) ** 2)
 
 
 @bare_inline
-def indices(system: System, z: np.ndarray, term: int, move: Move) -> tuple[np.uint64, np.uint64]:
-    """Where a term's table is read before and after a move."""
+def indices(d: int, terms: np.ndarray, term: int, origin: Index, z: np.ndarray, move: Move) -> tuple[Index, Index]:
+    """Where a term's table is read before and after a move. Its sites count from `origin`."""
     before: Index = 0
     after: Index = 0
-    for column in range(t.SITES, t.SITES + system.terms[term, t.WIDTH]):
-        site = system.terms[term, np.uint64(column)]
+    for column in range(t.SITES, t.SITES + terms[term, t.WIDTH]):
+        site = np.uint32(origin + terms[term, np.uint64(column)])
         old = np.int64(z[site])
         new = move[3] if site == move[0] else move[4] if site == move[1] else move[5] if site == move[2] else old
-        before, after = before * system.d + old, after * system.d + new
-    return np.uint64(system.terms[term, t.OFFSET] + before), np.uint64(system.terms[term, t.OFFSET] + after)
+        before, after = before * d + old, after * d + new
+    return np.uint64(terms[term, t.OFFSET] + before), np.uint64(terms[term, t.OFFSET] + after)
+
+
+@bare_inline
+def own_row(table: np.ndarray, site: Index) -> Index:
+    """In a table with one row for each site, or one for all."""
+    return min(np.uint64(site), np.uint64(len(table) - 1))
+
+
+@bare_inline
+def _order_step(order: np.ndarray, z: np.ndarray, site: Index, new: Index) -> int:
+    return order[own_row(order, site), np.uint64(new)] - order[own_row(order, site), z[np.uint64(site)]]
 
 
 @bare_inline
 def order_change(system: System, z: np.ndarray, move: Move) -> int:
-    change = system.order[move[0], move[3]] - system.order[move[0], z[move[0]]]
+    change = _order_step(system.order, z, move[0], move[3])
     if move[1] >= 0:
-        change += system.order[move[1], move[4]] - system.order[move[1], z[move[1]]]
+        change += _order_step(system.order, z, move[1], move[4])
     if move[2] >= 0:
-        change += system.order[move[2], move[5]] - system.order[move[2], z[move[2]]]
+        change += _order_step(system.order, z, move[2], move[5])
     return change
 
 
@@ -70,7 +81,7 @@ def _dot(table: np.ndarray, row: int, first: int, levels: np.ndarray) -> float:
 
 @bare_inline
 def beta_of(system: System, site: int, levels: np.ndarray) -> float:
-    value = _dot(system.bath, site, 0, levels)
+    value = _dot(system.bath, own_row(system.bath, site), 0, levels)
     return 1 / max(value, 1 / _COLDEST) if system.is_temperature else max(value, 0.0)
 
 
@@ -79,7 +90,7 @@ def measure_change(system: System, z: np.ndarray, cell: int, move: Move, delta: 
     for column in range(len(delta)):
         delta[column] = 0.0
     for link in range(system.cells[cell, t.FIRST_TERM], system.cells[cell, t.END_SHORT]):
-        before, after = indices(system, z, system.cell_terms[link], move)
+        before, after = indices(system.d, system.cell_terms, link, move[0], z, move)
         for column in range(len(delta)):
             delta[column] += system.diagonal[after, column] - system.diagonal[before, column]
 
@@ -104,12 +115,13 @@ def transition(
         rate = system.thermal_rate * (math.exp(-max(uphill, 0.0)) if system.metropolis else 1 / (1 + math.exp(uphill)))
         kind = system.quantity
         picked = energy if kind == t.HEAT else -uphill if kind == t.ENTROPY else system.thermal_increment
-        picked *= system.bath[cell, count]
+        picked *= system.bath[own_row(system.bath, cell), count]
         tilted = rate if picked == 0 or rate == 0 else rate * math.exp(-system.s * picked)
     for entry in range(system.cells[cell, t.FIRST_ENTRY], system.cells[cell, t.END_ENTRY]):
         if system.entries[entry, t.SLOT] != slot:
             continue
-        if indices(system, z, system.entries[entry, t.TERM], move)[0] != system.entries[entry, t.BEFORE]:
+        before = indices(system.d, system.terms, system.entries[entry, t.TERM], 0, z, move)[0]
+        if before != system.entries[entry, t.BEFORE]:
             continue
         rule = system.entries[entry, t.RULE]
         own = _dot(system.rules, rule, 0, levels)
@@ -138,7 +150,7 @@ def fill(system: System, slate: Slate, z: np.ndarray, cell: Index, row: Index) -
     for slot in range(system.cells[cell, t.SLOTS]):
         move, gain, share, rate, tilted = move_of(system, z, cell, slot), 0.0, 0.0, 0.0, 1.0
         for link in range(system.cells[cell, t.FIRST_TERM], system.cells[cell, t.END_TERM]):
-            before, after = indices(system, z, system.cell_terms[link], move)
+            before, after = indices(system.d, system.cell_terms, link, move[0], z, move)
             gain += slate.theta[after] - slate.theta[before]
             share += slate.shares[before]
         if slate.moving:
@@ -163,20 +175,33 @@ def row_of(system: System, slate: Slate, z: np.ndarray, codes: np.ndarray, cell:
     return row
 
 
+@bare_inline
+def _block_sums(rows: np.ndarray, codes: np.ndarray, first: int, end: int) -> tuple[Totals, float, float]:
+    """The totals, Σ SHARE and Σ STAMP of these cells. Without a branch or a call, the sums stay in registers."""
+    down = level = up = escape = share = stamps = 0.0
+    for cell in range(np.uint64(first), np.uint64(end)):
+        row = codes[cell]
+        down, level, up = down + rows[row, t.DOWN], level + rows[row, t.LEVEL], up + rows[row, t.UP]
+        escape, share, stamps = escape + rows[row, t.ESCAPE], share + rows[row, t.SHARE], stamps + rows[row, t.STAMP]
+    return (down, level, up, escape), share, stamps
+
+
 @bare
 def refresh(system: System, slate: Slate, z: np.ndarray, codes: np.ndarray) -> tuple[Totals, float]:
     """Build the tree of rates anew. Returns the totals and Σ SHARE."""
-    rows, sums, shift = slate.rows, slate.sums, system.shift
+    sums, shift = slate.sums, system.shift
     blocks = ((len(codes) - 1) >> shift) + 1
     for node in range(blocks, len(sums)):
         sums[node, 0] = sums[node, 1] = sums[node, 2] = 0.0
     all_down = all_level = all_up = escape = share = 0.0
     for block in range(blocks):
-        down = level = up = 0.0
-        for cell in range(np.uint64(block << shift), np.uint64(min((block + 1) << shift, len(codes)))):
-            row = row_of(system, slate, z, codes, cell)
-            down, level, up = down + rows[row, t.DOWN], level + rows[row, t.LEVEL], up + rows[row, t.UP]
-            escape, share = escape + rows[row, t.ESCAPE], share + rows[row, t.SHARE]
+        first, end = block << shift, min((block + 1) << shift, len(codes))
+        totals, part, stamps = _block_sums(slate.rows, codes, first, end)
+        if stamps != slate.stamp * (end - first):  # stamps only grow, so some row is old
+            for cell in range(np.uint64(first), np.uint64(end)):
+                row_of(system, slate, z, codes, cell)
+            totals, part, _ = _block_sums(slate.rows, codes, first, end)
+        down, level, up, escape, share = totals[0], totals[1], totals[2], escape + totals[3], share + part
         sums[block, 0], sums[block, 1], sums[block, 2] = down, level, up
         _add(sums, np.uint64(blocks + (block >> shift)), down, level, up)
         all_down, all_level, all_up = all_down + down, all_level + level, all_up + up
@@ -202,8 +227,8 @@ def make_move(system: System, slate: Slate, z: np.ndarray, codes: np.ndarray, mo
         site, new = np.uint64(move[part]), np.uint64(1 + move[3 + part])
         old = np.uint64(1 + z[site])
         z[site] = move[3 + part]
-        for link in range(system.first_reader[site], system.first_reader[site + np.uint64(1)]):
-            cell = readers[link, 0]
+        for link in range(system.cells[site, t.FIRST_READER], system.cells[site, t.END_READER]):
+            cell = np.uint32(site + readers[link, 0])
             row = codes[cell]
             down, level, up = -rows[row, t.DOWN], -rows[row, t.LEVEL], -rows[row, t.UP]
             lost = rows[row, t.ESCAPE]

@@ -37,7 +37,7 @@ def table_changes(system: System, walkers: Walkers, jumps: np.ndarray, found: np
         z, cell = walkers.states[jumps[jump, 0]], jumps[jump, 1]
         move = move_of(system, z, cell, jumps[jump, 2])
         for link in range(system.cells[cell, t.FIRST_TERM], system.cells[cell, t.END_TERM]):
-            found[count, 0], found[count, 1] = indices(system, z, system.cell_terms[link], move)
+            found[count, 0], found[count, 1] = indices(system.d, system.cell_terms, link, move[0], z, move)
             count += 1
 
 

@@ -13,15 +13,18 @@ import numpy as np
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.guided import tables as t
 from hpcstoch.kernels.guided.cells import (
+    Index,
     beta_of,
     drifted,
     indices,
     make_move,
     move_of,
     order_change,
+    own_row,
     pick,
     refresh,
     row_of,
+    shifted,
     transition,
 )
 from hpcstoch.kernels.guided.tables import Slate, System, Walkers
@@ -132,6 +135,13 @@ def advance(system: System, slate: Slate, walkers: Walkers, span: np.ndarray, st
         _walk(system, slate, walkers.states[p], walkers.codes[p], walkers.cargo[p], span, stream)
 
 
+@bare_inline
+def _recode(system: System, codes: np.ndarray, site: Index, old: Index, new: Index) -> None:
+    readers, lost, gained = system.readers, np.uint64(1 + old), np.uint64(1 + new)
+    for link in range(system.cells[site, t.FIRST_READER], system.cells[site, t.END_READER]):
+        codes[np.uint32(site + readers[link, 0])] += readers[link, gained] - readers[link, lost]
+
+
 @bare
 def _sweep(
     system: System,
@@ -142,22 +152,19 @@ def _sweep(
     odds: np.ndarray,
     stream: np.ndarray,
 ) -> None:
-    n, readers = int(cargo[t.ORDER]), system.readers
-    for site in range(len(z) - 1):
-        slot = 0 if system.d == 2 else int(uniform(stream) * (system.d - 1))
-        move, old = move_of(system, z, site, slot), z[site]
-        new_n = n + order_change(system, z, move)
-        ratio = slate.slots[row_of(system, slate, z, codes, site), slot, t.GUIDED] * odds[site, move[3]]
-        if slate.phi[new_n] != slate.phi[n]:
-            ratio *= math.exp(min(slate.phi[new_n] - slate.phi[n], 200.0))
-        if uniform(stream) * (ratio + odds[site, old]) < ratio:
-            z[site], n = move[3], new_n
-            for link in range(system.first_reader[site], system.first_reader[site + 1]):
-                codes[readers[link, 0]] += readers[link, 1 + move[3]] - readers[link, 1 + old]
-    share = 0.0
-    for site in range(len(z) - 1):
-        share += slate.rows[row_of(system, slate, z, codes, np.uint64(site)), t.SHARE]
-    cargo[t.ORDER], cargo[t.GUIDE] = n, share
+    n, d, order = int(cargo[t.ORDER]), system.d, system.order
+    for site in range(np.uint64(len(z) - 1)):
+        slot, old = 0 if d == 2 else int(uniform(stream) * (d - 1)), z[site]
+        new, own = np.uint64(shifted(d, np.int64(old), slot)), own_row(odds, site)
+        new_n = n + order[own_row(order, site), new] - order[own_row(order, site), old]
+        ratio = slate.slots[row_of(system, slate, z, codes, site), np.uint64(slot), t.GUIDED] * odds[own, new]
+        gain = slate.phi[np.uint64(new_n)] - slate.phi[np.uint64(n)]
+        if gain != 0:
+            ratio *= math.exp(min(gain, 200.0))
+        if uniform(stream) * (ratio + odds[own, old]) < ratio:
+            z[site], n = new, new_n
+            _recode(system, codes, site, old, new)
+    cargo[t.ORDER], cargo[t.GUIDE] = n, refresh(system, slate, z, codes[: len(z) - 1])[1]
 
 
 @kernel
@@ -176,8 +183,7 @@ def encode(system: System, walkers: Walkers) -> None:
             codes[cell] = system.origins[cell]
         for site in range(len(z) - 1):
             if z[site]:
-                for link in range(system.first_reader[site], system.first_reader[site + 1]):
-                    codes[system.readers[link, 0]] += system.readers[link, 1 + z[site]]
+                _recode(system, codes, site, 0, z[site])
 
 
 @kernel
@@ -186,10 +192,10 @@ def read(system: System, slate: Slate, walkers: Walkers, diagonal: bool) -> None
     for p in range(len(walkers.states)):
         z, cargo, n = walkers.states[p], walkers.cargo[p], 0
         for site in range(len(z) - 1):
-            n += system.order[site, z[site]]
+            n += system.order[own_row(system.order, site), z[site]]
         cargo[t.ORDER], cargo[t.GUIDE] = n, refresh(system, slate, z, walkers.codes[p])[1]
-        for term in range(system.short_terms if diagonal else 0):
-            index = indices(system, z, term, (-1, -1, -1, 0, 0, 0))[0]
+        for term in range(len(system.terms) if diagonal else 0):
+            index = indices(system.d, system.terms, term, 0, z, (-1, -1, -1, 0, 0, 0))[0]
             for column in range(len(slate.delta)):
                 was = cargo[t.DIAGONAL + column] if term else 0.0
                 cargo[t.DIAGONAL + column] = was + system.diagonal[index, column]

@@ -13,7 +13,7 @@ from hpcstoch.sampling.streams import numpy_generator
 from hpcstoch.solvers.guided.guide import Guide
 from hpcstoch.solvers.guided.layout import layout_of
 from hpcstoch.solvers.guided.learning import start_weights
-from hpcstoch.solvers.guided.start import base_of, sweeps_for
+from hpcstoch.solvers.guided.start import base_of
 from hpcstoch.solvers.guided.units import BINS, Batch
 from hpcstoch.solvers.guided.walkers import Populations
 
@@ -37,7 +37,7 @@ class Runner:
         product = isinstance(self.base.start, Product)
         self.logs, self.odds = start_weights(self.layout, self.base.start_log_weights(), product)
         self.excess = guide.at(-1.0)[0] - self.layout.terms.vector(*added)
-        self.sweeps = sweeps_for(float(learned["start_variances"][int(not batch.normalised)]))
+        self.sweeps = int(learned["sweeps"][int(not batch.normalised)])
 
     def advance(self, state: Arrays | None) -> Slice:
         batch, starts = self.batch, _starts_of(self.base, self.batch.seed)

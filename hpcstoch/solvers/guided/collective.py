@@ -113,7 +113,7 @@ def settling(layout: Layout, means: np.ndarray, guide: Guide, starts: np.ndarray
     down[0] = up[-1] = 0.0
     ratios = np.exp((np.diff(guide.at(-1.0)[1]) / kappa).clip(-200, 200))
     rates = table[:, 2] + up * (np.append(ratios, 1) - 1) + down * (np.append(1, 1 / ratios) - 1)
-    at = (layout.system.order[np.arange(layout.size), starts].sum(axis=1) / kappa).round().astype(int)
+    at = (layout.orders(starts) / kappa).round().astype(int)
     low = np.flatnonzero(down[: at.min() + 1] < 1e-150).max()  # the values that the start can reach
     high = at.max() + np.flatnonzero(up[at.max() :] < 1e-150).min()
     values = eigvalsh_tridiagonal(

@@ -37,33 +37,30 @@ class Layout:
         short = np.concatenate([[0], np.cumsum(touched.indices < first[terms.short])])[touched.indptr]
         widths, first_entry = (changed < size).sum(axis=1), np.searchsorted(owners, np.arange(len(changed) + 1))
         readers, origins, private, self.rows = self._codes(changed, table, touched)
-        spans = [
-            touched.indptr[:-1],
-            touched.indptr[:-1] + np.diff(short),
-            touched.indptr[1:],
-            first_entry[:-1],
-            first_entry[1:],
-        ]
-        cells = np.column_stack([changed, widths, *spans, (d - 1) ** widths, private])
+        near = table[touched.indices]
+        near[:, t.SITES :] -= changed[:, :1].repeat(np.diff(touched.indptr), axis=0).astype(np.uint32)
+        near[:, t.SITES :] *= np.arange(5) < near[:, t.WIDTH, None]
+        cell_terms, first_term, end_term = _shared_lists(near, touched.indptr)
+        readers[:, 1] -= readers[:, 0]
+        readers, *reading = _shared_lists(readers[:, 1:], np.searchsorted(readers[:, 0], np.arange(len(changed) + 1)))
+        spans = [first_term, first_term + np.diff(short), end_term, first_entry[:-1], first_entry[1:]]
+        cells = np.column_stack([changed, widths, *spans, (d - 1) ** widths, private, *reading])
         thermal = terms.moves[0] if model.thermal else None
-        counted = np.broadcast_to(thermal.counted if thermal else 0, size)
+        counted = thermal.counted if thermal else np.zeros(1)
+        baths = max(len(counted), len(self.basis.bath))
         self.system = t.System(
             d=d,
-            terms=table,
-            short_terms=int(first[terms.short]),
+            terms=table[: first[terms.short]].copy(),
             cells=np.ascontiguousarray(cells, np.uint32),
-            cell_terms=touched.indices.astype(np.uint32),
+            cell_terms=cell_terms,
             entries=np.ascontiguousarray(entries, np.uint32),
             rules=rules,
-            first_reader=np.searchsorted(readers[:, 0], np.arange(size + 1)).astype(np.uint32),
-            readers=np.ascontiguousarray(readers[:, 1:], np.uint32),
+            readers=readers,
             origins=origins.astype(np.uint32),
             diagonal=terms.diagonal,
-            order=np.vstack([np.broadcast_to(target.order, (size, d)), np.zeros((1, d))]).astype(np.int32, order="C"),
+            order=target.order.astype(np.int32, order="C"),
             ended=target.ended,
-            bath=np.ascontiguousarray(
-                np.column_stack([np.broadcast_to(self.basis.bath, (size, self.basis.size)), counted])
-            ),
+            bath=np.column_stack([np.resize(self.basis.bath, (baths, self.basis.size)), np.resize(counted, baths)]),
             thermal_rate=float(model.thermal.rate) if model.thermal else 0.0,
             thermal_increment=float(thermal.fixed) if thermal else 0.0,
             metropolis=bool(model.thermal and model.thermal.dynamics == "metropolis"),
@@ -105,6 +102,10 @@ class Layout:
             x = row[3] * time + row[4]
             slate.middle[number] = row[1] + row[2] * (x, np.sin(x), np.tanh(np.sin(x)))[int(row[0])]
         return slate._replace(moving=True)
+
+    def orders(self, states: np.ndarray) -> np.ndarray:
+        """The order parameter n of each configuration."""
+        return self.target.order[np.arange(self.size) % len(self.target.order), states].sum(axis=1)
 
     def on_orders(self, phi: np.ndarray) -> np.ndarray:
         """At every n, from values that are evenly spaced over its range."""
@@ -270,6 +271,16 @@ def _incidence(members: np.ndarray, size: int) -> sparse.csr_matrix:
     return sparse.csr_matrix(
         (np.ones(real.sum(), np.int8), members[real], np.append(0, np.cumsum(real.sum(axis=1)))), (len(members), size)
     )
+
+
+def _shared_lists(rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lists that lie between these bounds, with equal ones kept once: their rows, and where each begins and ends."""
+    rows, lengths = rows.astype(np.uint32), np.diff(bounds)
+    hashes = np.append(np.uint64(0), np.cumsum(mixed(np.arange(len(rows)) - bounds[:-1].repeat(lengths), *rows.T)))
+    _, first, kind = np.unique(np.diff(hashes[bounds]), return_index=True, return_inverse=True)
+    kept = np.isin(np.arange(len(lengths)), first)
+    ends = np.cumsum(lengths * kept)[first[kind]]
+    return np.ascontiguousarray(rows[kept.repeat(lengths)]), ends - lengths, ends
 
 
 @lru_cache(maxsize=2)

@@ -10,6 +10,7 @@ from hpcstoch.sampling.streams import numpy_generator
 from hpcstoch.solvers.guided import collective, local
 from hpcstoch.solvers.guided.guide import Guide
 from hpcstoch.solvers.guided.layout import Layout, layout_of
+from hpcstoch.solvers.guided.start import sweeps_for
 from hpcstoch.solvers.guided.units import Learning
 from hpcstoch.solvers.guided.walkers import Populations
 
@@ -92,7 +93,7 @@ class Teacher:
         return collective.survey(self.layout, starts, self.stream)
 
     def base(self, guide: Guide, starts: np.ndarray, phase: int | None) -> Arrays:
-        """The tables that turn P₀ into the base, and the variance of the start's weights with them and without.
+        """The tables that turn P₀ into the base, and the annealing steps that are needed with them and without.
 
         With a `phase`, the base favours that one, since a guide says nothing of the phases that it has not seen.
         """
@@ -103,12 +104,13 @@ class Teacher:
             random, count = numpy_generator(self.stream), 4 * local.equation_count(layout)
             jumps = np.column_stack([random.integers(most, size=count) for most in (len(starts), size, d - 1)])
             changes = local.table_changes(layout, local.walkers_of(layout, np.pad(starts, ((0, 0), (0, 1)))), jumps)
-            order, phi, (walker, site, slot) = layout.system.order, layout.on_orders(phi), jumps.T
-            n, old = order[np.arange(size), starts].sum(axis=1), starts[walker, site]
+            order, odds = (np.broadcast_to(table, (size, d)) for table in (layout.target.order, self.odds))
+            phi, (walker, site, slot) = layout.on_orders(phi), jumps.T
+            n, old = layout.orders(starts), starts[walker, site]
             new = (old + 1 + slot) % d
             wanted = changes @ theta + phi[n[walker] + order[site, new] - order[site, old]] - phi[n[walker]]
             with np.errstate(divide="ignore"):
-                gain = wanted + changes @ self.logs + np.log(self.odds[site, new] / self.odds[site, old])
+                gain = wanted + changes @ self.logs + np.log(odds[site, new] / odds[site, old])
             weights = 0.25 / np.cosh(gain.clip(-300, 300) / 2) ** 2  # p(1 − p) of the site between its two states
             if phi.any():
                 slope = np.polyfit(n, phi[n], 1)[0] if np.ptp(n) else np.gradient(phi)[n[0]]
@@ -126,7 +128,7 @@ class Teacher:
                 [size * np.mean(weights * left**2) + 1e-12 for left in (wanted - changes @ vector, wanted)]
             )
         sites, edges = terms.tables(vector)
-        return {"sites": sites, "edges": edges, "start_variances": variances}
+        return {"sites": sites, "edges": edges, "sweeps": np.array([sweeps_for(one, size) for one in variances])}
 
     def _favouring(self, phase: int, logs: np.ndarray) -> np.ndarray:
         terms, size, (sites, edges) = self.layout.terms, self.layout.size, self.layout.terms.tables(logs)
@@ -140,10 +142,9 @@ def start_weights(
     layout: Layout, tables: tuple[np.ndarray, np.ndarray], product: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """A start's log weights as a vector, and a factor for each site and state, which may be zero."""
-    shape = (layout.size, layout.terms.d)
     if product:
-        return np.zeros(layout.terms.size), np.broadcast_to(np.exp(tables[0]), shape).copy()
-    return layout.terms.vector(*tables), np.ones(shape)
+        return np.zeros(layout.terms.size), np.ascontiguousarray(np.exp(tables[0]))
+    return layout.terms.vector(*tables), np.ones((1, layout.terms.d))
 
 
 def next_pass(unit: Learning, state: Arrays | None) -> Slice:

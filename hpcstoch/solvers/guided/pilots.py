@@ -14,7 +14,7 @@ import numpy as np
 from hpcstoch.planning.protocol import Arrays, Rounds, together
 from hpcstoch.problem.process import Gibbs
 from hpcstoch.problem.quantities import Pin
-from hpcstoch.solvers.guided.start import log_ratio, sweeps_for
+from hpcstoch.solvers.guided.start import log_ratio
 from hpcstoch.solvers.guided.target import Target
 from hpcstoch.solvers.guided.units import BINS, Batch, Learning, Readout, walker_bytes
 
@@ -180,7 +180,7 @@ def _variance(learned: Arrays) -> float:
 def _pilot(unit: Learning, learned: Arrays, pins: tuple[Pin, ...], settings: Settings) -> Rounds[Stream]:
     target, size = unit.target, unit.target.process.lattice.size
     norm = yield from log_ratio(target.process, learned, settings.tolerance or 0.004)
-    sweeps = sweeps_for(float(learned["start_variances"][int(norm is None)]))
+    sweeps = learned["sweeps"][int(norm is None)]
     seconds = _PER_JUMP * learned["jumps"] + _PER_CHECK * learned["checks"] + _PER_START_SITE * size
     seconds += (learned["slices"] + 3 * sweeps + 4) * (_PER_CELL * learned["cells"] + _PER_SLICE)
     batch = Batch(target, unit.seed, unit.key, norm is not None, 0, 0, Readout(pins, order=2), float(seconds))

@@ -25,11 +25,16 @@ from hpcstoch.problem.process import Gibbs, Process, Product
 _MOST_TRANSFER_ENTRIES = 2e8  # a few seconds
 _MOST_DISORDERED_SITES, _MOST_TRG_STATES = 2**14, 16
 _MOST_SWEEPS = 5000
+# With less variance a site than this, more sweeps than these cost more time than they save paths.
+_NEARLY_RIGHT, _ENOUGH_SWEEPS = 1e-3, 12
 
 
-def sweeps_for(variance: float) -> int:
-    """Annealing steps for a start whose weights would have this variance without any. Each step divides it."""
-    return 0 if variance == 0 else min(math.ceil(max(10 * math.sqrt(variance), 2 * variance)), _MOST_SWEEPS)
+def sweeps_for(variance: float, size: int) -> int:
+    """Annealing steps for a start whose weights would have this variance without any. Their number divides it."""
+    sweeps = max(10 * math.sqrt(variance), 2 * variance)
+    if variance < _NEARLY_RIGHT * size:
+        sweeps = min(sweeps, max(_ENOUGH_SWEEPS, 3 * math.sqrt(variance)))
+    return min(math.ceil(sweeps), _MOST_SWEEPS)
 
 
 def base_of(process: Process, sites: np.ndarray, edges: np.ndarray) -> Process:

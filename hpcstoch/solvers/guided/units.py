@@ -29,7 +29,7 @@ class Learning(Unit):
     variance, course, alive         of the last pass's paths: that of ln weight, their mean course, whether any counts
     reach, ground                   the range of their courses; ln of the sum, were the start all in its commonest state
     jumps, checks, slices, cells    what a path costs
-    sites, edges, start_variances   see `Teacher.base`
+    sites, edges, sweeps            see `Teacher.base`
     lag, gap                        of a collective guide: see `collective.settling`
     """
 

@@ -33,7 +33,7 @@ class Populations:
         """The state of `count` populations that share these starts."""
         cargo = np.zeros((len(starts), t.DIAGONAL + layout.basis.size + 2))
         cargo[:, t.SIGN] = 1
-        cargo[:, t.ORDER] = layout.system.order[np.arange(layout.size), starts].sum(axis=1)
+        cargo[:, t.ORDER] = layout.orders(starts)
         return {
             "states": np.pad(starts.astype(np.uint8), ((0, 0), (0, 1))),
             "cargo": cargo,
