@@ -8,7 +8,7 @@ from hpcstoch.planning.protocol import complete
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import EnergyTerm
 from hpcstoch.problem.process import Gibbs
-from hpcstoch.solvers.dmrg.classes import Classes
+from hpcstoch.solvers.dmrg.classes import ReachableClasses
 from hpcstoch.solvers.dmrg.sector import count_varies
 from tests import long_time_cases as cases
 from tests.builders import chain, square
@@ -41,7 +41,7 @@ def random_process(seed):
 @pytest.mark.parametrize("seed", range(18))
 def test_classes_match_those_of_the_enumerated_graph(seed):
     process = random_process(seed)
-    reference, found = Enumeration(process), complete(Classes(process))
+    reference, found = Enumeration(process), complete(ReachableClasses(process))
     moves = reference.generator(0.0) > 0
     reached = np.linalg.matrix_power(moves + np.eye(len(moves), dtype=bool), len(moves)) @ (reference.start() > 0)
     numbers = connected_components(moves, connection="strong")[1]
@@ -58,9 +58,9 @@ def test_classes_match_those_of_the_enumerated_graph(seed):
 
 
 def test_long_lattices():
-    contact = complete(Classes(cases.contact(600, 2.0)))
+    contact = complete(ReachableClasses(cases.contact(600, 2.0)))
     assert sorted(zip(contact["rows"], contact["closed"], strict=True)) == [(600, True), (1199, False)]
-    (ring,) = tables(complete(Classes(cases.asep(chain(60, True), cases.fixed(*[1, 0, 0] * 20), right=1.0))))
+    (ring,) = tables(complete(ReachableClasses(cases.asep(chain(60, True), cases.fixed(*[1, 0, 0] * 20), right=1.0))))
     assert not count_varies(ring, 1) and count_varies(tables(contact)[contact["rows"].argmax()], 1)
     trials = np.array([np.roll([1] * n + [0] * (60 - n), k) for n, k in itertools.product((19, 20, 21), (0, 33))])
     assert members(ring, trials).tolist() == [False, False, True, True, False, False]

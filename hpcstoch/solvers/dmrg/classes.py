@@ -23,7 +23,7 @@ _IMPOSSIBLE = -1e200  # stands for the logarithm of 0, so that differences stay 
 
 
 @dataclass(frozen=True, eq=False)
-class Classes(Unit):
+class ReachableClasses(Unit):
     """The classes of configurations within which the final jumps lead from each to every other.
 
     tables   each class as `Diagram.table` gives it, along `Lattice.line_positions()`, one after another
@@ -36,7 +36,7 @@ class Classes(Unit):
 
     process: Process
 
-    revision = 2
+    stored_name, revision = "Classes", 2
 
     @property
     def label(self) -> str:

@@ -7,7 +7,6 @@ The factors below were set on `benchmarks.dmrg_errors`, with other seeds than th
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +30,7 @@ _TRUNCATION_FACTOR = 2.0  # times the change from the last rung
 _RUNG_FALL = 20.0  # a rung's change is taken to be at least the one before over this
 _NEIGHBOURS = 3  # on either side, whose changes a site of the profile is lent
 _PROFILE_SPREAD = 30.0  # no site's change is taken to be less than the greatest over this
-_SECOND_ORDER = 10.0  # the most that θ or a cumulant errs by, in units of `Reading.cut`
+_SECOND_ORDER = 10.0  # the most that θ or a cumulant errs by, in units of `Record.cut`
 _ROUNDING = 4e-15  # for each site, relative to the size of a number
 _NEAR_ROUNDING = 100.0  # sweeps jitter by up to this many times the rounding error
 _NEAR_RESOLUTION = 10.0  # and by this many times what rounding hides behind a small gap
@@ -39,32 +38,20 @@ _THROWN = 0.05  # a change of the profile in one sweep, as a share of the range 
 _AT_REST = 0.02  # and one that shows that no wall is on the move
 
 
-class Reading(NamedTuple):
-    """What one sweep ends with. The last two have an entry for each of `numbers`, and then one for each marginal."""
-
-    numbers: np.ndarray  # θ and the cumulants
-    discarded: float  # the weight that was cut, summed over the bonds and the vectors
-    cut: np.ndarray  # what that can do to each number: the products of what the left and right vectors lost
-    sizes: np.ndarray  # what each changes by when the state changes wholly at one place
-    overlap: float  # the cosine between the left and right eigenvectors
-    unsolved: np.ndarray  # what slow modes can hide behind the residuals of the sites' problems
-    unresolved: np.ndarray  # and behind rounding
-
-
 @dataclass(frozen=True)
 class Record:
-    """The `Reading` of each sweep as far as `numbers`, and the rest of the last one, for every number."""
+    """The first four have an entry for each sweep, and the next four are those of the last."""
 
     chis: np.ndarray
-    discarded: np.ndarray
-    cut: np.ndarray  # (sweeps, HEAD)
-    numbers: np.ndarray  # (sweeps, HEAD + positions)
-    targets: np.ndarray  # the error that each number may have
+    discarded: np.ndarray  # the weight that was cut, summed over the bonds and the vectors
+    cut: np.ndarray  # what that can do to θ and each cumulant: the products of what the left and right vectors lost
+    numbers: np.ndarray  # θ, the cumulants and the profile
+    overlap: np.ndarray  # the cosine between the left and right eigenvectors
+    sizes: np.ndarray  # what each number changes by when the state changes wholly at one place
+    unsolved: np.ndarray  # what slow modes can hide of it behind the residuals of the sites' problems
+    unresolved: np.ndarray  # and behind rounding
+    targets: np.ndarray  # the error that it may have
     degenerate: bool  # whether another state of the class has nearly the same θ
-    overlap: float
-    sizes: np.ndarray
-    unsolved: np.ndarray
-    unresolved: np.ndarray
 
     @cached_property
     def rung_ends(self) -> np.ndarray:

@@ -4,6 +4,7 @@ Every solution comes with its residual. Small problems are solved densely, which
 shows the gap to the next eigenvalue. A residual over that gap bounds what a slow mode can hide.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -12,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm, lapack
 
-from hpcstoch.kernels.dmrg.krylov import arnoldi, dense, half_applied, lanczos
+from hpcstoch.kernels.dmrg.krylov import Parts, applied, arnoldi, dense, lanczos
 
-Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # an operator to the left of a site, on it, and to its right
 ROUNDING = 2e-15  # the least residual of a unit vector, in units of the greatest rate
 
 _FIRST_DEPTH = 8  # of a Krylov space; it grows by half until the residual is small enough
@@ -25,10 +25,13 @@ _STIR = 1e-3  # the amplitude of all modes that is added to a vector, so that th
 _TRUSTED = 0.03  # the relative residual up to which an eigenvalue of the inverse is taken for a real one
 _UNRESOLVED = 1e-14  # of a gap, in those units: rounding would pick the eigenvector, so the guess is kept instead
 _DEFLATION = 10.0  # how far a known eigenvalue is moved to the left, in units of the greatest rate
-_ONE = np.ones((1, 1, 1))
+_BARE = (
+    np.array([0.0, 1.0]).reshape(2, 1, 1, 1),
+    np.empty((1, 0, 1)),
+)  # a site and a right part that leave only the left
 
 
-class Effort(NamedTuple):
+class LocalEffort(NamedTuple):
     reduction: float  # of the residual, at which iterations stop
     steps: int  # the most multiplications
     dense_first: int  # problems up to this dimension are solved densely
@@ -43,17 +46,6 @@ class Eigenpair(NamedTuple):
     gap: float = np.nan  # the distance to the nearest other eigenvalue, if the solution was dense
 
 
-def applied(parts: Parts, vector: np.ndarray) -> np.ndarray:
-    left, site, right = parts
-    half = half_applied(left, site, vector.reshape(len(left), -1, len(right)))
-    return (half @ right.reshape(len(right), -1).T).ravel()
-
-
-def transposed(parts: Parts) -> Parts:
-    left, site, right = parts
-    return left.T.copy(), site.swapaxes(1, 2).copy(), right.T.copy()
-
-
 @dataclass(slots=True)
 class Projected:
     """The operator A, which is `parts` inside `mask`, less the outer product of the two rows of `deflation`."""
@@ -63,7 +55,7 @@ class Projected:
     deflation: np.ndarray  # (0 or 2, entries)
     symmetric: bool
     scale: float  # the greatest rate
-    effort: Effort
+    effort: LocalEffort
 
     def without(self, vector: np.ndarray, dual: np.ndarray) -> "Projected":
         """With the eigenvalue of this vector moved out of the way. `dual` is the eigenvector of the other side."""
@@ -84,18 +76,15 @@ class Projected:
                     self.parts, self.mask, self.deflation, pair.vector, most, reduction, enough
                 )
             else:
-                for depth, basis, projected in self._krylov(pair.vector.real + pair.vector.imag, most):
+                for depth, basis, projected in self._krylov(_real(pair.vector), most):
                     enough = max(enough, reduction * projected[0, 1])
                     value, weights, residual = self._ritz(projected, depth, near)
                     vector = weights @ basis[:depth]
                     if residual <= enough:
                         break
             pair, steps, reduction = Eigenpair(value, vector, residual), steps - most, 0.0
-        return (
-            self._dense_leading(pair.vector, near)
-            if pair.residual > enough and dimension <= effort.dense_after
-            else pair
-        )
+        falls_short = pair.residual > enough and dimension <= effort.dense_after
+        return self._dense_leading(pair.vector, near) if falls_short else pair
 
     def solved(self, shift: float, source: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, float]:
         """The x with (A − shift)·x = source, by GMRES, and its residual."""
@@ -123,12 +112,12 @@ class Projected:
         return solution, 0.0
 
     def _applied(self, vector: np.ndarray) -> np.ndarray:
-        product = applied(self.parts, vector) * self.mask
+        product = applied(self.parts, self.mask, vector)
         return product - (self.deflation[1] @ vector) * self.deflation[0] if len(self.deflation) else product
 
     def _matrix(self) -> tuple[np.ndarray, np.ndarray]:
-        entries = np.flatnonzero(self.mask)
-        matrix = dense(*self.parts, entries)
+        entries = self.mask.nonzero()[0]
+        matrix = dense(self.parts, entries)
         return matrix - np.outer(*self.deflation[:, entries]) if len(self.deflation) else matrix, entries
 
     def _krylov(self, start: np.ndarray, most: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -160,7 +149,7 @@ class Projected:
 
     def _dense_leading(self, guess: np.ndarray, near: complex | None) -> Eigenpair:
         matrix, entries = self._matrix()
-        size, start = len(entries), (guess.real + guess.imag)[entries]
+        size, start = len(entries), _real(guess)[entries]
         if size == 1:
             value, vector, gap = matrix[0, 0], np.ones(1), np.inf
         elif self.symmetric:
@@ -171,8 +160,8 @@ class Projected:
         else:
             value, vector, gap = self._by_inverse(matrix, start / np.linalg.norm(start), near)
         whole = np.zeros(len(guess), vector.dtype)
-        whole[entries] = vector if (vector @ start).real >= 0 else -vector
-        return Eigenpair(value, whole, float(np.linalg.norm(matrix @ vector - value * vector)), gap)
+        whole[entries], rest = vector if vector.dot(start).real >= 0 else -vector, matrix.dot(vector) - value * vector
+        return Eigenpair(value, whole, math.sqrt(np.vdot(rest, rest).real), gap)
 
     def _by_inverse(
         self, matrix: np.ndarray, start: np.ndarray, near: complex | None
@@ -189,7 +178,7 @@ class Projected:
         basis, projected = np.empty((depth + 1, size)), np.zeros((depth, depth + 1))
         basis[0] = start + _STIR * _noise(size)
         basis[0] /= np.linalg.norm(basis[0])
-        parts = inverse[:, None, :], _ONE[None], _ONE
+        parts = inverse[:, None, :], *_BARE
         depth = arnoldi(parts, np.ones(size, bool), np.empty((0, size)), basis, projected, (0, depth), False)
         inverses, vectors = _eig(projected[:depth, :depth].T)
         values, doubts = shift - 1 / inverses, projected[depth - 1, depth] * np.abs(vectors[-1] / inverses)
@@ -204,6 +193,11 @@ class Projected:
         )
         vector = inverse @ vector  # what is left of the stirring lies in fast modes, which this damps
         return values[best], vector / np.linalg.norm(vector), gap
+
+
+def _real(vector: np.ndarray) -> np.ndarray:
+    """A real vector with a part of both eigenvectors of a complex pair."""
+    return vector.real + vector.imag if vector.dtype == complex else vector
 
 
 def _merits(values: np.ndarray, near: complex | None) -> np.ndarray:
@@ -224,7 +218,8 @@ def _eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if failed or not np.isfinite(real).all():
         raise np.linalg.LinAlgError("the Krylov space was lost")
     if imaginary.any():
-        vectors = vectors + 1j * np.roll(vectors, -1, axis=1) * (imaginary > 0)
+        above, vectors = (imaginary > 0).nonzero()[0], vectors.astype(complex)
+        vectors[:, above] += 1j * vectors[:, above + 1]
     return real + 1j * imaginary, vectors
 
 

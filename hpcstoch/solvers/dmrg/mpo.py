@@ -7,12 +7,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcstoch.equilibrium.svd import svd
-from hpcstoch.generator.gauge import Local
+from hpcstoch.generator.gauge import Local, is_symmetric
 
 # A product of matrix units |after⟩⟨before|, as (position, after, before) in order. |0⟩⟨0| never occurs: it is written
 # as the identity less the other projectors, so that every operator is a sum of strings in just one way.
 String = tuple[tuple[int, int, int], ...]
 _NEGLIGIBLE = 4e-15  # a difference this small, beside the rates that it is taken of, is rounding
+
+
+class Mpo:
+    """The Taylor coefficients of L in s. Eigenvectors are differentiated to `order`, and L at least once."""
+
+    def __init__(self, terms: list[Local], positions: np.ndarray, d: int, order: int) -> None:
+        orders = range(max(order, 1) + 1)
+        onward = [[site[..., ::-1].copy() for site in operator(terms, positions, d, n)] for n in orders]
+        mirrored = [[site.swapaxes(0, 3).copy() for site in sites[::-1]] for sites in onward]
+        self.sites = onward, mirrored  # [direction][n][position], with the channels as `kernels.dmrg` takes them
+        entries = np.hstack([np.zeros((len(orders), 1)), *(term.table.reshape(len(orders), -1) for term in terms)])
+        self.scales = np.abs(entries).max(axis=1) / [math.factorial(n) for n in orders]  # each one's greatest entry
+        self.scales[0] = self.scales[0] or 1.0
+        self.order, self.symmetric = order, is_symmetric(terms, order)
 
 
 def operator(terms: list[Local], positions: np.ndarray, d: int, order: int = 0) -> list[np.ndarray]:

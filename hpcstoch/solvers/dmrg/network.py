@@ -11,31 +11,33 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgesdd
 
-from hpcstoch.kernels.dmrg.bases import enriched, extended
-from hpcstoch.kernels.dmrg.krylov import half_applied
+from hpcstoch.equilibrium.svd import svd
+from hpcstoch.kernels.dmrg.bases import enriched, extended, shifted
+from hpcstoch.kernels.dmrg.krylov import Parts, half_applied
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.solvers.dmrg.bonds import truncated
-from hpcstoch.solvers.dmrg.line import Line
-from hpcstoch.solvers.dmrg.local import Parts, transposed
+from hpcstoch.solvers.dmrg.mpo import Mpo
+from hpcstoch.solvers.dmrg.sector import Sector
 from hpcstoch.solvers.dmrg.starts import Chain, side_by_side
 
 MAX_FACTOR = 1e3  # of the gauge, which would otherwise run away while the vectors are still poor
 _UNSEEN = 1e-14  # the weight that a state is given in each vector when the two are made alike
 _BY_POSITION = ("factors", "marginals", "gaps", "residuals", "lost")
-_EDGE = np.ones((1, 1, 1))
+_CUTOFF = 1e-13  # singular values below this are rounding
+_EDGE = np.empty((1, 0, 1))
 
 
 @dataclass
 class Network:
     """Bond i lies before position i. Up to the centre it describes the sites before it; beyond, those after it."""
 
-    lines: tuple[Line, Line]  # as the lattice runs, and mirrored
-    order: int  # of the derivatives by s that are among the vectors
+    mpo: Mpo
+    sector: Sector  # mirrored with the rest
     tensors: list[np.ndarray]  # (a, z, b); the centre's is (right or left, vector, a, z, b), the eigenvector first
     labels: list[np.ndarray]  # by bond
     factors: np.ndarray  # (positions, d): a further gauge, which multiplies right vectors and divides left ones
-    # As last seen at each position: the product of the eigenvectors, the local gap, and each vector's residual.
+    # As last seen at each position: the eigenvectors' product, not normalised; the local gap; each vector's residual.
     marginals: np.ndarray
     gaps: np.ndarray
     residuals: np.ndarray
@@ -46,39 +48,25 @@ class Network:
 
     @classmethod
     def start(
-        cls,
-        lines: tuple[Line, Line],
-        order: int,
-        chains: list[Chain],
-        count: int,
-        chi: int,
-        factors: np.ndarray | None = None,
+        cls, mpo: Mpo, sector: Sector, chains: list[Chain], count: int, chi: int, factors: np.ndarray | None = None
     ) -> "Network":
         """`count` vectors on each side, of which the first are `chains` and the rest zero, cut to this χ."""
         tensors, last = side_by_side(chains)
-        size, d, sides = len(tensors) + 1, last.shape[2], 1 if lines[0].symmetric else 2
+        size, d, sides = len(tensors) + 1, last.shape[2], 1 if mpo.symmetric else 2
         vectors = np.zeros((sides, count, *last.shape[1:]))
         vectors[:, : len(chains)] = last
-        seen = (
-            np.ones((size, d)),
-            np.ones((size, d)),
-            np.full(size, np.inf),
-            np.zeros((size, sides, count)),
-            np.zeros((size, sides * count, sides * count)),
-        )
-        self = cls(lines, order, [*tensors, vectors], [np.zeros(1, int)] * (size + 1), *seen, centre=size - 1)
+        seen = np.ones((size, d)), np.ones((size, d)), np.full(size, np.inf), np.zeros((size, sides, count))
+        lost, labels = np.zeros((size, sides * count, sides * count)), [np.zeros(1, int)] * (size + 1)
+        self = cls(mpo, sector, [*tensors, vectors], labels, *seen, lost, centre=size - 1)
         self._turn()
-        for position in range(size):
-            self.marginals[position] = (self.vectors[0, 0] ** 2).sum(axis=(0, 2))
-            if position < size - 1:
-                self._shift(*truncated(self._columns(self.vectors), self._labels(), chi)[:2])
+        for i in range(size):
+            self.marginals[i] = (self.vectors[0, 0] ** 2).sum(axis=(0, 2))
+            if i < size - 1:
+                basis, owners = _leading_rows(_columns(self.vectors), self.sector.labels(i, self.labels[i]), chi)
+                self._shift(basis, owners, len(basis))
         self._turn()
-        self.turns, self.factors = 0, self.factors if factors is None else factors
+        self.turns, self.factors, self.lost = 0, self.factors if factors is None else factors, np.zeros_like(lost)
         return self._with_environments()
-
-    @property
-    def line(self) -> Line:
-        return self.lines[self.turns % 2]
 
     @property
     def vectors(self) -> np.ndarray:
@@ -90,33 +78,32 @@ class Network:
         return self.centre == len(self.tensors) // 2 and self.turns > 0 and self.turns % 2 == 0
 
     def mask(self) -> np.ndarray:
-        return self.line.sector.mask(self.centre, self.labels[self.centre], self.labels[self.centre + 1]).ravel()
+        return self.sector.mask(self.centre, self.labels[self.centre], self.labels[self.centre + 1])
 
     def parts(self, n: int = 0) -> list[Parts]:
         """The n-th operator around the centre, as it acts on the right vectors and, if there are any, the left."""
-        i = self.centre
-        if n <= self.order:
-            parts = self.environments[i][n], self._site(n, i), self.environments[i + 1][n]
+        i, site = self.centre, self._site(n, self.centre)
+        if n <= self.mpo.order:
+            left, right = self.environments[i][n], self.environments[i + 1][n]
         else:
-            before, after = self._environments(n)
-            parts = before[-1], self._site(n, i), after[-1]
-        return [parts] if self.line.symmetric else [parts, transposed(parts)]
+            left, right = (side[-1] for side in self._environments(n))
+        if self.mpo.symmetric:
+            return [(left, site, right)]
+        return [(left, site, right), (left.T.copy(), site.swapaxes(1, 2).copy(), right.T.copy())]
 
     def accept(self, vectors: np.ndarray) -> None:
         """Put better vectors, of any shape that starts (side, vector), at the centre, and make the two sides alike."""
-        i, vectors = self.centre, vectors.reshape(self.vectors.shape)
-        joint = (vectors[0, 0] * vectors[-1, 0]).sum(axis=(0, 2))
-        total = joint.sum()
-        if not math.isfinite(total):
+        i = self.centre
+        self.tensors[i] = vectors = vectors.reshape(self.tensors[i].shape)
+        if not math.isfinite(np.vdot(vectors, vectors)):
             raise np.linalg.LinAlgError("the eigenvectors were lost")
-        self.marginals[i] = joint / total
-        if not self.line.symmetric:
+        np.einsum("azb,azb->z", vectors[0, 0], vectors[-1, 0], out=self.marginals[i])
+        if not self.mpo.symmetric:
             right, left = (vectors[:, 0] ** 2).sum(axis=(1, 3)) + _UNSEEN
             factors = (self.factors[i] * (left / right) ** 0.25).clip(1 / MAX_FACTOR, MAX_FACTOR) / self.factors[i]
             self.factors[i] *= factors
             both = np.array([factors / np.sqrt(right @ factors**2), 1 / factors / np.sqrt(left @ factors**-2)])
             vectors *= both[:, None, None, :, None]
-        self.tensors[i] = vectors
 
     def move(self, chi: int, extra: int, priorities: np.ndarray) -> None:
         """Move the centre on by one site, turning first if it is at the end.
@@ -127,28 +114,30 @@ class Network:
             self._turn()
             if len(self.tensors) == 1:
                 return
-        i, vectors, labels = self.centre, self.vectors, self._labels()
-        sides = [self.parts(n) for n in range(self.order + 1)]
+        i = self.centre
+        vectors, labels = self.tensors[i], self.sector.labels(i, self.labels[i])
+        sides = [self.parts(n) for n in range(self.mpo.order + 1)]
         if priorities.size == 1:
-            basis, owners, self.lost[i] = truncated(vectors.reshape(len(labels), -1), labels, chi)
-            pushed = half_applied(*sides[0][0][:2], vectors[0, 0])
+            columns, pushed = vectors.reshape(len(labels), -1), half_applied(*sides[0][0][:2], vectors[0, 0])
         else:  # derivatives may be long, and would crowd out the eigenvectors
             norms = np.sqrt((vectors * vectors).sum(axis=(2, 3, 4), keepdims=True)).clip(min=1.0)
             weights = priorities.reshape(norms.shape)
-            basis, owners, _ = truncated(self._columns(vectors * (weights / norms)), labels, chi)
-            matrices = vectors.reshape(norms.size, len(labels), -1)
-            lost = (matrices - basis.T @ (basis @ matrices)).reshape(norms.size, -1)
-            self.lost[i] = lost @ lost.T
+            columns = _columns(vectors * (weights / norms))
             pushed = self._pushed(sides, vectors * (np.sqrt(weights) / norms), priorities)
-        self._shift(*enriched(basis, owners, pushed, labels, extra + min(chi - len(basis), len(basis))))
+        basis, owners = _leading_rows(columns, labels, chi)
+        self._shift(*enriched(basis, owners, pushed, labels, extra + min(chi - len(basis), len(basis))), len(basis))
         self.environments[i + 1] = [extended(*parts[0][:2], self.tensors[i]) for parts in sides]
+
+    def profile(self, values: np.ndarray) -> np.ndarray:
+        """The mean of a function of the state at each position, under the product of the eigenvectors."""
+        return self.marginals @ values / self.marginals.sum(axis=1)
 
     def _pushed(self, sides: list[list[Parts]], vectors: np.ndarray, priorities: np.ndarray) -> np.ndarray:
         """Where the generator would take each vector that is sought, and its derivative the eigenvectors."""
         sought = np.argwhere(priorities).tolist()
         pushed = [half_applied(*sides[0][side][:2], vectors[side, n]) for side, n in sought]
-        if self.order:
-            ratio = self.line.scales[0] / max(self.line.scales[:2])
+        if self.mpo.order:
+            ratio = self.mpo.scales[0] / max(self.mpo.scales[:2])
             pushed += [ratio * half_applied(*sides[1][side][:2], vectors[side, 0]) for side, n in sought if n == 1]
         return np.concatenate(pushed, axis=1)
 
@@ -174,7 +163,7 @@ class Network:
         return state | {"labels": np.concatenate(self.labels)}
 
     @classmethod
-    def unpack(cls, lines: tuple[Line, Line], order: int, state: Arrays) -> "Network":
+    def unpack(cls, mpo: Mpo, sector: Sector, state: Arrays) -> "Network":
         (centre, turns), bonds, d = state["place"].tolist(), state["bonds"].tolist(), state["factors"].shape[1]
         shapes = [(a, d, b) for a, b in pairwise(bonds)]
         shapes[centre] = state["residuals"].shape[1:] + shapes[centre]
@@ -182,12 +171,14 @@ class Network:
         tensors = [piece.reshape(shape).copy() for piece, shape in zip(pieces, shapes, strict=True)]
         labels = np.split(state["labels"].copy(), np.cumsum(bonds[:-1]))
         seen: dict[str, Any] = {name: state[name].copy() for name in _BY_POSITION}
-        return cls(lines, order, tensors, labels, centre=centre, turns=turns, **seen)._with_environments()
+        sector = sector.mirrored() if turns % 2 else sector
+        return cls(mpo, sector, tensors, labels, centre=centre, turns=turns, **seen)._with_environments()
 
     def _site(self, n: int, position: int, mirrored: bool = False) -> np.ndarray:
-        site = self.lines[(self.turns + mirrored) % 2].operators[n][-1 - position if mirrored else position]
-        factors = self.factors[position]
-        return site if self.line.symmetric else site * (factors[:, None] / factors)[:, :, None]
+        site = self.mpo.sites[(self.turns + mirrored) % 2][n][-1 - position if mirrored else position]
+        if self.mpo.symmetric:
+            return site
+        return site * (self.factors[position, :, None] / self.factors[position])[:, :, None]
 
     def _environments(self, n: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Those of the n-th operator, from each end of the line up to the centre."""
@@ -199,24 +190,14 @@ class Network:
         return before, after
 
     def _with_environments(self) -> "Network":
-        by_order = [before + after[::-1] for before, after in map(self._environments, range(self.order + 1))]
+        by_order = [before + after[::-1] for before, after in map(self._environments, range(self.mpo.order + 1))]
         self.environments = [list(bond) for bond in zip(*by_order, strict=True)]
         return self
 
-    def _labels(self) -> np.ndarray:
-        """Of each pair (a, z) at the centre."""
-        return self.line.sector.onward[self.centre][self.labels[self.centre]].ravel()
-
-    @staticmethod
-    def _columns(vectors: np.ndarray) -> np.ndarray:
-        return vectors.transpose(2, 3, 0, 1, 4).reshape(vectors.shape[2] * vectors.shape[3], -1)
-
-    def _shift(self, basis: np.ndarray, labels: np.ndarray) -> None:
+    def _shift(self, basis: np.ndarray, labels: np.ndarray, kept: int) -> None:
         """Leave this basis at the centre, and hand the vectors' coordinates in it on to the next site."""
-        i, (sides, count, a, d, b) = self.centre, self.vectors.shape
-        coordinates = (basis @ self.vectors.reshape(-1, a * d, b)).reshape(-1, b)
-        following = coordinates @ self.tensors[i + 1].reshape(b, -1)
-        self.tensors[i : i + 2] = basis.T.copy().reshape(a, d, -1), following.reshape(sides, count, len(basis), d, -1)
+        i = self.centre
+        self.tensors[i : i + 2] = shifted(basis, kept, self.tensors[i], self.tensors[i + 1], self.lost[i])
         self.labels[i + 1], self.centre = labels, i + 1
 
     def _turn(self) -> None:
@@ -224,4 +205,35 @@ class Network:
         self.environments, self.labels = self.environments[::-1], self.labels[::-1]
         for name in _BY_POSITION:
             setattr(self, name, getattr(self, name)[::-1].copy())
-        self.centre, self.turns = 0, self.turns + 1
+        self.sector, self.centre, self.turns = self.sector.mirrored(), 0, self.turns + 1
+
+
+def _columns(vectors: np.ndarray) -> np.ndarray:
+    return vectors.transpose(2, 3, 0, 1, 4).reshape(vectors.shape[2] * vectors.shape[3], -1)
+
+
+def _leading_rows(columns: np.ndarray, labels: np.ndarray, chi: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most chi orthonormal rows that hold the columns best, and their labels. Different labels are never mixed."""
+    distinct = set(labels.tolist())
+    if len(distinct) == 1:
+        (basis, values), owners = _singular_rows(columns), labels
+    else:
+        blocks = [np.flatnonzero(labels == label) for label in sorted(distinct - {-1})]
+        spectra = [_singular_rows(columns[rows]) for rows in blocks]
+        values = np.concatenate([some for _, some in spectra])
+        basis, owners, first = np.zeros((len(values), len(labels))), np.empty(len(values), int), 0
+        for rows, (own, some) in zip(blocks, spectra, strict=True):
+            basis[first : first + len(some), rows], owners[first : first + len(some)] = own, labels[rows[0]]
+            first += len(some)
+        order = np.argsort(-values, kind="stable")
+        basis, owners, values = basis[order], owners[order], values[order]
+    kept = sum(value > _CUTOFF for value in values[:chi].tolist())
+    return basis[:kept], owners[:kept]
+
+
+def _singular_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Uᵀ and s. LAPACK is called directly: these matrices are often so small that NumPy's checks take as long."""
+    u, values, _, failed = dgesdd(matrix, full_matrices=False)
+    if failed:
+        u, values, _ = svd(matrix)
+    return np.ascontiguousarray(u.T), values

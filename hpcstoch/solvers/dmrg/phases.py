@@ -10,7 +10,7 @@ import numpy as np
 from hpcstoch.measure.long_time import RATE, SCGF
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.solvers.dmrg.convergence import HEAD, PROFILE, RUNG_RATIO
-from hpcstoch.solvers.dmrg.search import LAST_COMPARED, MARGIN, Search
+from hpcstoch.solvers.dmrg.search import LAST_COMPARED, MARGIN, EigenSearch
 
 _COMPARED_AT = (4, 8, 12, 18, 27, LAST_COMPARED)  # bond dimensions
 _SAME_PROFILE = 0.05  # profiles of one phase are nowhere further apart than this share of the range of z
@@ -24,7 +24,7 @@ _RIVAL_SHARE = 0.3  # of a target, which the weight of a beaten phase may use up
 class Phase(NamedTuple):
     """Where a search has got to."""
 
-    search: Search
+    search: EigenSearch
     result: Arrays
 
     @property
@@ -51,7 +51,7 @@ class Phase(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Contenders:
     """The phases that were not beaten, the best first, and how many searches broke down at the last χ."""
 
     phases: list[Phase]
@@ -61,7 +61,7 @@ class Outcome:
         return np.array([phase.result[name] for phase in self.phases])
 
 
-def leading_phases(searches: Sequence[Search]) -> Rounds[Outcome]:
+def leading_phases(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
     """Run searches that differ only in class and start. After each comparison, those that are left go on."""
     top = searches[0].top
     stages = [*(chi for chi in _COMPARED_AT if RUNG_RATIO * chi <= top), top, top]
@@ -69,7 +69,7 @@ def leading_phases(searches: Sequence[Search]) -> Rounds[Outcome]:
     running = [replace(search, top=chi) for search in searches]
     leaders: list[Phase] = []
     beaten: list[Phase] = []
-    broken: list[Search] = []
+    broken: list[EigenSearch] = []
     while True:
         found = [Phase(*pair) for pair in zip(running, (yield running) if running else (), strict=True)]
         broken += [phase.search for phase in found if not np.isfinite(phase.result["value"]).all()]
@@ -77,7 +77,7 @@ def leading_phases(searches: Sequence[Search]) -> Rounds[Outcome]:
         leaders, more = _ranked(leaders + sound, merge=chi < top)
         beaten += more
         if not stages:
-            return Outcome([_with_rivals(phase, beaten) for phase in leaders], len(broken))
+            return Contenders([_with_rivals(phase, beaten) for phase in leaders], len(broken))
         stages = stages[-2:] if len(leaders) + len(broken) == 1 else stages
         chi = stages.pop(0)
         continued = [
@@ -89,7 +89,9 @@ def leading_phases(searches: Sequence[Search]) -> Rounds[Outcome]:
         leaders = [phase for phase, search in zip(leaders, continued, strict=True) if search is None]
 
 
-def _continued(phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: Search, final: bool) -> Search | None:
+def _continued(
+    phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: EigenSearch, final: bool
+) -> EigenSearch | None:
     """The search that takes a phase on as far as is asked, or None if it has done all that it need or can."""
     key, result, chi, earlier_targets = phase.search.key, phase.result, asked.top, phase.search.targets
     # What one contender has shown to be out of reach spoils the row, so the others need not strive for it.

@@ -24,16 +24,18 @@ Goal = Literal["leading", "stationary", "gap", "surviving"]
 
 
 @dataclass(frozen=True, eq=False)
-class Search(Unit):
+class EigenSearch(Unit):
     """Climbs to bond dimension `top`, unless it meets its `targets` first or is seen to end below θ = `to_beat`.
 
-    value, error   (θ, four cumulants, profile…); NaN if the arithmetic broke down, infinite if no error is known
+    value, error   (θ, four cumulants, profile…); an error is infinite if none is known
     converged      whether the targets were met, as far as rounding allows
     hidden         the part of the error that slow modes could hide
     attainable     the least `targets` that the slowest mode and rounding allow
     chis, history  the rungs, and the numbers reached on each
     sweeps, discarded, leak   how many there were, the weight that the last one cut, and `Record.leak`
     resumable      whether the state is among the BULK arrays
+
+    If the arithmetic broke down, the result is only a `value` that is NaN.
     """
 
     process: Process
@@ -51,7 +53,7 @@ class Search(Unit):
     degenerate: bool = False  # whether another start has led to another state of this class, with nearly the same θ
     earlier: str | None = None  # the key of the search that this one continues
 
-    revision = 2
+    stored_name, revision = "Search", 3
 
     @property
     def order(self) -> int:
@@ -82,19 +84,19 @@ class Search(Unit):
     def advance(self, state: Arrays | None) -> Slice:
         from hpcstoch.solvers.dmrg.sweeps import Sweeps
 
-        deadline, over = time.monotonic() + _SLICE_SECONDS, False
+        deadline, continues = time.monotonic() + _SLICE_SECONDS, state is None and self.earlier is not None
+        if continues:
+            state = {key.removeprefix(BULK): array for key, array in self.received[0].items() if BULK in key}
         with np.errstate(all="ignore"):
-            if state is None and self.earlier is not None:
-                kept = {key.removeprefix(BULK): array for key, array in self.received[0].items() if BULK in key}
-                sweeps = Sweeps(self, kept)
-                over = sweeps.decide()
-            else:
+            try:
                 sweeps = Sweeps(self, state)
-            while not (over or (over := sweeps.step())):
-                if time.monotonic() > deadline:
-                    return Slice(sweeps.pack(), False, self.rungs.index(sweeps.chi) / len(self.rungs))
-            result = sweeps.result()
-        result["resumable"] = np.array(sweeps.chi <= LAST_COMPARED and np.isfinite(result["value"]).all())
+                over = continues and sweeps.decide()
+                while not (over or sweeps.step()):
+                    if time.monotonic() > deadline:
+                        return Slice(sweeps.pack(), False, self.rungs.index(sweeps.chi) / len(self.rungs))
+            except np.linalg.LinAlgError:
+                return Slice({"value": np.array([np.nan])}, True, 1.0)
+            result = sweeps.result() | {"resumable": np.array(sweeps.chi <= LAST_COMPARED)}
         kept = {BULK + key: array for key, array in sweeps.pack().items()} if result["resumable"] else {}
         return Slice(result | kept, True, 1.0)
 

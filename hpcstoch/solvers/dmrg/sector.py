@@ -6,7 +6,7 @@ is whether there has been a particle yet.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,35 +18,42 @@ class Sector:
     onward: list[np.ndarray]  # [position][label on its left, state] -> label on its right
     backward: list[np.ndarray]  # [position][label on its right, state] -> label on its left, as seen from the right
     fits: list[np.ndarray]  # [bond][onward label, backward label]: whether the two halves make a member of the class
-
-    @classmethod
-    def from_table(cls, table: np.ndarray) -> "Sector":
-        """From the array of `Diagram.table`."""
-        onward = levels(table)
-        backward, fits = [], [np.ones((1, 1), bool)]
-        for step in reversed(onward):
-            # A right half is known by the set of left labels that it completes.
-            completes = np.where(step[:, None, :] >= 0, fits[-1][step].transpose(0, 2, 1), False)
-            sets, labels = np.unique(completes.reshape(len(step), -1), axis=1, return_inverse=True)
-            useless = int(not sets[:, 0].any())
-            backward.append(labels.reshape(-1, step.shape[1]) - useless)
-            fits.append(sets[:, useless:])
-        return cls(onward, backward[::-1], fits[::-1])
+    free: bool  # whether the class holds every configuration
 
     def mirrored(self) -> "Sector":
-        return Sector(self.backward[::-1], self.onward[::-1], [fit.T for fit in self.fits[::-1]])
+        return Sector(self.backward[::-1], self.onward[::-1], [fit.T for fit in self.fits[::-1]], self.free)
+
+    def labels(self, position: int, left: np.ndarray) -> np.ndarray:
+        """Those of each pair (left, state) at a site, given the labels of the bond before it."""
+        step = self.onward[position]
+        return np.zeros(len(left) * step.shape[1], int) if self.free else step[left].ravel()
 
     def mask(self, position: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Which entries (left, state, right) of a site's tensor lie in the class, given the labels of its bonds."""
+        """Which entries (left, state, right) of a site's flat tensor lie in the class, given its bonds' labels."""
         if self.free:
-            return np.ones((len(left), self.onward[0].shape[1], len(right)), bool)
-        joined = self.onward[position][left]
-        return self.fits[position + 1][:, right][joined] & (joined >= 0)[..., None]
+            return ~np.zeros(len(left) * self.onward[0].shape[1] * len(right), bool)
+        joined = self.labels(position, left)
+        return (self.fits[position + 1][:, right][joined] & (joined >= 0)[:, None]).ravel()
 
-    @cached_property
-    def free(self) -> bool:
-        """Whether the class holds every configuration."""
-        return all(not step.any() for step in self.onward)
+
+def sector_of(table: np.ndarray) -> Sector:
+    """From the array of `Diagram.table`."""
+    return _sector_of(table.astype(int).tobytes(), table.shape[1])
+
+
+@lru_cache(maxsize=1)
+def _sector_of(table: bytes, d: int) -> Sector:
+    onward = levels(np.frombuffer(table, int).reshape(-1, d))
+    free = not any(step.any() for step in onward)
+    backward, fits = [], [np.ones((1, 1), bool)]
+    for step in reversed(onward):
+        # A right half is known by the set of left labels that it completes.
+        completes = np.where(step[:, None, :] >= 0, fits[-1][step].transpose(0, 2, 1), False)
+        sets, labels = np.unique(completes.reshape(len(step), -1), axis=1, return_inverse=True)
+        useless = int(not sets[:, 0].any())
+        backward.append(labels.reshape(-1, d) - useless)
+        fits.append(sets[:, useless:])
+    return Sector(onward, backward[::-1], fits[::-1], free)
 
 
 def levels(table: np.ndarray) -> list[np.ndarray]:

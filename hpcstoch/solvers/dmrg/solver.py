@@ -20,10 +20,10 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Observable
 from hpcstoch.solvers.dmrg import size
-from hpcstoch.solvers.dmrg.classes import Classes, most_classes
+from hpcstoch.solvers.dmrg.classes import ReachableClasses, most_classes
 from hpcstoch.solvers.dmrg.convergence import HEAD, RUNGS
-from hpcstoch.solvers.dmrg.phases import Outcome, Phase, leading_phases
-from hpcstoch.solvers.dmrg.search import Equilibrium, Goal, Search
+from hpcstoch.solvers.dmrg.phases import Contenders, Phase, leading_phases
+from hpcstoch.solvers.dmrg.search import EigenSearch, Equilibrium, Goal
 from hpcstoch.solvers.dmrg.starts import is_single, starts
 from hpcstoch.solvers.dmrg.verdict import Verdict
 from hpcstoch.solvers.method import Method
@@ -75,8 +75,10 @@ class Dmrg(Method):
         return True
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        (classes,) = yield [Classes(problem.process)]
-        plan = _Plan(problem.process, classes, None if self.chi else self.tolerance or _TOLERANCE, self._top(problem))
+        (classes,) = yield [ReachableClasses(problem.process)]
+        plan = _LongTimePlan(
+            problem.process, classes, None if self.chi else self.tolerance or _TOLERANCE, self._top(problem)
+        )
         answers = yield from together(map(plan.rows, _groups(problem, bool(classes["reversible"]))))
         rows = {name: some for answer in answers for name, some in answer.items()}
         return Answer([row for name in problem.observables for row in rows[name]])
@@ -119,7 +121,7 @@ def _groups(problem: Problem, reversible: bool) -> list[dict[str, Observable]]:
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _LongTimePlan:
     process: Process
     classes: Arrays
     tolerance: float | None  # None at fixed χ
@@ -151,7 +153,9 @@ class _Plan:
             by_class = [self._searches(first, table, "stationary", targets) for table in ends]
             if self.classes["reversible"] and not first.order:
                 results = yield [Equilibrium(self.process, first.quantity, table) for table in ends]
-                outcomes = [Outcome([Phase(some[0], result)]) for some, result in zip(by_class, results, strict=True)]
+                outcomes = [
+                    Contenders([Phase(some[0], result)]) for some, result in zip(by_class, results, strict=True)
+                ]
             else:
                 outcomes = yield from together(map(leading_phases, by_class))
             single = np.array([is_single(table) for table in ends])
@@ -189,9 +193,9 @@ class _Plan:
     def _tables(self) -> list[np.ndarray]:
         return np.split(self.classes["tables"], np.cumsum(self.classes["rows"])[:-1])
 
-    def _searches(self, tilt: LongTime, table: np.ndarray, goal: Goal, targets: tuple[float, ...]) -> list[Search]:
+    def _searches(self, tilt: LongTime, table: np.ndarray, goal: Goal, targets: tuple[float, ...]) -> list[EigenSearch]:
         settings = goal, targets, self.top, None if self.tolerance else self.top
-        return [Search(self.process, tilt.quantity, tilt.s, table, start, *settings) for start in starts(table)]
+        return [EigenSearch(self.process, tilt.quantity, tilt.s, table, start, *settings) for start in starts(table)]
 
     def _targets(self, observables: Iterable[LongTime]) -> tuple[float, ...]:
         """The errors of θ, each cumulant and the profile that keep every observable within the tolerance."""

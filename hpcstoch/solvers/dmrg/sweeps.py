@@ -6,26 +6,27 @@ import numpy as np
 
 from hpcstoch.generator import gauge
 from hpcstoch.generator.terms import Generator
-from hpcstoch.measure.long_time import SCGF
+from hpcstoch.measure.long_time import RATE, SCGF
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.dmrg import size, starts
-from hpcstoch.solvers.dmrg.convergence import HEAD, RUNGS, Record
+from hpcstoch.solvers.dmrg.convergence import HEAD, PROFILE, RUNGS, Record
 from hpcstoch.solvers.dmrg.eigenvectors import Sought, improve, priorities, read
-from hpcstoch.solvers.dmrg.line import Line, Operators
-from hpcstoch.solvers.dmrg.local import Effort
+from hpcstoch.solvers.dmrg.local import LocalEffort
+from hpcstoch.solvers.dmrg.mpo import Mpo
 from hpcstoch.solvers.dmrg.network import MAX_FACTOR, Network
-from hpcstoch.solvers.dmrg.search import MARGIN, Equilibrium, Goal, Search
+from hpcstoch.solvers.dmrg.search import MARGIN, EigenSearch, Equilibrium, Goal
+from hpcstoch.solvers.dmrg.sector import sector_of
 
 # How hard each site's problem is solved. A search takes the next if it creeps, or if slow modes could hide too much.
 _EFFORTS = (
-    Effort(1e-1, 18, 40, 0),
-    Effort(1e-2, 40, 80, 0),
-    Effort(1e-3, 80, 160, 300),
-    Effort(1e-5, 200, 300, 600),
-    Effort(1e-8, 400, 500, 1000),
-    Effort(0.0, 600, 800, 1500),
+    LocalEffort(1e-1, 18, 40, 0),
+    LocalEffort(1e-2, 40, 80, 0),
+    LocalEffort(1e-3, 80, 160, 300),
+    LocalEffort(1e-5, 200, 300, 600),
+    LocalEffort(1e-8, 400, 500, 1000),
+    LocalEffort(0.0, 600, 800, 1500),
 )
 _EFFORT_FOR_CREEP = 3  # the greatest that creeping alone leads to
 _STIFF = 1e-5  # a local gap, over the fastest rate, below which iterations without symmetry mix modes at random
@@ -36,24 +37,20 @@ _DURATIONS = (2.0, 16.0)  # the range of a site's evolution, in units of the fas
 _START_CHI = 32  # to which a start is cut
 _MOVED = 0.2  # a change of the profile, as a share of the range of z, after which local gaps may lie elsewhere
 _TRANSFER_ROUNDING = 1e-13  # of an equilibrium number, for each site, relative to its size
-_NUMBERS = 2 + HEAD  # the column of the log at which they begin
+_LOG = "log."
+_FOR_EACH_SWEEP = ("chis", "discarded", "cut", "numbers")
 
 
 class Sweeps:
-    def __init__(self, search: Search, state: Arrays | None) -> None:
+    def __init__(self, search: EigenSearch, state: Arrays | None) -> None:
         self.search, process = search, search.process
-        operators, self.gauge = _operators(process, search.quantity, search.s, search.order, search.goal)
-        lines = operators.lines(search.table)
+        mpo, self.gauge = _operators(process, search.quantity, search.s, search.order, search.goal)
         self.values = np.array(process.model.values, float)
         if state is None:
-            self.network = _start(search, lines, self.gauge)
-            width = HEAD + process.lattice.size
-            control = np.array([search.rungs[0], 0, np.inf])
-            state = {"log": np.empty((0, _NUMBERS + width)), "control": control, "latest": np.zeros(1 + 3 * width)}
+            self.network, state = _start(search, mpo, self.gauge), {"control": np.array([search.rungs[0], 0, np.inf])}
         else:
-            self.network = Network.unpack(lines, search.order, state)
-        # The log has a row for each sweep, laid out as a `Record` begins. `latest` is the rest of a `Record`.
-        self.log, self.latest = state["log"], state["latest"]
+            self.network = Network.unpack(mpo, sector_of(search.table), state)
+        self.log = {name.removeprefix(_LOG): array for name, array in state.items() if name.startswith(_LOG)}
         chi, effort, self.duration = state["control"].tolist()
         self.effort = int(effort)
         self._take_rung(int(chi))
@@ -65,30 +62,28 @@ class Sweeps:
 
     def pack(self) -> Arrays:
         control = np.array([self.chi, self.effort, self.duration], float)
-        return self.network.pack() | {"log": self.log, "control": control, "latest": self.latest}
+        return self.network.pack() | {_LOG + name: array for name, array in self.log.items()} | {"control": control}
 
     def step(self) -> bool:
-        """Improve the next site, and say whether the search is over."""
+        """Improve the next site, and say whether the search is over. Raises `LinAlgError` if it has broken down."""
         network, chi = self.network, self.chi
-        try:
-            network.move(chi, _FIRST_EXTRA if chi < RUNGS[1] else 4 + chi // 4, self.priorities)
-            improve(network, self._effort(), self.sought)
-            if not network.sweep_ends:
-                return False
-            self._note_sweep()
-        except np.linalg.LinAlgError:
-            self.log = np.vstack([self.log, [chi, *[np.nan] * (self.log.shape[1] - 1)]])
-        return not np.isfinite(self.log[-1]).all() or self.decide()
+        network.move(chi, _FIRST_EXTRA if chi < RUNGS[1] else 4 + chi // 4, self.priorities)
+        improve(network, self._effort(), self.sought)
+        if not network.sweep_ends:
+            return False
+        self._note_sweep()
+        return self.decide()
 
-    def _effort(self) -> Effort:
+    def _effort(self) -> LocalEffort:
         """For the problem at the centre."""
         network, effort = self.network, _EFFORTS[min(self.effort, len(_EFFORTS) - 1)]
-        scale = network.line.scales[0]
         if self.chi < RUNGS[1]:
-            return effort._replace(dense_first=len(self.values) * (self.chi + _FIRST_EXTRA) ** 2)
-        if not network.line.symmetric and network.gaps[network.centre] < _STIFF * scale:
+            return LocalEffort(*effort[:2], len(self.values) * (self.chi + _FIRST_EXTRA) ** 2, effort.dense_after)
+        if network.mpo.symmetric:
+            return effort
+        if network.gaps[network.centre] < _STIFF * (scale := network.mpo.scales[0]):
             return effort._replace(dense_first=max(effort.dense_first, _DENSE_IF_STIFF))
-        return effort if self.duration == np.inf else Effort(0.0, effort.steps, 0, 0, self.duration / scale)
+        return effort if self.duration == np.inf else LocalEffort(0.0, effort.steps, 0, 0, self.duration / scale)
 
     def decide(self) -> bool:
         """After a sweep, choose how to make the next, or say that the search is over."""
@@ -101,7 +96,7 @@ class Sweeps:
         if may_end and record.converged(apart_from_slow_modes=True):
             self.effort, self.duration = self.effort + 1, np.inf
             return self.effort >= len(_EFFORTS) + _LAST_TRIES
-        if record.erratic() and not self.network.line.symmetric:
+        if record.erratic() and not self.network.mpo.symmetric:
             self.duration = float(np.clip(self.duration / 2, *_DURATIONS))
         if not (record.settled() or (record.cramped() and self.chi != search.fixed)):
             self.effort += record.slow() and self.effort < _EFFORT_FOR_CREEP
@@ -128,64 +123,44 @@ class Sweeps:
         }
 
     def _note_sweep(self) -> None:
-        network, span = self.network, np.ptp(self.values)
-        profile = network.marginals @ self.values
+        network, log, span = self.network, self.log, np.ptp(self.values)
+        profile = network.profile(self.values)
         if self.gauge and self.search.goal == "surviving":
-            profile = (
-                network.mean_states(self.gauge[0][np.argsort(self.search.process.lattice.line_positions())])
-                @ self.values
-            )
-        first = self.log[self.log[:, 0] == self.log[:1, 0].sum(), _NUMBERS + HEAD :]  # where the gaps were found
-        reading = read(network, self.sought, moved=np.abs(first[-1:] - profile).max(initial=0.0) > _MOVED * span)
-        self.log = np.vstack([self.log, [self.chi, reading.discarded, *reading.cut, *reading.numbers, *profile]])
-        units = self._for_each_number(np.array([1.0] * HEAD + [span]))
-        sizes = self._for_each_number(np.append(reading.sizes, span))
-        self.latest = np.concatenate([[reading.overlap], sizes, units * reading.unsolved, units * reading.unresolved])
-
-    def _for_each_number(self, entries: np.ndarray) -> np.ndarray:
-        """The last entry is repeated for each site."""
-        return np.repeat(entries, [1] * HEAD + [self.search.process.lattice.size])
+            by_position = np.argsort(self.search.process.lattice.line_positions())
+            profile = network.mean_states(self.gauge[0][by_position]) @ self.values
+        first = log["numbers"][log["chis"] == log["chis"][0]][-1, PROFILE] if log else profile  # where gaps were found
+        found = read(network, self.sought, profile, span, moved=np.abs(first - profile).max() > _MOVED * span)
+        found["chis"] = np.array(float(self.chi))
+        for name in _FOR_EACH_SWEEP:
+            if not np.isfinite(found[name]).all():
+                raise np.linalg.LinAlgError("the eigenvectors are orthogonal")
+            found[name] = np.array([*log.get(name, ()), found[name]])
+        self.log = found
 
     def _record(self) -> Record:
-        log, search, targets = self.log, self.search, self._for_each_number(np.array(self.search.targets))
-        targets[SCGF] = min(targets[SCGF], search.resolving)
-        latest = self.latest[1:].reshape(3, -1)
-        return Record(
-            log[:, 0],
-            log[:, 1],
-            log[:, 2:_NUMBERS],
-            log[:, _NUMBERS:],
-            targets,
-            search.degenerate,
-            self.latest[0],
-            *latest,
-        )
+        targets = np.repeat(self.search.targets, [1] * HEAD + [self.search.process.lattice.size])
+        targets[SCGF] = min(targets[SCGF], self.search.resolving)
+        return Record(**self.log, targets=targets, degenerate=self.search.degenerate)
 
 
 def equilibrium_result(unit: Equilibrium) -> Arrays:
-    process, table = unit.process, unit.table
-    lines = _operators(process, unit.quantity, 0.0, 0, "leading")[0].lines(table)
-    logs = _unbiased_logs(process)
-    exact = starts.chain(process.lattice, table, *logs)
-    network = Network.start(lines, 0, [exact], 1, max(len(tensor) for tensor in exact))
-    reading, values = read(network, Sought(True, False)), np.array(process.model.values)
-    value = np.concatenate([[0.0], reading.numbers[1:], network.marginals @ values])[_by_site(process)]
-    sizes = np.concatenate([reading.sizes, np.full(process.lattice.size, np.abs(values).max())])
-    error = (
-        _TRANSFER_ROUNDING
-        * (process.lattice.size + sum(np.abs(some).sum() for some in logs if some is not None))
-        * (sizes + np.abs(value))
-    )
-    chi, nothing = max(len(labels) for labels in network.labels), np.zeros(())
+    process, values = unit.process, np.array(unit.process.model.values)
+    mpo, logs = _operators(process, unit.quantity, 0.0, 0, "leading")[0], _unbiased_logs(process)
+    exact = starts.chain(process.lattice, unit.table, *logs)
+    network = Network.start(mpo, sector_of(unit.table), [exact], 1, max(map(len, exact)))
+    found = read(network, Sought(True, False), network.profile(values), np.abs(values).max())
+    value = np.append(0.0, found["numbers"][_by_site(process)][RATE:])
+    terms = process.lattice.size + sum(np.abs(some).sum() for some in logs if some is not None)
+    error, nothing = _TRANSFER_ROUNDING * terms * (found["sizes"] + np.abs(value)), np.zeros(())
     result = {"value": value, "error": error, "hidden": 0 * error, "converged": np.array(True), "history": value[None]}
-    return result | {"chis": np.array([chi]), "sweeps": nothing, "discarded": nothing, "leak": nothing}
+    return result | {"chis": np.array([max(map(len, network.labels))]), "sweeps": nothing, "discarded": nothing}
 
 
 def _by_site(process: Process) -> np.ndarray:
     return np.concatenate([np.arange(HEAD), HEAD + process.lattice.line_positions()])
 
 
-def _start(search: Search, lines: tuple[Line, Line], used: gauge.Gauge | None) -> Network:
+def _start(search: EigenSearch, mpo: Mpo, used: gauge.Gauge | None) -> Network:
     """With a guess at the leading eigenvector and, for the gap, at the next."""
     lattice, d, factors = search.process.lattice, search.process.model.d, None
     conserving = used is not None and search.goal != "surviving"
@@ -199,12 +174,12 @@ def _start(search: Search, lines: tuple[Line, Line], used: gauge.Gauge | None) -
         guesses = [(sites, edges)]
     if search.goal == "gap":
         guesses.insert(0, (sites, edges))
-    elif conserving and not lines[0].symmetric:  # the further gauge in which the guess is the exact left eigenvector
+    elif conserving and not mpo.symmetric:  # the further gauge in which the guess is the exact left eigenvector
         logs = (sites - guesses[0][0])[np.argsort(lattice.line_positions())]
         factors = np.exp(logs - logs.mean(axis=1, keepdims=True)).clip(1 / MAX_FACTOR, MAX_FACTOR)
-    count = 1 + (search.order if search.goal != "gap" else 1 if lines[0].symmetric else 2)
+    count = 1 + (search.order if search.goal != "gap" else 1 if mpo.symmetric else 2)
     chains = [starts.chain(lattice, search.table, *logs) for logs in guesses]
-    return Network.start(lines, search.order, chains, count, _START_CHI, factors)
+    return Network.start(mpo, sector_of(search.table), chains, count, _START_CHI, factors)
 
 
 @lru_cache(maxsize=1)
@@ -220,7 +195,7 @@ def _unbiased_logs(process: Process) -> tuple[np.ndarray, np.ndarray | None]:
 @lru_cache(maxsize=8)
 def _operators(
     process: Process, quantity: Count | Integral, s: float, order: int, goal: Goal
-) -> tuple[Operators, gauge.Gauge | None]:
+) -> tuple[Mpo, gauge.Gauge | None]:
     """The gauge is returned too where the goal needs it: e^−gauge is what the flat left vector has become."""
     generator, used = Generator(process.lattice, process.model, quantity), None
     if goal == "surviving" or (goal != "leading" and _unbiased_logs(process)[1] is None):
@@ -228,4 +203,4 @@ def _operators(
         terms, used = gauge.gauged_terms(generator, s, max(order, 1), with_edges)
     else:
         terms = gauge.balanced_terms(generator, s, max(order, 1))
-    return Operators(terms, process.lattice.line_positions(), process.model.d, order), used
+    return Mpo(terms, process.lattice.line_positions(), process.model.d, order), used

@@ -10,7 +10,7 @@ from hpcstoch.measure.kinds import LongTime
 from hpcstoch.measure.long_time import RATE, SCGF
 from hpcstoch.planning.rows import Row
 from hpcstoch.solvers.dmrg.convergence import HEAD
-from hpcstoch.solvers.dmrg.phases import Outcome
+from hpcstoch.solvers.dmrg.phases import Contenders
 from hpcstoch.solvers.dmrg.search import MARGIN
 
 _NOTICEABLE = 1e-6  # at fixed χ, a tie or a slow mode that can change a row by more than this flags it
@@ -22,7 +22,7 @@ _SLOW = "a mode too slow to resolve, such as a wall that hardly moves or phases 
 class Verdict:
     """On one quantity at one s."""
 
-    outcomes: list[Outcome]  # at s = 0 one for each closed class; otherwise just one
+    outcomes: list[Contenders]  # at s = 0 one for each closed class; otherwise just one
     tolerance: float | None  # None at fixed χ
     masses: np.ndarray | None = None  # at s = 0, lower bounds on the probability of ending in each class
 
