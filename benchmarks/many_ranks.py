@@ -1,8 +1,8 @@
-"""How many ranks a sweep to a tolerance could keep busy. This is a SIMULATION: no run of that size is made.
+"""How busy a sweep to a tolerance would keep very many ranks. This is a SIMULATION: no run of that size is made.
 
-A few points go through the real ledger, worker and writer in this process, which gives the CPU time of each point and
-what each costs rank 0. Those times are then replayed for many ranks, with rank 0 as one server that all queue for.
-The file system is taken to keep up, and recalls, which would shorten the tail, are left out.
+Rank 0 is real: it reads a sweep of full size, schedules it and writes the result, and its CPU time moves the clock. The
+other ranks are stand-ins, which replay the times and the answers of a few points that a real worker has computed. They
+finish every point that they borrow, recalled or not. A message has an assumed cost, and the disks are taken to keep up.
 """
 
 import heapq
@@ -11,11 +11,12 @@ import pickle
 import random
 import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 from hpcstoch.batch.launcher import THREAD_VARIABLES
 
@@ -24,113 +25,154 @@ os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy loads
 from benchmarks.scaling import DISORDER, QUENCH
 from benchmarks.timing import report
 from hpcstoch import jobfile
-from hpcstoch.batch import shards
-from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch import leader
 from hpcstoch.batch.loans import Loan, Returned
+from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.publish import publish
-from hpcstoch.batch.worker import Worker
+from hpcstoch.batch.run import seldom_collecting
+from hpcstoch.batch.worker import Event, Halted, Order, Worker
 from hpcstoch.batch.world import World
-from hpcstoch.store.spool import RowSpool
-from hpcstoch.store.workspace import RUN, Workspace
+from hpcstoch.store.records import Bundle
 
-MESSAGE_SECONDS = 5e-5  # assumed for MPI to send or take one; `scaling` prints a whole round trip's cost to rank 0
+MESSAGE_SECONDS = 5e-5  # assumed for rank 0 to send or take one; `scaling` prints what a whole empty unit costs it
+WAKING_SECONDS = 5e-3  # the longest that an idle rank takes to notice a message
 POINTS_PER_RANK = 20  # at 10,000 ranks, the largest sweep that a job may have
 BUSY = 0.9
 COMPUTED = 3  # points, after one that loads the kernels
-SWEEPS: dict[str, tuple[dict[str, Any], str, list[Any]]] = {
-    "W and its variance on disordered chains of 30, to 1e-2": (DISORDER, "model.disorder_seed", list(range(1000))),
-    "<e^M> on chains of 200, to 1e-6": (
-        {**QUENCH, "observables": {"exp_M": {"kind": "exp_magnetization"}}},
-        "time.tau",
-        [10 + index / 100 for index in range(1000)],
+
+
+class Sweep(NamedTuple):
+    settings: dict[str, Any]
+    swept: str
+    ends: tuple[float, float]
+    ranks: tuple[int, ...]  # the result is written for the first alone, and its time scaled for the others
+
+    def job(self, points: int) -> dict[str, Any]:
+        return {**self.settings, "sweep": {self.swept: {"from": self.ends[0], "to": self.ends[1], "count": points}}}
+
+
+SWEEPS = {
+    "W and its variance on disordered chains of 30, to 1e-2": Sweep(
+        DISORDER, "model.disorder_seed", (0, 10**9), (300, 1000)
+    ),
+    "<e^M> on chains of 200, to 1e-6": Sweep(
+        {**QUENCH, "observables": {"exp_M": {"kind": "exp_magnetization"}}}, "time.tau", (10, 20), (1000, 3000, 10_000)
     ),
 }
 
 
-class Costs(NamedTuple):
-    """CPU seconds. All but the first are rank 0's, for each point."""
-
-    points: list[float]
-    starting: float  # to read it, and to send it out to be checked
-    lending: float  # to hand it out, and to take the answer back
-    writing: float
+class Computed(NamedTuple):
+    seconds: float
+    returned: Returned
+    bundle: Bundle
 
 
-def measure(settings: dict[str, Any], swept: str, values: list[Any]) -> Costs:
-    """Rank 0's side is timed on a whole sweep. A few points are computed, and their answers stand for all."""
-    points = len(values)
-    spent: defaultdict[str, float] = defaultdict(float)
+def compute(sweep: Sweep, folder: Path) -> list[Computed]:
+    points, found = jobfile.load(sweep.job(COMPUTED)).points, []
+    for number in (COMPUTED - 1, *range(COMPUTED)):
+        start, worker = time.thread_time(), Worker(pickle.loads(pickle.dumps(points)), folder, 30.0)
+        worker.accept([Loan(number, {})])
+        while not isinstance(event := worker.step(), Returned):
+            pass
+        seconds, bundle = time.thread_time() - start, worker.halt().bundle
+        assert event.rows is not None and bundle, "the point was given back unfinished"
+        found.append(Computed(seconds, event, bundle))
+    return found[1:]
+
+
+class StandIns(World):
+    """The other ranks, as rank 0's world and as its crew."""
+
+    def __init__(self, ranks: int, computed: list[Computed]) -> None:
+        super().__init__()
+        self.size, self._computed, self._chance = ranks, computed, random.Random(1)
+        self._offset = -time.thread_time()
+        self._free, self._due = [0.0] * ranks, list[tuple[float, bytes]]()
+        self.busy = self.hired_at = self.halted_at = 0.0
+
+    @property
+    def now(self) -> float:
+        return time.thread_time() + self._offset
 
     @contextmanager
-    def clock(name: str) -> Iterator[None]:
-        start = time.thread_time()
-        yield
-        spent[name] += time.thread_time() - start
+    def _elsewhere(self, messages: int) -> Iterator[float]:
+        """What is done within takes rank 0 no time but that of so many messages."""
+        now = self.now + messages * MESSAGE_SECONDS
+        yield now
+        self._offset = now - time.thread_time()
 
-    with tempfile.TemporaryDirectory() as scratch:
-        workspace = Workspace(Path(scratch, "out.h5"))
-        with workspace.claimed(RUN, 1), closing(RowSpool(workspace.folder)) as rows:
-            archive, worker = workspace.archive({}), Worker(workspace.folder, 1, 2, 30.0)
-            with clock("starting"):
-                job = jobfile.load({**settings, "sweep": {swept: values}}, check_later=True)
-                pickle.dumps(shards.plans(job.points))  # for the ranks to check
-                ledger = Ledger(shards.plans(job.points), archive, rows, lending=True)
-            computed = [compute(worker, job, number) for number in (0, *range(0, points, 1 + points // COMPUTED))][1:]
-            worker.halt()
-            while ledger.has_work:
-                with clock("lending"):
-                    loan = ledger.take(lend_beyond=0)
-                    pickle.dumps(loan)
-                assert isinstance(loan, Loan)
-                message = pickle.dumps(computed[loan.number % len(computed)][1]._replace(number=loan.number))
-                with clock("lending"):
-                    ledger.take_back(pickle.loads(message))
-            with clock("writing"):
-                publish(World(), workspace, RUN, job, ledger, archive, rows)
-    starting, lending, writing = (spent[name] / points for name in Costs._fields[1:])
-    return Costs([seconds for seconds, _ in computed], starting, lending + 2 * MESSAGE_SECONDS, writing)
+    def spread(self, function: Callable[[int, int], Any]) -> list[Any]:
+        own = pickle.loads(pickle.dumps(function))(0, self.size)
+        (_, _, label, rows), listed = own.points[0], next(iter(own.systems.values()))
+        with self._elsewhere(self.size):
+            messages = []
+            for rank in range(self.size):
+                positions = range(rank, POINTS_PER_RANK * (self.size - 1), self.size)
+                points = [(position, text := f"{label}{position}", text, rows) for position in positions]
+                points[0] = points[0] if rank else own.points[0]
+                messages.append(pickle.dumps(own._replace(points=points, systems={(n,): listed for n in positions})))
+        return list(map(pickle.loads, messages))
 
+    def hire(self, _: World, points: Any, *__: Any) -> "StandIns":
+        pickle.loads(pickle.dumps(points))
+        self.hired_at = self.now
+        return self
 
-def compute(worker: Worker, job: jobfile.Job, number: int) -> tuple[float, Returned]:
-    start, point = time.thread_time(), job.points[number]
-    point.solver.check(point.problem)
-    point.solver.warnings(point.problem)
-    worker.accept([Loan(number, shards.plans([point])[0], {})])
-    while not isinstance(event := worker.step(), Returned):
-        pass
-    assert event.rows is not None, "the point was given back unfinished"
-    return time.thread_time() - start, event
+    def send(self, rank: int, orders: list[Order]) -> None:
+        pickle.dumps(orders)
+        with self._elsewhere(1) as now:
+            for loan in (order for order in orders if isinstance(order, Loan)):
+                seconds, returned, _ = self._chance.choice(self._computed)
+                self.busy, self._free[rank] = self.busy + seconds, max(self._free[rank], now + WAKING_SECONDS) + seconds
+                answer = pickle.dumps(returned._replace(rank=rank, number=loan.number))
+                heapq.heappush(self._due, (self._free[rank], answer))
 
+    def events(self) -> list[Event]:
+        self._offset += max(self._due[0][0] - self.now, 0.0)
+        with self._elsewhere(0) as now:
+            messages = [heapq.heappop(self._due)[1]]
+            while self._due and self._due[0][0] <= now:
+                messages.append(heapq.heappop(self._due)[1])
+        self._offset += len(messages) * MESSAGE_SECONDS
+        return list(map(pickle.loads, messages))
 
-def busy(costs: Costs, ranks: int, whole_run: bool) -> float:
-    """The part of the time that the ranks compute: from the first point handed out, or over the whole run."""
-    chance = random.Random(1)
-    points = sorted(chance.choices(costs.points, k=POINTS_PER_RANK * ranks), reverse=True)
-    free, leader = [0.0] * ranks, 0.0  # when each rank, and rank 0, can next start on something
-    for seconds in points:
-        leader = max(leader, free[0]) + costs.lending
-        heapq.heapreplace(free, leader + seconds)
-    serial = len(points) * (costs.starting + costs.writing) if whole_run else 0.0
-    return sum(points) / (ranks * (max(free) + serial))
+    def halt(self) -> Iterator[Event]:
+        self.halted_at = self.now
+        with self._elsewhere(2 * self.size):
+            bundle = Bundle.joined([point.bundle for point in self._chance.choices(self._computed, k=POINTS_PER_RANK)])
+            message = pickle.dumps(Halted(1, bundle=bundle))
+        return (pickle.loads(message) for _ in range(1, self.size))
 
 
-def most_ranks(costs: Costs, whole_run: bool) -> int:
-    ranks = 1
-    while ranks < 20_000 and busy(costs, ranks + 1 + ranks // 8, whole_run) >= BUSY:
-        ranks += 1 + ranks // 8
-    return ranks
+def simulate(sweep: Sweep, computed: list[Computed], folder: Path) -> None:
+    writing = 0.0  # seconds for each rank
+
+    def write(*arguments: Any) -> None:
+        nonlocal writing
+        if not writing:
+            with ranks._elsewhere(0):
+                start = time.thread_time()
+                publish(*arguments)
+                writing = (time.thread_time() - start) / ranks.size
+
+    for size in sweep.ranks:
+        ranks = StandIns(size, computed)
+        load = partial(jobfile.load, sweep.job(POINTS_PER_RANK * (size - 1)), (), warn=True)
+        with mock.patch.multiple(leader, hire=ranks.hire, publish=write), seldom_collecting():
+            assert leader.lead(ranks, load, folder / f"{size}.h5", RunOptions()) == 0
+        whole, handing = ranks.now + writing * size, ranks.halted_at - ranks.hired_at
+        detail = f"{ranks.hired_at:.1f} s to start, {handing:.1f} s, and {whole - ranks.halted_at:.1f} s to write"
+        name = f"SIMULATED {size} ranks, part busy"
+        report(f"{name} while points are handed out", ranks.busy / (size * handing), at_least=BUSY)
+        report(f"{name} over the whole run", ranks.busy / (size * whole), detail)
 
 
 def main() -> None:
     for name, sweep in SWEEPS.items():
-        costs = measure(*sweep)
-        detail = f"a point takes {sum(costs.points) / len(costs.points):.2f} s; rank 0 spends "
-        detail += ", ".join(f"{1e3 * getattr(costs, part):.2f} ms {part}" for part in Costs._fields[1:])
-        print(f"{name}: {detail}")
-        report(
-            f"SIMULATED ranks {BUSY:.0%} busy while points are handed out", most_ranks(costs, False), at_least=10_000
-        )
-        report(f"SIMULATED ranks {BUSY:.0%} busy, with starting and writing", most_ranks(costs, True))
+        with tempfile.TemporaryDirectory() as scratch:
+            computed = compute(sweep, Path(scratch))
+            print(f"{name}: points take {', '.join(f'{point.seconds:.2f}' for point in computed)} s")
+            simulate(sweep, computed, Path(scratch))
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ import numpy as np
 from benchmarks.timing import report
 from hpcstoch import jobfile
 from hpcstoch.batch.launcher import THREAD_VARIABLES
-from hpcstoch.batch.options import Options
+from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.run import run
 from hpcstoch.batch.world import World, connect
 from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Slice, Solver, Unit
@@ -103,15 +103,15 @@ class Timing(NamedTuple):
     leading: float  # CPU seconds of the thread that schedules
 
 
-def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
+def timed(world: World, ranks: int, load: Callable[[jobfile.Spread], jobfile.Job]) -> Timing:
     """Run a job afresh on all ranks, or on rank 0 while the other sleeps."""
     KEPT.clear()
     output = Path(world.share(tempfile.mkdtemp), "out.h5")
     start, leading = time.perf_counter(), time.thread_time()
     if ranks == 1:
-        status = world.share(lambda: run(load, output, Options(), World()))
+        status = world.share(lambda: run(load, output, RunOptions(), World()))
     else:
-        status = run(load, output, Options(), world)
+        status = run(load, output, RunOptions(), world)
     wall, leading = time.perf_counter() - start, time.thread_time() - leading
     assert status == 0
 
@@ -126,7 +126,7 @@ def timed(world: World, ranks: int, load: Callable[[], jobfile.Job]) -> Timing:
 
 def speed_up(world: World, name: str) -> None:
     """The control is a whole copy of the job on each core at once, which shows what the cores themselves allow."""
-    load = partial(jobfile.load, JOBS[name], check_later=True)
+    load = partial(jobfile.load, JOBS[name], (), warn=True)
     turns = [
         (timed(world, 1, load), timed(world, 2, load), max(world.each(partial(timed, World(), 1, load))))
         for _ in range(REPEATS)
@@ -143,7 +143,7 @@ def speed_up(world: World, name: str) -> None:
 def overhead(world: World) -> None:
     def idle(solver: Idle, ranks: int) -> Timing:
         job = jobfile.load(QUENCH)
-        return timed(world, ranks, lambda: replace(job, points=(replace(job.points[0], solver=solver),)))
+        return timed(world, ranks, lambda _: replace(job, points=(replace(job.points[0], solver=solver),)))
 
     idle(Idle(10), 2)
     few, many = min(idle(Idle(10**4), 2) for _ in range(2)), idle(Idle(10**5), 2)

@@ -4,7 +4,7 @@ import os
 import signal
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +51,10 @@ def run(
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited to one thread)
 
     seconds = None if walltime is None else stopping.parse_duration(walltime, "walltime")
-    options = batch.Options(overwrite, seconds, shard)
+    options = batch.RunOptions(overwrite, seconds, shard)
     source = job if isinstance(job, Mapping) else Path(job)
     with stopping.catching_signals():
-        status = batch.run(lambda: jobfile.load(source, overrides, check_later=True), Path(output), options)
+        status = batch.run(partial(jobfile.load, source, overrides, warn=True), Path(output), options)
         caught = stopping.caught()
     if caught and caught != signal.SIGUSR1:
         signal.raise_signal(caught)

@@ -23,4 +23,4 @@ def result(formula, changes=(), **tables):
                     history.append(list(columns.pop("history")))
                     rows.append({**point.values, **columns.pop("details"), **columns})
     points = [point.values for point in loaded.points]
-    return Result(loaded.settings, list(loaded.sweep), points, rows, history, {"complete": 1})
+    return Result(loaded.settings, list(loaded.points[0].values), points, rows, history, {"complete": 1})

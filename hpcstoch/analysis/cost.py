@@ -13,7 +13,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from hpcstoch.jobfile import Job, Point
+from hpcstoch.jobfile import Job, SweepPoint
 from hpcstoch.measure.kinds import ExpMagnetization, Exponential, Probability, RelativeVariance
 from hpcstoch.planning.protocol import Solver, complete, solve
 from hpcstoch.problem.errors import InputError
@@ -55,7 +55,7 @@ class Assumptions:
 class _Question:
     """One exponential observable of one sweep point, at the last record time."""
 
-    point: Point
+    point: SweepPoint
     name: str
     observable: Exponential | ExpMagnetization
 

@@ -10,15 +10,18 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from hpcstoch.batch import stopping
 from hpcstoch.batch.loans import Recall, Returned
 from hpcstoch.batch.worker import Ended, Event, Halted, Order, Worker
 from hpcstoch.batch.world import World, pause
+
+if TYPE_CHECKING:
+    from hpcstoch.jobfile import SweepPoint
 
 log = logging.getLogger("hpcstoch")
 Orders = list[Order]  # an empty list is the order to halt
@@ -43,13 +46,13 @@ class Crew(Protocol):
         """Have every worker save and stop, and return their last events."""
 
 
-def hire(world: World, folder: Path, checkpoint_seconds: float) -> Crew:
+def hire(world: World, points: Sequence["SweepPoint"], folder: Path, checkpoint_seconds: float) -> Crew:
     """Start a worker on every rank. Call it on rank 0, within `world.share`."""
-    worker = Worker(folder, 0, world.size, checkpoint_seconds)
     if world.comm is None:
-        return _Solo(worker)
-    world.enlist(partial(_serve_remotely, folder, checkpoint_seconds))
-    return _Ranks(world.comm, worker)
+        return _Solo(Worker(points, folder, checkpoint_seconds))
+    worker = partial(Worker, points if len(points) > 1 else (), folder, checkpoint_seconds)  # a lone one is never lent
+    world.enlist(partial(_serve_remotely, worker))
+    return _Ranks(world.comm, worker(0, world.size))
 
 
 class _Solo:
@@ -149,15 +152,14 @@ class _Ranks:
             self._events.put(error)
 
 
-def _serve_remotely(folder: Path, checkpoint_seconds: float, world: World) -> None:
+def _serve_remotely(worker: Callable[[int, int], Worker], world: World) -> None:
     def receive(wait: bool) -> Orders | None:
         since = time.monotonic()
         while not (message := _probe(world.comm)) and wait and not stopping.caught():
             time.sleep(pause(since))
         return message.recv() if message else None
 
-    worker = Worker(folder, world.rank, world.size, checkpoint_seconds)
-    dismissed = _serve(worker, receive, partial(world.comm.send, dest=0))
+    dismissed = _serve(worker(world.rank, world.size), receive, partial(world.comm.send, dest=0))
     while not dismissed:  # take the orders that were already on their way
         time.sleep(_LONGEST_SECONDS)
         dismissed = receive(False) == []

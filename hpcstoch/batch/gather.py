@@ -9,8 +9,8 @@ from hpcstoch.batch import shards, stopping, writing
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.publish import publish, verdict
 from hpcstoch.batch.status import holds_all_rows, shards_with_work
-from hpcstoch.batch.wording import counted
 from hpcstoch.batch.world import World, connect
+from hpcstoch.problem.errors import counted
 from hpcstoch.store.spool import RowSpool
 from hpcstoch.store.workspace import GATHER, Workspace
 
@@ -28,9 +28,9 @@ def _gather(world: World, workspace: Workspace, partial: bool) -> int:
     workspace.check(workspace.latest_job().settings)
     with workspace.claimed(GATHER, world.size):
         manifest = workspace.latest_job()
-        job = jobfile.load(manifest.settings)
+        job = jobfile.load(manifest.settings, spread=world.spread)
         with closing(workspace.archive(job.settings)) as archive, closing(RowSpool(workspace.folder)) as rows:
-            ledger = Ledger(shards.plans(job.points), archive, rows)
+            ledger = Ledger(job, archive, rows=rows)
             ledger.accept_recorded_failures()
             if ledger.wanted and holds_all_rows(job.settings, workspace.output):  # keep them, even with --partial
                 log.warning("nothing was written; some units are out of date or damaged, and `run` computes them again")
@@ -41,10 +41,10 @@ def _gather(world: World, workspace: Workspace, partial: bool) -> int:
                 if not partial:
                     log.warning("nothing was written; run what is missing, or give --partial")
                     return stopping.STOPPED
-            publish(world, workspace, GATHER, job, ledger, archive, rows)
+            publish(world, workspace, GATHER, ledger)
             return verdict(ledger, workspace.output)
 
 
 def _shortfall(ledger: Ledger, missing: list[int], count: int | None) -> str:
-    points = f"{ledger.size - len(ledger.answered)} of {counted(ledger.size, 'sweep point')} unfinished"
+    points = f"{len(ledger.unanswered)} of {counted(ledger.size, 'sweep point')} unfinished"
     return f"missing shards: {shards.ranges(missing)} (of {count}); {points}" if missing else points

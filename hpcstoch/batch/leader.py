@@ -7,29 +7,27 @@ from contextlib import closing
 from pathlib import Path
 
 from hpcstoch.batch import shards, stopping, tally, writing
-from hpcstoch.batch.checking import check_points
 from hpcstoch.batch.crew import hire
 from hpcstoch.batch.ledger import Ledger
-from hpcstoch.batch.options import Options
-from hpcstoch.batch.preview import warning_lines
+from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.progress import Progress
 from hpcstoch.batch.publish import publish, verdict
 from hpcstoch.batch.scheduler import Scheduler
-from hpcstoch.batch.wording import counted, duration
+from hpcstoch.batch.wording import duration
 from hpcstoch.batch.world import World
-from hpcstoch.jobfile import Job
+from hpcstoch.jobfile import Job, Spread
+from hpcstoch.problem.errors import counted
 from hpcstoch.store.spool import RowSpool
 from hpcstoch.store.workspace import RUN, Workspace
 
 log = logging.getLogger("hpcstoch")
 
 
-def lead(world: World, load_job: Callable[[], Job], output: Path, options: Options) -> int:
+def lead(world: World, load_job: Callable[[Spread], Job], output: Path, options: RunOptions) -> int:
     start, deadline = time.monotonic(), stopping.deadline(options.walltime)
     shard = None if options.shard is None else shards.Shard.parse(options.shard)
     writing.chosen_writer()  # a mistake in the switch is refused before the work, not after it
-    job, workspace, task = load_job(), Workspace(output), str(shard or RUN)
-    warnings = warning_lines(job, check_points(world, job))
+    job, workspace, task = load_job(world.spread), Workspace(output), str(shard or RUN)
     job.refuse_as_output(output)
     workspace.check(job.settings, options.overwrite)
     shares = shards.deal(job, shard.total) if shard else []
@@ -37,25 +35,23 @@ def lead(world: World, load_job: Callable[[], Job], output: Path, options: Optio
     with workspace.claimed(task, world.size), closing(RowSpool(workspace.folder)) as rows:
         workspace.check(job.settings, options.overwrite)  # again, now that no other run can change it
         with closing(workspace.archive(job.settings)) as archive:
-            plans = share.plans() if share else shards.plans(job.points)
-            ledger = Ledger(plans, archive, None if share else rows, lending=world.size > 1)
+            ledger = Ledger(job, archive, share, None if share else rows, lending=world.size > 1)
             workspace.begin(job.settings, shard.total if shard else None)
             archive.discard_useless_checkpoints()
-            _announce(warnings, shard, ledger, world.size)
-            recorder = tally.Recorder(workspace.folder, task, job, ledger, share)
+            _announce(job.warnings, shard, ledger, world.size)
+            recorder = tally.Recorder(workspace.folder, task, ledger)
             if shares:
-                recorder.write_deal(shares, archive)
-            with closing(Progress(ledger, world.size, whole=not shard)) as progress, closing(recorder):
-                crew = hire(world, workspace.folder.absolute(), options.checkpoint_seconds)
-                scheduler = Scheduler(ledger, archive, workspace.folder, crew)
-                reason = scheduler.run(deadline, (progress.tick, recorder.tick))
-            work = f"{counted(scheduler.computed, 'unit')} in {duration(time.monotonic() - start)}"
+                recorder.write_deal(shares)
+            with closing(Progress(ledger, world.size)) as progress, closing(recorder):
+                crew = hire(world, job.points, workspace.folder.absolute(), options.checkpoint_seconds)
+                reason = Scheduler(ledger, workspace.folder, crew).run(deadline, (progress.tick, recorder.tick))
+            work = f"{counted(ledger.computed, 'unit')} in {duration(time.monotonic() - start)}"
             if reason:
                 log.warning("stopped by %s after %s; all is saved, and the same command resumes", reason, work)
                 return stopping.STOPPED
             log.info("computed %s", work)
             if not shard:
-                publish(world, workspace, RUN, job, ledger, archive, rows)
+                publish(world, workspace, RUN, ledger)
             elif not ledger.failures:
                 log.info("%s is finished; when all are, `hpcstoch gather %s` writes the result", _name(shard), output)
             return verdict(ledger, output)

@@ -5,12 +5,12 @@ import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any, NamedTuple
 
-from hpcstoch.batch.loans import CHEAP_UNIT_SECONDS, Effort, Loan, Returned
-from hpcstoch.batch.plans import Plan, all_different
+from hpcstoch.batch.loans import CHEAP_UNIT_SECONDS, Loan, Returned, WorkDone
+from hpcstoch.batch.shards import Share
 from hpcstoch.batch.wording import failure_text
+from hpcstoch.jobfile import Job
 from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Samples, Unit
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.archive import Archive
@@ -24,28 +24,35 @@ _LONG_SWEEP = 300  # points, which take about a second to start
 _SAMPLED_PLANS = 32  # of a long sweep, to see whether its points are cheap and share no units
 _SUMMARY_LENGTH = 300  # characters; a summary becomes the note of a row
 _HELD_BYTES = 1 << 12  # a larger result waits on disk for the rest of its round, since all points wait at once
+_LOOSE = -1  # in the place of a point's number: the single units that a shard was dealt
 
 
 @dataclass(eq=False)
 class _Plan:
-    index: int
-    source: Plan
+    number: int
     rounds: Rounds[Answer]
+    lendable: bool  # if it adapts, and until it has been lent once
     keys: list[str] = field(default_factory=list)  # of all its rounds so far
     results: list[Any] = field(default_factory=list)  # of the round under way; None if missing, or left on disk
     missing: int = 0
-    lendable: bool = True  # until it has been lent once
     round_begun: bool = False  # some unit of the round under way has been handed out
     first_cost: float = 0.0  # of its first round
     cost: float = 0.0  # of all its rounds so far
 
 
-@dataclass
-class Wanted:
+class _Lent(NamedTuple):
+    """What is known of a plan that rank 0 does not run."""
+
+    first_cost: float
+    cost: float  # of its finished units
+    missing: int
+
+
+class Needed(NamedTuple):
     key: str
     unit: Unit
     cost: float
-    slots: list[tuple[_Plan, int]] = field(default_factory=list)  # where its result goes
+    slots: list[tuple[_Plan, int]]  # where its result goes
 
 
 class WorkLeft(NamedTuple):
@@ -56,26 +63,39 @@ class WorkLeft(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, plans: Sequence[Plan], archive: Archive, rows: RowSpool | None = None, lending: bool = False):
-        """The rows of finished plans go to `rows`, if it is given. With `lending`, ranks will borrow plans, so those
-        of a long sweep need not all be started here."""
-        self.answered: dict[int, Samples] = {}  # by the plan's number
+    def __init__(
+        self,
+        job: Job,
+        archive: Archive,
+        share: Share | None = None,
+        rows: RowSpool | None = None,
+        lending: bool = False,
+    ) -> None:
+        """Of the whole job, or of a shard's `share`. The rows of finished plans go to `rows`, if it is given.
+
+        With `lending`, ranks will borrow plans, so those of a long sweep need not all be started here.
+        """
+        self.job, self.archive, self.share, self.rows, self.size = job, archive, share, rows, len(job.points)
+        self.answered: dict[int, Samples] = {}  # by the point's number
         self.faults: dict[int, str] = {}  # why a plan cannot finish
-        self.wanted: dict[str, Wanted] = {}  # by key, whether waiting or running; equal units are one entry
+        self.wanted: dict[str, Needed] = {}  # by key, whether waiting or running; equal units are one entry
         self.done: set[str] = set()  # but for the units that came back in bundles
         self.failures: dict[str, Description] = {}
         self.partial: dict[str, Description] = {}  # of wanted units that have begun
-        self.lent: dict[int, _Plan] = {}  # the plans that ranks have borrowed, the earliest first
-        self.size = len(plans)
-        self.effort = Effort()  # of all finished units, those of lent plans included
-        self._archive, self._rows = archive, rows
+        self.open: set[_Plan] = set()  # the unfinished plans that rank 0 runs
+        self.lent: dict[int, _Lent] = {}  # those that ranks have borrowed
+        self.effort = WorkDone()  # of all finished units, those of lent plans included
+        self.computed = 0  # the units that this run has finished
+        self._numbers = share.points if share else range(self.size)
         self._queue: list[tuple[bool, float, int, str]] = []
         self._queued: set[str] = set()  # the queue also holds keys that have since been lent
         self._asked = 0
-        self._open: set[_Plan] = set()
-        self._unstarted: deque[_Plan] = deque()  # to be lent without a look at their first rounds
+        self._unstarted: deque[int] = deque()  # to be lent without a look at their first rounds
+        self._typical = _Lent(0.0, 0.0, 0)  # stands for each of those
         self._closed_cost = self._closed_first_cost = 0.0
-        self._start([_Plan(index, source, source.start()) for index, source in enumerate(plans)], lending)
+        self._start_all(lending)
+        if share and share.units:
+            self._start(_LOOSE, _one_round(share.units), False)
 
     @property
     def waiting(self) -> int:
@@ -84,23 +104,28 @@ class Ledger:
     @property
     def left(self) -> int:
         """The units that are known to be needed."""
-        return len(self.wanted) + sum(plan.missing for plan in (*self.lent.values(), *self._unstarted))
+        lent = sum(plan.missing for plan in self.lent.values())
+        return len(self.wanted) + lent + len(self._unstarted) * self._typical.missing
 
     @property
     def has_work(self) -> bool:
         return bool(self.wanted or self.lent or self._unstarted)
 
-    def take(self, lend_beyond: float = math.inf) -> Wanted | Loan:
-        """The costliest unit that has not been handed out or, while more plans are open than `lend_beyond`, its whole
-        plan if that can be lent."""
+    @property
+    def unanswered(self) -> list[int]:
+        return [number for number in self._numbers if number not in self.answered]
+
+    def take(self, lend_from: float = math.inf) -> Needed | Loan:
+        """The costliest unit that has not been handed out or, while at least `lend_from` plans are unfinished, its
+        whole plan if that can be lent."""
         if not self._queued:
-            plan = self._unstarted.popleft()
-            self.lent[plan.index] = plan
-            return Loan(plan.index, plan.source, {})
+            self.lent[number := self._unstarted.popleft()] = self._typical
+            return Loan(number, {})
         while (key := heapq.heappop(self._queue)[-1]) not in self._queued:
             pass
         wanted = self.wanted[key]
-        if len(self._open) > lend_beyond and (loan := self._lend(wanted.slots[0][0])):
+        unfinished = len(self.open) + len(self.lent) + len(self._unstarted)
+        if unfinished >= lend_from and (loan := self._lend(wanted.slots[0][0])):
             return loan
         self._queued.remove(key)
         for plan, _ in wanted.slots:
@@ -109,32 +134,31 @@ class Ledger:
 
     def expected_cost(self, loan: Loan) -> float:
         """Infinite until some plan has finished, and so shown how plans grow."""
-        return self.lent[loan.number].first_cost * self._growth if self._growth else math.inf
+        return self.lent[loan.number].first_cost * growth if (growth := self._growth) else math.inf
 
     def take_back(self, returned: Returned) -> None:
         """Close a lent plan, or replay it as far as the borrower got."""
         self.add_computed(returned.computed)
-        if returned.bundle:
-            self._archive.add_bundle(returned.bundle)
-            self.effort = self.effort.plus(returned.effort)
-        plan = self.lent.pop(returned.number)
-        plan.cost = returned.cost
+        self.effort, self.computed = self.effort.plus(returned.unread), self.computed + returned.unread.units
+        first_cost = self.lent.pop(returned.number).first_cost
         if returned.rows is None:
-            self._advance(plan, None)
+            self._start(returned.number, self.job.points[returned.number].plan(), False)
         else:
-            self._close(plan, returned.rows, returned.samples)
+            self._close(returned.number, returned.rows, returned.samples, first_cost, returned.cost)
 
     def add_computed(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
-            self._archive.add(entry)
+            self.archive.add(entry)
             self._count(entry.description)
+            self.computed += 1
 
     def finish(self, description: Description, result: Arrays) -> None:
         self._count(description)
+        self.computed += 1
         self.partial.pop(description.key, None)
         slots = self.wanted.pop(description.key).slots
         for plan, slot in slots:
-            if plan in self._open:
+            if plan in self.open:
                 if _is_small(result):
                     plan.results[slot] = result if len(slots) == 1 else {name: a.copy() for name, a in result.items()}
                 plan.missing -= 1
@@ -150,23 +174,25 @@ class Ledger:
 
     def accept_recorded_failures(self) -> None:
         """For `status` and `gather`: count as failed what failed last time. A run tries it again instead."""
-        for key in self.wanted.keys() & self._archive.failed.keys():
-            self.fail(self._archive.failed[key])
+        for key in self.wanted.keys() & self.archive.failed.keys():
+            self.fail(self.archive.failed[key])
 
     def work_left(self) -> WorkLeft:
         """Units are taken to need as many seconds per cost as those so far, compiling apart, and adaptive plans to
         grow from their first round as the finished ones did."""
-        begun = reduce(Effort.plus, map(Effort.of, self.partial.values()), Effort())
-        growth = self._growth or 1.0
+        begun, growth = WorkDone().with_units(self.partial.values()), self._growth or 1.0
         left = sum(wanted.cost for wanted in self.wanted.values()) - begun.cost
-        left = max(left + sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in self._open), 0.0)
+        plans: list[_Plan | _Lent] = [*self.open, *self.lent.values()]
+        left += sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in plans)
+        left = max(left + len(self._unstarted) * growth * self._typical.first_cost, 0.0)
         _, done, timed_cost, timed_seconds = self.effort.plus(begun)
+        adapting = (self.job.points[plan.number].adaptive for plan in self.open if plan.number != _LOOSE)
         timed = timed_cost > 0 and timed_seconds >= _TIMED_SECONDS
         return WorkLeft(
             seconds=left * (timed_seconds / timed_cost if timed else 1.0),
             fraction_done=done / (done + left) if done + left > 0 else float(not self.has_work),
             timed=timed,
-            open_ended=not self.answered and any(plan.source.adaptive() for plan in self._open),
+            open_ended=not self.answered and (bool(self.lent) or any(adapting)),
         )
 
     @property
@@ -174,25 +200,31 @@ class Ledger:
         """The cost of the finished plans over that of their first rounds."""
         return self._closed_cost / self._closed_first_cost if self._closed_first_cost else None
 
-    def _start(self, plans: list[_Plan], lending: bool) -> None:
+    def _start_all(self, lending: bool) -> None:
         """Starting a plan takes milliseconds, while all other ranks wait. So in a fresh, long sweep over different
         systems, if a sample of the plans could all be lent, the others are left for their borrowers to start."""
-        self._open.update(plans)
-        fresh = not self._archive.finished and not self._archive.checkpoints
-        if lending and fresh and len(plans) > _LONG_SWEEP and all_different([plan.source for plan in plans]):
-            stride = 2 * len(plans) // _SAMPLED_PLANS
-            sample = [plan for plan in plans if plan.index % stride < 2]  # neighbours are likeliest to share units
-            plans = [plan for plan in plans if plan.index % stride >= 2]
-            for plan in sample:
-                self._advance(plan, None)
-            if all(self._lendable_units(plan) for plan in sample):
-                first_cost = sum(plan.first_cost for plan in sample) / len(sample)
-                for plan in plans:
-                    plan.first_cost, plan.missing, plan.lendable = first_cost, sample[0].missing, False
-                self._unstarted.extend(plans)
+
+        def start(number: int) -> _Plan:
+            point = self.job.points[number]
+            return self._start(number, point.plan(), lending and point.adaptive)
+
+        numbers: Sequence[int] = self._numbers
+        fresh = not self.archive.finished and not self.archive.checkpoints
+        if lending and fresh and len(numbers) > _LONG_SWEEP and self.job.systems >= self.size:
+            stride = 2 * len(numbers) // _SAMPLED_PLANS  # they are taken in pairs: neighbours are likeliest to share
+            sample = [start(number) for index, number in enumerate(numbers) if index % stride < 2]
+            numbers = [number for index, number in enumerate(numbers) if index % stride >= 2]
+            if all(map(self._lendable_units, sample)):
+                self._typical = _Lent(sum(plan.first_cost for plan in sample) / len(sample), 0.0, sample[0].missing)
+                self._unstarted.extend(numbers)
                 return
-        for plan in plans:
-            self._advance(plan, None)
+        for number in numbers:
+            start(number)
+
+    def _start(self, number: int, rounds: Rounds[Answer], lendable: bool) -> _Plan:
+        self.open.add(plan := _Plan(number, rounds, lendable))
+        self._advance(plan, None)
+        return plan
 
     def _advance(self, plan: _Plan, results: Any) -> None:
         try:
@@ -200,23 +232,23 @@ class Ledger:
                 while self._ask(plan, list(plan.rounds.send(results))):
                     results = self._results(plan)
             except StopIteration as stop:
-                self._close(plan, packed(stop.value.rows), stop.value.samples)
+                self._close(plan.number, packed(stop.value.rows), stop.value.samples, plan.first_cost, plan.cost)
+                self.open.discard(plan)
         except StorageError:
             raise
         except Exception as error:
             if results is None and isinstance(error, InputError):
                 raise
-            key, label = f"plan-{plan.index}", "the solver's plan"
+            key, label = f"plan-{plan.number}", "the solver's plan"
             self.failures[key] = Description(key, label, 0.0, 0.0, 0, traceback=failure_text(error))
             self._abandon(plan, self.failures[key])
 
-    def _close(self, plan: _Plan, rows: Iterable[RowBlock], samples: Samples) -> None:
-        if self._rows is not None:
-            self._rows.add(plan.index, rows)
-        self.answered[plan.index] = samples
-        self._closed_cost += plan.cost
-        self._closed_first_cost += plan.first_cost
-        self._open.discard(plan)
+    def _close(self, number: int, rows: Iterable[RowBlock], samples: Samples, first_cost: float, cost: float) -> None:
+        if self.rows is not None:
+            self.rows.add(number, rows)
+        self.answered[number] = samples
+        self._closed_cost += cost
+        self._closed_first_cost += first_cost
 
     def _ask(self, plan: _Plan, units: list[Unit]) -> bool:
         """Start a round, and say whether all its results are known already."""
@@ -227,8 +259,8 @@ class Ledger:
             plan.cost += cost
             if key in self.failures:
                 self._abandon(plan, self.failures[key])
-            elif key not in self.wanted and (result := self._archive.fetch(key)) is not None:
-                self._count(self._archive.finished[key].description)
+            elif key not in self.wanted and (result := self.archive.fetch(key)) is not None:
+                self._count(self.archive.finished[key].description)
                 plan.results[slot] = result
             elif not self.done.issuperset(unit.inputs):
                 raise ValueError(f"{unit.label} names an input that no earlier round has computed")
@@ -238,21 +270,21 @@ class Ledger:
         if plan.missing:
             plan.results = [result if result and _is_small(result) else None for result in plan.results]
         plan.first_cost = plan.first_cost or plan.cost
-        return plan in self._open and not plan.missing
+        return plan in self.open and not plan.missing
 
     def _results(self, plan: _Plan) -> list[Arrays]:
         """Those of a round that is complete."""
         results, plan.results = plan.results, []
         for slot, key in enumerate(plan.keys[len(plan.keys) - len(results) :]):
             if results[slot] is None:
-                results[slot] = self._archive.fetch(key)
+                results[slot] = self.archive.fetch(key)
             if results[slot] is None:
                 raise StorageError(damaged_meanwhile("saved work"))
         return results
 
-    def _lendable_units(self, plan: _Plan) -> dict[str, Wanted]:
+    def _lendable_units(self, plan: _Plan) -> dict[str, Needed]:
         """The units that a plan waits for, if all are cheap, not yet begun, and needed by it alone."""
-        if plan.round_begun or not plan.lendable or plan not in self._open or not plan.source.adaptive():
+        if plan.round_begun or not plan.lendable or plan not in self.open:
             return {}
         pending = {key: self.wanted[key] for key in plan.keys[-len(plan.results) :] if key in self.wanted}
         for key, wanted in pending.items():
@@ -267,16 +299,16 @@ class Ledger:
         for key in pending:
             self._queued.remove(key)
             plan.cost -= self.wanted.pop(key).cost
-        finished = self._archive.finished
+        finished = self.archive.finished
         known = {key: finished[key].location for key in plan.keys if key in finished}
-        plan.rounds, plan.keys, plan.results, plan.lendable = plan.source.start(), [], [], False
-        self.lent[plan.index] = plan
-        return Loan(plan.index, plan.source, known)
+        self.open.remove(plan)
+        self.lent[plan.number] = _Lent(plan.first_cost, plan.cost, plan.missing)
+        return Loan(plan.number, known)
 
-    def _want(self, key: str, unit: Unit, cost: float) -> Wanted:
+    def _want(self, key: str, unit: Unit, cost: float) -> Needed:
         if key not in self.wanted:
-            self.wanted[key] = Wanted(key, unit, cost)
-            if saved := self._archive.checkpoints.get(key):
+            self.wanted[key] = Needed(key, unit, cost, [])
+            if saved := self.archive.checkpoints.get(key):
                 self.partial[key] = saved.description
             self._asked += 1
             self._queued.add(key)
@@ -287,12 +319,17 @@ class Ledger:
     def _count(self, description: Description) -> None:
         if description.key not in self.done:
             self.done.add(description.key)
-            self.effort = self.effort.plus(Effort.of(description))
+            self.effort = self.effort.with_units((description,))
 
     def _abandon(self, plan: _Plan, failure: Description) -> None:
-        if plan in self._open:
-            self.faults[plan.index] = summary(failure)
-            self._open.discard(plan)
+        if plan in self.open:
+            self.faults[plan.number] = summary(failure)
+            self.open.discard(plan)
+
+
+def _one_round(units: Sequence[Unit]) -> Rounds[Answer]:
+    yield units
+    return Answer([])
 
 
 def _is_small(result: Arrays) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Options:
+class RunOptions:
     overwrite: bool = False
     walltime: float | None = None  # seconds
     shard: str | None = None  # "I/N"

@@ -1,13 +1,9 @@
 """The work that a job starts with, found without doing any."""
 
-from itertools import islice
 from typing import NamedTuple
 
-from hpcstoch.batch.shards import first_round
-from hpcstoch.batch.wording import counted, duration
-from hpcstoch.jobfile import Job, Point
-from hpcstoch.jobfile.sizes import row_count
-from hpcstoch.jobfile.values import shown
+from hpcstoch.batch.wording import duration
+from hpcstoch.jobfile import Job
 from hpcstoch.measure.observable import kind_of
 
 INTERPRETER_BYTES = 200_000_000  # Python with NumPy, Numba and loaded kernels, roughly
@@ -17,7 +13,6 @@ _SPOOL_BYTES, _PACKED_ROW_BYTES = 100_000_000, 150  # finished rows, until they 
 _POINT_SECONDS, _ROW_SECONDS = 2e-3, 2e-5  # to check and plan a point, and to make a row
 # Units of 24 varied jobs took from 0.13 to 7.3 times their estimates. Loading kernels adds a few seconds.
 _FASTER, _SLOWER, _LOADING_SECONDS = 10.0, 10.0, 5.0
-_WARNINGS_SHOWN = 5  # a long sweep may have one for every point
 
 
 class Planned(NamedTuple):
@@ -27,29 +22,11 @@ class Planned(NamedTuple):
     points: int  # how many sweep points share it
 
 
-def warning_lines(job: Job, warnings: list[list[str]]) -> list[str]:
-    """The distinct ones of the points' warnings, each with the first sweep point that it applies to."""
-    found: dict[str, list[Point]] = {}
-    for point, some in zip(job.points, warnings, strict=True):
-        for warning in some:
-            found.setdefault(warning, []).append(point)
-    lines = [warning + _where(points) for warning, points in islice(found.items(), _WARNINGS_SHOWN)]
-    if len(found) > _WARNINGS_SHOWN:
-        lines.append(f"and {counted(len(found) - _WARNINGS_SHOWN, 'more warning')} for other sweep points")
-    return lines
-
-
-def _where(points: list[Point]) -> str:
-    where = ", ".join(f"{name} = {shown(value)}" for name, value in points[0].values.items())
-    others = f", and {counted(len(points) - 1, 'other point')}" if points[1:] else ""
-    return where and f" (in the sweep, at {where}{others})"
-
-
 def preview(job: Job) -> list[Planned]:
     """The distinct units of every plan's first round, the costliest first."""
     planned: dict[str, Planned] = {}
     for point in job.points:
-        for key, unit in {unit.key: unit for unit in first_round(point)}.items():
+        for key, unit in {unit.key: unit for unit in next(point.plan(), ())}.items():
             known = planned.get(key) or Planned(unit.label, float(unit.cost), int(unit.memory), 0)
             planned[key] = known._replace(points=known.points + 1)
     return sorted(planned.values(), key=lambda unit: -unit.seconds)
@@ -57,18 +34,17 @@ def preview(job: Job) -> list[Planned]:
 
 def peak_bytes(job: Job, units: list[Planned]) -> int:
     """Roughly the most that a rank holds. That is rank 0, which also has the points and their rows."""
-    rows = [row_count(point.problem) for point in job.points]
+    rows = job.row_counts
     held = _POINT_BYTES * len(rows) + _UNIT_BYTES * len(units) + min(_PACKED_ROW_BYTES * sum(rows), _SPOOL_BYTES)
     return INTERPRETER_BYTES + held + _ROW_BYTES * max(rows) + max((unit.bytes for unit in units), default=0)
 
 
 def time_estimate(job: Job, units: list[Planned]) -> str:
     """A sentence with a range where there is one, and otherwise with the reason why there is none."""
-    seconds = sum(unit.seconds for unit in units)
-    seconds += sum(_POINT_SECONDS + _ROW_SECONDS * row_count(point.problem) for point in job.points)
+    seconds = sum(unit.seconds for unit in units) + sum(_POINT_SECONDS + _ROW_SECONDS * n for n in job.row_counts)
     if any(kind_of(one).timeless for point in job.points for one in point.problem.observables.values()):
         reason = "a search for a long-time state takes as many iterations as the slowest relaxation demands"
-    elif any(point.solver.adaptive(point.problem) for point in job.points):
+    elif any(point.adaptive for point in job.points):
         reason = "the solver picks further units from the results, and these are only the first"
     else:
         return (

@@ -7,7 +7,8 @@ from itertools import islice
 from typing import Any
 
 from hpcstoch.batch.ledger import Ledger, summary
-from hpcstoch.batch.wording import counted, duration
+from hpcstoch.batch.wording import duration
+from hpcstoch.problem.errors import counted
 
 log = logging.getLogger("hpcstoch")
 _TRACEBACKS, _FAILURES = 1, 10  # how many are shown as they happen; all are recorded
@@ -18,9 +19,8 @@ _WORK_PER_UPDATE = 100  # the estimate for a long sweep is slow to make, and may
 
 
 class Progress:
-    def __init__(self, ledger: Ledger, ranks: int, whole: bool) -> None:
-        """`whole` says that the ledger's plans are the sweep points, as they are not in a shard."""
-        self._ledger, self._ranks, self._whole = ledger, ranks, whole
+    def __init__(self, ledger: Ledger, ranks: int) -> None:
+        self._ledger, self._ranks = ledger, ranks
         self._start = time.monotonic()
         self._failures = 0
         self._bar = _bar() if sys.stderr.isatty() and log.isEnabledFor(logging.INFO) and ledger.wanted else None
@@ -34,7 +34,7 @@ class Progress:
         ledger = self._ledger
         left = ledger.work_left()
         text = f"{counted(ledger.effort.units, 'unit')} done, {ledger.left} left"
-        if self._whole and ledger.size > 1:
+        if not ledger.share and ledger.size > 1:
             text += f", {len(ledger.answered)} of {ledger.size} points"
         if ledger.failures:
             text += f", {len(ledger.failures)} failed"

@@ -5,36 +5,32 @@ from pathlib import Path
 
 from hpcstoch.batch import stopping, writing
 from hpcstoch.batch.ledger import Ledger
-from hpcstoch.batch.wording import counted
 from hpcstoch.batch.world import World
-from hpcstoch.jobfile import Job
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.rows import Row
+from hpcstoch.problem.errors import counted
 from hpcstoch.problem.problem import Problem
 from hpcstoch.store import files, writer
-from hpcstoch.store.archive import Archive
 from hpcstoch.store.contents import result_contents
 from hpcstoch.store.provenance import Attributes
-from hpcstoch.store.spool import RowSpool, packed
+from hpcstoch.store.spool import packed
 from hpcstoch.store.workspace import Workspace
 
 log = logging.getLogger("hpcstoch")
 
 
-def publish(
-    world: World, workspace: Workspace, task: str, job: Job, ledger: Ledger, archive: Archive, rows: RowSpool
-) -> None:
+def publish(world: World, workspace: Workspace, task: str, ledger: Ledger) -> None:
     """Replace the output in one step, then clear the work folder. Call it on rank 0, within `world.share`."""
+    job, archive, rows = ledger.job, ledger.archive, ledger.rows
+    assert rows is not None
     workspace.check(job.settings)  # over a long run, something else may have been put there
     flagged, first_flagged = rows.flagged, rows.first_flagged
-    for index, point in enumerate(job.points):
-        if index not in ledger.answered:
-            rows.add(index, packed(_null_rows(point.problem, ledger.faults.get(index, "not finished"))))
-    complete = len(ledger.answered) == ledger.size
-    points, failures = [point.values for point in job.points], list(ledger.failures.values())
+    for number in (unanswered := ledger.unanswered):
+        rows.add(number, packed(_null_rows(job.points[number].problem, ledger.faults.get(number, "not finished"))))
+    complete, failures = not unanswered, list(ledger.failures.values())
     attributes: Attributes = {"complete": int(complete), "units_used": ledger.effort.units}
     attributes |= {"ranks": world.size, "mpi_library": _library(world)}
-    contents = result_contents(job.settings, points, rows, ledger.answered, failures, archive, attributes)
+    contents = result_contents(job.settings, job.labels, rows, ledger.answered, failures, archive, attributes)
     with files.replacing(workspace.output, scratch=workspace.folder) as temporary:
         writer.check_room(temporary, contents)
         written = writing.write(world, temporary.absolute(), contents)

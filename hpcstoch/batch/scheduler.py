@@ -10,9 +10,8 @@ from hpcstoch.batch import stopping
 from hpcstoch.batch.crew import Crew
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.loans import Loan, Recall, Returned
-from hpcstoch.batch.worker import Advanced, Ended, Event, Order, Task
+from hpcstoch.batch.worker import Advanced, Assignment, Ended, Event, Order
 from hpcstoch.store import records
-from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError, discard
 from hpcstoch.store.journal import Journal
 from hpcstoch.store.records import Location
@@ -28,13 +27,12 @@ _RECALLS = 4  # under way at a time; each costs rank 0 a replay of the plan
 
 
 class Scheduler:
-    def __init__(self, ledger: Ledger, archive: Archive, folder: Path, crew: Crew) -> None:
-        self.computed = 0
-        self._ledger, self._archive, self._crew = ledger, archive, crew
+    def __init__(self, ledger: Ledger, folder: Path, crew: Crew) -> None:
+        self._ledger, self._archive, self._crew = ledger, ledger.archive, crew
         self._journal = Journal(folder)
         self._backlogs: list[deque[float]] = [deque() for _ in range(crew.size)]  # costs of each rank's units
         self._idle = list(range(1 if crew.size > MANY_RANKS else 0, crew.size))
-        self._lend_beyond = min(crew.size, MANY_RANKS) if crew.size > 1 else math.inf  # open plans
+        self._lend_from = min(crew.size, MANY_RANKS) if crew.size > 1 else math.inf  # unfinished plans
         self._borrowers: dict[int, int] = {}  # the rank that has each lent plan, until that is recalled
         self._reason = ""
         self._error: StorageError | None = None
@@ -86,7 +84,8 @@ class Scheduler:
             for rank in {*orders, *ready}:
                 while self._has_room(self._backlogs[rank]):
                     orders.setdefault(rank, []).append(self._take(rank))
-        while self._borrowers and len(self._ledger.lent) - len(self._borrowers) < min(len(self._idle), _RECALLS):
+        recalls = min(len(self._idle), _RECALLS, MANY_RANKS - len(self._ledger.open))
+        while self._borrowers and len(self._ledger.lent) - len(self._borrowers) < recalls:
             number = next(iter(self._borrowers))  # the earliest is likeliest to be a slow one
             orders.setdefault(self._borrowers.pop(number), []).append(Recall(number))
         for rank, tasks in orders.items():
@@ -97,16 +96,16 @@ class Scheduler:
         share = self._ledger.waiting // (2 * self._crew.size)
         return 0 < len(backlog) <= min(share, _BACKLOG_UNITS - 1) and sum(backlog) < _BACKLOG_SECONDS
 
-    def _take(self, rank: int) -> Task | Loan:
-        taken = self._ledger.take(self._lend_beyond)
+    def _take(self, rank: int) -> Assignment | Loan:
+        taken = self._ledger.take(self._lend_from)
         if isinstance(taken, Loan):
             self._backlogs[rank].append(self._ledger.expected_cost(taken))
             self._borrowers[taken.number] = rank
-            return taken._replace(known={key: self._visible(place, rank) for key, place in taken.known.items()})
+            return Loan(taken.number, {key: self._visible(place, rank) for key, place in taken.known.items()})
         self._backlogs[rank].append(taken.cost)
         saved = self._archive.checkpoints.get(taken.key)
         inputs = tuple(self._visible(self._archive.finished[key].location, rank) for key in taken.unit.inputs)
-        return Task(taken.key, taken.unit, saved.location.path if saved else None, inputs)
+        return Assignment(taken.key, taken.unit, saved.location.path if saved else None, inputs)
 
     def _visible(self, location: Location, rank: int) -> Location:
         """The place of a record, for a rank that may be on another node and in another folder."""
@@ -129,11 +128,11 @@ class Scheduler:
                 self._error = self._error or error
         else:
             self._reason, self._error = self._reason or event.reason, self._error or event.error
-            self.computed += len(event.computed)
             self._ledger.add_computed(event.computed)
+            if event.bundle:
+                self._archive.add_bundle(event.bundle)
 
     def _take_back(self, event: Returned) -> None:
-        self.computed += len(event.computed) + event.effort.units
         self._borrowers.pop(event.number, None)
         self._ledger.take_back(event)
 
@@ -146,5 +145,4 @@ class Scheduler:
         if event.checkpoint:
             self._journal.sync()
             discard(event.checkpoint)
-        self.computed += 1
         self._ledger.finish(description, result)

@@ -8,8 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from hpcstoch.batch.plans import LooseUnits, Plan, PointPlan
-from hpcstoch.jobfile import Job, Point
+from hpcstoch.jobfile import Job
 from hpcstoch.planning.protocol import Unit
 from hpcstoch.problem.errors import InputError
 
@@ -35,25 +34,13 @@ class Shard(NamedTuple):
 class Share(NamedTuple):
     """One shard's work: whole adaptive problems, and single units of the others."""
 
-    points: dict[int, Point]  # by their numbers in the job
+    points: list[int]
     first_rounds: list[Unit]  # of those points
     units: list[Unit]
     needed_by: dict[str, list[int]]  # the points that need each single unit, of any shard
-    job_points: int
-
-    def plans(self) -> list[Plan]:
-        return [*plans(self.points.values()), *([LooseUnits(self.units)] if self.units else [])]
 
     def points_that_need(self, keys: Iterable[str]) -> set[int]:
         return {number for key in keys for number in self.needed_by.get(key, ())}
-
-
-def plans(points: Iterable[Point]) -> list[Plan]:
-    return [PointPlan(point.solver, point.problem) for point in points]
-
-
-def first_round(point: Point) -> Sequence[Unit]:
-    return next(PointPlan(point.solver, point.problem).start(), ())
 
 
 def deal(job: Job, count: int) -> list[Share]:
@@ -62,7 +49,7 @@ def deal(job: Job, count: int) -> list[Share]:
     needed_by: dict[str, list[int]] = {}
     for number, point in enumerate(job.points):
         try:
-            units, whole = first_round(point), point.solver.adaptive(point.problem)
+            units, whole = next(point.plan(), ()), point.adaptive
         except InputError:
             raise
         except Exception:  # the shard that gets this point meets the error again, and reports it
@@ -74,7 +61,7 @@ def deal(job: Job, count: int) -> list[Share]:
             if unit.key not in needed_by:
                 pieces.append((unit.cost, None, [unit]))
             needed_by.setdefault(unit.key, []).append(number)
-    shares = [Share({}, [], [], needed_by, len(job.points)) for _ in range(count)]
+    shares = [Share([], [], [], needed_by) for _ in range(count)]
     loads = [(0.0, 0, shard) for shard in range(count)]
     for cost, point_number, units in sorted(pieces, key=lambda piece: -piece[0]):
         load, held, shard = loads[0]
@@ -82,7 +69,7 @@ def deal(job: Job, count: int) -> list[Share]:
         if point_number is None:
             shares[shard].units.extend(units)
         else:
-            shares[shard].points[point_number] = job.points[point_number]
+            shares[shard].points.append(point_number)
             shares[shard].first_rounds.extend(units)
     return shares
 

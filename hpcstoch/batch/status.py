@@ -41,7 +41,7 @@ def status(output: Path) -> Status:
     if not tallies:
         job = jobfile.load(manifest.settings)
         with closing(workspace.archive(job.settings, warn=False)) as archive:
-            ledger = Ledger(shards.plans(job.points), archive)
+            ledger = Ledger(job, archive)
             ledger.accept_recorded_failures()
             tallies = [tally.of_ledger(ledger)]
             unfinished = shards_with_work(job, archive, manifest.shards) if manifest.shards else []
@@ -65,9 +65,9 @@ def status(output: Path) -> Status:
     )
 
 
-def _of_large_result(output: Path) -> list[tally.Tally]:
+def _of_large_result(output: Path) -> list[tally.Headway]:
     points, units, rows = results.read_counts(output)
-    return [tally.Tally(points, [], units, 0, 0.0, [])] if tally.is_large(points, units, rows) else []
+    return [tally.Headway(points, [], units, 0, 0.0, [])] if tally.is_large(points, units, rows) else []
 
 
 def holds_all_rows(settings: Mapping[str, Any], output: Path) -> bool:
@@ -95,7 +95,7 @@ def shards_with_work(job: Job, archive: Archive, count: int, retry: bool = True)
     """The shards with units still to run; with `retry`, those whose units failed as well."""
     numbers = []
     for number, share in enumerate(shards.deal(job, count)):
-        ledger = Ledger(share.plans(), archive)
+        ledger = Ledger(job, archive, share)
         ledger.accept_recorded_failures()
         if ledger.wanted or (retry and ledger.failures):
             numbers.append(number)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from hpcstoch.batch.ledger import Ledger, summary
 from hpcstoch.batch.shards import Shard, Share
 from hpcstoch.jobfile import Job
-from hpcstoch.jobfile.sizes import row_count
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError, replacing
 from hpcstoch.store.provenance import release
@@ -24,7 +23,7 @@ _WORK_PER_WRITE = 100  # a tally that is slow to make is written less often
 _DEAL = "deal"  # the file with the tally that each shard starts from
 
 
-class Tally(NamedTuple):
+class Headway(NamedTuple):
     points: int  # of the whole job
     unfinished_points: list[int]
     done: int  # units
@@ -37,38 +36,35 @@ def is_large(points: int, units: int, rows: int) -> bool:
     return points > _LARGE_POINTS or units > _LARGE_UNITS or rows > _LARGE_ROWS
 
 
-def of_ledger(ledger: Ledger, share: Share | None = None) -> Tally:
-    points, unfinished = ledger.size, [number for number in range(ledger.size) if number not in ledger.answered]
-    if share:
-        points = share.job_points
-        unfinished = [number for index, number in enumerate(share.points) if index not in ledger.answered]
-        unfinished += share.points_that_need({*ledger.wanted, *ledger.failures})
+def of_ledger(ledger: Ledger) -> Headway:
+    unfinished = ledger.unanswered
+    if ledger.share:
+        unfinished += ledger.share.points_that_need({*ledger.wanted, *ledger.failures})
     failures = [{"summary": summary(failure), "traceback": failure.traceback} for failure in ledger.failures.values()]
     seconds = ledger.work_left().seconds if ledger.has_work else 0.0
-    return Tally(points, unfinished, ledger.effort.units, ledger.left, seconds, failures)
+    return Headway(ledger.size, unfinished, ledger.effort.units, ledger.left, seconds, failures)
 
 
-def of_unstarted(share: Share, archive: Archive) -> Tally:
+def _of_unstarted(job: Job, archive: Archive, share: Share) -> Headway:
     units = {unit.key: unit.cost for unit in (*share.units, *share.first_rounds)}
     if not archive.finished.keys().isdisjoint(units):  # only a replay tells how far earlier work reaches
-        return of_ledger(Ledger(share.plans(), archive), share)
-    return Tally(
-        share.job_points, [*share.points, *share.points_that_need(units)], 0, len(units), sum(units.values()), []
+        return of_ledger(Ledger(job, archive, share))
+    return Headway(
+        len(job.points), [*share.points, *share.points_that_need(units)], 0, len(units), sum(units.values()), []
     )
 
 
 class Recorder:
     """Keeps one task's tally on disk. A tally that cannot be written is no reason to stop."""
 
-    def __init__(self, folder: Path, task: str, job: Job, ledger: Ledger, share: Share | None) -> None:
-        self._folder, self._task, self._ledger, self._share = folder, task, ledger, share
-        self._job, self._due = _identity(job.settings), 0.0
-        self._rows = sum(row_count(point.problem) for point in job.points)
+    def __init__(self, folder: Path, task: str, ledger: Ledger) -> None:
+        self._folder, self._task, self._ledger = folder, task, ledger
+        self._job, self._rows, self._due = _identity(ledger.job.settings), sum(ledger.job.row_counts), 0.0
 
-    def write_deal(self, shares: Sequence[Share], archive: Archive) -> None:
-        units = sum(len(share.units) + len(share.first_rounds) for share in shares)
-        if is_large(shares[0].job_points, units, self._rows) and not _read(self._folder, _DEAL, self._job):
-            self._write(_DEAL, lambda: [of_unstarted(share, archive) for share in shares])
+    def write_deal(self, shares: Sequence[Share]) -> None:
+        ledger, units = self._ledger, sum(len(share.units) + len(share.first_rounds) for share in shares)
+        if is_large(ledger.size, units, self._rows) and not _read(self._folder, _DEAL, self._job):
+            self._write(_DEAL, lambda: [_of_unstarted(ledger.job, ledger.archive, share) for share in shares])
 
     def tick(self) -> None:
         if (start := time.monotonic()) >= self._due:
@@ -79,14 +75,14 @@ class Recorder:
         ledger = self._ledger
         large = is_large(ledger.size, ledger.effort.units + ledger.left, self._rows)
         if large or (self._folder / (_DEAL + TALLY)).exists():
-            self._write(self._task, lambda: [of_ledger(ledger, self._share)])
+            self._write(self._task, lambda: [of_ledger(ledger)])
 
-    def _write(self, name: str, tallies: Callable[[], list[Tally]]) -> None:
+    def _write(self, name: str, tallies: Callable[[], list[Headway]]) -> None:
         with suppress(StorageError), replacing(self._folder / (name + TALLY)) as temporary:
             temporary.write_text(json.dumps({"job": self._job, "tallies": tallies()}))
 
 
-def read(folder: Path, manifest: Manifest) -> list[Tally]:
+def read(folder: Path, manifest: Manifest) -> list[Headway]:
     """The tally of the latest run, or of each of its shards; nothing if the job is small or a file is missing."""
     job, count = _identity(manifest.settings), manifest.shards
     if not count:
@@ -97,10 +93,10 @@ def read(folder: Path, manifest: Manifest) -> list[Tally]:
     return [next(iter(_read(folder, str(Shard(number, count)), job)), dealt[number]) for number in range(count)]
 
 
-def _read(folder: Path, name: str, job: str) -> list[Tally]:
+def _read(folder: Path, name: str, job: str) -> list[Headway]:
     try:
         found = json.loads((folder / (name + TALLY)).read_bytes())
-        return [Tally(*fields) for fields in found["tallies"]] if found["job"] == job else []
+        return [Headway(*fields) for fields in found["tallies"]] if found["job"] == job else []
     except (OSError, ValueError, KeyError, TypeError):
         return []
 

@@ -7,19 +7,22 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from hpcstoch.batch import compiling, standby
-from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned
+from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned, WorkDone
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.journal import Checkpoint, Journal
 from hpcstoch.store.reader import RecordReader, damaged_meanwhile
-from hpcstoch.store.records import Description, Entry, Location
+from hpcstoch.store.records import Bundle, Description, Entry, Location
+
+if TYPE_CHECKING:
+    from hpcstoch.jobfile import SweepPoint
 
 log = logging.getLogger("hpcstoch")
 _REPORT_SECONDS = 0.25  # between one rank's reports of progress, at least
@@ -27,7 +30,7 @@ _REPORTS_PER_SECOND = 200  # from all ranks together, at most
 _WORK_PER_SAVE = 20  # a large state is saved less often, so that saving takes at most this part of the time
 
 
-class Task(NamedTuple):
+class Assignment(NamedTuple):
     key: str
     unit: Unit
     checkpoint: Path | None = None
@@ -55,20 +58,22 @@ class Halted(NamedTuple):
     reason: str = ""
     error: StorageError | None = None
     computed: Sequence[Entry] = ()  # for a sweep point that it had borrowed
+    bundle: Bundle | None = None  # the units of those that it finished
 
 
-Order = Task | Loan | Recall
+Order = Assignment | Loan | Recall
 Event = Advanced | Ended | Returned | Halted
 
 
 class _Running:
     """A unit under way."""
 
-    def __init__(self, task: Task, folder: Path, rank: int) -> None:
+    def __init__(self, task: Assignment, folder: Path, rank: int) -> None:
         self.unit, self._unread_inputs = task.unit, task.inputs
         self.description = Description(task.key, task.unit.label, float(task.unit.cost), 0.0, rank, progress=0.0)
         self.checkpoint = Checkpoint(folder, task.checkpoint)
-        self.state: Arrays | None = None
+        self.state: Arrays = {}
+        self._begun = False
         self.saved_at = time.monotonic()
         self._save_seconds = 0.0
         self._just_resumed = False
@@ -84,11 +89,16 @@ class _Running:
         done = self._next_slice()
         # A state must be the same to the unit whether or not it has been on disk, its order in memory included.
         self.state = {name: np.asarray(array, order="C") for name, array in done.arrays.items()}
+        self._begun = True
         seconds, before = time.perf_counter() - start, self.description
         progress = 1.0 if done.finished else min(1.0, max(0.0, float(done.progress)))
         timed = compiling.mark() == mark
-        self.description = before._replace(
-            seconds=before.seconds + seconds,
+        self.description = Description(
+            before.key,
+            before.label,
+            before.cost,
+            before.seconds + seconds,
+            before.rank,
             progress=progress,
             timed_fraction=before.timed_fraction + timed * (progress - before.progress),
             timed_seconds=before.timed_seconds + timed * seconds,
@@ -98,10 +108,10 @@ class _Running:
     def save(self, unless_within: float = 0.0) -> None:
         start = time.monotonic()
         if unless_within and start - self.saved_at < max(unless_within, _WORK_PER_SAVE * self._save_seconds):
-            standby.hold(lambda: records.encode(self.description, self.state or {}), self.checkpoint.save)
+            standby.hold(lambda: records.encode(self.description, self.state), self.checkpoint.save)
             return
         standby.drop()
-        if self.state is not None:
+        if self._begun:
             self.checkpoint.save(records.encode(self.description, self.state))
         self.saved_at = time.monotonic()
         self._save_seconds = self.saved_at - start
@@ -110,7 +120,7 @@ class _Running:
         """A checkpoint that the unit cannot use is given up, or it would fail every rerun."""
         resumed, self._just_resumed = self._just_resumed, False
         try:
-            return self.unit.advance(self.state)
+            return self.unit.advance(self.state if self._begun else None)
         except Exception as error:
             if not resumed or isinstance(error, MemoryError | OSError):  # those are the machine's fault
                 raise
@@ -126,7 +136,7 @@ class _Running:
             log.warning("%s is damaged; %s starts again", self.checkpoint.path, self.description.label)
         else:
             self.state, self.description = state, saved._replace(cost=self.description.cost, rank=self.description.rank)
-            self._just_resumed = True
+            self._begun = self._just_resumed = True
 
 
 def _read_input(key: str, location: Location) -> Arrays:
@@ -145,24 +155,26 @@ def _read_input(key: str, location: Location) -> Arrays:
 
 
 class Worker:
-    def __init__(self, folder: Path, rank: int, ranks: int, checkpoint_seconds: float) -> None:
-        self.tasks: deque[Task | Loan] = deque()  # the first is under way
-        self._folder, self._rank, self._checkpoint_seconds = folder, rank, checkpoint_seconds
+    def __init__(
+        self, points: Sequence["SweepPoint"], folder: Path, checkpoint_seconds: float, rank: int = 0, ranks: int = 1
+    ) -> None:
+        self.tasks: deque[Assignment | Loan] = deque()  # the first is under way
+        self._points, self._folder, self._rank, self._checkpoint_seconds = points, folder, rank, checkpoint_seconds
         self._report_seconds, self._reported_at = max(_REPORT_SECONDS, ranks / _REPORTS_PER_SECOND), -math.inf
         self._journal = Journal(folder)
         self._running: _Running | None = None
         self._borrowed: Borrowed | None = None
         self._recalled: set[int] = set()
+        self._bundles: list[Bundle] = []  # of borrowed points that are finished
 
     def accept(self, orders: Sequence[Order]) -> None:
-        self.tasks.extend(order for order in orders if not isinstance(order, Recall))
-        self._recalled.update(order.number for order in orders if isinstance(order, Recall))
+        for order in orders:
+            self._recalled.add(order.number) if isinstance(order, Recall) else self.tasks.append(order)
 
     def step(self) -> Event | None:
         """Do one slice of the first task. After a `Halted`, the worker is of no more use."""
-        task = self.tasks[0]
         try:
-            event = self._step_of_loan(task) if isinstance(task, Loan) else self._step_of_unit(task)
+            event = self._step(self.tasks[0])
         except StorageError as error:
             self._running = None
             return self.halt()._replace(error=error)
@@ -172,63 +184,44 @@ class Worker:
 
     def halt(self, reason: str = "") -> Halted:
         self.tasks.clear()
-        halted = Halted(self._rank, reason, computed=self._borrowed.returned.computed if self._borrowed else ())
+        computed = self._borrowed.computed if self._borrowed else ()
+        halted = Halted(self._rank, reason, None, computed, Bundle.joined(self._bundles) if self._bundles else None)
         try:
-            try:
+            with closing(self._journal):
                 if self._running:
                     self._running.save()
-            finally:
-                self._journal.close()
         except StorageError as error:
             return halted._replace(error=error)
         return halted
 
-    def _step_of_unit(self, task: Task) -> Advanced | Ended | None:
-        running = self._running = self._running or _Running(task, self._folder, self._rank)
-        try:
-            if not running.advance():
-                running.save(unless_within=self._checkpoint_seconds)
-                return self._report(running)
-            ended = self._finish(running)
-        except StorageError:
-            raise
-        except (Exception, SystemExit) as error:
-            ended = Ended(self._rank, records.encode(running.description._replace(traceback=failure_text(error)), {}))
-        standby.drop()
-        self._running = None
-        return ended
-
-    def _step_of_loan(self, loan: Loan) -> Advanced | Returned | None:
-        borrowed = self._borrowed = self._borrowed or Borrowed(loan, self._rank)
-        if not self._running:
-            if loan.number in self._recalled or (unit := next(borrowed.units, None)) is None:
-                return self._give_back(borrowed)
-            task = Task(unit.key, unit, inputs=tuple(borrowed.locations[key] for key in unit.inputs))
+    def _step(self, task: Assignment | Loan) -> Event | None:
+        if self._running is None:
+            if isinstance(task, Loan):
+                borrowed = self._borrowed = self._borrowed or Borrowed(task, self._points, self._recalled)
+                if (unit := next(borrowed.units, None)) is None:
+                    return self._give_back(borrowed)
+                task = Assignment(unit.key, unit, inputs=tuple(borrowed.locations[key] for key in unit.inputs))
             self._running = _Running(task, self._folder, self._rank)
         running = self._running
         try:
             if not running.advance():
                 running.save(unless_within=self._checkpoint_seconds)
                 return self._report(running)
-            entry = self._save(running)
+            event = self._keep(running, self._borrowed) if self._borrowed else self._hand_in(running)
         except StorageError:
             raise
-        except (Exception, SystemExit):  # rank 0 hands the unit out again, and records its failure then
-            entry = None
+        except (Exception, SystemExit) as error:
+            if self._borrowed:  # rank 0 hands the unit out again, and records its failure then
+                standby.drop()
+                running.checkpoint.discard()
+                event = self._give_back(self._borrowed)
+            else:
+                event = Ended(
+                    self._rank, records.encode(running.description._replace(traceback=failure_text(error)), {})
+                )
         standby.drop()
         self._running = None
-        if running.checkpoint.path:
-            self._journal.sync()
-            running.checkpoint.discard()
-        if entry is None:
-            return self._give_back(borrowed)
-        borrowed.saved(entry)
-        return self._report(running)
-
-    def _give_back(self, borrowed: Borrowed) -> Returned:
-        self._journal.sync()
-        self._borrowed = None
-        return borrowed.returned
+        return event
 
     def _report(self, running: _Running) -> Advanced | None:
         if time.monotonic() - self._reported_at < self._report_seconds:
@@ -237,15 +230,30 @@ class Worker:
         return Advanced(self._rank, running.description)
 
     def _save(self, running: _Running) -> Entry:
-        result = running.state or {}
-        location = self._journal.append(records.encode(running.description, result))
-        return Entry(records.describe(running.description, result), location)
+        location = self._journal.append(records.encode(running.description, running.state))
+        return Entry(records.describe(running.description, running.state), location)
 
-    def _finish(self, running: _Running) -> Ended:
+    def _hand_in(self, running: _Running) -> Ended:
         """Per-path data go straight to this rank's journal, so that rank 0 neither receives nor holds them."""
-        result, saved = running.state or {}, None
-        if any(name.startswith(BULK) for name in result):
+        small, saved = {name: array for name, array in running.state.items() if not name.startswith(BULK)}, None
+        if len(small) < len(running.state):
             saved = self._save(running)
             self._journal.sync()
-        small = {name: array for name, array in result.items() if not name.startswith(BULK)}
         return Ended(self._rank, records.encode(running.description, small), saved, running.checkpoint.path)
+
+    def _keep(self, running: _Running, borrowed: Borrowed) -> Event | None:
+        borrowed.saved(self._save(running))
+        standby.drop()
+        if running.checkpoint.path:
+            self._journal.sync()
+            running.checkpoint.discard()
+        return None
+
+    def _give_back(self, borrowed: Borrowed) -> Returned:
+        computed, unread, self._borrowed = borrowed.computed, WorkDone(), None
+        if borrowed.rows is None or borrowed.samples:
+            self._journal.sync()
+        elif computed:
+            self._bundles.append(Bundle.of(computed))
+            computed, unread = [], unread.with_units(entry.description for entry in computed)
+        return Returned(self._rank, borrowed.number, borrowed.cost, borrowed.rows, borrowed.samples, computed, unread)

@@ -5,7 +5,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 from hpcstoch.batch.launcher import launched
@@ -14,7 +14,7 @@ from hpcstoch.problem.errors import InputError
 T = TypeVar("T")
 
 
-class _Outcome(NamedTuple):
+class _Attempt(NamedTuple):
     value: Any = None
     error: Exception | None = None
 
@@ -36,7 +36,7 @@ class World:
             outcome = _attempt(function)
             self._broadcast(_portable(outcome))
         else:
-            while not isinstance(outcome := self._broadcast(None), _Outcome):
+            while not isinstance(outcome := self._broadcast(None), _Attempt):
                 self._obey(outcome)
         return _unwrap(outcome)
 
@@ -48,11 +48,24 @@ class World:
         """Call `function` on every rank, and return all values, or raise the first error, on every rank."""
         if self.comm is None:
             return [function()]
+        return [_unwrap(outcome) for outcome in self._outcomes(function, self.comm.allgather)]
+
+    def spread(self, function: Callable[[int, int], T]) -> list[T]:
+        """From within `share`, get function(rank, size) from every rank, or the first error. It is pickled."""
+        if self.comm is None:
+            return [function(0, 1)]
+        self.enlist(partial(World._contribute, function=function))
+        return [_unwrap(outcome) for outcome in self._contribute(function)]
+
+    def _contribute(self, function: Callable[[int, int], object]) -> list[_Attempt]:
+        return self._outcomes(partial(function, self.rank, self.size), self.comm.gather)
+
+    def _outcomes(self, function: Callable[[], object], gather: Callable[[_Attempt], Any]) -> list[_Attempt]:
         own = _attempt(function)
         self._meet()
-        outcomes = self.comm.allgather(_portable(own))
-        outcomes[self.rank] = own  # with its traceback
-        return [_unwrap(outcome) for outcome in outcomes]
+        if outcomes := gather(_portable(own)):
+            outcomes[self.rank] = own  # with its traceback
+        return outcomes
 
     def _obey(self, task: Callable[["World"], object]) -> None:
         try:
@@ -105,22 +118,22 @@ def abort_if_connected() -> None:
         mpi.COMM_WORLD.Abort(1)
 
 
-def _attempt(function: Callable[[], object]) -> _Outcome:
+def _attempt(function: Callable[[], object]) -> _Attempt:
     try:
-        return _Outcome(function())
+        return _Attempt(function())
     except Exception as error:
-        return _Outcome(error=error)
+        return _Attempt(error=error)
 
 
-def _portable(outcome: _Outcome) -> _Outcome:
+def _portable(outcome: _Attempt) -> _Attempt:
     try:
         pickle.loads(pickle.dumps(outcome if outcome.error is None else outcome.error))
     except Exception as error:
-        return _Outcome(error=RuntimeError(repr(outcome.error or error)))
+        return _Attempt(error=RuntimeError(repr(outcome.error or error)))
     return outcome
 
 
-def _unwrap(outcome: _Outcome) -> Any:
+def _unwrap(outcome: _Attempt) -> Any:
     if outcome.error is not None:
         raise outcome.error
     return outcome.value

@@ -14,14 +14,13 @@ import click
 
 from hpcstoch.batch import stopping
 from hpcstoch.batch.launcher import THREAD_VARIABLES, launched
+from hpcstoch.batch.run import seldom_collecting
 from hpcstoch.batch.wording import out_of_memory
 from hpcstoch.batch.world import abort_if_connected
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.files import StorageError
 
 _COMMANDS = ("run", "check", "show", "plot", "cost", "gather", "status", "submit", "doctor")
-# Python's default of 700 spends a tenth of a small run on searching the objects of its imports for garbage.
-_OBJECTS_PER_COLLECTION = 20_000
 _REPORT_SECONDS = 1.0  # other ranks wait before they exit, or the launcher might kill rank 0 before it has reported
 
 
@@ -57,16 +56,16 @@ def hpcstoch() -> None:
 def main() -> NoReturn:
     """The process's entry point."""
     arguments = sys.argv[1:]
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy starts a thread for every core
     try:
         if arguments[:1] != ["run"]:
-            sys.exit(execute(arguments))
+            with seldom_collecting():
+                sys.exit(execute(arguments))
         # A run heeds signals from the first moment, since imports alone can take a minute on a busy cluster, and
         # ignores those that come after it has saved, which would change its exit status.
         for number in stopping.SIGNALS:
             signal.signal(number, signal.SIG_IGN)
-        with stopping.catching_signals():
+        with stopping.catching_signals(), seldom_collecting():
             sys.exit(execute(arguments))
     except Exception:
         abort_if_connected()

@@ -8,9 +8,10 @@ import click
 
 from hpcstoch import jobfile
 from hpcstoch.analysis.tables import write_rows
-from hpcstoch.batch.preview import peak_bytes, preview, time_estimate, warning_lines
-from hpcstoch.batch.wording import counted, duration, memory
+from hpcstoch.batch.preview import peak_bytes, preview, time_estimate
+from hpcstoch.batch.wording import duration, memory
 from hpcstoch.cli.options import format_option, job_argument, set_option
+from hpcstoch.problem.errors import counted
 
 _LISTED = 20
 
@@ -21,8 +22,8 @@ _LISTED = 20
 @format_option
 def check(job: Path, overrides: tuple[str, ...], style: str) -> None:
     """Validate a job, list its work units and estimate memory."""
-    loaded = jobfile.load(job, overrides)
-    for warning in warning_lines(loaded, [point.solver.warnings(point.problem) for point in loaded.points]):
+    loaded = jobfile.load(job, overrides, warn=True)
+    for warning in loaded.warnings:
         logging.getLogger("hpcstoch").warning("%s", warning)
     units = preview(loaded)
     if style != "table":

@@ -11,7 +11,7 @@ from hpcstoch.batch.stopping import parse_duration
 from hpcstoch.cli.options import default_output, job_argument, output_option, overwrite_option, set_option
 
 if TYPE_CHECKING:
-    from hpcstoch.jobfile import Job
+    from hpcstoch.jobfile import Job, Spread
 
 
 @click.command()
@@ -38,13 +38,13 @@ def run(
     The output is by default the job's name with .h5, in the current folder.
     """
 
-    def load_job() -> "Job":
+    def load_job(spread: "Spread") -> "Job":
         from hpcstoch import jobfile
 
-        return jobfile.load(job, overrides, check_later=True)
+        return jobfile.load(job, overrides, spread, warn=True)
 
     if quiet:
         logging.getLogger("hpcstoch").setLevel(logging.WARNING)
     seconds = None if walltime is None else parse_duration(walltime, "--walltime")
-    options = batch.Options(overwrite, seconds, shard, parse_duration(checkpoint_every, "--checkpoint-every"))
+    options = batch.RunOptions(overwrite, seconds, shard, parse_duration(checkpoint_every, "--checkpoint-every"))
     return batch.run(load_job, output or default_output(job), options)

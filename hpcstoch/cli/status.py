@@ -9,8 +9,9 @@ import click
 
 from hpcstoch.batch import status as batch
 from hpcstoch.batch.shards import ranges
-from hpcstoch.batch.wording import counted, duration
+from hpcstoch.batch.wording import duration
 from hpcstoch.cli.options import result_argument
+from hpcstoch.problem.errors import counted
 
 _FAILURES = 10
 _ADVICE = {

@@ -1,6 +1,6 @@
 """From a job file, or the same as a mapping, to validated problems."""
 
-from hpcstoch.jobfile.job import Job, Point, load
+from hpcstoch.jobfile.job import Job, Spread, SweepPoint, load
 from hpcstoch.jobfile.sharing import conflict
 
-__all__ = ["Job", "Point", "conflict", "load"]
+__all__ = ["Job", "Spread", "SweepPoint", "conflict", "load"]

@@ -4,12 +4,15 @@ Titles and a header may stand above the rows, and comments anywhere. No row that
 nothing ambiguous is guessed.
 """
 
+import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hpcstoch.jobfile.cells import Line, is_number, number_in, split_lines
+from hpcstoch.jobfile.edges import read_edges
 from hpcstoch.jobfile.table import Table
 from hpcstoch.jobfile.text import read_text
 from hpcstoch.jobfile.values import listed, shown, suggestion
@@ -19,22 +22,44 @@ _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#.*[!?]|[\d.．]+", re.IG
 _ROW_NUMBERS = ("", "unnamed:0", "index", "id", "site", "edge", "node", "row", "no", "#", "i", "n")
 
 
-class StoredColumns:
-    """The columns that a job reads. A stored job holds them in its table `value_files`, and needs the files no more."""
+class NotRead(Exception):
+    """A file is needed where only what has been read before may be used."""
 
-    def __init__(self, settings: Mapping[str, Any], locate: Callable[[str], Path] | None = None) -> None:
-        self._stored, self._locate = Table("value_files", settings.get("value_files", {})), locate
-        self.used: dict[str, dict[str, list[float]]] = {}  # by file, and then by column
 
-    def __call__(self, key: str, file: str, column: str | int | None) -> list[float]:
+@dataclass
+class DataFiles:
+    """The edges and columns that a job reads. A stored job holds them in tables, and needs the files no more."""
+
+    settings: Mapping[str, Any]
+    folder: Path | None = None  # without one, no file is opened
+    columns: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # those used, by file and then by column
+    edge_lists: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._stored = Table("value_files", self.settings.get("value_files", {}))
+        self.edge_lists |= Table("edge_files", self.settings.get("edge_files", {})).given
+
+    def __reduce__(self) -> Any:
+        """Another rank might find another file under the same name."""
+        return DataFiles, (self.settings, None, self.columns, self.edge_lists)
+
+    def located(self, file: str) -> Path:
+        if self.folder is None:
+            raise NotRead(file)
+        return self.folder / os.path.expanduser(file.replace("\0", ""))
+
+    def column(self, key: str, file: str, column: str | int | None) -> list[float]:
         name = "only column" if column is None else f"column {shown(column)}"
-        columns = self.used.setdefault(file, {})
+        columns = self.columns.setdefault(file, {})
         if name not in columns:
-            if name in (stored := self._stored.table(file, {})) or self._locate is None:
-                columns[name] = stored.get(name, listed)
-            else:
-                columns[name] = read_column(key, self._locate(file), column)
+            stored = self._stored.table(file, {})
+            columns[name] = stored.get(name, listed) if name in stored else read_column(key, self.located(file), column)
         return columns[name]
+
+    def edges(self, file: str) -> list[Any]:
+        if file not in self.edge_lists:
+            self.edge_lists[file] = read_edges(self.located(file))
+        return listed("edge_files", self.edge_lists[file])
 
 
 def read_column(key: str, path: Path, column: str | int | None) -> list[float]:

@@ -1,55 +1,72 @@
-"""A whole job: every sweep point built and checked."""
+"""A whole job: every sweep point built and checked.
+
+Building and checking a point takes about a millisecond, and a sweep may have very many. So ranks can share that work,
+and a job holds its points as a recipe, from which any rank builds those that it needs.
+"""
 
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from hpcstoch.jobfile import dotted, sizes, values
-from hpcstoch.jobfile.columns import StoredColumns
-from hpcstoch.jobfile.edges import read_edges
+from hpcstoch.jobfile.columns import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.optimize import check_at_bounds, read_objective, with_reports
 from hpcstoch.jobfile.solver import accepting_methods, read_solver, switched
 from hpcstoch.jobfile.source import read_source
-from hpcstoch.jobfile.sweep import SWEEPABLE, Overrides, Sweep, overridden, read_sweep
+from hpcstoch.jobfile.sweep import SWEEPABLE, Indices, Overrides, Sweep, overridden, read_sweep
 from hpcstoch.jobfile.system import System, read_system
 from hpcstoch.jobfile.table import Settings, Table
-from hpcstoch.planning.protocol import Solver
-from hpcstoch.problem.errors import InputError
+from hpcstoch.planning.protocol import Answer, Rounds, Solver
+from hpcstoch.problem.errors import InputError, counted
 from hpcstoch.problem.objective import Objective
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.quantities import Observable
 
 T = TypeVar("T")
+Spread = Callable[[Callable[[int, int], Any]], list[Any]]  # gives function(rank, ranks) of each rank
 _SYSTEM = ("lattice", "time", "model", "initial")
+_ASKED = (*_SYSTEM, "observables", "optimize")
+# The tables that each one is read with.
+_READ_WITH = dict.fromkeys(_ASKED, _ASKED) | dict.fromkeys(_SYSTEM, _SYSTEM)
+_READ_WITH |= {name: (name,) for name in ("lattice", "seed", "solver")}
 _FILE_KEYS = ("edges", "file")  # the settings that may name a file to read
 _POINTS_ASKED = 64  # of a sweep, before another method is said to accept it; a refusal must stay quick
+_WARNINGS_SHOWN = 5  # a long sweep may have one for every point
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     values: dict[str, Any]  # of the swept settings, by dotted name
     problem: Problem
     solver: Solver
 
+    @property
+    def adaptive(self) -> bool:
+        return self.solver.adaptive(self.problem)
+
+    def plan(self) -> Rounds[Answer]:
+        """A generator even if the solver raises before it makes one, so that all its errors come from `send`."""
+        return (yield from self.solver.plan(self.problem))
+
 
 @dataclass(frozen=True)
 class Job:
-    settings: Settings  # as JSON can hold them, with defaults and edge files filled in; `load` takes them back
-    sweep: dict[str, list[Any]]  # each swept setting's distinct values
-    zipped: tuple[tuple[str, ...], ...]  # the settings that vary together
-    points: tuple[Point, ...]
+    settings: Settings  # as JSON can hold them, with defaults and data files filled in; `load` takes them back
+    points: Sequence[SweepPoint]
+    labels: list[str]  # each point's `values` as JSON
+    row_counts: list[int]  # of each point
+    systems: int  # how many different ones the points have
+    warnings: list[str]
     source: Path | None = field(default=None, compare=False)  # the job file
     data_files: tuple[Path, ...] = field(default=(), compare=False)  # those that it reads
-    # The solver's check of each point, if `load` left them for later. Each raises the error that it would have.
-    checks_left: tuple[Callable[[], None], ...] = field(default=(), compare=False, repr=False)
 
     def refuse_as_output(self, output: Path) -> None:
         """Raise an `InputError` if writing this file would destroy the job's own input."""
@@ -61,88 +78,170 @@ class Job:
 
 
 def load(
-    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = (), *, check_later: bool = False
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Overrides = (),
+    spread: Spread | None = None,
+    *,
+    warn: bool = False,
 ) -> Job:
     """Read a job file, or the same as a mapping. Whatever is wrong with it raises an `InputError`.
 
-    With `check_later`, the solver is asked only about the ends of the sweep, and the caller sees to `checks_left`.
+    The job has the solvers' warnings only if they are asked for with `warn`, since they can be slow to find.
     """
     given, folder = read_source(source)
     given = switched(given, overridden(given, overrides))
     Table("", given).allow(*SWEEPABLE, "sweep", "edge_files", "value_files")
-    sweep = read_sweep(given)
-    builder = _Builder(given, sweep, folder)
+    sweep, files = read_sweep(given), DataFiles(given, folder)
+    builder = _Builder(given, sweep, files, warn)
     builder.check_size()
-    for end in (0, -1):  # what is wrong with a long sweep is mostly wrong at one of its ends
-        builder.check(sweep.end(end))
-    distinct, checks = {}, {}
-    for indices in sweep.indices():
-        point = builder.point(indices)
-        distinct[name := _identity(point.values)] = point
-        if check_later:
-            checks[name] = partial(builder.check, indices)
-        else:
-            builder.check(indices)
-    points = distinct.values()
-    lists = {name: list({_identity(p.values[name]): p.values[name] for p in points}.values()) for name in sweep.lists}
-    sizes.check_rows(sum(sizes.row_count(point.problem) for point in points))
-    zipped = tuple(axis for axis in sweep.axes if len(axis) > 1)
-    data_files = tuple(_located(folder, name) for name in dict.fromkeys(_file_names("", given)))
-    path = None if isinstance(source, Mapping) else Path(source)
-    return Job(builder.settings(), lists, zipped, tuple(points), path, data_files, tuple(checks.values()))
+    for end in (0, sweep.size - 1):  # what is wrong with a long sweep is mostly wrong at one of its ends
+        builder.check(end)
+    shares = spread(partial(_survey_share, builder)) if spread and sweep.size > 2 else [None]
+    surveys = [found or builder.survey(range(rank, sweep.size, len(shares))) for rank, found in enumerate(shares)]
+    examined = sorted(point for survey in surveys for point in survey.points)
+    positions, _, labels, rows = map(list, zip(*{point[1]: point for point in examined}.values(), strict=True))
+    systems = {system: listed for survey in surveys for system, listed in survey.systems.items()}
+    sizes.check_rows(sum(rows))
+    sizes.check_listed(sum(systems.values()))
+    return Job(
+        builder.settings(reduce(_all_shared, (survey.filled for survey in surveys))),
+        _Points(builder, positions),
+        labels,
+        rows,
+        len(systems),
+        _warning_lines(surveys, dict(zip(positions, labels, strict=True))),
+        None if isinstance(source, Mapping) else Path(source),
+        tuple(map(files.located, dict.fromkeys(_file_names("", given)))),
+    )
 
 
+class _Survey(NamedTuple):
+    """What building and checking some points has shown."""
+
+    points: list[tuple[int, str, str, int]]  # position in the sweep, identity, label and number of rows
+    systems: dict[Any, int]  # the values of single sites and edges in each
+    warnings: dict[str, list[int]]  # with the positions that they apply to
+    filled: Settings  # what all have filled in alike
+
+
+def _survey_share(builder: "_Builder", rank: int, ranks: int) -> _Survey | None:
+    """None if the share needs a file that rank 0 has not read yet."""
+    with suppress(NotRead):
+        return builder.survey(range(rank, builder.sweep.size, ranks))
+    return None
+
+
+def _warning_lines(surveys: list[_Survey], labels: dict[int, str]) -> list[str]:
+    """The distinct warnings, each with the first sweep point that it applies to."""
+    found: dict[str, list[int]] = {}
+    for survey in surveys:
+        for warning, positions in survey.warnings.items():
+            found.setdefault(warning, []).extend(position for position in positions if position in labels)
+    lines = []
+    for warning, positions in islice(sorted(found.items(), key=lambda item: min(item[1])), _WARNINGS_SHOWN):
+        others = f", and {counted(len(positions) - 1, 'other point')}" if positions[1:] else ""
+        lines.append(warning + _where(json.loads(labels[min(positions)]).items(), others))
+    if len(found) > _WARNINGS_SHOWN:
+        lines.append(f"and {counted(len(found) - _WARNINGS_SHOWN, 'more warning')} for other sweep points")
+    return lines
+
+
+def _where(swept: Iterable[tuple[str, Any]], more: str = "") -> str:
+    where = ", ".join(f"{name} = {values.shown(value)}" for name, value in swept)
+    return where and f" (in the sweep, at {where}{more})"
+
+
+class _Points(Sequence[SweepPoint]):
+    """Each is built when it is first asked for."""
+
+    def __init__(self, builder: "_Builder", positions: list[int]) -> None:
+        self._builder, self._positions = builder, positions
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __getitem__(self, number: Any) -> Any:
+        if isinstance(number, slice):
+            return _Points(self._builder, self._positions[number])
+        return self._builder.point(self._positions[number])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+
+@dataclass
 class _Builder:
     """Builds points. A table is read once for each distinct value that the sweep gives it."""
 
-    def __init__(self, given: Settings, sweep: Sweep, folder: Path) -> None:
-        self._given, self._sweep, self._folder = given, sweep, folder
-        self._edge_files = dict(Table("edge_files", given.get("edge_files", {})).given)
-        self._columns = StoredColumns(given, lambda name: _located(folder, name))
-        self._known: dict[tuple[Any, ...], tuple[Any, Settings]] = {}
-        self._common: Settings = {}  # what all points so far have filled in alike
-        self._filled: Settings = {}  # what the present point has
-        self._listed = 0
+    given: Settings
+    sweep: Sweep
+    files: DataFiles
+    warn: bool
+    _known: dict[tuple[Any, ...], tuple[Any, Settings]] = field(default_factory=dict)  # each result, and its `filled`
+    _warnings: dict[int, list[str]] = field(default_factory=dict)  # of the points that have passed their check
 
-    def point(self, indices: dict[str, int]) -> Point:
-        swept = {name: self._sweep.lists[name][index] for name, index in indices.items()}
-        problem, solver = self._problem(indices), self._solver(indices)
-        return Point({name: self._converted(name, value) for name, value in swept.items()}, problem, solver)
+    def __reduce__(self) -> Any:
+        return _Builder, (self.given, self.sweep, self.files, self.warn, {}, self._warnings)
 
-    def check(self, indices: dict[str, int]) -> None:
+    def point(self, position: int) -> SweepPoint:
+        indices = self.sweep.indices(position)
         problem, solver = self._problem(indices), self._solver(indices)
-        with self._naming_the_point(indices.items()):
-            try:
-                solver.check(problem)
-            except InputError as error:
-                raise InputError(error.key, error.cause + self._advice(error, problem, solver)) from None
+        return SweepPoint({name: self._understood(name, indices) for name in indices}, problem, solver)
+
+    def check(self, position: int) -> list[str]:
+        """Raise the solver's refusal of a point, or return its warnings."""
+        if position not in self._warnings:
+            point = self.point(position)
+            with self._naming_the_point(self.sweep.indices(position).items()):
+                try:
+                    point.solver.check(point.problem)
+                except InputError as error:
+                    raise InputError(error.key, error.cause + self._advice(error, point)) from None
+            self._warnings[position] = point.solver.warnings(point.problem) if self.warn else []
+        return self._warnings[position]
 
     def check_size(self) -> None:
-        """Refuse a job that is too large, from as few of its points as can tell."""
-        sizes.check_sum(
-            self._sweep, SWEEPABLE, lambda indices: sizes.row_count(self._problem(indices)), sizes.check_rows
-        )
-        sizes.check_sum(self._sweep, _SYSTEM, lambda indices: self._system(indices).listed_values, sizes.check_listed)
+        """Refuse a job that a few of its points show to be too large."""
+        sweep = self.sweep
+        sizes.check_sum(sweep, SWEEPABLE, lambda indices: sizes.row_count(self._problem(indices)), sizes.check_rows)
+        sizes.check_sum(sweep, _SYSTEM, lambda indices: self._system(indices).listed_values, sizes.check_listed)
 
-    def settings(self) -> Settings:
-        common = self._common
-        for route in self._sweep.routes.values():
+    def survey(self, positions: Sequence[int]) -> _Survey:
+        """Build these points, and then check them, which is slower than seeing that they are too large."""
+        survey, seen, rows, listed = _Survey([], {}, {}, {}), set(), 0, 0
+        for position in positions:
+            point, indices = self.point(position), self.sweep.indices(position)
+            identity, count = json.dumps(point.values, sort_keys=True), sizes.row_count(point.problem)
+            survey.points.append((position, identity, json.dumps(point.values), count))
+            sizes.check_rows(rows := rows + count * (identity not in seen))
+            seen.add(identity)
+            if (system := tuple(index for _, index in self._relevant(_SYSTEM, indices))) not in survey.systems:
+                survey.systems[system] = self._system(indices).listed_values
+                sizes.check_listed(listed := listed + survey.systems[system])
+        for position in positions:
+            for warning in self.check(position):
+                survey.warnings.setdefault(warning, []).append(position)
+        return survey._replace(filled=reduce(_all_shared, (filled for _, filled in self._known.values()), {}))
+
+    def settings(self, common: Settings) -> Settings:
+        """The job, with what all its points have filled in alike."""
+        for route in self.sweep.routes.values():
             lists = (depth for depth in range(len(route)) if isinstance(dotted.find(common, route[:depth]), list))
             if dotted.find(common, route := route[: next(lists, len(route))]) is not None:
                 common = dotted.replaced(common, route, None)
-        settings = _overlaid(self._given, common)
+        settings = _overlaid(self.given, common)
         if isinstance(file := dotted.find(settings, ("lattice", "edges")), str):
-            settings = dotted.replaced(settings, ("lattice", "edges"), self._edges(file))
-        if any(dotted.overlap(route, ("lattice", "edges")) for route in self._sweep.routes.values()):
-            settings["edge_files"] = self._edge_files
-        settings["value_files"] = self._columns.used
+            settings = dotted.replaced(settings, ("lattice", "edges"), self.files.edges(file))
+        if any(dotted.overlap(route, ("lattice", "edges")) for route in self.sweep.routes.values()):
+            settings["edge_files"] = self.files.edge_lists
+        settings["value_files"] = self.files.columns
         return {name: table for name, table in settings.items() if table != {}}
 
-    def _system(self, indices: dict[str, int]) -> System:
-        graph = self._read(("lattice",), lambda job: read_lattice(job.table("lattice"), self._edges), indices)
-        return self._read(_SYSTEM, lambda job: self._counted(read_system(job, *graph, self._columns)), indices)
+    def _system(self, indices: Indices) -> System:
+        graph = self._read(("lattice",), lambda job: read_lattice(job.table("lattice"), self.files.edges), indices)
+        return self._read(_SYSTEM, lambda job: read_system(job, *graph, self.files.column), indices)
 
-    def _problem(self, indices: dict[str, int]) -> Problem:
+    def _problem(self, indices: Indices) -> Problem:
         seed = self._read(("seed",), lambda job: job.get("seed", values.integer, 0, default=0), indices)
         system = self._system(indices)
 
@@ -154,20 +253,20 @@ class _Builder:
             check_at_bounds(Table("observables", job.given["observables"]), system)
             return observables, read_objective(optimize, system, observables)
 
-        observables, objective = self._read((*_SYSTEM, "observables", "optimize"), asked, indices)
+        observables, objective = self._read(_ASKED, asked, indices)
         return Problem(system.process, system.clock.record or (0.0,), observables, seed, objective)
 
-    def _solver(self, indices: dict[str, int]) -> Solver:
-        methods = self._sweep.lists.get("solver.method", ())
+    def _solver(self, indices: Indices) -> Solver:
+        methods = self.sweep.lists.get("solver.method", ())
         return self._read(("solver",), lambda job: read_solver(job.table("solver"), methods), indices)
 
-    def _advice(self, refusal: InputError, problem: Problem, solver: Solver) -> str:
+    def _advice(self, refusal: InputError, point: SweepPoint) -> str:
         """Which other methods take the refused problem, and the sweep's other points too."""
-        problems, stride = [problem], 1 + self._sweep.size // _POINTS_ASKED
-        for indices in (*islice(self._sweep.indices(), 0, None, stride), self._sweep.end(-1)):
+        problems, size = [point.problem], self.sweep.size
+        for position in (*range(0, size, 1 + size // _POINTS_ASKED), size - 1):
             with suppress(InputError):  # that fault is reported once this one is mended
-                problems.append(self._problem(indices))
-        if methods := accepting_methods(problems, other_than=solver):
+                problems.append(self._problem(self.sweep.indices(position)))
+        if methods := accepting_methods(problems, other_than=point.solver):
             return "; this job is accepted by method = " + " or ".join(f'"{method}"' for method in methods)
         about_a_setting = refusal.key.startswith("solver.") and refusal.key != "solver.method"
         return "" if about_a_setting else "; no other method accepts this job"
@@ -177,46 +276,32 @@ class _Builder:
         try:
             yield
         except InputError as error:
-            where = ", ".join(f"{name} = {values.shown(self._sweep.lists[name][index])}" for name, index in indices)
-            raise InputError(error.key, error.cause + (where and f" (in the sweep, at {where})")) from None
+            where = _where((name, self.sweep.lists[name][index]) for name, index in indices)
+            raise InputError(error.key, error.cause + where) from None
 
-    def _read(self, sections: tuple[str, ...], reader: Callable[[Table], T], indices: dict[str, int]) -> T:
+    def _relevant(self, sections: tuple[str, ...], indices: Indices) -> tuple[tuple[str, int], ...]:
+        return tuple(item for item in indices.items() if self.sweep.routes[item[0]][0] in sections)
+
+    def _read(self, sections: tuple[str, ...], reader: Callable[[Table], T], indices: Indices) -> T:
         """The result of a reader that depends on these sections alone."""
-        routes = self._sweep.routes
-        relevant = tuple(item for item in indices.items() if routes[item[0]][0] in sections)
+        relevant = self._relevant(sections, indices)
         if (sections, relevant) not in self._known:
-            given = self._given
+            given = self.given
             for name, index in relevant:
-                given = dotted.replaced(given, routes[name], self._sweep.lists[name][index])
+                given = dotted.replaced(given, self.sweep.routes[name], self.sweep.lists[name][index])
             job = Table("", given)
             with self._naming_the_point(relevant):
                 self._known[sections, relevant] = reader(job), job.filled
-            for section, filled in job.filled.items():
-                self._common[section] = _shared(self._common.get(section, filled), filled)
-        result, filled = self._known[sections, relevant]
-        self._filled.update(filled)
-        return result
+        return self._known[sections, relevant][0]
 
-    def _converted(self, name: str, value: Any) -> Any:
-        """A swept value as it was understood: 100000 for 1e5, "tebd" for "TEBD". Tables and files stay as given."""
-        understood = dotted.find(self._filled, self._sweep.routes[name])
+    def _understood(self, name: str, indices: Indices) -> Any:
+        """A swept value as it was read: 100000 for 1e5, "tebd" for "TEBD". Tables and files stay as given."""
+        route, value = self.sweep.routes[name], self.sweep.lists[name][indices[name]]
+        sections = _READ_WITH[route[0]]
+        understood = dotted.find(self._known[sections, self._relevant(sections, indices)][1], route)
         if understood is None or isinstance(value, dict) or isinstance(value, str) != isinstance(understood, str):
             understood = value
         return float(understood) if isinstance(understood, float) else understood
-
-    def _edges(self, name: str) -> list[Any]:
-        if name not in self._edge_files:
-            self._edge_files[name] = read_edges(_located(self._folder, name))
-        return values.listed("edge_files", self._edge_files[name])
-
-    def _counted(self, system: System) -> System:
-        self._listed += system.listed_values
-        sizes.check_listed(self._listed)
-        return system
-
-
-def _located(folder: Path, name: str) -> Path:
-    return folder / os.path.expanduser(name.replace("\0", ""))
 
 
 def _file_names(key: str, value: Any) -> Iterator[str]:
@@ -232,8 +317,9 @@ def _file_names(key: str, value: Any) -> Iterator[str]:
                 yield from _file_names(key, item)
 
 
-def _identity(value: Any) -> str:
-    return json.dumps(value, sort_keys=True)
+def _all_shared(first: Settings, second: Settings) -> Settings:
+    """Of each table that either has filled in, what they agree on."""
+    return first | {section: _shared(first.get(section, filled), filled) for section, filled in second.items()}
 
 
 def _shared(first: Any, second: Any) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpcstoch.jobfile import dotted, values
-from hpcstoch.jobfile.columns import StoredColumns
+from hpcstoch.jobfile.columns import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.sweep import read_sweep
 from hpcstoch.jobfile.system import System, read_system
@@ -38,7 +38,7 @@ def conflict(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
         for route, value in swept:
             given = [dotted.replaced(job, route, value) for job in given]
         (first, first_filled), (second, second_filled) = map(_understood, given, (old, new))
-    except InputError:  # the one job's swept values need not suit the other
+    except (InputError, NotRead):  # the one job's swept values need not suit the other
         return _difference("", *unswept)
     return None if first == second else _difference("", first_filled, second_filled)
 
@@ -54,13 +54,9 @@ def _blanked(settings: Settings, route: dotted.Route) -> Settings:
 
 
 def _understood(given: Settings, whole: Mapping[str, Any]) -> tuple[tuple[int, System], Settings]:
-    job = Table("", given)
+    job, files = Table("", given), DataFiles(whole)
     seed = job.get("seed", values.integer, default=0)
-    return (seed, read_system(job, *read_lattice(job.table("lattice"), _no_file), StoredColumns(whole))), job.filled
-
-
-def _no_file(name: str) -> list[Any]:
-    raise InputError("lattice.edges", f"{name} was never read")
+    return (seed, read_system(job, *read_lattice(job.table("lattice"), files.edges), files.column)), job.filled
 
 
 def _difference(key: str, old: Any, new: Any) -> str | None:

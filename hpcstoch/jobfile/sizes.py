@@ -1,17 +1,17 @@
 """How large a job is, found before its points are built."""
 
 import math
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Callable
+from itertools import islice, product
 
 from hpcstoch.jobfile import limits
-from hpcstoch.jobfile.sweep import Sweep
+from hpcstoch.jobfile.sweep import Indices, Sweep
 from hpcstoch.measure.kinds import Correlation, Observable, Profile
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 
-Indices = dict[str, int]  # into each swept list
+_TRIED = 16  # positions along the axes that change sizes; the others are counted as they are built
 
 
 def row_count(problem: Problem) -> int:
@@ -48,7 +48,7 @@ def check_listed(count: int) -> None:
 def check_sum(
     sweep: Sweep, sections: tuple[str, ...], size: Callable[[Indices], int], check: Callable[[int], None]
 ) -> None:
-    """Check the sum of `size` over the distinct values that the sweep gives to these sections.
+    """Check a lower bound of the sum of `size` over the distinct values that the sweep gives to these sections.
 
     Only the axes that can change a size are gone through, and the others multiply. The ends of those axes come first,
     since that is where the largest points mostly are.
@@ -58,7 +58,7 @@ def check_sum(
     sizing = [axis for axis in axes if any(_changes_sizes(sweep, name) for name in axis)]
     copies = math.prod(len(distinct[axis]) for axis in axes if axis not in sizing)
     total = 0
-    for position in product(*(_ends_first(distinct[axis]) for axis in sizing)):
+    for position in islice(product(*(_ends_first(distinct[axis]) for axis in sizing)), _TRIED):
         chosen = {name: index for axis, index in zip(sizing, position, strict=True) for name in axis}
         total += copies * size(dict.fromkeys(sweep.lists, 0) | chosen)
         check(total)
@@ -77,5 +77,5 @@ def _distinct(sweep: Sweep, axis: tuple[str, ...]) -> list[int]:
     return list({repr(value): index for index, value in enumerate(values)}.values())
 
 
-def _ends_first(indices: list[int]) -> Iterator[int]:
-    return (indices[number // 2 if number % 2 else -1 - number // 2] for number in range(len(indices)))
+def _ends_first(indices: list[int]) -> list[int]:
+    return [indices[number // 2 if number % 2 else -1 - number // 2] for number in range(min(len(indices), _TRIED))]

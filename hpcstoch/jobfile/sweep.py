@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.problem.errors import InputError
 
 SWEEPABLE = ("seed", "lattice", "model", "initial", "time", "observables", "optimize", "solver")
+Indices = dict[str, int]  # into each swept list
 Overrides = Sequence[str] | Mapping[str, Any]
 
 
@@ -26,15 +27,13 @@ class Sweep:
     def size(self) -> int:
         return math.prod(len(self.lists[axis[0]]) for axis in self.axes)
 
-    def end(self, which: int) -> dict[str, int]:
-        """The indices of the first point (0) or of the last (−1)."""
-        return {name: which % len(listed) for name, listed in self.lists.items()}
-
-    def indices(self) -> Iterator[dict[str, int]]:
-        """For each point, the index into each list."""
-        axis_of = {name: number for number, axis in enumerate(self.axes) for name in axis}
-        for position in itertools.product(*(range(len(self.lists[axis[0]])) for axis in self.axes)):
-            yield {name: position[axis_of[name]] for name in self.lists}
+    def indices(self, position: int) -> Indices:
+        """Those of the point at this position, counted with the last axis varying fastest."""
+        indices = dict.fromkeys(self.lists, 0)
+        for axis in reversed(self.axes):
+            position, index = divmod(position, len(self.lists[axis[0]]))
+            indices.update(dict.fromkeys(axis, index))
+        return indices
 
 
 def read_sweep(settings: Settings) -> Sweep:

@@ -1,4 +1,4 @@
-"""The one exception for bad input."""
+"""The one exception for bad input, and a helper for its messages."""
 
 
 class InputError(ValueError):
@@ -11,3 +11,7 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.key}: {self.cause}" if self.key else self.cause
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}" + ("" if number == 1 else "s")

@@ -54,7 +54,8 @@ class Archive:
 
     def add_bundle(self, bundle: Bundle) -> None:
         self.bundles.append(bundle)
-        self.journals[bundle.location.path] = self.journals.get(bundle.location.path, 0) + bundle.location.length
+        for location in bundle.locations:
+            self.journals[location.path] = self.journals.get(location.path, 0) + location.length
 
     def fetch(self, key: str, bulk: bool = False) -> Arrays | None:
         """A finished unit's result, with or without its per-path data; None if it has to be computed."""

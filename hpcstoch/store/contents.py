@@ -13,11 +13,10 @@ from hpcstoch.planning.protocol import Samples
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.provenance import Attributes, provenance
-from hpcstoch.store.records import Description, Location
+from hpcstoch.store.records import PIECE_BYTES, Bundle, Description, Location
 from hpcstoch.store.results import SPARE_JOB
-from hpcstoch.store.spool import BLOCK_ROWS, COLUMNS, RowBlock, RowSpool, numbered
+from hpcstoch.store.spool import COLUMNS, RowSpool, numbered
 
-PIECE_BYTES = 1 << 23  # about the most that a rank holds at a time
 _HISTORY = ("row", "chi", "steps", "estimate")
 
 
@@ -36,7 +35,7 @@ class Copied(NamedTuple):
     pieces: list[Piece]
 
 
-Layout = dict[str, tuple[tuple[int, ...], Any]]  # the shape and the dtype of each dataset
+Shapes = dict[str, tuple[tuple[int, ...], Any]]  # the shape and the dtype of each dataset
 Columns = dict[str, np.ndarray]
 
 
@@ -45,12 +44,12 @@ class Contents:
     attributes: Attributes
     tables: Columns = field(default_factory=dict)  # small enough to hold
     copied: dict[str, Copied] = field(default_factory=dict)
-    streamed: Layout = field(default_factory=dict)
+    streamed: Shapes = field(default_factory=dict)
     stream: Callable[[], Iterable[Columns]] = tuple  # gives the next entries of the streamed datasets, again and again
 
     @property
-    def layout(self) -> Layout:
-        tables: Layout = {name: (table.shape, table.dtype) for name, table in self.tables.items()}
+    def layout(self) -> Shapes:
+        tables: Shapes = {name: (table.shape, table.dtype) for name, table in self.tables.items()}
         return tables | self.streamed | {name: (data.shape, data.dtype) for name, data in self.copied.items()}
 
     @property
@@ -60,25 +59,25 @@ class Contents:
 
 def result_contents(
     settings: Mapping[str, Any],
-    points: Sequence[Mapping[str, Any]],
+    points: Sequence[str],
     rows: RowSpool,
     samples: Mapping[int, Samples],
     failures: Sequence[Description],
     archive: Archive,
     attributes: Attributes,
 ) -> Contents:
-    """Every finished unit is kept, whether or not the job uses it now. `samples` is by sweep point."""
+    """Every finished unit is kept, whether or not the job uses it now. `points` are JSON; `samples` is by point."""
     contents, job = Contents({**provenance("result"), **attributes}), json.dumps(settings)
     spare = records.encode(Description(SPARE_JOB, "", 0.0, 0.0, 0), {"json": np.frombuffer(job.encode(), np.uint8)})
     contents.tables[SPARE_JOB] = np.frombuffer(spare, np.uint8)
-    contents.tables["swept"] = hdf5.texts(points[0])
-    contents.tables["points"] = hdf5.texts(json.dumps(dict(point)) for point in points)
+    contents.tables["swept"] = hdf5.texts(json.loads(points[0]))
+    contents.tables["points"] = hdf5.texts(points)
     _add_rows(contents, rows)
     contents.tables["job"] = hdf5.text(job)
     for name in ("key", "label", "traceback"):
         contents.tables[f"failures/{name}"] = hdf5.texts(getattr(failure, name) for failure in failures)
     _add_units(contents, archive)
-    for point, named in sorted(samples.items()):
+    for point, named in sorted(item for item in samples.items() if item[1]):
         for name, parts in named.items():
             if parts:
                 contents.copied[f"samples/{point}/{_escaped(name)}"] = _samples(parts, archive)
@@ -86,63 +85,31 @@ def result_contents(
 
 
 def _add_rows(contents: Contents, spool: RowSpool) -> None:
-    observables, notes, details = map(sorted, (spool.observables, spool.notes, spool.details))
+    observables, notes, details = (numbered(sorted(some)) for some in (spool.observables, spool.notes, spool.details))
     contents.tables["notes"] = hdf5.texts(notes)
     names = hdf5.texts(observables)
     columns = ["point", "observable", "note", *COLUMNS, *(f"details/{_escaped(name)}" for name in details)]
     dtypes = {"point": "i8", "row": "i8", "observable": names.dtype, "note": "i8", "reliable": "u1"}
     contents.streamed |= {f"rows/{name}": ((spool.rows,), dtypes.get(name, "f8")) for name in columns}
     contents.streamed |= {f"history/{name}": ((spool.runs,), dtypes.get(name, "f8")) for name in _HISTORY}
-    observable_number, note_number, detail_number = map(numbered, (observables, notes, details))
-    fixed = 3 + len(COLUMNS)  # the columns before the details
-
-    def widened(point: int, block: RowBlock) -> np.ndarray:
-        """The block's table with the columns and the numbering of the whole result."""
-        table = np.full((len(block.table), len(columns)), np.nan)
-        table[:, 0] = point
-        table[:, 1] = np.array([observable_number[name] for name in block.observables])[block.table[:, 0].astype(int)]
-        table[:, 2] = np.array([note_number[note] for note in block.notes])[block.table[:, 1].astype(int)]
-        table[:, [*range(3, fixed), *(fixed + detail_number[name] for name in block.details)]] = block.table[:, 2:]
-        return table
 
     def stream() -> Iterator[Columns]:
-        tables, histories, rows, written = [], [], 0, 0
-        for point, block in spool.blocks():
-            tables.append(widened(point, block))
-            histories.append(block.history + np.array([rows, 0, 0, 0]))
-            rows += len(block.table)
-            if rows - written >= BLOCK_ROWS or rows == spool.rows:
-                some = dict(zip((f"rows/{name}" for name in columns), np.concatenate(tables).T, strict=True))
-                some["rows/observable"] = names[some["rows/observable"].astype(int)]
-                yield some | dict(zip((f"history/{n}" for n in _HISTORY), np.concatenate(histories).T, strict=True))
-                tables, histories, written = [], [], rows
+        for table, history in spool.tables(observables, notes, details):
+            some = dict(zip((f"rows/{name}" for name in columns), table.T, strict=True))
+            some["rows/observable"] = names[some["rows/observable"].astype(int)]
+            yield some | dict(zip((f"history/{name}" for name in _HISTORY), history.T, strict=True))
 
     contents.stream = stream
 
 
 def _add_units(contents: Contents, archive: Archive) -> None:
-    entries = sorted(archive.finished.values(), key=lambda entry: entry.location)
-    parts = [records.unit_columns(entries), *(bundle.columns for bundle in archive.bundles)]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    entries = sorted(archive.finished.values(), key=lambda entry: (str(entry.location.path), entry.location.offset))
+    locations, columns = Bundle.joined([Bundle.of(entries), *archive.bundles])
     columns["offset"] = np.cumsum(columns["length"]) - columns["length"]
     for name, column in columns.items():
         contents.tables[f"units/{name}"] = hdf5.as_texts(column) if column.dtype.kind == "S" else column
-    locations = _joined(saved.location for some in (entries, archive.bundles) for saved in some)
     runs = ((location, None, location.length) for location in locations)
     contents.copied["units/records"] = Copied((int(columns["length"].sum()),), "u1", _pieces(runs))
-
-
-def _joined(locations: Iterable[Location]) -> list[Location]:
-    """Records that follow each other in a file are read as one."""
-    runs: list[Location] = []
-    for location in locations:
-        last = runs[-1] if runs else None
-        follows = last and last.path == location.path and last.offset + last.length == location.offset
-        if last and follows and last.length < PIECE_BYTES:
-            runs[-1] = last._replace(length=last.length + location.length)
-        else:
-            runs.append(location)
-    return runs
 
 
 def _samples(parts: Sequence[tuple[str, str]], archive: Archive) -> Copied:

@@ -9,7 +9,7 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -18,6 +18,7 @@ import numpy as np
 from hpcstoch.planning.protocol import BULK, Arrays
 
 MAGIC = b"\x89HPCSTO1"
+PIECE_BYTES = 1 << 23  # about the most that a rank holds at a time while it copies records
 _HEADER = struct.Struct("<8sIIQI")  # magic; length and CRC of the description; length and CRC of the data
 
 
@@ -54,27 +55,40 @@ class Entry(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """Records that follow each other in one file, listed in columns, which is far cheaper than an `Entry` for each."""
+    """Records listed in columns, which is far cheaper than an `Entry` for each."""
 
-    location: Location  # of them all
+    locations: list[Location]  # each of as many records as follow each other there
     columns: dict[str, np.ndarray]  # key, label, cost, seconds, rank and length, as a result file lists its units
 
     @classmethod
     def of(cls, entries: Sequence[Entry]) -> "Bundle":
-        columns = unit_columns(entries)
-        return cls(entries[0].location._replace(length=int(columns["length"].sum())), columns)
+        units = [entry.description for entry in entries]
+        columns = {
+            "key": np.array([unit.key.encode() for unit in units], "S"),
+            "label": np.array([unit.label.encode(errors="backslashreplace") for unit in units], "S"),
+            "cost": np.array([unit.cost for unit in units], "f8"),
+            "seconds": np.array([unit.seconds for unit in units], "f8"),
+            "rank": np.array([unit.rank for unit in units], "i8"),
+            "length": np.array([entry.location.length for entry in entries], "i8"),
+        }
+        return cls(_merged(entry.location for entry in entries), columns)
+
+    @classmethod
+    def joined(cls, bundles: Sequence["Bundle"]) -> "Bundle":
+        columns = {name: np.concatenate([bundle.columns[name] for bundle in bundles]) for name in bundles[0].columns}
+        return cls(_merged(location for bundle in bundles for location in bundle.locations), columns)
 
 
-def unit_columns(entries: Sequence[Entry]) -> dict[str, np.ndarray]:
-    units = [entry.description for entry in entries]
-    return {
-        "key": np.array([unit.key.encode() for unit in units], "S"),
-        "label": np.array([unit.label.encode(errors="backslashreplace") for unit in units], "S"),
-        "cost": np.array([unit.cost for unit in units], "f8"),
-        "seconds": np.array([unit.seconds for unit in units], "f8"),
-        "rank": np.array([unit.rank for unit in units], "i8"),
-        "length": np.array([entry.location.length for entry in entries], "i8"),
-    }
+def _merged(locations: Iterable[Location]) -> list[Location]:
+    runs: list[Location] = []
+    for location in locations:
+        last = runs[-1] if runs else None
+        follows = last and last.offset + last.length == location.offset and last.path == location.path
+        if last and follows and last.length < PIECE_BYTES:
+            runs[-1] = Location(last.path, last.offset, last.length + location.length, last.in_result)
+        else:
+            runs.append(location)
+    return runs
 
 
 def describe(description: Description, arrays: Arrays) -> Description:

@@ -3,7 +3,7 @@
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import groupby, islice
 from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -13,19 +13,24 @@ import numpy as np
 from hpcstoch.planning.rows import Row
 from hpcstoch.store.files import saving
 
+Numbering = dict[str, int]
 COLUMNS = ("time", "at", "value", "error", "log_value", "log_error", "reliable")
 BLOCK_ROWS = 1 << 15  # a block is then a few MB
+_RUN_BYTES = 4 * 8  # in a block's history
 _MEMORY_BYTES = 1 << 26  # beyond this, blocks wait in a nameless file
 
 
 class RowBlock(NamedTuple):
-    """Consecutive rows of one sweep point. Null is NaN."""
+    """Consecutive rows of one sweep point, as doubles. Null is NaN."""
 
+    rows: int
     observables: list[str]
     notes: list[str]
     details: list[str]
-    table: np.ndarray  # (rows, ...): the indices into `observables` and `notes`, then COLUMNS, then the details
-    history: np.ndarray  # (runs, 4): the row within this block, chi, steps, estimate
+    table: bytes  # (rows, ...): the indices into `observables` and `notes`, then COLUMNS, then the details
+    history: bytes  # (runs, 4): the row within this block, chi, steps, estimate
+    flagged: int
+    first_flagged: tuple[str, str] | None  # its observable and note
 
 
 def packed(rows: Iterable[Row]) -> Iterator[RowBlock]:
@@ -34,8 +39,10 @@ def packed(rows: Iterable[Row]) -> Iterator[RowBlock]:
         observables, notes = numbered(row.observable for row in some), numbered(row.note for row in some)
         details = sorted({name for row in some for name in row.details})
         table = [(observables[r.observable], notes[r.note], *numbers(r), *map(r.details.get, details)) for r in some]
-        history = np.array([(index, *run) for index, row in enumerate(some) for run in row.history], float)
-        yield RowBlock(list(observables), list(notes), details, np.array(table, float), history.reshape(-1, 4))
+        history = [(index, *run) for index, row in enumerate(some) for run in row.history]
+        flagged = [(row.observable, row.note) for row in some if not row.reliable]
+        data = np.array(table, float).tobytes(), np.array(history, float).tobytes()
+        yield RowBlock(len(some), [*observables], [*notes], details, *data, len(flagged), next(iter(flagged), None))
 
 
 class RowSpool:
@@ -58,30 +65,60 @@ class RowSpool:
         for block in blocks:
             with saving(self._folder):
                 offsets.append(self._file.tell())
-                pickle.dump(block, self._file, pickle.HIGHEST_PROTOCOL)
-            rows, runs = rows + len(block.table), runs + len(block.history)
+                pickle.dump(tuple(block), self._file)
+            rows, runs, flagged = rows + block.rows, runs + len(block.history) // _RUN_BYTES, flagged + block.flagged
             self.observables.update(block.observables)
             self.notes.update(block.notes)
             self.details.update(block.details)
-            doubtful = block.table[block.table[:, 2 + COLUMNS.index("reliable")] == 0]
-            flagged += len(doubtful)
-            if len(doubtful) and not first:
-                first = point, block.observables[int(doubtful[0, 0])], block.notes[int(doubtful[0, 1])]
+            first = first or (block.first_flagged and (point, *block.first_flagged))
         self._offsets[point] = offsets
         self.rows, self.runs, self.flagged = self.rows + rows, self.runs + runs, self.flagged + flagged
-        self.first_flagged = min(filter(None, (self.first_flagged, first)), default=None)
+        if first:
+            self.first_flagged = min(first, self.first_flagged or first)
 
-    def blocks(self) -> Iterator[tuple[int, RowBlock]]:
-        """Call it once all points are added."""
-        for point, offsets in sorted(self._offsets.items()):
-            for offset in offsets:
+    def tables(self, *numberings: Numbering) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Call it once all points are added, with the numbers to give to all observables, notes and details.
+
+        Gives a few MB at a time: a table whose columns are the point and then those of a block, and its history.
+        """
+        points, blocks, first, rows = [], [], 0, 0
+        for point in sorted(self._offsets):
+            for offset in self._offsets[point]:
                 self._file.seek(offset)
-                yield point, pickle.load(self._file)
+                points.append(point)
+                blocks.append(RowBlock._make(pickle.load(self._file)))
+                rows += blocks[-1].rows
+                if rows - first >= BLOCK_ROWS or rows == self.rows:
+                    yield _joined(points, blocks, first, *numberings)
+                    points, blocks, first = [], [], rows
 
     def close(self) -> None:
         with saving(self._folder):
             self._file.close()
 
 
-def numbered(texts: Iterable[str]) -> dict[str, int]:
+def _joined(
+    points: list[int], blocks: list[RowBlock], first: int, observables: Numbering, notes: Numbering, details: Numbering
+) -> tuple[np.ndarray, np.ndarray]:
+    """Many blocks are joined at once, since a point may have only one row. `first` is the number of their first."""
+    counts, fixed, start = [block.rows for block in blocks], 3 + len(COLUMNS), 0
+    table = np.full((sum(counts), fixed + len(details)), np.nan)
+    table[:, 0] = np.repeat(points, counts)
+    for names, alike in groupby(blocks, attrgetter("details")):
+        columns = [*range(1, fixed), *(fixed + details[name] for name in names)]
+        part = np.frombuffer(b"".join(block.table for block in alike)).reshape(-1, len(columns))
+        table[start : (start := start + len(part)), columns] = part
+    for column, numbers, texts in ((1, observables, attrgetter("observables")), (2, notes, attrgetter("notes"))):
+        own = np.array([numbers[text] for block in blocks for text in texts(block)])
+        table[:, column] = own[table[:, column].astype(int) + np.repeat(_starts(map(len, map(texts, blocks))), counts)]
+    history = np.frombuffer(b"".join(block.history for block in blocks)).reshape(-1, 4).copy()
+    history[:, 0] += first + np.repeat(_starts(counts), [len(block.history) // _RUN_BYTES for block in blocks])
+    return table, history
+
+
+def _starts(lengths: Iterable[int]) -> np.ndarray:
+    return np.cumsum([0, *lengths])[:-1]
+
+
+def numbered(texts: Iterable[str]) -> Numbering:
     return {text: index for index, text in enumerate(dict.fromkeys(texts))}

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from hpcstoch.store import hdf5, records
-from hpcstoch.store.contents import Columns, Contents, Layout, Piece
+from hpcstoch.store.contents import Columns, Contents, Piece, Shapes
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.reader import RecordReader, damaged_meanwhile
 
@@ -73,7 +73,7 @@ def write(path: Path, contents: Contents | None, comm: Any = None) -> None:
 class _Datasets:
     """The datasets of a file that is being written. All ranks call the same methods in the same order."""
 
-    def __init__(self, file: h5py.File, layout: Layout, comm: Any) -> None:
+    def __init__(self, file: h5py.File, layout: Shapes, comm: Any) -> None:
         self.errors: list[Exception] = []
         self._comm = comm
         self._datasets = {name: file.create_dataset(name, *form, dcpl=_in_order()) for name, form in layout.items()}

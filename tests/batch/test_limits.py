@@ -12,7 +12,7 @@ from hpcstoch.batch import tally
 from hpcstoch.jobfile import job as job_module
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.store import contents, results, spool
+from hpcstoch.store import results, spool
 from tests.desk import numbers
 
 CHAIN = {
@@ -56,7 +56,7 @@ def test_repeated_and_small_points_do_not_count_as_large_ones():
 def test_rows_are_the_same_in_small_blocks_and_through_the_disk(desk, monkeypatch):
     job = ("--set", "time.record=[1,2,3,4,5]", "--set", "solver.rounds=2")
     expected = desk.reference(*job)
-    for module, name in ((spool, "BLOCK_ROWS"), (contents, "BLOCK_ROWS"), (spool, "_MEMORY_BYTES")):
+    for module, name in ((spool, "BLOCK_ROWS"), (spool, "_MEMORY_BYTES")):
         monkeypatch.setattr(module, name, 2)
     assert desk.run(*job).status == 0 and numbers(desk.output) == expected
 

@@ -106,7 +106,7 @@ def test_swept_files_are_kept_too(tmp_path):
     for file in files:
         file.unlink()
     assert load(json.loads(json.dumps(first.settings))) == first
-    assert first.sweep == {"lattice.edges": [str(file) for file in files]}
+    assert [point.values for point in first.points] == [{"lattice.edges": str(file)} for file in files]
     assert [point.problem.process.lattice.edges.tolist() for point in first.points] == [[[0, 1]], [[2, 3]]]
     assert conflict(plain.settings, first.settings) is None
 

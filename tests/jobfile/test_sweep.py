@@ -5,6 +5,12 @@ from hpcstoch.problem.errors import InputError
 from tests.jobs import job, refusal
 
 
+def lists(loaded):
+    """Each swept setting's distinct values."""
+    points = [point.values for point in loaded.points]
+    return {name: list({repr(point[name]): point[name] for point in points}.values()) for name in points[0]}
+
+
 def swept(loaded):
     return [tuple(point.values.values()) for point in loaded.points]
 
@@ -13,19 +19,18 @@ def test_the_product_of_lists_reaches_each_problem():
     loaded = job(sweep={"lattice.size": [2, 3], "time.tau": [1, 5], "observables.x.k": [3], "model.beta": [0.5]})
     seen = [(p.problem.process.lattice.size, p.problem.times, p.problem.observables["x"].s) for p in loaded.points]
     assert seen == [(2, (1,), 1.5), (2, (5,), 1.5), (3, (1,), 1.5), (3, (5,), 1.5)]
-    assert loaded.sweep["time.tau"] == [1, 5]
+    assert lists(loaded)["time.tau"] == [1, 5]
 
 
 def test_zipped_settings_vary_together():
     sweep = {"lattice.size": [2, 3], "seed": [7, 8], "time.tau": [1, 5], "zip": ["lattice.size", "time.tau"]}
     loaded = job(sweep=sweep)
     assert swept(loaded) == [(2, 7, 1), (2, 8, 1), (3, 7, 5), (3, 8, 5)]
-    assert loaded.zipped == (("lattice.size", "time.tau"),)
     assert swept(job(["time.tau=9"], sweep=sweep)) == [(2, 7), (2, 8), (3, 7), (3, 8)]
 
 
 def test_ranges_are_tidy_and_rounded_where_whole_numbers_are_needed():
-    assert job(sweep={"model.bias.to": {"from": -0.3, "to": 0.3, "count": 7}}).sweep["model.bias.to"] == [
+    assert lists(job(sweep={"model.bias.to": {"from": -0.3, "to": 0.3, "count": 7}}))["model.bias.to"] == [
         tenths / 10 for tenths in range(-3, 4)
     ]
     loaded = job(sweep={"lattice.size": {"from": 1, "to": 8, "count": 7, "spacing": "log"}})
@@ -39,7 +44,7 @@ def test_values_are_reported_as_understood_and_only_once():
 
 def test_dotted_names_without_quotes():
     loaded = job(sweep={"model": {"bias": {"from": [0], "to": [1, 2]}, "rate": {"from": 1, "to": 2, "count": 2}}})
-    assert loaded.sweep == {"model.bias.from": [0], "model.bias.to": [1, 2], "model.rate": [1, 2]}
+    assert lists(loaded) == {"model.bias.from": [0], "model.bias.to": [1, 2], "model.rate": [1, 2]}
 
 
 @pytest.mark.parametrize(
@@ -68,14 +73,14 @@ def test_any_setting_can_be_swept(tables, sweep):
     loaded = job(sweep=sweep, **tables)
     first, second = loaded.points
     assert (first.problem, first.solver) != (second.problem, second.solver)
-    assert loaded.sweep == sweep
+    assert lists(loaded) == sweep
     assert load(loaded.settings) == loaded
 
 
 def test_set_edits_the_sweep():
     sweep = {"lattice.size": [2, 3], "time.tau": {"from": 1, "to": 2, "count": 2}}
-    assert job(["lattice.size=4"], sweep=sweep).sweep == {"time.tau": [1, 2]}
-    assert job(['sweep."lattice.size"=[5]', "sweep.time.tau.count=3"], sweep=sweep).sweep == {
+    assert lists(job(["lattice.size=4"], sweep=sweep)) == {"time.tau": [1, 2]}
+    assert lists(job(['sweep."lattice.size"=[5]', "sweep.time.tau.count=3"], sweep=sweep)) == {
         "lattice.size": [5],
         "time.tau": [1, 1.5, 2],
     }

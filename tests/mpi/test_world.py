@@ -6,6 +6,8 @@ import shutil
 import sys
 import tempfile
 import time
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 import h5py
@@ -17,7 +19,7 @@ from hpcstoch import jobfile
 from hpcstoch.batch.gather import gather
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.loans import Recall
-from hpcstoch.batch.run import Options, run
+from hpcstoch.batch.run import RunOptions, run
 from hpcstoch.batch.worker import Worker
 from hpcstoch.batch.world import World, connect
 from hpcstoch.store import results
@@ -55,7 +57,7 @@ def alone(world, folder, settings):
     """The numbers from rank 0 on its own."""
 
     def compute():
-        assert run(lambda: jobfile.load(settings), folder / "alone.h5", Options(), World()) == 0
+        assert run(partial(jobfile.load, settings, ()), folder / "alone.h5", RunOptions(), World()) == 0
         return numbers(folder / "alone.h5")
 
     return world.share(compute)
@@ -131,7 +133,7 @@ def test_points_are_lent_whole_and_give_the_same_numbers(world, folder, returned
     if world.root:
         assert any(loan.rows is not None for loan in returned)  # how many are recalled depends on timing
         assert (
-            max(len(loan.computed) + loan.effort.units for loan in returned) == 4
+            max(len(loan.computed) + loan.unread.units for loan in returned) == 4
         )  # the first two rounds were not computed again
         assert not (folder / "out.h5.work").exists()
 
@@ -139,8 +141,10 @@ def test_points_are_lent_whole_and_give_the_same_numbers(world, folder, returned
 def test_most_plans_of_a_long_sweep_start_on_their_borrowers(world, folder, monkeypatch):
     monkeypatch.setattr("hpcstoch.batch.ledger._LONG_SWEEP", 10)
     monkeypatch.setattr("hpcstoch.batch.ledger._SAMPLED_PLANS", 4)
-    settings, started, start = job(range(3, 43), rounds=2), [], Ledger._start
-    monkeypatch.setattr(Ledger, "_start", lambda ledger, *a: (start(ledger, *a), started.append(len(ledger.wanted))))
+    settings, started, start = job(range(3, 43), rounds=2), [], Ledger._start_all
+    monkeypatch.setattr(
+        Ledger, "_start_all", lambda ledger, *a: (start(ledger, *a), started.append(len(ledger.wanted)))
+    )
     assert numbers(hpcstoch.run(settings, folder / "out.h5")) == alone(world, folder, settings)
     assert not world.root or (started[0] == 4 * 2 and not (folder / "out.h5.work").exists())
     monkeypatch.setattr(toy.Walk, "advance", None)  # every unit is in the file
@@ -207,7 +211,8 @@ def test_ranks_share_the_checks_and_a_refusal_names_its_point(world, folder, mon
     monkeypatch.setattr(toy.Toy, "check", check)
     with pytest.raises(hpcstoch.InputError, match=r"is unlucky.*accepted by.*at lattice.size = 8"):
         hpcstoch.run(job(MANY), folder / "out.h5")
-    assert set(checked) - {3, 8, 14} == set(MANY[world.rank :: world.size]) - {3, 8, 14}
+    own = takewhile(lambda size: size != 8, MANY[world.rank :: world.size])
+    assert set(checked) - {3, 8, 14} == set(own) - {3, 14}
     assert not list(folder.iterdir())
 
 

@@ -12,7 +12,6 @@ import pytest
 import hpcstoch
 from hpcstoch import jobfile
 from hpcstoch.batch.ledger import Ledger
-from hpcstoch.batch.shards import plans
 from hpcstoch.store import results
 from hpcstoch.store.files import FORMAT_VERSION
 from hpcstoch.store.workspace import Workspace
@@ -65,7 +64,7 @@ def test_a_stopped_run_resumes(folder, name):
     workspace = Workspace(folder / f"{name}.h5")
     settings = workspace.manifest().settings
     with closing(workspace.archive(settings)) as archive:
-        ledger = Ledger(plans(jobfile.load(settings).points), archive)
+        ledger = Ledger(jobfile.load(settings), archive)
     saved, asked = {*archive.finished, *archive.checkpoints}, {*ledger.done, *ledger.wanted}
     assert archive.finished and archive.checkpoints
     # A unit may raise its revision, and so give up old work. It may not lose that work by changing its identity.
