@@ -26,10 +26,10 @@ from benchmarks.scaling import DISORDER, QUENCH
 from benchmarks.timing import report
 from hpcstoch import jobfile
 from hpcstoch.batch import leader
+from hpcstoch.batch.launcher import seldom_collecting
 from hpcstoch.batch.loans import Loan, Returned
 from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.publish import publish
-from hpcstoch.batch.run import seldom_collecting
 from hpcstoch.batch.worker import Event, Halted, Order, Worker
 from hpcstoch.batch.world import World
 from hpcstoch.store.records import Bundle

@@ -1,7 +1,9 @@
-"""What the environment says about how this process was started. Imports nothing heavy."""
+"""What the environment says about how this process was started, and how it is set up. Imports nothing heavy."""
 
+import gc
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ _OWN_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZ
 # A job's variables describe that job, and would mislead one submitted from it. These few describe the cluster.
 _OF_THE_CLUSTER = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Python's default of 700 spends a tenth of a small run on searching the objects of its imports for garbage.
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 class Launch(NamedTuple):
@@ -80,3 +84,13 @@ def _in_a_shell_of_slurms() -> bool:
 
 def _first(names: tuple[str, ...]) -> tuple[str, int] | None:
     return next(((name, int(os.environ[name])) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+@contextmanager
+def seldom_collecting() -> Iterator[None]:
+    before = gc.get_threshold()
+    gc.set_threshold(before[0] and max(before[0], _OBJECTS_PER_COLLECTION))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)

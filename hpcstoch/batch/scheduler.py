@@ -18,7 +18,7 @@ from hpcstoch.store.records import Location
 
 # A rank holds further units while those that it has are quick, so that it need not wait for rank 0 in between.
 _BACKLOG_SECONDS = 0.2
-_BACKLOG_UNITS = 16
+_BACKLOG_UNITS = 32
 _LOOK_SECONDS = 1.0  # between looks at whether the work folder is still there
 # Up to about this many ranks, rank 0 can schedule single cheap units for all of them and compute too. Beyond, it only
 # schedules, and lends sweep points whole even if there are fewer of those than ranks.
@@ -82,8 +82,10 @@ class Scheduler:
             orders[rank] = [self._take(rank)]
         if self._crew.size > 1:
             for rank in {*orders, *ready}:
-                while self._has_room(self._backlogs[rank]):
-                    orders.setdefault(rank, []).append(self._take(rank))
+                backlog = self._backlogs[rank]
+                if len(backlog) <= _BACKLOG_UNITS // 2:  # several at a time, to save messages
+                    while self._has_room(backlog):
+                        orders.setdefault(rank, []).append(self._take(rank))
         recalls = min(len(self._idle), _RECALLS, MANY_RANKS - len(self._ledger.open))
         while self._borrowers and len(self._ledger.lent) - len(self._borrowers) < recalls:
             number = next(iter(self._borrowers))  # the earliest is likeliest to be a slow one
@@ -137,7 +139,7 @@ class Scheduler:
         self._ledger.take_back(event)
 
     def _record(self, event: Ended) -> None:
-        description, result = records.decode(event.record)
+        description = event.description
         self._archive.add(event.saved or records.Entry(description, self._journal.append(event.record)))
         if description.traceback:
             self._ledger.fail(description)
@@ -145,4 +147,4 @@ class Scheduler:
         if event.checkpoint:
             self._journal.sync()
             discard(event.checkpoint)
-        self._ledger.finish(description, result)
+        self._ledger.finish(description, records.arrays_in(event.record, description))

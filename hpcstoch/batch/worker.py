@@ -46,6 +46,7 @@ class Ended(NamedTuple):
     """A unit has finished or failed. Rank 0 saves the record, unless a fuller one is `saved` already."""
 
     rank: int
+    description: Description
     record: bytes
     saved: Entry | None = None
     checkpoint: Path | None = None  # to delete once the record is safe
@@ -216,9 +217,8 @@ class Worker:
                 running.checkpoint.discard()
                 event = self._give_back(self._borrowed)
             else:
-                event = Ended(
-                    self._rank, records.encode(running.description._replace(traceback=failure_text(error)), {})
-                )
+                failure = running.description._replace(traceback=failure_text(error))
+                event = Ended(self._rank, *records.described(failure, {}))
         standby.drop()
         self._running = None
         return event
@@ -230,8 +230,8 @@ class Worker:
         return Advanced(self._rank, running.description)
 
     def _save(self, running: _Running) -> Entry:
-        location = self._journal.append(records.encode(running.description, running.state))
-        return Entry(records.describe(running.description, running.state), location)
+        description, record = records.described(running.description, running.state)
+        return Entry(description, self._journal.append(record))
 
     def _hand_in(self, running: _Running) -> Ended:
         """Per-path data go straight to this rank's journal, so that rank 0 neither receives nor holds them."""
@@ -239,7 +239,7 @@ class Worker:
         if len(small) < len(running.state):
             saved = self._save(running)
             self._journal.sync()
-        return Ended(self._rank, records.encode(running.description, small), saved, running.checkpoint.path)
+        return Ended(self._rank, *records.described(running.description, small), saved, running.checkpoint.path)
 
     def _keep(self, running: _Running, borrowed: Borrowed) -> Event | None:
         borrowed.saved(self._save(running))

@@ -7,14 +7,14 @@ import os
 import signal
 import sys
 import time
+from contextlib import nullcontext
 from importlib import import_module
 from typing import NoReturn
 
 import click
 
 from hpcstoch.batch import stopping
-from hpcstoch.batch.launcher import THREAD_VARIABLES, launched
-from hpcstoch.batch.run import seldom_collecting
+from hpcstoch.batch.launcher import THREAD_VARIABLES, launched, seldom_collecting
 from hpcstoch.batch.wording import out_of_memory
 from hpcstoch.batch.world import abort_if_connected
 from hpcstoch.problem.errors import InputError
@@ -57,15 +57,13 @@ def main() -> NoReturn:
     """The process's entry point."""
     arguments = sys.argv[1:]
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # before NumPy starts a thread for every core
+    running = arguments[:1] == ["run"]
+    # A run heeds signals from the first moment, since imports alone can take a minute on a busy cluster, and ignores
+    # those that come after it has saved, which would change its exit status.
+    for number in stopping.SIGNALS if running else ():
+        signal.signal(number, signal.SIG_IGN)
     try:
-        if arguments[:1] != ["run"]:
-            with seldom_collecting():
-                sys.exit(execute(arguments))
-        # A run heeds signals from the first moment, since imports alone can take a minute on a busy cluster, and
-        # ignores those that come after it has saved, which would change its exit status.
-        for number in stopping.SIGNALS:
-            signal.signal(number, signal.SIG_IGN)
-        with stopping.catching_signals(), seldom_collecting():
+        with stopping.catching_signals() if running else nullcontext(), seldom_collecting():
             sys.exit(execute(arguments))
     except Exception:
         abort_if_connected()

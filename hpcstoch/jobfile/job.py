@@ -94,9 +94,7 @@ def load(
     sweep, files = read_sweep(given), DataFiles(given, folder)
     builder = _Builder(given, sweep, files, warn)
     builder.check_size()
-    for end in (0, sweep.size - 1):  # what is wrong with a long sweep is mostly wrong at one of its ends
-        builder.check(end)
-    shares = spread(partial(_survey_share, builder)) if spread and sweep.size > 2 else [None]
+    shares = spread(partial(_survey_share, builder)) if spread and sweep.size > 1 else [None]
     surveys = [found or builder.survey(range(rank, sweep.size, len(shares))) for rank, found in enumerate(shares)]
     examined = sorted(point for survey in surveys for point in survey.points)
     positions, _, labels, rows = map(list, zip(*{point[1]: point for point in examined}.values(), strict=True))
@@ -181,7 +179,7 @@ class _Builder:
     _warnings: dict[int, list[str]] = field(default_factory=dict)  # of the points that have passed their check
 
     def __reduce__(self) -> Any:
-        return _Builder, (self.given, self.sweep, self.files, self.warn, {}, self._warnings)
+        return _Builder, (self.given, self.sweep, self.files, self.warn)
 
     def point(self, position: int) -> SweepPoint:
         indices = self.sweep.indices(position)
@@ -208,6 +206,8 @@ class _Builder:
 
     def survey(self, positions: Sequence[int]) -> _Survey:
         """Build these points, and then check them, which is slower than seeing that they are too large."""
+        for end in (0, self.sweep.size - 1):  # what is wrong with a long sweep is mostly wrong at one of its ends
+            self.check(end)
         survey, seen, rows, listed = _Survey([], {}, {}, {}), set(), 0, 0
         for position in positions:
             point, indices = self.point(position), self.sweep.indices(position)

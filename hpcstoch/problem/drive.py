@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -83,9 +84,14 @@ class Curve(Content):
 
     def _locate(self, t: ArrayLike, before: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         t = np.asarray(t, dtype=float)
-        index = np.searchsorted(self.times, t, side="left" if before else "right") - 1
-        piece = np.moveaxis(np.vstack([self.pieces, np.zeros(4)])[index], -1, 0)
+        index = self.times.searchsorted(t, side="left" if before else "right") - 1
+        piece = self._columns[:, index]
         return index, piece, piece[2] * t + piece[3]
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """(4, pieces + 1); the last, of zeros, serves the times outside all pieces."""
+        return np.vstack([self.pieces, np.zeros(4)]).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,13 +21,11 @@ class Content:
 
     @cached_property
     def digest(self) -> str:
-        parts = [(vars(type(self)).get("stored_name") or type(self).__name__).encode()]
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            if not field.compare:
-                continue
-            encoded = _encode(getattr(self, field.name))
-            if field.default is dataclasses.MISSING or encoded != _encode(field.default):
-                parts.append(field.metadata.get("stored_name", field.name).encode() + b"=" + encoded)
+        name, fields = _stored_form(type(self))
+        parts = [name]
+        for attribute, prefix, default in fields:
+            if (encoded := _encode(getattr(self, attribute))) != default:
+                parts.append(prefix + encoded)
         return hashlib.blake2b(b";".join(parts), digest_size=16).hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -37,7 +35,23 @@ class Content:
         return hash(self.digest)
 
 
+@cache
+def _stored_form(kind: Any) -> tuple[bytes, list[tuple[str, bytes, bytes | None]]]:
+    """A class's stored name and, for each field that counts, its name, its stored name with "=", and its default."""
+    return (vars(kind).get("stored_name") or kind.__name__).encode(), [
+        (
+            field.name,
+            field.metadata.get("stored_name", field.name).encode() + b"=",
+            None if field.default is dataclasses.MISSING else _encode(field.default),
+        )
+        for field in dataclasses.fields(kind)
+        if field.compare
+    ]
+
+
 def _encode(value: Any) -> bytes:
+    if type(value) is int:  # the commonest case
+        return b"%d" % value
     if isinstance(value, Content):
         return b"#" + value.digest.encode()
     if isinstance(value, np.generic):
@@ -51,6 +65,8 @@ def _encode(value: Any) -> bytes:
     if isinstance(value, tuple):
         return b"(" + b",".join(map(_encode, value)) + b")"
     if isinstance(value, np.ndarray):
-        data = (value + 0.0).astype("<f8").tobytes()
+        if np.iscomplexobj(value) and value.imag.any():
+            return b"c" + _encode((value.real, value.imag))
+        data = (value.real + 0.0).astype("<f8").tobytes()
         return b"[" + _encode(value.shape) + hashlib.blake2b(data, digest_size=16).hexdigest().encode() + b"]"
     raise TypeError(f"a {type(value).__name__} has no stable identity")

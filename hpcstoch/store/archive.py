@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -25,8 +26,7 @@ class Archive:
         self.failed: dict[str, Description] = {}
         self.bundles: list[Bundle] = []  # finished in this run, and only to be written, so not indexed
         self.checkpoints: dict[str, Entry] = {}
-        self.journals: dict[Path, int] = {}  # the bytes of each that are indexed here, all of them sound records
-        self._result = result
+        self.journals: Counter[Path] = Counter()  # the bytes of each that are indexed here, all of them sound records
         self._broken: list[Path] = []
         self._reader = RecordReader()
         self._warn = warn
@@ -37,6 +37,7 @@ class Archive:
                 self._index_result(result)
             except InputError:
                 self._salvage(result)
+            self.journals.pop(result, None)
         for entry in saved:
             self.add(entry)
         for path in _listed(folder, CHECKPOINT):
@@ -44,8 +45,7 @@ class Archive:
 
     def add(self, entry: Entry) -> None:
         key = entry.description.key
-        if (path := entry.location.path) != self._result:
-            self.journals[path] = self.journals.get(path, 0) + entry.location.length
+        self.journals[entry.location.path] += entry.location.length
         if not entry.description.traceback:
             self.finished[key] = entry
             self.failed.pop(key, None)
@@ -55,7 +55,7 @@ class Archive:
     def add_bundle(self, bundle: Bundle) -> None:
         self.bundles.append(bundle)
         for location in bundle.locations:
-            self.journals[location.path] = self.journals.get(location.path, 0) + location.length
+            self.journals[location.path] += location.length
 
     def fetch(self, key: str, bulk: bool = False) -> Arrays | None:
         """A finished unit's result, with or without its per-path data; None if it has to be computed."""

@@ -18,14 +18,22 @@ class StorageError(Exception):
     """Work could not be saved. The command line prints it as one line and exits with status 1."""
 
 
-@contextmanager
-def saving(path: Path) -> Iterator[None]:
-    """Report a failure to write `path` as a `StorageError` that says what to do."""
-    try:
-        yield
-    except (OSError, RuntimeError) as error:  # h5py raises both, and may give the code only in its message
+class saving:
+    """Report a failure to write `path` as a `StorageError` that says what to do. It surrounds every record's write."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None or not isinstance(error, OSError | RuntimeError):  # h5py raises both
+            return
+        path = self._path
         if not os.path.isdir(path.parent):
             raise deleted(path.parent) from None
+        # h5py may give the code only in its message.
         full = any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
         cause = "the disk is full or a quota is used up" if full else " ".join(str(error).split())
         raise StorageError(f"cannot write {path}: {cause}. Saved work is kept; the same command resumes") from None

@@ -20,6 +20,7 @@ from hpcstoch.planning.protocol import BULK, Arrays
 MAGIC = b"\x89HPCSTO1"
 PIECE_BYTES = 1 << 23  # about the most that a rank holds at a time while it copies records
 _HEADER = struct.Struct("<8sIIQI")  # magic; length and CRC of the description; length and CRC of the data
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class DamagedRecord(Exception):
@@ -91,18 +92,23 @@ def _merged(locations: Iterable[Location]) -> list[Location]:
     return runs
 
 
-def describe(description: Description, arrays: Arrays) -> Description:
-    """The description with these arrays listed in it."""
+def encode(description: Description, arrays: Arrays) -> bytes:
+    return described(description, arrays)[1]
+
+
+def described(description: Description, arrays: Arrays) -> tuple[Description, bytes]:
+    """The description with these arrays listed in it, and the record of both."""
+    listed, parts, crc, length = [], [], 0, 0
     for name, array in arrays.items():
         if array.dtype.kind not in "biufc":
             raise TypeError(f"the array {name!r} holds {array.dtype}, not numbers")
-    return description._replace(arrays=tuple((name, array.dtype.str, array.shape) for name, array in arrays.items()))
-
-
-def encode(description: Description, arrays: Arrays) -> bytes:
-    text = json.dumps(describe(description, arrays)._asdict(), separators=(",", ":")).encode()
-    data = b"".join(array.tobytes() for array in arrays.values())
-    return b"".join((_HEADER.pack(MAGIC, len(text), zlib.crc32(text), len(data), zlib.crc32(data)), text, data))
+        listed.append((name, array.dtype.str, array.shape))
+        parts.append(data := array.tobytes())
+        crc, length = zlib.crc32(data, crc), length + len(data)
+    fields = description._asdict() | {"arrays": tuple(listed)}
+    text = _to_json(fields).encode()
+    header = _HEADER.pack(MAGIC, len(text), zlib.crc32(text), length, crc)
+    return Description._make(fields.values()), b"".join((header, text, *parts))
 
 
 def decode(record: bytes, bulk: bool = True) -> tuple[Description, Arrays]:
@@ -115,13 +121,18 @@ def decode(record: bytes, bulk: bool = True) -> tuple[Description, Arrays]:
     if magic != MAGIC or len(data) != data_length or zlib.crc32(data) != data_crc:
         raise DamagedRecord
     description = _parse(record[_HEADER.size : offset], text_crc)
-    arrays = {}
+    return description, arrays_in(record, description, bulk)
+
+
+def arrays_in(record: bytes, description: Description, bulk: bool = True) -> Arrays:
+    """Unchecked, for a record that has not been on disk."""
+    arrays, offset = {}, _HEADER.size + _HEADER.unpack_from(record)[1]
     for name, dtype, shape in description.arrays:
-        array = np.frombuffer(record, dtype, math.prod(shape), offset)
+        array = np.ndarray(shape, dtype, record, offset)
         offset += array.nbytes
         if bulk or not name.startswith(BULK):
-            arrays[name] = array.reshape(shape).copy()
-    return description, arrays
+            arrays[name] = array.copy()
+    return arrays
 
 
 def scan(path: Path) -> Iterator[Entry | None]:
