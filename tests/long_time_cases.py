@@ -6,8 +6,8 @@ from hpcstoch.measure.kinds import LongTime
 from hpcstoch.models.asep import RESERVOIRS
 from hpcstoch.models.asep import asep as asep_model
 from hpcstoch.models.contact import contact as contact_model
-from hpcstoch.models.east import east as east_model
-from hpcstoch.models.fredrickson_andersen import fredrickson_andersen
+from hpcstoch.models.facilitated import east as east_model
+from hpcstoch.models.facilitated import fredrickson_andersen
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal

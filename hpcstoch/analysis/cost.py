@@ -6,13 +6,14 @@ those figures carry the suffix `_paper`. All large numbers are base-10 logarithm
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TextIO, TypeVar
 
 import numpy as np
 
+from hpcstoch.analysis.tables import write_rows
 from hpcstoch.jobfile import Job, SweepPoint
 from hpcstoch.measure.kinds import ExpMagnetization, Exponential, Probability, RelativeVariance
 from hpcstoch.planning.protocol import Solver, complete, solve
@@ -31,6 +32,19 @@ _SAMPLED_VARIANCE_TOLERANCE = 0.1  # of ln v, where only guided paths can give i
 _FINEST_SAMPLED_ERROR = 1e-3  # for which a job's own guided run is timed
 _TIMINGS, _TIMING_SECONDS = 5, 0.1  # on each rank
 _LONG_RUN_SECONDS = 600.0  # beside which compiling does not show
+_COUNTS = (("", "v/eps^2"), ("_paper", "v/eps"))
+_PROJECTED = {
+    "samples": "log10_samples",
+    "core-years": "log10_core_years",
+    "wall seconds": "log10_wall_seconds",
+    "s/path to tie": "log10_break_even_seconds",
+    "speed-up": "log10_speedup",
+}
+_LEGEND = """
+v/eps^2  the paths that a relative standard error eps needs
+v/eps    the count of Johnson et al., Phys. Rev. Lett. 114, 090602 (2015)
+Wall time is on {cores} core(s). The spread is between quartiles, over {ranks} rank(s).
+"""
 
 
 class Ranks(Protocol):
@@ -52,7 +66,7 @@ class Assumptions:
 
 
 @dataclass(frozen=True)
-class _Question:
+class _Average:
     """One exponential observable of one sweep point, at the last record time."""
 
     point: SweepPoint
@@ -106,10 +120,10 @@ def projections(row: dict[str, Any]) -> dict[str, float | None]:
     return {name: None if math.isnan(number) else number for name, number in found.items()}
 
 
-def _questions(job: Job, assumed: Assumptions) -> list[_Question]:
+def _questions(job: Job, assumed: Assumptions) -> list[_Average]:
     """Refuses all that cannot be done before anything is timed."""
     questions = [
-        _Question(point, name, observable)
+        _Average(point, name, observable)
         for point in job.points
         for name, observable in point.problem.observables.items()
         if isinstance(observable, Exponential | ExpMagnetization)
@@ -124,14 +138,14 @@ def _questions(job: Job, assumed: Assumptions) -> list[_Question]:
     return questions
 
 
-def _variance_solver(question: _Question) -> Solver | None:
+def _variance_solver(question: _Average) -> Solver | None:
     problem = question.variance_problem()
     return _solver_for(question, problem, _VARIANCE_TOLERANCE) or _accepting(
         "guided", problem, _SAMPLED_VARIANCE_TOLERANCE
     )
 
 
-def _reference_solver(question: _Question, error: float) -> Solver | None:
+def _reference_solver(question: _Average, error: float) -> Solver | None:
     """A method that does not sample; failing that, guided paths if they are the job's own method."""
     guided = isinstance(question.point.solver, solver_class("guided")) and error >= _FINEST_SAMPLED_ERROR
     return _solver_for(question, question.problem(), error) or (
@@ -148,7 +162,7 @@ def _accepting(method: str, problem: Problem, tolerance: float, **settings: Any)
     return solver
 
 
-def _solver_for(question: _Question, problem: Problem, tolerance: float) -> Solver | None:
+def _solver_for(question: _Average, problem: Problem, tolerance: float) -> Solver | None:
     """The job's own method if it can answer without sampling, or else the first that can."""
     own, methods = question.point.solver, ("tebd", "exact") if question.observable.given else ("tebd", "exact", "trg")
     for method in sorted(methods, key=lambda method: not isinstance(own, solver_class(method))):
@@ -164,7 +178,7 @@ def _seconds(work: Callable[[], T]) -> tuple[float, T]:
     return time.process_time() - start, result
 
 
-def _time_paths(question: _Question, rank: int) -> list[float]:
+def _time_paths(question: _Average, rank: int) -> list[float]:
     """Seconds per path in a few blocks, starts and statistics included."""
     ensemble = question.sampler().ensemble(question.problem())
 
@@ -178,7 +192,7 @@ def _time_paths(question: _Question, rank: int) -> list[float]:
     return [per_path(number, count) for number in range(1, _TIMINGS + 1)]
 
 
-def _reference(question: _Question, assumed: Assumptions) -> dict[str, Any]:
+def _reference(question: _Average, assumed: Assumptions) -> dict[str, Any]:
     """The variance, and the time that the tensor network takes to reach the target error."""
     error = assumed.error or getattr(question.point.solver, "tolerance", None) or _DEFAULT_ERROR
     variance, seconds, method = assumed.log10_variance, assumed.reference_seconds, None
@@ -196,7 +210,7 @@ def _reference(question: _Question, assumed: Assumptions) -> dict[str, Any]:
     return found | {"log10_variance": variance, "notes": notes}
 
 
-def _log10_variance(question: _Question) -> tuple[float | None, list[str]]:
+def _log10_variance(question: _Average) -> tuple[float | None, list[str]]:
     """For each path sampled: with a condition S, only a share P(S) of them count."""
     problem, solver = question.variance_problem(), _variance_solver(question)
     assert solver is not None
@@ -206,3 +220,35 @@ def _log10_variance(question: _Question) -> tuple[float | None, list[str]]:
     if len(logs) < len(rows):
         return None, notes or ["the variance is 0, so one path is enough"]
     return (logs["v"] - logs.get("given", 0.0)) / math.log(10), notes
+
+
+def write_cost_table(rows: Sequence[Mapping[str, Any]], swept: Sequence[str], stream: TextIO) -> None:
+    """First what was measured, and then what follows from it by each count."""
+    measured, projected = [], []
+    for row in rows:
+        which: dict[str, Any] = {name: row[name] for name in (*swept, "observable")}
+        seconds, method = row["reference_seconds"], row["reference_method"] or "given"
+        measured.append(
+            which
+            | {"time": row["time"], "v": power_of_ten(row["log10_variance"]), "eps": row["target_error"]}
+            | {"s/path": f"{row['seconds_per_path']:.3g}", "spread": f"{row['seconds_per_path_spread']:.1e}"}
+            | {"reference s": None if seconds is None else f"{seconds:.3g} ({method})", "note": row["note"]}
+        )
+        for suffix, count in _COUNTS:
+            figures = {title: power_of_ten(row[name + suffix]) for title, name in _PROJECTED.items()}
+            projected.append(which | {"count": count} | figures)
+    write_rows(measured, "table", stream)
+    stream.write("\n")
+    write_rows(projected, "table", stream)
+    stream.write(_LEGEND.format(cores=rows[0]["cores"], ranks=rows[0]["ranks"]))
+    if any(row["reference_seconds"] is None for row in rows):
+        stream.write("No solver gives this average without sampling; for a speed-up, give --reference-seconds.\n")
+
+
+def power_of_ten(log10: float | None) -> str | None:
+    """10^log10 to two digits, however large."""
+    if log10 is None:
+        return None
+    whole = math.floor(log10)
+    digits, carry = f"{10 ** (log10 - whole):.1e}".split("e")
+    return f"{digits}e{whole + int(carry):+03d}"

@@ -43,7 +43,7 @@ def lead(world: World, load_job: Callable[[Spread], Job], output: Path, options:
             if shares:
                 recorder.write_deal(shares)
             with closing(Progress(ledger, world.size)) as progress, closing(recorder):
-                crew = hire(world, job.points, workspace.folder.absolute(), options.checkpoint_seconds)
+                crew = hire(world, job.parts, workspace.folder.absolute(), options.checkpoint_seconds)
                 reason = Scheduler(ledger, workspace.folder, crew).run(deadline, (progress.tick, recorder.tick))
             work = f"{counted(ledger.computed, 'unit')} in {duration(time.monotonic() - start)}"
             if reason:
@@ -60,7 +60,7 @@ def lead(world: World, load_job: Callable[[Spread], Job], output: Path, options:
 def _announce(warnings: list[str], shard: shards.Shard | None, ledger: Ledger, ranks: int) -> None:
     for warning in warnings if ledger.wanted else ():
         log.warning("%s", warning)
-    what = _name(shard) if shard else counted(ledger.size, "sweep point")
+    what = _name(shard) if shard else counted(len(ledger.job.points), "sweep point")
     reused = f", {ledger.effort.units} already done" if ledger.effort.units else ""
     log.info("%s on %s: %s to run%s", what, counted(ranks, "rank"), counted(ledger.left, "unit"), reused)
 

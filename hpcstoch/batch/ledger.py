@@ -16,7 +16,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.reader import damaged_meanwhile
-from hpcstoch.store.records import Description, Entry
+from hpcstoch.store.records import Description, Stored
 from hpcstoch.store.spool import RowBlock, RowSpool, packed
 
 _TIMED_SECONDS = 0.5  # of work, below which the pace is not yet known
@@ -75,8 +75,8 @@ class Ledger:
 
         With `lending`, ranks will borrow plans, so those of a long sweep need not all be started here.
         """
-        self.job, self.archive, self.share, self.rows, self.size = job, archive, share, rows, len(job.points)
-        self.answered: dict[int, Samples] = {}  # by the point's number
+        self.job, self.archive, self.share, self.rows, self.size = job, archive, share, rows, len(job.parts)
+        self.answered: dict[int, Samples] = {}  # by the number of the point, or strictly of its part in `job.parts`
         self.faults: dict[int, str] = {}  # why a plan cannot finish
         self.wanted: dict[str, Needed] = {}  # by key, whether waiting or running; equal units are one entry
         self.done: set[str] = set()  # but for the units that came back in bundles
@@ -115,6 +115,9 @@ class Ledger:
     def unanswered(self) -> list[int]:
         return [number for number in self._numbers if number not in self.answered]
 
+    def points_of(self, parts: Iterable[int]) -> list[int]:
+        return list({self.job.parts.owners[number] for number in parts})
+
     def take(self, lend_from: float = math.inf) -> Needed | Loan:
         """The costliest unit that has not been handed out or, while at least `lend_from` plans are unfinished, its
         whole plan if that can be lent."""
@@ -142,11 +145,11 @@ class Ledger:
         self.effort, self.computed = self.effort.plus(returned.unread), self.computed + returned.unread.units
         first_cost = self.lent.pop(returned.number).first_cost
         if returned.rows is None:
-            self._start(returned.number, self.job.points[returned.number].plan(), False)
+            self._start(returned.number, self.job.parts[returned.number].plan(), False)
         else:
             self._close(returned.number, returned.rows, returned.samples, first_cost, returned.cost)
 
-    def add_computed(self, entries: Iterable[Entry]) -> None:
+    def add_computed(self, entries: Iterable[Stored]) -> None:
         for entry in entries:
             self.archive.add(entry)
             self._count(entry.description)
@@ -186,7 +189,7 @@ class Ledger:
         left += sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in plans)
         left = max(left + len(self._unstarted) * growth * self._typical.first_cost, 0.0)
         _, done, timed_cost, timed_seconds = self.effort.plus(begun)
-        adapting = (self.job.points[plan.number].adaptive for plan in self.open if plan.number != _LOOSE)
+        adapting = (self.job.parts[plan.number].adaptive for plan in self.open if plan.number != _LOOSE)
         timed = timed_cost > 0 and timed_seconds >= _TIMED_SECONDS
         return WorkLeft(
             seconds=left * (timed_seconds / timed_cost if timed else 1.0),
@@ -205,7 +208,7 @@ class Ledger:
         systems, if a sample of the plans could all be lent, the others are left for their borrowers to start."""
 
         def start(number: int) -> _Plan:
-            point = self.job.points[number]
+            point = self.job.parts[number]
             return self._start(number, point.plan(), lending and point.adaptive)
 
         numbers: Sequence[int] = self._numbers

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hpcstoch.planning.protocol import Samples, Unit
 from hpcstoch.store.reader import RecordReader
-from hpcstoch.store.records import Description, Entry, Location
+from hpcstoch.store.records import Description, Location, Stored
 from hpcstoch.store.spool import RowBlock, packed
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Returned(NamedTuple):
     cost: float  # of all the units that its plan asked for
     rows: list[RowBlock] | None  # None if the point is unfinished
     samples: Samples
-    computed: list[Entry]  # the units that rank 0 has to read
+    computed: list[Stored]  # the units that rank 0 has to read
     unread: WorkDone  # those that it has only to copy into the result; their rank lists them when it halts
 
 
@@ -68,13 +68,13 @@ class Borrowed:
 
     def __init__(self, loan: Loan, points: Sequence["SweepPoint"], recalled: Container[int]) -> None:
         self.number, self.locations = loan.number, dict(loan.known)
-        self.computed: list[Entry] = []
+        self.computed: list[Stored] = []
         self.cost = 0.0
         self.rows: list[RowBlock] | None = None
         self.samples: Samples = {}
         self.units = self._missing_units(loan.number, points, recalled)
 
-    def saved(self, entry: Entry) -> None:
+    def saved(self, entry: Stored) -> None:
         self.locations[entry.description.key] = entry.location
         self.computed.append(entry)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from hpcstoch.batch.wording import duration
 from hpcstoch.jobfile import Job
+from hpcstoch.jobfile.points import row_count
 from hpcstoch.measure.observable import kind_of
 
 INTERPRETER_BYTES = 200_000_000  # Python with NumPy, Numba and loaded kernels, roughly
@@ -25,7 +26,7 @@ class Planned(NamedTuple):
 def preview(job: Job) -> list[Planned]:
     """The distinct units of every plan's first round, the costliest first."""
     planned: dict[str, Planned] = {}
-    for point in job.points:
+    for point in job.parts:
         for key, unit in {unit.key: unit for unit in next(point.plan(), ())}.items():
             known = planned.get(key) or Planned(unit.label, float(unit.cost), int(unit.memory), 0)
             planned[key] = known._replace(points=known.points + 1)
@@ -36,15 +37,20 @@ def peak_bytes(job: Job, units: list[Planned]) -> int:
     """Roughly the most that a rank holds. That is rank 0, which also has the points and their rows."""
     rows = job.row_counts
     held = _POINT_BYTES * len(rows) + _UNIT_BYTES * len(units) + min(_PACKED_ROW_BYTES * sum(rows), _SPOOL_BYTES)
-    return INTERPRETER_BYTES + held + _ROW_BYTES * max(rows) + max((unit.bytes for unit in units), default=0)
+    return (
+        INTERPRETER_BYTES
+        + held
+        + _ROW_BYTES * max(row_count(part.problem) for part in job.parts)
+        + max((unit.bytes for unit in units), default=0)
+    )
 
 
 def time_estimate(job: Job, units: list[Planned]) -> str:
     """A sentence with a range where there is one, and otherwise with the reason why there is none."""
     seconds = sum(unit.seconds for unit in units) + sum(_POINT_SECONDS + _ROW_SECONDS * n for n in job.row_counts)
-    if any(kind_of(one).timeless for point in job.points for one in point.problem.observables.values()):
+    if any(kind_of(one).timeless for point in job.parts for one in point.problem.observables.values()):
         reason = "a search for a long-time state takes as many iterations as the slowest relaxation demands"
-    elif any(point.adaptive for point in job.points):
+    elif any(point.adaptive for point in job.parts):
         reason = "the solver picks further units from the results, and these are only the first"
     else:
         return (

@@ -34,8 +34,8 @@ class Progress:
         ledger = self._ledger
         left = ledger.work_left()
         text = f"{counted(ledger.effort.units, 'unit')} done, {ledger.left} left"
-        if not ledger.share and ledger.size > 1:
-            text += f", {len(ledger.answered)} of {ledger.size} points"
+        if not ledger.share and (points := len(ledger.job.points)) > 1:
+            text += f", {points - len(ledger.points_of(ledger.unanswered))} of {points} points"
         if ledger.failures:
             text += f", {len(ledger.failures)} failed"
         if left.timed:

@@ -1,11 +1,14 @@
-"""Turning the answers so far into the result file."""
+"""Turning the answers so far into the result file: at the end of a run, or from what shards have saved."""
 
 import logging
+from contextlib import closing
 from pathlib import Path
 
-from hpcstoch.batch import stopping, writing
+from hpcstoch import jobfile
+from hpcstoch.batch import shards, stopping, writing
 from hpcstoch.batch.ledger import Ledger
-from hpcstoch.batch.world import World
+from hpcstoch.batch.status import holds_all_rows, shards_with_work
+from hpcstoch.batch.world import World, connect
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import counted
@@ -13,9 +16,10 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.store import files, writer
 from hpcstoch.store.contents import result_contents
 from hpcstoch.store.provenance import Attributes
-from hpcstoch.store.spool import packed
-from hpcstoch.store.workspace import Workspace
+from hpcstoch.store.spool import RowSpool, packed
+from hpcstoch.store.workspace import GATHER, Workspace
 
+log = logging.getLogger("hpcstoch")
 log = logging.getLogger("hpcstoch")
 
 
@@ -26,11 +30,12 @@ def publish(world: World, workspace: Workspace, task: str, ledger: Ledger) -> No
     workspace.check(job.settings)  # over a long run, something else may have been put there
     flagged, first_flagged = rows.flagged, rows.first_flagged
     for number in (unanswered := ledger.unanswered):
-        rows.add(number, packed(_null_rows(job.points[number].problem, ledger.faults.get(number, "not finished"))))
+        rows.add(number, packed(_null_rows(job.parts[number].problem, ledger.faults.get(number, "not finished"))))
     complete, failures = not unanswered, list(ledger.failures.values())
     attributes: Attributes = {"complete": int(complete), "units_used": ledger.effort.units}
     attributes |= {"ranks": world.size, "mpi_library": _library(world)}
-    contents = result_contents(job.settings, job.labels, rows, ledger.answered, failures, archive, attributes)
+    samples = {job.parts.owners[number]: named for number, named in ledger.answered.items() if named}
+    contents = result_contents(job, rows, samples, failures, archive, attributes)
     with files.replacing(workspace.output, scratch=workspace.folder) as temporary:
         writer.check_room(temporary, contents)
         written = writing.write(world, temporary.absolute(), contents)
@@ -67,3 +72,37 @@ def _library(world: World) -> str:
     from mpi4py import MPI
 
     return " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())
+
+
+def gather(output: Path, partial: bool = False, world: World | None = None) -> int:
+    """Computes nothing. Returns the exit status, the same on every rank."""
+    world = world or connect()
+    return world.share(lambda: _gather(world, Workspace(output), partial))
+
+
+def _gather(world: World, workspace: Workspace, partial: bool) -> int:
+    writing.chosen_writer()
+    workspace.check(workspace.latest_job().settings)
+    with workspace.claimed(GATHER, world.size):
+        manifest = workspace.latest_job()
+        job = jobfile.load(manifest.settings, spread=world.spread)
+        with closing(workspace.archive(job.settings)) as archive, closing(RowSpool(workspace.folder)) as rows:
+            ledger = Ledger(job, archive, rows=rows)
+            ledger.accept_recorded_failures()
+            if ledger.wanted and holds_all_rows(job.settings, workspace.output):  # keep them, even with --partial
+                log.warning("nothing was written; some units are out of date or damaged, and `run` computes them again")
+                return stopping.STOPPED
+            if ledger.wanted:
+                missing = shards_with_work(job, archive, manifest.shards, retry=False) if manifest.shards else []
+                log.warning("%s", _shortfall(ledger, missing, manifest.shards))
+                if not partial:
+                    log.warning("nothing was written; run what is missing, or give --partial")
+                    return stopping.STOPPED
+            publish(world, workspace, GATHER, ledger)
+            return verdict(ledger, workspace.output)
+
+
+def _shortfall(ledger: Ledger, missing: list[int], count: int | None) -> str:
+    unfinished, total = len(ledger.points_of(ledger.unanswered)), len(ledger.job.points)
+    points = f"{unfinished} of {counted(total, 'sweep point')} unfinished"
+    return f"missing shards: {shards.ranges(missing)} (of {count}); {points}" if missing else points

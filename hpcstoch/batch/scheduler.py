@@ -140,7 +140,7 @@ class Scheduler:
 
     def _record(self, event: Ended) -> None:
         description = event.description
-        self._archive.add(event.saved or records.Entry(description, self._journal.append(event.record)))
+        self._archive.add(event.saved or records.Stored(description, self._journal.append(event.record)))
         if description.traceback:
             self._ledger.fail(description)
             return

@@ -47,7 +47,7 @@ def deal(job: Job, count: int) -> list[Share]:
     """Give each piece of work, the costliest first, to the shard that has least so far."""
     pieces: list[tuple[float, int | None, Sequence[Unit]]] = []  # cost, the number of a whole point, units
     needed_by: dict[str, list[int]] = {}
-    for number, point in enumerate(job.points):
+    for number, point in enumerate(job.parts):
         try:
             units, whole = next(point.plan(), ()), point.adaptive
         except InputError:

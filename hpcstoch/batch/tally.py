@@ -42,16 +42,17 @@ def of_ledger(ledger: Ledger) -> Headway:
         unfinished += ledger.share.points_that_need({*ledger.wanted, *ledger.failures})
     failures = [{"summary": summary(failure), "traceback": failure.traceback} for failure in ledger.failures.values()]
     seconds = ledger.work_left().seconds if ledger.has_work else 0.0
-    return Headway(ledger.size, unfinished, ledger.effort.units, ledger.left, seconds, failures)
+    return Headway(
+        len(ledger.job.points), ledger.points_of(unfinished), ledger.effort.units, ledger.left, seconds, failures
+    )
 
 
 def _of_unstarted(job: Job, archive: Archive, share: Share) -> Headway:
     units = {unit.key: unit.cost for unit in (*share.units, *share.first_rounds)}
     if not archive.finished.keys().isdisjoint(units):  # only a replay tells how far earlier work reaches
         return of_ledger(Ledger(job, archive, share))
-    return Headway(
-        len(job.points), [*share.points, *share.points_that_need(units)], 0, len(units), sum(units.values()), []
-    )
+    unfinished = [job.parts.owners[number] for number in (*share.points, *share.points_that_need(units))]
+    return Headway(len(job.points), unfinished, 0, len(units), sum(units.values()), [])
 
 
 class Recorder:

@@ -2,16 +2,18 @@
 
 import logging
 import math
+import sys
 import time
 from collections import deque
 from collections.abc import Sequence
 from contextlib import closing
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hpcstoch.batch import compiling, standby
+from hpcstoch.batch import standby
 from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned, WorkDone
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
@@ -19,7 +21,7 @@ from hpcstoch.store import records
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.journal import Checkpoint, Journal
 from hpcstoch.store.reader import RecordReader, damaged_meanwhile
-from hpcstoch.store.records import Bundle, Description, Entry, Location
+from hpcstoch.store.records import Bundle, Description, Location, Stored
 
 if TYPE_CHECKING:
     from hpcstoch.jobfile import SweepPoint
@@ -28,6 +30,7 @@ log = logging.getLogger("hpcstoch")
 _REPORT_SECONDS = 0.25  # between one rank's reports of progress, at least
 _REPORTS_PER_SECOND = 200  # from all ranks together, at most
 _WORK_PER_SAVE = 20  # a large state is saved less often, so that saving takes at most this part of the time
+_compilations = 0
 
 
 class Assignment(NamedTuple):
@@ -48,7 +51,7 @@ class Ended(NamedTuple):
     rank: int
     description: Description
     record: bytes
-    saved: Entry | None = None
+    saved: Stored | None = None
     checkpoint: Path | None = None  # to delete once the record is safe
 
 
@@ -58,7 +61,7 @@ class Halted(NamedTuple):
     rank: int
     reason: str = ""
     error: StorageError | None = None
-    computed: Sequence[Entry] = ()  # for a sweep point that it had borrowed
+    computed: Sequence[Stored] = ()  # for a sweep point that it had borrowed
     bundle: Bundle | None = None  # the units of those that it finished
 
 
@@ -83,7 +86,7 @@ class _Running:
 
     def advance(self) -> bool:
         """Do one slice, and say whether it was the last."""
-        mark, start = compiling.mark(), time.perf_counter()
+        mark, start = _compiling_mark(), time.perf_counter()
         if self._unread_inputs:
             self.unit = self.unit.supplied(map(_read_input, self.unit.inputs, self._unread_inputs))
             self._unread_inputs = ()
@@ -93,7 +96,7 @@ class _Running:
         self._begun = True
         seconds, before = time.perf_counter() - start, self.description
         progress = 1.0 if done.finished else min(1.0, max(0.0, float(done.progress)))
-        timed = compiling.mark() == mark
+        timed = _compiling_mark() == mark
         self.description = Description(
             before.key,
             before.label,
@@ -229,9 +232,9 @@ class Worker:
         self._reported_at = time.monotonic()
         return Advanced(self._rank, running.description)
 
-    def _save(self, running: _Running) -> Entry:
+    def _save(self, running: _Running) -> Stored:
         description, record = records.described(running.description, running.state)
-        return Entry(description, self._journal.append(record))
+        return Stored(description, self._journal.append(record))
 
     def _hand_in(self, running: _Running) -> Ended:
         """Per-path data go straight to this rank's journal, so that rank 0 neither receives nor holds them."""
@@ -257,3 +260,28 @@ class Worker:
             self._bundles.append(Bundle.of(computed))
             computed, unread = [], unread.with_units(entry.description for entry in computed)
         return Returned(self._rank, borrowed.number, borrowed.cost, borrowed.rows, borrowed.samples, computed, unread)
+
+
+def _compiling_mark() -> tuple[int, int]:
+    """Differs between two moments if a module was imported, or a kernel compiled or loaded, in between.
+
+    A slice in which that happens says nothing about the time to go.
+    """
+    if "numba" in sys.modules:
+        _listen()
+    return len(sys.modules), _compilations
+
+
+@cache
+def _listen() -> None:
+    from numba.core import event  # Numba's documented interface for this
+
+    class Counter(event.Listener):
+        def on_start(self, _: Any) -> None:
+            global _compilations
+            _compilations += 1
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    event.register("numba:compiler_lock", Counter())

@@ -9,8 +9,7 @@ from pathlib import Path
 import click
 
 from hpcstoch import jobfile
-from hpcstoch.analysis.cost import Assumptions, sampling_cost
-from hpcstoch.analysis.cost_table import write_cost_table
+from hpcstoch.analysis.cost import Assumptions, sampling_cost, write_cost_table
 from hpcstoch.analysis.tables import write_rows
 from hpcstoch.batch.world import connect
 from hpcstoch.cli.options import format_option, job_argument, output_option, overwrite_option, set_option

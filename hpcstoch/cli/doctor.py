@@ -5,8 +5,18 @@ import sys
 
 import click
 
-from hpcstoch.batch.doctor import kernel_cache, numba_internals, software, threads
-from hpcstoch.batch.doctor_mpi import NO_LIBRARY, launcher_for_job, launchers, library_and_hdf5, load_library, ranks
+from hpcstoch.batch.doctor import (
+    NO_LIBRARY,
+    kernel_cache,
+    launcher_for_job,
+    launchers,
+    library_and_hdf5,
+    load_library,
+    numba_internals,
+    ranks,
+    software,
+    threads,
+)
 from hpcstoch.batch.launcher import launched
 from hpcstoch.batch.world import connect
 from hpcstoch.problem.errors import InputError

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from hpcstoch.batch import gather as batch
+from hpcstoch.batch import publish as batch
 from hpcstoch.cli.options import result_argument
 
 

@@ -11,10 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hpcstoch.jobfile.cells import Line, is_number, number_in, split_lines
 from hpcstoch.jobfile.edges import read_edges
 from hpcstoch.jobfile.table import Table
-from hpcstoch.jobfile.text import read_text
+from hpcstoch.jobfile.text import TextLine, is_number, number_in, read_text, split_lines
 from hpcstoch.jobfile.values import listed, shown, suggestion
 from hpcstoch.problem.errors import InputError
 
@@ -76,9 +75,9 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
         if not named and column is None and _counts_up(rows, 0) and all(len(row.cells) == 2 for row in rows):
             raise InputError(f"{key}.file", f"{path.name!r}: {rows[0].text} may be one number or two; add a header")
         if named or not isinstance(column, int):  # one column, with decimal commas
-            rows = [Line(row.number, row.text, [row.text.strip('"').replace("−", "-")]) for row in rows]
+            rows = [TextLine(row.number, row.text, [row.text.strip('"').replace("−", "-")]) for row in rows]
     if len(rows) == 1 and column is None and not named:  # all values in one row
-        rows = [Line(rows[0].number, rows[0].text, [cell]) for cell in rows[0].cells if cell]
+        rows = [TextLine(rows[0].number, rows[0].text, [cell]) for cell in rows[0].cells if cell]
     width = max(len(row.cells) for row in rows)
     if len(header) == width - 1 > 0 and _counts_up(rows, 0) and '"' in rows[0].text:
         header = ["", *header]  # R gives its column of row numbers no heading
@@ -96,7 +95,7 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
     return numbers
 
 
-def _is_data(line: Line, later: list[Line]) -> bool:
+def _is_data(line: TextLine, later: list[TextLine]) -> bool:
     """Titles and headers have words where the rows below them have numbers. A row with a slip in it is data."""
     numeric = [index for index, cell in enumerate(line.cells) if is_number(cell) or _MISSING.fullmatch(cell)]
     if not numeric or line.cells[0].endswith(":"):
@@ -105,7 +104,7 @@ def _is_data(line: Line, later: list[Line]) -> bool:
     return numeric[0] == 0 or set(numeric) >= {index for index, cell in enumerate(last) if is_number(cell)}
 
 
-def _index(key: str, path: Path, header: list[str], rows: list[Line], column: str | int | None) -> int:
+def _index(key: str, path: Path, header: list[str], rows: list[TextLine], column: str | int | None) -> int:
     width, names = max(len(row.cells) for row in rows), [_folded(name) for name in header]
     if isinstance(column, int):
         if column > width:
@@ -129,7 +128,7 @@ def _index(key: str, path: Path, header: list[str], rows: list[Line], column: st
     return numeric[0]
 
 
-def _counts_up(rows: list[Line], index: int) -> bool:
+def _counts_up(rows: list[TextLine], index: int) -> bool:
     cells = ["".join(row.cells[index : index + 1]) for row in rows]
     return len(rows) > 1 and any(cells == [str(n) for n in range(first, first + len(rows))] for first in (0, 1))
 

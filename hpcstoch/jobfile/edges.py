@@ -8,8 +8,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hpcstoch.jobfile.cells import GROUPED, Line, is_number, number_in, split_lines
-from hpcstoch.jobfile.text import read_text
+from hpcstoch.jobfile.text import GROUPED, TextLine, is_number, number_in, read_text, split_lines
 from hpcstoch.jobfile.values import shown
 from hpcstoch.problem.errors import InputError
 
@@ -58,7 +57,7 @@ def _leading_blanks(cells: list[str]) -> int:
     return next(index for index, cell in enumerate(cells) if cell)
 
 
-def _columns(header: list[str], rows: list[Line]) -> list[int]:
+def _columns(header: list[str], rows: list[TextLine]) -> list[int]:
     """Which columns hold the two sites and the weight."""
     blank, width = min(_leading_blanks(row.cells) for row in rows), len(rows[0].cells)
     names = [re.sub(r"[\s_]", "", name.lower()) for name in header]
@@ -80,7 +79,7 @@ def _columns(header: list[str], rows: list[Line]) -> list[int]:
     return list(range(blank + (width - blank > 2 and names[blank] in _INDEX), width))
 
 
-def _numbered(rows: list[Line]) -> bool:
+def _numbered(rows: list[TextLine]) -> bool:
     return all(row.cells[0] == str(number) and '"' in row.text for number, row in enumerate(rows, 1))
 
 

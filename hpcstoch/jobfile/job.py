@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -19,12 +19,13 @@ from hpcstoch.jobfile.columns import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.optimize import check_at_bounds, read_objective, with_reports
+from hpcstoch.jobfile.points import Parts, SweepPoint, row_count
 from hpcstoch.jobfile.solver import accepting_methods, read_solver, switched
 from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Indices, Overrides, Sweep, overridden, read_sweep
-from hpcstoch.jobfile.system import System, read_system
+from hpcstoch.jobfile.system import Setup, read_system
 from hpcstoch.jobfile.table import Settings, Table
-from hpcstoch.planning.protocol import Answer, Rounds, Solver
+from hpcstoch.planning.protocol import Solver
 from hpcstoch.problem.errors import InputError, counted
 from hpcstoch.problem.objective import Objective
 from hpcstoch.problem.problem import Problem
@@ -43,21 +44,6 @@ _WARNINGS_SHOWN = 5  # a long sweep may have one for every point
 
 
 @dataclass(frozen=True)
-class SweepPoint:
-    values: dict[str, Any]  # of the swept settings, by dotted name
-    problem: Problem
-    solver: Solver
-
-    @property
-    def adaptive(self) -> bool:
-        return self.solver.adaptive(self.problem)
-
-    def plan(self) -> Rounds[Answer]:
-        """A generator even if the solver raises before it makes one, so that all its errors come from `send`."""
-        return (yield from self.solver.plan(self.problem))
-
-
-@dataclass(frozen=True)
 class Job:
     settings: Settings  # as JSON can hold them, with defaults and data files filled in; `load` takes them back
     points: Sequence[SweepPoint]
@@ -67,6 +53,10 @@ class Job:
     warnings: list[str]
     source: Path | None = field(default=None, compare=False)  # the job file
     data_files: tuple[Path, ...] = field(default=(), compare=False)  # those that it reads
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts(self.points, self.row_counts)
 
     def refuse_as_output(self, output: Path) -> None:
         """Raise an `InputError` if writing this file would destroy the job's own input."""
@@ -201,7 +191,7 @@ class _Builder:
     def check_size(self) -> None:
         """Refuse a job that a few of its points show to be too large."""
         sweep = self.sweep
-        sizes.check_sum(sweep, SWEEPABLE, lambda indices: sizes.row_count(self._problem(indices)), sizes.check_rows)
+        sizes.check_sum(sweep, SWEEPABLE, lambda indices: row_count(self._problem(indices)), sizes.check_rows)
         sizes.check_sum(sweep, _SYSTEM, lambda indices: self._system(indices).listed_values, sizes.check_listed)
 
     def survey(self, positions: Sequence[int]) -> _Survey:
@@ -211,7 +201,7 @@ class _Builder:
         survey, seen, rows, listed = _Survey([], {}, {}, {}), set(), 0, 0
         for position in positions:
             point, indices = self.point(position), self.sweep.indices(position)
-            identity, count = json.dumps(point.values, sort_keys=True), sizes.row_count(point.problem)
+            identity, count = json.dumps(point.values, sort_keys=True), row_count(point.problem)
             survey.points.append((position, identity, json.dumps(point.values), count))
             sizes.check_rows(rows := rows + count * (identity not in seen))
             seen.add(identity)
@@ -237,7 +227,7 @@ class _Builder:
         settings["value_files"] = self.files.columns
         return {name: table for name, table in settings.items() if table != {}}
 
-    def _system(self, indices: Indices) -> System:
+    def _system(self, indices: Indices) -> Setup:
         graph = self._read(("lattice",), lambda job: read_lattice(job.table("lattice"), self.files.edges), indices)
         return self._read(_SYSTEM, lambda job: read_system(job, *graph, self.files.column), indices)
 

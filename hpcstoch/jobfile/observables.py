@@ -12,7 +12,7 @@ from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.lattice import read_places, read_site, site_number
 from hpcstoch.jobfile.series import LISTABLE, is_series, read_series
 from hpcstoch.jobfile.states import read_pattern, read_state, state_table
-from hpcstoch.jobfile.system import System
+from hpcstoch.jobfile.system import Setup
 from hpcstoch.jobfile.table import REQUIRED, Table
 from hpcstoch.measure import kinds
 from hpcstoch.measure.families import Family
@@ -29,11 +29,11 @@ _SHORT_CHAIN = 64  # sites that stand in for a long uniform lattice's side, wher
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _ObservableKeys:
     """One observable's table, with a reader for each of the keys that kinds share; a `measure.observable.Keys`."""
 
     table: Table
-    system: System
+    system: Setup
     siblings: dict[str, Table]
     chosen: dict[str, float] = field(default_factory=dict)  # the value of a listed key, for one member of a family
     within: tuple[str, ...] = ()  # the observables whose `of` led here
@@ -209,11 +209,11 @@ class _Entry:
         return Knots(drive.curve, tuple(map(drive.direction, range(len(drive.values))))), drive.times, drive.values
 
 
-def read_observables(table: Table, system: System) -> dict[str, Observable]:
+def read_observables(table: Table, system: Setup) -> dict[str, Observable]:
     entries = table.named_tables()
     if not entries:
         raise InputError(table.name, 'is empty; name at least one, as in M = { kind = "magnetization" }')
-    observables = {name: _Entry(entry, system, entries).build() for name, entry in entries.items()}
+    observables = {name: _ObservableKeys(entry, system, entries).build() for name, entry in entries.items()}
     for name, observable in observables.items():
         observable = observable.members[0] if isinstance(observable, Family) else observable
         if observable.timeless and not isinstance(observable, kinds.PassageTime):

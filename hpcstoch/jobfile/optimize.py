@@ -6,7 +6,7 @@ from typing import Any
 
 from hpcstoch.jobfile import values
 from hpcstoch.jobfile.observables import read_observables
-from hpcstoch.jobfile.system import System
+from hpcstoch.jobfile.system import Setup
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.measure.kinds.drives import Descent, LinearRamp, Supplied, without_gradient
 from hpcstoch.measure.observable import kind_of
@@ -18,7 +18,7 @@ _STARTS, _MOST_STARTS = 3, 100
 _EVALUATIONS = 200
 
 
-def with_reports(observables: Settings, system: System) -> Settings:
+def with_reports(observables: Settings, system: Setup) -> Settings:
     """The table, with the best drive, the descent and the linear ramp's cost added where it lacks them."""
     wanted: dict[str, Settings] = {
         drive.key.removeprefix("model.").replace(".", "_"): {"kind": "protocol", "of": drive.key}
@@ -33,7 +33,7 @@ def with_reports(observables: Settings, system: System) -> Settings:
     return observables
 
 
-def check_at_bounds(observables: Table, system: System) -> None:
+def check_at_bounds(observables: Table, system: Setup) -> None:
     """Refuse bounds at which an observable has no meaning, as the entropy where a rate back is 0."""
     for drive in system.free_drives:
         for side, bound in (("low", drive.low), ("high", drive.high)):
@@ -48,7 +48,7 @@ def check_at_bounds(observables: Table, system: System) -> None:
                     ) from None
 
 
-def read_objective(table: Table, system: System, observables: Mapping[str, Observable]) -> Objective | None:
+def read_objective(table: Table, system: Setup, observables: Mapping[str, Observable]) -> Objective | None:
     drives = system.free_drives
     if not table.given:
         if drives:

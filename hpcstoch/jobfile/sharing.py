@@ -7,7 +7,7 @@ from hpcstoch.jobfile import dotted, values
 from hpcstoch.jobfile.columns import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.sweep import read_sweep
-from hpcstoch.jobfile.system import System, read_system
+from hpcstoch.jobfile.system import Setup, read_system
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.problem.errors import InputError
 
@@ -53,7 +53,7 @@ def _blanked(settings: Settings, route: dotted.Route) -> Settings:
     return settings if dotted.find(settings, route) is None else dotted.replaced(settings, route, {})
 
 
-def _understood(given: Settings, whole: Mapping[str, Any]) -> tuple[tuple[int, System], Settings]:
+def _understood(given: Settings, whole: Mapping[str, Any]) -> tuple[tuple[int, Setup], Settings]:
     job, files = Table("", given), DataFiles(whole)
     seed = job.get("seed", values.integer, default=0)
     return (seed, read_system(job, *read_lattice(job.table("lattice"), files.edges), files.column)), job.filled

@@ -6,29 +6,9 @@ from itertools import islice, product
 
 from hpcstoch.jobfile import limits
 from hpcstoch.jobfile.sweep import Indices, Sweep
-from hpcstoch.measure.kinds import Correlation, Observable, Profile
-from hpcstoch.measure.observable import kind_of
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Problem
 
 _TRIED = 16  # positions along the axes that change sizes; the others are counted as they are built
-
-
-def row_count(problem: Problem) -> int:
-    """The rows of one sweep point; an upper bound where the solver picks the values of `at`."""
-    return sum(
-        _rows_at_one_time(observable, problem) * (1 if kind_of(observable).timeless else len(problem.times))
-        for observable in problem.observables.values()
-    )
-
-
-def _rows_at_one_time(observable: Observable, problem: Problem) -> int:
-    lattice = problem.process.lattice
-    if isinstance(observable, Profile | Correlation) or getattr(observable, "part", None) == "profile":
-        on_edges = isinstance(observable, Correlation) and observable.site is None
-        return 1 if lattice.infinite else lattice.count(2) if on_edges else lattice.size
-    at = getattr(observable, "at", None)
-    return len(at) if isinstance(at, tuple) else getattr(observable, "points", 1)
 
 
 def check_rows(count: int) -> None:

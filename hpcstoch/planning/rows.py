@@ -9,7 +9,7 @@ from typing import Any
 _LOG_RANGE = (math.log(sys.float_info.min), math.log(sys.float_info.max))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
     """None stands for null. No field is ever NaN or infinite: build rows with `from_value` or `from_log`."""
 
@@ -30,14 +30,12 @@ class Row:
 
     @classmethod
     def from_value(cls, observable: str, time: float | None, value: float, error: float | None, **more: Any) -> "Row":
-        row = cls(observable, time, **more)
         if not math.isfinite(value):
+            row = cls(observable, time, **more)
             return row if not row.reliable else row.flagged("the result is not a finite number")
-        error = _finite(error)
-        if value <= 0:
-            return replace(row, value=float(value), error=error)
-        log_error = None if error is None else _finite(error / float(value))
-        return replace(row, value=float(value), error=error, log_value=math.log(value), log_error=log_error)
+        value, error = float(value), _finite(error)
+        log, log_error = (math.log(value), error and _finite(error / value)) if value > 0 else (None, None)
+        return cls(observable, time, value=value, error=error, log_value=log, log_error=log_error, **more)
 
     @classmethod
     def from_log(cls, observable: str, time: float | None, log: float, log_error: float | None, **more: Any) -> "Row":

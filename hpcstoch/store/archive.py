@@ -13,7 +13,7 @@ from hpcstoch.store import hdf5, records, results
 from hpcstoch.store.files import discard
 from hpcstoch.store.journal import CHECKPOINT, JOURNAL
 from hpcstoch.store.reader import RecordReader
-from hpcstoch.store.records import Bundle, DamagedRecord, Description, Entry, Location
+from hpcstoch.store.records import Bundle, DamagedRecord, Description, Location, Stored
 
 log = logging.getLogger("hpcstoch")
 
@@ -22,10 +22,10 @@ class Archive:
     """An index by unit key. Data are read, and checked, only when asked for. Later records replace earlier ones."""
 
     def __init__(self, folder: Path | None = None, result: Path | None = None, warn: bool = True) -> None:
-        self.finished: dict[str, Entry] = {}
+        self.finished: dict[str, Stored] = {}
         self.failed: dict[str, Description] = {}
         self.bundles: list[Bundle] = []  # finished in this run, and only to be written, so not indexed
-        self.checkpoints: dict[str, Entry] = {}
+        self.checkpoints: dict[str, Stored] = {}
         self.journals: Counter[Path] = Counter()  # the bytes of each that are indexed here, all of them sound records
         self._broken: list[Path] = []
         self._reader = RecordReader()
@@ -43,7 +43,7 @@ class Archive:
         for path in _listed(folder, CHECKPOINT):
             self.checkpoints.update((entry.description.key, entry) for entry in self._scan(path))
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: Stored) -> None:
         key = entry.description.key
         self.journals[entry.location.path] += entry.location.length
         if not entry.description.traceback:
@@ -68,7 +68,7 @@ class Archive:
             self._complain(f"{entry.location.path}: the result of {entry.description.label} is damaged")
             del self.finished[key]
             return None
-        self.finished[key] = Entry(description, entry.location)
+        self.finished[key] = Stored(description, entry.location)
         return arrays
 
     def holds(self, journal: Path) -> bool:
@@ -91,7 +91,7 @@ class Archive:
     def close(self) -> None:
         self._reader.close()
 
-    def _scan(self, path: Path) -> Iterator[Entry]:
+    def _scan(self, path: Path) -> Iterator[Stored]:
         try:
             found = list(records.scan(path))
         except FileNotFoundError:
@@ -113,7 +113,7 @@ class Archive:
             names = [hdf5.read_texts(units[name]) for name in ("key", "label")]
             numbers = [hdf5.read(units[name]).tolist() for name in ("cost", "seconds", "rank", "offset", "length")]
             for *fields, offset, length in zip(*names, *numbers, strict=True):
-                self.add(Entry(Description(*fields), Location(path, offset, length, in_result=True)))
+                self.add(Stored(Description(*fields), Location(path, offset, length, in_result=True)))
             columns = (hdf5.read_texts(failures[name]) for name in ("key", "label", "traceback"))
             for key, label, traceback in zip(*columns, strict=True):
                 self.failed[key] = Description(key, label, 0.0, 0.0, 0, traceback=traceback)

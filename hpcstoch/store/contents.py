@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from hpcstoch.jobfile import Job
 from hpcstoch.planning.protocol import Samples
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import Archive
@@ -58,33 +59,34 @@ class Contents:
 
 
 def result_contents(
-    settings: Mapping[str, Any],
-    points: Sequence[str],
+    job: Job,
     rows: RowSpool,
     samples: Mapping[int, Samples],
     failures: Sequence[Description],
     archive: Archive,
     attributes: Attributes,
 ) -> Contents:
-    """Every finished unit is kept, whether or not the job uses it now. `points` are JSON; `samples` is by point."""
-    contents, job = Contents({**provenance("result"), **attributes}), json.dumps(settings)
-    spare = records.encode(Description(SPARE_JOB, "", 0.0, 0.0, 0), {"json": np.frombuffer(job.encode(), np.uint8)})
+    """Every finished unit is kept, whether or not the job uses it now. `samples` is by sweep point."""
+    contents, settings = Contents({**provenance("result"), **attributes}), json.dumps(job.settings)
+    spare = records.encode(
+        Description(SPARE_JOB, "", 0.0, 0.0, 0), {"json": np.frombuffer(settings.encode(), np.uint8)}
+    )
     contents.tables[SPARE_JOB] = np.frombuffer(spare, np.uint8)
-    contents.tables["swept"] = hdf5.texts(json.loads(points[0]))
-    contents.tables["points"] = hdf5.texts(points)
-    _add_rows(contents, rows)
-    contents.tables["job"] = hdf5.text(job)
+    contents.tables["swept"] = hdf5.texts(json.loads(job.labels[0]))
+    contents.tables["points"] = hdf5.texts(job.labels)
+    _add_rows(contents, rows, np.array(job.parts.owners))
+    contents.tables["job"] = hdf5.text(settings)
     for name in ("key", "label", "traceback"):
         contents.tables[f"failures/{name}"] = hdf5.texts(getattr(failure, name) for failure in failures)
     _add_units(contents, archive)
-    for point, named in sorted(item for item in samples.items() if item[1]):
+    for point, named in sorted(samples.items()):
         for name, parts in named.items():
             if parts:
                 contents.copied[f"samples/{point}/{_escaped(name)}"] = _samples(parts, archive)
     return contents
 
 
-def _add_rows(contents: Contents, spool: RowSpool) -> None:
+def _add_rows(contents: Contents, spool: RowSpool, owners: np.ndarray) -> None:
     observables, notes, details = (numbered(sorted(some)) for some in (spool.observables, spool.notes, spool.details))
     contents.tables["notes"] = hdf5.texts(notes)
     names = hdf5.texts(observables)
@@ -96,6 +98,7 @@ def _add_rows(contents: Contents, spool: RowSpool) -> None:
     def stream() -> Iterator[Columns]:
         for table, history in spool.tables(observables, notes, details):
             some = dict(zip((f"rows/{name}" for name in columns), table.T, strict=True))
+            some["rows/point"] = owners[some["rows/point"].astype(int)]
             some["rows/observable"] = names[some["rows/observable"].astype(int)]
             yield some | dict(zip((f"history/{name}" for name in _HISTORY), history.T, strict=True))
 

@@ -50,19 +50,19 @@ class Location(NamedTuple):
     in_result: bool = False
 
 
-class Entry(NamedTuple):
+class Stored(NamedTuple):
     description: Description
     location: Location
 
 
 class Bundle(NamedTuple):
-    """Records listed in columns, which is far cheaper than an `Entry` for each."""
+    """Records listed in columns, which is far cheaper than a `Stored` for each."""
 
     locations: list[Location]  # each of as many records as follow each other there
     columns: dict[str, np.ndarray]  # key, label, cost, seconds, rank and length, as a result file lists its units
 
     @classmethod
-    def of(cls, entries: Sequence[Entry]) -> "Bundle":
+    def of(cls, entries: Sequence[Stored]) -> "Bundle":
         units = [entry.description for entry in entries]
         columns = {
             "key": np.array([unit.key.encode() for unit in units], "S"),
@@ -135,7 +135,7 @@ def arrays_in(record: bytes, description: Description, bulk: bool = True) -> Arr
     return arrays
 
 
-def scan(path: Path) -> Iterator[Entry | None]:
+def scan(path: Path) -> Iterator[Stored | None]:
     """The records of a file, their data unread, and None for each stretch of bytes that is no record."""
     with open(path, "rb") as file:
         offset, end = 0, os.fstat(file.fileno()).st_size
@@ -146,7 +146,7 @@ def scan(path: Path) -> Iterator[Entry | None]:
                 yield None
                 offset = _next_magic(file, offset + 1, end)
             else:
-                yield Entry(description, Location(path, offset, length))
+                yield Stored(description, Location(path, offset, length))
                 offset += length
 
 

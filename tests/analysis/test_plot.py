@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import hpcstoch
 from hpcstoch.analysis.plot import api
 from hpcstoch.analysis.plot.figure import make_figure, save
-from hpcstoch.analysis.plot.panels import Options, choose_panels
+from hpcstoch.analysis.plot.panels import View, choose_panels
 from hpcstoch.cli import execute
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
@@ -23,7 +23,7 @@ SWEEP = {SIZE: [2, 3, 4], BETA: [1, 2]}
 
 
 def drawn(made, **options):
-    return make_figure(made, Options(**options)).axes
+    return make_figure(made, View(**options)).axes
 
 
 def legend(axes):
@@ -52,7 +52,7 @@ def legend(axes):
     ],
 )
 def test_the_choice_of_axes(changes, sweep, options, x, up, series):
-    panel = choose_panels(result(lambda *_: 1, changes, sweep=sweep), Options(**options))[0]
+    panel = choose_panels(result(lambda *_: 1, changes, sweep=sweep), View(**options))[0]
     assert (panel.x, panel.up, panel.series) == (x, up, series)
 
 
@@ -108,7 +108,7 @@ def test_awkward_results_are_drawn(tmp_path):
     observables = {name: {"kind": "work_mean"} for name in numbers}
     sweep = {"model.bias": [0, {"random": "normal"}], "model.dynamics": ["glauber", "metropolis"]}
     made = result(lambda _, name, __: numbers[name], observables=observables, sweep=sweep)
-    save(make_figure(made, Options()), tmp_path / "out.svg")
+    save(make_figure(made, View()), tmp_path / "out.svg")
     assert r"\frac{" in (tmp_path / "out.svg").read_text(encoding="utf-8")
 
 
@@ -178,7 +178,7 @@ def test_the_users_own_axes_and_short_names(plot):
 def test_short_names_stay_distinct():
     changes = {"observables.y.kind": "exp_work"}
     sweep = {"observables.x.k": [1, 2], "observables.y.k": [1, 2], "model.bias.to": [1, 2], "seed": [1, 2]}
-    (panel, _) = choose_panels(result(lambda *_: 1, changes, sweep=sweep), Options())
+    (panel, _) = choose_panels(result(lambda *_: 1, changes, sweep=sweep), View())
     assert [panel.names[name] for name in sweep] == ["x.k", "y.k", "bias.to", "seed"]
 
 
@@ -242,5 +242,5 @@ def test_a_rate_function_is_drawn_against_its_rate():
 
     observables = {"x": {"kind": "rate_function", "count": "activity", "s": 0}}
     made = result(row, {"solver.method": "exact"}, observables=observables, sweep={"observables.x.s": [-1, 0, 2]})
-    (panel,) = choose_panels(made, Options())
+    (panel,) = choose_panels(made, View())
     assert (panel.x, panel.distinct("rate"), panel.series) == ("rate", [-2, 0, 1], ())

@@ -10,6 +10,7 @@ import pytest
 from hpcstoch import jobfile
 from hpcstoch.batch import tally
 from hpcstoch.jobfile import job as job_module
+from hpcstoch.jobfile import points
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results, spool
@@ -155,9 +156,27 @@ def test_check_gives_a_range_or_says_why_there_is_none(desk, setting, words):
     assert words in desk.call("check", "job.toml", "--set", setting).out
 
 
-def test_check_counts_the_memory_of_rows(desk):
+def test_check_counts_the_memory_of_the_rows_of_one_part(desk):
     profile = ("--set", "observables.M.kind=profile", "--set", "lattice.size=1000000")
-    assert 1.8 < float(re.search(r"Roughly (\S+) GB", desk.call("check", "job.toml", *profile).out)[1]) < 2.2
+    for times in ("[0]", "[0, 1, 2, 3]"):
+        said = desk.call("check", "job.toml", *profile, "--set", f"time.record={times}").out
+        assert 1.8 < float(re.search(r"Roughly (\S+) GB", said)[1]) < 2.2
+
+
+def test_a_point_of_many_rows_is_solved_in_parts(desk, monkeypatch):
+    def rows():
+        return {(r["lattice.size"], r["observable"], r["time"], r.get("at")): r["value"] for r in numbers("out.h5")[0]}
+
+    job = ("--set", "solver={method='exact'}", "--set", "time.record=[1,2,3]", "--set", "observables.z.kind=profile")
+    job += ("--set", "initial.density=0.2")
+    desk.run(*job)
+    whole = rows()
+    desk.output.unlink()
+    monkeypatch.setattr(points, "PART_ROWS", 12)
+    assert jobfile.load("job.toml", job[1::2]).parts.owners == [0, 1, 1, 2, 2, 2]
+    assert desk.run(*job, "--shard", "0/2").status == 0 and desk.status()["points"] == 3
+    assert desk.run(*job).status == 0 and desk.status()["points_done"] == 3
+    assert rows() == pytest.approx(whole) and list(rows()) == list(whole)
 
 
 def test_a_point_in_the_middle_of_a_sweep_is_refused_before_any_work(desk, monkeypatch):

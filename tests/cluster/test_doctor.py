@@ -6,8 +6,7 @@ from pathlib import Path
 import h5py
 import pytest
 
-from hpcstoch.batch.doctor import kernel_cache, numba_internals
-from hpcstoch.batch.doctor_mpi import Library
+from hpcstoch.batch.doctor import Library, kernel_cache, numba_internals
 from hpcstoch.kernels import internals
 
 BIN = Path(sys.executable).parent

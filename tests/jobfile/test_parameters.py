@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpcstoch.jobfile.disorder import read_random
+from hpcstoch.jobfile.parameters import read_random
 from hpcstoch.jobfile.table import Table
 from tests.jobs import job, problem, refusal
 

@@ -12,7 +12,7 @@ import pytest
 
 from hpcstoch import jobfile
 from hpcstoch.analysis import cost
-from hpcstoch.analysis.cost_table import power_of_ten
+from hpcstoch.analysis.cost import power_of_ten
 from hpcstoch.cli import execute
 from hpcstoch.planning.protocol import solve
 from hpcstoch.solvers.exact.solver import Exact

@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import hpcstoch
 from hpcstoch import jobfile
-from hpcstoch.batch.gather import gather
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.loans import Recall
+from hpcstoch.batch.publish import gather
 from hpcstoch.batch.run import RunOptions, run
 from hpcstoch.batch.worker import Worker
 from hpcstoch.batch.world import World, connect

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpcstoch.analysis.plot.panels import Options
+from hpcstoch.analysis.plot.panels import View
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
 
@@ -54,9 +54,7 @@ def plot(
         raise InputError(str(picture), "is the result itself; choose another name with -o")
     if isinstance(where, Mapping):
         where = [f"{name}={json.dumps(value, default=lambda array: array.tolist())}" for name, value in where.items()]
-    options = Options(
-        _each(observable), _each(where), x, y, map, xscale, yscale, quenched, convergence, trajectories or 0
-    )
+    options = View(_each(observable), _each(where), x, y, map, xscale, yscale, quenched, convergence, trajectories or 0)
     if ax is not None and size is not None:
         raise InputError("size", "does not go with ax, whose figure has its own")
     if find_spec("matplotlib") is None:

@@ -13,9 +13,8 @@ from matplotlib.lines import Line2D
 
 from hpcstoch.analysis.coordinates import Rows, numeric
 from hpcstoch.analysis.plot import style
-from hpcstoch.analysis.plot.kinds import ENDS, RAMP
 from hpcstoch.analysis.plot.panels import MOST_LINES, Panel, geometric
-from hpcstoch.analysis.plot.selection import OTHER
+from hpcstoch.analysis.plot.selection import ENDS, OTHER, RAMP
 from hpcstoch.analysis.tables import with_error
 
 _ERRORS = {"value": "error", "log_value": "log_error"}

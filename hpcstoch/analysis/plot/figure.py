@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from hpcstoch.analysis.plot import trajectories
 from hpcstoch.analysis.plot.convergence import approaches, draw_approach
 from hpcstoch.analysis.plot.draw import draw
-from hpcstoch.analysis.plot.panels import Options, choose_panels
+from hpcstoch.analysis.plot.panels import View, choose_panels
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.results import Result
@@ -52,9 +52,7 @@ def styled(styles: Sequence[str], own_axes: bool = False) -> Iterator[None]:
         yield
 
 
-def make_figure(
-    result: Result, options: Options, look: Look | None = None, given: Any = None, path: str = ""
-) -> Figure:
+def make_figure(result: Result, options: View, look: Look | None = None, given: Any = None, path: str = "") -> Figure:
     """Draw on the `given` axes, or on a new figure. Trajectories are read from the result's `path`."""
     look = look or Look()
     drawings, columns, inches = _drawings(result, options, path)
@@ -78,7 +76,7 @@ def make_figure(
 
 
 def _drawings(
-    result: Result, options: Options, path: str
+    result: Result, options: View, path: str
 ) -> tuple[list[Callable[[Axes], None]], int, tuple[float, float]]:
     """What draws each panel, the number of panels in a row, and the size of one."""
     if options.trajectories:

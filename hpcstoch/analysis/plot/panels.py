@@ -8,8 +8,7 @@ import numpy as np
 
 from hpcstoch.analysis import coordinates, quenched
 from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, numeric
-from hpcstoch.analysis.plot import kinds
-from hpcstoch.analysis.plot.selection import OTHER, joined, selected
+from hpcstoch.analysis.plot.selection import OTHER, at_name, joined, listed_key, selected, spans_decades, with_ramps
 from hpcstoch.jobfile import dotted
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.problem.errors import InputError
@@ -23,7 +22,7 @@ _LOG_AXIS_RANGE = 200.0  # |ln| of what a logarithmic axis can hold with its mar
 
 
 @dataclass(frozen=True)
-class Options:
+class View:
     """The flags of `hpcstoch plot` that say what to draw. None leaves the choice to the data."""
 
     observables: Sequence[str] = ()
@@ -46,10 +45,10 @@ class Options:
         if views and unused:
             raise InputError(f"--{unused[0]}", f"does not go with --{views[0]}")
 
-    def spelled_out(self, result: Result) -> "Options":
+    def spelled_out(self, result: Result) -> "View":
         """With the full names of settings that were given as a legend shows them."""
         observables = result.settings.get("observables", {})
-        full = {key: "at" for name in observables if (key := kinds.listed_key(observables, name))}
+        full = {key: "at" for name in observables if (key := listed_key(observables, name))}
         full |= {short: name for name, short in coordinates.short_names(result).items()}
         parts = (condition.partition("=") for condition in self.where)
         return replace(
@@ -79,7 +78,7 @@ class Panel:
         return distinct(self.rows, name)
 
 
-def choose_panels(result: Result, options: Options) -> list[Panel]:
+def choose_panels(result: Result, options: View) -> list[Panel]:
     options = options.spelled_out(result)
     if options.quenched or (options.quenched is None and _averages_by_default(result, options)):
         result = quenched.average(result)
@@ -96,7 +95,7 @@ def choose_panels(result: Result, options: Options) -> list[Panel]:
         raise InputError(
             "--y", f"no row has a number in the column {shown(options.y)}; {suggestion(options.y, columns)}"
         )
-    drawn_beside = kinds.with_ramps(result, groups)
+    drawn_beside = with_ramps(result, groups)
     if options.x is not None and options.x not in known:
         groups = joined(groups, options.x, result.swept)
     own_panel = [name for name in groups if name not in drawn_beside and (options.x in known or name != options.x)]
@@ -120,13 +119,13 @@ def geometric(values: Sequence[Label]) -> bool:
     return bool(logarithmic < linear)
 
 
-def _averages_by_default(result: Result, options: Options) -> bool:
+def _averages_by_default(result: Result, options: View) -> bool:
     named = (options.x, options.map, *(condition.partition("=")[0].strip() for condition in options.where))
     seeds = {point.get(quenched.SEED) for point in result.points}
     return len(seeds) > 1 and quenched.SEED not in named and not options.convergence
 
 
-def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) -> Panel:
+def _panel(result: Result, rows: Rows, options: View, x_is_coordinate: bool) -> Panel:
     observable = rows[0]["observable"]
     unlabelled = next(row for row in result.rows if row["observable"] == observable)
     kind = coordinates.kind_of(result, unlabelled)
@@ -142,10 +141,10 @@ def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) 
     inner = [name for name in ("at", "time") if _varies_within(rows, name, [*swept, "time"] if name == "at" else swept)]
     column = options.y or _column(rows, kind, options.yscale == "log")
     observables = coordinates.setting(result, unlabelled, "observables")
-    names = {**coordinates.short_names(result), "at": kinds.at_name(kind, observables, observable), FRACTION: "t / τ"}
+    names = {**coordinates.short_names(result), "at": at_name(kind, observables, observable), FRACTION: "t / τ"}
     if kind == "protocol" and len(distinct(rows, "time")) > 1:  # drives of different lengths are lined up
         rows, names["at"] = [{**row, "at": row["at"] and row["at"] / row["time"]} for row in rows], "t / τ"
-    listed = kinds.listed_key(observables, observable) is not None  # `at` is then like a swept setting
+    listed = listed_key(observables, observable) is not None  # `at` is then like a swept setting
     log_axis = _log_axis(rows, kind, column, options.yscale)
     panel = Panel(observable, kind, names, rows, column, log_axis, (*inner, *swept))
     panel = _with_axes(panel, options, x_is_coordinate, listed)
@@ -155,7 +154,7 @@ def _panel(result: Result, rows: Rows, options: Options, x_is_coordinate: bool) 
     return replace(panel, log_x=log_x if options.xscale is None else options.xscale == "log")
 
 
-def _with_axes(panel: Panel, options: Options, x_is_coordinate: bool, listed: bool) -> Panel:
+def _with_axes(panel: Panel, options: View, x_is_coordinate: bool, listed: bool) -> Panel:
     def count(name: str) -> int:
         return len(panel.distinct(name))
 
@@ -232,5 +231,5 @@ def _log_axis(rows: Rows, kind: str, column: str, scale: str | None) -> bool:
     positive = [value for value in values if value > 0]
     if scale is not None:
         return scale == "log" and bool(positive)
-    wide = column.endswith("error") or (column == "value" and kinds.spans_decades(kind))
+    wide = column.endswith("error") or (column == "value" and spans_decades(kind))
     return wide and bool(positive) and max(positive) > 300 * min(positive)

@@ -13,9 +13,8 @@ from hpcstoch import jobfile
 from hpcstoch.analysis import coordinates
 from hpcstoch.analysis.coordinates import TRAJECTORIES, TRAJECTORY_TIMES
 from hpcstoch.analysis.plot import style
-from hpcstoch.analysis.plot.kinds import listed_key
-from hpcstoch.analysis.plot.panels import MOST_LINES, Options
-from hpcstoch.analysis.plot.selection import meeting
+from hpcstoch.analysis.plot.panels import MOST_LINES, View
+from hpcstoch.analysis.plot.selection import listed_key, meeting
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
 
@@ -24,7 +23,7 @@ _SNAPSHOT_INCHES, _HISTORY_INCHES = (2.2, 2.4), (5.0, 3.2)
 
 
 def drawings(
-    result: results.Result, options: Options, path: str
+    result: results.Result, options: View, path: str
 ) -> tuple[list[Callable[[Axes], None]], int, tuple[float, float]]:
     """What draws each panel, the number of panels in a row, and the size of one."""
     labelled = [
