@@ -35,6 +35,7 @@ _UNSETTLED = "the slope still changes at t = {:g}, the longest time that paths c
 _UNREACHED = "this is a phase that the start may never reach; with a product start it surely can"
 _MARGIN = 0.25  # in the logarithm of a sum, by which another phase must outgrow the first
 _PLAINLY = 0.2  # a share of the start's own early growth
+_ROUGH_PATHS = 2**15  # bounds the populations that measure that growth
 
 # From the sums at T and at 2T, and T, to (replicas, numbers).
 Slope = Callable[[list[Sum], list[Pooled], list[Sum], list[Pooled], float], np.ndarray]
@@ -58,16 +59,22 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         rate = (ends[1] - ends[0]) / time
         return scgf if part == "scgf" else -scgf - s * rate if part == "rate_function" else rate
 
-    first, target = _first_time(process), Target(process, 0.0, wanted.quantity, s)
-    early, late = yield from together(piloted(replace(target, time=time), (), settings) for time in (first / 2, first))
-    growth, contenders = (late.log - early.log) / (first / 2), []
-    for quiet, sure in _quiet_starts(process, wanted, growth):
-        other, rival = yield from _limit(partial(sums_at, quiet), slope, first, "", settings)
-        other.limit[:] = other.limit if sure else _UNREACHED
-        contenders.append((rival - _MARGIN / other.details["longest_time"], other))
-    # Paths that must cross into a plainly better phase would only collapse on the way.
-    if not any(rival > growth + _PLAINLY * abs(growth) + _MARGIN / first for rival, _ in contenders):
-        time, doubt = yield from _settling_time(replace(target, time=first), settings)
+    def outgrown(growth: float) -> bool:
+        """Paths that must cross into a plainly better phase would only collapse on the way."""
+        return any(rival > growth + _PLAINLY * abs(growth) + _MARGIN / first for rival, _ in contenders)
+
+    first, contenders = _first_time(process), list[tuple[float, Outcome]]()
+    target = Target(process, first, wanted.quantity, s)
+    growth = yield from _early_growth(target, settings)
+    quiet = list(_quiet_starts(process, wanted, growth))
+    growths = yield from together(_early_growth(replace(target, process=start), settings) for start, _ in quiet)
+    for early, (start, sure) in sorted(zip(growths, quiet, strict=True), key=lambda pair: -pair[0]):
+        if not outgrown(early):
+            other, rival = yield from _limit(partial(sums_at, start), slope, first, "", settings)
+            other.limit[:] = other.limit if sure else _UNREACHED
+            contenders.append((rival - _MARGIN / other.details["longest_time"], other))
+    if not outgrown(growth):
+        time, doubt = yield from _settling_time(target, settings)
         own, growth = yield from _limit(partial(sums_at, process), slope, time, doubt, settings)
         contenders.append((growth, own))
     found = max(contenders, key=lambda contender: contender[0])[1]
@@ -106,6 +113,13 @@ def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Set
     return [
         Row.from_log(name, None, found.value[0], found.error[0], reliable=not limit, note=limit, details=found.details)
     ]
+
+
+def _early_growth(target: Target, settings: Settings) -> Rounds[float]:
+    """Roughly, the rate at which the sum grows in the second half of its time."""
+    rough, half = replace(settings, paths=min(settings.paths, _ROUGH_PATHS)), target.time / 2
+    early, late = yield from together(piloted(replace(target, time=time), (), rough) for time in (half, target.time))
+    return (late.log - early.log) / half
 
 
 def _held(process: Process) -> Process:
