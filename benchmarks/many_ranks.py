@@ -12,7 +12,7 @@ import random
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,7 +32,8 @@ from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.publish import publish
 from hpcstoch.batch.worker import Event, Halted, Order, Worker
 from hpcstoch.batch.world import World
-from hpcstoch.store.records import Bundle
+from hpcstoch.store import writer
+from hpcstoch.store.records import Bundle, Location, RecordReader
 
 MESSAGE_SECONDS = 5e-5  # assumed for rank 0 to send or take one; `scaling` prints what a whole empty unit costs it
 WAKING_SECONDS = 5e-3  # the longest that an idle rank takes to notice a message
@@ -68,7 +69,7 @@ class Computed(NamedTuple):
 
 
 def compute(sweep: Sweep, folder: Path) -> list[Computed]:
-    points, found = jobfile.load(sweep.job(COMPUTED)).points, []
+    points, found = jobfile.load(sweep.job(COMPUTED)).parts, []
     for number in (COMPUTED - 1, *range(COMPUTED)):
         start, worker = time.thread_time(), Worker(pickle.loads(pickle.dumps(points)), folder, 30.0)
         worker.accept([Loan(number, {})])
@@ -95,7 +96,7 @@ class StandIns(World):
         return time.thread_time() + self._offset
 
     @contextmanager
-    def _elsewhere(self, messages: int) -> Iterator[float]:
+    def elsewhere(self, messages: int) -> Iterator[float]:
         """What is done within takes rank 0 no time but that of so many messages."""
         now = self.now + messages * MESSAGE_SECONDS
         yield now
@@ -104,7 +105,7 @@ class StandIns(World):
     def spread(self, function: Callable[[int, int], Any]) -> list[Any]:
         own = pickle.loads(pickle.dumps(function))(0, self.size)
         (_, _, label, rows), listed = own.points[0], next(iter(own.systems.values()))
-        with self._elsewhere(self.size):
+        with self.elsewhere(self.size):
             messages = []
             for rank in range(self.size):
                 positions = range(rank, POINTS_PER_RANK * (self.size - 1), self.size)
@@ -120,7 +121,7 @@ class StandIns(World):
 
     def send(self, rank: int, orders: list[Order]) -> None:
         pickle.dumps(orders)
-        with self._elsewhere(1) as now:
+        with self.elsewhere(1) as now:
             for loan in (order for order in orders if isinstance(order, Loan)):
                 seconds, returned, _ = self._chance.choice(self._computed)
                 self.busy, self._free[rank] = self.busy + seconds, max(self._free[rank], now + WAKING_SECONDS) + seconds
@@ -129,7 +130,7 @@ class StandIns(World):
 
     def events(self) -> list[Event]:
         self._offset += max(self._due[0][0] - self.now, 0.0)
-        with self._elsewhere(0) as now:
+        with self.elsewhere(0) as now:
             messages = [heapq.heappop(self._due)[1]]
             while self._due and self._due[0][0] <= now:
                 messages.append(heapq.heappop(self._due)[1])
@@ -138,33 +139,37 @@ class StandIns(World):
 
     def halt(self) -> Iterator[Event]:
         self.halted_at = self.now
-        with self._elsewhere(2 * self.size):
+        with self.elsewhere(2 * self.size), closing(RecordReader()) as reader:
             bundle = Bundle.joined([point.bundle for point in self._chance.choices(self._computed, k=POINTS_PER_RANK)])
-            message = pickle.dumps(Halted(1, bundle=bundle))
+            journal = bundle.locations[0].path.with_name("every rank's")
+            length = journal.write_bytes(b"".join(map(reader.read, bundle.locations)))
+            message = pickle.dumps(Halted(1, bundle=bundle._replace(locations=[Location(journal, 0, length)])))
         return (pickle.loads(message) for _ in range(1, self.size))
 
 
 def simulate(sweep: Sweep, computed: list[Computed], folder: Path) -> None:
-    writing = 0.0  # seconds for each rank
+    writing: dict[str, float] = {}  # seconds for each rank
 
     def write(*arguments: Any) -> None:
-        nonlocal writing
-        if not writing:
-            with ranks._elsewhere(0):
+        """With parallel HDF5, rank 0 writes the tables, and copies only its own share of the units' records."""
+        for name, writers in () if writing else (("serial", 1), ("parallel", ranks.size)):
+            deal = partial(lambda deal, count, contents, _: deal(contents, count), writer._deal, writers)
+            with ranks.elsewhere(0), mock.patch.object(writer, "_deal", deal):
                 start = time.thread_time()
                 publish(*arguments)
-                writing = (time.thread_time() - start) / ranks.size
+                writing[name] = (time.thread_time() - start) / ranks.size
 
     for size in sweep.ranks:
         ranks = StandIns(size, computed)
         load = partial(jobfile.load, sweep.job(POINTS_PER_RANK * (size - 1)), (), warn=True)
         with mock.patch.multiple(leader, hire=ranks.hire, publish=write), seldom_collecting():
             assert leader.lead(ranks, load, folder / f"{size}.h5", RunOptions()) == 0
-        whole, handing = ranks.now + writing * size, ranks.halted_at - ranks.hired_at
-        detail = f"{ranks.hired_at:.1f} s to start, {handing:.1f} s, and {whole - ranks.halted_at:.1f} s to write"
-        name = f"SIMULATED {size} ranks, part busy"
+        name, handing, end = f"SIMULATED {size} ranks, part busy", ranks.halted_at - ranks.hired_at, ranks.now
         report(f"{name} while points are handed out", ranks.busy / (size * handing), at_least=BUSY)
-        report(f"{name} over the whole run", ranks.busy / (size * whole), detail)
+        for way, seconds in writing.items():
+            whole = end + seconds * size
+            detail = f"{ranks.hired_at:.1f} s to start, {handing:.1f} s of work, {whole - ranks.halted_at:.1f} s to end"
+            report(f"{name} over the whole run, {way} HDF5", ranks.busy / (size * whole), detail)
 
 
 def main() -> None:

@@ -81,8 +81,17 @@ def fractions(result: Result) -> list[float | None]:
     return found
 
 
-def by_observable(rows: Rows) -> dict[str, Rows]:
-    groups: dict[str, Rows] = {}
+def grouped(rows: Rows, *names: str) -> dict[tuple[Label, ...], Rows]:
+    """The rows by their labels under these names; a row that lacks one has None."""
+    groups: dict[tuple[Label, ...], Rows] = {}
     for row in rows:
-        groups.setdefault(row["observable"], []).append(row)
+        groups.setdefault(tuple(label(row.get(name)) for name in names), []).append(row)
     return groups
+
+
+def by_observable(rows: Rows) -> dict[str, Rows]:
+    return {str(name): group for (name,), group in grouped(rows, "observable").items()}
+
+
+def first_row(result: Result, observable: str) -> dict[str, Any]:
+    return next(row for row in result.rows if row["observable"] == observable)

@@ -7,6 +7,7 @@ those figures carry the suffix `_paper`. All large numbers are base-10 logarithm
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, TextIO, TypeVar
@@ -87,13 +88,13 @@ class _Average:
 
 def sampling_cost(job: Job, assumed: Assumptions, ranks: Ranks) -> list[dict[str, Any]]:
     """A row for each sweep point and exponential observable. All ranks must call this together."""
-    questions = _questions(job, assumed)
-    timings = [np.concatenate(ranks.each(partial(_time_paths, question, ranks.rank))) for question in questions]
-    dealt = ranks.each(lambda: [_reference(question, assumed) for question in questions[ranks.rank :: ranks.size]])
+    averages = _averages(job, assumed)
+    timings = [np.concatenate(ranks.each(partial(_time_paths, average, ranks.rank))) for average in averages]
+    dealt = ranks.each(lambda: [_reference(average, assumed) for average in averages[ranks.rank :: ranks.size]])
     rows = []
-    for index, (question, seconds) in enumerate(zip(questions, timings, strict=True)):
+    for index, (average, seconds) in enumerate(zip(averages, timings, strict=True)):
         low, median, high = map(float, np.percentile(seconds, [25, 50, 75]))
-        row = {**question.point.values, "observable": question.name, "time": question.point.problem.times[-1]}
+        row = {**average.point.values, "observable": average.name, "time": average.point.problem.times[-1]}
         row |= {"seconds_per_path": median, "seconds_per_path_spread": high - low, "ranks": ranks.size}
         row |= {"cores": assumed.cores or ranks.size, **dealt[index % ranks.size][index // ranks.size]}
         notes = row.pop("notes")
@@ -120,54 +121,45 @@ def projections(row: dict[str, Any]) -> dict[str, float | None]:
     return {name: None if math.isnan(number) else number for name, number in found.items()}
 
 
-def _questions(job: Job, assumed: Assumptions) -> list[_Average]:
+def _averages(job: Job, assumed: Assumptions) -> list[_Average]:
     """Refuses all that cannot be done before anything is timed."""
-    questions = [
+    averages = [
         _Average(point, name, observable)
         for point in job.points
         for name, observable in point.problem.observables.items()
         if isinstance(observable, Exponential | ExpMagnetization)
     ]
-    if not questions:
+    if not averages:
         raise InputError("observables", "cost needs an exponential average, such as exp_work or exp_magnetization")
-    for question in questions:
-        question.sampler().check(question.problem())
-        if assumed.log10_variance is None and not _variance_solver(question):
-            cause = f"no solver can find the relative variance of {question.name}"
+    for average in averages:
+        average.sampler().check(average.problem())
+        if assumed.log10_variance is None and not _variance_solver(average):
+            cause = f"no solver can find the relative variance of {average.name}"
             raise InputError("--variance", f"{cause}, so it must be given")
-    return questions
+    return averages
 
 
-def _variance_solver(question: _Average) -> Solver | None:
-    problem = question.variance_problem()
-    return _solver_for(question, problem, _VARIANCE_TOLERANCE) or _accepting(
-        "guided", problem, _SAMPLED_VARIANCE_TOLERANCE
-    )
+def _variance_solver(average: _Average) -> Solver | None:
+    return _solver_for(average, average.variance_problem(), _VARIANCE_TOLERANCE, _SAMPLED_VARIANCE_TOLERANCE)
 
 
-def _reference_solver(question: _Average, error: float) -> Solver | None:
-    """A method that does not sample; failing that, guided paths if they are the job's own method."""
-    guided = isinstance(question.point.solver, solver_class("guided")) and error >= _FINEST_SAMPLED_ERROR
-    return _solver_for(question, question.problem(), error) or (
-        _accepting("guided", question.problem(), error) if guided else None
-    )
+def _reference_solver(average: _Average, error: float) -> Solver | None:
+    guided = isinstance(average.point.solver, solver_class("guided")) and error >= _FINEST_SAMPLED_ERROR
+    return _solver_for(average, average.problem(), error, error if guided else None)
 
 
-def _accepting(method: str, problem: Problem, tolerance: float, **settings: Any) -> Solver | None:
-    solver = solver_class(method)(**{"tolerance": tolerance, **settings})
-    try:
-        solver.check(problem)
-    except InputError:
-        return None
-    return solver
-
-
-def _solver_for(question: _Average, problem: Problem, tolerance: float) -> Solver | None:
-    """The job's own method if it can answer without sampling, or else the first that can."""
-    own, methods = question.point.solver, ("tebd", "exact") if question.observable.given else ("tebd", "exact", "trg")
-    for method in sorted(methods, key=lambda method: not isinstance(own, solver_class(method))):
-        cap = getattr(own, "max_chi", None) if isinstance(own, solver_class(method)) else None
-        if solver := _accepting(method, problem, tolerance, **({"max_chi": cap} if cap else {})):
+def _solver_for(average: _Average, problem: Problem, tolerance: float, sampled: float | None) -> Solver | None:
+    """The job's own method if it can answer without sampling, or else the first that can. Failing that, guided paths
+    to the tolerance `sampled`, if there is one."""
+    own, methods = average.point.solver, ("tebd", "exact") if average.observable.given else ("tebd", "exact", "trg")
+    candidates: list[tuple[Any, dict[str, Any]]] = []
+    for kind in sorted(map(solver_class, methods), key=lambda kind: not isinstance(own, kind)):
+        cap = getattr(own, "max_chi", None) if isinstance(own, kind) else None
+        candidates.append((kind, {"tolerance": tolerance} | ({"max_chi": cap} if cap else {})))
+    for kind, settings in candidates + [(solver_class("guided"), {"tolerance": sampled})] * bool(sampled):
+        solver = kind(**settings)
+        with suppress(InputError):
+            solver.check(problem)
             return solver
     return None
 
@@ -178,9 +170,9 @@ def _seconds(work: Callable[[], T]) -> tuple[float, T]:
     return time.process_time() - start, result
 
 
-def _time_paths(question: _Average, rank: int) -> list[float]:
+def _time_paths(average: _Average, rank: int) -> list[float]:
     """Seconds per path in a few blocks, starts and statistics included."""
-    ensemble = question.sampler().ensemble(question.problem())
+    ensemble = average.sampler().ensemble(average.problem())
 
     def per_path(number: int, count: int) -> float:
         return _seconds(partial(complete, Block(ensemble, (rank << 8 | number) << 32, count)))[0] / count
@@ -192,15 +184,15 @@ def _time_paths(question: _Average, rank: int) -> list[float]:
     return [per_path(number, count) for number in range(1, _TIMINGS + 1)]
 
 
-def _reference(question: _Average, assumed: Assumptions) -> dict[str, Any]:
+def _reference(average: _Average, assumed: Assumptions) -> dict[str, Any]:
     """The variance, and the time that the tensor network takes to reach the target error."""
-    error = assumed.error or getattr(question.point.solver, "tolerance", None) or _DEFAULT_ERROR
+    error = assumed.error or getattr(average.point.solver, "tolerance", None) or _DEFAULT_ERROR
     variance, seconds, method = assumed.log10_variance, assumed.reference_seconds, None
     notes: list[str] = []
     if variance is None:
-        variance, notes = _log10_variance(question)
-    if seconds is None and (solver := _reference_solver(question, error)):
-        run, method = partial(solve, question.problem(), solver), type(solver).__name__.lower()
+        variance, notes = _log10_variance(average)
+    if seconds is None and (solver := _reference_solver(average, error)):
+        run, method = partial(solve, average.problem(), solver), type(solver).__name__.lower()
         seconds, (row,) = _seconds(run)
         if seconds < _LONG_RUN_SECONDS:  # again, now that its kernels are compiled
             seconds = max(_seconds(run)[0], 1e-6)
@@ -210,9 +202,9 @@ def _reference(question: _Average, assumed: Assumptions) -> dict[str, Any]:
     return found | {"log10_variance": variance, "notes": notes}
 
 
-def _log10_variance(question: _Average) -> tuple[float | None, list[str]]:
+def _log10_variance(average: _Average) -> tuple[float | None, list[str]]:
     """For each path sampled: with a condition S, only a share P(S) of them count."""
-    problem, solver = question.variance_problem(), _variance_solver(question)
+    problem, solver = average.variance_problem(), _variance_solver(average)
     assert solver is not None
     rows = solve(problem, solver)
     notes = [f"the variance is doubtful: {row.note}" for row in rows if not row.reliable][:1]

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hpcstoch.analysis import coordinates
-from hpcstoch.analysis.coordinates import Rows
 from hpcstoch.analysis.tables import printable
 from hpcstoch.jobfile import dotted
 from hpcstoch.problem.errors import InputError
@@ -18,18 +17,11 @@ def free_drive(settings: Mapping[str, Any], observable: str) -> dict[str, Any] |
     return drive if "knots" in drive else None
 
 
-def by_point(result: Result, rows: Rows) -> dict[tuple[Any, ...], Rows]:
-    groups: dict[tuple[Any, ...], Rows] = {}
-    for row in rows:
-        groups.setdefault(tuple(coordinates.label(row[name]) for name in result.swept), []).append(row)
-    return groups
-
-
 def as_tables(result: Result) -> Iterator[str]:
     """Each best drive as TOML which, in the place of the free drive, makes the job run that drive."""
     if "optimize" not in result.settings:
         raise InputError("--drive", "this job has no [optimize], and so no best drive")
-    for rows in by_point(result, result.rows).values():
+    for rows in coordinates.grouped(result.rows, *result.swept).values():
         settings = coordinates.settings_at(result, rows[0])
         where = ", ".join(f"{name} = {json.dumps(rows[0][name])}" for name in result.swept)
         for name, knots in coordinates.by_observable(rows).items():

@@ -5,7 +5,7 @@ import statistics
 from dataclasses import replace
 from typing import Any
 
-from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, Rows, kind_of, label, sweep_axes
+from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, Rows, grouped, kind_of, sweep_axes
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.results import NUMBERS, Result
@@ -24,19 +24,10 @@ def average(result: Result) -> Result:
         raise InputError("quenched", f"there is nothing to average over, because {SEED} was not swept")
     together = next(axis for axis in sweep_axes(result) if SEED in axis)
     swept = [name for name in result.swept if name != SEED and not (name == "seed" and name in together)]
-    seeds: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
-    for point in result.points:
-        seeds.setdefault(tuple(label(point[name]) for name in swept), []).append(point)
-    groups: dict[tuple[Any, ...], Rows] = {}
-    for row in result.rows:
-        where = tuple(label(row[name]) for name in swept)
-        groups.setdefault((where, row["observable"], row["time"], row.get("at")), []).append(row)
-    rows = []
-    for (where, *_), group in groups.items():
-        mean = _averaged(group, len(seeds[where]), kind_of(result, group[0]) in _LOGARITHMIC)
-        rows.append(
-            {**{name: group[0][name] for name in (*swept, "observable", "time", "at") if name in group[0]}, **mean}
-        )
+    seeds, labels, rows = grouped(result.points, *swept), (*swept, "observable", "time", "at"), []
+    for key, group in grouped(result.rows, *labels).items():
+        mean = _averaged(group, len(seeds[key[: len(swept)]]), kind_of(result, group[0]) in _LOGARITHMIC)
+        rows.append({name: group[0][name] for name in labels if name in group[0]} | mean)
     points = [{name: same[0][name] for name in swept} for same in seeds.values()]
     return replace(result, swept=swept, points=points, rows=rows, history=[[] for _ in rows])
 

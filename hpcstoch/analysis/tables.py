@@ -4,8 +4,9 @@ import csv
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
+from itertools import chain
 from typing import Any, TextIO
 
 Rows = Iterable[Mapping[str, Any]]  # they may be gone through more than once
@@ -27,15 +28,15 @@ def write_rows(rows: Rows, style: str, stream: TextIO) -> None:
         table.writerow(map(_csv_cell, names))
         table.writerows([_csv_cell(row.get(name)) for name in names] for row in rows)
     else:
-        _write_aligned(rows, stream)
+        _write_aligned(lambda: rows, stream)
 
 
 def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None:
     """A result's rows for reading: digits to match the errors, no details, and each note once, at the foot."""
     marks: dict[tuple[bool, tuple[str, ...]], str] = {}
     numbers: dict[tuple[bool, tuple[str, ...]], set[tuple[str, ...]]] = {}
-    shown = []
-    for row in rows:
+
+    def shown(row: Mapping[str, Any]) -> dict[str, Any]:
         cells = {name: row[name] for name in (*swept, "observable", "time", "at") if name in row}
         for value, error in (("value", "error"), ("log_value", "log_error")):
             cells[value] = _to_its_error(row[value], row[error])
@@ -48,8 +49,9 @@ def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None
             mark = marks.setdefault(wording, f"[{len(marks) + 1}]")
             numbers.setdefault(wording, set()).add(tuple(parts[1::2]))
             cells["note"] = mark if row["reliable"] else f"{mark} unreliable"
-        shown.append(cells)
-    _write_aligned(shown, stream)
+        return cells
+
+    _write_aligned(lambda: map(shown, rows), stream)
     notes = [f"{mark} {printable(_merged(wording[1], numbers[wording]))}\n" for wording, mark in marks.items()]
     stream.writelines(["\n"] * bool(notes) + notes)
 
@@ -76,7 +78,7 @@ def _merged(words: tuple[str, ...], variants: set[tuple[str, ...]]) -> str:
     return "".join(word + span for word, span in zip(words, [*spans, ""], strict=True))
 
 
-def _columns(rows: Rows) -> list[str]:
+def _columns(rows: Iterable[Iterable[str]]) -> list[str]:
     """All keys. One that only later rows have goes after the key that it follows there."""
     names: list[str] = []
     for keys in dict.fromkeys(tuple(row) for row in rows):
@@ -92,14 +94,19 @@ def _csv_cell(value: Any) -> str:
     return "" if value is None else json.dumps(value, ensure_ascii=False)
 
 
-def _write_aligned(rows: Rows, stream: TextIO) -> None:
-    columns = []
-    for name in _columns(rows):
-        cells = [printable(name), *(_table_cell(row.get(name), name) for row in rows)]
-        width = max(map(len, cells))
-        words = name in ("observable", "note", "unit")
-        columns.append([cell.ljust(width) if words else cell.rjust(width) for cell in cells])
-    stream.writelines("  ".join(line).rstrip() + "\n" for line in zip(*columns, strict=True))
+def _write_aligned(rows: Callable[[], Rows], stream: TextIO) -> None:
+    """The rows are made twice, first for the widths, so that none need be held."""
+    widths: dict[str, int] = {}
+    layouts = {}
+    for row in rows():
+        layouts[tuple(row)] = None
+        for name, value in row.items():
+            widths[name] = max(widths.get(name) or len(printable(name)), len(_table_cell(value, name)))
+    names = _columns(layouts)
+    forms = [f"{'<' if name in ('observable', 'note', 'unit') else '>'}{widths[name]}" for name in names]
+    cells = ([_table_cell(row.get(name), name) for name in names] for row in rows())
+    for line in chain([map(printable, names)], cells) if names else ():
+        stream.write("  ".join(map(format, line, forms)).rstrip() + "\n")
 
 
 def _table_cell(value: Any, column: str) -> str:

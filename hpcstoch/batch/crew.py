@@ -52,7 +52,7 @@ def hire(world: World, points: Sequence["SweepPoint"], folder: Path, checkpoint_
         return _Solo(Worker(points, folder, checkpoint_seconds))
     worker = partial(Worker, points if len(points) > 1 else (), folder, checkpoint_seconds)  # a lone one is never lent
     world.enlist(partial(_serve_remotely, worker))
-    return _Ranks(world.comm, worker(0, world.size))
+    return _OverMpi(world.comm, worker(0, world.size))
 
 
 class _Solo:
@@ -72,7 +72,7 @@ class _Solo:
         return [self._worker.halt()]
 
 
-class _Ranks:
+class _OverMpi:
     def __init__(self, comm: Any, worker: Worker) -> None:
         self.size: int = comm.size
         self._comm = comm

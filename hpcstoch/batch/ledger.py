@@ -15,8 +15,7 @@ from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Samples, Unit
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError
-from hpcstoch.store.reader import damaged_meanwhile
-from hpcstoch.store.records import Description, Stored
+from hpcstoch.store.records import Description, Stored, damaged_meanwhile
 from hpcstoch.store.spool import RowBlock, RowSpool, packed
 
 _TIMED_SECONDS = 0.5  # of work, below which the pace is not yet known

@@ -14,8 +14,7 @@ from operator import add
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hpcstoch.planning.protocol import Samples, Unit
-from hpcstoch.store.reader import RecordReader
-from hpcstoch.store.records import Description, Location, Stored
+from hpcstoch.store.records import Description, Location, RecordReader, Stored
 from hpcstoch.store.spool import RowBlock, packed
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from hpcstoch.problem.errors import counted
 from hpcstoch.problem.problem import Problem
 from hpcstoch.store import files, writer
 from hpcstoch.store.contents import result_contents
-from hpcstoch.store.provenance import Attributes
+from hpcstoch.store.hdf5 import Attributes
 from hpcstoch.store.spool import RowSpool, packed
 from hpcstoch.store.workspace import GATHER, Workspace
 

@@ -83,8 +83,8 @@ class Scheduler:
         if self._crew.size > 1:
             for rank in {*orders, *ready}:
                 backlog = self._backlogs[rank]
-                if len(backlog) <= _BACKLOG_UNITS // 2:  # several at a time, to save messages
-                    while self._has_room(backlog):
+                if len(backlog) <= 1 + self._room() // 2:  # several at a time, which pickle what they share only once
+                    while 0 < len(backlog) <= self._room() and sum(backlog) < _BACKLOG_SECONDS:
                         orders.setdefault(rank, []).append(self._take(rank))
         recalls = min(len(self._idle), _RECALLS, MANY_RANKS - len(self._ledger.open))
         while self._borrowers and len(self._ledger.lent) - len(self._borrowers) < recalls:
@@ -93,10 +93,9 @@ class Scheduler:
         for rank, tasks in orders.items():
             self._crew.send(rank, tasks)
 
-    def _has_room(self, backlog: deque[float]) -> bool:
+    def _room(self) -> int:
         """No rank holds more than half its share of what is waiting, so that the last units spread evenly."""
-        share = self._ledger.waiting // (2 * self._crew.size)
-        return 0 < len(backlog) <= min(share, _BACKLOG_UNITS - 1) and sum(backlog) < _BACKLOG_SECONDS
+        return min(self._ledger.waiting // (2 * self._crew.size), _BACKLOG_UNITS - 1)
 
     def _take(self, rank: int) -> Assignment | Loan:
         taken = self._ledger.take(self._lend_from)
@@ -125,7 +124,11 @@ class Scheduler:
             if not self._backlogs[event.rank]:
                 self._idle.append(event.rank)
             try:
-                self._record(event) if isinstance(event, Ended) else self._take_back(event)
+                if isinstance(event, Ended):
+                    self._record(event)
+                else:
+                    self._borrowers.pop(event.number, None)
+                    self._ledger.take_back(event)
             except StorageError as error:
                 self._error = self._error or error
         else:
@@ -133,10 +136,6 @@ class Scheduler:
             self._ledger.add_computed(event.computed)
             if event.bundle:
                 self._archive.add_bundle(event.bundle)
-
-    def _take_back(self, event: Returned) -> None:
-        self._borrowers.pop(event.number, None)
-        self._ledger.take_back(event)
 
     def _record(self, event: Ended) -> None:
         description = event.description

@@ -13,7 +13,7 @@ from hpcstoch.batch.shards import Shard, Share
 from hpcstoch.jobfile import Job
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError, replacing
-from hpcstoch.store.provenance import release
+from hpcstoch.store.hdf5 import release
 from hpcstoch.store.workspace import RUN, TALLY, Manifest
 
 # Smaller jobs replay within about a second, and a replay is exact even after a kill.

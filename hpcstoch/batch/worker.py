@@ -20,8 +20,7 @@ from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.journal import Checkpoint, Journal
-from hpcstoch.store.reader import RecordReader, damaged_meanwhile
-from hpcstoch.store.records import Bundle, Description, Location, Stored
+from hpcstoch.store.records import Bundle, Description, Location, RecordReader, Stored, damaged_meanwhile
 
 if TYPE_CHECKING:
     from hpcstoch.jobfile import SweepPoint
@@ -173,7 +172,10 @@ class Worker:
 
     def accept(self, orders: Sequence[Order]) -> None:
         for order in orders:
-            self._recalled.add(order.number) if isinstance(order, Recall) else self.tasks.append(order)
+            if isinstance(order, Recall):
+                self._recalled.add(order.number)
+            else:
+                self.tasks.append(order)
 
     def step(self) -> Event | None:
         """Do one slice of the first task. After a `Halted`, the worker is of no more use."""

@@ -12,7 +12,7 @@ from hpcstoch.batch.world import World
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import capability, files, hdf5, records, writer
 from hpcstoch.store.contents import Contents, Copied, Piece
-from hpcstoch.store.provenance import provenance
+from hpcstoch.store.hdf5 import provenance
 
 SWITCH = "HPCSTOCH_WRITER"
 _CHOICES = ("auto", "serial", "parallel")

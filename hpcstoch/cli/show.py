@@ -35,13 +35,12 @@ def show(result: Path, style: str, quenched: bool, drive: bool) -> None:
         log.warning("these are the rows of an earlier job; the latest run on %s has not finished", result)
     elif not complete:
         log.warning("some sweep points failed or are unfinished, and their rows are null")
-    if style != "table" and not quenched:
-        tables.write_rows(results.read_rows(result), style, sys.stdout)
-        return
-    found = average(results.read(result)) if quenched else results.read(result)
     if drive:
-        sys.stdout.writelines(drives.as_tables(found))
-    elif style == "table":
-        tables.write_result_table(found.rows, found.swept, sys.stdout)
+        sys.stdout.writelines(drives.as_tables(results.read(result)))
+        return
+    found = average(results.read(result)) if quenched else results.read_rows(result)
+    rows = found.rows if isinstance(found, results.Result) else found
+    if style == "table":
+        tables.write_result_table(rows, list(found.points[0]), sys.stdout)
     else:
-        tables.write_rows(found.rows, style, sys.stdout)
+        tables.write_rows(rows, style, sys.stdout)

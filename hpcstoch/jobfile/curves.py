@@ -12,7 +12,7 @@ from hpcstoch.jobfile.series import read_series, tidy
 from hpcstoch.jobfile.table import Table
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.objective import FreeDrive
+from hpcstoch.problem.problem import FreeDrive
 
 
 @dataclass(frozen=True)

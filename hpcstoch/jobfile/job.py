@@ -27,8 +27,7 @@ from hpcstoch.jobfile.system import Setup, read_system
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.planning.protocol import Solver
 from hpcstoch.problem.errors import InputError, counted
-from hpcstoch.problem.objective import Objective
-from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.problem import Objective, Problem
 from hpcstoch.problem.quantities import Observable
 
 T = TypeVar("T")
@@ -36,8 +35,7 @@ Spread = Callable[[Callable[[int, int], Any]], list[Any]]  # gives function(rank
 _SYSTEM = ("lattice", "time", "model", "initial")
 _ASKED = (*_SYSTEM, "observables", "optimize")
 # The tables that each one is read with.
-_READ_WITH = dict.fromkeys(_ASKED, _ASKED) | dict.fromkeys(_SYSTEM, _SYSTEM)
-_READ_WITH |= {name: (name,) for name in ("lattice", "seed", "solver")}
+_READ_WITH = {name: group for group in (_ASKED, _SYSTEM, ("lattice",), ("seed",), ("solver",)) for name in group}
 _FILE_KEYS = ("edges", "file")  # the settings that may name a file to read
 _POINTS_ASKED = 64  # of a sweep, before another method is said to accept it; a refusal must stay quick
 _WARNINGS_SHOWN = 5  # a long sweep may have one for every point

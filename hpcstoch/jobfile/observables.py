@@ -218,7 +218,7 @@ def read_observables(table: Table, system: Setup) -> dict[str, Observable]:
         observable = observable.members[0] if isinstance(observable, Family) else observable
         if observable.timeless and not isinstance(observable, kinds.PassageTime):
             continue
-        if not system.has_start:
+        if system.no_start:
             remedy = 'give kind = "product" with a density, kind = "fixed" with a configuration, or kind = "stationary"'
             raise InputError("initial", f"{table.key(name)} needs a start, and {system.no_start}; {remedy}")
         if system.clock.record is None and isinstance(getattr(observable, "quantity", None), Count | Integral):

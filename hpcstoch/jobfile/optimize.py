@@ -11,7 +11,7 @@ from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.measure.kinds.drives import Descent, LinearRamp, Supplied, without_gradient
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.objective import Objective, with_curves
+from hpcstoch.problem.problem import Objective, with_curves
 from hpcstoch.problem.quantities import Observable
 
 _STARTS, _MOST_STARTS = 3, 100

@@ -15,7 +15,7 @@ from hpcstoch.jobfile.table import Table
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import COLDEST, Bath, Model
-from hpcstoch.problem.objective import FreeDrive
+from hpcstoch.problem.problem import FreeDrive
 from hpcstoch.problem.process import Gibbs, Process, Product, Start, Stationary
 
 _KEYS = {
@@ -31,10 +31,6 @@ class Setup:
     clock: Clock
     no_start: str  # why there is none; the process then starts from all configurations alike, for long times only
     drives: dict[str, TableDrive] = field(default_factory=dict, compare=False)
-
-    @property
-    def has_start(self) -> bool:
-        return not self.no_start
 
     @property
     def free_drives(self) -> tuple[FreeDrive, ...]:

@@ -11,8 +11,7 @@ from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.objective import FreeDrive, with_curves
-from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.problem import FreeDrive, Problem, with_curves
 
 # Solves a problem to this absolute tolerance, or with the job's own settings. May raise an `InputError`.
 Solve = Callable[[Problem, float | None], Rounds[Answer]]

@@ -1,7 +1,7 @@
 """Parameters that change in time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -134,9 +134,6 @@ class Parameter(Content):
         levels = np.zeros(1) if self.curve is None else self.curve.extremes()
         ends = self.base + self.amplitude * np.array([[levels.min()], [levels.max()]])
         return ends.min(axis=0), ends.max(axis=0)
-
-    def reversed(self) -> "Parameter":
-        return self if self.curve is None else replace(self, curve=self.curve.reversed())
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ class Content:
 
     @cached_property
     def digest(self) -> str:
-        name, fields = _stored_form(type(self))
+        name, fields = _stored_form(type(self))  # type: ignore[arg-type]
         parts = [name]
         for attribute, prefix, default in fields:
             if (encoded := _encode(getattr(self, attribute))) != default:

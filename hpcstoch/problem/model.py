@@ -145,10 +145,6 @@ class Model(Content):
             tables[index] = tables[index] + np.multiply.outer(term.strength(t, before), term.table)
         return tables[0], tables[1]
 
-    def reversed(self) -> "Model":
-        """The same model with every drive run backwards from τ."""
-        return self.mapped(Parameter.reversed)
-
     def held(self, t: float, before: bool = False) -> "Model":
         """The undriven model with the parameters that this one has at t, or just before."""
         return self.mapped(lambda parameter: Parameter.constant(parameter(t, before)))

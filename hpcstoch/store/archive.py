@@ -12,8 +12,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.store import hdf5, records, results
 from hpcstoch.store.files import discard
 from hpcstoch.store.journal import CHECKPOINT, JOURNAL
-from hpcstoch.store.reader import RecordReader
-from hpcstoch.store.records import Bundle, DamagedRecord, Description, Location, Stored
+from hpcstoch.store.records import Bundle, DamagedRecord, Description, Location, RecordReader, Stored
 
 log = logging.getLogger("hpcstoch")
 

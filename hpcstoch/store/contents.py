@@ -13,7 +13,7 @@ from hpcstoch.jobfile import Job
 from hpcstoch.planning.protocol import Samples
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import Archive
-from hpcstoch.store.provenance import Attributes, provenance
+from hpcstoch.store.hdf5 import Attributes, provenance
 from hpcstoch.store.records import PIECE_BYTES, Bundle, Description, Location
 from hpcstoch.store.results import SPARE_JOB
 from hpcstoch.store.spool import COLUMNS, RowSpool, numbered

@@ -1,4 +1,4 @@
-"""Opening hpcstoch's HDF5 files, checking what is read from them, and keeping text in them.
+"""Opening hpcstoch's HDF5 files, checking what is read from them, and keeping text and provenance in them.
 
 HDF5 checks its own structures and the attributes, in the file layout of its release 1.8. The data are checked here:
 each dataset's attribute `crc32` lists the first entry and the CRC-32 of each stretch that was written at once.
@@ -6,9 +6,14 @@ Parallel HDF5 cannot write strings of variable length, so all text is fixed-leng
 """
 
 import json
+import platform
+import sys
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import cache
+from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,8 +22,7 @@ import h5py
 import numpy as np
 
 from hpcstoch.problem.errors import InputError
-from hpcstoch.store.files import check_version
-from hpcstoch.store.provenance import Attributes
+from hpcstoch.store.files import FORMAT_VERSION, check_version
 
 CHECKSUMS = "crc32"
 _UNCHECKED_FORMAT = 1  # it has no checksums
@@ -26,6 +30,7 @@ _LAYOUT = ("v108", "v108")
 # What h5py, NumPy and json raise on bytes that make no sense.
 _SYMPTOMS = (OSError, LookupError, ValueError, RuntimeError, TypeError, OverflowError, AttributeError)
 _REPAIR = "`hpcstoch run` with its job repairs it from the intact work"
+Attributes = dict[str, str | int | float]
 
 
 class DamagedFile(InputError):
@@ -149,3 +154,30 @@ def set_attributes(file: h5py.File, attributes: Attributes) -> None:
 def get_attributes(file: h5py.File) -> Attributes:
     values = {name: file.attrs[name] for name in file.attrs}
     return {name: value.decode() if isinstance(value, bytes) else value.item() for name, value in values.items()}
+
+
+def provenance(kind: str) -> Attributes:
+    """The root attributes that every kind of file has."""
+    return {
+        "format": f"hpcstoch {kind}",
+        **release(),
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "command": " ".join(sys.argv),
+        "host": platform.node(),
+        "machine": platform.machine(),
+        "python_version": platform.python_version(),
+        "hdf5_version": h5py.version.hdf5_version,
+        **{f"{name}_version": _version(name) for name in ("numpy", "scipy", "numba", "h5py", "mpi4py")},
+    }
+
+
+def release() -> Attributes:
+    return {"format_version": FORMAT_VERSION, "hpcstoch_version": _version("hpcstoch")}
+
+
+@cache
+def _version(package: str) -> str:
+    try:
+        return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"

@@ -9,7 +9,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.store import hdf5, writer
 from hpcstoch.store.contents import Contents
 from hpcstoch.store.files import check_writable, replacing
-from hpcstoch.store.provenance import provenance
+from hpcstoch.store.hdf5 import provenance
 
 
 def check_report_path(path: str | Path, overwrite: bool = False) -> None:

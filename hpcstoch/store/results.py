@@ -15,7 +15,7 @@ import numpy as np
 
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import hdf5, records
-from hpcstoch.store.provenance import Attributes, release
+from hpcstoch.store.hdf5 import Attributes, release
 
 NUMBERS = ("value", "error", "log_value", "log_error")
 SPARE_JOB = "spare_job"  # the dataset with a second copy of the job, and the key of the record that it is

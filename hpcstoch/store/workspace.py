@@ -86,7 +86,7 @@ class Workspace:
         """Hold the output for this task. A plain run excludes all others; shards and one gather may work at once."""
         held = self._lease(task, ranks)
         try:
-            for path in self._leases():
+            for path in self._files(lease.LEASE):
                 rivals = path != held.path and RUN in (task, path.stem)
                 if rivals and (entry := lease.holder(path, patient=True)) is not None:
                     raise lease.in_use(path, entry)
@@ -118,13 +118,13 @@ class Workspace:
 
     def workers(self) -> dict[str, dict[str, Any]]:
         """The tasks at work now, each with its host, process and number of ranks."""
-        holders = {path.stem: lease.holder(path, patient=False) for path in self._leases()}
+        holders = {path.stem: lease.holder(path, patient=False) for path in self._files(lease.LEASE)}
         return {task: entry for task, entry in holders.items() if entry is not None}
 
     def tidy(self, task: str, archive: Archive, settings: Settings, complete: bool) -> None:
         """Delete what the result file now holds, unless a shard is still at work. The manifest goes last."""
         # Listed first, so as to hold nothing of a shard that starts now.
-        leases, scraps, unfinished = self._leases(), self._files(".tmp"), self._files(CHECKPOINT, TALLY)
+        leases, scraps, unfinished = self._files(lease.LEASE), self._files(".tmp"), self._files(CHECKPOINT, TALLY)
         if self.workers().keys() - {task}:
             return
         for path in [*filter(archive.holds, archive.journals), *scraps, *(p for p in leases if p.stem != task)]:
@@ -139,9 +139,6 @@ class Workspace:
             self.folder.mkdir()
             inherit_access(self.folder, self.output)  # the work of a private result is private too
         return lease.Lease(self.folder / (task + lease.LEASE), ranks)
-
-    def _leases(self) -> list[Path]:
-        return self._files(lease.LEASE)
 
     def _files(self, *suffixes: str) -> list[Path]:
         return [path for suffix in suffixes for path in self.folder.glob("*" + suffix)]

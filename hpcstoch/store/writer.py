@@ -16,7 +16,7 @@ import numpy as np
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.contents import Columns, Contents, Piece, Shapes
 from hpcstoch.store.files import StorageError
-from hpcstoch.store.reader import RecordReader, damaged_meanwhile
+from hpcstoch.store.records import RecordReader, damaged_meanwhile
 
 Share = dict[tuple[str, int], Piece]  # one rank's pieces, by dataset and by the collective write that they are part of
 

@@ -189,7 +189,7 @@ def test_a_point_in_the_middle_of_a_sweep_is_refused_before_any_work(desk, monke
         assert done.status == 2 and "at lattice.size = 4" in done.err and not desk.work.exists()
 
 
-@pytest.mark.parametrize("style", ["csv", "json"])
+@pytest.mark.parametrize("style", ["csv", "json", "table"])
 def test_show_prints_rows_without_holding_them_all(desk, monkeypatch, style):
     desk.run("--set", "time.record={from=0,to=1,count=1000}")
     expected = desk.call("show", "out.h5", "--format", style).out

@@ -1,5 +1,7 @@
 """The distribution of the work and its moments, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import logsumexp
@@ -77,7 +79,11 @@ def test_without_work_the_density_is_the_blur_and_far_values_are_flagged():
 def test_crooks_relation():
     forward = quench(chain(10), 0.7, tau=1.0)
     reverse, w, width = (
-        Process(forward.lattice, forward.model.reversed(), forward.start),
+        Process(
+            forward.lattice,
+            forward.model.mapped(lambda p: replace(p, curve=p.curve and p.curve.reversed())),
+            forward.start,
+        ),
         np.array([-9.0, 2.0]),
         1.5,
     )

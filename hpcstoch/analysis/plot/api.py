@@ -54,7 +54,8 @@ def plot(
         raise InputError(str(picture), "is the result itself; choose another name with -o")
     if isinstance(where, Mapping):
         where = [f"{name}={json.dumps(value, default=lambda array: array.tolist())}" for name, value in where.items()]
-    options = View(_each(observable), _each(where), x, y, map, xscale, yscale, quenched, convergence, trajectories or 0)
+    shown = _each(observable), _each(where), x, y, map, xscale, yscale, quenched, convergence, trajectories or 0
+    options = View(*shown, _each(xlabel), _each(ylabel), _each(title), None if size is None else _inches(size))
     if ax is not None and size is not None:
         raise InputError("size", "does not go with ax, whose figure has its own")
     if find_spec("matplotlib") is None:
@@ -63,9 +64,8 @@ def plot(
 
     if not found.complete:
         logging.getLogger("hpcstoch").warning("some sweep points failed or are unfinished, and are not drawn")
-    look = figure.Look(_each(xlabel), _each(ylabel), _each(title), None if size is None else _inches(size))
     with figure.styled(_each(style), own_axes=ax is not None):
-        drawn = figure.make_figure(found, options, look, ax, path)
+        drawn = figure.make_figure(found, options, ax, path)
         if picture:
             figure.save(drawn, picture)
     return drawn

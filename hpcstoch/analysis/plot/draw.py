@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
 
-from hpcstoch.analysis.coordinates import Rows, numeric
+from hpcstoch.analysis.coordinates import Rows, grouped, numeric
 from hpcstoch.analysis.plot import style
 from hpcstoch.analysis.plot.panels import MOST_LINES, Panel, geometric
 from hpcstoch.analysis.plot.selection import ENDS, OTHER, RAMP
@@ -107,9 +107,7 @@ def _draw_lines(axes: Axes, panel: Panel, x: str, rows: Rows) -> list[Line2D]:
     """Colours stand for the first of the series' coordinates, and dashes and markers for the others."""
     positions = _positions(axes.xaxis, panel, x, rows, panel.log_x)
     axes.set(ylabel=style.column_name(panel), yscale="log" if panel.log_axis else "linear")
-    lines: dict[tuple[Any, ...], Rows] = {}
-    for row in rows:
-        lines.setdefault(tuple(row[name] for name in panel.series), []).append(row)
+    lines = grouped(rows, *panel.series)
     colours, handles = _colours(axes, panel)
     others = list(dict.fromkeys(key[1:] for key in lines))
     looks = {other: {"linestyle": _DASHES[n % 4], "marker": _MARKERS[n % 10]} for n, other in enumerate(others)}

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -29,15 +29,6 @@ _PLAIN_TEXT: Any = {"text.usetex": False, "text.parse_math": True}  # whatever a
 _OWN_STYLE: Any = {"axes.grid": True, "grid.alpha": 0.25, "lines.linewidth": 1.2, "savefig.dpi": 150}
 
 
-class Look(NamedTuple):
-    """The user's own words, each for all panels or one for each, and the picture's size in inches."""
-
-    xlabel: Sequence[str] = ()
-    ylabel: Sequence[str] = ()
-    title: Sequence[str] = ()
-    size: tuple[float, float] | None = None
-
-
 @contextmanager
 def styled(styles: Sequence[str], own_axes: bool = False) -> Iterator[None]:
     with rc_context(None if styles or own_axes else _OWN_STYLE):
@@ -52,9 +43,8 @@ def styled(styles: Sequence[str], own_axes: bool = False) -> Iterator[None]:
         yield
 
 
-def make_figure(result: Result, options: View, look: Look | None = None, given: Any = None, path: str = "") -> Figure:
+def make_figure(result: Result, options: View, given: Any = None, path: str = "") -> Figure:
     """Draw on the `given` axes, or on a new figure. Trajectories are read from the result's `path`."""
-    look = look or Look()
     drawings, columns, inches = _drawings(result, options, path)
     if len(drawings) > _MOST_PANELS:
         remedy = "--where" if options.trajectories else "--observable"
@@ -62,7 +52,7 @@ def make_figure(result: Result, options: View, look: Look | None = None, given: 
     with rc_context(_PLAIN_TEXT):
         if given is None:
             rows = math.ceil(len(drawings) / columns)
-            figure = Figure(figsize=look.size or (inches[0] * columns, inches[1] * rows), layout="constrained")
+            figure = Figure(figsize=options.size or (inches[0] * columns, inches[1] * rows), layout="constrained")
             panels = [figure.add_subplot(rows, columns, number + 1) for number in range(len(drawings))]
         else:
             panels = np.ravel(given).tolist()
@@ -71,7 +61,7 @@ def make_figure(result: Result, options: View, look: Look | None = None, given: 
                 raise InputError("ax", f"the picture has {len(drawings)} panel{'s' * (len(drawings) > 1)}; {remedy}")
         for drawing, axes in zip(drawings, panels, strict=True):
             drawing(axes)
-        _label(panels, look)
+        _label(panels, options)
     return panels[0].figure.figure  # the whole figure, if the axes lie in a subfigure
 
 
@@ -93,9 +83,9 @@ def _drawings(
     return drawings, columns, _PANEL_INCHES
 
 
-def _label(panels: list[Axes], look: Look) -> None:
+def _label(panels: list[Axes], options: View) -> None:
     for name in ("xlabel", "ylabel", "title"):
-        texts = getattr(look, name)
+        texts = getattr(options, name)
         if len(texts) not in (0, 1, len(panels)):
             raise InputError(
                 f"--{name}", f"was given {len(texts)} times; give it once, or for each of {len(panels)} panels"

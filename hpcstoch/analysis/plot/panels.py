@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.analysis import coordinates, quenched
-from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, numeric
+from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, grouped, numeric
 from hpcstoch.analysis.plot.selection import OTHER, at_name, joined, listed_key, selected, spans_decades, with_ramps
 from hpcstoch.jobfile import dotted
 from hpcstoch.jobfile.values import shown, suggestion
@@ -23,7 +23,7 @@ _LOG_AXIS_RANGE = 200.0  # |ln| of what a logarithmic axis can hold with its mar
 
 @dataclass(frozen=True)
 class View:
-    """The flags of `hpcstoch plot` that say what to draw. None leaves the choice to the data."""
+    """The flags of `hpcstoch plot` other than the output and the style. None leaves the choice to the data."""
 
     observables: Sequence[str] = ()
     where: Sequence[str] = ()
@@ -35,6 +35,11 @@ class View:
     quenched: bool | None = None
     convergence: bool = False
     trajectories: int = 0  # how many of the kept paths to draw, in place of the rows
+    # The user's own words, each for all panels or one for each.
+    xlabel: Sequence[str] = ()
+    ylabel: Sequence[str] = ()
+    title: Sequence[str] = ()
+    size: tuple[float, float] | None = None  # inches
 
     def __post_init__(self) -> None:
         for name in ("xscale", "yscale"):
@@ -127,7 +132,7 @@ def _averages_by_default(result: Result, options: View) -> bool:
 
 def _panel(result: Result, rows: Rows, options: View, x_is_coordinate: bool) -> Panel:
     observable = rows[0]["observable"]
-    unlabelled = next(row for row in result.rows if row["observable"] == observable)
+    unlabelled = coordinates.first_row(result, observable)
     kind = coordinates.kind_of(result, unlabelled)
     related = (observable, coordinates.setting(result, unlabelled, "observables", observable, "of"))
     axes = []
@@ -137,8 +142,9 @@ def _panel(result: Result, rows: Rows, options: View, x_is_coordinate: bool) -> 
         axes.append([name for name in axis if name in (options.x, options.map)] + own)
     swept = [name for axis in axes for name in _telling_apart(rows, axis)]
     rows = [row for row in rows if row["at"] is not None] or rows
-    rows = list({tuple(row[name] for name in (*swept, "time", "at")): row for row in rows}.values())
-    inner = [name for name in ("at", "time") if _varies_within(rows, name, [*swept, "time"] if name == "at" else swept)]
+    rows = [same[-1] for same in grouped(rows, *swept, "time", "at").values()]
+    points, moments = len(grouped(rows, *swept)), len(grouped(rows, *swept, "time"))
+    inner = ["at"] * (len(rows) > moments) + ["time"] * (moments > points)
     column = options.y or _column(rows, kind, options.yscale == "log")
     observables = coordinates.setting(result, unlabelled, "observables")
     names = {**coordinates.short_names(result), "at": at_name(kind, observables, observable), FRACTION: "t / τ"}
@@ -209,14 +215,9 @@ def _telling_apart(rows: Rows, zipped: list[str]) -> list[str]:
     kept: list[str] = []
     positions = 1
     for name in zipped:
-        if (more := len({tuple(row[other] for other in (*kept, name)) for row in rows})) > positions:
+        if (more := len(grouped(rows, *kept, name))) > positions:
             kept, positions = [*kept, name], more
     return kept
-
-
-def _varies_within(rows: Rows, name: str, fixed: list[str]) -> bool:
-    groups = [tuple(row[other] for other in fixed) for row in rows]
-    return len(set(zip(groups, (row[name] for row in rows), strict=True))) > len(set(groups))
 
 
 def _column(rows: Rows, kind: str, log_axis: bool) -> str:

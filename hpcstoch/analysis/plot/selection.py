@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hpcstoch.analysis import coordinates
-from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, label, numeric
-from hpcstoch.analysis.drives import by_point, free_drive
+from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, grouped, label, numeric
+from hpcstoch.analysis.drives import free_drive
 from hpcstoch.jobfile.source import parse_value
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.problem.errors import InputError
@@ -99,13 +99,13 @@ def with_ramps(result: Result, groups: dict[str, Rows]) -> list[str]:
     """
     if "optimize" not in result.settings:
         return []
-    kinds = {name: coordinates.kind_of(result, _stored_row(result, name)) for name in groups}
+    kinds = {name: coordinates.kind_of(result, coordinates.first_row(result, name)) for name in groups}
     ramps = [name for name, kind in kinds.items() if kind == "linear_ramp"]
-    straight = by_point(result, groups[ramps[0]]) if ramps else {}
-    points = by_point(result, result.points)
+    straight = grouped(groups[ramps[0]], *result.swept) if ramps else {}
+    points = grouped(result.points, *result.swept)
     beside_objective = False
     for name, kind in kinds.items():
-        for point, rows in by_point(result, groups[name]).items():
+        for point, rows in grouped(groups[name], *result.swept).items():
             settings = coordinates.settings_at(result, points[point][0])
             objective = name in (settings["optimize"].get("minimize"), settings["optimize"].get("maximize"))
             beside_objective |= objective
@@ -118,7 +118,3 @@ def with_ramps(result: Result, groups: dict[str, Rows]) -> list[str]:
                 ):
                     row[RAMP] = straight[point][0]
     return ramps if beside_objective else []
-
-
-def _stored_row(result: Result, observable: str) -> dict[str, Any]:
-    return next(row for row in result.rows if row["observable"] == observable)
