@@ -4,12 +4,13 @@ A sum is S(t) = ⟨weight of the path until t × weight of its configuration at 
 `Probe` the second.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from hpcstoch.problem.drive import Knots
 from hpcstoch.problem.identity import Content
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Event, Pin, Quantity
+from hpcstoch.problem.quantities import Count, Event, Pin, Quantity, SiteChanges
 
 # Where a tilt and its probe name this site, the sum is the mean of the sums with each site in its place.
 # Only samplers meet it: for a solver that evolves a distribution, `measure` writes the mean out.
@@ -28,6 +29,16 @@ class Tilt(Content):
     since: float = 0.0
     knots: tuple[Knots, ...] = ()  # the derivatives of ln S by these values are wanted too; s is then real
 
+    def moved(self, to: Callable[[int], int]) -> "Tilt":
+        """With to(site) in place of each site that it names."""
+        quantity, until = self.quantity, self.until
+        if isinstance(quantity, Count) and quantity.sites:
+            quantity = replace(quantity, sites=tuple(map(to, quantity.sites)))
+        if isinstance(until, Pin | SiteChanges):
+            until = replace(until, site=to(until.site))
+        earlier = self.earlier and Pin(to(self.earlier.site), self.earlier.state)
+        return replace(self, quantity=quantity, until=until, earlier=earlier)
+
 
 @dataclass(frozen=True, eq=False)
 class Probe(Content):
@@ -38,6 +49,9 @@ class Probe(Content):
     moments: bool = False  # also the mean and variance of M under the sum's weight
     marginals: bool = False  # also the distribution of each site and each edge under it
     energy: bool = False  # the moments are those of the energy at that time, not of M
+
+    def moved(self, to: Callable[[int], int]) -> "Probe":
+        return replace(self, pins=tuple(Pin(to(pin.site), pin.state) for pin in self.pins))
 
 
 @dataclass(frozen=True, eq=False)

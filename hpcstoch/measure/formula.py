@@ -1,7 +1,7 @@
 """A formula turns readings of tilted distributions into numbers; a backend gets the readings and judges the numbers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from hpcstoch.accuracy.flags import exceeds
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
+from hpcstoch.problem.quantities import Count, Pin, SiteChanges
 
 _DERIVATIVES = ("cumulants", "cumulant_error", "gradient", "gradient_error")
 
@@ -23,6 +24,17 @@ class Source:
     tilt: Tilt
     probe: Probe
     centre: Tilt | None = None
+
+    @property
+    def sites(self) -> set[int]:
+        """Those that the sum singles out."""
+        tilt = self.tilt
+        counted = tilt.quantity.sites if isinstance(tilt.quantity, Count) else None
+        events = (*self.probe.pins, tilt.until, tilt.earlier)
+        return {event.site for event in events if isinstance(event, Pin | SiteChanges)} | set(counted or ())
+
+    def moved(self, to: Callable[[int], int]) -> "Source":
+        return Source(self.tilt.moved(to), self.probe.moved(to), self.centre and self.centre.moved(to))
 
 
 @dataclass(frozen=True)
@@ -100,6 +112,10 @@ class Formula(ABC):
     growth: int | None = 1  # on a long uniform chain `raw` is linear in N (1), constant (0) or neither (None)
     method_limit = ""  # what to blame when `Value.method` is too large
 
+    @property
+    def sites(self) -> set[int]:
+        return {site for source in self.sources for site in source.sites}
+
     @abstractmethod
     def __call__(self, readings: Sequence[Reading]) -> Value: ...
 
@@ -138,9 +154,7 @@ class Formula(ABC):
             }
             error = None if errors is None else float(errors[index])
             row = build(name, time, float(number[index]), error, **more)
-            if (
-                self.logarithmic and row.value == 0 and error is not None
-            ):  # zero has no logarithm: its error is absolute
+            if self.logarithmic and row.value == 0 and error is not None:  # zero has no logarithm, so this is absolute
                 row = replace(row, error=error if np.isfinite(error) else None)
             rows.append(row)
         return rows
@@ -171,3 +185,9 @@ def limits(
         text = np.where(error * slope <= tolerance, "", np.char.add(exceeds(tolerance), causes))
     failed = np.where(value.rounding + value.method < 0.5, "", ", lost in its error")
     return np.where(np.isnan(value.raw), np.char.add("a negative or non-finite sum", failed), text).astype(object)
+
+
+def unrefined(formula: Formula, value: Value, tolerance: float, note: str = "") -> Estimate:
+    """The estimate from a single value, whose only errors are those that it knows of itself."""
+    error = np.broadcast_to(value.rounding + value.method, value.raw.shape)
+    return Estimate(value, error, limits(formula, value, error, tolerance, "rounding"), note)

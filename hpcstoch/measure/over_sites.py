@@ -1,7 +1,6 @@
 """A mean over sites written out site by site, for solvers that follow one site in each evolution."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from hpcstoch.generator.symmetry import Symmetry
 from hpcstoch.measure.evolution import EACH_SITE
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Pin, SiteChanges
 
 
 class OverSites(Formula):
@@ -29,13 +27,9 @@ class OverSites(Formula):
         return Value(*(np.tensordot(self._weights, part, 1) for part in (raw, rounding, method)))
 
 
-def over_each_site(formula: Formula) -> bool:
-    return any(_at_site(source, 0) != source for source in formula.sources)
-
-
 def written_out(formula: Formula, process: Process) -> Formula:
     """The formula with no `EACH_SITE` left in it. Sites that a symmetry makes alike are followed once."""
-    if not over_each_site(formula):
+    if EACH_SITE not in formula.sites:
         return formula
     symmetry = Symmetry.of(process)
     if process.lattice.infinite or symmetry.translations:
@@ -45,10 +39,4 @@ def written_out(formula: Formula, process: Process) -> Formula:
 
 
 def _at_site(source: Source, site: int) -> Source:
-    tilt, probe = source.tilt, source.probe
-    if isinstance(tilt.until, SiteChanges) and tilt.until.site == EACH_SITE:
-        tilt = replace(tilt, until=SiteChanges(site))
-    if tilt.earlier is not None and tilt.earlier.site == EACH_SITE:
-        tilt = replace(tilt, earlier=Pin(site, tilt.earlier.state))
-    pins = tuple(Pin(site, pin.state) if pin.site == EACH_SITE else pin for pin in probe.pins)
-    return replace(source, tilt=tilt, probe=replace(probe, pins=pins))
+    return source.moved(lambda named: site if named == EACH_SITE else named)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from hpcstoch.kernels.tebd import products, simd
-from hpcstoch.kernels.tebd.pair import leading_pair
 from hpcstoch.kernels.tebd.simd import address
+from hpcstoch.kernels.tebd.smallest import leading_pair
 from hpcstoch.kernels.tebd.truncation import leading_basis
 
 

@@ -20,7 +20,7 @@ from hpcstoch.solvers.tebd import gradient
 from hpcstoch.solvers.tebd import unit as units
 from hpcstoch.solvers.tebd.extrapolation import extrapolate
 from hpcstoch.solvers.tebd.frame import Frame
-from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid, kink_times, segment_edges
+from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid
 from hpcstoch.solvers.tebd.kept import KEPT
 from hpcstoch.solvers.tebd.solver import Tebd
 from hpcstoch.solvers.tebd.unit import TebdEvolution
@@ -63,7 +63,7 @@ def unit_of(evolution, grid, chi=8, supernodes=False):
 
 def extrapolated(evolution, **settings):
     process, times = evolution.process, evolution.times
-    grid = coarse_grid(process, evolution.tilt, np.union1d(segment_edges(process, times), kink_times(process, times)))
+    grid = coarse_grid(process, evolution.tilt, times, True)
     runs = [complete(unit_of(evolution, grid.refined(level), **settings)) for level in LEVELS]
     for run in runs:
         run["sum"] = np.exp(run.pop("log_sum"))

@@ -1,5 +1,7 @@
 """Jobs on which runs can agree with each other, and all be wrong."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
+from hpcstoch.problem.process import Stationary
 from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.tebd import frame
 from hpcstoch.solvers.tebd.solver import Tebd
@@ -80,7 +83,7 @@ def test_a_relative_variance_below_rounding_is_zero_with_an_error(solver):
 
 
 def test_a_chain_too_long_for_the_frames_store_still_gets_one_frame(monkeypatch):
-    monkeypatch.setattr(frame, "_MOST_NUMBERS", 1)
+    monkeypatch.setattr(frame, "FRAME_NUMBERS", 1)
     process = quench(chain(5), np.linspace(0.2, 0.9, 4), tau=0.7)
     row, truth = (one_row(process, kinds.ExpMagnetization(0.4), s, 0.7) for s in (Tebd(tolerance=1e-5), Exact()))
     assert row.reliable and abs(row.log_value - truth.log_value) <= row.log_error
@@ -97,3 +100,13 @@ def test_probability_is_conserved_beyond_full_rank(scheme):
     process = quench(chain(8), 0.8, (0.2, 1.0), tau=2.0)
     row = one_row(process, kinds.ExpMagnetization(0.0), Tebd(chi=1000, dt=0.02, scheme=scheme), 2.0)
     assert abs(row.log_value) < 1e-10
+
+
+@pytest.mark.parametrize("exchange", [0, 1])
+def test_a_stationary_start_that_is_stuck_behind_a_barrier_is_flagged(exchange):
+    """Particles must cross the chain against the bias, at a rate of 1e-20, to fill it half. Closed, it keeps them."""
+    model = {"kind": "asep", "right": 1, "left": 1e-5, "enter_right": exchange, "exit_left": exchange}
+    problem = problem_of(12, model, [0] * 8 + [1] * 4, 0.0, M={"kind": "magnetization"})
+    problem = replace(problem, process=replace(problem.process, start=Stationary(problem.process.start)))
+    (row,) = solve(problem, Tebd(tolerance=1e-2))
+    assert row.value == pytest.approx(4) and row.reliable != exchange and ("did not settle" in row.note) == exchange

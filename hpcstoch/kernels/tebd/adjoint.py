@@ -8,15 +8,10 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import kernel
 from hpcstoch.kernels.tebd.lanes import lane, lanes, load, plus, times
-from hpcstoch.kernels.tebd.products import combine_rows, dot, product
+from hpcstoch.kernels.tebd.products import combine_rows, dot, padded, product
 from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, inline, keep_until_here, shift
 from hpcstoch.kernels.tebd.sweep import apply_gate, halved_exponent, take_in
 from hpcstoch.kernels.tebd.tables import Steps, Tape, Wiring
-
-
-@inline
-def _padded(size: int) -> int:
-    return (size + 3) & ~3
 
 
 @inline
@@ -46,25 +41,15 @@ def _back_through_gate(
     for index in range(count // block):
         first = index * block
         for j in range(block):
-            column = rows[first + j]
+            column, plane = rows[first + j], count * stride
+            source, target = shift(window, column * stride), shift(out, column * stride)
             for i in range(block):
                 row, entry = rows[first + i], (first + i) * block + j
                 factor = after[row] * before[column]
-                overlap = _overlap(
-                    shift(derivative, row * stride), shift(window, column * stride), ahead, count * stride, stride
-                )
+                overlap = _overlap(shift(derivative, row * stride), source, ahead, plane, stride)
                 weights[i], by_entry[entry] = gate[entry] * factor, overlap * factor
                 total += weights[i] * overlap
-            combine_rows(
-                ahead,
-                stride,
-                shift(out, column * stride),
-                weights,
-                derivative,
-                count * stride,
-                block,
-                shift(rows, first),
-            )
+            combine_rows(ahead, stride, target, weights, derivative, plane, block, shift(rows, first))
     return total
 
 
@@ -77,7 +62,7 @@ def sensitivities(
     by_gate (steps, classes, blocks·K, K)           gains ∂ ln⟨L| sweep |Q⟩ by each entry of each class of gates
     marginals (steps, windows, configurations)      gains each window's distribution under L·Q as its tilt is applied
     """
-    d, (_, windows, count), block, widest = kets.d, marginals.shape, steps.gates.shape[4], _padded(kets.chi)
+    d, (_, windows, count), block, widest = kets.d, marginals.shape, steps.gates.shape[4], padded(kets.chi)
     reach, inside, room = kets.tensors.shape[1] - windows, count // d, kets.tensors.shape[2]
     plane = (widest * count * widest + 7) & ~7
     scratch = np.empty((len(wiring.placement) + 4) * plane + count * (windows + block + 1) + block + 8)
@@ -101,95 +86,58 @@ def sensitivities(
             held[i] = kets.carry[start, 0, i]
         scale = 1.0
         for p in range(windows):
-            inner, ahead, stride, rank = (
-                ket_bond[p + reach],
-                ket_bond[p + reach + 1],
-                _padded(bra_bond[p]),
-                bra_bond[p + 1],
-            )
+            inner, ahead = ket_bond[p + reach], ket_bond[p + reach + 1]
+            stride, rank, tensor = padded(bra_bond[p]), bra_bond[p + 1], shift(ket, (p + reach) * room)
             before, out = shift(befores, p * count), shift(held, plane)
             for r in range(count):
                 before[r] = inverse[p * count + r] * tilts[wiring.tilt_class[p] * count + r] * scale
-            take_in(
-                shift(inputs, first[p] * plane),
-                shift(ket, (p + reach) * room),
-                held,
-                d,
-                inner,
-                ahead,
-                _padded(ahead),
-                inside * stride,
-            )
+            take_in(shift(inputs, first[p] * plane), tensor, held, d, inner, ahead, padded(ahead), inside * stride)
             for g in range(first[p], first[p + 1]):
-                last, rows = g + 1 == first[p + 1], shift(members, place[2 * g + 1] * count)
-                apply_gate(
-                    out if last else shift(inputs, (g + 1) * plane), shift(inputs, g * plane),
-                    shift(gates, place[2 * g] * count * block), rows, rows, before if g == first[p] else ones,
-                    shift(frame, p * count) if last else ones, weights, (count, block, ahead, stride),
-                )  # fmt: skip
-            size, kept = d * stride, _padded(rank)
+                gate, rows = shift(gates, place[2 * g] * count * block), shift(members, place[2 * g + 1] * count)
+                last, earlier = g + 1 == first[p + 1], before if g == first[p] else ones
+                target, after = (out, shift(frame, p * count)) if last else (shift(inputs, (g + 1) * plane), ones)
+                sizes = count, block, ahead, stride
+                apply_gate(target, shift(inputs, g * plane), gate, rows, rows, earlier, after, weights, sizes)
+            size, kept = d * stride, padded(rank)
             for k in range(kept):
                 for i in range(size):
                     turned[i * kept + k] = bra[p * room + k * size + i] if k < rank else 0.0
             product(ahead * inside, kept, held, out, turned, (kept, size, 1, kept), size, False)
             scale = halved_exponent(dot(held, held, ahead * inside * kept))[1]
 
-        rank, kept, ends = bra_bond[windows], _padded(bra_bond[windows]), ket_bond[windows + reach]
+        rank, kept, ends = bra_bond[windows], padded(bra_bond[windows]), ket_bond[windows + reach]
         for i in range(ends * inside * kept):
             held[i] = 0.0
         for a in range(rank):
             for states in range(inside):
-                held[states * kept + a] = bras.carry[
-                    half, 0, (a * inside + wiring.reverse[states] // d) * _padded(ends)
-                ]
+                mirrored = a * inside + wiring.reverse[states] // d
+                held[states * kept + a] = bras.carry[half, 0, mirrored * padded(ends)]
         scale = 1.0
         for p in range(windows - 1, -1, -1):
-            inner, ahead, stride, rank = (
-                ket_bond[p + reach],
-                ket_bond[p + reach + 1],
-                _padded(bra_bond[p]),
-                bra_bond[p + 1],
-            )
+            inner, ahead = ket_bond[p + reach], ket_bond[p + reach + 1]
+            stride, rank, tensor = padded(bra_bond[p]), bra_bond[p + 1], shift(ket, (p + reach) * room)
             derivative, other, size = shift(held, plane), shift(held, 2 * plane), d * stride
-            product(
-                ahead * inside,
-                size,
-                derivative,
-                held,
-                shift(bra, p * room),
-                (size, _padded(rank), 1, size),
-                rank,
-                False,
-            )
+            strides = size, padded(rank), 1, size
+            product(ahead * inside, size, derivative, held, shift(bra, p * room), strides, rank, False)
             for g in range(first[p + 1] - 1, first[p] - 1, -1):
                 gate, rows = shift(gates, place[2 * g] * count * block), shift(members, place[2 * g + 1] * count)
-                diagonals = (
-                    shift(befores, p * count) if g == first[p] else ones,
-                    shift(frame, p * count) if g + 1 == first[p + 1] else ones,
-                )
-                sizes = count, block, ahead, stride
-                total = _back_through_gate(
-                    other, derivative, shift(inputs, g * plane), gate, rows, diagonals, weights, by_entry, sizes
-                )
-                target, inverse_total = (
-                    shift(address(by_gate), (step * by_gate.shape[1] + place[2 * g]) * count * block),
-                    1 / total,
-                )
+                earlier = shift(befores, p * count) if g == first[p] else ones
+                diagonals = earlier, shift(frame, p * count) if g + 1 == first[p + 1] else ones
+                window, sizes = shift(inputs, g * plane), (count, block, ahead, stride)
+                total = _back_through_gate(other, derivative, window, gate, rows, diagonals, weights, by_entry, sizes)
+                target = shift(address(by_gate), (step * by_gate.shape[1] + place[2 * g]) * count * block)
                 for i in range(count * block):
-                    target[i] += by_entry[i] * inverse_total
+                    by_entry[i] /= total
+                    target[i] += by_entry[i]
                 for corner in range(0, count if g == first[p] else 0, block):
                     for i in range(corner, corner + block):
                         for j in range(block):
-                            marginals[step, p, rows[corner + j]] += (
-                                by_entry[i * block + j] * gate[i * block + j] * inverse_total
-                            )
+                            marginals[step, p, rows[corner + j]] += by_entry[i * block + j] * gate[i * block + j]
                 derivative, other = other, derivative
-            scale, span, outer = halved_exponent(total * total)[1], inside * stride, _padded(ahead)
+            scale, span, outer = halved_exponent(total * total)[1], inside * stride, padded(ahead)
             for c in range(inner):
                 for state in range(d):
                     for b in range(ahead):
-                        turned[(c * ahead + b) * d + state] = (
-                            ket[(p + reach) * room + (c * d + state) * outer + b] * scale
-                        )
+                        turned[(c * ahead + b) * d + state] = tensor[(c * d + state) * outer + b] * scale
             product(inner, span, held, turned, derivative, (span, ahead * d, 1, span), ahead * d, False)
     keep_until_here((scratch, kets, bras))

@@ -95,13 +95,8 @@ def closed_step(
     windows, count, block = len(first_gate) - 1, entries.shape[1], gates.shape[2]
     inside = count // d
     sides = np.ones((2, windows + 1, inside))
-    current, wanted, mixed, spare, sums = (
-        np.empty(count),
-        np.empty(count),
-        np.empty(count),
-        np.empty(count),
-        np.empty((2, d * d)),
-    )
+    current, wanted, mixed, spare = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    sums = np.empty((2, d * d))
     for p in range(windows - 1, 0, -1):
         _pass_on(own, other, p, slots, entries, True, sides, spare)
     for sweep in range(2):

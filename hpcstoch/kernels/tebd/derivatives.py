@@ -17,16 +17,15 @@ _EMPHASIS = 0.1  # of each derivative in a cut, against the state itself; from 0
 def apply_series(
     out: Pointer,
     window: Pointer,
-    gate: tuple[Pointer, int],
-    tilt: tuple[Pointer, int],
+    series: tuple[tuple[Pointer, int], tuple[Pointer, int]],
     rows: Pointer,
     configurations: Pointer,
     diagonals: tuple[Pointer, Pointer],
     scratch: tuple[Pointer, Pointer],
     sizes: tuple[int, int, int, int, int],
 ) -> None:
-    """out = diag(after)·gate·diag(tilt·before)·window, as series. The gate and the tilt come with their lengths."""
-    (entries, gate_orders), (factors, tilt_orders), (before, after), (weights, picks) = gate, tilt, diagonals, scratch
+    """out = diag(after)·gate·diag(tilt·before)·window in all orders. `series`: gate and tilt, with their lengths."""
+    ((entries, gate_orders), (factors, tilt_orders)), (before, after), (weights, picks) = series, diagonals, scratch
     orders, count, block, ahead, stride = sizes
     depth = min(orders, gate_orders + tilt_orders - 1)
     for index in range(count // block):
@@ -40,10 +39,8 @@ def apply_series(
                     weights[k * block + j] = total * after[configurations[i]] * before[column]
                     picks[k * block + j] = rows[first + j] - k * ahead * count
             for k in range(orders):
-                row, source = (
-                    shift(out, (k * ahead * count + rows[i]) * stride),
-                    shift(window, k * ahead * count * stride),
-                )
+                row = shift(out, (k * ahead * count + rows[i]) * stride)
+                source = shift(window, k * ahead * count * stride)
                 combine_rows(ahead, stride, row, weights, source, count * stride, min(k + 1, depth) * block, picks)
 
 

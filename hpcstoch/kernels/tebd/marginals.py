@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare
 from hpcstoch.kernels.tebd.derivatives import joint_gram
-from hpcstoch.kernels.tebd.products import dot, large_gram, large_product, row_product
+from hpcstoch.kernels.tebd.products import dot, large_gram, large_product, padded, row_product
 from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 from hpcstoch.kernels.tebd.truncation import NOTHING, extend_basis
 
@@ -70,31 +70,39 @@ def preserved_rows(
 
 
 @bare
-def preserving_basis(
+def preserving_cut(
+    carry: Pointer,
     window: Pointer,
     rows: tuple[Pointer, int],
     basis: Pointer,
     adjoint: Pointer,
-    scratch: tuple[Pointer, Pointer, Pointer, Pointer, Pointer],
-    sizes: tuple[int, int, int, int, int],
+    scratch: tuple[Pointer, Pointer, Pointer, Pointer],
+    sizes: tuple[int, int, int, int, int, int],
 ) -> tuple[int, float]:
-    """As `leading_basis`: first the span of some rows, and then the best directions of what the window has besides."""
-    (gram, spare, shares, rest, reals), (orders, size, columns, most, room) = scratch, sizes
+    """As `leading_basis`: first the span of some rows, and then the best directions of what the window has besides.
+
+    `carry` gets the window in that basis, its orders `plane` apart.
+    """
+    (gram, spare, rest, reals), (orders, size, columns, most, room, plane) = scratch, sizes
     for i in range(size * room):
         adjoint[i] = 0.0
     large_gram(gram, rows[0], size, rows[1])
-    rank = extend_basis(
-        gram, (0, max(1, int(_MOST_SHARE * most))), _FAINTEST, basis, adjoint, (size, room), spare, reals
-    )
-    kept = (rank + 3) & ~3
-    large_product(orders * columns, kept, shares, window, adjoint, (kept, size, 1, room), size)
-    large_product(orders * columns, size, rest, shares, basis, (size, kept, 1, size), rank)
-    for i in range(orders * columns * size):
-        rest[i] = window[i] - rest[i]
+    ranks, volume = (0, max(1, int(_MOST_SHARE * most))), columns * size
+    first = extend_basis(gram, ranks, _FAINTEST, basis, adjoint, (size, room), spare, reals)
+    for k in range(orders):  # products go by eight columns, since four take as long
+        whole, shares, left = shift(window, k * volume), shift(carry, k * plane), shift(rest, k * volume)
+        large_product(columns, min(room, (first + 7) & ~7), shares, whole, adjoint, (room, size, 1, room), size)
+        large_product(columns, size, left, shares, basis, (size, room, 1, size), first)
+        for i in range(volume):
+            left[i] = whole[i] - left[i]
     square = joint_gram(gram, spare, rest, window, orders, size, columns)
-    return max(
-        1, extend_basis(gram, (rank, most), _ROUNDING * square, basis, adjoint, (size, room), spare, reals)
-    ), square
+    rank = max(1, extend_basis(gram, (first, most), _ROUNDING * square, basis, adjoint, (size, room), spare, reals))
+    kept = padded(rank)
+    done = first & ~7 if kept == room else 0  # the shares of the first directions are then already in their place
+    for k in range(orders):
+        shares, whole = shift(carry, k * plane + done), shift(window, k * volume)
+        large_product(columns, kept - done, shares, whole, shift(adjoint, done), (kept, size, 1, room), size)
+    return rank, square
 
 
 @bare

@@ -8,6 +8,11 @@ _BAND = 16  # rows of a Gram matrix that are found together: as many as the wide
 
 
 @inline
+def padded(size: int) -> int:
+    return (size + 3) & ~3
+
+
+@inline
 def row_product(
     columns: int, c: Pointer, a: Pointer, b: Pointer, strides: Strides, depth: int, pick: Pointer, conjugate: bool
 ) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcstoch.kernels.compiler import kernel
-from hpcstoch.kernels.tebd.products import product
+from hpcstoch.kernels.tebd.products import padded, product
 from hpcstoch.kernels.tebd.simd import Pointer, address, inline, keep_until_here, shift
 from hpcstoch.kernels.tebd.sweep import halved_exponent
 from hpcstoch.kernels.tebd.tables import Tape
@@ -54,7 +54,7 @@ def weighted_sums(
     """
     (_, windows, count), d, pad, terms = weights.shape, tape.d, tape.pad, totals.shape[1]
     reach, inside, middle = tape.tensors.shape[1] - windows, count // d, count // d // d
-    row, part = inside * terms, (middle * terms + 3) & ~3
+    row, part = inside * terms, padded(middle * terms)
     room = tape.chi * row + 4  # ahead[p] is [bond][the w − 1 sites before it][term]; a product may read past its end
     ahead = np.zeros((windows + 1 if len(marginals) else 2, room), tape.carry.dtype)
     products = np.empty(tape.chi * part, tape.carry.dtype)
@@ -65,29 +65,22 @@ def weighted_sums(
         for j in range(room):
             old[j] = j < row and j % terms == 0
         for p in range(windows - 1, -1, -1):
-            new, inner, outer = (
-                shift(address(ahead), (p if len(marginals) else p & 1) * room),
-                bonds[p + reach],
-                bonds[p + reach + 1],
-            )
+            new = shift(address(ahead), (p if len(marginals) else p & 1) * room)
+            inner, outer = bonds[p + reach], bonds[p + reach + 1]
             stride, tensor = (outer + pad) & ~pad, shift(address(tensors), (p + reach) * tensors.shape[1])
             weight = shift(address(weights), (chosen[i, 0] * windows + p) * count)
             factors = shift(address(series), (chosen[i, 1] * windows + p) * count * (terms - 1))
             for j in range(inner * row):
                 new[j] = 0
             for state in range(d):
-                front = shift(old, state * middle * terms)
-                product(
-                    inner, part, through, shift(tensor, state * stride), front, (part, d * stride, 1, row), outer, False
-                )
+                front, strides = shift(old, state * middle * terms), (part, d * stride, 1, row)
+                product(inner, part, through, shift(tensor, state * stride), front, strides, outer, False)
                 for between in range(middle):
                     for rear in range(between * d, between * d + d):
                         r = state * inside + rear
                         for c in range(inner):
-                            target, source = (
-                                shift(new, c * row + rear * terms),
-                                shift(through, c * part + between * terms),
-                            )
+                            target = shift(new, c * row + rear * terms)
+                            source = shift(through, c * part + between * terms)
                             _weigh(target, source, weight[r], shift(factors, r * (terms - 1)), terms, exponential)
             exponent += _normalise(new, inner * row, terms)
             old = new

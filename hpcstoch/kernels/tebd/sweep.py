@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import kernel
 from hpcstoch.kernels.tebd.derivatives import apply_series, joint_gram, recentre
-from hpcstoch.kernels.tebd.marginals import keep_partner, preserved_rows, preserving_basis
+from hpcstoch.kernels.tebd.marginals import keep_partner, preserved_rows, preserving_cut
 from hpcstoch.kernels.tebd.products import combine_rows, gram_matrix, product
 from hpcstoch.kernels.tebd.simd import Pointer, address, aligned, inline, keep_until_here, shift
 from hpcstoch.kernels.tebd.smallest import bulk_stop
@@ -118,7 +118,8 @@ def evolve(
     gram, adjoint, spare = shift(held, 3 * large), shift(held, 3 * large + small), shift(held, 3 * large + 2 * small)
     extended, preserved, before = shift(spare, small), shift(spare, small + count * widest), shift(spare, small + extra)
     unit, weights, reverse = shift(before, count), shift(before, 2 * count), address(wiring.reverse)
-    ones, sweep_logs = shift(address(reals), 2 * d * widest), shift(address(reals), 2 * d * widest + count)
+    pivots = address(reals)
+    ones, sweep_logs = shift(pivots, 2 * d * widest), shift(pivots, 2 * d * widest + count)
     for r in range(count):
         unit[r] = 1
     for k in range(orders):
@@ -170,18 +171,14 @@ def evolve(
                 take_in(shift(window, k * volume), tensor, shift(held, k * plane), d, inner, ahead, outer, span)
             for turn in range(total):
                 g = first[p + 1] - 1 - turn if back else first[p] + turn
-                entries, configurations = (
-                    shift(step_gates, place[2 * g] * gate_size),
-                    shift(members, place[2 * g + 1] * count),
-                )
+                entries = shift(step_gates, place[2 * g] * gate_size)
+                configurations = shift(members, place[2 * g + 1] * count)
                 rows = shift(configurations, back * wiring.members.shape[1] * count)
                 earlier, after = unit if turn else before, shift(frame, p * count) if turn == total - 1 else ones
                 if len(with_derivatives) == 1:
-                    apply_series(
-                        other, window, (entries, gates.shape[2]), (unit, 1) if turn or back else (tilt, tilts.shape[2]),
-                        rows, configurations, (earlier, after), (weights, address(picks)),
-                        (orders, count, block, ahead, stride),
-                    )  # fmt: skip
+                    series = (entries, gates.shape[2]), (unit, 1) if turn or back else (tilt, tilts.shape[2])
+                    lists, lengths = (weights, address(picks)), (orders, count, block, ahead, stride)
+                    apply_series(other, window, series, rows, configurations, (earlier, after), lists, lengths)
                 else:
                     sizes = count, block, ahead, stride
                     apply_gate(other, window, entries, rows, configurations, earlier, after, weights, sizes)
@@ -195,39 +192,28 @@ def evolve(
                 tables = shift(frame, (windows + p) * count), shift(frame, ((3 + back) * windows + p) * count), reverse
                 shape = orders, d, count, ahead, stride, widest
                 found = preserved, preserved_rows(preserved, extended, window, sides, tables, back == 1, shape)
-                space, extent = (gram, spare, held, other, address(reals)), (orders, size, columns, most, room)
-                rank, largest = preserving_basis(window, found, basis, adjoint, space, extent)
+                space, extent = (gram, spare, other, pivots), (orders, size, columns, most, room, plane)
+                rank, largest = preserving_cut(held, window, found, basis, adjoint, space, extent)
+                kept = (rank + pad) & ~pad
+                if stop + 1 < windows:  # at the ends of the line the partner stays 1
+                    keep_partner(slot, extended, adjoint, (count // d, size, kept, room, widest))
             else:
                 if len(with_derivatives) == 1:
                     joint_gram(gram, spare, window, window, orders, size, columns)
                 else:
                     gram_matrix(gram, window, size, columns)
-                rank, largest = leading_basis(
-                    gram, size, most, constant > 0, basis, adjoint, room, spare, address(reals)
-                )
-            kept = constant or (rank + pad) & ~pad
-            for k in range(orders):
-                matrix = shift(window, k * volume)
-                product(columns, kept, shift(held, k * plane), matrix, adjoint, (kept, size, 1, room), size, False)
+                rank, largest = leading_basis(gram, size, most, constant > 0, basis, adjoint, room, spare, pivots)
+                kept = constant or (rank + pad) & ~pad
+                for k in range(orders):
+                    matrix = shift(window, k * volume)
+                    product(columns, kept, shift(held, k * plane), matrix, adjoint, (kept, size, 1, room), size, False)
             if len(with_derivatives) == 1:
                 recentre(held, plane, columns * kept, orders, sweep_logs, weights)
-            if len(preserving) == 1:  # noqa: SIM102
-                if stop + 1 < windows:  # at the ends of the line it stays 1
-                    keep_partner(slot, extended, adjoint, (count // d, size, kept, room, widest))
             bond[leaving + 1 - back] = rank
             power, scale = halved_exponent(largest)
             exponent += power
         for k in range(orders):
-            _mirror(
-                shift(held, k * plane),
-                shift(held, large),
-                address(wiring.reverse),
-                count // d,
-                d,
-                every or 1,
-                rank,
-                pad,
-            )
+            _mirror(shift(held, k * plane), shift(held, large), reverse, count // d, d, every or 1, rank, pad)
             logs[k] += sweep_logs[k]
 
     for k in range(orders):

@@ -26,9 +26,8 @@ class Tape(NamedTuple):
     pad: int  # a bond of size n takes the room (n + pad) & ~pad
 
     def part(self, first: int, last: int | None) -> "Tape":
-        return self._replace(
-            tensors=self.tensors[first:last], bonds=self.bonds[first:last], carry=self.carry[first:last]
-        )
+        states = slice(first, last)
+        return self._replace(tensors=self.tensors[states], bonds=self.bonds[states], carry=self.carry[states])
 
 
 class Wiring(NamedTuple):

@@ -9,14 +9,14 @@ are graded like them, and each row keeps its own relative precision.
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare
-from hpcstoch.kernels.tebd.products import row_product
+from hpcstoch.kernels.tebd.products import padded, row_product
 from hpcstoch.kernels.tebd.simd import Pointer, inline, shift
 
 # Added to the diagonal, relatively. A row whose remainder is lost in rounding then gets a direction of its own
 # while there is room, from which a new singular value can grow however small the time step is.
 JITTER = 1e-14
-NOTHING = 1e-290
-_INDEX = 2**20 - 1
+NOTHING = 1e-290  # added to what divides, so that a zero stays a zero
+_INDEX = 2**20 - 1  # the low bits of a double, in which `_largest` keeps its index
 _SHORTENED, _SPANNED = 1e-2, 1e-12  # squares left of a column: that needs a second pass, and that is only rounding
 
 
@@ -60,7 +60,7 @@ def _orthonormalise(
     """Make row k of `basis` from `column`, by one pass of Gram–Schmidt. Returns the square of what was left of it."""
     row = shift(basis, k * size)
     if k > 0:
-        row_product(min(stride, (k + 3) & ~3), overlaps, column, adjoint, (0, 0, 1, stride), size, None, False)
+        row_product(min(stride, padded(k)), overlaps, column, adjoint, (0, 0, 1, stride), size, None, False)
     row_product(size, row, overlaps, basis, (0, 0, 1, size), k, None, False)
     norm = NOTHING
     for i in range(size):

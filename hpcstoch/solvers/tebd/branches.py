@@ -61,7 +61,7 @@ def find_branches(runs: Runs, chis: list[int], precision: float) -> Rounds[Branc
 
     resolution, divides_by_rare = Resolution(chis[conserved.rung if conserved else 0], PILOT), False
     if conserved is not None and any(source.probe.pins for source in unweighted):
-        value = yield from replace(runs, origins=conserved.origins * len(sums)).value(resolution)
+        value = yield from runs.in_frames(conserved.origins * len(sums)).value(resolution)
         divides_by_rare = not np.all(value.condition > _RARE)
     distinct = list(dict.fromkeys(sums))
     found = dict(zip(distinct, (yield from together(map(of, distinct))), strict=True))
@@ -99,12 +99,14 @@ class _Series:
     refinement: int
     rung: int  # of the last run
     logs: list[np.ndarray] = field(default_factory=list)
+    changes: list[np.ndarray] = field(default_factory=list)  # of each from the one before; infinite for the first
     noise: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
     def extend(self) -> Rounds[None]:
         self.rung += bool(self.logs)
         resolution = Resolution(self.chis[self.rung], self.refinement)
         reading = yield from self.runs.reading(self.source, resolution, self.origin, self.source)
+        self.changes.append(distance(reading.log, self.value if self.logs else np.array(np.nan)))
         self.logs.append(reading.log)
         self.noise = _NOISE * reading.log_error
 
@@ -119,7 +121,7 @@ class _Series:
 
     @property
     def change(self) -> np.ndarray:
-        return distance(self.value, self.logs[-2] if len(self.logs) > 1 else np.full_like(self.value, np.nan))
+        return self.changes[-1]
 
     @property
     def at_top(self) -> bool:
@@ -143,11 +145,11 @@ class _Series:
         calm = np.flatnonzero(np.array(self._changes(-1)) <= _SAME / _CONVINCING)
         if self.change[-1] <= _WILD or not len(calm):
             return self
-        return replace(self, rung=self.rung - len(self.logs) + calm[-1] + 2, logs=self.logs[: calm[-1] + 2])
+        end = calm[-1] + 2
+        return replace(self, rung=self.rung - len(self.logs) + end, logs=self.logs[:end], changes=self.changes[:end])
 
     def _changes(self, when: int) -> list[float]:
-        logs = np.array(self.logs)[:, when]
-        return list(distance(logs[1:], logs[:-1]))
+        return [change[when] for change in self.changes[1:]]
 
 
 def _conserved(runs: Runs, source: Source, chis: list[int], precision: float) -> Rounds[Branches]:
@@ -215,14 +217,11 @@ class _Witnesses:
             if not lower.any():
                 continue
             # The error of the time step differs between branches, and can even decide which of them is the heavier.
-            finer = yield from together(
-                series.variant(series.source, 2 * self.refinement) for series in (other, leader)
-            )
+            theirs, own = yield from together(one.variant(one.source, 2 * self.refinement) for one in (other, leader))
             with np.errstate(invalid="ignore"):
-                drift = distance(finer[0] - finer[1], gap)
-                gap = np.where(
-                    lower, np.fmin(finer[0] - finer[1] + drift + blur, np.fmax(finer[0] - finer[1], 0)), -np.inf
-                )
+                finer = theirs - own
+                drift = distance(finer, gap)
+                gap = np.where(lower, np.fmin(finer + drift + blur, np.fmax(finer, 0)), -np.inf)
             matters = gap > np.log(self.precision)
             if (matters & (drift > 1)).any() and self.refinement < _FINEST:
                 return (yield from replace(self, refinement=2 * self.refinement).decide())

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcstoch.enumeration.series import exponential
 from hpcstoch.generator.terms import Generator, Transitions
 from hpcstoch.kernels.tebd.tables import Wiring
 from hpcstoch.measure.evolution import Tilt
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Event, Integral, Pin, Quantity, SiteChanges, Work
-from hpcstoch.solvers.tebd.exponential import exponentials, powers, series_exponentials
+from hpcstoch.solvers.tebd.exponential import exponentials, series_exponentials
 from hpcstoch.solvers.tebd.kept import kept
-from hpcstoch.solvers.tebd.line import WindowedLine
-from hpcstoch.solvers.tebd.moves import Extents, carries_pairs, window_shape
+from hpcstoch.solvers.tebd.line import Extents, WindowedLine, carries_pairs, window_for
 
 
 class Circuit:
@@ -32,14 +32,15 @@ class Circuit:
         model, self.supernodes = process.model, supernodes
         self.generator = Generator(process.lattice, model, quantity)
         self.basis, self.levels = self.generator.basis, self.generator.basis.levels
-        width, self.changed = (4, 4) if supernodes else window_shape(process, quantity)[:2]
+        width, self.changed = (4, 4) if supernodes else window_for(process, quantity)[:2]
         self.line = line = WindowedLine(process.lattice, model.d, width, 2 if supernodes else 1, carries_pairs(process))
         self.block = model.d**self.changed
         self.flips_spins = (model.d, width, self.block) == (2, 3, 2)  # the kernel has a copy for this shape
         self.energy = np.stack([line.band(*tables) for tables in zip(*self.basis.energy, strict=True)])
         work = np.stack([line.entering(band) for band in self.energy], axis=1)
         work[:, 0] *= isinstance(quantity, Work)  # the first level is constant, unless β multiplies it
-        self.work, self.tilt_class = _classes(work)
+        example, self.tilt_class = _distinct(work)
+        self.work = work[example]
 
         moves = [(some.sites, some.change) for some in self.generator.transitions]
         moves += [(quantity.places.on(process.lattice), ())] if isinstance(quantity, Integral) else []
@@ -47,19 +48,20 @@ class Circuit:
         slots = self._slots(gate_of, shape, until)
         integrand = np.zeros((len(shape), line.count))
         if isinstance(quantity, Integral):
-            states = self._local_states(moves[-1][0], gate_of[-1], shape)
+            states = self._layouts(moves[-1][0], gate_of[-1], shape)[0]
             np.add.at(integrand, gate_of[-1], quantity.table.ravel()[states])
         marks = [integrand] * isinstance(quantity, Integral) + [self.tilt_class] * supernodes
         example, gate_class = _distinct(np.column_stack([slots.reshape(len(shape), -1), *marks]))
         self._slot = np.ascontiguousarray(slots[example].swapaxes(0, 1))  # (depth, classes, blocks·K, K)
-        self._integrand = integrand[example] if isinstance(quantity, Integral) else None
-        self._own_work = self.work[self.tilt_class[self.window[example]]] if supernodes else np.empty(0)
+        self._integrand = integrand[example].reshape(len(example), -1, self.block)
+        self._own_class = self.tilt_class[self.window[example]]
         self.gate_numbers = self._slot[0].size
         self.placement = np.stack([gate_class, shape], axis=1)
+        self.wiring = Wiring(self.placement, self.first_gate, self.members, self.line.reverse, self.tilt_class)
 
-    @property
-    def wiring(self) -> Wiring:
-        return Wiring(self.placement, self.first_gate, self.members, self.line.reverse, self.tilt_class)
+    def work_of(self, changes: np.ndarray) -> np.ndarray:
+        """What each window's class adds to the work for each of these changes of u, (changes, classes, rows)."""
+        return np.einsum("sl,clr->scr", changes, self.work)
 
     def work_levels(self, times: ArrayLike, before: bool = False) -> np.ndarray:
         """The u(t) for which the tilt's quantity gains `energy`·du; zero unless that is a work."""
@@ -77,35 +79,28 @@ class Circuit:
         channels = self.generator.channels
         coefficients = np.zeros((len(levels), order + 1, 2 * channels + 1), arrivals.dtype)
         coefficients[:, 0, channels:-1] = -rates
-        for k, power in enumerate(powers(increments, order)):
-            coefficients[:, k, :channels] = arrivals * power
+        coefficients[:, :, :channels] = (arrivals * exponential(increments, order)).swapaxes(0, 1)
         generators = coefficients.take(self._slot[0], axis=2)
         for slot in self._slot[1:]:
             generators += coefficients.take(slot, axis=2)
-        if self._integrand is not None:
+        if isinstance(self.tilt.quantity, Integral):
             for k, factor in enumerate((-s, 1.0)[: order + 1]):
-                self._diagonal(generators)[:, k] += factor * self._integrand.reshape(
-                    len(self._integrand), -1, self.block
-                )
+                self._diagonal(generators)[:, k] += factor * self._integrand
         return generators.swapaxes(1, 2)
 
-    def gates(self, levels: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """Half-step gates for steps at these levels and of these lengths, (steps, classes, blocks, K, K)."""
-        return self._blocks(self.gate_series(levels, lengths)[:, :, 0])
-
-    def gate_series(
+    def gates(
         self, levels: np.ndarray, lengths: np.ndarray, order: int = 0, within: np.ndarray | None = None
     ) -> np.ndarray:
-        """The same to some order in ε, as `Steps.gates`. Supernodes also take the change of u `within` each step."""
+        """`Steps.gates` for steps of these levels and lengths. Supernodes take the change of u `within` each."""
         if within is None and isinstance(self.tilt.quantity, Work):
             order = 0
         generators = self.generators(levels, order) * (lengths / 2)[:, None, None, None, None]
         if within is not None and isinstance(self.tilt.quantity, Work):
-            work = np.einsum("sl,clr->scr", within / 2, self._own_work)[:, :, None]
+            work = self.work_of(within / 2)[:, self._own_class, None]
             generators = generators.astype(np.result_type(generators, self.tilt.s))
             for k, factor in enumerate((-self.tilt.s, 1.0)[: order + 1]):
                 self._diagonal(generators)[:, :, k] += factor * work
-        blocks = self._blocks(generators)
+        blocks = self.blocks(generators)
         gates = series_exponentials(blocks.swapaxes(2, 3)).swapaxes(2, 3) if order else exponentials(blocks)
         return np.ascontiguousarray(gates).reshape(generators.shape)
 
@@ -113,7 +108,7 @@ class Circuit:
         """From derivatives by the gates' entries to those by each step's `Generator.coefficients`; 0 for the work's."""
         halves, channels = (lengths / 2)[:, None, None, None], self.generator.channels
         scale = np.abs(by_gate).max(axis=(2, 3), keepdims=True) + 1e-300
-        pair = [self._blocks(self.transposed(self.generators(levels)[:, :, 0] * halves)), self._blocks(by_gate / scale)]
+        pair = [self.blocks(self.transposed(self.generators(levels)[:, :, 0] * halves)), self.blocks(by_gate / scale)]
         by_generator = series_exponentials(np.stack(pair, axis=3))[:, :, :, 1].reshape(by_gate.shape) * scale * halves
         size = 2 * channels + 1
         slots = size * np.arange(len(levels)).reshape(-1, 1, 1, 1) + self._slot[:, None] % size
@@ -122,33 +117,32 @@ class Circuit:
         return np.hstack([-escapes, arrivals, np.zeros((len(levels), 1 + self.basis.size))])
 
     def transposed(self, gates: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(self._blocks(gates).swapaxes(-1, -2)).reshape(gates.shape)
+        return np.ascontiguousarray(self.blocks(gates).swapaxes(-1, -2)).reshape(gates.shape)
 
     def tilts(self, changes: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """e^{−(s − ε)ΔE} for each of these changes of u, as `Steps.tilts`, and the logarithm of each one's scale."""
         if not isinstance(self.tilt.quantity, Work) or not (order or self.tilt.s):
             return np.ones((1, len(self.work), 1, self.line.count)), np.zeros(len(changes))
-        work = np.einsum("sl,clr->scr", changes, self.work)
+        work = self.work_of(changes)
         logs = -self.tilt.s * work
         peaks = logs.real.max(axis=2, keepdims=True)
-        factors = np.exp(logs - peaks)
-        series = np.stack([factors * power for power in powers(work, order)], axis=2)
+        series = np.stack(np.exp(logs - peaks) * exponential(work, order), axis=2)
         return series, peaks[:, :, 0] @ np.bincount(self.tilt_class)
 
     def flows(self, levels: np.ndarray, order: int) -> np.ndarray:
         """Σ rate·(e^{ε·increment} − 1) + ε·integrand from ε on, (steps, windows, configurations, order)."""
-        columns = self._blocks(self.generators(levels, order)[:, :, 1:]).sum(axis=-2)
+        columns = self.blocks(self.generators(levels, order)[:, :, 1:]).sum(axis=-2)
         by_class = np.moveaxis(columns.reshape(*columns.shape[:3], -1), 2, 3)
         gate_class, shape = self.placement.T
         by_gate = by_class[:, gate_class[:, None], np.argsort(self.members[0], axis=1)[shape]]
         return by_gate if len(shape) == self.line.windows else np.add.reduceat(by_gate, self.first_gate[:-1], axis=1)
 
-    def _blocks(self, entries: np.ndarray) -> np.ndarray:
+    def blocks(self, entries: np.ndarray) -> np.ndarray:
         """A view of (…, blocks·K, K) as (…, blocks, K, K)."""
         return entries.reshape(*entries.shape[:-2], -1, self.block, self.block)
 
     def _diagonal(self, entries: np.ndarray) -> np.ndarray:
-        return np.einsum("...ii->...i", self._blocks(entries))
+        return np.einsum("...ii->...i", self.blocks(entries))
 
     def _place_gates(
         self, extents: Extents, moves: list[tuple[np.ndarray, tuple[int, ...]]]
@@ -180,51 +174,37 @@ class Circuit:
         fixed = [k for k in range(self.line.width) if not mask >> k & 1]
         return np.argsort(self.line.digits[:, fixed] @ self.line.d ** np.arange(len(fixed)), kind="stable")
 
-    def _layouts(
-        self, sites: np.ndarray, gate: np.ndarray, shape: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The few ways in which places lie in their gates: each way's offsets and members, and each place's way."""
-        offsets = self.line.positions[sites] - self.line.cell * self.window[gate, None]
-        code = offsets @ self.line.width ** np.arange(sites.shape[1]) * self.members.shape[1] + shape[gate]
+    def _layouts(self, sites: np.ndarray, gate: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each place and row of its gate, the place's states as one number, the first site varying slowest.
+
+        Places lie in their gates in only a few ways. Each place's way follows, and each way's offsets and members.
+        """
+        line, width = self.line, sites.shape[1]
+        offsets = line.positions[sites] - line.cell * self.window[gate, None]
+        code = offsets @ line.width ** np.arange(width) * self.members.shape[1] + shape[gate]
         _, example, way = np.unique(code, return_index=True, return_inverse=True)
-        return offsets[example], self.members[0, shape[gate[example]]], way
-
-    def _states(self, offsets: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """For each way and row of the gate, the place's states as one number, the first site varying slowest."""
-        return (
-            self.line.digits[members[:, :, None], offsets[:, None, :]]
-            @ self.line.d ** np.arange(offsets.shape[1])[::-1]
-        )
-
-    def _local_states(self, sites: np.ndarray, gate: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        offsets, members, way = self._layouts(sites, gate, shape)
-        return self._states(offsets, members)[way]
+        offsets, members = offsets[example], self.members[0, shape[gate[example]]]
+        states = line.digits[members[:, :, None], offsets[:, None, :]] @ line.d ** np.arange(width)[::-1]
+        return states[way], way, offsets, members
 
     def _slots(self, gate_of: list[np.ndarray], shape: np.ndarray, until: Event | None) -> np.ndarray:
         """(gates, depth, blocks·K, K): the coefficients that add up to each entry; −1, the last, is zero."""
-        size = self.line.count * self.block
-        depth, layers = np.zeros(len(shape) * size, np.int64), [np.full(len(shape) * size, -1, np.int32)]
-        for some, gate in zip(self.generator.transitions, gate_of, strict=False):
-            for entry, slot in self._entries(some, gate, shape, until):
-                while len(entry):  # of several that meet in one entry, each turn files one
-                    layer, claim = depth[entry], np.empty(len(depth), np.int64)
-                    claim[entry] = np.arange(len(entry))
-                    filed = claim[entry] == np.arange(len(entry))
-                    layers += [np.full_like(layers[0], -1) for _ in range(len(layers), layer.max() + 1)]
-                    for index, table in enumerate(layers):
-                        here = filed & (layer == index)
-                        table[entry[here]] = slot[here]
-                    depth[entry] = layer + 1
-                    entry, slot = entry[~filed], slot[~filed]
-        return np.stack([table.reshape(len(shape), -1, self.block) for table in layers], axis=1)
+        placed = zip(self.generator.transitions, gate_of, strict=False)
+        found = (pair for some, gate in placed for pair in self._entries(some, gate, shape, until))
+        entry, slot = np.hstack([np.empty((2, 0), np.int64), *found])
+        order = np.argsort(entry, kind="stable")
+        entry, slot = entry[order], slot[order]
+        layer = np.arange(len(entry)) - np.searchsorted(entry, entry)  # counts those that meet in one entry
+        table = np.full((layer.max(initial=0) + 1, len(shape) * self.line.count * self.block), -1, np.int32)
+        table[layer, entry] = slot
+        return table.reshape(len(table), len(shape), -1, self.block).swapaxes(0, 1)
 
     def _entries(
         self, some: Transitions, gate: np.ndarray, shape: np.ndarray, until: Event | None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The escapes and then the arrivals, as entries of all gates and their coefficients."""
         line, block = self.line, self.block
-        offsets, members, way = self._layouts(some.sites, gate, shape)
-        states = self._states(offsets, members)[way]
+        states, way, offsets, members = self._layouts(some.sites, gate, shape)
         channels = some.channel.reshape(len(some.channel), -1)[some.pattern[:, None], states]
         place, source = np.nonzero(channels >= 0)
         channel, origin = channels[place, source], gate[place] * line.count * block + source % block
@@ -247,9 +227,7 @@ def circuit_for(process: Process, tilt: Tilt, supernodes: bool = False) -> Circu
     return circuit
 
 
-@kept
-def _circuit(process: Process, quantity: Quantity | None, until: Event | None, supernodes: bool) -> Circuit:
-    return Circuit(process, quantity, until, supernodes)
+_circuit = kept(Circuit)
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -257,11 +235,6 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     flat = np.ascontiguousarray(rows.reshape(len(rows), -1) + 0)
     words = flat.view(f"V{flat.shape[1] * flat.itemsize}").ravel()
     return np.unique(words, return_index=True, return_inverse=True)[1:]
-
-
-def _classes(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    example, index = _distinct(tables)
-    return tables[example], index
 
 
 def work_tilt(tilt: Tilt) -> complex:

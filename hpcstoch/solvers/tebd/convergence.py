@@ -7,15 +7,15 @@ that differ only in χ can agree on a wrong number.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
-from hpcstoch.measure.formula import Estimate, Formula, Value, limits
+from hpcstoch.measure.formula import Estimate, Value, limits
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.solvers.tebd.extrapolation import FEWEST, distance, extrapolate, step_error, weights
-from hpcstoch.solvers.tebd.runs import PILOT, Resolution
+from hpcstoch.solvers.tebd.long_chain import Shortcut
+from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
 
 REFINEMENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _OTHER_FRAME = 0.55  # its exponent; above ½, since below it a frame can be thousands of times worse
@@ -36,14 +36,7 @@ _NEIGHBOURS = ((2, 1.0), (5, 0.5), (12, 0.1))  # (distance, share): a site's err
 _COARSE_FAILURES = 10  # refinements after which a sum that is negative at coarse steps has left the extrapolation
 
 
-class Evaluator(Protocol):
-    """Gives a formula's value at any resolution: the runs on a lattice, or on the short chains that stand in for it."""
-
-    @property
-    def formula(self) -> Formula: ...
-    def value(self, resolution: Resolution) -> Rounds[Value]: ...
-    def steps(self, refinement: int) -> int: ...
-    def smooth(self) -> bool: ...
+Evaluator = Runs | Shortcut  # gives a formula's value at any resolution
 
 
 class _Comparison(NamedTuple):
@@ -52,8 +45,8 @@ class _Comparison(NamedTuple):
 
 
 @dataclass
-class Ladder:
-    """`chis` are the rungs. If `complete`, the last is the full rank, at which nothing is cut."""
+class Convergence:
+    """The runs so far. `chis` are the rungs. If `complete`, the last is the full rank, at which nothing is cut."""
 
     evaluator: Evaluator
     tolerance: float
@@ -90,7 +83,7 @@ class Ladder:
                 return truncation
 
     def estimate(self) -> Rounds[Estimate]:
-        count, smooth = FEWEST, self.evaluator.smooth()
+        count, smooth = FEWEST, self.evaluator.longest.smooth()
         while True:
             truncation = yield from self.pilot()
             rung, earlier = self.rung, np.full(truncation.shape, np.inf)
@@ -143,6 +136,8 @@ class Ladder:
         """Along a profile a difference changes sign, and so is far below the error at some sites."""
         if self.evaluator.formula.logarithmic or errors.shape[1] == 1:
             return errors
+        from scipy.ndimage import maximum_filter1d  # its import takes as long as a small job
+
         return np.max([share * maximum_filter1d(errors, 2 * reach + 1) for reach, share in _NEIGHBOURS], axis=0)
 
     def _values(self, resolutions: list[Resolution]) -> Rounds[list[Value]]:
@@ -179,7 +174,8 @@ class Ladder:
             return (error > most) & ~(value.void | lost_in_rounding)
 
     def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, refinement: int) -> Estimate:
-        error, steps = step + truncation + best.rounding + best.method, self.evaluator.steps(refinement)
+        error, coarsest = step + truncation + best.rounding + best.method, self.evaluator.longest.steps(1)
+        steps = refinement * coarsest
         cut = f"max_chi = {self.chi}" if self.at_cap else "rounding"
         stepped = f"the time step, at {steps} steps" if refinement == REFINEMENTS[-1] else "rounding"
         causes = np.where(truncation > step / 2, cut, stepped)
@@ -190,5 +186,5 @@ class Ladder:
             limits(self.evaluator.formula, best, error, self.tolerance, causes),
             settings={"chi": self.chi, "steps": steps},
             parts={"step_error": step, "truncation_error": truncation},
-            history=[(run.chi, self.evaluator.steps(run.refinement), self._known[run].raw) for run in runs],
+            history=[(run.chi, run.refinement * coarsest, self._known[run].raw) for run in runs],
         )

@@ -14,9 +14,10 @@ from hpcstoch.measure.evolution import Evolution, Probe
 from hpcstoch.solvers.tebd.circuit import Circuit
 from hpcstoch.solvers.tebd.frame import EXCLUDED, Frame, pair_estimate, probe_log_weights
 from hpcstoch.solvers.tebd.grid import Grid
+from hpcstoch.solvers.tebd.kept import keep, recalled
 from hpcstoch.solvers.tebd.line import WindowedLine, row_maxima
 
-BATCH_NUMBERS = 2**18  # in the tables of the steps that are prepared at once: they then stay in the processor's cache
+_BATCH_NUMBERS = 2**18  # in the tables of the steps that are prepared at once, which then stay in the processor's cache
 
 
 class Held(NamedTuple):
@@ -26,7 +27,7 @@ class Held(NamedTuple):
     frame: np.ndarray  # a band: the logarithm of the factor by which the state exceeds the distribution
 
 
-class Batch(NamedTuple):
+class StepBatch(NamedTuple):
     """Consecutive steps. Those that are alike share a kind, and with it their gates."""
 
     steps: Steps
@@ -48,20 +49,21 @@ class Course:
         self, evolution: Evolution, circuit: Circuit, grid: Grid, frame: Frame | None, initial: np.ndarray
     ) -> None:
         self.circuit, self._initial, self._frame, tilt = circuit, initial, frame, evolution.tilt
+        self._identity = evolution.process, tilt, evolution.times, grid, frame, circuit.supernodes
         self._estimate = None
         if frame is not None and grid.steps:
             self._estimate = pair_estimate(evolution.process, frame.tilt, frame.probe, frame.origin, evolution.times)
-        pauses, self._condition = [0], None
-        if tilt.earlier is not None and tilt.since <= grid.edges[-1]:
-            pauses = sorted({0, int(np.searchsorted(grid.edges, tilt.since))})
+        earlier = tilt.earlier if tilt.since <= grid.edges[-1] else None
+        pauses = sorted({0, int(np.searchsorted(grid.edges, tilt.since)) if earlier else 0})
         self._edges = np.insert(grid.edges, pauses, grid.edges[pauses])
         self._counts = np.insert(grid.counts, pauses, 1)
         self._first = np.append(0, np.cumsum(self._counts))
         self._lengths = np.diff(self._edges) / self._counts
         self.steps = int(self._first[-1])
-        if tilt.earlier is not None and tilt.since <= grid.edges[-1]:
-            kept = circuit.line.band(probe_log_weights(evolution.process, Probe(pins=(tilt.earlier,)), EXCLUDED))
-            self._condition = self.reaches(tilt.since), kept
+        self._condition = None  # the step before which it is put in, and the logarithm of its weight
+        if earlier:
+            logs = probe_log_weights(evolution.process, Probe(pins=(earlier,)), EXCLUDED)
+            self._condition = self.reaches(tilt.since), circuit.line.band(logs)
 
     def reaches(self, time: float) -> int:
         """The number of steps after which this edge of the grid is first reached."""
@@ -73,7 +75,7 @@ class Course:
         numbers += self.circuit.gate_numbers * (self.circuit.tilt.order + 1) ** 2 + 3 * line.windows * line.count
         if self._condition is not None and first < self._condition[0]:
             last = min(last, self._condition[0])
-        return min(last, first + 1 + BATCH_NUMBERS // numbers)
+        return min(last, first + 1 + _BATCH_NUMBERS // numbers)
 
     def times(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the length of these steps. A pause borrows the middle of the next step, if there is one."""
@@ -93,21 +95,27 @@ class Course:
             return held._replace(frame=held.frame - self._condition[1])
         return held
 
-    def forward(self, first: int, last: int, order: int = 0, preserving: bool = False) -> Batch:
-        return self._batch(*self.times(np.arange(first, last)), self.held(first), order, 1, preserving)
+    def forward(self, first: int, last: int, order: int = 0, preserving: bool = False) -> StepBatch:
+        """The tables do not depend on χ. Those of a short course are kept, since they cost as much as its steps."""
+        key = self._identity, first, last, order, preserving
+        if (batch := recalled(key)) is None:
+            batch = self._batch(*self.times(np.arange(first, last)), self.held(first), order, 1, preserving)
+            if self.batch_end(0, self.steps) == self.steps:
+                keep(key, batch)
+        return batch
 
-    def backward(self, first: int, last: int) -> Batch:
+    def backward(self, first: int, last: int) -> StepBatch:
         """The transposes of these steps, from the last to the first. They act on L·e^−frame."""
         held = self.held(min(last + 1, self.steps))
         return self._batch(*self.times(np.arange(first, last)[::-1]), held._replace(frame=-held.frame), 0, -1)
 
-    def turning(self, held: Held) -> Batch:
+    def turning(self, held: Held) -> StepBatch:
         """The pause with which the way back begins, from a state that owes this."""
         return self._batch(self.times(np.array([self.steps - 1]))[0], np.zeros(1), held, 0, -1)
 
     def _batch(
         self, middles: np.ndarray, lengths: np.ndarray, held: Held, order: int, sign: int, preserving: bool = False
-    ) -> Batch:
+    ) -> StepBatch:
         circuit, levels = self.circuit, self.circuit.levels(middles)
         starts, ends = self._work_levels(middles, lengths)
         changes = sign * (starts - np.vstack([held.work_levels, ends[:-1]]))
@@ -115,7 +123,7 @@ class Course:
         new[1:] |= new[:-1].copy()  # a kind also tells the step before, and so the work between them
         kind = np.cumsum(new) - 1
         levels, lengths, changes = levels[new], lengths[new], changes[new]
-        gates = circuit.gate_series(levels, lengths, order, (ends - starts)[new] if circuit.supernodes else None)
+        gates = circuit.gates(levels, lengths, order, (ends - starts)[new] if circuit.supernodes else None)
         gates = gates if sign > 0 else circuit.transposed(gates)
         tilts, log_scales = circuit.tilts(changes, order)
         places = self._places(middles)
@@ -123,7 +131,7 @@ class Course:
         frames = np.concatenate([held.frame[None], sign * self._bands(places[moves])])
         tables, log_scale = frame_tables(circuit.line, frames, preserving)
         steps = Steps(np.column_stack([kind, np.cumsum(moves) - 1, moves]), gates, tilts, tables)
-        return Batch(steps, log_scale + log_scales[kind].sum(), middles, levels, lengths, changes, frames)
+        return StepBatch(steps, log_scale + log_scales[kind].sum(), middles, levels, lengths, changes, frames)
 
     def _work_levels(self, middles: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As each step begins and as it ends. They differ only for supernodes, whose gates do work."""

@@ -7,36 +7,33 @@ import numpy as np
 
 from hpcstoch.equilibrium.chain import Tables, UniformChain
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
-from hpcstoch.measure.formula import Estimate, Formula, limits
+from hpcstoch.measure.formula import Estimate, unrefined
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
-from hpcstoch.problem.process import Gibbs, Process
+from hpcstoch.problem.process import Gibbs
 from hpcstoch.solvers.tebd.long_chain import LONG
+from hpcstoch.solvers.tebd.runs import Runs
 
 _ROUNDING = 1e-15  # of the tables that go in, and of the doubles that come out
 _STEEPEST = 1e3  # beyond this β × coupling no wall has any weight, and so its rounding has no effect
 
 
-def at_rest(process: Process, formula: Formula, times: tuple[float, ...]) -> bool:
+def at_rest(runs: Runs) -> bool:
     """Whether `from_transfer_sums` serves. Short chains are left to the evolution, which is exact for them too."""
-    lattice, model = process.lattice, process.model
+    process, lattice, model = runs.process, runs.process.lattice, runs.process.model
     if lattice.kind != "chain" or not (lattice.infinite or lattice.size >= LONG):
         return False
     if not process.uniform or not isinstance(process.start, Gibbs):
         return False
-    stays = times[-1] == 0 or (process.starts_in_equilibrium and not model.curves and not model.jumps)
-    return stays and all(
-        source.tilt == Tilt() and not (source.probe.marginals or source.probe.a.imag) for source in formula.sources
-    )
+    stays = runs.times[-1] == 0 or (process.starts_in_equilibrium and not model.curves and not model.jumps)
+    return stays and all(s.tilt == Tilt() and not (s.probe.marginals or s.probe.a.imag) for s in runs.sources)
 
 
-def from_transfer_sums(
-    process: Process, formula: Formula, times: tuple[float, ...], tolerance: float
-) -> Rounds[Estimate]:
-    evolution = Evolution(process, Tilt(), times, tuple(dict.fromkeys(source.probe for source in formula.sources)))
+def from_transfer_sums(runs: Runs, tolerance: float) -> Rounds[Estimate]:
+    sources = runs.sources
+    evolution = Evolution(runs.process, Tilt(), runs.times, tuple(dict.fromkeys(source.probe for source in sources)))
     (result,) = yield [RestingChain(evolution)]
-    value = formula.evaluate(formula.sources, [evolution] * len(formula.sources), [result] * len(formula.sources))
-    error = np.broadcast_to(value.rounding + value.method, value.raw.shape)
-    return Estimate(value, error, limits(formula, value, error, tolerance, "rounding"), "from transfer sums")
+    value = runs.formula.evaluate(sources, [evolution] * len(sources), [result] * len(sources))
+    return unrefined(runs.formula, value, tolerance, "from transfer sums")
 
 
 @dataclass(frozen=True, eq=False)

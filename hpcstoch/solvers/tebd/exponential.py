@@ -1,8 +1,8 @@
 """Exponentials of many small generators at once, accurate in every entry however small it is."""
 
-from collections.abc import Iterator
-
 import numpy as np
+
+_LAST_TERM = 1e-19  # of Taylor's series; far below rounding, so that small entries are accurate too
 
 
 def exponentials(generators: np.ndarray) -> np.ndarray:
@@ -19,14 +19,6 @@ def series_exponentials(generators: np.ndarray) -> np.ndarray:
     return _taylor(matrix.reshape(*outer, orders * size, -1))[..., :size].reshape(generators.shape)
 
 
-def powers(x: np.ndarray, order: int) -> Iterator[np.ndarray | float]:
-    """The coefficients of e^{εx}: 1, x, x²/2, …, to this order."""
-    power: np.ndarray | float = 1.0
-    yield power
-    for k in range(1, order + 1):
-        yield (power := power * x / k)
-
-
 def _two_state(generators: np.ndarray) -> np.ndarray:
     """The closed form, arranged so that only positive terms are added."""
     a, b, c, d = (generators[..., i, j] for i in range(2) for j in range(2))
@@ -37,12 +29,8 @@ def _two_state(generators: np.ndarray) -> np.ndarray:
     near = b * c / far
     top = np.exp(np.where(first, a, d) + near)
     low, spread = top * np.exp(-2 * gap), top * np.expm1(-2 * gap) / (-2 * gap)
-    entries = [
-        low + spread * np.where(first, far, near),
-        spread * b,
-        spread * c,
-        low + spread * np.where(first, near, far),
-    ]
+    own, other = np.where(first, far, near), np.where(first, near, far)
+    entries = [low + spread * own, spread * b, spread * c, low + spread * other]
     return np.stack(entries, axis=-1).reshape(generators.shape)
 
 
@@ -57,7 +45,7 @@ def _taylor(generators: np.ndarray) -> np.ndarray:
     squarings = max(0, int(np.ceil(np.log2(norm))) + 1)
     positive, norm = positive / 2**squarings, norm / 2**squarings
     order, size = 1, norm
-    while size > 1e-19:
+    while size > _LAST_TERM:
         order += 1
         size *= norm / order
     result = identity + positive / order

@@ -31,7 +31,7 @@ def extrapolate(refinements: tuple[int, ...], values: Sequence[np.ndarray]) -> n
 def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """|first − second|, and infinite where either is NaN."""
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.where(first == second, 0.0, np.abs(first - second)), nan=np.inf, posinf=np.inf)
+        return np.where(first == second, 0.0, np.fmin(np.abs(first - second), np.inf))
 
 
 def step_error(refinements: tuple[int, ...], values: Sequence[np.ndarray], smooth: bool) -> np.ndarray:

@@ -9,19 +9,19 @@ Where phases compete, that approximation can misjudge one of them by e^N, and no
 are several estimates to choose from, and `branches` compares them.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.problem.identity import Content
-from hpcstoch.problem.model import COLDEST
-from hpcstoch.problem.process import Gibbs, Process, Stationary
+from hpcstoch.problem.process import Process, Stationary
 from hpcstoch.problem.quantities import Integral, Quantity
 from hpcstoch.solvers.tebd.circuit import circuit_for, work_tilt
-from hpcstoch.solvers.tebd.grid import coarse_grid, longest_step, segment_edges
+from hpcstoch.solvers.tebd.grid import coarse_grid, longest_step
 from hpcstoch.solvers.tebd.kept import kept
 from hpcstoch.solvers.tebd.line import row_maxima
+from hpcstoch.solvers.tebd.size import FRAME_NUMBERS, FRAME_STEPS
 
 # Where L and Q come from: the pair approximation, iterated from the start; nowhere, which is plain truncation; or,
 # for FROM_PHASE + z, one pass each way from the guess that all sites stay in the state z.
@@ -32,12 +32,9 @@ _STEADY_STEPS = 40  # coarsest steps, after which the estimate of a steady state
 _ROUND_TRIPS = 2  # passes backward and forward again; more of them do not lower the χ that is needed
 _FINENESS = 3  # steps of the self-consistent estimate for each step of the coarsest grid
 _RARE = np.log(1e-6)  # stands in for the logarithm of zero
-_MOST_NUMBERS = 2**22  # in L or Q at all times, which keeps the two within 32 MiB
 _GATE_NUMBERS = 2**17  # of the gates that are made at once
-_MOST_STEPS = 512  # beyond them a frame changes too slowly to gain from more
-_RIPPLE = (
-    2.0  # the range of ln L and ln Q where they are not estimated, so that other exponents still give other frames
-)
+_RIPPLE = 2.0  # the range of ln L and ln Q where they are not estimated, so that other exponents give other frames
+_LEAST_LOG, _LEAST_FACTOR = -60.0, 1e-30  # of a factor of L or Q beside the largest, so that single precision holds it
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +60,10 @@ class PairEstimate:
     def __init__(self, process: Process, tilt: Tilt, probe: Probe, origin: int, times: tuple[float, ...]) -> None:
         self._circuit = circuit = circuit_for(process, tilt)
         line = circuit.line
-        grid = coarse_grid(process, tilt, segment_edges(process, times[-1:]))
-        room = min(_MOST_STEPS, max(1, _MOST_NUMBERS // circuit.energy[0].size))
-        counts = np.ceil(grid.counts * min(_FINENESS if origin == SELF_CONSISTENT else 1, room / grid.steps)).astype(
-            int
-        )
+        grid = coarse_grid(process, tilt, times[-1:], False)
+        room = min(FRAME_STEPS, max(1, FRAME_NUMBERS // circuit.energy[0].size))
+        fineness = min(_FINENESS if origin == SELF_CONSISTENT else 1, room / grid.steps)
+        counts = np.ceil(grid.counts * fineness).astype(int)
         self._edges, self._first = grid.edges, np.append(0, np.cumsum(counts))
         starts = np.interp(np.arange(self._first[-1] + 1), self._first, grid.edges)
         middles = (starts[1:] + starts[:-1]) / 2
@@ -77,7 +73,7 @@ class PairEstimate:
         self._made = -1, np.empty(0)
         self._reads = np.bincount(np.searchsorted(starts, times).clip(1, len(starts) - 1) - 1)
 
-        if isinstance((process := with_closed_start(process)).start, Stationary):
+        if isinstance(process.start, Stationary):
             self._start = steady_estimate(process, tilt.quantity)
         else:
             sites, edges = process.start_log_weights()
@@ -112,9 +108,9 @@ class PairEstimate:
     def bands(self, places: np.ndarray, exponent: float) -> np.ndarray:
         """ln F at each place."""
         low, high, part = places.astype(int), np.ceil(places).astype(int), (places % 1)[:, None, None, None]
-        at_low, at_high = (
-            exponent * self._log_l[step].astype(float) - (1 - exponent) * self._log_q[step] for step in (low, high)
-        )
+        steps, index = np.unique([low, high], return_inverse=True)
+        logs = exponent * self._log_l[steps].astype(float) - (1 - exponent) * self._log_q[steps]
+        at_low, at_high = logs[index.reshape(2, -1)]
         return (1 - part) * at_low + part * at_high
 
     def _gates(self, step: int) -> np.ndarray:
@@ -122,7 +118,8 @@ class PairEstimate:
         size = 1 + _GATE_NUMBERS // self._circuit.gate_numbers
         if self._made[0] != step // size:
             steps = slice(step - step % size, step - step % size + size)
-            self._made = step // size, self._circuit.gates(self._levels[steps], self._lengths[steps])
+            gates = self._circuit.gates(self._levels[steps], self._lengths[steps])
+            self._made = step // size, self._circuit.blocks(gates[:, :, 0])
         return self._made[1][step % size]
 
     def _pass(self, other: np.ndarray, backward: bool) -> np.ndarray:
@@ -144,30 +141,18 @@ class PairEstimate:
                 gates, circuit.placement, circuit.first_gate, circuit.members[0], line.d,
             )  # fmt: skip
             logs = np.log(own)
-        return middles.clip(min=1e-30)
+        return middles.clip(min=_LEAST_FACTOR)
 
 
-@kept
-def pair_estimate(process: Process, tilt: Tilt, probe: Probe, origin: int, times: tuple[float, ...]) -> PairEstimate:
-    return PairEstimate(process, tilt, probe, origin, times)
+pair_estimate = kept(PairEstimate)
 
 
 def steady_estimate(process: Process, quantity: Quantity | None) -> np.ndarray:
     """Roughly ln P of a stationary start, as a band of the line on which this quantity is evolved."""
     times = (_STEADY_STEPS * longest_step(process),)
-    estimate = pair_estimate(
-        process.prelude(), Tilt(quantity if isinstance(quantity, Integral) else None), Probe(), SELF_CONSISTENT, times
-    )
+    tilt = Tilt(quantity if isinstance(quantity, Integral) else None)
+    estimate = pair_estimate(process.prelude(), tilt, Probe(), SELF_CONSISTENT, times)
     return -estimate.bands(estimate.places(np.array(times)), 0.0)[0]
-
-
-def with_closed_start(process: Process) -> Process:
-    """The process with a Gibbs start in place of a stationary one, if thermal moves alone lead to that."""
-    model, betas = process.model, process.model.betas(0.0, before=True)
-    thermal = model.thermal is not None and model.thermal.rate > 0 and not model.jumps
-    if isinstance(process.start, Stationary) and thermal and betas.min() == betas.max() < COLDEST / 2:
-        return replace(process, start=Gibbs())
-    return process
 
 
 def probe_log_weights(process: Process, probe: Probe, excluded: float) -> np.ndarray:
@@ -179,4 +164,4 @@ def probe_log_weights(process: Process, probe: Probe, excluded: float) -> np.nda
 
 
 def _factors(logs: np.ndarray) -> np.ndarray:
-    return np.exp((logs - row_maxima(logs)).clip(min=-60))
+    return np.exp((logs - row_maxima(logs)).clip(min=_LEAST_LOG))

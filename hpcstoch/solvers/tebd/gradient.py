@@ -15,13 +15,12 @@ from hpcstoch.planning.protocol import Arrays, Slice
 from hpcstoch.problem.quantities import Work
 from hpcstoch.solvers.tebd.circuit import work_tilt
 from hpcstoch.solvers.tebd.course import Held
-from hpcstoch.solvers.tebd.forward import TAPE_SHARE, Forward
-from hpcstoch.solvers.tebd.frame import Frame, with_closed_start
+from hpcstoch.solvers.tebd.forward import TAPE_SHARE, Forward, difference
+from hpcstoch.solvers.tebd.frame import Frame
 from hpcstoch.solvers.tebd.grid import Grid
-from hpcstoch.solvers.tebd.readings import difference, probe_bands
 from hpcstoch.solvers.tebd.size import TAPE_BYTES
-from hpcstoch.solvers.tebd.start import Start
-from hpcstoch.solvers.tebd.state import Layout, State
+from hpcstoch.solvers.tebd.start import InitialState
+from hpcstoch.solvers.tebd.state import State, Storage
 
 _PARTS = ("tensors", "bonds", "carry")
 
@@ -30,41 +29,32 @@ class ForwardAndBack(Forward):
     """The way back is taken once for each band of each probe; `_pass` counts those."""
 
     def __init__(
-        self, evolution: Evolution, grid: Grid, frame: Frame | None, supernodes: bool, origin: Start | Arrays
+        self, evolution: Evolution, grid: Grid, frame: Frame | None, supernodes: bool, origin: InitialState | Arrays
     ) -> None:
         super().__init__(evolution, grid, frame, supernodes, origin)
         circuit, steps = self.circuit, self.course.steps
         self._variations = Variations(circuit.generator, evolution.tilt.knots)
         self._s, self._energy = work_tilt(evolution.tilt).real, circuit.line.entering(circuit.energy)
-        self._bands = [
-            (i, band) for i, probe in enumerate(evolution.probes) for band in probe_bands(evolution, circuit, probe)
-        ]
+        self._bands = [(i, band) for i, probe in enumerate(evolution.probes) for band in self.probe_bands(probe)]
         self._stretch = min(steps, max(TAPE_BYTES // (16 * self.state.numbers), int(np.sqrt(steps))))
-        if isinstance(origin, Start):
+        if isinstance(origin, InitialState):
             self._tape = self.state.blank_tape(2 * self._stretch, np.zeros)
             self._firsts = self.state.blank_tape(-(-steps // self._stretch), np.zeros)
             self._taped, self._pass, self._back, self._adjoint = steps - self._stretch, 0, steps, self.state
             self._start_energy = self._energies(self.state.total(circuit.line, -origin.frame, marginals=True).windows)
             self._shares = np.zeros(len(self._bands))
         else:
-            self._tape, self._firsts = (
-                self.state.on(*(origin[f"{name}.{part}"] for part in _PARTS)) for name in ("tape", "firsts")
-            )
+            self._tape = self.state.on(*(origin[f"tape.{part}"] for part in _PARTS))
+            self._firsts = self.state.on(*(origin[f"firsts.{part}"] for part in _PARTS))
             self._taped, self._pass, self._back = map(int, origin["return"])
             self._adjoint = State.restored(origin, "adjoint.")
             self._start_energy, self._shares = origin["start_energy"], origin["shares"]
 
     def saved(self) -> Arrays:
-        own = {
-            "return": np.array([self._taped, self._pass, self._back]),
-            "start_energy": self._start_energy,
-            "shares": self._shares,
-        }
-        own |= {
-            f"{name}.{part}": getattr(tape, part)
-            for name, tape in (("tape", self._tape), ("firsts", self._firsts))
-            for part in _PARTS
-        }
+        own = {"start_energy": self._start_energy, "shares": self._shares}
+        own["return"] = np.array([self._taped, self._pass, self._back])
+        for part in _PARTS:
+            own |= {f"tape.{part}": getattr(self._tape, part), f"firsts.{part}": getattr(self._firsts, part)}
         return super().saved() | self._adjoint.saved("adjoint.") | own
 
     def advance(self, allowed: int) -> Slice:
@@ -92,16 +82,12 @@ class ForwardAndBack(Forward):
         super().take(min(last, end), self._tape.part(2 * (self.step - first), None) if first == self._taped else None)
 
     def read(self) -> None:
+        owed, shares = self.owed()[0], [np.empty(0)]
         super().read()
-        owed, shares = self._owed(self.course.held(self.step)), [np.empty(0)]
         for index, log in enumerate(self.readings["log_sum"][0]):
             if totals := [self.state.total(self.circuit.line, owed + band) for i, band in self._bands if i == index]:
                 shares.append(np.zeros(len(totals)) if np.isneginf(log.real) else difference(totals)[1].real)
         self._shares = np.concatenate(shares)
-
-    def _owed(self, held: Held) -> np.ndarray:
-        work = self.circuit.work_band(self.circuit.work_levels(self.evolution.times[0]) - held.work_levels)
-        return -self._s * work - held.frame
 
     def _stretch_of(self, step: int) -> tuple[int, int, int]:
         """Its number, its first step and its end. They are counted from the last, which is thus a whole one."""
@@ -121,9 +107,8 @@ class ForwardAndBack(Forward):
             return self.step - before
         if self._back == self.course.steps:
             self._turn()
-        count = self.course.batch_end(
-            0, min(self._back - first, allowed // 2 + 1), 2 * self.state.numbers // TAPE_SHARE
-        )
+        most = min(self._back - first, allowed // 2 + 1)
+        count = self.course.batch_end(0, most, 2 * self.state.numbers // TAPE_SHARE)
         probe, last = self._bands[self._pass][0], self._back
         kets = self._tape.part(2 * (last - count - first), 2 * (last - first))
         self.readings["gradient"][0, probe] += self._shares[self._pass] * self._gradient(last - count, last, kets)
@@ -131,8 +116,8 @@ class ForwardAndBack(Forward):
         return 2 * count
 
     def _turn(self) -> None:
-        circuit, state = self.circuit, self.state
-        self._adjoint = State.product(circuit, np.ones((1, circuit.line.d)), Layout(state.chi, fixed=True, pairs=False))
+        circuit, storage = self.circuit, Storage(self.state.chi, fixed=True, pairs=False)
+        self._adjoint = State.product(circuit, np.ones((1, circuit.line.d)), storage)
         pause = self.course.turning(Held(circuit.work_levels(self.evolution.times[0]), -self._bands[self._pass][1]))
         self._adjoint.evolve(circuit, pause.steps, 0.0)
 
@@ -155,8 +140,7 @@ class ForwardAndBack(Forward):
 
         beginning, ending = self._energies(marginals[0]), self._energies(marginals[1])[::-1]
         if first == 0:
-            start = with_closed_start(self.evolution.process).start
-            gradient -= variations.at_start(start) @ (beginning[0] - self._start_energy)
+            gradient -= variations.at_start(self.evolution.process.start) @ (beginning[0] - self._start_energy)
         if self._s and isinstance(tilt.quantity, Work):  # the work is Σ E·Δu, and each u enters two differences
             reduced = tilt.quantity.reduced
             moved = np.einsum("svl,sl->v", variations.of_levels(forward.middles, False, reduced), beginning - ending)

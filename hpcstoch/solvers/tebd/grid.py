@@ -1,5 +1,6 @@
 """Where time steps begin and end."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,8 +14,10 @@ from hpcstoch.problem.model import COLDEST, Bath, Jump, Thermal
 from hpcstoch.problem.process import Process, Stationary
 from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.tebd.circuit import work_tilt
+from hpcstoch.solvers.tebd.kept import kept
 
 MOST_KINKS = 2000  # with more, even the coarsest grid would have too many steps
+MOST_EXPONENT = 300.0  # e to this is beyond any length or rate, and its products stay finite
 # The coarsest step. Longer ones are outside the range in which the error is a series in dt².
 _JUMPS_A_STEP = 2.0  # of one site, at its fastest
 _EXPONENT_A_STEP = 2.0  # the change of βΔE, or of sΔE, of one move
@@ -38,20 +41,17 @@ class Grid(Content):
         return Grid(self.edges, self.counts * factor, self.prelude_step / factor)
 
 
-def segment_edges(process: Process, times: tuple[float, ...]) -> np.ndarray:
-    breaks = process.model.breaks()
-    return np.union1d(breaks[breaks <= times[-1]], times)
-
-
 def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: Tilt | None = None) -> Grid:
     """Steps of at most dt."""
-    edges = _with_earlier(segment_edges(process, times), tilt or Tilt())
+    edges = _edges(process, times, tilt)
     return Grid(edges, _at_least_one(np.diff(edges) / dt), dt * isinstance(process.start, Stationary))
 
 
-def coarse_grid(process: Process, tilt: Tilt, edges: np.ndarray) -> Grid:
-    """The longest steps that still follow the relaxation and the drive."""
-    edges = _with_earlier(edges, tilt)
+@kept
+def coarse_grid(process: Process, tilt: Tilt, times: tuple[float, ...], on_kinks: bool) -> Grid:
+    """The longest steps that still follow the relaxation and the drive. They may also end on the rates' kinks."""
+    kinks = kink_times(process, times) if on_kinks else None
+    edges = np.union1d(_edges(process, times, tilt), () if kinks is None else kinks)
     demand = np.diff(edges) * _pace(process, tilt) / _JUMPS_A_STEP
     for curve in process.model.curves:
         if curve.shape != "linear":
@@ -70,7 +70,7 @@ def longest_step(process: Process) -> float:
 @lru_cache(maxsize=16)
 def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
     """When some rate has a kink or a step of its own, or None if that happens too often for steps to end on each."""
-    model, edges = process.model, segment_edges(process, times)
+    model, edges = process.model, _edges(process, times)
     sharp = model.thermal is not None and (model.thermal.dynamics == "metropolis" or model.freezes)
     if not sharp or not model.curves or len(edges) < 2:
         return np.empty(0)
@@ -81,8 +81,10 @@ def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
     return found[np.abs(found[:, None] - edges).min(axis=1) > 1e-9 * edges[-1]]
 
 
-def _with_earlier(edges: np.ndarray, tilt: Tilt) -> np.ndarray:
-    return edges if tilt.earlier is None or tilt.since > edges[-1] else np.union1d(edges, tilt.since)
+def _edges(process: Process, times: tuple[float, ...], tilt: Tilt | None = None) -> np.ndarray:
+    """The record times, and before the last of them the drives' breaks and the time of an earlier condition."""
+    breaks = np.append(process.model.breaks(), tilt.since if tilt and tilt.earlier else ())
+    return np.union1d(breaks[breaks <= times[-1]], times)
 
 
 def _exponent_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.ndarray:
@@ -99,9 +101,7 @@ def _exponent_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.nda
         exponents = np.maximum(beta * (np.abs(moved) @ parts), abs(work_tilt(tilt)) * (np.abs(worked) @ parts))
         changes = np.maximum(changes, spread * exponents)
     if isinstance(model.beta, Bath):
-        first, last = (
-            np.minimum(largest * betas, _FROZEN_OUT) for betas in (model.betas(starts), model.betas(ends, True))
-        )
+        first, last = np.minimum(largest * np.array([model.betas(starts), model.betas(ends, True)]), _FROZEN_OUT)
         changes = np.maximum(changes, np.abs(last - first).max(axis=1))
     return changes
 
@@ -109,17 +109,18 @@ def _exponent_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.nda
 def _pace(process: Process, tilt: Tilt) -> float:
     """Roughly the fastest rate at which one site's weight changes."""
     model, quantity = process.model, tilt.quantity
-    paces = [0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * max(_gain(tilt, model.thermal), 1)]
+    paces = [0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * speed_up(tilt, model.thermal)]
     for jump in model.jumps:
-        paces.append(jump.rate.bounds()[1].max() * max(_gain(tilt, jump), 1) * jump.places.width)
+        paces.append(jump.rate.bounds()[1].max() * speed_up(tilt, jump) * jump.places.width)
     if isinstance(quantity, Integral):
         paces.append(abs(tilt.s) * np.abs(quantity.table).max() * quantity.places.width)
     return max(paces)
 
 
-def _gain(tilt: Tilt, rule: Jump | Thermal) -> float:
-    """The factor by which the tilt speeds one jump. It is 1 for heat and entropy, which slow the way back as much."""
-    return np.exp(-tilt.s.real * rule.increment(tilt.quantity.name)) if isinstance(tilt.quantity, Count) else 1.0
+def speed_up(tilt: Tilt, rule: Jump | Thermal) -> float:
+    """The factor by which a tilt speeds up one jump, if it does. Heat and entropy slow the way back as much: 1."""
+    exponent = -tilt.s.real * rule.increment(tilt.quantity.name) if isinstance(tilt.quantity, Count) else 0.0
+    return math.exp(min(max(exponent, 0.0), MOST_EXPONENT))
 
 
 def _at_least_one(demand: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ _LOCK = threading.Lock()
 
 
 def kept(build: F) -> F:
+    """A function or a class whose arguments are hashable, and whose results nobody changes."""
     return cast(F, cached(KEPT, key=lambda *arguments: keys.hashkey(build, *arguments), lock=_LOCK)(build))
 
 

@@ -1,10 +1,18 @@
-"""A lattice laid along a line, and the window that slides over it."""
+"""A lattice laid along a line, and the window that slides over it, wide enough for every move."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.problem.lattice import Lattice
+from hpcstoch.generator.basis import Basis
+from hpcstoch.generator.moves import moves_of
+from hpcstoch.problem.lattice import Lattice, Places
+from hpcstoch.problem.process import Process
+from hpcstoch.problem.quantities import Integral, Quantity
+
+_PIECE = 64  # sites along an axis, beyond which a lattice needs no wider window
 
 
 class WindowedLine:
@@ -15,7 +23,7 @@ class WindowedLine:
     """
 
     def __init__(self, lattice: Lattice, d: int, width: int, cell: int, pairs: bool) -> None:
-        self.lattice, self.d, self.width, self.cell = lattice, d, width, cell
+        self.d, self.width, self.cell = d, width, cell
         self.positions = lattice.line_positions()
         self.ends = self.positions[lattice.edges]
         self.reach = int(np.ptp(self.ends, axis=1).max(initial=0)) if pairs else 0
@@ -62,15 +70,8 @@ class WindowedLine:
         peaks = row_maxima(entering.real)
         return np.exp(entering - peaks), peaks.sum(axis=(-2, -1))
 
-    def site_marginals(self, windows: np.ndarray) -> np.ndarray:
-        """(sites, d), from the windows' distributions (windows, configurations)."""
-        return self._marginals(windows, self.positions[:, None])
-
-    def edge_marginals(self, windows: np.ndarray) -> np.ndarray:
-        """(edges, d, d), likewise."""
-        return self._marginals(windows, self.ends).reshape(-1, self.d, self.d)
-
-    def _marginals(self, windows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def marginals(self, windows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """(places, d, …, d) at positions (places, k), from the windows' distributions (windows, configurations)."""
         window = np.minimum(places.min(axis=1) // self.cell, self.windows - 1)
         offsets = places - self.cell * window[:, None]
         powers = self.d ** np.arange(places.shape[1])[::-1]
@@ -78,7 +79,7 @@ class WindowedLine:
         for offset in np.unique(offsets, axis=0):
             here = (offsets == offset).all(axis=1)
             marginals[here] = windows[window[here]] @ np.eye(marginals.shape[1])[self.digits[:, offset] @ powers]
-        return marginals
+        return marginals.reshape(-1, *[self.d] * places.shape[1])
 
     @cached_property
     def _readers(self) -> np.ndarray:
@@ -100,3 +101,67 @@ def row_maxima(table: np.ndarray) -> np.ndarray:
     """The largest along the last axis, which is kept. NumPy's own reduction is slow on short rows."""
     rows = np.asfortranarray(table.reshape(-1, table.shape[-1]))
     return rows.max(axis=1).reshape(*table.shape[:-1], 1)
+
+
+def carries_pairs(process: Process) -> bool:
+    """Whether diagonal factors on edges pass through the gates, which must then see their targets' neighbours.
+
+    An energy on edges needs them. The frame profits from them too, but not enough to widen a hop's gate.
+    """
+    model = process.model
+    hops = any(sum(old != new for old, new in zip(j.before, j.after, strict=True)) > 1 for j in model.jumps)
+    return not hops or any(term.table.ndim == 2 for term in model.energy)
+
+
+class Extents:
+    """The positions on the line that the gate of a move must see."""
+
+    def __init__(self, process: Process) -> None:
+        self.positions = process.lattice.line_positions()
+        ends = self.positions[process.lattice.edges].T
+        low, high = np.minimum(*ends), np.maximum(*ends)
+        self.longest_edge = int((high - low).max(initial=1)) + 1
+        self._first, self._last = np.arange(process.lattice.size), np.arange(process.lattice.size)
+        if carries_pairs(process):
+            np.minimum.at(self._first, high, low)
+            np.maximum.at(self._last, low, high)
+
+    def __call__(self, sites: np.ndarray, change: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first and last position at each place, and those that change (or else the first site's)."""
+        positions = np.ascontiguousarray(self.positions[sites].T)
+        targets = positions[np.flatnonzero(change) if any(change) else [0]]
+        first = np.minimum(positions.min(axis=0), self._first[targets].min(axis=0))
+        return first, np.maximum(positions.max(axis=0), self._last[targets].max(axis=0)), targets
+
+
+class Window(NamedTuple):
+    width: int  # the sites that it must hold
+    changed: int  # the most that one move changes
+    reason: str  # what makes it so wide
+
+
+def window_for(process: Process, quantity: Quantity | None) -> Window:
+    """Found without tabulating anything, and so at once for any size."""
+    return _window(process, quantity if isinstance(quantity, Integral) else None)
+
+
+@lru_cache(maxsize=64)
+def _window(process: Process, integral: Integral | None) -> Window:
+    lattice, model, places = process.lattice, process.model, integral.places if integral else None
+    if lattice.kind != "graph" and (lattice.infinite or max(lattice.shape) > _PIECE):
+        lattice = replace(lattice, shape=tuple(min(side, _PIECE) for side in lattice.shape) or (_PIECE,))
+        model = replace(model, jumps=tuple(replace(jump, places=Places(jump.places.width)) for jump in model.jumps))
+        places = places and Places(places.width)
+    moves = [
+        (move.name, move.sites, (1,) if move.jump is None else tuple(np.subtract(move.jump.after, move.jump.before)))
+        for move in moves_of(lattice, Basis(model))
+    ]
+    moves += [("the integral", places.on(lattice), ())] if places else []
+    extents, spans, changed = Extents(replace(process, lattice=lattice)), [], 1
+    for name, sites, change in moves:
+        if len(sites):
+            first, last, targets = extents(sites, change)
+            spans.append((int((last - first).max()) + 1, name))
+            changed = max(changed, len(targets))
+    width, reason = max([*spans, (extents.longest_edge, "an edge")], key=lambda span: span[0])
+    return Window(width, changed, reason)

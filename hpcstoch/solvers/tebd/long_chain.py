@@ -12,14 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcstoch.equilibrium.chain import FROZEN, UniformChain, correlation_length
-from hpcstoch.measure.evolution import Probe, Tilt
-from hpcstoch.measure.formula import Formula, Source, Value
+from hpcstoch.measure.evolution import Probe
+from hpcstoch.measure.formula import Value
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.model import EnergyTerm, Jump, Thermal
+from hpcstoch.problem.model import EnergyTerm
 from hpcstoch.problem.process import Gibbs, Process, Stationary
 from hpcstoch.problem.quantities import Count, Integral, Pin, SiteChanges, Work
+from hpcstoch.solvers.tebd.grid import MOST_EXPONENT, speed_up
 from hpcstoch.solvers.tebd.runs import Resolution, Runs
 
 _PERIOD = 6  # lengths and sites move by multiples of this, which keeps the fit of an order of period 2 or 3
@@ -28,7 +29,6 @@ _SAVING = 12  # a chain of this many times n sites costs as much as its stand-in
 LONG = _SAVING * _SHORTEST
 _NEAR_END = 8  # a rule may be confined to places this near an end
 _SIZE_SHARE = 0.2  # of the tolerance; the runs and lost branches have the rest
-_MOST_EXPONENT = 300.0  # e to this is beyond any length or rate, and its products stay finite
 _NOISE = 4.0  # a second difference adds up this many roundings
 
 
@@ -47,25 +47,21 @@ class Shortcut:
     cold: bool = False
 
     def __post_init__(self) -> None:
-        lattice = self.whole.process.lattice
+        lattice, self.formula = self.whole.process.lattice, self.whole.formula
         odd = 0 if lattice.infinite else lattice.size % _PERIOD
         self.chains = [self._shortened(k * self.n + odd) for k in (1, 2, 3, 4)]
         # The result is keep·value(4n) + lever·(value(4n) − value(3n)).
         self._keep = 0.0 if lattice.infinite and self.formula.growth else 1.0
-        self._lever = (
-            (1.0 if lattice.infinite else lattice.size - 4 * self.n - odd) / self.n * (self.formula.growth or 0)
-        )
+        further = 1.0 if lattice.infinite else lattice.size - 4 * self.n - odd
+        self._lever = further / self.n * (self.formula.growth or 0)
         self.gain = self._keep + 2 * self._lever  # from an error of both values to that of the result
 
     @property
-    def formula(self) -> Formula:
-        return self.whole.formula
+    def longest(self) -> Runs:
+        return self.chains[-1]
 
-    def steps(self, refinement: int) -> int:
-        return self.chains[-1].steps(refinement)
-
-    def smooth(self) -> bool:
-        return self.chains[-1].smooth()
+    def in_frames(self, origins: tuple[int, ...]) -> "Shortcut":
+        return replace(self, whole=self.whole.in_frames(origins))
 
     def value(self, resolution: Resolution) -> Rounds[Value]:
         shorter, longer = yield from together(runs.value(resolution) for runs in self.chains[2:])
@@ -99,35 +95,22 @@ class Shortcut:
         shift = size // (2 * _PERIOD) * _PERIOD - min(inner, default=0) // _PERIOD * _PERIOD
         if self.embedded:
             if not inner and not lattice.infinite:
-                shift = 0 if min(named_sites(whole)) < self.n else size - lattice.size
+                shift = 0 if min(whole.formula.sites) < self.n else size - lattice.size
             process = _embedded(process, lattice, -shift)
 
         def moved(site: int) -> int:
             return site + shift if site in inner else site if site < self.n // 2 else site - lattice.size + size
 
-        def probe_of(probe: Probe) -> Probe:
-            return replace(probe, pins=tuple(replace(pin, site=moved(pin.site)) for pin in probe.pins))
-
-        def tilt_of(tilt: Tilt) -> Tilt:
-            if isinstance(tilt.quantity, Count) and tilt.quantity.sites:
-                tilt = replace(tilt, quantity=replace(tilt.quantity, sites=tuple(map(moved, tilt.quantity.sites))))
-            if isinstance(tilt.until, Pin | SiteChanges):
-                tilt = replace(tilt, until=replace(tilt.until, site=moved(tilt.until.site)))
-            return replace(tilt, earlier=tilt.earlier and replace(tilt.earlier, site=moved(tilt.earlier.site)))
-
         def fits(probe: Probe) -> bool:
-            return not probe.marginals and all(
-                pin.site in inner or _near_end(lattice, pin.site, self.n) for pin in probe.pins
-            )
-
-        def source_of(source: Source) -> Source:
-            return Source(tilt_of(source.tilt), probe_of(source.probe), source.centre and tilt_of(source.centre))
+            held = (pin.site in inner or _near_end(lattice, pin.site, self.n) for pin in probe.pins)
+            return not probe.marginals and all(held)
 
         shared = {
-            tilt_of(tilt): tuple(map(probe_of, filter(fits, whole.shared.get(tilt, ()))))
+            tilt.moved(moved): tuple(probe.moved(moved) for probe in whole.shared.get(tilt, ()) if fits(probe))
             for tilt in {source.tilt for source in whole.sources}
         }
-        return replace(whole, process=process, sources=tuple(map(source_of, whole.sources)), shared=shared)
+        sources = tuple(source.moved(moved) for source in whole.sources)
+        return replace(whole, process=process, sources=sources, shared=shared)
 
 
 def shortcuts(runs: Runs) -> Iterator[Shortcut]:
@@ -158,29 +141,18 @@ def shortcuts(runs: Runs) -> Iterator[Shortcut]:
         n *= 2
 
 
-def named_sites(runs: Runs) -> set[int]:
-    """The sites that the sums single out."""
-    sites = set()
-    for source in runs.sources:
-        tilt = source.tilt
-        events = (*source.probe.pins, tilt.until, tilt.earlier)
-        sites |= {event.site for event in events if isinstance(event, Pin | SiteChanges)}
-        sites |= set(tilt.quantity.sites or ()) if isinstance(tilt.quantity, Count) else set()
-    return sites
-
-
 def _near_end(lattice: Lattice, site: int, n: int) -> bool:
     return not lattice.infinite and (site < n // 2 or site >= lattice.size - n // 2)
 
 
 def _inner_sites(runs: Runs, n: int) -> set[int]:
     """The named sites that move to the middle of a short chain."""
-    return {site for site in named_sites(runs) if not _near_end(runs.process.lattice, site, n)}
+    return {site for site in runs.formula.sites if not _near_end(runs.process.lattice, site, n)}
 
 
 def _can_embed(runs: Runs) -> bool:
     """Whether an untilted formula is a mean at one place, or of the infinite chain a mean per site."""
-    lattice, sites = runs.process.lattice, named_sites(runs)
+    lattice, sites = runs.process.lattice, runs.formula.sites
     if any(source.tilt.order > 1 or source.tilt.s or source.tilt.knots for source in runs.sources):
         return False
     if np.ptp(runs.process.start_log_weights()[1]) > FROZEN:  # no field on an end could make up for such couplings
@@ -203,12 +175,6 @@ def _embedded(process: Process, whole: Lattice, first: int) -> Process:
     return replace(process, model=replace(model, energy=(*model.energy, *terms)))
 
 
-def _gain(tilt: Tilt, rule: Jump | Thermal) -> float:
-    """The factor by which a tilt speeds up one jump, or 1 if it slows it down."""
-    exponent = -tilt.s.real * rule.increment(tilt.quantity.name) if isinstance(tilt.quantity, Count) else 0.0
-    return float(np.exp(np.clip(exponent, 0, _MOST_EXPONENT)))
-
-
 def _reach(runs: Runs, thermal: bool) -> float:
     """How far a front can travel in the whole time. It crosses a shorter chain, which then looks like another bulk.
 
@@ -220,13 +186,13 @@ def _reach(runs: Runs, thermal: bool) -> float:
         tilt = source.tilt
         leaving: dict[tuple[int, ...], float] = defaultdict(float)
         for jump in model.jumps:
-            leaving[jump.before] += jump.rate.bounds()[1].max() * _gain(tilt, jump)
+            leaving[jump.before] += jump.rate.bounds()[1].max() * speed_up(tilt, jump)
         hops = max((rate * (len(states) - 1) for states, rate in leaving.items()), default=0.0)
         tilted = isinstance(tilt.quantity, Count | Integral) and tilt.s != 0 and source.centre is None
         if tilted and isinstance(tilt.quantity, Integral):
             hops += abs(tilt.s) * np.ptp(tilt.quantity.table) * (tilt.quantity.places.width - 1)
         if model.thermal is not None and (thermal or tilted or model.jumps):
-            hops += model.thermal.rate * (model.d - 1) * _gain(tilt, model.thermal)
+            hops += model.thermal.rate * (model.d - 1) * speed_up(tilt, model.thermal)
         speed = max(speed, hops)
     return speed * runs.times[-1]
 
@@ -251,4 +217,4 @@ def _domain_size(runs: Runs) -> float:
         if term.table.ndim == 2:
             low, high = (bound.item() for bound in term.strength.bounds())
             wall += np.ptp(term.table) * (beta * max(-low, high) + excess * (high - low))
-    return float(np.exp(min(wall, _MOST_EXPONENT))) / 2
+    return float(np.exp(min(wall, MOST_EXPONENT))) / 2

@@ -1,20 +1,21 @@
 """A formula's value at one resolution: which units that takes, and what their results add up to."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
-
-import numpy as np
 
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
 from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, SELF_CONSISTENT, Frame
-from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times, segment_edges
+from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times
+from hpcstoch.solvers.tebd.size import footprint
 from hpcstoch.solvers.tebd.unit import TebdEvolution
 
 PILOT = 3  # the refinement at which χ and frames are chosen: cheap, yet fine enough to truncate as finer steps do
+_FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
 
 
 class Resolution(NamedTuple):
@@ -40,32 +41,49 @@ class Runs:
     supernodes: bool = False
     dedicated: bool = False
     origins: tuple[int, ...] = ()  # of each source's frame; all are self-consistent if this is empty
-    _grids: dict[Tilt, Grid] = field(default_factory=dict, init=False)
+
+    gain = 1.0  # from an error of a run to that of the value
+
+    @property
+    def longest(self) -> "Runs":
+        """These very runs. Short chains that stand in for a long one give the longest of them."""
+        return self
+
+    def in_frames(self, origins: tuple[int, ...]) -> "Runs":
+        return replace(self, origins=origins)
 
     def value(self, resolution: Resolution) -> Rounds[Value]:
         origins = self.origins or (SELF_CONSISTENT,) * len(self.sources)
-        units = [self.unit(source, resolution, origin) for source, origin in zip(self.sources, origins, strict=True)]
+        units = [self._unit(one, resolution, origin, one) for one, origin in zip(self.sources, origins, strict=True)]
         results = yield units
         return self.formula.evaluate(self.sources, [unit.evolution for unit in units], results)
 
     def reading(self, source: Source, resolution: Resolution, origin: int, aim: Source) -> Rounds[Reading]:
         """One sum, which need not be the formula's, in the frame and on the steps that suit `aim`."""
-        unit = self.unit(source, resolution, origin, aim)
+        unit = self._unit(source, resolution, origin, aim)
         (result,) = yield [unit]
         return Reading.of(result, unit.evolution, source.probe)
 
     def steps(self, refinement: int) -> int:
-        return refinement * max(self._grid(source).steps for source in self.sources)
+        return refinement * max(self._grid(centre).steps for centre in {s.centre or s.tilt for s in self.sources})
 
     def smooth(self) -> bool:
         """Whether the steps end on every kink of the rates, so that their error is a series in dt²."""
         return kink_times(self.process, self.times) is not None
 
-    def unit(
-        self, source: Source, resolution: Resolution, origin: int = SELF_CONSISTENT, aim: Source | None = None
-    ) -> TebdEvolution:
-        probe, aim = source.probe, aim or source
-        known = () if self.dedicated else self.shared.get(source.tilt, ())
+    @property
+    def better_enumerated(self) -> bool:
+        """Whether the lattice is so small, and the steps would be so many, that a sum over all its states serves."""
+        lattice = self.process.lattice
+        few = not lattice.infinite and lattice.size * math.log2(self.process.model.d) <= math.log2(_FEW_STATES)
+        return few and self.steps(1) > _MANY_STEPS
+
+    def footprint(self, chi: int) -> tuple[float, int]:
+        """Rough seconds for a step of one run, and its peak bytes."""
+        return footprint(self.process, self.sources[-1].tilt, chi, self.supernodes)
+
+    def _unit(self, source: Source, resolution: Resolution, origin: int, aim: Source) -> TebdEvolution:
+        probe, known = source.probe, () if self.dedicated else self.shared.get(source.tilt, ())
         probes = tuple(other for other in known if self._together(source, other)) if probe in known else (probe,)
         real = Tilt(aim.tilt.quantity if aim.tilt.s.real else None, aim.tilt.s.real, until=aim.tilt.until)
         # A phase's frame is L alone, or nearly: dividing by Q magnifies whatever the pair approximation underrates.
@@ -73,7 +91,7 @@ class Runs:
         frame = Frame(real, Probe(aim.probe.a.real, aim.probe.pins if self.dedicated else ()), exponent, origin)
         plain = self.supernodes or (origin == PLAIN and exponent == 0.5)
         evolution = Evolution(self.process, source.tilt, self.times, probes)
-        grid = self._grid(aim).refined(resolution.refinement)
+        grid = self._grid(aim.centre or aim.tilt).refined(resolution.refinement)
         return TebdEvolution(evolution, grid, resolution.chi, None if plain else frame, self.supernodes)
 
     def alone(self, time: float) -> "Runs | None":
@@ -88,13 +106,7 @@ class Runs:
         same_frame = self.supernodes or other.a.real == source.probe.a.real
         return same_frame and (not source.tilt.order or bool(other.pins) == bool(source.probe.pins))
 
-    def _grid(self, source: Source) -> Grid:
-        centre = source.centre or source.tilt
-        if centre not in self._grids:
-            if self.dt is None:
-                kinks = kink_times(self.process, self.times)
-                edges = np.union1d(segment_edges(self.process, self.times), () if kinks is None else kinks)
-                self._grids[centre] = coarse_grid(self.process, centre, edges)
-            else:
-                self._grids[centre] = fixed_grid(self.process, self.times, self.dt, centre)
-        return self._grids[centre]
+    def _grid(self, centre: Tilt) -> Grid:
+        if self.dt is None:
+            return coarse_grid(self.process, centre, self.times, True)
+        return fixed_grid(self.process, self.times, self.dt, centre)

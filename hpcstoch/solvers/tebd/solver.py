@@ -12,8 +12,8 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.method import Method
 from hpcstoch.solvers.tebd.backends import AtFixedSettings, ToTolerance
-from hpcstoch.solvers.tebd.frame import with_closed_start
 from hpcstoch.solvers.tebd.limits import check_problem, slow_observables
+from hpcstoch.solvers.tebd.start import with_closed_start
 
 _MOST_CHI = 4096  # no lattice that needs more fits in memory
 _USUAL_TOLERANCE, _USUAL_CAP = 1e-6, 128
@@ -38,16 +38,14 @@ class Tebd(Method):
         check_positive(self, "dt")
         check_bond_settings(self, _MOST_CHI)
         if self.chi is None and self.dt is None:
-            object.__setattr__(
-                self, "tolerance", self.tolerance or (None if self.relative_tolerance else _USUAL_TOLERANCE)
-            )
+            usual = None if self.relative_tolerance else _USUAL_TOLERANCE
+            object.__setattr__(self, "tolerance", self.tolerance or usual)
             object.__setattr__(self, "max_chi", self.max_chi or _USUAL_CAP)
         elif self.tolerance is not None or self.relative_tolerance is not None:
             raise InputError("solver.dt", "a tolerance picks chi and dt; give either it, or both of them")
         elif self.chi is None or self.dt is None:
-            raise InputError(
-                "solver.chi" if self.chi is None else "solver.dt", "give both chi and dt, or a tolerance instead"
-            )
+            missing = "solver.chi" if self.chi is None else "solver.dt"
+            raise InputError(missing, "give both chi and dt, or a tolerance instead")
 
     def check_limits(self, problem: Problem) -> None:
         check_problem(problem, self.chi, self.dt, self.scheme == "supernodes")

@@ -1,5 +1,6 @@
 """The state at t = 0: in closed form, or by evolving the prelude of a stationary start until it has settled."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,55 +8,71 @@ import numpy as np
 from hpcstoch.kernels.tebd.tables import Steps
 from hpcstoch.measure.evolution import Tilt
 from hpcstoch.planning.protocol import Arrays, Slice
-from hpcstoch.problem.process import Process
+from hpcstoch.problem.model import COLDEST
+from hpcstoch.problem.process import Gibbs, Process, Stationary
 from hpcstoch.problem.quantities import Integral
 from hpcstoch.solvers.tebd.circuit import Circuit, circuit_for
 from hpcstoch.solvers.tebd.course import frame_tables
 from hpcstoch.solvers.tebd.frame import steady_estimate
 from hpcstoch.solvers.tebd.grid import longest_step
-from hpcstoch.solvers.tebd.kept import keep, recalled
-from hpcstoch.solvers.tebd.state import Layout, State
+from hpcstoch.solvers.tebd.kept import keep, kept, recalled
+from hpcstoch.solvers.tebd.state import State, Storage
 
 _SETTLED = 1e-11  # a change of local probabilities that is too small to matter, yet well above their rounding
 _FIRST_STAGE = 32  # in coarsest steps; a steady drift then exceeds the change in one step by more than _JITTER
 _GROWTH = 0.5  # each later stage is this share of all before it
 _LONGEST = 2**15  # coarsest steps, after which a start that still moves is given up
 _JITTER = 10.0  # a change within this many times that of one step is the truncation's noise
+_LEVEL, _MOST_NOISE = 3.0, 1e-2  # noise is within this factor of the stage before's, and is never above this
+_MOST_AT_ONCE = 2**16  # steps, which bounds the size of their schedule
 _VISIBLE = 100.0  # the slowest jump must have had the time to cause this many times the change that is seen
 
 
-class Start(NamedTuple):
+class InitialState(NamedTuple):
     state: State  # normalised, and real
     frame: np.ndarray  # it is P·e^frame
     unsettled: float = 0.0  # a bound on how far the local probabilities are from their limit
 
 
-def closed_start(process: Process, circuit: Circuit, layout: Layout) -> Start:
+def with_closed_start(process: Process) -> Process:
+    """The process with a Gibbs start in place of a stationary one, if thermal moves alone lead to that."""
+    model, betas = process.model, process.model.betas(0.0, before=True)
+    thermal = model.thermal is not None and model.thermal.rate > 0 and not model.jumps
+    if isinstance(process.start, Stationary) and thermal and betas.min() == betas.max() < COLDEST / 2:
+        return replace(process, start=Gibbs())
+    return process
+
+
+@kept
+def _closed_start(process: Process, quantity: Integral | None, supernodes: bool, storage: Storage) -> InitialState:
     """A product or a Gibbs state. All weights but the zeros are left to the frame, so nothing is truncated."""
+    circuit = circuit_for(process, Tilt(quantity), supernodes)
     sites, edges = process.start_log_weights()
     allowed = np.isfinite(sites)
     logs = circuit.line.band(np.where(allowed, sites, 0), edges)
-    return _normalised(State.product(circuit, allowed, layout), circuit, -logs)
+    return _normalised(State.product(circuit, allowed, storage), circuit, -logs)
 
 
-def _normalised(state: State, circuit: Circuit, frame: np.ndarray, unsettled: float = 0.0) -> Start:
+def _normalised(state: State, circuit: Circuit, frame: np.ndarray, unsettled: float = 0.0) -> InitialState:
     state.exponent, state.log_scale = 0, 0.0
     log = state.total(circuit.line, -frame).log
     state.log_scale = -log.real if abs(log.imag) < 1 else np.nan
-    return Start(state, frame, unsettled)
+    return InitialState(state, frame, unsettled)
 
 
-class PreludeSettings(NamedTuple):
+class StartSettings(NamedTuple):
     process: Process
-    quantity: Integral | None
-    exponent: float | None  # of the frame, if there is one
-    step: float
+    quantity: Integral | None  # only that can widen the window
     supernodes: bool
-    layout: Layout
+    storage: Storage
+    exponent: float | None  # of the prelude's frame, if it has one
+    step: float  # of the prelude
 
 
-def stationary_start(settings: PreludeSettings, saved: Arrays | None, allowed: int) -> Start | Slice:
+def initial_state(settings: StartSettings, saved: Arrays | None, allowed: int) -> InitialState | Slice:
     """The start, or how far its prelude has come. It is the same for all tilts, and is kept for the next of them."""
+    if not isinstance(settings.process.start, Stationary):
+        return _closed_start(*settings[:4])
     if (start := recalled(settings)) is None:
         prelude = Prelude(settings, saved)
         if (start := prelude.advance(allowed)) is None:
@@ -70,14 +87,14 @@ class Prelude:
     Its fixed point has the time-step error of the main evolution, and is extrapolated along with it.
     """
 
-    def __init__(self, settings: PreludeSettings, saved: Arrays | None) -> None:
-        process, quantity, exponent, step, supernodes, layout = settings
+    def __init__(self, settings: StartSettings, saved: Arrays | None) -> None:
+        process, quantity, supernodes, storage, exponent, step = settings
         prelude = process.prelude()
         self._circuit = circuit = circuit_for(prelude, Tilt(quantity), supernodes)
         self._frame = np.zeros_like(circuit.energy[0])
         if exponent is not None:
             self._frame = (exponent - 1) * steady_estimate(process, quantity)
-        self._gates = circuit.gate_series(np.ones((1, 1)), np.array([step]))
+        self._gates = circuit.gates(np.ones((1, 1)), np.array([step]))
         self._coarse = max(1, round(longest_step(process) / step))  # steps in a coarsest one
         rates = circuit.generator.rates(np.ones((1, 1)))[0]
         self._slowest = step * rates[rates > 0].min(initial=np.inf)
@@ -85,18 +102,19 @@ class Prelude:
             self._state, self._seen = State.restored(saved), saved["seen"]
             self._step, self._stage_end = map(int, saved["prelude"])
             return
-        self._state, initial, _ = closed_start(prelude, circuit, layout)
-        self._evolve(1, initial)
+        origin = _closed_start(prelude, quantity, supernodes, storage)
+        self._state = origin.state.widened(float)
+        self._evolve(1, origin.frame)
         self._step, self._stage_end = 0, _FIRST_STAGE * self._coarse
         self._seen = np.stack([self._windows()] * 2)  # at the ends of the last two stages
 
     def saved(self) -> Arrays:
         return self._state.saved() | {"seen": self._seen, "prelude": np.array([self._step, self._stage_end])}
 
-    def advance(self, allowed: int) -> Start | None:
+    def advance(self, allowed: int) -> InitialState | None:
         """Take about this many steps. Returns the start once it has settled, or has been given up."""
         while allowed > 0:
-            count = min(allowed, self._stage_end - self._step, 2**16)
+            count = min(allowed, self._stage_end - self._step, _MOST_AT_ONCE)
             self._evolve(count, self._frame)
             self._step, allowed = self._step + count, allowed - count
             if self._step == self._stage_end:
@@ -115,7 +133,7 @@ class Prelude:
         if not np.isfinite(change):
             return 1.0
         erratic = change < _JITTER * np.abs(now - earlier).max() or np.vdot(moved, moved_before) < 0
-        quiet = change < _SETTLED or (erratic and before / 3 < change < before * 3 and change < 1e-2)
+        quiet = change < _SETTLED or (erratic and before / _LEVEL < change < min(before * _LEVEL, _MOST_NOISE))
         if quiet and self._slowest * self._step > _VISIBLE * max(change, _SETTLED):
             return min(change, _SETTLED)
         return None if self._step < _LONGEST * self._coarse else 1.0
@@ -128,6 +146,5 @@ class Prelude:
         schedule = np.zeros((count, 3), np.int64)
         schedule[0, 2] = frame is not self._frame
         tables = frame_tables(self._circuit.line, np.stack([frame, self._frame]), self._state.preserving)[0]
-        self._state.evolve(
-            self._circuit, Steps(schedule, self._gates, self._circuit.tilts(np.zeros((1, 1)))[0], tables), 0.0
-        )
+        no_tilts = self._circuit.tilts(np.zeros((1, 1)))[0]
+        self._state.evolve(self._circuit, Steps(schedule, self._gates, no_tilts, tables), 0.0)

@@ -17,7 +17,7 @@ LARGEST_FIXED = 8  # above this bond dimension, a kernel compiled for it gains n
 _ROOM_TO_PRESERVE = 2  # cuts preserve probabilities once χ is this many times the directions that this takes
 
 
-class Layout(NamedTuple):
+class Storage(NamedTuple):
     """How a state is stored, which decides the copy of the kernel that evolves it."""
 
     chi: int
@@ -30,9 +30,7 @@ class Total(NamedTuple):
     """A weighted sum over configurations."""
 
     log: complex
-    series: (
-        np.ndarray
-    )  # (terms, orders): the sums of each term of the weight with each order of the state, over the first
+    series: np.ndarray  # (terms, orders): each term of the weight summed with each order of the state, over the first
     windows: np.ndarray  # each window's distribution, if asked for
 
 
@@ -55,11 +53,11 @@ class State:
     log_scale: float = 0.0
 
     @classmethod
-    def product(cls, circuit: Circuit, weights: np.ndarray, layout: Layout) -> "State":
+    def product(cls, circuit: Circuit, weights: np.ndarray, storage: Storage) -> "State":
         """Independent sites with these weights, (1 or sites, d)."""
-        line, chi = circuit.line, layout.chi
-        fixed = layout.fixed and circuit.flips_spins and chi <= LARGEST_FIXED
-        lanes = 2 if layout.pairs and fixed and chi == 2 else 4
+        line, chi = circuit.line, storage.chi
+        fixed = storage.fixed and circuit.flips_spins and chi <= LARGEST_FIXED
+        lanes = 2 if storage.pairs and fixed and chi == 2 else 4
         room = -(-chi // lanes) * lanes
         stride = room if fixed else lanes
         sites = np.tile(np.eye(line.d)[0], (line.length, 1))
@@ -72,31 +70,17 @@ class State:
         behind = reduce(np.multiply.outer, cells[: line.width // line.cell - 1][::-1])
         carry[0, 0, : line.count // d * stride : stride] = behind.ravel()
         room_to_spare = chi > LARGEST_FIXED and chi >= _ROOM_TO_PRESERVE * (line.count // d + d)
-        partners = np.zeros((line.windows + 1 if layout.preserving and room_to_spare else 0, line.count // d * room))
+        partners = np.zeros((line.windows + 1 if storage.preserving and room_to_spare else 0, line.count // d * room))
         partners[:: line.windows, ::room] = 1
-        return cls(
-            tensors,
-            np.full((1, len(cells) + 1), chi if fixed else 1),
-            carry,
-            np.zeros(1),
-            partners,
-            d,
-            chi,
-            room * fixed,
-        )
+        bonds = np.full((1, len(cells) + 1), chi if fixed else 1)
+        return cls(tensors, bonds, carry, np.zeros(1), partners, d, chi, room * fixed)
 
     def widened(self, dtype: type, order: int = 0) -> "State":
         """A copy with these numbers, and with room for derivatives up to this order."""
         carry: np.ndarray = np.zeros((1, order + 1, self.carry.shape[2]), dtype)
         carry[:, 0] = self.carry[:, 0]
-        return replace(
-            self,
-            tensors=self.tensors.astype(dtype),
-            bonds=self.bonds.copy(),
-            partners=self.partners.copy(),
-            carry=carry,
-            logs=np.zeros(order + 1),
-        )
+        tensors, bonds, partners = self.tensors.astype(dtype), self.bonds.copy(), self.partners.copy()
+        return replace(self, tensors=tensors, bonds=bonds, carry=carry, logs=np.zeros(order + 1), partners=partners)
 
     @classmethod
     def restored(cls, arrays: Arrays, prefix: str = "") -> "State":
@@ -123,18 +107,15 @@ class State:
         return Tape(tensors, bonds, carry, self.d, self.chi, 1 if self.fixed == 2 else 3)
 
     def blank_tape(self, length: int, blank: Callable[..., np.ndarray] = np.empty) -> Tape:
-        return self.on(
-            *(blank((length, *part.shape[1:]), part.dtype) for part in (self.tensors, self.bonds, self.carry))
-        )
+        parts = self.tensors, self.bonds, self.carry
+        return self.on(*(blank((length, *part.shape[1:]), part.dtype) for part in parts))
 
     def evolve(self, circuit: Circuit, steps: Steps, log_scale: float, tape: Tape | None = None) -> None:
         """Take steps whose tables lack the factor e^log_scale. The tape gets the state before each step or sweep."""
         from hpcstoch.kernels.tebd.sweep import evolve
 
         if self.carry.dtype == complex:
-            steps = steps._replace(
-                gates=steps.gates.astype(complex, copy=False), tilts=steps.tilts.astype(complex, copy=False)
-            )
+            steps = steps._replace(gates=np.asarray(steps.gates, complex), tilts=np.asarray(steps.tilts, complex))
         logs, derivatives = np.zeros_like(self.logs), len(self.logs) > 1
         spins = circuit.flips_spins and not (derivatives or self.preserving)  # there a copy would gain too little
         constants = map(constant, (spins, self.fixed, derivatives, self.preserving))
@@ -159,10 +140,8 @@ class State:
         series = np.zeros((line.windows, line.count, 0)) if series is None else np.ascontiguousarray(series)
         totals = np.zeros((1, series.shape[-1] + 1, len(state.logs)), dtype)
         windows = np.zeros((line.windows * marginals, line.count), dtype)
-        chosen = np.zeros((1, 2), np.int64)
-        exponent = weighted_sums(
-            state.as_tape, chosen, weights.astype(dtype, copy=False), series[None], exponential, totals, windows
-        )
+        chosen, weights = np.zeros((1, 2), np.int64), weights.astype(dtype, copy=False)
+        exponent = weighted_sums(state.as_tape, chosen, weights, series[None], exponential, totals, windows)
         if (first := totals[0, 0, 0]) == 0:
             return Total(-np.inf, np.zeros(totals.shape[1:]), np.zeros(windows.shape))
         log = np.log(complex(first)) + ((self.exponent + exponent) * _LN2 + (self.log_scale + log_scale[0]))

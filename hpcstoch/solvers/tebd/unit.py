@@ -7,20 +7,18 @@ import numpy as np
 
 from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
-from hpcstoch.problem.process import Stationary
 from hpcstoch.problem.quantities import Integral
-from hpcstoch.solvers.tebd.circuit import circuit_for
-from hpcstoch.solvers.tebd.cumulants import carried_order
 from hpcstoch.solvers.tebd.forward import Forward
-from hpcstoch.solvers.tebd.frame import PLAIN, Frame, with_closed_start
+from hpcstoch.solvers.tebd.frame import PLAIN, Frame
 from hpcstoch.solvers.tebd.gradient import ForwardAndBack
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.size import footprint, full_rank, tape_bytes
-from hpcstoch.solvers.tebd.start import PreludeSettings, Start, closed_start, stationary_start
-from hpcstoch.solvers.tebd.state import LARGEST_FIXED, Layout
+from hpcstoch.solvers.tebd.start import StartSettings, initial_state
+from hpcstoch.solvers.tebd.state import LARGEST_FIXED, Storage
+from hpcstoch.solvers.tebd.tally import carried_order
 
-_SLICE_SECONDS = 0.4
-_PRELUDE_STEPS = 500  # a guess, for the cost
+_SLICE_SECONDS = 0.4  # by the estimate of a step's time, which a slow machine may well exceed twice over
+_SET_UP_SECONDS, _PRELUDE_STEPS = 2e-3, 500  # guesses, for the cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +43,8 @@ class TebdEvolution(Unit):
     @property
     def cost(self) -> float:
         passes = 1 + 2 * len(self.evolution.probes) * bool(self.evolution.tilt.knots)
-        return 2e-3 + self._footprint[0] * (
-            passes * self.grid.steps + 2 + _PRELUDE_STEPS * bool(self.grid.prelude_step)
-        )
+        steps = passes * self.grid.steps + 2 + _PRELUDE_STEPS * bool(self.grid.prelude_step)
+        return _SET_UP_SECONDS + self._footprint[0] * steps
 
     @property
     def memory(self) -> int:
@@ -61,26 +58,19 @@ class TebdEvolution(Unit):
     def advance(self, state: Arrays | None) -> Slice:
         allowed = max(1, int(_SLICE_SECONDS / self._footprint[0]))
         with np.errstate(all="ignore"):  # a run that overflows gives a sum that is not finite, and is flagged
-            origin = state if state is not None and "prelude" not in state else self._start(state, allowed)
+            origin = state if state and "prelude" not in state else initial_state(self._start, state, allowed)
             if isinstance(origin, Slice):
                 return origin
             run = ForwardAndBack if self.evolution.tilt.knots else Forward
             return run(self.evolution, self.grid, self.frame, self.supernodes, origin).advance(allowed)
 
-    def _start(self, saved: Arrays | None, allowed: int) -> Start | Slice:
-        """The start, or how far its prelude has come."""
-        process, tilt = with_closed_start(self.evolution.process), self.evolution.tilt
-        if not isinstance(process.start, Stationary):
-            return closed_start(process, circuit_for(process, tilt, self.supernodes), self._layout)
-        exponent = None if self.frame is None or self.frame.origin == PLAIN else self.frame.exponent
-        quantity = tilt.quantity if isinstance(tilt.quantity, Integral) else None  # only that can widen the window
-        settings = PreludeSettings(process, quantity, exponent, self.grid.prelude_step, self.supernodes, self._layout)
-        return stationary_start(settings, saved, allowed)
-
     @property
-    def _layout(self) -> Layout:
-        tilt, order = self.evolution.tilt, carried_order(self.evolution, self.supernodes)
-        whole = full_rank(self.evolution.process, tilt, self.supernodes)
+    def _start(self) -> StartSettings:
+        process, tilt = self.evolution.process, self.evolution.tilt
+        order, whole = carried_order(self.evolution, self.supernodes), full_rank(process, tilt, self.supernodes)
         chi = min(self.chi, max(LARGEST_FIXED, whole))  # more only costs
         preserving = chi < whole and not (self.supernodes or tilt.knots)
-        return Layout(chi, fixed=order == 0, pairs=not (tilt.s.imag or tilt.knots), preserving=preserving)
+        storage = Storage(chi, fixed=order == 0, pairs=not (tilt.s.imag or tilt.knots), preserving=preserving)
+        exponent = None if self.frame is None or self.frame.origin == PLAIN else self.frame.exponent
+        quantity = tilt.quantity if isinstance(tilt.quantity, Integral) else None
+        return StartSettings(process, quantity, self.supernodes, storage, exponent, self.grid.prelude_step)
