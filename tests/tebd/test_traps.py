@@ -15,7 +15,7 @@ from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Stationary
 from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.tebd import frame
+from hpcstoch.solvers.tebd import frame, start
 from hpcstoch.solvers.tebd.solver import Tebd
 from tests.builders import chain, quench
 from tests.judge import assert_matches_exact, one_row
@@ -103,10 +103,32 @@ def test_probability_is_conserved_beyond_full_rank(scheme):
 
 
 @pytest.mark.parametrize("exchange", [0, 1])
-def test_a_stationary_start_that_is_stuck_behind_a_barrier_is_flagged(exchange):
+def test_a_stationary_start_that_is_stuck_behind_a_barrier_is_flagged(exchange, monkeypatch):
     """Particles must cross the chain against the bias, at a rate of 1e-20, to fill it half. Closed, it keeps them."""
+    monkeypatch.setattr(start, "_LONGEST", 64)  # the other origins creep on for ever
     model = {"kind": "asep", "right": 1, "left": 1e-5, "enter_right": exchange, "exit_left": exchange}
     problem = problem_of(12, model, [0] * 8 + [1] * 4, 0.0, M={"kind": "magnetization"})
     problem = replace(problem, process=replace(problem.process, start=Stationary(problem.process.start)))
     (row,) = solve(problem, Tebd(tolerance=1e-2))
     assert row.value == pytest.approx(4) and row.reliable != exchange and ("did not settle" in row.note) == exchange
+
+
+ENERGY, M = {"kind": "energy"}, {"kind": "magnetization"}
+SWITCHED_ON = {"up": {"from": 0, "to": 1, "rate": {"ramp": "linear", "from": 1e-7, "to": 1}}}
+
+
+@pytest.mark.parametrize(
+    ("model", "observable", "tolerance"),
+    [
+        ({"kind": "ising", "beta": {"ramp": "linear", "from": 0, "to": 3000}}, ENERGY, 1e-5),
+        ({"kind": "ising", "temperature": {"ramp": "linear", "from": 3000, "to": 0}}, ENERGY, 1e-6),
+        ({"kind": "ising", "bias": 0.003, "temperature": {"ramp": "linear", "from": 2, "to": 0}}, M, 1e-7),
+        (
+            {"kind": "rules", "states": 2, "jumps": SWITCHED_ON | {"down": {"from": 1, "to": 0, "rate": 1}}},
+            {"kind": "exp_count", "count": "entropy", "s": -0.5},
+            1e-1,
+        ),
+    ],
+)
+def test_steps_do_not_pass_over_what_the_rates_do_in_a_sliver_of_the_time(model, observable, tolerance):
+    assert_matches_exact(problem_of(4, model, 1, 2.0, x=observable), Tebd(tolerance=tolerance))

@@ -126,7 +126,7 @@ class Circuit:
         work = self.work_of(changes)
         logs = -self.tilt.s * work
         peaks = logs.real.max(axis=2, keepdims=True)
-        series = np.stack(np.exp(logs - peaks) * exponential(work, order), axis=2)
+        series = np.ascontiguousarray((np.exp(logs - peaks) * exponential(work, order)).transpose(1, 2, 0, 3))
         return series, peaks[:, :, 0] @ np.bincount(self.tilt_class)
 
     def flows(self, levels: np.ndarray, order: int) -> np.ndarray:

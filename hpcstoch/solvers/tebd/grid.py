@@ -1,7 +1,7 @@
 """Where time steps begin and end."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from hpcstoch.generator.basis import Basis
 from hpcstoch.generator.terms import Generator
 from hpcstoch.measure.evolution import Tilt
+from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.identity import Content
-from hpcstoch.problem.model import COLDEST, Bath, Jump, Thermal
+from hpcstoch.problem.model import COLDEST, ENTROPY, Bath, Jump, Model, Thermal
 from hpcstoch.problem.process import Process, Stationary
 from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.tebd.circuit import work_tilt
@@ -23,6 +24,8 @@ _JUMPS_A_STEP = 2.0  # of one site, at its fastest
 _EXPONENT_A_STEP = 2.0  # the change of βΔE, or of sΔE, of one move
 _STEPS_A_BEND = 3  # for each monotonic piece of a curved drive
 _FROZEN_OUT = 16.0  # beyond this βΔE, further cooling changes no rate that matters
+_SCALE = 4.0  # the factor by which β may change on the way from one edge to the next, where it matters
+_HALVINGS = 36  # of the distance from a segment's end, within which no change of scale is looked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +51,16 @@ def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: Tilt
 
 
 @kept
-def coarse_grid(process: Process, tilt: Tilt, times: tuple[float, ...], on_kinks: bool) -> Grid:
-    """The longest steps that still follow the relaxation and the drive. They may also end on the rates' kinks."""
-    kinks = kink_times(process, times) if on_kinks else None
-    edges = np.union1d(_edges(process, times, tilt), () if kinks is None else kinks)
+def coarse_grid(process: Process, tilt: Tilt, times: tuple[float, ...], to_refine: bool) -> Grid:
+    """The longest steps that still follow the relaxation and the drive.
+
+    If they are `to_refine`, they also end wherever the rates have a feature that refined steps would not resolve.
+    """
+    edges = _edges(process, times, tilt)
+    if to_refine:
+        kinks = kink_times(process, times)
+        edges = np.union1d(edges, _scale_changes(process, tilt, edges))
+        edges = edges if kinks is None else np.union1d(edges, kinks)
     demand = np.diff(edges) * _pace(process, tilt) / _JUMPS_A_STEP
     for curve in process.model.curves:
         if curve.shape != "linear":
@@ -87,6 +96,42 @@ def _edges(process: Process, times: tuple[float, ...], tilt: Tilt | None = None)
     return np.union1d(breaks[breaks <= times[-1]], times)
 
 
+def _scale_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.ndarray:
+    """The times at which β, or a rate whose logarithm is counted, has changed by another factor `_SCALE`.
+
+    Under a ramp from β = 0 to 1,000, or down to T = 0, all that the rates do happens in a sliver of the time. Even
+    steps of every practical length pass over it alike, and so agree on a wrong number.
+    """
+    model, bath, scales = process.model, process.model.beta, []
+    shares = 0.5 ** np.arange(1, _HALVINGS)
+    times = edges[:-1, None] + np.diff(edges)[:, None] * np.concatenate([shares[::-1], 1 - shares[1:]])
+
+    def most_driven(parameter: Parameter) -> np.ndarray:
+        place = np.abs(parameter.amplitude).argmax()
+        return replace(parameter, base=parameter.base[[place]], amplitude=parameter.amplitude[[place]])(times)[..., 0]
+
+    if isinstance(bath, Bath) and bath.parameter.curve and (largest := _largest_change(model)):
+        betas, coldest = bath.betas(most_driven(bath.parameter)), np.inf
+        if model.freezes:  # the last move to freeze out is that of the least ΔE
+            generator = Generator(process.lattice, model, None)
+            levels = np.vstack([generator.basis.levels(edges, before) for before in (False, True)])
+            changes = np.abs(generator.energy_changes(levels))
+            coldest = _FROZEN_OUT / changes[changes > 0].min(initial=largest)
+        hottest = 0.0 if bath.is_temperature else 1 / largest  # hot rates are smooth in β, but not in T
+        scales.append(betas.clip(hottest, coldest))
+    if isinstance(tilt.quantity, Count) and tilt.quantity.name == ENTROPY:
+        scales += [most_driven(jump.rate).clip(min=1e-300) for jump in model.jumps if jump.rate.curve]
+    logs = np.log(np.reshape(scales, (len(scales), *times.shape))) / np.log(_SCALE)
+    passed = np.diff(np.trunc(logs - logs[..., [_HALVINGS - 2]])).any(axis=0)  # counted from the segment's middle
+    return times[:, 1:][passed]
+
+
+def _largest_change(model: Model) -> float:
+    """Roughly the largest ΔE of a move."""
+    sizes = (np.ptp(term.table) * term.table.ndim * np.abs(term.strength.bounds()).max() for term in model.energy)
+    return max(sizes, default=0.0)
+
+
 def _exponent_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.ndarray:
     """Roughly by how much the βΔE or the sΔE of a move changes in each segment."""
     model, basis, starts, ends = process.model, Basis(process.model), edges[:-1], edges[1:]
@@ -94,10 +139,9 @@ def _exponent_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.nda
     beta = np.where(betas < COLDEST / 2, betas, 0.0).max(axis=1)  # at T = 0 the rates change only at kinks
     moved = basis.levels(ends, before=True) - basis.levels(starts)
     worked = basis.work_levels(tilt.quantity, ends, before=True) - basis.work_levels(tilt.quantity, starts)
-    changes, largest = np.zeros(len(starts)), 0.0
+    changes, largest = np.zeros(len(starts)), _largest_change(model)
     for term in model.energy:
         spread, parts = np.ptp(term.table) * term.table.ndim, np.abs(basis.linear(term.strength)).max(axis=0)
-        largest = max(largest, spread * np.abs(term.strength.bounds()).max())
         exponents = np.maximum(beta * (np.abs(moved) @ parts), abs(work_tilt(tilt)) * (np.abs(worked) @ parts))
         changes = np.maximum(changes, spread * exponents)
     if isinstance(model.beta, Bath):

@@ -79,8 +79,8 @@ class State:
         """A copy with these numbers, and with room for derivatives up to this order."""
         carry: np.ndarray = np.zeros((1, order + 1, self.carry.shape[2]), dtype)
         carry[:, 0] = self.carry[:, 0]
-        tensors, bonds, partners = self.tensors.astype(dtype), self.bonds.copy(), self.partners.copy()
-        return replace(self, tensors=tensors, bonds=bonds, carry=carry, logs=np.zeros(order + 1), partners=partners)
+        copied = replace(self, bonds=self.bonds.copy(), partners=self.partners.copy())
+        return replace(copied, tensors=self.tensors.astype(dtype), carry=carry, logs=np.zeros(order + 1))
 
     @classmethod
     def restored(cls, arrays: Arrays, prefix: str = "") -> "State":

@@ -29,7 +29,7 @@ def carried_order(evolution: Evolution, supernodes: bool) -> int:
 
 def exponential_series(x: np.ndarray, order: int) -> np.ndarray:
     """The coefficients of e^{εx} − 1 from ε on, along a new last axis."""
-    return np.stack(exponential(x, order)[1:], axis=-1)
+    return np.moveaxis(exponential(x, order)[1:], 0, -1)
 
 
 def collected(totals: np.ndarray) -> np.ndarray:
