@@ -1,5 +1,6 @@
 """Whole `dmrg` jobs against the first release, and the East model's against TeNPy's DMRG if that is installed."""
 
+import copy
 import importlib.util
 import logging
 import math
@@ -41,8 +42,19 @@ for some in (small, job):
 print(time.process_time() - began, *values)
 """
 # TeNPy's time hardly depends on χ at this size, so it starts at one that is enough, and makes as few sweeps as it can.
-# It is told where the frozen phase has its active part, and is spared any estimate of its error.
-TENPY_CUT = {"chi_max": 22, "svd_min": 1e-8}
+# It is told where the frozen phase has its active part, and is spared its checks and any estimate of its error.
+# One-site sweeps with a mixer, and 8 or 50 Lanczos steps, are slower.
+TENPY = {
+    "mixer": False,
+    "combine": True,
+    "diag_method": "default",
+    "max_N_for_ED": 64,
+    "lanczos_params": {"N_max": 20, "N_min": 2, "P_tol": 1e-12, "reortho": False},
+    "trunc_params": {"chi_max": 22, "svd_min": 1e-7},
+    "max_S_err": 1.0,
+    "max_trunc_err": 1.0,
+    "min_sweeps": 1,
+}
 
 
 def timed(job: dict[str, Any], source: Any) -> tuple[float, np.ndarray]:
@@ -58,7 +70,9 @@ def tenpy_east(s: float) -> float:
     from tenpy.models.model import CouplingModel, MPOModel
     from tenpy.networks.mps import MPS
     from tenpy.networks.site import SpinHalfSite
+    from tenpy.tools.optimization import set_level
 
+    set_level("skip_arg_checks")
     site, hop = SpinHalfSite(conserve=None, sort_charge=False), math.exp(-s) * math.sqrt(C * (1 - C))
     site.add_op("n", np.diag([0.0, 1.0]))
     site.add_op("flip", np.array([[C, -hop], [-hop, 1 - C]]))
@@ -69,18 +83,14 @@ def tenpy_east(s: float) -> float:
     model = MPOModel(lattice, terms.calc_H_MPO())
 
     def run(state: Any, **options: Any) -> tuple[float, Any]:
-        lanczos = {"N_max": 20, "N_min": 2, "P_tol": 1e-12, "reortho": False}
-        fixed = {"mixer": False, "combine": True, "lanczos_params": lanczos, "diag_method": "default", "max_S_err": 1.0}
-        return TwoSiteDMRGEngine(
-            state, model, fixed | {"max_trunc_err": 1.0, "trunc_params": dict(TENPY_CUT)} | options
-        ).run()
+        return TwoSiteDMRGEngine(state, model, copy.deepcopy(TENPY) | options).run()
 
     active, frozen = np.sqrt([1 - C, C]), np.array([1.0, 0.0])
     starts = [[active] * SIZE] + [[active] * 10 + [frozen] * (SIZE - 10)] * (s > 0)
     states = [MPS.from_product_state(lattice.mps_sites(), start, unit_cell_width=SIZE) for start in starts]
-    found = [run(state, min_sweeps=1, max_sweeps=1) for state in states]
-    best = min(found, key=lambda pair: pair[0])[1]
-    return -run(best, min_sweeps=1, max_E_err=TOLERANCE / 3)[0]
+    # A limit of 0 gives one sweep.
+    best = min(states, key=lambda state: run(state, max_sweeps=0)[0]) if s > 0 else states[0]
+    return -run(best, max_E_err=TOLERANCE / 3)[0]
 
 
 def compare(what: str, ours: tuple[float, np.ndarray], theirs: tuple[float, np.ndarray], target: float) -> None:

@@ -23,6 +23,7 @@ class Mpo:
         onward = [[site[..., ::-1].copy() for site in operator(terms, positions, d, n)] for n in orders]
         mirrored = [[site.swapaxes(0, 3).copy() for site in sites[::-1]] for sites in onward]
         self.sites = onward, mirrored  # [direction][n][position], with the channels as `kernels.dmrg` takes them
+        self.crossing = max(1, *(len(site) - 2 for site in onward[0]))  # the most channels of terms across a bond
         entries = np.hstack([np.zeros((len(orders), 1)), *(term.table.reshape(len(orders), -1) for term in terms)])
         self.scales = np.abs(entries).max(axis=1) / [math.factorial(n) for n in orders]  # each one's greatest entry
         self.scales[0] = self.scales[0] or 1.0

@@ -33,6 +33,9 @@ _STIFF = 1e-5  # a local gap, over the fastest rate, below which iterations with
 _DENSE_IF_STIFF = 450  # the dimension up to which such a problem is solved densely at any effort
 _LAST_TRIES = 3  # sweeps at the greatest effort, before a slow mode is given up
 _FIRST_EXTRA = 2  # directions added to a bond on the first rung: so few that every site's problem can be solved densely
+# On later rungs they are in proportion to χ, and to the ways (vectors times channels) in which the generator leads out
+# of the bond. A step costs the cube of the width, and more directions than these saved no sweeps.
+_STATES_PER_EXTRA, _MOST_WAYS, _LEAST_EXTRA = 12, 3, 4
 _DURATIONS = (2.0, 16.0)  # the range of a site's evolution, in units of the fastest rate, once sweeps prove erratic
 _START_CHI = 32  # to which a start is cut
 _MOVED = 0.2  # a change of the profile, as a share of the range of z, after which local gaps may lie elsewhere
@@ -59,6 +62,8 @@ class Sweeps:
         goal, scouting = self.search.goal, chi == RUNGS[0] and self.search.fixed != chi
         self.chi, self.sought = chi, Sought(goal in ("stationary", "gap"), goal == "gap", scouting)
         self.priorities = priorities(self.network, self.sought)
+        ways = min(self.network.mpo.crossing * self.priorities.size, _MOST_WAYS)
+        self.extra = _FIRST_EXTRA if chi < RUNGS[1] else max(1 + ways + ways * chi // _STATES_PER_EXTRA, _LEAST_EXTRA)
 
     def pack(self) -> Arrays:
         control = np.array([self.chi, self.effort, self.duration], float)
@@ -66,8 +71,8 @@ class Sweeps:
 
     def step(self) -> bool:
         """Improve the next site, and say whether the search is over. Raises `LinAlgError` if it has broken down."""
-        network, chi = self.network, self.chi
-        network.move(chi, _FIRST_EXTRA if chi < RUNGS[1] else 4 + chi // 4, self.priorities)
+        network = self.network
+        network.move(self.chi, self.extra, self.priorities)
         improve(network, self._effort(), self.sought)
         if not network.sweep_ends:
             return False
