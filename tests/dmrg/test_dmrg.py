@@ -6,6 +6,7 @@ from scipy.stats import binom
 
 from hpcstoch.generator.gauge import final_terms
 from hpcstoch.generator.terms import Generator
+from hpcstoch.kernels.dmrg.symmetric import greatest_of_dense
 from hpcstoch.measure.kinds import Magnetization
 from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.problem.errors import InputError
@@ -32,6 +33,18 @@ def test_the_operator_is_the_generator(case):
     np.testing.assert_allclose(
         matrix[order][:, order, 0], Enumeration(process).generator(99.0, quantity, s), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("size", [2, 3, 40])
+@pytest.mark.parametrize("coupling", [1.0, 1e-9, 0.0])
+def test_the_greatest_eigenpair_of_two_blocks_that_are_nearly_tied(size, coupling):
+    rng = np.random.default_rng(size)
+    block, between = rng.normal(size=(2, size, size))
+    matrix = np.block([[block, coupling * between], [0 * block, block + 1e-10 * np.eye(size)]])
+    matrix += matrix.T
+    (value, vector, gap), (second, first) = greatest_of_dense(matrix), np.linalg.eigvalsh(matrix)[-2:]
+    assert value == pytest.approx(first, abs=1e-13) and gap == pytest.approx(first - second, rel=2e-3)
+    assert np.linalg.norm(matrix @ vector - value * vector) < 1e-13 and vector @ vector == pytest.approx(1)
 
 
 @pytest.mark.parametrize("case", cases.CASES)

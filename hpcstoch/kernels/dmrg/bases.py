@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import bare, kernel
-from hpcstoch.kernels.dmrg.krylov import dot, half_applied, subtract
+from hpcstoch.kernels.compiler import bare, helper, kernel
+from hpcstoch.kernels.dmrg.krylov import half_applied
+from hpcstoch.kernels.dmrg.symmetric import dot, subtract
 
+_CUTOFF = 1e-13  # singular values below this are rounding
 _ROUNDING = 1e-26  # a row whose weight is a smaller share of the whole says nothing
 
 
@@ -23,48 +25,64 @@ def extended(environment: np.ndarray, site: np.ndarray, tensor: np.ndarray) -> n
 
 @kernel
 def shifted(
-    basis: np.ndarray, kept: int, vectors: np.ndarray, following: np.ndarray, lost: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The tensor that these orthonormal rows make, and the vectors (side, n, a, z, b) moved onto the next tensor.
+    singular: tuple[np.ndarray, np.ndarray, np.ndarray],
+    chi: int,
+    widening: tuple[np.ndarray, np.ndarray, int],
+    vectors: np.ndarray,
+    following: np.ndarray,
+    lost: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Choose a bond's basis. Returns the tensor that it makes, its labels, and `vectors` moved onto the next tensor.
 
-    `lost` gets the inner products of what basis[:kept] leaves out of each vector.
+    `singular` has orthonormal rows, their descending values and their labels; up to `chi` of them are kept. `vectors`
+    is (side, n, a, z, b), and `lost` gets the inner products of what those rows leave out of each.
+
+    `widening` is (pushed, labels, extra). The columns of `pushed`, which is used up, are the directions in which the
+    generator would take the state. The basis gains `extra` rows that hold most of them, and more while it is below
+    `chi`. That lets one site at a time grow a bond.
     """
-    (sides, count, a, d, b), (width, rows) = vectors.shape, basis.shape
-    matrices, coordinates = vectors.reshape(sides * count, rows, b), np.empty((sides * count, width, b))
-    rests, tensor = np.empty(matrices.shape), np.empty((rows, width))
-    for n in range(len(matrices)):
-        np.dot(basis, matrices[n], coordinates[n])
-        np.dot(basis[:kept].T, coordinates[n][:kept], rests[n])
-        subtract(rests[n].ravel(), 1.0, matrices[n].ravel())
-        for m in range(n + 1):
-            lost[n, m] = lost[m, n] = dot(rests[n].ravel(), rests[m].ravel())
-    for row in range(rows):
+    (rows, values, owners), (pushed, labels, extra), (sides, count, a, d, b) = singular, widening, vectors.shape
+    kept = min(chi, len(values))
+    while kept > 1 and not values[kept - 1] > _CUTOFF:
+        kept -= 1
+    width = min(kept + extra + min(chi - kept, kept), a * d)
+    basis, own = np.zeros((width, a * d)), np.empty(width, np.int64)
+    for k in range(kept):
+        subtract(basis[k], -1.0, rows[k])
+        own[k] = owners[k]
+    floor = _ROUNDING * dot(pushed.ravel(), pushed.ravel())
+    width = _add_rows(_outside(rows[:kept], pushed), labels, basis, own, np.empty(a * d + pushed.shape[1]), kept, floor)
+    matrices, tensor = vectors.reshape(sides * count, a * d, b), np.empty((a * d, width))
+    for row in range(a * d):
         for k in range(width):
             tensor[row, k] = basis[k, row]
-    moved = np.empty((sides * count * width, following.size // b))
-    np.dot(coordinates.reshape(len(moved), b), following.reshape(b, moved.shape[1]), moved)
-    return tensor.reshape(a, d, width), moved.reshape(sides, count, width, d, following.shape[2])
+    coordinates, moved = np.empty((width, b)), np.empty((len(matrices), width, following.size // b))
+    rests = matrices.copy()
+    for n in range(len(matrices)):
+        np.dot(np.dot(basis[:width], matrices[n], coordinates), following.reshape(b, moved.shape[2]), moved[n])
+        _outside(rows[:kept], rests[n])
+        for m in range(n + 1):
+            lost[n, m] = lost[m, n] = dot(rests[n].ravel(), rests[m].ravel())
+    return tensor.reshape(a, d, width), own[:width], moved.reshape(sides, count, width, d, following.shape[2])
 
 
 @kernel
-def enriched(
-    basis: np.ndarray, owners: np.ndarray, pushed: np.ndarray, labels: np.ndarray, extra: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal rows and their labels, with up to `extra` more, which hold most of what is left of `pushed`.
+def marginal(vectors: np.ndarray, out: np.ndarray) -> bool:
+    """out[z] = Σ right[a, z, b]·left[a, z, b] of the eigenvectors. Returns whether all the vectors are finite."""
+    out[:] = 0.0
+    for a in range(vectors.shape[2]):
+        for z in range(len(out)):
+            out[z] += dot(vectors[0, 0, a, z], vectors[-1, 0, a, z])
+    return dot(vectors.ravel(), vectors.ravel()) < np.inf
 
-    Its columns are the directions in which the generator would take the state, which lets one site at a time grow a
-    bond. It is used up.
-    """
-    kept, (rows, columns) = len(basis), pushed.shape
-    wider, more = np.zeros((min(kept + extra, rows), rows)), np.empty(min(kept + extra, rows), np.int64)
-    for k in range(kept):
-        subtract(wider[k], -1.0, basis[k])
-        more[k] = owners[k]
-    floor, held = _ROUNDING * dot(pushed.ravel(), pushed.ravel()), np.empty_like(pushed)
-    np.dot(basis.T, np.dot(basis, pushed, np.empty((kept, columns))), held)
-    subtract(pushed.ravel(), 1.0, held.ravel())
-    count = _add_rows(pushed, labels, wider, more, np.empty(rows + columns), kept, floor)
-    return wider[:count], more[:count]
+
+@helper
+def _outside(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Take out of the columns, in place, what these orthonormal rows hold of them."""
+    coordinates, held = np.empty((len(basis), columns.shape[1])), np.empty(columns.shape)
+    np.dot(basis.T, np.dot(basis, columns, coordinates), held)
+    subtract(columns.ravel(), 1.0, held.ravel())
+    return columns
 
 
 @bare

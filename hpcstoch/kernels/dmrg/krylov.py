@@ -8,12 +8,12 @@ holds no part of any term, so it is the identity between the orthonormal basis s
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, helper, kernel
+from hpcstoch.kernels.dmrg.symmetric import dot, greatest_of_tridiagonal, subtract
 
 Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # left, site and right
 
 _BREAKDOWN = 1e-15  # a new Krylov vector this short, beside the operator's entries, is rounding
-_LEAST_STEPS = 5  # of Lanczos's method, between two looks at the residual
-_BISECTIONS = 60  # more than the bits of a double
+_LEAST_STEPS = 6  # of Lanczos's method, between two looks at the residual
 
 
 @bare
@@ -104,20 +104,6 @@ def dense(parts: Parts, entries: np.ndarray) -> np.ndarray:
     return matrix
 
 
-@bare
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
-@bare
-def subtract(vector: np.ndarray, factor: float, other: np.ndarray) -> None:
-    for i in range(len(vector)):
-        vector[i] -= factor * other[i]
-
-
 @kernel
 def arnoldi(
     parts: Parts,
@@ -153,37 +139,6 @@ def arnoldi(
     return steps[1]
 
 
-@bare
-def _exceeds_spectrum(projected: np.ndarray, shift: float, pivots: np.ndarray) -> bool:
-    """Whether shift − T is positive definite, by its pivots from the last row up. T is tridiagonal."""
-    below = 0.0
-    for j in range(len(pivots) - 1, -1, -1):
-        pivots[j] = shift - projected[j, j] - below
-        if not pivots[j] > 0.0:
-            return False
-        below = projected[j - 1, j] ** 2 / pivots[j] if j else 0.0
-    return True
-
-
-@helper
-def _greatest_of_tridiagonal(projected: np.ndarray, depth: int) -> tuple[float, np.ndarray]:
-    """The greatest eigenvalue of `arnoldi`'s matrix for a symmetric operator, by bisection, and its unit vector."""
-    low, radius = -np.inf, 0.0
-    for j in range(depth):
-        low, radius = max(low, projected[j, j]), max(radius, projected[j, j + 1])
-    high, pivots, vector = low + 2 * radius + 4e-16 * abs(low) + 1e-300, np.ones(depth), np.ones(depth)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        low, high = (low, middle) if _exceeds_spectrum(projected, middle, pivots) else (middle, high)
-    _exceeds_spectrum(projected, high, pivots)
-    for j in range(1, depth):
-        vector[j] = vector[j - 1] * projected[j - 1, j] / pivots[j]
-    norm = np.sqrt(dot(vector, vector))
-    for j in range(depth):
-        vector[j] /= norm
-    return high, vector
-
-
 @kernel
 def lanczos(
     parts: Parts, mask: np.ndarray, deflation: np.ndarray, guess: np.ndarray, most: int, reduction: float, enough: float
@@ -201,7 +156,10 @@ def lanczos(
     while True:
         stop = min(depth + max(_LEAST_STEPS, depth // 4), most)
         depth = arnoldi(parts, mask, deflation, basis, projected, (depth, stop), symmetric)
-        value, weights = _greatest_of_tridiagonal(projected, depth)
+        d, e, weights = np.empty(depth), np.empty(depth), np.empty(depth)
+        for j in range(depth):
+            d[j], e[j], weights[j] = projected[j, j], projected[j - 1, j] if j else 0.0, j == 0
+        value = greatest_of_tridiagonal(d, e, weights)[0]
         enough, residual = max(enough, reduction * projected[0, 1]), projected[depth - 1, depth] * weights[-1]
         if depth == most or not residual > enough:
             vector = np.zeros(len(guess))

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import expm, lapack
 
 from hpcstoch.kernels.dmrg.krylov import Parts, applied, arnoldi, dense, lanczos
+from hpcstoch.kernels.dmrg.symmetric import greatest_of_dense
 
 ROUNDING = 2e-15  # the least residual of a unit vector, in units of the greatest rate
 
@@ -153,10 +154,11 @@ class Projected:
         if size == 1:
             value, vector, gap = matrix[0, 0], np.ones(1), np.inf
         elif self.symmetric:
-            values, vectors, *_ = lapack.dsyevr(matrix, range="I", il=size - 1, iu=size)
-            value, vector, gap = values[1], vectors[:, 1], values[1] - values[0]
-            if gap < _UNRESOLVED * self.scale and (length := np.linalg.norm(start @ vectors)) > _STIR:
-                vector = vectors @ (start @ vectors) / length
+            value, vector, gap = greatest_of_dense(matrix)
+            if gap < _UNRESOLVED * self.scale:
+                tied = lapack.dsyevr(matrix, range="I", il=size - 1, iu=size)[1]
+                if (length := np.linalg.norm(start @ tied)) > _STIR:
+                    vector = tied @ (start @ tied) / length
         else:
             value, vector, gap = self._by_inverse(matrix, start / np.linalg.norm(start), near)
         whole = np.zeros(len(guess), vector.dtype)

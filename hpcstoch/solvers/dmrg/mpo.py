@@ -71,13 +71,13 @@ def _strings(term: Local, positions: np.ndarray, order: int) -> Iterator[tuple[S
     size = np.abs(table)
     for axis, step in enumerate(term.change):
         if not step:
-            along, sizes = np.moveaxis(table, axis, 0), np.moveaxis(size, axis, 0)
+            along, sizes = table.swapaxes(0, axis), size.swapaxes(0, axis)
             along[1:] -= along[:1]
             sizes[1:] += sizes[:1]
     places = positions[list(term.sites)].tolist()
-    for states in np.argwhere(np.abs(table) > _NEGLIGIBLE * size).tolist():
+    for states in zip(*(some.tolist() for some in (np.abs(table) > _NEGLIGIBLE * size).nonzero()), strict=True):
         units = [(p, z, z - step) for p, z, step in zip(places, states, term.change, strict=True) if z or step]
-        yield tuple(sorted(units)), table[tuple(states)]
+        yield tuple(sorted(units)), table[states]
 
 
 def _channels(
@@ -97,7 +97,6 @@ def _channels(
         u, values, _ = svd(couplings)
         kept = values > _NEGLIGIBLE * values[0]
         basis, scales = u[:, kept], np.sqrt(values[kept])  # each side of the bond takes half of a coupling's size
-    writing, reading = (
-        dict(zip(lefts, np.pad(b, ((0, 0), (1, 1))), strict=True)) for b in (basis * scales, basis / scales)
-    )
-    return writing, reading | {(): np.eye(len(scales) + 2)[0]}
+    writing, reading = np.zeros((2, len(lefts) + 1, len(scales) + 2))
+    writing[1:, 1:-1], reading[1:, 1:-1], reading[0, 0] = basis * scales, basis / scales, 1.0
+    return dict(zip(lefts, writing[1:], strict=True)), dict(zip([(), *lefts], reading, strict=True))

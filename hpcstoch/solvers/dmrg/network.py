@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesdd
 
 from hpcstoch.equilibrium.svd import svd
-from hpcstoch.kernels.dmrg.bases import enriched, extended, shifted
+from hpcstoch.kernels.dmrg.bases import extended, marginal, shifted
 from hpcstoch.kernels.dmrg.krylov import Parts, half_applied
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.solvers.dmrg.mpo import Mpo
@@ -24,7 +24,6 @@ from hpcstoch.solvers.dmrg.starts import Chain, side_by_side
 MAX_FACTOR = 1e3  # of the gauge, which would otherwise run away while the vectors are still poor
 _UNSEEN = 1e-14  # the weight that a state is given in each vector when the two are made alike
 _BY_POSITION = ("factors", "marginals", "gaps", "residuals", "lost")
-_CUTOFF = 1e-13  # singular values below this are rounding
 _EDGE = np.empty((1, 0, 1))
 
 
@@ -62,8 +61,8 @@ class Network:
         for i in range(size):
             self.marginals[i] = (self.vectors[0, 0] ** 2).sum(axis=(0, 2))
             if i < size - 1:
-                basis, owners = _leading_rows(_columns(self.vectors), self.sector.labels(i, self.labels[i]), chi)
-                self._shift(basis, owners, len(basis))
+                pairs = self.sector.labels(i, self.labels[i])
+                self._shift(_columns(self.vectors), chi, np.zeros((len(pairs), 1)), pairs, 0)
         self._turn()
         self.turns, self.factors, self.lost = 0, self.factors if factors is None else factors, np.zeros_like(lost)
         return self._with_environments()
@@ -95,9 +94,8 @@ class Network:
         """Put better vectors, of any shape that starts (side, vector), at the centre, and make the two sides alike."""
         i = self.centre
         self.tensors[i] = vectors = vectors.reshape(self.tensors[i].shape)
-        if not math.isfinite(np.vdot(vectors, vectors)):
+        if not marginal(vectors, self.marginals[i]):
             raise np.linalg.LinAlgError("the eigenvectors were lost")
-        np.einsum("azb,azb->z", vectors[0, 0], vectors[-1, 0], out=self.marginals[i])
         if not self.mpo.symmetric:
             right, left = (vectors[:, 0] ** 2).sum(axis=(1, 3)) + _UNSEEN
             factors = (self.factors[i] * (left / right) ** 0.25).clip(1 / MAX_FACTOR, MAX_FACTOR) / self.factors[i]
@@ -124,8 +122,7 @@ class Network:
             weights = priorities.reshape(norms.shape)
             columns = _columns(vectors * (weights / norms))
             pushed = self._pushed(sides, vectors * (np.sqrt(weights) / norms), priorities)
-        basis, owners = _leading_rows(columns, labels, chi)
-        self._shift(*enriched(basis, owners, pushed, labels, extra + min(chi - len(basis), len(basis))), len(basis))
+        self._shift(columns, chi, pushed, labels, extra)
         self.environments[i + 1] = [extended(*parts[0][:2], self.tensors[i]) for parts in sides]
 
     def profile(self, values: np.ndarray) -> np.ndarray:
@@ -194,11 +191,13 @@ class Network:
         self.environments = [list(bond) for bond in zip(*by_order, strict=True)]
         return self
 
-    def _shift(self, basis: np.ndarray, labels: np.ndarray, kept: int) -> None:
-        """Leave this basis at the centre, and hand the vectors' coordinates in it on to the next site."""
-        i = self.centre
-        self.tensors[i : i + 2] = shifted(basis, kept, self.tensors[i], self.tensors[i + 1], self.lost[i])
-        self.labels[i + 1], self.centre = labels, i + 1
+    def _shift(self, columns: np.ndarray, chi: int, pushed: np.ndarray, labels: np.ndarray, extra: int) -> None:
+        """Leave a basis for these columns at the centre, and hand the vectors' coordinates on to the next site."""
+        i, tensors = self.centre, self.tensors
+        tensors[i], self.labels[i + 1], tensors[i + 1] = shifted(
+            _singular_by_label(columns, labels), chi, (pushed, labels, extra), tensors[i], tensors[i + 1], self.lost[i]
+        )
+        self.centre = i + 1
 
     def _turn(self) -> None:
         self.tensors = [tensor.swapaxes(-1, -3).copy() for tensor in self.tensors[::-1]]
@@ -212,23 +211,20 @@ def _columns(vectors: np.ndarray) -> np.ndarray:
     return vectors.transpose(2, 3, 0, 1, 4).reshape(vectors.shape[2] * vectors.shape[3], -1)
 
 
-def _leading_rows(columns: np.ndarray, labels: np.ndarray, chi: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most chi orthonormal rows that hold the columns best, and their labels. Different labels are never mixed."""
+def _singular_by_label(columns: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Singular vectors as rows, none of which mixes different labels; their values, descending; and their labels."""
     distinct = set(labels.tolist())
     if len(distinct) == 1:
-        (basis, values), owners = _singular_rows(columns), labels
-    else:
-        blocks = [np.flatnonzero(labels == label) for label in sorted(distinct - {-1})]
-        spectra = [_singular_rows(columns[rows]) for rows in blocks]
-        values = np.concatenate([some for _, some in spectra])
-        basis, owners, first = np.zeros((len(values), len(labels))), np.empty(len(values), int), 0
-        for rows, (own, some) in zip(blocks, spectra, strict=True):
-            basis[first : first + len(some), rows], owners[first : first + len(some)] = own, labels[rows[0]]
-            first += len(some)
-        order = np.argsort(-values, kind="stable")
-        basis, owners, values = basis[order], owners[order], values[order]
-    kept = sum(value > _CUTOFF for value in values[:chi].tolist())
-    return basis[:kept], owners[:kept]
+        return *_singular_rows(columns), labels
+    blocks = [np.flatnonzero(labels == label) for label in sorted(distinct - {-1})]
+    spectra = [_singular_rows(columns[rows]) for rows in blocks]
+    values = np.concatenate([some for _, some in spectra])
+    basis, owners, first = np.zeros((len(values), len(labels))), np.empty(len(values), int), 0
+    for rows, (own, some) in zip(blocks, spectra, strict=True):
+        basis[first : first + len(some), rows], owners[first : first + len(some)] = own, labels[rows[0]]
+        first += len(some)
+    order = np.argsort(-values, kind="stable")
+    return basis[order], values[order], owners[order]
 
 
 def _singular_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

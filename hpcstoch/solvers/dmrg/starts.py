@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import accumulate
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def side_by_side(chains: list[Chain]) -> tuple[list[np.ndarray], np.ndarray]:
     """Several states with shared bonds: all tensors but the last, and the last one of each, (states, a, z, 1)."""
     tensors = []
     for parts in zip(*chains, strict=True):
-        rows, columns = (np.cumsum([0, *(part.shape[axis] for part in parts)]) for axis in (0, 2))
+        rows, columns = ([0, *accumulate(part.shape[axis] for part in parts)] for axis in (0, 2))
         tensors.append(np.zeros((rows[-1], parts[0].shape[1], columns[-1])))
         for k, part in enumerate(parts):
             tensors[-1][rows[k] : rows[k + 1], :, columns[k] : columns[k + 1]] = part

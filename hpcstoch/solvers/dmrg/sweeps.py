@@ -23,7 +23,7 @@ from hpcstoch.solvers.dmrg.sector import sector_of
 _EFFORTS = (
     LocalEffort(1e-1, 18, 40, 0),
     LocalEffort(1e-2, 40, 80, 0),
-    LocalEffort(1e-3, 80, 160, 300),
+    LocalEffort(1e-3, 80, 160, 250),
     LocalEffort(1e-5, 200, 300, 600),
     LocalEffort(1e-8, 400, 500, 1000),
     LocalEffort(0.0, 600, 800, 1500),
