@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.random_jobs import Job, long_job, small_job
 from benchmarks.timing import report
 from hpcstoch.jobfile import load
-from hpcstoch.measure.observable import bounds_logarithm
+from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.protocol import solve
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.problem import Problem
@@ -44,7 +44,7 @@ class Outcome:
 
 def _number(problem: Problem, row: Row) -> tuple[float, float]:
     """The value and error that a tolerance is about; NaN where there is none."""
-    log = bounds_logarithm(problem.observables[row.observable])
+    log = kind_of(problem.observables[row.observable]).logarithmic
     value, error = np.array((row.log_value, row.log_error) if log else (row.value, row.error), dtype=float)
     return value, error
 

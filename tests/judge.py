@@ -1,6 +1,6 @@
 """Comparing a solver's rows with the truth."""
 
-from hpcstoch.measure.kinds import bounds_logarithm
+from hpcstoch.measure.observable import kind_of
 from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.exact.solver import Exact
@@ -17,7 +17,7 @@ def assert_matches_exact(problem, solver):
     assert [(r.observable, r.time, r.at) for r in rows] == [(r.observable, r.time, r.at) for r in truths]
     for row, truth in zip(rows, truths, strict=True):
         assert row.reliable and truth.reliable, (row, truth)
-        log = bounds_logarithm(problem.observables[row.observable]) and truth.log_value is not None
+        log = kind_of(problem.observables[row.observable]).logarithmic and truth.log_value is not None
         fields = ("log_value", "log_error") if log else ("value", "error")
         (got, error), (true, known_to) = ([getattr(r, field) for field in fields] for r in (row, truth))
         assert abs(got - true) <= error + known_to, (row, truth)

@@ -1,1 +1,1 @@
-"""Tolerances, ladders, memory budgets, and the checks that every row must pass."""
+"""Tolerances, ladders, memory budgets and the wording of flags."""

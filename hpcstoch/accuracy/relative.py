@@ -12,7 +12,7 @@ from hpcstoch.planning.rows import Row
 
 _FIRST_SHARE = 1e-3  # of an observable's greatest possible size: the tolerance of the pass that finds its actual one
 _BLIND_FACTOR = 64  # by which the tolerance falls while a value cannot be told from 0
-_MOST_PASSES = 8
+_MOST_PASSES = 8  # so many blind ones take the tolerance down to rounding
 
 # Solves the observables of these names to this absolute tolerance.
 SolveTo = Callable[[list[str], float], Rounds[Answer]]
@@ -63,9 +63,8 @@ def to_relative_tolerance(
         near_zero = sizes[row.observable] is not None and abs(row.value or 0.0) <= 2 * (row.error or -1.0)
         if met(row) or not (row.reliable or (near_zero and not absolute)):
             return row
-        return row.flagged(
-            f"the error exceeds {relative:g} of the value; for a value near 0, give solver.tolerance too"
-        )
+        remedy = "for a value near 0, give solver.tolerance too"
+        return row.flagged(f"the error exceeds {relative:g} of the value; {remedy}")
 
     return Answer([judged(row) for row, _ in best.values()], samples)
 

@@ -63,21 +63,20 @@ class Basis:
 
     def work_levels(self, quantity: Quantity | None, times: ArrayLike, before: bool = False) -> np.ndarray:
         """The u(t) for which a work is ∫ energy·du: the levels, or β times them. Zero for any other quantity."""
-        levels = self.levels(times, before)
         if not isinstance(quantity, Work):
-            return np.zeros_like(levels)
+            return np.zeros((*np.shape(times), self.size))
+        levels = self.levels(times, before)
         return levels * self.betas(levels @ self.bath[0])[..., None] if quantity.reduced else levels
 
     def work_slopes(self, quantity: Quantity | None, times: ArrayLike) -> np.ndarray:
         """du/dt, sudden jumps left out."""
-        slopes, bath = self.slopes(times), self.model.beta
         if not isinstance(quantity, Work):
-            return np.zeros_like(slopes)
+            return np.zeros((*np.shape(times), self.size))
+        slopes = self.slopes(times)
         if not quantity.reduced:
             return slopes
-        levels = self.levels(times)
-        beta, change = self.betas(levels @ self.bath[0])[..., None], (slopes @ self.bath[0])[..., None]
-        return beta * slopes + levels * change * (-(beta**2) if isinstance(bath, Bath) and bath.is_temperature else 1)
+        levels, bath = self.levels(times), self.bath[0, :, None]
+        return self.betas(levels @ bath) * slopes + levels * (slopes @ bath) * self.beta_derivatives(levels @ bath)[0]
 
     def is_constant(self, start: float, end: float) -> bool:
         """Whether nothing is driven between two times with no break of the model between them."""

@@ -42,7 +42,7 @@ Gauge = tuple[np.ndarray, np.ndarray]  # g, as tables of sites, (sites, d), and 
 
 def final_terms(generator: Generator, s: float, order: int = 1) -> list[Local]:
     """The terms of L, and of its derivatives by s up to this order, once every drive has ended."""
-    values = np.array([generator.final_coefficients(s, n) for n in range(order + 1)])
+    values = np.vstack([generator.coefficients(generator.model.breaks()[-1:], s, n) for n in range(order + 1)])
 
     def table(term: Term) -> np.ndarray:
         return np.where(term.weight != 0, values[:, term.slot], 0.0) * term.weight
@@ -53,8 +53,7 @@ def final_terms(generator: Generator, s: float, order: int = 1) -> list[Local]:
 
 def balanced_terms(generator: Generator, s: float, order: int = 1) -> list[Local]:
     """The same in the best gauge. It is held fixed as s varies, so the derivatives need not be symmetric if L is."""
-    terms = final_terms(generator, s, order)
-    staying, moves = [t for t in terms if not any(t.change)], [t for t in terms if any(t.change)]
+    staying, moves = _staying_and_moving(final_terms(generator, s, order))
     if _has_one_bath(generator) and (s == 0 or _tilt_keeps_balance(generator)):
         return staying + _geometric_means(moves)
     return staying + _best_balance(generator, moves)[0]
@@ -62,8 +61,7 @@ def balanced_terms(generator: Generator, s: float, order: int = 1) -> list[Local
 
 def gauged_terms(generator: Generator, s: float, order: int, with_edges: bool) -> tuple[list[Local], Gauge]:
     """The same, and the gauge itself, which has edge factors only if they are allowed and worthwhile."""
-    terms = final_terms(generator, s, order)
-    staying, moves = [t for t in terms if not any(t.change)], [t for t in terms if any(t.change)]
+    staying, moves = _staying_and_moving(final_terms(generator, s, order))
     moves, gauge = _best_balance(generator, moves) if with_edges else _balance(generator, moves, False)[::2]
     return staying + moves, gauge
 
@@ -75,7 +73,7 @@ def equilibrium_log_weights(generator: Generator) -> Gauge | None:
         end, d = model.breaks()[-1], model.d
         sites, edges = (-model.betas(end)[0] * table for table in model.energy_tables(end))
         return np.broadcast_to(sites, (lattice.size, d)), np.broadcast_to(edges, (lattice.count(2), d, d))
-    moves, (sites, edges) = _best_balance(generator, [t for t in final_terms(generator, 0.0, 0) if any(t.change)])
+    moves, (sites, edges) = _best_balance(generator, _staying_and_moving(final_terms(generator, 0.0, 0))[1])
     return (-2 * sites, -2 * edges) if is_symmetric(moves) else None
 
 
@@ -87,8 +85,7 @@ def unbiased_amplitudes(generator: Generator) -> np.ndarray:
 
 def is_symmetric(terms: list[Local], order: int = 0) -> bool:
     """Whether the sum of the terms equals its transpose (detailed balance), and so its derivatives to this order."""
-    moves = [term for term in terms if any(term.change)]
-    if not moves:
+    if not (moves := _staying_and_moving(terms)[1]):
         return True
     d = moves[0].table.shape[1]
     by_change: dict[frozenset[tuple[int, int]], list[Local]] = {}
@@ -106,6 +103,10 @@ def is_symmetric(terms: list[Local], order: int = 0) -> bool:
         if not (np.abs(there - back) <= _ASYMMETRY * np.abs(there)).all():
             return False
     return True
+
+
+def _staying_and_moving(terms: list[Local]) -> tuple[list[Local], list[Local]]:
+    return [term for term in terms if not any(term.change)], [term for term in terms if any(term.change)]
 
 
 def _entries(move: Local, states: dict[int, np.ndarray], order: int) -> np.ndarray:
@@ -141,9 +142,8 @@ def _best_balance(generator: Generator, moves: list[Local]) -> tuple[list[Local]
     """With edge factors if they are worth the wider terms."""
     narrow, total, gauge = _balance(generator, moves, with_edges=False)
     edges, touching = generator.lattice.edges, _touching(generator.lattice, with_edges=True)
-    if sum(generator.model.d ** len(_reach(move, touching, edges)[0]) for move in moves) > _MAX_ENTRIES:
-        return narrow, gauge
-    if is_symmetric(narrow):
+    entries = sum(generator.model.d ** len(_reach(move, touching, edges)[0]) for move in moves)
+    if entries > _MAX_ENTRIES or is_symmetric(narrow):
         return narrow, gauge
     wide, wide_total, wide_gauge = _balance(generator, moves, with_edges=True)
     return (wide, wide_gauge) if wide_total < (1 - _EDGE_GAIN) * total or is_symmetric(wide) else (narrow, gauge)

@@ -18,7 +18,7 @@ from hpcstoch.problem.model import COLDEST, Bath, Model
 from hpcstoch.problem.quantities import Integral, Quantity, Work
 
 _KINK_SAMPLES = 64  # pieces between two breaks in which a sum of several curves is taken to be monotonic
-_MOST_KINK_TESTS = 5 * 10**7
+_MOST_KINK_TESTS = 5 * 10**7  # signs of ΔE that are found at once, which fit in half a gigabyte
 
 
 @dataclass(frozen=True)
@@ -133,10 +133,6 @@ class Generator:
         with np.errstate(over="ignore", invalid="ignore"):
             arrivals = np.where(rates == 0, 0.0, rates * np.exp(-s * increments) * (-increments) ** order)
         return np.hstack([rates * (order == 0), arrivals, accumulating])
-
-    def final_coefficients(self, s: float, order: int = 0) -> np.ndarray:
-        """The coefficients once every drive has ended."""
-        return self.coefficients(self.model.breaks()[-1:], s, order)[0]
 
     def kinks(self, end: float = np.inf, most: float = np.inf) -> np.ndarray | None:
         """The times before `end` at which a rate is not smooth, though the drive is; None if there are over `most`.

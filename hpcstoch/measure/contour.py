@@ -79,9 +79,7 @@ class Contour:
     def points(self, period: float, allowed: float) -> tuple[np.ndarray, float] | None:
         """The values of y and their spacing, for images at least this far apart; None if they are too many."""
         if step := self.axis.step:
-            half = (
-                int(np.ceil(np.clip(period / step, 1, 2 * MOST_POINTS))) // 2
-            )  # of an odd number of points round the circle
+            half = int(np.ceil(np.clip(period / step, 1, 2 * MOST_POINTS))) // 2  # of an odd number round the circle
             spacing = 2 * np.pi / (step * (2 * half + 1))
             return (spacing * np.arange(half + 1), spacing) if half < MOST_POINTS else None
         if not np.isfinite(period):
@@ -140,8 +138,5 @@ class Inversion(Formula):
         errors = np.array([reading.log_error[0] for reading in readings]).clip(max=1e300) + 1e-15 * (1 + np.abs(terms))
         log_rounding = logsumexp(terms.real + np.log(errors), axis=1)
         raw = np.where(positive, size, np.nan)
-        return Value(
-            raw[None],
-            2e-16 * self.complement + np.exp(log_rounding - size)[None],
-            np.exp(self._log_neglected - size)[None],
-        )
+        rounding = 2e-16 * self.complement + np.exp(log_rounding - size)
+        return Value(raw[None], rounding[None], np.exp(self._log_neglected - size)[None])

@@ -75,6 +75,16 @@ class Reading:
     def impossible(self) -> np.ndarray:
         return np.isneginf(self.log_sum.real)
 
+    @property
+    def total(self) -> np.ndarray:
+        """The sum itself."""
+        return np.exp(self.log_sum).real
+
+    @property
+    def relative_error(self) -> np.ndarray:
+        """`log_error`, or 0 where the sum is."""
+        return np.where(self.impossible, 0, self.log_error)
+
     def as_mean(self, raw: np.ndarray, rounding: np.ndarray) -> "Value":
         """The value of a mean, (times, columns), that has been divided by this sum and fails if it is negative."""
         log = self.log[:, None]

@@ -96,9 +96,7 @@ def _along(backend: Backend, contour: Contour, name: str, time: float, part: str
     breadth = contour.period(1e-3) * {"density": 1, "mass": 1 / (contour.axis.step or 1)}.get(part, abs(contour.c))
     expected = np.exp(-_LOSS) / max(breadth, 1.0 if contour.axis.step else 1e-300)
     allowed = min(backend.accuracy, 1e-2) * max(expected, 1e-9) / 4
-    far = (
-        f"the range is too wide for `width` or the values' spacing: the contour would need over {MOST_POINTS:,} points"
-    )
+    far = f"the range is too wide for `width` or the values' spacing: a contour would need over {MOST_POINTS:,} points"
     rows = [Row(name, time, at).flagged(far) for at in contour.w.tolist()]
     while (formula := (yield from contour.formula(backend, time, allowed, part != contour.part))) is not None:
         estimate = yield from backend.estimate(formula, (time,))

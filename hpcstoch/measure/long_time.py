@@ -103,8 +103,6 @@ def rows_of(name: str, observable: LongTime, value: np.ndarray, error: np.ndarra
     """One row, or one for each site. A row of the rate function I(x) has x as the detail `rate`."""
     if observable.part == "rate_function":
         more["details"] = {**more.get("details", {}), "rate": float(value[RATE])}
-    pairs = zip(
-        (select(observable, value) + 0.0).tolist(), select(observable, error, is_error=True).tolist(), strict=True
-    )
+    pairs = np.transpose([select(observable, value) + 0.0, select(observable, error, is_error=True)]).tolist()
     sited = observable.part == "profile"
-    return [Row.from_value(name, None, *pair, at=site if sited else None, **more) for site, pair in enumerate(pairs)]
+    return [Row.from_value(name, None, x, off, at=i if sited else None, **more) for i, (x, off) in enumerate(pairs)]

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
-from hpcstoch.accuracy.flags import number_and_slack, within
 from hpcstoch.measure import kinds
 from hpcstoch.measure.observable import kind_of
 from hpcstoch.measure.ranges import known_mean
@@ -14,6 +13,9 @@ from hpcstoch.planning.rows import Row
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.problem import Problem
 
+_ERRORS = 5.0  # a row fails only if it misses by this many of its errors, which a sampled row does by chance in 3e-7
+_ROUNDING = 1e-9  # relative, of the bounds themselves
+_WITHOUT_ERROR = 1e-3  # stands in for the error of a row that has none, relative to the bound or to 1
 _STAND_IN = 12  # sites of the ring whose bounds, per site, are those of the infinite chain
 _PER_SITE = (kinds.Magnetization, kinds.Energy, kinds.ExpMagnetization, kinds.Exponential, kinds.Mean, kinds.Cumulant)
 
@@ -32,10 +34,10 @@ def checked(problem: Problem, rows: list[Row]) -> list[Row]:
             low, high = low / _STAND_IN, math.inf if getattr(kind, "order", 1) > 1 else high / _STAND_IN
         return kind.logarithmic, low, high, "which no distribution of paths allows"
 
-    rows = [within(row, *limits(row.observable, row.time)) for row in rows]
+    rows = [_within(row, *limits(row.observable, row.time)) for row in rows]
     if not infinite:
         for index, bound in _jensen_bounds(problem, rows):
-            rows[index] = within(rows[index], True, bound, math.inf, "which is Jensen's bound from the mean")
+            rows[index] = _within(rows[index], True, bound, math.inf, "which is Jensen's bound from the mean")
     for indices, reason in _broken_totals(problem, rows):
         for index in indices:
             rows[index] = rows[index].flagged(reason)
@@ -47,7 +49,7 @@ def _jensen_bounds(problem: Problem, rows: list[Row]) -> Iterator[tuple[int, flo
     means = {}
     for row in rows:
         kind = problem.observables[row.observable]
-        if type(kind) in (kinds.Mean, kinds.Magnetization) and row.reliable and (mean := number_and_slack(row, False)):
+        if type(kind) in (kinds.Mean, kinds.Magnetization) and row.reliable and (mean := _number_and_slack(row, False)):
             means[getattr(kind, "quantity", None), getattr(kind, "given", None), row.time] = mean
     for index, row in enumerate(rows):
         kind = problem.observables[row.observable]
@@ -70,8 +72,28 @@ def _broken_totals(problem: Problem, rows: list[Row]) -> Iterator[tuple[list[int
         elif isinstance(kind, kinds.Distribution) and kind.part == "mass":
             groups["values", kind.quantity, row.time][row.at] = index
     for key, members in groups.items():
-        numbers = [number_and_slack(rows[index], False) or (0.0, 0.0) for index in members.values()]
+        numbers = [_number_and_slack(rows[index], False) or (0.0, 0.0) for index in members.values()]
         total, slack = map(math.fsum, zip(*numbers, strict=True))
         complete = key[0] == "site" and len(members) == problem.process.model.d
         if total > 1 + slack or (complete and total < 1 - slack):
             yield list(members.values()), f"probability is not conserved: these rows add up to {total:.6g}"
+
+
+def _number_and_slack(row: Row, logarithmic: bool) -> tuple[float, float] | None:
+    """The row's value or its logarithm, and how far that may be from the truth; None if it has no such number."""
+    number, error = (row.log_value, row.log_error) if logarithmic else (row.value, row.error)
+    if number is None:
+        return None
+    return number, (1 + abs(number)) * (_WITHOUT_ERROR if error is None else _ROUNDING) + _ERRORS * (error or 0.0)
+
+
+def _within(row: Row, logarithmic: bool, low: float, high: float, what: str) -> Row:
+    """The row, flagged if it lies outside these bounds. `what` names them."""
+    number = row.log_value if logarithmic else row.value
+    if number is None or low <= number <= high or not row.reliable:
+        return row
+    slack = (_number_and_slack(row, logarithmic) or (0.0, 0.0))[1]
+    if low - slack <= number <= high + slack:
+        return row
+    side, bound = ("below", low) if number < low else ("above", high)
+    return row.flagged(f"the {'logarithm' if logarithmic else 'value'} is {side} {bound + 0.0:.6g}, {what}")

@@ -36,6 +36,12 @@ def extremes(process: Process, quantity: Quantity | None, t: float) -> tuple[flo
     return lattice.size * float(least.mean()), lattice.size * float(most.mean())
 
 
+def scaled(factor: float, ends: tuple[float, float]) -> tuple[float, float]:
+    """The range of factor·X, from that of X."""
+    low, high = sorted(factor * end if factor else 0.0 for end in ends)
+    return low, high
+
+
 def known_mean(process: Process, quantity: Quantity | None, t: float) -> float | None:
     """The mean, where the start alone fixes it."""
     if quantity is None and isinstance(process.start, Product) and (t == 0 or conserves_magnetization(process)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
-from hpcstoch.problem.quantities import Pin, Quantity
+from hpcstoch.problem.quantities import Pin, Quantity, SiteChanges
 
 _STRAY = 0.01  # a probability this far outside [0, 1] is a failure, which clipping would hide
 
@@ -17,6 +17,21 @@ def pins_of(*pins: Pin | None) -> tuple[Pin, ...]:
 
 def tilt_of(quantity: Quantity, s: complex) -> Tilt:
     return Tilt(quantity, s if s.imag else s.real) if s else Tilt()
+
+
+class WeightedSums(Formula):
+    """Σ coefficient·sum over the sources."""
+
+    def __init__(self, terms: Sequence[tuple[float, Source]]) -> None:
+        self.coefficients = np.array([coefficient for coefficient, _ in terms])
+        self.sources = tuple(source for _, source in terms)
+        local = all(isinstance(source.tilt.until, Pin | SiteChanges | None) for source in self.sources)
+        self.growth = 0 if local else None
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        sums = np.array([r.total for r in readings])
+        errors = np.abs(sums) * [r.relative_error + 2e-16 for r in readings]
+        return Value((self.coefficients @ sums)[:, None], (np.abs(self.coefficients) @ errors)[:, None])
 
 
 class LogSums(Formula):
@@ -38,7 +53,7 @@ class LogSums(Formula):
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         raw = sum(coefficient * r.log for coefficient, r in zip(self.coefficients, readings, strict=True))
-        rounding = np.abs(self.coefficients) @ np.array([np.where(r.impossible, 0, r.log_error) for r in readings])
+        rounding = np.abs(self.coefficients) @ np.array([r.relative_error for r in readings])
         # All weights are positive, so a weighted sum that alone is zero has been lost to truncation or underflow.
         void = np.all([r.impossible for r in readings], axis=0)[:, None] & self.conditional
         return Value(np.where(np.isneginf(raw), np.nan, raw)[:, None], rounding[:, None], void=void)
@@ -96,9 +111,8 @@ class SpreadOfM(MeanOfM):
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         (r,), mean = readings, super().__call__(readings)
-        rounding = (
-            2 * mean.rounding / np.abs(mean.raw) + (r.log_error + 1e-15 * r.mean**2 / np.abs(r.variance))[:, None]
-        )
+        of_variance = r.log_error + 1e-15 * r.mean**2 / np.abs(r.variance)
+        rounding = 2 * mean.rounding / np.abs(mean.raw) + of_variance[:, None]
         return r.as_mean(np.log(r.variance / r.mean**2)[:, None], np.where(r.variance[:, None] == 0, 1e-15, rounding))
 
 
@@ -136,16 +150,14 @@ class FromSite(Formula):
     growth = None
 
     def __init__(self, values: np.ndarray, site: int, sites: int) -> None:
-        self.sources = tuple(
-            Source(Tilt(), Probe(pins=(Pin(site, state),), marginals=True)) for state in range(len(values))
-        )
+        self.sources = tuple(Source(Tilt(), Probe(pins=(Pin(site, z),), marginals=True)) for z in range(len(values)))
         self.values, self.at = values, range(sites)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
-        chances = np.array([np.exp(r.log_sum).real for r in readings])
+        chances = np.array([r.total for r in readings])
         chances /= chances.sum(axis=0)
         raw = np.einsum("s,st,stn->tn", self.values, chances, np.array([r.sites @ self.values for r in readings]))
-        errors = np.array([np.where(r.impossible, 0, r.log_error) for r in readings])
+        errors = np.array([r.relative_error for r in readings])
         return Value(raw, 3 * (chances * errors).sum(axis=0)[:, None] * np.abs(self.values).max() ** 2)
 
 
@@ -162,7 +174,7 @@ class InTheBulk(Formula):
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         shape = (-1, len(self.at), len(self.products))
-        chances = np.transpose([np.exp(r.log_sum).real for r in readings]).reshape(shape)
-        errors = np.transpose([np.where(r.impossible, 0, r.log_error) for r in readings]).reshape(shape)
+        chances = np.transpose([r.total for r in readings]).reshape(shape)
+        errors = np.transpose([r.relative_error for r in readings]).reshape(shape)
         chances /= chances.sum(axis=2, keepdims=True)
         return Value(chances @ self.products, 2 * np.abs(chances * errors).sum(axis=2) * np.abs(self.products).max())

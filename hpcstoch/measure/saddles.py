@@ -10,7 +10,7 @@ from hpcstoch.measure.ranges import even_spacing, extremes, site_scale
 from hpcstoch.measure.readouts import tilt_of
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Count, Quantity, Work
+from hpcstoch.problem.quantities import Count, Quantity
 
 _STRONGEST = 200.0  # |s| times one site's range of X; a stronger tilt is beyond doubles
 _STRONGEST_SPEED_UP = 12.0  # the same for a tilt that makes jumps faster by its exponential, and steps as much shorter
@@ -18,8 +18,7 @@ _RISE = 25.0  # how far the table goes up both sides of a saddle
 _SPACING = 2.0  # the most by which a saddle's neighbours in the table may lie above it
 _FLAT = 0.3  # a fall of φ below this, from one tilt to the next, means that X has all but reached its last value
 _PINNING = 4.0  # |s| times the step between values, from which on such a fall is believed
-_MOST_TILTS = 4000
-_WORK = Work()
+_MOST_TILTS = 4000  # in the table, which ends the search if the sums are too erratic to show a saddle
 
 
 def source_of(quantity: Quantity | None, s: complex, centre: complex | None = None) -> Source:
@@ -34,7 +33,7 @@ class Magnitudes(Formula):
 
     growth = None
 
-    def __init__(self, tilts: Sequence[complex], quantity: Quantity | None = _WORK) -> None:
+    def __init__(self, tilts: Sequence[complex], quantity: Quantity | None) -> None:
         self.sources = tuple(source_of(quantity, s) for s in tilts)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:

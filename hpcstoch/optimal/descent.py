@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcstoch.optimal.landscape import Point
+from hpcstoch.optimal.landscape import Trial
 from hpcstoch.planning.protocol import Rounds, together
 
-Evaluate = Callable[[np.ndarray], Rounds[Point]]
+Evaluate = Callable[[np.ndarray], Rounds[Trial]]
 Box = tuple[np.ndarray, np.ndarray]
 
 _FIRST_STEP = 0.25  # the most that a knot moves at first, in its drive's unit
@@ -22,13 +22,15 @@ _LINE_SEARCH = 5  # evaluations along one line
 _FLATTEST = 1e-7  # curvature, relative to the greatest; a flatter direction is given this one
 _NO_CURVATURE = 1e-140  # stands in for 0, so that its inverse has a square
 _LONGEST_STEP = 0.5  # of Newton's method, in a drive's unit
+_ERRORS = 3.0  # by more than this many, a value is surely worse than another
+_SADDLE = 8.0  # times the curvatures' noise, from which on a negative one is believed
 
 
 class _Unknown(Exception):
     """SciPy has asked for a point that is not evaluated yet."""
 
 
-def descend(evaluate: Evaluate, first: Point, box: Box, gain: float, most: int) -> Rounds[list[Point]]:
+def descend(evaluate: Evaluate, first: Trial, box: Box, gain: float, most: int) -> Rounds[list[Trial]]:
     """All points that L-BFGS-B visits, until it gains less than `gain` or the values' own error.
 
     SciPy calls a function, whereas a plan must yield. So it is started afresh each time, and retraces its steps
@@ -56,7 +58,7 @@ def descend(evaluate: Evaluate, first: Point, box: Box, gain: float, most: int) 
     return points
 
 
-def _stalled(points: list[Point], gain: float) -> bool:
+def _stalled(points: list[Trial], gain: float) -> bool:
     if len(points) <= _STALLED + 1:
         return False
     earlier, best = (min(some, key=lambda point: point.value) for some in (points[:-_STALLED], points))
@@ -72,7 +74,7 @@ class Bowl:
     idle: np.ndarray  # which knots have no effect at all, as after the last record time
 
     @classmethod
-    def measured(cls, evaluate: Evaluate, centre: Point, box: Box, spacing: float) -> Rounds["Bowl"]:
+    def measured(cls, evaluate: Evaluate, centre: Trial, box: Box, spacing: float) -> Rounds["Bowl"]:
         """From the gradient after a small step of each knot in turn, away from its nearer bound."""
         room = np.where(box[1] - centre.x >= centre.x - box[0], box[1], box[0]) - centre.x
         steps = np.sign(room) * np.minimum(spacing, np.abs(room))
@@ -83,7 +85,7 @@ class Bowl:
         curvatures, axes = np.linalg.eigh((rows + rows.T) / 2)
         noise = np.linalg.norm(rows - rows.T, 2) / 2  # the true matrix is symmetric
         floor = max(noise / 2, _FLATTEST * np.abs(curvatures).max(), _NO_CURVATURE)
-        return cls(axes * np.maximum(np.abs(curvatures), floor) @ axes.T, curvatures[0] < -8 * floor, idle)
+        return cls(axes * np.maximum(np.abs(curvatures), floor) @ axes.T, curvatures[0] < -_SADDLE * floor, idle)
 
     def step(self, x: np.ndarray, gradient: np.ndarray, box: Box, longest: float = math.inf) -> np.ndarray:
         """To the bottom of the bowl, within the bounds."""
@@ -97,7 +99,7 @@ class Bowl:
     def gain(self, gradient: np.ndarray, step: np.ndarray) -> float:
         return max(-float(gradient @ step + step @ self.hessian @ step / 2), 0.0)
 
-    def spread(self, point: Point, box: Box) -> tuple[np.ndarray, float]:
+    def spread(self, point: Trial, box: Box) -> tuple[np.ndarray, float]:
         """By how much the gradient's errors leave each knot open, and what that costs.
 
         Where the bowl is all but flat, as at zero temperature, the bounds limit both.
@@ -111,12 +113,12 @@ class Bowl:
         return np.minimum(spread, widths), float(costs.sum())
 
 
-def _held(point: Point, box: Box) -> np.ndarray:
+def _held(point: Trial, box: Box) -> np.ndarray:
     """Which knots the gradient presses against a bound."""
     return ((point.x <= box[0]) & (point.gradient > 0)) | ((point.x >= box[1]) & (point.gradient < 0))
 
 
-def newton(evaluate: Evaluate, point: Point, bowl: Bowl, box: Box, gain: float, most: int) -> Rounds[list[Point]]:
+def newton(evaluate: Evaluate, point: Trial, bowl: Bowl, box: Box, gain: float, most: int) -> Rounds[list[Trial]]:
     """The points that are accepted, until less than `gain` is left, or less than the gradient's errors can resolve."""
     points, longest = [point], _LONGEST_STEP
     for _ in range(most):
@@ -127,11 +129,8 @@ def newton(evaluate: Evaluate, point: Point, bowl: Bowl, box: Box, gain: float, 
         trial = yield from evaluate(np.clip(point.x + step, *box))
         # The mean slope along the step tells its gain far more precisely than the difference of two values does.
         rises = (point.gradient + trial.gradient) @ step > 0
-        if (
-            not math.isfinite(trial.value)
-            or rises
-            or trial.value > point.value + 3 * (point.error + trial.error) + gain
-        ):
+        worse = trial.value > point.value + _ERRORS * (point.error + trial.error) + gain
+        if rises or worse or not math.isfinite(trial.value):
             longest = np.abs(step).max() / 2
         else:
             points.append(point := trial)

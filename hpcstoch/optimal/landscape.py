@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _REACH = 5.0  # units beyond its ends to which a drive may go on a side for whic
 
 
 @dataclass(frozen=True)
-class Point:
+class Trial:
     """`value` is to be made least. It is infinite where the solver gave no number."""
 
     x: np.ndarray
@@ -50,11 +51,7 @@ class Landscape:
         self.logarithmic = not others and weight > 0 and kind_of(self._terms[name]).logarithmic
         self.sign = -1.0 if self.objective.maximize else 1.0
         self.unit = self.joined(_unit)
-        self.low = self.joined(lambda d: min(d.start, d.end, *d.guess) - _REACH * _unit(d) if d.low is None else d.low)
-        self.high = self.joined(
-            lambda d: max(d.start, d.end, *d.guess) + _REACH * _unit(d) if d.high is None else d.high
-        )
-        self.low, self.high = self.low / self.unit, self.high / self.unit
+        self.low, self.high = (self.joined(partial(_bound, side=side)) / self.unit for side in (-1, 1))
         self.evaluations = 0
 
     def joined(self, of: Callable[[FreeDrive], float | Sequence[float] | np.ndarray]) -> np.ndarray:
@@ -89,13 +86,11 @@ class Landscape:
             error += (own or 0.0) * (1.0 if self.logarithmic else abs(weight))
         return total, error
 
-    def point(self, x: np.ndarray, tolerance: float | None, slope_tolerance: float | None) -> Rounds[Point]:
+    def point(self, x: np.ndarray, tolerance: float | None, slope_tolerance: float | None) -> Rounds[Trial]:
         self.evaluations += 1
-        plans: list[Rounds] = [
-            self.value(x, tolerance),
-            self._solve(self._searching(x, self._gradients), slope_tolerance),
-        ]
-        nowhere = Point(x, math.inf, math.inf, np.zeros(len(x)), np.zeros(len(x)))
+        slopes = self._solve(self._searching(x, self._gradients), slope_tolerance)
+        plans: list[Rounds] = [self.value(x, tolerance), slopes]
+        nowhere = Trial(x, math.inf, math.inf, np.zeros(len(x)), np.zeros(len(x)))
         try:
             (value, error, rows), answer = yield from together(plans)
         except InputError:  # the solver cannot take these knots, so the search keeps away from them
@@ -109,13 +104,18 @@ class Landscape:
             spread += abs(factor) * np.array([each.error or 0.0 for each in own])
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return nowhere
-        return Point(x, self.sign * value, error, self.sign * gradient * self.unit, spread * self.unit)
+        return Trial(x, self.sign * value, error, self.sign * gradient * self.unit, spread * self.unit)
 
     def _searching(self, x: np.ndarray, observables: dict) -> Problem:
         """The search has a seed of its own, so that a sampled result at the optimum comes from fresh paths."""
         problem = self.problem_at(x)
         seed = (problem.seed + self.evaluations + 1) % 2**63
         return replace(problem, observables=observables, times=problem.times[-1:], seed=seed)
+
+
+def _bound(drive: FreeDrive, side: int) -> float:
+    given, farthest = (drive.low, min) if side < 0 else (drive.high, max)
+    return farthest(drive.start, drive.end, *drive.guess) + side * _REACH * _unit(drive) if given is None else given
 
 
 def _unit(drive: FreeDrive) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcstoch.measure.kinds.drives import Descent, LinearRamp, Protocol
 from hpcstoch.optimal.descent import Bowl, descend, newton
-from hpcstoch.optimal.landscape import Landscape, Point, Solve, gradient_of
+from hpcstoch.optimal.landscape import Landscape, Solve, Trial, gradient_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
@@ -31,7 +31,7 @@ def with_gradients(problem: Problem) -> Problem:
     return replace(problem, observables={**problem.observables, **gradients}, objective=None)
 
 
-class Search:
+class DriveSearch:
     def __init__(
         self, problem: Problem, solve: Solve, tolerance: float | None, relative: float | None, sampled: bool
     ) -> None:
@@ -76,7 +76,7 @@ class Search:
         return (yield from self._answer([*paths[best], *visited[1:]], rivals, doubt))
 
     def _starts(self) -> list[np.ndarray]:
-        """The guess, and then drives that stay at the start, go at once to the end, or follow seeded waves."""
+        """The guess, and then the straight ramp with ever shorter waves on it, of both signs."""
         land = self._land
         phase = land.joined(lambda drive: np.linspace(0, np.pi, len(drive.guess)))
         starts = [land.joined(lambda drive: drive.guess) / land.unit]
@@ -85,19 +85,19 @@ class Search:
             starts.append(self._straight + wave)
         return [np.clip(x, *self._box) for x in starts]
 
-    def _evaluator(self, goal: float, slope: float) -> partial[Rounds[Point]]:
+    def _evaluator(self, goal: float, slope: float) -> partial[Rounds[Trial]]:
         """Near an optimum, an error g in the gradient costs g²/2H, and H is of the order of the first slope."""
         if not (self._tolerance or self._relative):
             return partial(self._land.point, tolerance=None, slope_tolerance=None)
         slope_tolerance = max(math.sqrt(goal * slope) / 20, goal) / self._land.unit.max()
         return partial(self._land.point, tolerance=goal, slope_tolerance=slope_tolerance)
 
-    def _descend(self, x: np.ndarray, goal: float, slope: float, most: int) -> Rounds[list[Point]]:
+    def _descend(self, x: np.ndarray, goal: float, slope: float, most: int) -> Rounds[list[Trial]]:
         evaluate = self._evaluator(goal, slope)
         first = yield from evaluate(x)
         return (yield from descend(evaluate, first, self._box, goal, most))
 
-    def _polish(self, point: Point, slope: float) -> Rounds[tuple[list[Point], str]]:
+    def _polish(self, point: Trial, slope: float) -> Rounds[tuple[list[Trial], str]]:
         """The points on the way to the optimum, and why the last may not be one."""
         evaluate, box, most = self._evaluator(self._goal, slope), self._box, self._land.objective.max_evaluations
         visited = [(yield from evaluate(point.x))]
@@ -132,20 +132,17 @@ class Search:
                     return f"{drive.key} runs away, so there may be no optimum; give it `{side}`"
         return ""
 
-    def _answer(self, path: list[Point], rivals: list[float], doubt: str) -> Rounds[Answer]:
+    def _answer(self, path: list[Trial], rivals: list[float], doubt: str) -> Rounds[Answer]:
         land, optimum, time = self._land, path[-1], self._problem.times[-1]
         final = land.problem_at(optimum.x)
-        asked = {
-            name: kind for name, kind in final.observables.items() if not isinstance(kind, Protocol) or not kind.key
-        }
+        free = {name: kind for name, kind in final.observables.items() if isinstance(kind, Protocol) and kind.key}
+        asked = {name: kind for name, kind in final.observables.items() if name not in free}
         plans: list[Rounds] = [self._solve(replace(final, observables=asked), None), self._linear_ramp()]
         answer, straight = yield from together(plans)
         build = Row.from_log if land.logarithmic else Row.from_value
         knots, errors_of = land.by_drive(optimum.x * land.unit), land.by_drive(self._knot_errors * land.unit)
         details = {"evaluations": float(land.evaluations)} | ({"gap": self._gap} if self._gap < math.inf else {})
-        shown = ", ".join(
-            f"{build('', time, land.sign * value, 0.0).value or math.inf:.6g}" for value in sorted(rivals)
-        )
+        shown = ", ".join(f"{build('', time, land.sign * x, 0.0).value or math.inf:.6g}" for x in sorted(rivals))
         note = f"other starts ended in other optima, at {shown}" if rivals else ""
         terms = dict(land.objective.terms)
         rows = [
@@ -154,12 +151,12 @@ class Search:
             else row
             for row in answer.rows
         ]
+        for name, drive in free.items():
+            parts = zip(drive.at, knots[drive.key], errors_of[drive.key], strict=True)
+            rows += [Row.from_value(name, drive.tau, value, error, at=at) for at, value, error in parts]
         others = []
         for name, kind in final.observables.items():
-            if isinstance(kind, Protocol) and kind.key:
-                parts = zip(kind.at, knots[kind.key], errors_of[kind.key], strict=True)
-                rows += [Row.from_value(name, kind.tau, value, error, at=at) for at, value, error in parts]
-            elif isinstance(kind, Descent):
+            if isinstance(kind, Descent):
                 best = np.minimum.accumulate([point.value for point in path]) * land.sign
                 others += [build(name, time, best[at], None, at=at) for at in range(len(path))]
             elif isinstance(kind, LinearRamp):

@@ -17,7 +17,7 @@ from hpcstoch.measure.kinds.drives import Gradient, Protocol, Supplied
 from hpcstoch.measure.needs import Need, process_needs
 from hpcstoch.measure.observable import Kind, kind_of
 from hpcstoch.measure.plausibility import checked
-from hpcstoch.optimal.search import Search, with_gradients
+from hpcstoch.optimal.search import DriveSearch, with_gradients
 from hpcstoch.planning.protocol import Answer, Rounds, Solver, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
@@ -76,15 +76,14 @@ class Method(Solver):
     def plan(self, problem: Problem) -> Rounds[Answer]:
         if problem.objective is not None:
             tolerances = getattr(self, "tolerance", None), self.relative_tolerance
-            answer = yield from Search(problem, self._plan_to, *tolerances, self.samples).run()
+            answer = yield from DriveSearch(problem, self._plan_to, *tolerances, self.samples).run()
             return replace(answer, rows=families.reunited(problem, answer.rows))
         answers = yield from together(map(self._solve_checked, _parts(problem)))
         rows = [row for answer in answers for row in answer.rows]
         for name, kind in problem.observables.items():
             if isinstance(kind, Protocol):
-                rows += [
-                    Row.from_value(name, kind.tau, x, 0.0, at=t) for t, x in zip(kind.at, kind.values, strict=True)
-                ]
+                knots = zip(kind.at, kind.values, strict=True)
+                rows += [Row.from_value(name, kind.tau, value, 0.0, at=at) for at, value in knots]
         samples = {name: parts for answer in reversed(answers) for name, parts in answer.samples.items()}
         samples = {families.sample_name(problem, name): parts for name, parts in samples.items()}
         return Answer(families.reunited(problem, rows), samples)
@@ -134,10 +133,8 @@ def _parts(problem: Problem) -> list[Problem]:
 def _needs(problem: Problem) -> Iterator[tuple[str, Need | None]]:
     """Each need with the key to blame; None for an observable that does not say what it needs."""
     for name, observable in problem.observables.items():
-        needs = (
-            sorted(observable.needs(problem.process), key=list(Need).index) if isinstance(observable, Kind) else [None]
-        )
-        yield from ((f"observables.{name}", need) for need in needs)
+        needs = observable.needs(problem.process) if isinstance(observable, Kind) else {None}
+        yield from ((f"observables.{name}", need) for need in (*Need, None) if need in needs)
     yield from process_needs(problem.process)
 
 

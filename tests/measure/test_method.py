@@ -9,9 +9,9 @@ import pytest
 from hpcstoch.accuracy.relative import to_relative_tolerance
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Source
-from hpcstoch.measure.kinds.history import WeightedSums
 from hpcstoch.measure.observable import JOB_KINDS, Kind, job_kind
 from hpcstoch.measure.plausibility import checked
+from hpcstoch.measure.readouts import WeightedSums
 from hpcstoch.planning.protocol import Answer, drive, solve
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError

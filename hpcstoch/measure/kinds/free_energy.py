@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.accuracy.flags import held_to
-from hpcstoch.measure.equilibrium import log_partition_functions
+from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.measure.formula import Backend, Formula
-from hpcstoch.measure.kinds.cumulants import CarriedCumulant
+from hpcstoch.measure.kinds.quantities import CarriedCumulant
 from hpcstoch.measure.needs import Need
 from hpcstoch.measure.observable import ANYTHING, Keys, Kind, job_kind
-from hpcstoch.measure.readouts import LogSums
+from hpcstoch.measure.readouts import LogSums, pins_of
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.planning.rows import Row
+from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import Bath
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Pin, Work
+
+_NEARLY_INFINITE, _FROM_INFINITE = 2**50, 1e-14  # a ring this long has ln Z per site within this of its limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +39,15 @@ class WithEquilibrium(Kind):
         return (start - now) / process.model.fixed_beta
 
     def exact_term(self, problem: Problem) -> Rounds[tuple[np.ndarray, float]]:
-        """The term at each time from transfer sums, and its error."""
-        sums = yield from log_partition_functions(problem, self.pin)
-        error = sum(abs(self.term(problem.process, *errors)) for errors in np.diag([1, 1, 2]) * sums.error)
-        return self.term(problem.process, sums.start, sums.now, sums.log_probability), float(error)
+        """The term at each time from transfer sums, and its error. On the infinite chain it is per site."""
+        process, sites = problem.process, 1
+        if process.lattice.infinite:
+            sites = _NEARLY_INFINITE
+            process = replace(process, lattice=Lattice("chain", (sites,), periodic=True))
+        (sums,) = yield [GibbsSums(process, problem.times, pins_of(self.pin))]
+        term = self.term(process, sums["log_z0"] / sites, sums["log_z"] / sites, sums["log_probability"].sum(axis=1))
+        each = float(sums["log_z_error"]) / sites + _FROM_INFINITE * (sites > 1)
+        return term, float(sum(abs(self.term(process, *errors)) for errors in np.diag([1, 1, 2]) * each))
 
     def needs(self, process: Process) -> set[Need]:
         """A sampler may have these from Jarzynski's equality, and so need no partition function."""

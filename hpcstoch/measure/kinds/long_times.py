@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-from hpcstoch.measure.kinds.cumulants import HIGHEST_ORDER
+from hpcstoch.measure.kinds.quantities import HIGHEST_ORDER
 from hpcstoch.measure.needs import Need, quantity_needs
 from hpcstoch.measure.observable import ANYTHING, Keys, Kind, job_kind
-from hpcstoch.measure.ranges import extremes
+from hpcstoch.measure.ranges import extremes, scaled
 from hpcstoch.problem.model import ACTIVITY
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Event, Integral
@@ -41,8 +41,7 @@ class LongTime(Kind):
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
         low, high = extremes(process, self.quantity, 1.0)
         if self.part == "scgf":
-            ends = [-self.s * end if self.s else 0.0 for end in (low, high)]
-            return min(ends), max(ends)
+            return scaled(-self.s, (low, high))
         if self.part == "profile":
             return min(process.model.values), max(process.model.values)
         return (low, high) if self.part == "rate" else ANYTHING if self.order > 2 else (0.0, math.inf)

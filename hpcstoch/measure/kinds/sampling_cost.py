@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcstoch.measure.formula import Formula
-from hpcstoch.measure.kinds.exponentials import ExpMagnetization, Exponential
+from hpcstoch.measure.kinds.quantities import ExpMagnetization, Exponential
 from hpcstoch.measure.kinds.states import Magnetization, Probability
 from hpcstoch.measure.needs import Need
 from hpcstoch.measure.observable import Keys, Kind, job_kind

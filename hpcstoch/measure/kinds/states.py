@@ -1,15 +1,17 @@
-"""Means of the configuration at the record time."""
+"""Means of the configuration at the record time, alone or with where the path has been before."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hpcstoch.measure.formula import Formula
+from hpcstoch.measure.evolution import EACH_SITE, Probe, Tilt
+from hpcstoch.measure.formula import Formula, Source
 from hpcstoch.measure.observable import Keys, Kind, job_kind
 from hpcstoch.measure.ranges import extremes, known_mean
-from hpcstoch.measure.readouts import AlongEdges, AlongSites, Chance, FromSite, InTheBulk, MeanOfM
+from hpcstoch.measure.readouts import AlongEdges, AlongSites, Chance, FromSite, InTheBulk, MeanOfM, WeightedSums
 from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Pin
+from hpcstoch.problem.quantities import Event, Pin, SiteChanges
 
 _BULK_DISTANCE = 16  # the farthest that the stand-ins of the infinite chain hold without growing beyond 200 sites
 
@@ -88,21 +90,59 @@ class Correlation(Kind):
 
     def formula(self, process: Process) -> Formula:
         lattice, values = process.lattice, np.array(process.model.values)
-        if lattice.infinite and self.site is None:
-            return InTheBulk(values, 0, [1], [0])
-        if lattice.infinite and self.site is not None:
-            others = range(self.site, self.site + _BULK_DISTANCE + 1)
-            return InTheBulk(values, self.site, others, others)
-        return AlongEdges(values, lattice.count(2)) if self.site is None else FromSite(values, self.site, lattice.size)
+        if (site := self.site) is None:
+            return InTheBulk(values, 0, [1], [0]) if lattice.infinite else AlongEdges(values, lattice.count(2))
+        others = range(site, site + _BULK_DISTANCE + 1)
+        return InTheBulk(values, site, others, others) if lattice.infinite else FromSite(values, site, lattice.size)
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
-        return product_bounds(process)
+        return _product_bounds(process)
 
 
-def product_bounds(process: Process) -> tuple[float, float]:
+@dataclass(frozen=True, eq=False)
+class Autocorrelation(Kind):
+    """⟨z(since) z(t)⟩ at a site, for t ≥ since."""
+
+    since: float
+    site: int = EACH_SITE
+
+    def formula(self, process: Process) -> Formula:
+        """With z(since) = z₀ + Σ (z_a − z₀)·[state a], the first state needs no evolution of its own."""
+        values, terms = process.model.values, []
+        for state, value in enumerate(values):
+            tilt = Tilt(earlier=Pin(self.site, state), since=self.since) if state else Tilt()
+            factor = value - values[0] if state else value
+            terms += [(factor * z, Source(tilt, Probe(pins=(Pin(self.site, now),)))) for now, z in enumerate(values)]
+        return WeightedSums([term for term in terms if term[0]] or terms[:1])
+
+    def bounds(self, process: Process, t: float) -> tuple[float, float]:
+        return _product_bounds(process)
+
+    def defined_at(self, t: float) -> bool:
+        return t >= self.since
+
+
+@dataclass(frozen=True, eq=False)
+class Survival(Kind):
+    """The probability that the event has not happened by t, the start included."""
+
+    until: Event
+
+    def formula(self, process: Process) -> Formula:
+        return WeightedSums([(1.0, Source(Tilt(until=self.until), Probe()))])
+
+    def bounds(self, process: Process, t: float) -> tuple[float, float]:
+        return 0.0, 1.0
+
+
+def _product_bounds(process: Process) -> tuple[float, float]:
     """The range of z z′."""
     products = np.outer(process.model.values, process.model.values)
     return products.min(), products.max()
+
+
+def _site(keys: Keys, default: Any) -> Any:
+    return keys.site() if "site" in keys else default
 
 
 def _energy(keys: Keys) -> Energy:
@@ -114,4 +154,7 @@ job_kind("magnetization", "given", lambda keys: Magnetization(keys.given()))
 job_kind("energy", "given", _energy)
 job_kind("probability", "site state given", lambda keys: Probability(Pin(keys.site(), keys.state()), keys.given()))
 job_kind("profile", "state given", lambda keys: Profile(keys.state() if "state" in keys else None, keys.given()))
-job_kind("correlation", "site", lambda keys: Correlation(keys.site() if "site" in keys else None))
+job_kind("correlation", "site", lambda keys: Correlation(_site(keys, None)))
+job_kind("autocorrelation", "since site", lambda keys: Autocorrelation(keys.time("since"), _site(keys, EACH_SITE)))
+job_kind("persistence", "site", lambda keys: Survival(SiteChanges(_site(keys, EACH_SITE))))
+job_kind("survival", "until", lambda keys: Survival(keys.until()))

@@ -7,12 +7,11 @@ from hpcstoch.accuracy.settings import MOST_BYTES, check_positive, too_large
 from hpcstoch.enumeration.backend import AllConfigurations
 from hpcstoch.enumeration.configurations import refusal
 from hpcstoch.enumeration.evolve import ExactEvolution
-from hpcstoch.measure.answer import needs_rounds, observable_rows, shared_probes
 from hpcstoch.measure.evolution import Evolution, Tilt
 from hpcstoch.measure.kinds import CompressionError, LongTime, PassageTime, QuasiStationary, SpectralGap
 from hpcstoch.measure.long_time import check_tilts
 from hpcstoch.measure.needs import Need
-from hpcstoch.measure.observable import bounds_logarithm, kind_of
+from hpcstoch.measure.observable import kind_of, needs_rounds, observable_rows, shared_probes
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.errors import InputError
@@ -80,7 +79,9 @@ class Exact(Method):
         found = sorted(
             (row for rows in (yield from together(plans)) for row in rows), key=lambda r: order[r.observable]
         )
-        return Answer([held_to(self.tolerance, bounds_logarithm(problem.observables[r.observable]), r) for r in found])
+        return Answer(
+            [held_to(self.tolerance, kind_of(problem.observables[r.observable]).logarithmic, r) for r in found]
+        )
 
     def _doubted(self, plan: Rounds[list[Row]]) -> Rounds[list[Row]]:
         return [held_to(self.tolerance or _DOUBTFUL, True, row) for row in (yield from plan)]

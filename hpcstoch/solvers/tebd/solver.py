@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hpcstoch.accuracy.settings import check_bond_settings, check_positive
-from hpcstoch.measure.answer import needs_rounds, observable_rows, shared_probes
 from hpcstoch.measure.formula import Backend
 from hpcstoch.measure.needs import Need
+from hpcstoch.measure.observable import needs_rounds, observable_rows, shared_probes
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem

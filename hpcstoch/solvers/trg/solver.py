@@ -80,7 +80,7 @@ class Trg(Method):
         rows = [row for row in sampled_rows if _sampled_whole(problem, row.observable, row.time)]
         means = {(row.observable, row.time): row for row in sampled_rows}
         for name, t, combination in asked:
-            logarithmic = kinds.bounds_logarithm(problem.observables[name])
+            logarithmic = kind_of(problem.observables[name]).logarithmic
             row = self._qualified(row_of(name, t, ladder.finding(combination), logarithmic, self.tolerance), problem)
             if combination.sampled:
                 row = with_sampled(row, means[name, t], logarithmic)
