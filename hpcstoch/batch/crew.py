@@ -13,15 +13,13 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from hpcstoch.batch import stopping
 from hpcstoch.batch.loans import Recall, Returned
 from hpcstoch.batch.worker import Ended, Event, Halted, Order, Worker
 from hpcstoch.batch.world import World, pause
-
-if TYPE_CHECKING:
-    from hpcstoch.jobfile import SweepPoint
+from hpcstoch.jobfile import SweepPoint
 
 log = logging.getLogger("hpcstoch")
 Orders = list[Order]  # an empty list is the order to halt
@@ -46,7 +44,7 @@ class Crew(Protocol):
         """Have every worker save and stop, and return their last events."""
 
 
-def hire(world: World, points: Sequence["SweepPoint"], folder: Path, checkpoint_seconds: float) -> Crew:
+def hire(world: World, points: Sequence[SweepPoint], folder: Path, checkpoint_seconds: float) -> Crew:
     """Start a worker on every rank. Call it on rank 0, within `world.share`."""
     if world.comm is None:
         return _Solo(Worker(points, folder, checkpoint_seconds))

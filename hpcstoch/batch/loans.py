@@ -11,14 +11,12 @@ import time
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from operator import add
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from hpcstoch.jobfile import SweepPoint
 from hpcstoch.planning.protocol import Samples, Unit
 from hpcstoch.store.records import Description, Location, RecordReader, Stored
 from hpcstoch.store.spool import RowBlock, packed
-
-if TYPE_CHECKING:
-    from hpcstoch.jobfile import SweepPoint
 
 # A unit that is estimated to take longer is worth scheduling by itself, and would keep a recall waiting.
 CHEAP_UNIT_SECONDS = 2.0
@@ -65,7 +63,7 @@ class Returned(NamedTuple):
 class Borrowed:
     """A loan under way. Whoever takes a unit from `units` adds its entry with `saved` before taking the next."""
 
-    def __init__(self, loan: Loan, points: Sequence["SweepPoint"], recalled: Container[int]) -> None:
+    def __init__(self, loan: Loan, points: Sequence[SweepPoint], recalled: Container[int]) -> None:
         self.number, self.locations = loan.number, dict(loan.known)
         self.computed: list[Stored] = []
         self.cost = 0.0
@@ -77,7 +75,7 @@ class Borrowed:
         self.locations[entry.description.key] = entry.location
         self.computed.append(entry)
 
-    def _missing_units(self, number: int, points: Sequence["SweepPoint"], recalled: Container[int]) -> Iterator[Unit]:
+    def _missing_units(self, number: int, points: Sequence[SweepPoint], recalled: Container[int]) -> Iterator[Unit]:
         results: Any = None
         planning = 0.0  # seconds, which a replay would take again
         with closing(RecordReader()) as reader, suppress(Exception):  # rank 0 meets the fault again, and reports it

@@ -9,21 +9,19 @@ from collections.abc import Sequence
 from contextlib import closing
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcstoch.batch import standby
 from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned, WorkDone
 from hpcstoch.batch.wording import failure_text
+from hpcstoch.jobfile import SweepPoint
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 from hpcstoch.store import records
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.journal import Checkpoint, Journal
 from hpcstoch.store.records import Bundle, Description, Location, RecordReader, Stored, damaged_meanwhile
-
-if TYPE_CHECKING:
-    from hpcstoch.jobfile import SweepPoint
 
 log = logging.getLogger("hpcstoch")
 _REPORT_SECONDS = 0.25  # between one rank's reports of progress, at least
@@ -159,7 +157,7 @@ def _read_input(key: str, location: Location) -> Arrays:
 
 class Worker:
     def __init__(
-        self, points: Sequence["SweepPoint"], folder: Path, checkpoint_seconds: float, rank: int = 0, ranks: int = 1
+        self, points: Sequence[SweepPoint], folder: Path, checkpoint_seconds: float, rank: int = 0, ranks: int = 1
     ) -> None:
         self.tasks: deque[Assignment | Loan] = deque()  # the first is under way
         self._points, self._folder, self._rank, self._checkpoint_seconds = points, folder, rank, checkpoint_seconds

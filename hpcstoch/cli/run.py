@@ -1,17 +1,15 @@
 """`hpcstoch run`."""
 
 import logging
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
+from hpcstoch import jobfile
 from hpcstoch.batch import run as batch
 from hpcstoch.batch.stopping import parse_duration
 from hpcstoch.cli.options import default_output, job_argument, output_option, overwrite_option, set_option
-
-if TYPE_CHECKING:
-    from hpcstoch.jobfile import Job, Spread
 
 
 @click.command()
@@ -37,14 +35,8 @@ def run(
 
     The output is by default the job's name with .h5, in the current folder.
     """
-
-    def load_job(spread: "Spread") -> "Job":
-        from hpcstoch import jobfile
-
-        return jobfile.load(job, overrides, spread, warn=True)
-
     if quiet:
         logging.getLogger("hpcstoch").setLevel(logging.WARNING)
     seconds = None if walltime is None else parse_duration(walltime, "--walltime")
     options = batch.RunOptions(overwrite, seconds, shard, parse_duration(checkpoint_every, "--checkpoint-every"))
-    return batch.run(load_job, output or default_output(job), options)
+    return batch.run(partial(jobfile.load, job, overrides, warn=True), output or default_output(job), options)

@@ -312,9 +312,11 @@ def _all_shared(first: Settings, second: Settings) -> Settings:
 
 def _shared(first: Any, second: Any) -> Any:
     """What two settings agree on; an empty table if nothing."""
+    if first is second or first == second:
+        return first
     if isinstance(first, dict) and isinstance(second, dict):
         return {name: _shared(value, second[name]) for name, value in first.items() if name in second}
-    return first if first is second or first == second else {}
+    return {}
 
 
 def _overlaid(given: Any, filled: Any) -> Any:

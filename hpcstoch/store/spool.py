@@ -57,21 +57,20 @@ class RowSpool:
         self.first_flagged: tuple[int, str, str] | None = None  # its sweep point, observable and note
         self._folder = folder
         self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115  (`close` closes it)
-        self._offsets: dict[int, list[int]] = {}
+        self._places: dict[int, list[tuple[int, int]]] = {}  # the offset and the length of each point's blocks
 
     def add(self, point: int, blocks: Iterable[RowBlock]) -> None:
         """If making the blocks raises, the point is not added."""
-        offsets, rows, runs, flagged, first = [], 0, 0, 0, None
+        places, rows, runs, flagged, first = [], 0, 0, 0, None
         for block in blocks:
             with saving(self._folder):
-                offsets.append(self._file.tell())
-                pickle.dump(tuple(block), self._file)
+                places.append((self._file.tell(), self._file.write(pickle.dumps(tuple(block)))))
             rows, runs, flagged = rows + block.rows, runs + len(block.history) // _RUN_BYTES, flagged + block.flagged
             self.observables.update(block.observables)
             self.notes.update(block.notes)
             self.details.update(block.details)
             first = first or (block.first_flagged and (point, *block.first_flagged))
-        self._offsets[point] = offsets
+        self._places[point] = places
         self.rows, self.runs, self.flagged = self.rows + rows, self.runs + runs, self.flagged + flagged
         if first:
             self.first_flagged = min(first, self.first_flagged or first)
@@ -82,11 +81,11 @@ class RowSpool:
         Gives a few MB at a time: a table whose columns are the point and then those of a block, and its history.
         """
         points, blocks, first, rows = [], [], 0, 0
-        for point in sorted(self._offsets):
-            for offset in self._offsets[point]:
+        for point in sorted(self._places):
+            for offset, length in self._places[point]:
                 self._file.seek(offset)
                 points.append(point)
-                blocks.append(RowBlock._make(pickle.load(self._file)))
+                blocks.append(RowBlock._make(pickle.loads(self._file.read(length))))
                 rows += blocks[-1].rows
                 if rows - first >= BLOCK_ROWS or rows == self.rows:
                     yield _joined(points, blocks, first, *numberings)
@@ -107,7 +106,8 @@ def _joined(
     for names, alike in groupby(blocks, attrgetter("details")):
         columns = [*range(1, fixed), *(fixed + details[name] for name in names)]
         part = np.frombuffer(b"".join(block.table for block in alike)).reshape(-1, len(columns))
-        table[start : (start := start + len(part)), columns] = part
+        table[start : start + len(part), columns] = part
+        start += len(part)
     for column, numbers, texts in ((1, observables, attrgetter("observables")), (2, notes, attrgetter("notes"))):
         own = np.array([numbers[text] for block in blocks for text in texts(block)])
         table[:, column] = own[table[:, column].astype(int) + np.repeat(_starts(map(len, map(texts, blocks))), counts)]

@@ -216,6 +216,24 @@ def test_ranks_share_the_checks_and_a_refusal_names_its_point(world, folder, mon
     assert not list(folder.iterdir())
 
 
+def test_ranks_find_the_job_that_one_process_finds_even_in_files_that_only_rank_0_may_read(world, folder):
+    def compare():
+        files = [folder / f"{number}.csv" for number in range(40)]
+        for number, file in enumerate(files):
+            file.write_text(f"{number}\n2\n3\n")
+        for sweep in (
+            {"model.bias.file": files},
+            {"lattice.size": [3, 3.0], "solver.slices": [1, 10**6, 10**7, 10**8]},
+        ):
+            settings = job(rounds=2) | {"model": {"kind": "ising", "bias": {"file": files[0]}}, "sweep": sweep}
+            shared = jobfile.load(settings, spread=world.spread, warn=True)
+            assert shared == jobfile.load(settings, warn=True)
+        return shared.warnings
+
+    (warning,) = world.share(compare)
+    assert warning.endswith("at lattice.size = 3, solver.slices = 1000000, and 2 other points)")
+
+
 def test_bad_input_is_raised_on_every_rank(world, folder):
     with pytest.raises(hpcstoch.InputError, match="blokcs"):
         hpcstoch.run(job(blokcs=1), folder / "out.h5")
