@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
-from hpcstoch.problem.process import Process, Product
+from hpcstoch.problem.process import Process
 from hpcstoch.sampling.starts import Starts, make_starts
 from hpcstoch.sampling.streams import numpy_generator
 from hpcstoch.solvers.guided.guide import Guide
 from hpcstoch.solvers.guided.layout import layout_of
 from hpcstoch.solvers.guided.learning import start_weights
 from hpcstoch.solvers.guided.start import base_of
-from hpcstoch.solvers.guided.units import BINS, Batch
+from hpcstoch.solvers.guided.units import BINS, SAME_VALUE, Batch
 from hpcstoch.solvers.guided.walkers import Populations
 
 # A path without jumps has a simple fraction as its course. No bin may end there, or rounding would decide its guide.
@@ -34,8 +34,7 @@ class Runner:
         self.guide = replace(guide, grid=np.union1d(guide.grid, [t for t in self.frames if t < target.time]))
         added = [learned[name] * batch.normalised for name in ("sites", "edges")]
         self.base = base_of(target.process, *added)
-        product = isinstance(self.base.start, Product)
-        self.logs, self.odds = start_weights(self.layout, self.base.start_log_weights(), product)
+        self.logs, self.odds = start_weights(self.layout, self.base)
         self.excess = guide.at(-1.0)[0] - self.layout.terms.vector(*added)
         self.sweeps = int(learned["sweeps"][int(not batch.normalised)])
 
@@ -49,6 +48,7 @@ class Runner:
             state = Populations.fresh(self.layout, drawn, batch.count, stream, len(self.frames))
             state |= {"step": np.array(0), "doubtful": np.array(starts.doubtful)}
         crowd, steps = Populations(self.layout, self.guide, state), self.sweeps + len(self.guide.grid)
+        frames = np.minimum(self.frames, batch.target.time)
         stop = min(steps, int(state["step"]) + max(1, int(steps / batch.cost)))
         for step in range(int(state["step"]), stop):
             if step < self.sweeps:
@@ -58,9 +58,7 @@ class Runner:
                 crowd.begin(annealed=self.sweeps > 0)
             else:
                 crowd.advance(step - self.sweeps - 1)
-            for frame in np.flatnonzero(
-                np.minimum(self.frames, batch.target.time) == self.guide.grid[step - self.sweeps]
-            ):
+            for frame in np.flatnonzero(frames == self.guide.grid[step - self.sweeps]):
                 crowd.photograph(int(frame))
         if stop < steps:
             return Slice(state | {"step": np.array(stop)}, finished=False, progress=stop / steps)
@@ -70,27 +68,17 @@ class Runner:
         batch, (logs, weights) = self.batch, crowd.finish()
         total, weights = weights.mean(axis=1), weights * self._agreement(crowd).reshape(weights.shape) / batch.size
         bins = (crowd.courses * (BINS - 1) + _OFF_FRACTIONS).astype(int).reshape(weights.shape)
-        by_bin = np.bincount(
-            (bins + BINS * np.arange(batch.count)[:, None]).ravel(), weights.ravel(), BINS * batch.count
-        )
+        by_bin = np.array([np.bincount(*population, BINS) for population in zip(bins, weights, strict=True)])
         weights = weights * (batch.bins >> bins & 1)
         sums = np.einsum("gp,gpc->gc", weights, self._columns(crowd).reshape(*weights.shape, -1))
-        result = {
-            "log": logs,
-            "sums": sums,
-            "bins": by_bin.reshape(-1, BINS),
-            "total": total,
-            "spread": crowd.state["spread"],
-        }
+        result = {"log": logs, "sums": sums, "bins": by_bin, "total": total, "spread": crowd.state["spread"]}
         if batch.readout.frames:
             chances = np.cumsum(np.abs(weights), axis=1)
             picked = (chances < numpy_generator(crowd.stream).random((batch.count, 1)) * chances[:, -1:]).sum(axis=1)
             ancestors = crowd.state["lineage"][:, picked + batch.size * np.arange(batch.count)]
             frames = crowd.state["frames"][np.arange(len(self.frames))[:, None], ancestors]
-            result |= {
-                BULK + "trajectories": frames.swapaxes(0, 1).copy(),
-                BULK + "trajectory_times": np.array(self.frames),
-            }
+            result[BULK + "trajectories"] = frames.swapaxes(0, 1).copy()
+            result[BULK + "trajectory_times"] = np.array(self.frames)
         return result
 
     def _agreement(self, crowd: Populations) -> np.ndarray:
@@ -107,7 +95,7 @@ class Runner:
         columns = [(x[:, None] - readout.centre) ** np.arange(readout.order + 1)]
         if readout.at:
             beyond, width = x[:, None] - np.array(readout.at), readout.width
-            slack = 1e-9 * max(1.0, *map(abs, readout.at))
+            slack = SAME_VALUE * max(1.0, *map(abs, readout.at))
             if readout.part == "density":
                 kernel = np.exp(-0.5 * (beyond / width) ** 2) / (width * np.sqrt(2 * np.pi))
             elif readout.part == "mass":

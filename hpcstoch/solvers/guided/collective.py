@@ -16,9 +16,10 @@ from hpcstoch.solvers.guided.walkers import Populations
 
 _MOST_VALUES = 257  # of n in the model
 _SURVEYS, _SURVEY_STEPS = 7, 30_000  # times at which a driven model is surveyed, and the least jumps in each
+_CROSSINGS, _DRIFTS = 16, (0.05, 0.7)  # of the range of n in a survey, and the least and most drift that may give them
 _MOST_STEPS = 10**8  # of the backward equation, times its values; a longer time is cut short, which costs only variance
 _OUT_OF_BOUNDS = 50.0  # what ln ψ loses with each step into the wrong side of an event
-_SPARE_PACE = 1.1
+_SPARE_PACE = 1.1  # single configurations may outrun the mean pace at their n by this factor
 _SLICES_PER_FOLD = 3.0  # ψ changes as a power of the time that is left
 
 
@@ -28,22 +29,20 @@ def survey(layout: Layout, starts: np.ndarray, stream: np.ndarray) -> np.ndarray
     target, orders, found = layout.target, len(layout.system.ended), []
     count = min(orders, _MOST_VALUES)
     steps = max(_SURVEY_STEPS * (1 if layout.basis.curves else 4), 4 * orders)
+    drift = float(np.clip(_CROSSINGS * orders / steps, *_DRIFTS))
     for time in _survey_times(layout):
-        crowd = Populations(layout, Guide.none(layout), Populations.fresh(layout, starts, 1, stream))
+        crowd = Populations.single(layout, Guide.none(layout), starts, stream)
         slate, means = layout.slate(np.zeros(layout.terms.size), time=time), np.zeros((orders, 7 + layout.basis.size))
         paths.read(layout.system, slate, crowd.walkers, True)
-        learning.survey(
-            layout.system, slate, crowd.walkers, float(np.clip(16 * orders / steps, 0.05, 0.7)), steps, means, stream
-        )
+        learning.survey(layout.system, slate, crowd.walkers, drift, steps, means, stream)
         seen = np.flatnonzero(means[:, 0])
         down, level, up, escape, *diagonal = (means[seen, 1:] / means[seen, :1]).T
         excess = down + level + up - escape
         columns = [*np.log(np.maximum([down, up], 1e-200)), excess - target.s * diagonal[-2], excess, *diagonal]
         table = np.array([np.interp(np.arange(orders), seen, column) for column in columns])
         bins = np.linspace(0, count - 1, orders).round().astype(int)
-        inner = (np.arange(orders) % (orders - 1) > 0) | (
-            count == orders
-        )  # a rate that vanishes at an end is no barrier
+        # A rate that vanishes at an end is no barrier.
+        inner = (np.arange(orders) % (orders - 1) > 0) | (count == orders)
         members = np.bincount(bins[inner], minlength=count)
         binned = np.array([np.bincount(bins[inner], column[inner], count) for column in table]) / members.clip(min=1)
         found.append(np.where(members, binned, table[:, np.searchsorted(bins, np.arange(count))]))
@@ -93,13 +92,8 @@ def solve(layout: Layout, means: np.ndarray, variance: float) -> Guide:
     knots.append(0.0)
     phis.append(phi + work((0.0, True), (0.0, False)) / kappa)
     paces.append(paces[-1] if paces else 0 * phi)
-    return Guide(
-        np.array(knots[::-1]),
-        np.zeros((1, layout.terms.size)),
-        kappa * np.array(phis[::-1]),
-        np.array(paces[::-1]),
-        grid,
-    )
+    theta = np.zeros((1, layout.terms.size))
+    return Guide(np.array(knots[::-1]), theta, kappa * np.array(phis[::-1]), np.array(paces[::-1]), grid)
 
 
 def settling(layout: Layout, means: np.ndarray, guide: Guide, starts: np.ndarray) -> Arrays:

@@ -13,12 +13,14 @@ from hpcstoch.problem.process import Process
 from hpcstoch.solvers.guided.estimates import Pooled, Sum, refined
 from hpcstoch.solvers.guided.pilots import Piloted, Settings, piloted
 from hpcstoch.solvers.guided.target import Target
-from hpcstoch.solvers.guided.units import Readout
+from hpcstoch.solvers.guided.units import SAME_VALUE, Readout
 
 _SPACING = 2.2  # between the means of successive tilts, in standard deviations
 _MOST_RUNGS = 200  # on each side
 _MOST_STRETCH = 3.0  # of a step in s over the one before, where the distribution narrows towards the end of its range
 _REACH = 4.0  # standard deviations beyond which a tilt's paths say nothing
+_MOST_HALVINGS = 4  # of a step in s that passes a phase transition, and so leaps over the values between
+_NEVER_TYPICAL = "no tilt makes this value typical; it may lie outside the range, or between two phases"
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,8 @@ class Rung:
 def distribution_rows(
     process: Process, name: str, wanted: Distribution, time: float, settings: Settings
 ) -> Rounds[list[Row]]:
-    spacing, (low, high) = (
-        even_spacing(process, wanted.quantity) if not wanted.width else None,
-        extremes(process, wanted.quantity, time),
-    )
+    spacing = None if wanted.width else even_spacing(process, wanted.quantity)
+    low, high = extremes(process, wanted.quantity, time)
     centre = yield from _rung(process, wanted, time, 0.0, settings)
     sides = yield from together(_ladder(process, wanted, time, centre, sign, settings) for sign in (1, -1))
     rungs = [*reversed(sides[0]), centre, *sides[1]]
@@ -47,7 +47,7 @@ def distribution_rows(
     best = np.argmin([rung.log + rung.s * at for rung in rungs], axis=0)
     plans = [_rows(name, wanted, time, rungs[index], at[best == index], settings) for index in np.unique(best)]
     rows = {row.at: row for some in (yield from together(plans)) for row in some}
-    for x in at[(at < low - 1e-9) | (at > high + 1e-9)].tolist() if not wanted.width else ():
+    for x in at[(at < low - SAME_VALUE) | (at > high + SAME_VALUE)].tolist() if not wanted.width else ():
         rows[x] = Row.from_value(name, time, float(wanted.part == ("below" if x > high else "above")), 0.0, at=x)
     return [rows[x] for x in at.tolist()]
 
@@ -76,7 +76,7 @@ def _ladder(
         if (wanted.at is None and depth > wanted.decades * math.log(10)) or (last.deviation == 0 and len(rungs) > 1):
             break
         step = min(_SPACING / (last.deviation or 1e-300), _MOST_STRETCH * step)
-        for _ in range(4):  # a tilt that passes a phase transition leaps over the values between
+        for _ in range(_MOST_HALVINGS):
             rung = yield from _rung(process, wanted, time, float(f"{last.s + sign * step:.3g}"), settings)
             if abs(rung.mean - last.mean) <= _SPACING * (rung.deviation + last.deviation) or rung.pilot.doubt:
                 break
@@ -108,27 +108,18 @@ def _rows(
     part = ("below" if rung.s > 0 else "above") if tail and rung.s else part
     near = np.abs(at - rung.mean) <= _REACH * rung.deviation + 1e-6
     near |= tail & (part != wanted.part or rung.s == 0) & ((at > rung.mean) == (wanted.part == "below"))
-    shift = (
-        0.0 if part == wanted.part or wanted.width else math.copysign(4e-9, -rung.s) * max(1.0, np.abs(at).max())
-    )  # strict
+    shift = 0.0
+    if part != wanted.part and not wanted.width:  # the other tail must leave out the value itself
+        shift = math.copysign(4 * SAME_VALUE, -rung.s) * max(1.0, np.abs(at).max())
     readout = Readout(at=tuple((at[near] + shift).tolist()), part=part, width=wanted.width)
 
     def evaluate(pooled: list[Pooled]) -> tuple[np.ndarray, float]:
         logs = pooled[0][0][:, None] + np.log(pooled[0][1][:, 1:]) + rung.s * at[near]
         return logs if part == wanted.part else np.log1p(-np.exp(logs)), 1.0
 
-    rows = [
-        Row(name, time, x).flagged(
-            "no tilt makes this value typical; it may lie outside the range, or between two phases"
-        )
-        for x in at[~near].tolist()
-    ]
+    rows = [Row(name, time, x).flagged(_NEVER_TYPICAL) for x in at[~near].tolist()]
     if near.any():
         found = yield from refined([Sum.of(rung.pilot, readout)], evaluate, settings)
-        for x, log, error, limit in zip(at[near].tolist(), found.value, found.error, found.limit, strict=True):
-            rows.append(
-                Row.from_log(
-                    name, time, log, error, at=x, reliable=not limit, note=limit, details=found.details | {"s": rung.s}
-                )
-            )
+        for index, (x, log, error) in enumerate(zip(at[near].tolist(), found.value, found.error, strict=True)):
+            rows.append(Row.from_log(name, time, log, error, at=x, **found.verdict(index, s=rung.s)))
     return rows

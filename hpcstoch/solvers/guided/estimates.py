@@ -4,18 +4,21 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from hpcstoch.accuracy.flags import exceeds
 from hpcstoch.planning.protocol import Rounds
-from hpcstoch.solvers.guided.pilots import COLLAPSED, Piloted, Settings, Stream, collapse
+from hpcstoch.solvers.guided.pilots import COLLAPSED, FEWEST_POPULATIONS, Piloted, Settings, Stream, collapse
 from hpcstoch.solvers.guided.units import Readout
 
-_FEWEST, _MOST_GROUPS = 32, 256  # populations for an error bar, and groups of them in the jackknife
+_MOST_GROUPS = 256  # of populations in the jackknife
+_FEWEST_IN_DOUBT = 8  # populations, for a number that is flagged in any case
 _FEWEST_CARRYING = 4.0  # (Σd²)²/Σd⁴ of the groups' deviations d; a third of their number if these are normal
-_MOST_GROWTH, _MARGIN = 6.0, 1.15  # of a round's populations over the last's, and over what should just suffice
+_MOST_GROWTH, MARGIN = 6.0, 1.15  # of a round's populations over the last's, and over what should just suffice
 _MOST_DOUBLINGS = 6  # spent on heavy tails or on an event that no path has met, once the tolerance asks for no more
+_MINOR, _MAJOR = 0.01, 0.3  # shares of a variance: a stream that may collapse unflagged, and one that is worth doubling
 _NUDGE = 1e-5  # of a sum, for the derivative by its logarithm
 _NOT_EQUILIBRATED = "the starts may not be in equilibrium: independent chains still disagree"
 _HEAVY = "a few populations carry most of the variance, so the error is unsure; raise solver.population"
@@ -34,9 +37,8 @@ class Sum:
 
     @classmethod
     def of(cls, pilot: Piloted, readout: Readout) -> "Sum":
-        return cls(
-            [replace(s, batch=replace(s.batch, readout=readout), results=[]) for s in pilot.streams], pilot.doubt
-        )
+        streams = [replace(s, batch=replace(s.batch, readout=readout), results=[]) for s in pilot.streams]
+        return cls(streams, pilot.doubt)
 
     @property
     def log(self) -> float:
@@ -55,6 +57,10 @@ class Outcome:
     limit: np.ndarray  # of text: why the number is doubtful, or ""
     details: dict[str, float]
 
+    def verdict(self, index: int, **details: float) -> dict[str, Any]:
+        """The fields of one number's row that say how far to trust it."""
+        return {"reliable": not self.limit[index], "note": self.limit[index], "details": self.details | details}
+
 
 def refined(
     sums: Sequence[Sum], evaluate: Evaluate, settings: Settings, watched: slice = slice(None)
@@ -64,7 +70,7 @@ def refined(
     most = np.array([max(settings.paths // (len(one.streams) * s.batch.size), 2) for one in sums for s in one.streams])
     seconds = np.array([stream.batch.size * stream.batch.seconds for stream in streams])
     doubt, tolerance, doublings = next((one.doubt for one in sums if one.doubt), ""), settings.tolerance, 0
-    wanted = most if tolerance is None else np.minimum(_FEWEST // (1 + 3 * bool(doubt)), most)
+    wanted = most if tolerance is None else np.minimum(_FEWEST_IN_DOUBT if doubt else FEWEST_POPULATIONS, most)
     while True:
         asked = [stream.units(int(count)) for stream, count in zip(streams, wanted, strict=True)]
         results = iter((yield [unit for units in asked for unit in units]) if any(asked) else ())
@@ -79,18 +85,11 @@ def refined(
             break
         with np.errstate(all="ignore"):
             room = np.maximum((tolerance / slope) ** 2 - norm_error**2, (tolerance / slope) ** 2 / 4)
-            needs = np.where(lost | (variances.sum(axis=0) <= room), 0.0, variances * counts[:, None] / room)[
-                :, watched
-            ]
-        # The least time for a given variance has each stream's populations in proportion to √(variance/seconds).
-        wanted = (np.sqrt(needs / seconds[:, None]) * np.sqrt(needs * seconds[:, None]).sum(axis=0)).max(
-            axis=1
-        ) * _MARGIN
+            needs = np.where(lost | (variances.sum(axis=0) <= room), 0.0, variances * counts[:, None] / room)
+        wanted = MARGIN * _cheapest(needs[:, watched], seconds)
         if not (np.minimum(wanted, most) > counts).any() and unsure[watched].any() and doublings < _MOST_DOUBLINGS:
-            shares = np.nan_to_num(variances / np.maximum(variances.max(axis=0), 1e-300), nan=1.0)[:, watched][
-                :, unsure[watched]
-            ]
-            wanted, doublings = counts * (1 + (shares.max(axis=1) > 0.3)), doublings + 1
+            shares = np.nan_to_num(variances / np.maximum(variances.max(axis=0), 1e-300), nan=1.0)[:, watched]
+            wanted, doublings = counts * (1 + (shares[:, unsure[watched]].max(axis=1) > _MAJOR)), doublings + 1
         wanted = np.ceil(np.minimum(np.minimum(wanted, _MOST_GROWTH * counts), most))
         if not (wanted > counts).any():
             break
@@ -107,11 +106,19 @@ def refined(
     return Outcome(value, error, norm_error, limit, details)
 
 
+def _cheapest(needs: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The populations of each stream, where `needs[stream, number]` would do if that stream had all the variance.
+
+    The least time for a given variance has them in proportion to √(variance/seconds).
+    """
+    return (np.sqrt(needs / seconds[:, None]) * np.sqrt(needs * seconds[:, None]).sum(axis=0)).max(axis=1)
+
+
 def _doubt(streams: list[Stream], variances: np.ndarray) -> str:
     if any(result["doubtful"] for stream in streams for result in stream.results):
         return _NOT_EQUILIBRATED
     with np.errstate(all="ignore"):
-        matters = ~(variances < 0.01 * variances.sum(axis=0)).all(axis=1)
+        matters = ~(variances < _MINOR * variances.sum(axis=0)).all(axis=1)
     return next(
         (collapse("the", s) for s, does in zip(streams, matters, strict=True) if does and s.scatter > COLLAPSED), ""
     )

@@ -26,11 +26,8 @@ class Layout:
         table = np.full((first[-1], 7), size, np.uint32)
         for family, begin in zip(families, first, strict=False):
             rows, width = table[begin : begin + len(family.sites)], family.sites.shape[1]
-            rows[:, t.OFFSET], rows[:, t.WIDTH], rows[:, t.SITES : t.SITES + width] = (
-                family.offsets,
-                width,
-                family.sites,
-            )
+            rows[:, t.OFFSET], rows[:, t.WIDTH] = family.offsets, width
+            rows[:, t.SITES : t.SITES + width] = family.sites
         changed, entries, owners, rules = self._cells(first)
         touched = _incidence(changed, size) @ _incidence(table[:, t.SITES :], size).T.tocsr()
         touched.sort_indices()
@@ -124,10 +121,8 @@ class Layout:
             baths = basis.bath[[ranked[0], ranked[-1], np.abs(basis.bath[:, 1:]).sum(axis=1).argmax()]]
             ends = [basis.betas(levels @ baths.T)[:, :, None] * levels[:, None] for levels in (early, late)]
             uphill = (np.abs(ends[1] - ends[0]) @ self._energy_steps).max(axis=1).clip(max=4.0)
-            share, absolute = (
-                share + uphill / 2,
-                absolute + system.thermal_rate * (system.d - 1) * uphill / (2 if system.metropolis else 4),
-            )
+            share += uphill / 2
+            absolute += system.thermal_rate * (system.d - 1) * uphill / (2 if system.metropolis else 4)
         return share, absolute
 
     @cached_property
@@ -164,13 +159,9 @@ class Layout:
             return t.REDUCED_WORK if quantity.reduced else t.WORK
         if isinstance(quantity, Integral):
             return t.INTEGRAL
-        return (
-            t.HEAT
-            if any(move.heat for move in moves)
-            else t.ENTROPY
-            if any(move.entropy for move in moves)
-            else t.COUNT
-        )
+        if any(move.heat for move in moves):
+            return t.HEAT
+        return t.ENTROPY if any(move.entropy for move in moves) else t.COUNT
 
     def _cells(self, first_term: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's sites, padded with the dummy; the entries in the order of their cells; those cells; the rules."""
@@ -198,12 +189,7 @@ class Layout:
         keys = np.where(listed[:, 1] == size, listed[:, 0].astype(np.uint64), mixed(*listed.T) | np.uint64(1 << 63))
         _, distinct, cell = np.unique(keys, return_index=True, return_inverse=True)
         order = np.argsort(cell[size:], kind="stable")
-        return (
-            listed[distinct],
-            np.concatenate(entries)[order],
-            cell[size:][order],
-            np.ascontiguousarray(np.concatenate(rules)),
-        )
+        return listed[distinct], np.vstack(entries)[order], cell[size:][order], np.ascontiguousarray(np.vstack(rules))
 
     def _codes(
         self, changed: np.ndarray, table: np.ndarray, touched: sparse.csr_matrix

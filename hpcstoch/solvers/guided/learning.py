@@ -5,7 +5,7 @@ import numpy as np
 from hpcstoch.kernels.guided import paths
 from hpcstoch.kernels.guided import tables as t
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
-from hpcstoch.problem.process import Gibbs, Product
+from hpcstoch.problem.process import Gibbs, Process, Product
 from hpcstoch.sampling.streams import numpy_generator
 from hpcstoch.solvers.guided import collective, local
 from hpcstoch.solvers.guided.guide import Guide
@@ -27,9 +27,7 @@ class Teacher:
         self.layout, self.stream, self.process = layout, stream, layout.target.process
         wanted = max(_SAMPLED_SITES, local.equation_count(layout) * 2)
         self.count = int(np.clip(wanted // layout.size, _FEWEST_WALKERS, _MOST_WALKERS))
-        self.logs, self.odds = start_weights(
-            layout, self.process.start_log_weights(), isinstance(self.process.start, Product)
-        )
+        self.logs, self.odds = start_weights(layout, self.process)
 
     def starts(self, phases: list[int]) -> np.ndarray:
         """Plain starts; from a Gibbs distribution, within the phases that grow from all sites in these states."""
@@ -42,10 +40,7 @@ class Teacher:
     def settled(self, starts: np.ndarray, guide: Guide) -> np.ndarray:
         if self.layout.target.fixed_start:
             return starts
-        crowd, (theta, phi, _) = (
-            Populations(self.layout, guide, Populations.fresh(self.layout, starts, 1, self.stream)),
-            guide.at(-1.0),
-        )
+        crowd, (theta, phi, _) = Populations.single(self.layout, guide, starts, self.stream), guide.at(-1.0)
         crowd.sweep(self.logs + theta, phi, self.odds, times=_SWEEPS)
         return crowd.walkers.states[:, :-1]
 
@@ -65,7 +60,7 @@ class Teacher:
     def run(self, guide: Guide, share: float, starts: np.ndarray) -> tuple[Arrays, list[tuple[float, np.ndarray]]]:
         """What the paths were like, and their states at some times."""
         starts = self.settled(starts, guide)
-        crowd = Populations(self.layout, guide, Populations.fresh(self.layout, starts, 1, self.stream), share)
+        crowd = Populations.single(self.layout, guide, starts, self.stream, share)
         crowd.begin()
         samples, count = [(0.0, crowd.walkers.states.copy())], len(guide.grid) - 1
         for number in range(count):
@@ -84,13 +79,10 @@ class Teacher:
 
     def _log_weight(self, states: np.ndarray, guide: Guide) -> float:
         """ln P₀ψ of one configuration, up to a constant that all guides share."""
-        crowd = Populations(self.layout, guide, Populations.fresh(self.layout, states, 1, self.stream))
+        crowd = Populations.single(self.layout, guide, states, self.stream)
         theta, phi, _ = guide.at(-1.0)
         paths.read(crowd.system, self.layout.slate(self.logs + theta), crowd.walkers, False)
         return crowd.cargo[0, t.GUIDE] + self.layout.on_orders(phi)[crowd.orders[0]]
-
-    def survey(self, starts: np.ndarray) -> np.ndarray:
-        return collective.survey(self.layout, starts, self.stream)
 
     def base(self, guide: Guide, starts: np.ndarray, phase: int | None) -> Arrays:
         """The tables that turn P₀ into the base, and the annealing steps that are needed with them and without.
@@ -138,11 +130,10 @@ class Teacher:
         return terms.vector(own[None] * max(lack, 0.0) / size)
 
 
-def start_weights(
-    layout: Layout, tables: tuple[np.ndarray, np.ndarray], product: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def start_weights(layout: Layout, process: Process) -> tuple[np.ndarray, np.ndarray]:
     """A start's log weights as a vector, and a factor for each site and state, which may be zero."""
-    if product:
+    tables = process.start_log_weights()
+    if isinstance(process.start, Product):
         return np.zeros(layout.terms.size), np.ascontiguousarray(np.exp(tables[0]))
     return layout.terms.vector(*tables), np.ones((1, layout.terms.d))
 
@@ -159,7 +150,7 @@ def next_pass(unit: Learning, state: Arrays | None) -> Slice:
         state["starts"] = teacher.starts(phases if unit.kind == "collective" else [unit.phase])
         guide = Guide.none(layout)
         if unit.kind == "collective":
-            state["means"] = teacher.survey(state["starts"])
+            state["means"] = collective.survey(layout, state["starts"], teacher.stream)
             guide = collective.solve(layout, state["means"], 0.0)
         if unit.teacher:
             guide, state["starts"] = Guide.of(unit.received[0]), unit.received[0][BULK + "starts"].copy()
@@ -173,12 +164,10 @@ def next_pass(unit: Learning, state: Arrays | None) -> Slice:
         if unit.kind == "local":
             share = 1.0 if unit.teacher else shares[done + 1]
             guide = local.fit(layout, share, samples, variance, float(found["jumps"]), numpy_generator(teacher.stream))
+        elif variance > 1 and unit.kind == "collective":  # the same guide, in more slices
+            guide = collective.solve(layout, state["means"], variance)
         elif variance > 1:
-            guide = (
-                Guide.none(layout, variance)
-                if unit.kind == "none"
-                else collective.solve(layout, state["means"], variance)
-            )
+            guide = Guide.none(layout, variance)
         return Slice(state | guide.arrays(), finished=False, progress=(done + 1) / len(shares))
     starts = found.pop("starts")
     shares_of = np.bincount(starts.ravel(), minlength=layout.terms.d) / starts.size
@@ -186,6 +175,5 @@ def next_pass(unit: Learning, state: Arrays | None) -> Slice:
     found |= teacher.base(guide, starts, own) | guide.arrays() | {BULK + "starts": starts, "redundant": np.array(False)}
     if unit.kind == "collective":
         found |= collective.settling(layout, state["means"], guide, starts)
-    return Slice(
-        found | {"slices": np.array(len(guide.grid) - 1), "cells": np.array(len(layout.system.cells))}, finished=True
-    )
+    found |= {"slices": np.array(len(guide.grid) - 1), "cells": np.array(len(layout.system.cells))}
+    return Slice(found, finished=True)

@@ -17,16 +17,21 @@ from hpcstoch.solvers.guided.guide import Guide, breaks_of, slices
 from hpcstoch.solvers.guided.layout import Layout
 
 _EQUATIONS, _EQUATIONS_PER_UNKNOWN, _MOST_EQUATIONS = 500, 6, 100_000
-_SITES_PER_EQUATION = 10  # in a station's configurations; each step passes over them all
+_FEWEST_CONFIGURATIONS, _SITES_PER_EQUATION = 6, 10  # of a station; each step passes over them all
 _MOST_DENSE = 400  # unknowns; more are found by conjugate gradients
 # Each table is drawn towards zero as by this many equations, so the simplest terms explain what the data leave open.
 _RIDGE_COMMON, _RIDGE_SHORT, _RIDGE_OTHER = 1e-4, 1e-2, 0.3
 _MOST_STEPS = 3000  # in a pass; a stiffer problem gets a rougher guide
-_SHORT_STEPS = 100  # of a station, which may be far shorter still, as after a strong final tilt
+_SHORT_STEPS, _FAR_SHORTER = 100, 1e-6  # of a station, which may be far shorter still, as after a strong final tilt
 _MOST_KNOT_NUMBERS = 2**24
 _STEADY_STEPS = 24  # an undriven guide that has not moved in this many steps is taken to stay
+# The error of a log rate in one step: summed at random over the jumps of a path, and at least and at most.
+_PATH_ERROR, _TOLERANCES = 0.3, (0.004, 0.02)
 _MOST_CHANGE = 0.5  # of a log rate in one step
 _STAIRS_VARIANCE, _STAIRS_SHARE = 0.06, 0.15  # what holding the guide still may add: a floor, and a share of the rest
+
+Span = tuple[float, float]
+Random = np.random.Generator
 
 
 def walkers_of(layout: Layout, states: np.ndarray) -> t.Walkers:
@@ -76,11 +81,11 @@ class Station:
     """The fit's equations between two times, from configurations that the tilted paths have there."""
 
     def __init__(
-        self, layout: Layout, system: t.System, states: np.ndarray, slate: t.Slate, random: np.random.Generator
+        self, layout: Layout, system: t.System, states: np.ndarray, theta: np.ndarray, span: Span, random: Random
     ) -> None:
-        self.layout, self.system, self.walkers = layout, system, walkers_of(layout, states)
+        self.layout, self.system, self.walkers, self.span = layout, system, walkers_of(layout, states), span
         rates = np.zeros((len(states), len(system.cells), layout.slots))
-        learning.all_rates(system, slate, self.walkers, rates)
+        learning.all_rates(system, layout.slate(theta, time=span[1]), self.walkers, rates)
         self.rate = float(np.median(rates.sum(axis=(1, 2))))
         # Picking by the root of the rate gives rare jumps a hearing.
         roots = np.sqrt(rates.ravel())
@@ -92,10 +97,12 @@ class Station:
         self.changes = table_changes(layout, self.walkers, self.jumps)
         self._solve = least_squares(layout, self.changes, self.weights)
 
-    def slope(self, theta: np.ndarray, time: float, source: np.ndarray) -> np.ndarray:
-        """−dθ/dt, where `source` is the vector of −s·dX/dt."""
-        wanted = np.empty(len(self.jumps))
-        learning.excess_changes(self.system, self.layout.slate(theta, time=time), self.walkers, self.jumps, wanted)
+    def slope(self, theta: np.ndarray, time: float) -> np.ndarray:
+        """−dθ/dt."""
+        layout, wanted, time = self.layout, np.empty(len(self.jumps)), min(max(time, self.span[0]), self.span[1])
+        growth = np.append(layout.basis.work_slopes(layout.target.quantity, time), 1)
+        source = -self.system.s * layout.terms.diagonal[:, :-1] @ growth  # −s·dX/dt
+        learning.excess_changes(self.system, layout.slate(theta, time=time), self.walkers, self.jumps, wanted)
         return self._solve(wanted + self.changes @ source)
 
     def size(self, vector: np.ndarray) -> float:
@@ -104,20 +111,16 @@ class Station:
 
 
 def fit(
-    layout: Layout,
-    share: float,
-    samples: list[tuple[float, np.ndarray]],
-    variance: float,
-    jumps: float,
-    random: np.random.Generator,
+    layout: Layout, share: float, samples: list[tuple[float, np.ndarray]], variance: float, jumps: float, random: Random
 ) -> Guide:
     """The guide for this share of the tilt, from (time, states) along paths of this variance and so many jumps."""
     target, basis, diagonal = layout.target, layout.basis, layout.terms.diagonal
     system = layout.system._replace(s=share * target.s)
-    tolerance = float(np.clip(0.3 / np.sqrt(jumps + 1), 0.004, 0.02))
+    tolerance = float(np.clip(_PATH_ERROR / np.sqrt(jumps + 1), *_TOLERANCES))
     times, breaks = np.array([time for time, _ in samples]), breaks_of(layout)
     edges, theta = np.union1d(times, breaks), share * target.a * diagonal[:, -1]
     knots, thetas, stairs, step = [target.time], [theta], [], target.time / 64
+    enough = _FEWEST_CONFIGURATIONS + _SITES_PER_EQUATION * equation_count(layout) // layout.size
 
     def add_jump(time: float) -> None:
         change = basis.work_levels(target.quantity, time) - basis.work_levels(target.quantity, time, before=True)
@@ -131,40 +134,20 @@ def fit(
         first, margin, time = int(np.searchsorted(times, start, side="right")) - 1, 1e-9 * (end - start), end
         recent: list[np.ndarray] = []
         states = np.concatenate([states for _, states in samples[first : first + 2]])
-        states = states[
-            :: max(len(states) // (6 + _SITES_PER_EQUATION * equation_count(layout) // layout.size), 1)
-        ].copy()
-        station = Station(layout, system, states, layout.slate(thetas[-1], time=end - margin), random)
-
-        def slope(
-            theta: np.ndarray,
-            time: float,
-            station: Station = station,
-            low: float = start + margin,
-            high: float = end - margin,
-        ) -> np.ndarray:
-            time = min(max(time, low), high)
-            return station.slope(
-                theta, time, -system.s * diagonal[:, :-1] @ np.append(basis.work_slopes(target.quantity, time), 1)
-            )
-
+        states = states[:: max(len(states) // enough, 1)].copy()
+        station = Station(layout, system, states, thetas[-1], (start + margin, end - margin), random)
         entered = len(knots)
         while time > start:
-            theta, shortest = (
-                thetas[-1],
-                (end - start) * len(edges) / _MOST_STEPS * 1e-6 ** (len(recent) < _SHORT_STEPS),
-            )
-            change, length, step = _heun(slope, station, theta, time, min(step, time - start), shortest, tolerance)
+            theta, shortest = thetas[-1], (end - start) * len(edges) / _MOST_STEPS
+            shortest *= _FAR_SHORTER if len(recent) < _SHORT_STEPS else 1
+            change, length, step = _heun(station, theta, time, min(step, time - start), shortest, tolerance)
             if change is None:  # the fit runs away, or is too stiff: the guide stands still through this station
                 del knots[entered:], thetas[entered:], stairs[entered - 1 :]
                 theta, change, length, step = thetas[-1], 0 * theta, np.inf, end - start
             recent.append(theta)
             steady = len(recent) > _STEADY_STEPS and station.size(theta - recent[-_STEADY_STEPS]) < tolerance
-            time = (
-                start
-                if length >= time - start - margin or (steady and basis.is_constant(start, end))
-                else time - length
-            )
+            through = length >= time - start - margin or (steady and basis.is_constant(start, end))
+            time = start if through else time - length
             drive = layout.drive_changes(np.array([time, knots[-1]]))[0][0] / 3 if basis.curves else 0.0
             stairs.append((station.rate * (knots[-1] - time) * (station.size(change) ** 2 + drive**2) / 12) ** (1 / 3))
             knots.append(time)
@@ -174,29 +157,18 @@ def fit(
     wanted = np.array(stairs[::-1]) * np.sqrt(sum(stairs) / (_STAIRS_VARIANCE + _STAIRS_SHARE * variance))
     at = np.array(knots[::-1])
     kept = (np.arange(len(at)) % (1 + len(at) * len(theta) // _MOST_KNOT_NUMBERS) == 0) | np.isin(at, breaks)
-    return Guide(
-        at[kept],
-        np.array(thetas[::-1], np.float32)[kept],
-        np.zeros((1, 2)),
-        np.zeros((1, 2)),
-        slices(layout, variance, at, wanted),
-    )
+    flat, grid = np.zeros((1, 2)), slices(layout, variance, at, wanted)
+    return Guide(at[kept], np.array(thetas[::-1], np.float32)[kept], flat, flat, grid)
 
 
 def _heun(
-    slope: Callable[[np.ndarray, float], np.ndarray],
-    station: Station,
-    theta: np.ndarray,
-    time: float,
-    step: float,
-    shortest: float,
-    tolerance: float,
+    station: Station, theta: np.ndarray, time: float, step: float, shortest: float, tolerance: float
 ) -> tuple[np.ndarray | None, float, float]:
     """One step back in time: the change of θ, or None if no step is short enough; its length; a length for the next."""
-    first = slope(theta, time)
+    first = station.slope(theta, time)
     step = min(step, max(_MOST_CHANGE / max(station.size(first), 1e-300), shortest))
     while True:
-        second = slope(theta + step * first, time - step)
+        second = station.slope(theta + step * first, time - step)
         error = np.nan_to_num(step / 2 * station.size(second - first), nan=1e300)
         better = max(step * min(max(0.9 * np.sqrt(tolerance / max(error, 1e-300)), 0.2), 3.0), shortest)
         if error <= tolerance:

@@ -28,8 +28,10 @@ from hpcstoch.solvers.guided.units import Learning, Readout
 
 _FIRST_ATTEMPTS = 4.0  # of each possible jump, in the shortest time
 _SLOWEST_FIRINGS, _MOST_STRETCH = 0.1, 32  # of the slowest rule in that time, or slopes agree before it has acted
-_MOST_DOUBLINGS, _MOST_PATH_SECONDS = 12, 0.05
+_MOST_DOUBLINGS, _MOST_PATH_SECONDS, _SECONDS_PER_ATTEMPT = 12, 0.05, 1e-7
 _RELAXATIONS = 4.0  # of the model's slowest mode, by the earlier end of the slope
+_LAG_PER_GAP = 0.05  # by how little of its gap the model's growth may still lag behind its limit
+_HARMLESS_DRIFT = 0.1  # of a slope, in its standard errors
 _UNSETTLED = "the slope still changes at t = {:g}, the longest time that paths can afford; the dynamics is too slow"
 
 _UNREACHED = "this is a phase that the start may never reach; with a product start it surely can"
@@ -78,13 +80,10 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         own, growth = yield from _limit(partial(sums_at, process), slope, time, doubt, settings)
         contenders.append((growth, own))
     found = max(contenders, key=lambda contender: contender[0])[1]
-    rows = []
-    for site, (value, error, limit) in enumerate(zip(found.value, found.error, found.limit, strict=True)):
-        at = site if part == "profile" else None
-        rows.append(
-            Row.from_value(name, None, value, error, at=at, reliable=not limit, note=limit, details=found.details)
-        )
-    return rows
+    return [
+        Row.from_value(name, None, value, error, at=site if part == "profile" else None, **found.verdict(site))
+        for site, (value, error) in enumerate(zip(found.value, found.error, strict=True))
+    ]
 
 
 def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Settings) -> Rounds[list[Row]]:
@@ -93,11 +92,8 @@ def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Set
 
     def sums_at(time: float) -> Rounds[list[Sum]]:
         target = Target(process, time, clock, until=wanted.until)
-        return (
-            yield from together(
-                [survival(target, settings), prepared(replace(target, met=True), Readout(order=1), settings)]
-            )
-        )
+        passed = prepared(replace(target, met=True), Readout(order=1), settings)
+        return together([survival(target, settings), passed])
 
     def slope(early: list[Sum], then: list[Pooled], late: list[Sum], now: list[Pooled], time: float) -> np.ndarray:
         before, after = log_of_sum(early[0], then[0]), log_of_sum(late[0], now[0])
@@ -106,13 +102,10 @@ def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Set
         return np.log(passed + tail)[:, None]
 
     found, _ = yield from _limit(sums_at, slope, max(_first_time(process), process.model.breaks()[-1]), "", settings)
-    limit = found.limit[0]
     seen = max(found.details["longest_time"], math.exp(min(found.value[0], 700.0)))
-    if not limit and _slowest_rate(_held(process)) * seen * _MOST_STRETCH < _SLOWEST_FIRINGS:
-        limit = "some jump is too slow beside the others to rule out a trap that few paths enter"
-    return [
-        Row.from_log(name, None, found.value[0], found.error[0], reliable=not limit, note=limit, details=found.details)
-    ]
+    if not found.limit[0] and _slowest_rate(_held(process)) * seen * _MOST_STRETCH < _SLOWEST_FIRINGS:
+        found.limit[0] = "some jump is too slow beside the others to rule out a trap that few paths enter"
+    return [Row.from_log(name, None, found.value[0], found.error[0], **found.verdict(0))]
 
 
 def _early_growth(target: Target, settings: Settings) -> Rounds[float]:
@@ -174,12 +167,12 @@ def _settling_time(target: Target, settings: Settings) -> Rounds[tuple[float, st
     target = replace(target, time=target.time * 2.0 ** math.ceil(math.log2(max(stretch, 1.0))))
     first = target.time
     while (
-        most_jumps(target.process, 4 * target.time) * 1e-7 < _MOST_PATH_SECONDS
+        most_jumps(target.process, 4 * target.time) * _SECONDS_PER_ATTEMPT < _MOST_PATH_SECONDS
         and target.time < first * 2**_MOST_DOUBLINGS
     ):
         (model,) = yield [Learning(replace(target, time=2 * target.time), settings.seed, "collective")]
         slow = _RELAXATIONS / max(float(model["gap"]), 1e-300) / (2 * target.time)
-        if slow <= 1 and model["lag"] <= 0.05 * float(model["gap"]) + (settings.tolerance or 0.0):
+        if slow <= 1 and model["lag"] <= _LAG_PER_GAP * float(model["gap"]) + (settings.tolerance or 0.0):
             return target.time, ""
         target = replace(target, time=target.time * 2.0 ** min(max(math.ceil(math.log2(slow + 1e-300)), 1), 64))
     return first, "" if target.time == first else "paths leave a phase too rarely to reach the limit of long times"
@@ -195,6 +188,9 @@ def _limit(
     """From the sums at `time`, twice that and four times that, doubled until the two slopes agree; and the growth
     rate of the first sum."""
     three = yield from together(sums_at(time * factor) for factor in (1, 2, 4))
+    stages = [settings]
+    if settings.tolerance is not None:  # first the fewest populations, which may already show a drift
+        stages = [replace(settings, tolerance=1e150), *([] if doubt else stages)]
     for doublings in range(_MOST_DOUBLINGS + 1):
         each = len(three[0])
 
@@ -206,20 +202,15 @@ def _limit(
             return np.stack([second, second - first], axis=2).reshape(len(first), -1), 1.0
 
         sums = [one for some in three for one in some]
-        for stage in [replace(settings, tolerance=1e150), settings][settings.tolerance is None :][: 2 - bool(doubt)]:
+        for stage in stages:
             found = yield from refined(sums, evaluate, stage, slice(0, None, 2))
             drift, noise = np.abs(found.value[1::2]), found.error[1::2]
-            allowed = 2 + math.sqrt(2 * math.log(len(drift)))
-            unsettled = not (drift <= allowed * noise + 0.1 * found.error[::2]).all()
+            allowed = 2 + math.sqrt(2 * math.log(len(drift)))  # errors; the largest of many normal numbers is larger
+            unsettled = not (drift <= allowed * noise + _HARMLESS_DRIFT * found.error[::2]).all()
             if unsettled:
                 break
-        ailing = doubt or any(one.doubt for one in sums)
-        if (
-            not unsettled
-            or ailing
-            or doublings == _MOST_DOUBLINGS
-            or three[2][0].streams[0].batch.seconds > _MOST_PATH_SECONDS
-        ):
+        affordable = doublings < _MOST_DOUBLINGS and three[2][0].streams[0].batch.seconds <= _MOST_PATH_SECONDS
+        if not (unsettled and affordable) or doubt or any(one.doubt for one in sums):
             break
         time *= 2
         three = [*three[1:], (yield from sums_at(4 * time))]

@@ -21,15 +21,24 @@ from hpcstoch.solvers.guided.units import BINS, Batch, Learning, Readout, walker
 # Rough seconds on one core, which decide sizes; never a clock, so that results do not depend on the machine.
 _PER_JUMP, _PER_CHECK, _PER_CELL, _PER_SLICE, _PER_START_SITE = 3e-7, 1.2e-7, 3e-9, 1.5e-7, 3e-8
 _BATCH_SECONDS, _MOST_POPULATION_SECONDS, _MOST_BATCH_BYTES = 0.6, 2.5, 2**29
-_LEAST_SIZE, _MOST_WALKERS, _MOST_POPULATIONS = 16, 8192, 16  # the last two in a batch
-_PILOTS, _MOST_SIZE = 12, 2**15
-_SIZE_PER_VARIANCE = 12
+_FEWEST_WALKERS, _MOST_WALKERS, _MOST_POPULATIONS = 64, 8192, 16  # in a batch, whose walkers share the rates
+_LEAST_SIZE, _MOST_SIZE = 16, 2**15
+_PILOTS = 12  # populations, enough to tell a scatter of HEALTHY from one of COLLAPSED
+_SIZE_PER_VARIANCE = 12  # of ln weight, which learning tends to underrate
+_ROOM_TO_GROW = 8  # the first pilots are at least this much smaller than the largest population
+_LEAST_GROWTH, _MOST_GROWTH = 3, 16  # of a population between pilots
+FEWEST_POPULATIONS = 32  # for an error bar
 HEALTHY, COLLAPSED = 0.4, 1.5  # variances of ln(estimate) between populations: to aim for, and beyond which errors lie
 _BEYOND_HOPE = 20.0  # at such a variance, the size that is needed grows exponentially with it
-_SAME_COURSE = 0.08
+_SAME_COURSE = 0.08  # about the width of a bin
 _NEGLIGIBLE = 1e-5  # share of the sum
-_HOPE = 7.0  # a phase whose ln(estimate) is this far below another's may yet matter
+_LUCK = 30  # by Markov's inequality, an unbiased estimate is this many times too high at most once in as many tries
+_LEADING = 2.0  # a guide whose ln(estimate) is within this of the greatest has found the main part of the sum
+_HOPE, _HOPE_PER_SITE = 7.0, 0.05  # a phase whose ln(estimate) is this far below another's may yet matter
+_NEAR_BINS = 3  # on either side of a phase's own course
+_FAR_WORSE = 3  # a ratio of two guides' variances that the noise of learning does not explain
 _MOST_PHASES = 4
+_START_ERROR = 0.004  # allowed in the start's partition function, where no tolerance says
 _SMALL_LATTICE = 200  # sites, up to which two courses of paths often have like weights
 
 
@@ -125,7 +134,7 @@ def _by_course(bins: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """For each guide and course: the estimate, its error, and what the truth is hardly below."""
     means = np.array([values.mean(axis=0) for values in bins]).clip(min=0)
     errors = np.array([values.std(axis=0, ddof=1) / math.sqrt(len(values)) for values in bins])
-    return means, errors, np.maximum(means - 3 * errors, means / 30)
+    return means, errors, np.maximum(means - 3 * errors, means / _LUCK)
 
 
 def _learned(target: Target, settings: Settings) -> Rounds[list[tuple[Learning, Arrays]]]:
@@ -137,7 +146,7 @@ def _learned(target: Target, settings: Settings) -> Rounds[list[tuple[Learning, 
     units.append(Learning(target, settings.seed, "collective"))
     found = [(unit, result) for unit, result in zip(units, (yield units), strict=True) if not result["redundant"]]
     *others, (collective, paths) = found
-    if others and all(abs(result["course"] - paths["course"]) > _SAME_COURSE for _, result in others):
+    if others and not any(_same_course(result, paths) for _, result in others):
         follower = Learning(target, settings.seed, "local", teacher=collective.key)
         found.append((follower, (yield [follower])[0]))
     kept: list[tuple[Learning, Arrays]] = []
@@ -151,23 +160,23 @@ def _learned(target: Target, settings: Settings) -> Rounds[list[tuple[Learning, 
     return kept
 
 
+def _same_course(one: Arrays, other: Arrays) -> bool:
+    return bool(abs(one["course"] - other["course"]) <= _SAME_COURSE)
+
+
 def _outdoes(better: Arrays, worse: Arrays) -> bool:
     """Whether one guide's paths take the course of another's, with far less variance."""
-    same = (
-        abs(better["course"] - worse["course"]) <= _SAME_COURSE and worse["reach"] <= 2 * better["reach"] + _SAME_COURSE
-    )
-    return bool(same and _variance(worse) > 3 * _variance(better) + 1)
+    covers = worse["reach"] <= 2 * better["reach"] + _SAME_COURSE
+    return bool(_same_course(better, worse) and covers and _variance(worse) > _FAR_WORSE * _variance(better) + 1)
 
 
 def _lost_phase(streams: list[Stream], means: np.ndarray) -> str:
     """Annealing from P₀ may never bring a start into a phase that was learned, and that may matter."""
     heaviest = max(float(stream.learned["ground"]) for stream in streams)
     for stream in streams:
-        middle, margin = (
-            round(float(stream.learned["course"]) * (BINS - 1)),
-            _HOPE + 0.05 * stream.batch.target.process.lattice.size,
-        )
-        unreached = not (stream.batch.normalised or means[:, max(middle - 3, 0) : middle + 4].any())
+        near = np.abs(np.arange(BINS) - round(float(stream.learned["course"]) * (BINS - 1))) <= _NEAR_BINS
+        unreached = not (stream.batch.normalised or means[:, near].any())
+        margin = _HOPE + _HOPE_PER_SITE * stream.batch.target.process.lattice.size
         if unreached and stream.learned["ground"] > heaviest - margin:
             return "the tilt favours another phase than the start does, and annealing cannot reach it on this lattice"
     return ""
@@ -179,88 +188,72 @@ def _variance(learned: Arrays) -> float:
 
 def _pilot(unit: Learning, learned: Arrays, pins: tuple[Pin, ...], settings: Settings) -> Rounds[Stream]:
     target, size = unit.target, unit.target.process.lattice.size
-    norm = yield from log_ratio(target.process, learned, settings.tolerance or 0.004)
+    norm = yield from log_ratio(target.process, learned, settings.tolerance or _START_ERROR)
     sweeps = learned["sweeps"][int(norm is None)]
     seconds = _PER_JUMP * learned["jumps"] + _PER_CHECK * learned["checks"] + _PER_START_SITE * size
     seconds += (learned["slices"] + 3 * sweeps + 4) * (_PER_CELL * learned["cells"] + _PER_SLICE)
     batch = Batch(target, unit.seed, unit.key, norm is not None, 0, 0, Readout(pins, order=2), float(seconds))
-    wanted = _SIZE_PER_VARIANCE * float(learned["variance"])
-    stream = Stream(
-        _sized(batch, min(wanted, _most_size(batch, settings) / 8), settings), learned, *(norm or (0.0, 0.0))
-    )
+    wanted = min(_SIZE_PER_VARIANCE * float(learned["variance"]), _most_size(batch, settings) / _ROOM_TO_GROW)
+    stream = Stream(_sized(batch, wanted, settings), learned, *(norm or (0.0, 0.0)))
     stream.results = list((yield stream.units(_PILOTS, pilot=True)))
     return stream
 
 
 def _most_size(batch: Batch, settings: Settings) -> float:
-    return min(
-        _MOST_POPULATION_SECONDS / batch.seconds,
-        _MOST_BATCH_BYTES / walker_bytes(batch.target),
-        settings.paths / 32,
-        _MOST_SIZE,
-    )
+    affordable = min(_MOST_POPULATION_SECONDS / batch.seconds, _MOST_BATCH_BYTES / walker_bytes(batch.target))
+    return min(affordable, settings.paths / FEWEST_POPULATIONS, _MOST_SIZE)
 
 
 def _sized(batch: Batch, wanted: float, settings: Settings) -> Batch:
     """Populations of about this size, or larger if paths are cheap, and enough of them to fill a batch."""
-    walkers = min(
-        max(_BATCH_SECONDS / batch.seconds, 64), _MOST_WALKERS, _MOST_BATCH_BYTES / walker_bytes(batch.target)
-    )
+    walkers = max(_BATCH_SECONDS / batch.seconds, _FEWEST_WALKERS)
+    walkers = min(walkers, _MOST_WALKERS, _MOST_BATCH_BYTES / walker_bytes(batch.target))
     size = min(max(wanted, walkers / _MOST_POPULATIONS), _most_size(batch, settings))
-    size = settings.population or 2 ** int(
-        math.log2(max(size, min(_LEAST_SIZE, max(settings.paths / 32, 1)))) + 0.5 * (size == wanted)
-    )
+    least = min(_LEAST_SIZE, max(settings.paths / FEWEST_POPULATIONS, 1))
+    # A power of two: the nearest to a size that is wanted, and the one below a size that is a limit.
+    size = settings.population or 2 ** int(math.log2(max(size, least)) + 0.5 * (size == wanted))
     return replace(batch, size=size, count=2 ** int(math.log2(min(max(walkers / size, 1), _MOST_POPULATIONS))))
 
 
 def _enlarged(streams: list[Stream], settings: Settings) -> Rounds[str]:
     """Pilot again with larger populations, where a guide that may matter needs them. Returns any doubt left."""
     while True:
-        top = max(stream.top for stream in streams)
-        with np.errstate(divide="ignore"):
-            logs = [np.log(max(stream.scaled("total", top).mean(), 0.0)) for stream in streams]
-        sound = [
-            stream
-            for stream, log in zip(streams, logs, strict=True)
-            if stream.scatter <= HEALTHY and log > max(logs) - 2
-        ]
-        covered = any("gap" in stream.learned for stream in sound)  # a collective guide sees every course
-        courses = [float(stream.learned["course"]) for stream in sound]
-        # A population that scatters by v falls short by about v/2, and by more where it has lost a lineage.
-        hopes = [
-            log + 2 * stream.scatter + _HOPE * (not covered) - max(logs)
-            if math.isfinite(stream.scatter)
-            else 1.0 - 2 * bool(sound)
-            for stream, log in zip(streams, logs, strict=True)
-        ]
-        ailing = [
-            (-_variance(stream.learned) if not sound else hope, index)
-            for index, (stream, hope) in enumerate(zip(streams, hopes, strict=True))
-            if stream.scatter > HEALTHY
-            and hope > 0
-            and all(abs(stream.learned["course"] - c) > _SAME_COURSE for c in courses)
-        ]
-        if not ailing:
+        stream, rivalled = _most_ailing(streams)
+        if stream is None:
             return ""
-        stream = streams[max(ailing)[1]]
-        wanted = stream.batch.size * min(max(2 * stream.scatter / HEALTHY, 3), 16)
-        larger = _sized(stream.batch, wanted, settings)
-        hopeless = (
-            math.isfinite(stream.scatter)
-            and stream.scatter * stream.batch.size / _most_size(larger, settings) > 2 * COLLAPSED
-        )
-        if larger.size <= stream.batch.size or hopeless:
-            rival = "a competing phase may matter, and its" if sound else "the"
-            return collapse(rival, stream) if stream.scatter > COLLAPSED else ""
+        scatter, size = stream.scatter, stream.batch.size
+        larger = _sized(stream.batch, size * min(max(2 * scatter / HEALTHY, _LEAST_GROWTH), _MOST_GROWTH), settings)
+        hopeless = math.isfinite(scatter) and scatter * size / _most_size(larger, settings) > 2 * COLLAPSED
+        if larger.size <= size or hopeless:
+            whose = "a competing phase may matter, and its" if rivalled else "the"
+            return collapse(whose, stream) if scatter > COLLAPSED else ""
         stream.batch, stream.results = larger, []
         stream.results = list((yield stream.units(_PILOTS, pilot=True)))
+
+
+def _most_ailing(streams: list[Stream]) -> tuple[Stream | None, bool]:
+    """Of the streams that scatter too much, on a course that no sound one takes, that with the best hope of mattering;
+    and whether any stream is sound."""
+    top = max(stream.top for stream in streams)
+    with np.errstate(divide="ignore"):
+        logs = [np.log(max(stream.scaled("total", top).mean(), 0.0)) for stream in streams]
+    sound = [s for s, log in zip(streams, logs, strict=True) if s.scatter <= HEALTHY and log > max(logs) - _LEADING]
+    covered = any("gap" in stream.learned for stream in sound)  # a collective guide sees every course
+    ailing = []
+    for index, (stream, log) in enumerate(zip(streams, logs, strict=True)):
+        hope = -1.0 if sound else 1.0
+        if math.isfinite(stream.scatter):
+            # A population that scatters by v falls short by about v/2, and by more where it has lost a lineage.
+            hope = log + 2 * stream.scatter + _HOPE * (not covered) - max(logs)
+        if stream.scatter > HEALTHY and hope > 0 and not any(_same_course(stream.learned, s.learned) for s in sound):
+            ailing.append((hope if sound else -_variance(stream.learned), index))
+    return streams[max(ailing)[1]] if ailing else None, bool(sound)
 
 
 def collapse(whose: str, stream: Stream) -> str:
     if not math.isfinite(stream.scatter):
         return f"most populations of {stream.batch.size} die out; if the event is possible, raise solver.population"
     size = 10 ** math.ceil(math.log10(4 * stream.batch.size * stream.scatter / HEALTHY))
-    remedy = (
-        f"solver.population = {size:.0e}, " * (stream.scatter < _BEYOND_HOPE) + "a weaker tilt or a smaller lattice"
-    )
+    remedy = f"solver.population = {size:.0e}, " if stream.scatter < _BEYOND_HOPE else ""
+    remedy += "a weaker tilt or a smaller lattice"
     return f"{whose} populations of {stream.batch.size} paths collapse, so the value may be far off; try {remedy}"

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -21,18 +22,21 @@ from hpcstoch.sampling import sizing
 from hpcstoch.sampling.plan import PlainSampling
 from hpcstoch.solvers.guided.backend import GuidedBackend, target_of
 from hpcstoch.solvers.guided.distributions import distribution_rows
+from hpcstoch.solvers.guided.estimates import MARGIN
 from hpcstoch.solvers.guided.long_times import long_time_rows, passage_rows
-from hpcstoch.solvers.guided.pilots import Settings, piloted
+from hpcstoch.solvers.guided.pilots import FEWEST_POPULATIONS, Settings, piloted
 from hpcstoch.solvers.guided.target import Target, steps_of
 from hpcstoch.solvers.guided.units import Learning, Readout, walker_bytes
 from hpcstoch.solvers.method import Method
 
 _USUAL_TOLERANCE, _USUAL_MAX_PATHS = 0.02, 10**7
 _FEWEST_PATHS, _MOST_PATHS, _MOST_TRAJECTORIES = 64, 10**13, 1000
-_FIRST_PLAIN_PATHS = 4096
+_FIRST_PLAIN_PATHS, _MOST_PLAIN_GROWTH = 4096, 1000
+_MOST_FLAGGED_PATHS = 2**16  # a flag on plain paths is given this many to clear
 _MOST_STATES = 64
 _MOST_JUMPS = 1e9  # in one path
 _FRAMES, _MOST_FRAME_BYTES = 201, 2**28
+_BYTES_PER_FRAME_SITE = 16  # of a kept path, with the copies made in storing it
 
 
 @dataclass(frozen=True)
@@ -74,10 +78,9 @@ class Guided(Method):
             raise InputError(
                 "solver.max_paths", "caps the paths that a tolerance picks, and has no use beside fixed paths"
             )
-        if 32 * (self.population or 0) > self._most_paths:
-            raise InputError(
-                "solver.population", f"an error needs 32 populations, and these would pass {self._most_paths} paths"
-            )
+        if FEWEST_POPULATIONS * (self.population or 0) > self._most_paths:
+            cause = f"an error needs {FEWEST_POPULATIONS} populations, and these would pass {self._most_paths} paths"
+            raise InputError("solver.population", cause)
 
     @property
     def _most_paths(self) -> int:
@@ -114,9 +117,7 @@ class Guided(Method):
         plans: list[Rounds[Any]] = [self._plain(plain), self._trajectories(rare, bool(plain.observables), settings)]
         rows, samples, *found = yield from together(plans + [_rows(rare, name, settings) for name in rare.observables])
         order = {name: index for index, name in enumerate(problem.observables)}
-        return Answer(
-            sorted(rows + [row for some in found for row in some], key=lambda row: order[row.observable]), samples
-        )
+        return Answer(sorted(chain(rows, *found), key=lambda row: order[row.observable]), samples)
 
     def _plain(self, problem: Problem) -> Rounds[list[Row]]:
         """Untilted means need no guide, and come from plain paths; more of them until the tolerance is met."""
@@ -128,12 +129,11 @@ class Guided(Method):
                 for row in rows
             ]
             growth = (max(errors, default=0.0) / tolerance) ** 2
-            if paths == self._most_paths or (
-                growth <= 1 and (all(row.reliable for row in rows) or paths >= 16 * _FIRST_PLAIN_PATHS)
-            ):
+            settled = all(row.reliable for row in rows) or paths >= _MOST_FLAGGED_PATHS
+            if paths == self._most_paths or (growth <= 1 and settled):
                 cap = exceeds(tolerance, "solver.max_paths")
                 return [row.flagged(cap) if error > tolerance else row for row, error in zip(rows, errors, strict=True)]
-            paths = min(int(paths * (min(1.15 * growth, 1000) if growth > 1 else 4)), self._most_paths)
+            paths = min(int(paths * (min(MARGIN * growth, _MOST_PLAIN_GROWTH) if growth > 1 else 4)), self._most_paths)
         return []
 
     def _trajectories(
@@ -146,23 +146,18 @@ class Guided(Method):
         wanted: dict[str, tuple[Target, tuple]] = {"trajectories": (Target(process, time), ())} if plain else {}
         for name, observable in problem.observables.items():
             if isinstance(observable, kinds.Exponential | kinds.ExpMagnetization):
-                wanted[f"trajectories.{name}"] = (
-                    target_of(process, observable.source, time),
-                    observable.source.probe.pins,
-                )
+                source = observable.source
+                wanted[f"trajectories.{name}"] = target_of(process, source, time), source.probe.pins
             elif isinstance(observable, kinds.Survival):
                 wanted[f"trajectories.{name}"] = Target(process, time, until=observable.until, met=True), ()
         wanted = wanted or {"trajectories": (Target(process, time), ())}
-        frames = np.linspace(
-            0, time, int(np.clip(_MOST_FRAME_BYTES // (16 * self.keep_trajectories * size), 2, _FRAMES))
-        )
+        affordable = _MOST_FRAME_BYTES // (_BYTES_PER_FRAME_SITE * self.keep_trajectories * size)
+        frames = np.linspace(0, time, min(max(affordable, 2), _FRAMES))
+        quantiles = (np.arange(self.keep_trajectories) + 0.5) / self.keep_trajectories
         pilots = yield from together(piloted(target, pins, settings) for target, pins in wanted.values())
         units = {}
         for (name, (_, pins)), pilot in zip(wanted.items(), pilots, strict=True):
-            owners = np.searchsorted(
-                np.cumsum(pilot.shares)[:-1], (np.arange(self.keep_trajectories) + 0.5) / self.keep_trajectories
-            )
-            batches = [pilot.streams[owner].batch for owner in owners]
+            batches = [pilot.streams[owner].batch for owner in np.searchsorted(np.cumsum(pilot.shares)[:-1], quantiles)]
             readout, most = Readout(pins, frames=tuple(frames.tolist())), _MOST_FRAME_BYTES // (len(frames) * size)
             units[name] = [
                 replace(b, readout=readout, count=1, size=min(b.size, max(most, 1)), number=n)
@@ -199,12 +194,11 @@ def _obstacle(process: Process, observable: Observable, time: float) -> str:
     quantity, s, gain = getattr(inner, "quantity", None), getattr(inner, "s", 0.0), 0.0
     if isinstance(quantity, kinds.Count):
         gain = max(-s * rule.increment(quantity.name) for rule in (*process.model.jumps, process.model.thermal) if rule)
-    jumps = sizing.most_jumps(process, max(time, 1.0 * kind_of(observable).timeless)) * math.exp(
-        min(max(gain, 0.0), 100)
-    )
-    return (
-        f"a tilted path may hold {jumps:.0e} jumps, and guided takes {_MOST_JUMPS:.0e}" if jumps > _MOST_JUMPS else ""
-    )
+    jumps = sizing.most_jumps(process, max(time, 1.0) if kind_of(observable).timeless else time)
+    jumps *= math.exp(min(max(gain, 0.0), 100))
+    if jumps > _MOST_JUMPS:
+        return f"a tilted path may hold {jumps:.0e} jumps, and guided takes {_MOST_JUMPS:.0e}"
+    return ""
 
 
 def _rows(problem: Problem, name: str, settings: Settings) -> Rounds[list[Row]]:

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from hpcstoch.generator.basis import Basis
 from hpcstoch.generator.moves import Move, moves_of
 from hpcstoch.problem.lattice import Lattice
+from hpcstoch.problem.model import Jump
 from hpcstoch.problem.quantities import Count, Integral
 from hpcstoch.solvers.guided.target import Target
 
@@ -137,10 +138,8 @@ class Terms:
         Entries that a symmetry relates are one unknown, so a guide cannot favour one of two equal phases. One more
         table adds to all sites and one to all edges; these have the widths −1 and −2.
         """
-        d, common = (
-            self.d,
-            [slice(self.size, self.size + self.d), slice(self.size + self.d, self.size + self.d + self.d**2)],
-        )
+        d = self.d
+        common = [slice(self.size, self.size + d), slice(self.size + d, self.size + d + d**2)]
         blocks = [(family.span, family.sites.shape[1]) for family in self.families] + [(common[0], -1), (common[1], -2)]
         size, links = common[1].stop, []
         widths = np.zeros(size, np.int64)
@@ -167,31 +166,23 @@ class Terms:
 
     def _is_invariant(self, swap: np.ndarray, step: int) -> bool:
         """Whether the rules, the energy and X are the same with the states permuted and, for step −1, edges turned."""
-        quantity, counted = (
-            self.target.quantity,
-            self.target.quantity if isinstance(self.target.quantity, Count) else Count(""),
-        )
-        tables = [term.table[None] for term in self.model.energy] + (
-            [quantity.table[None]] if isinstance(quantity, Integral) else []
-        )
+        quantity, tables = self.target.quantity, [term.table[None] for term in self.model.energy]
+        counted = quantity if isinstance(quantity, Count) else Count("")
+        if isinstance(quantity, Integral):
+            tables.append(quantity.table[None])
 
         def rules(swap: np.ndarray, step: int) -> list[tuple]:
+            def image(jump: Jump) -> list[int]:
+                return [swap[state] for state in jump.before[::step] + jump.after[::step]]
+
             return sorted(
-                (
-                    j.places.digest,
-                    j.rate.digest,
-                    j.increment(counted.name),
-                    *swap[list(j.before)][::step],
-                    *swap[list(j.after)][::step],
-                )
-                for j in self.model.jumps
+                (j.places.digest, j.rate.digest, j.increment(counted.name), *image(j)) for j in self.model.jumps
             )
 
         if step < 0 and counted.sites and self.model.jumps:
             return False
-        return all(_same_under(table, swap, step) for table in tables) and rules(swap, step) == rules(
-            np.arange(self.d), 1
-        )
+        same_rules = rules(swap, step) == rules(np.arange(self.d), 1)
+        return same_rules and all(_same_under(table, swap, step) for table in tables)
 
     def _labels(self, width: int, sites: np.ndarray) -> np.ndarray:
         """A hash of all that the model and X have at each place."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -13,8 +13,12 @@ from hpcstoch.sampling.sizing import channel_count, most_jumps
 from hpcstoch.sampling.streams import new_stream
 from hpcstoch.solvers.guided.target import Target
 
+if TYPE_CHECKING:
+    from hpcstoch.solvers.guided.batches import Runner
+
 BINS = 16  # of a path's course, by which several guides share the paths out
 ALL_BINS = 2**BINS - 1
+SAME_VALUE = 1e-9  # values of a variable that differ by less, relatively, differ by rounding
 
 
 def _table_bytes(target: Target) -> int:
@@ -118,24 +122,19 @@ class Batch(Unit):
 
     @property
     def memory(self) -> int:
-        each = (
-            walker_bytes(self.target)
-            + (len(self.readout.frames) + 8 * self.readout.midway) * self.target.process.lattice.size
-        )
-        return _table_bytes(self.target) + self.size * self.count * (each + 32 * len(self.readout.at))
+        pictures = (len(self.readout.frames) + 8 * self.readout.midway) * self.target.process.lattice.size
+        each = walker_bytes(self.target) + pictures + 32 * len(self.readout.at)
+        return _table_bytes(self.target) + self.size * self.count * each
 
     def stream(self) -> np.ndarray:
-        return new_stream(
-            self.seed,
-            self.target.process,
-            f"{self.guide}/{self.normalised}/{self.size}/{self.count}/{self.number}/{self.readout.order}",
-        )
+        name = f"{self.guide}/{self.normalised}/{self.size}/{self.count}/{self.number}/{self.readout.order}"
+        return new_stream(self.seed, self.target.process, name)
 
     def advance(self, state: Arrays | None) -> Slice:
         return self._runner.advance(state)
 
     @cached_property
-    def _runner(self):  # type: ignore[no-untyped-def]
+    def _runner(self) -> "Runner":
         from hpcstoch.solvers.guided.batches import Runner
 
         return Runner(self)

@@ -1,6 +1,7 @@
 """Independent populations of weighted paths, taken through their slices side by side."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from hpcstoch.solvers.guided.layout import Layout
 _RESAMPLE_BELOW = 0.6  # the effective share of a population
 # μ over the most that a cell's rate strays within a slice. The checks' variance falls as 1/μ and their cost grows as μ.
 _CHECKS = 24.0
-_MOST_CHECKS = 6.0  # the same, where a rate strays by all of its size
+_FEWEST_CHECKS = 6.0  # the same, where a rate strays by all of its size
+_SMALL_STRAY = 0.3  # the share of a rate up to which the first holds
 
 
 class Populations:
@@ -27,6 +29,10 @@ class Populations:
         codes = np.empty((len(self.cargo), len(self.system.cells)), np.uint32)
         self.walkers = t.Walkers(state["states"], codes, self.cargo)
         paths.encode(self.system, self.walkers)
+
+    @classmethod
+    def single(cls, layout: Layout, guide: Guide, starts: np.ndarray, stream: np.ndarray, share: float = 1.0) -> Self:
+        return cls(layout, guide, cls.fresh(layout, starts, 1, stream), share)
 
     @staticmethod
     def fresh(layout: Layout, starts: np.ndarray, count: int, stream: np.ndarray, frames: int = 0) -> Arrays:
@@ -61,14 +67,12 @@ class Populations:
 
     def begin(self, annealed: bool = True) -> None:
         """Walkers that were annealed stand for P₀ψ, and ψ is now taken out of their weights."""
-        cargo, (theta, phi, _) = self.cargo, self.guide.at(-1.0)
+        cargo, target, (theta, phi, _) = self.cargo, self.layout.target, self.guide.at(-1.0)
         paths.read(self.system, self.layout.slate(theta), self.walkers, True)
         cargo[:, t.GUIDE] += self.layout.on_orders(phi)[self.orders]
         cargo[:, t.LOG] -= cargo[:, t.GUIDE] * annealed
-        cargo[:, t.RUNNING] = -self._energies @ self.layout.basis.work_levels(
-            self.layout.target.quantity, 0.0, before=True
-        )
-        cargo[:, t.COURSE] = cargo[:, t.ORDER] * (self.layout.target.time or 1.0) / 2
+        cargo[:, t.RUNNING] = -self._energies @ self.layout.basis.work_levels(target.quantity, 0.0, before=True)
+        cargo[:, t.COURSE] = cargo[:, t.ORDER] * (target.time or 1.0) / 2
 
     def advance(self, number: int) -> None:
         """Through one slice."""
@@ -78,17 +82,12 @@ class Populations:
         if not self.layout.target.met:
             self.cargo[self.system.ended[self.orders], t.LOG] = -np.inf
         if number + 2 < len(self.guide.grid):
-            self.resample(
-                self.cargo[:, t.LOG]
-                + self.cargo[:, t.GUIDE]
-                - self.system.s * self._quantity(self._work_levels[number])
-            )
+            tilt = self.system.s * self._quantity(self._work_levels[number])
+            self.resample(self.cargo[:, t.LOG] + self.cargo[:, t.GUIDE] - tilt)
 
     def photograph(self, frame: int) -> None:
-        self.state["frames"][frame], self.state["lineage"][frame] = (
-            self.walkers.states[:, :-1],
-            np.arange(len(self.cargo)),
-        )
+        self.state["frames"][frame] = self.walkers.states[:, :-1]
+        self.state["lineage"][frame] = np.arange(len(self.cargo))
 
     def resample(self, logs: np.ndarray) -> None:
         """Systematically, in the populations whose weights e^logs have spread. Each one's mean weight is kept."""
@@ -103,9 +102,8 @@ class Populations:
         copies = np.diff(below, prepend=0).astype(int).ravel()
         gone, parents = members[copies == 0], members.repeat((copies - 1).clip(min=0))
         alive = copies > 0
-        self.cargo[members[alive], t.LOG] += (tops[due] + np.log(sums[:, -1] / size)).repeat(size)[alive] - logs[
-            members[alive]
-        ]
+        means = (tops[due] + np.log(sums[:, -1] / size)).repeat(size)
+        self.cargo[members[alive], t.LOG] += means[alive] - logs[members[alive]]
         for array in (*self.walkers, self.state["lineage"].T):
             array[gone] = array[parents]
 
@@ -158,4 +156,4 @@ class Populations:
     @cached_property
     def check_rates(self) -> np.ndarray:
         share, absolute = self.layout.drive_changes(self.guide.grid)
-        return absolute / 2 * np.clip(_CHECKS * 0.3 / np.maximum(share, 1e-300), _MOST_CHECKS, _CHECKS)
+        return absolute / 2 * np.clip(_CHECKS * _SMALL_STRAY / np.maximum(share, 1e-300), _FEWEST_CHECKS, _CHECKS)
