@@ -18,7 +18,7 @@ from typing import Any, Protocol
 from hpcstoch.batch import stopping
 from hpcstoch.batch.loans import Recall, Returned
 from hpcstoch.batch.worker import Ended, Event, Halted, Order, Worker
-from hpcstoch.batch.world import World, pause
+from hpcstoch.batch.world import LONGEST_PAUSE, World, pause
 from hpcstoch.jobfile import SweepPoint
 
 log = logging.getLogger("hpcstoch")
@@ -26,8 +26,8 @@ Orders = list[Order]  # an empty list is the order to halt
 _PATIENCE_SECONDS = 300.0  # for a rank to end its slice and save, before it is taken for dead
 _SWITCH_SECONDS = 5e-4  # how long Python code in a unit may keep rank 0 from answering
 _POLL_SECONDS = 5e-5  # what one poll costs the thread that computes
-# Between polls: at least, while some rank has no further task and while all have one; and at most.
-_EAGER_SECONDS, _LAZY_SECONDS, _LONGEST_SECONDS = 2.5e-4, 2e-3, 5e-3
+# The least time between polls while some rank has no further task, and while all have one.
+_EAGER_SECONDS, _LAZY_SECONDS = 2.5e-4, 2e-3
 _EVENTS_PER_RANK = 4  # taken at a time, so that a flood of them cannot keep rank 0 from handing out work
 _STACK_BYTES = 1 << 24  # compiling recurses deeply
 
@@ -138,7 +138,7 @@ class _OverMpi:
             return pause(self._heard_at)
         best = math.sqrt(2 * _POLL_SECONDS * (time.monotonic() - self._heard_at))
         awaited = self._held.count(1) > (self._held[0] == 1)
-        return min(max(best, _EAGER_SECONDS if awaited else _LAZY_SECONDS), _LONGEST_SECONDS)
+        return min(max(best, _EAGER_SECONDS if awaited else _LAZY_SECONDS), LONGEST_PAUSE)
 
     def _serve_locally(self, worker: Worker) -> None:
         def receive(wait: bool) -> Orders | None:
@@ -159,7 +159,7 @@ def _serve_remotely(worker: Callable[[int, int], Worker], world: World) -> None:
 
     dismissed = _serve(worker(world.rank, world.size), receive, partial(world.comm.send, dest=0))
     while not dismissed:  # take the orders that were already on their way
-        time.sleep(_LONGEST_SECONDS)
+        time.sleep(LONGEST_PAUSE)
         dismissed = receive(False) == []
 
 

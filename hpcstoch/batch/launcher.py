@@ -74,9 +74,8 @@ def _in_a_shell_of_slurms() -> bool:
     """
     with suppress(OSError, KeyError, ValueError):
         task = int(os.environ["SLURM_TASK_PID"])
-        if (
-            os.getsid(task) == task and "SLURM_PTY_PORT" in os.environ
-        ):  # only the task with the terminal leads a session
+        # Only the task with the terminal leads a session.
+        if os.getsid(task) == task and "SLURM_PTY_PORT" in os.environ:
             return os.getpgrp() != task  # an interactive shell gives each command a process group of its own
         return b"/slurm_script\0" in Path(f"/proc/{task}/cmdline").read_bytes()
     return "SLURM_PTY_PORT" in os.environ

@@ -6,13 +6,14 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from hpcstoch.batch import shards, stopping, tally, writing
+from hpcstoch.batch import shards, stopping, writing
 from hpcstoch.batch.crew import hire
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.progress import Progress
 from hpcstoch.batch.publish import publish, verdict
 from hpcstoch.batch.scheduler import Scheduler
+from hpcstoch.batch.status import Recorder
 from hpcstoch.batch.wording import duration
 from hpcstoch.batch.world import World
 from hpcstoch.jobfile import Job, Spread
@@ -39,7 +40,7 @@ def lead(world: World, load_job: Callable[[Spread], Job], output: Path, options:
             workspace.begin(job.settings, shard.total if shard else None)
             archive.discard_useless_checkpoints()
             _announce(job.warnings, shard, ledger, world.size)
-            recorder = tally.Recorder(workspace.folder, task, ledger)
+            recorder = Recorder(workspace.folder, task, ledger)
             if shares:
                 recorder.write_deal(shares)
             with closing(Progress(ledger, world.size)) as progress, closing(recorder):

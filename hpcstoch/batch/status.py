@@ -1,19 +1,118 @@
-"""How far a job has got. It takes no lock, writes nothing and needs no MPI, so it is safe during a run."""
+"""How far a job has got. Asking takes no lock, writes nothing and needs no MPI, so it is safe during a run.
 
-from collections.abc import Mapping
-from contextlib import closing
+A small job's plans are replayed. That would be slow for a large one, so its runs and shards write tallies as they go.
+"""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from hpcstoch import jobfile
-from hpcstoch.batch import shards, tally
-from hpcstoch.batch.ledger import Ledger
+from hpcstoch.batch import shards
+from hpcstoch.batch.ledger import Ledger, summary
+from hpcstoch.batch.shards import Shard, Share
 from hpcstoch.jobfile import Job
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
 from hpcstoch.store.archive import Archive
-from hpcstoch.store.workspace import GATHER, Workspace
+from hpcstoch.store.files import StorageError, replacing
+from hpcstoch.store.hdf5 import release
+from hpcstoch.store.workspace import GATHER, RUN, TALLY, Manifest, Workspace
+
+# Smaller jobs replay within about a second, and a replay is exact even after a kill.
+_LARGE_POINTS, _LARGE_UNITS, _LARGE_ROWS = 300, 2000, 30_000
+_WRITE_SECONDS = 2.0
+_WORK_PER_WRITE = 100  # a tally that is slow to make is written less often
+_DEAL = "deal"  # the file with the tally that each shard starts from
+
+
+class Headway(NamedTuple):
+    points: int  # of the whole job
+    unfinished_points: list[int]
+    done: int  # units
+    left: int
+    core_seconds_left: float
+    failures: list[dict[str, str]]
+
+
+def _is_large(points: int, units: int, rows: int) -> bool:
+    return points > _LARGE_POINTS or units > _LARGE_UNITS or rows > _LARGE_ROWS
+
+
+def _of_ledger(ledger: Ledger) -> Headway:
+    unfinished = ledger.unanswered
+    if ledger.share:
+        unfinished += ledger.share.points_that_need({*ledger.wanted, *ledger.failures})
+    failures = [{"summary": summary(failure), "traceback": failure.traceback} for failure in ledger.failures.values()]
+    seconds = ledger.work_left().seconds if ledger.has_work else 0.0
+    return Headway(
+        len(ledger.job.points), ledger.points_of(unfinished), ledger.effort.units, ledger.left, seconds, failures
+    )
+
+
+def _of_unstarted(job: Job, archive: Archive, share: Share) -> Headway:
+    units = {unit.key: unit.cost for unit in (*share.units, *share.first_rounds)}
+    if not archive.finished.keys().isdisjoint(units):  # only a replay tells how far earlier work reaches
+        return _of_ledger(Ledger(job, archive, share))
+    unfinished = [job.parts.owners[number] for number in (*share.points, *share.points_that_need(units))]
+    return Headway(len(job.points), unfinished, 0, len(units), sum(units.values()), [])
+
+
+class Recorder:
+    """Keeps one task's tally on disk. A tally that cannot be written is no reason to stop."""
+
+    def __init__(self, folder: Path, task: str, ledger: Ledger) -> None:
+        self._folder, self._task, self._ledger = folder, task, ledger
+        self._job, self._rows, self._due = _identity(ledger.job.settings), sum(ledger.job.row_counts), 0.0
+
+    def write_deal(self, shares: Sequence[Share]) -> None:
+        ledger, units = self._ledger, sum(len(share.units) + len(share.first_rounds) for share in shares)
+        if _is_large(ledger.size, units, self._rows) and not _read(self._folder, _DEAL, self._job):
+            self._write(_DEAL, lambda: [_of_unstarted(ledger.job, ledger.archive, share) for share in shares])
+
+    def tick(self) -> None:
+        if (start := time.monotonic()) >= self._due:
+            self.close()
+            self._due = start + max(_WRITE_SECONDS, _WORK_PER_WRITE * (time.monotonic() - start))
+
+    def close(self) -> None:
+        ledger = self._ledger
+        large = _is_large(ledger.size, ledger.effort.units + ledger.left, self._rows)
+        if large or (self._folder / (_DEAL + TALLY)).exists():
+            self._write(self._task, lambda: [_of_ledger(ledger)])
+
+    def _write(self, name: str, tallies: Callable[[], list[Headway]]) -> None:
+        with suppress(StorageError), replacing(self._folder / (name + TALLY)) as temporary:
+            temporary.write_text(json.dumps({"job": self._job, "tallies": tallies()}))
+
+
+def _tallies(folder: Path, manifest: Manifest) -> list[Headway]:
+    """The tally of the latest run, or of each of its shards; nothing if the job is small or a file is missing."""
+    job, count = _identity(manifest.settings), manifest.shards
+    if not count:
+        return _read(folder, RUN, job)
+    dealt = _read(folder, _DEAL, job)
+    if len(dealt) != count:
+        return []
+    return [next(iter(_read(folder, str(Shard(number, count)), job)), dealt[number]) for number in range(count)]
+
+
+def _read(folder: Path, name: str, job: str) -> list[Headway]:
+    try:
+        found = json.loads((folder / (name + TALLY)).read_bytes())
+        return [Headway(*fields) for fields in found["tallies"]] if found["job"] == job else []
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _identity(settings: Mapping[str, Any]) -> str:
+    """Another release may plan the same job differently."""
+    return hashlib.blake2b(json.dumps([settings, release()], sort_keys=True).encode(), digest_size=16).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -36,14 +135,14 @@ def status(output: Path) -> Status:
     workspace = Workspace(output)
     manifest, workers = workspace.latest_job(), workspace.workers()
     written = holds_all_rows(manifest.settings, output) and results.is_current(output)
-    tallies = tally.read(workspace.folder, manifest) or (_of_large_result(output) if written else [])
+    tallies = _tallies(workspace.folder, manifest) or (_of_large_result(output) if written else [])
     unfinished = [number for number, one in enumerate(tallies) if manifest.shards and (one.left or one.failures)]
     if not tallies:
         job = jobfile.load(manifest.settings)
         with closing(workspace.archive(job.settings, warn=False)) as archive:
             ledger = Ledger(job, archive)
             ledger.accept_recorded_failures()
-            tallies = [tally.of_ledger(ledger)]
+            tallies = [_of_ledger(ledger)]
             unfinished = shards_with_work(job, archive, manifest.shards) if manifest.shards else []
     ranks = sum(entry.get("ranks", 1) for task, entry in workers.items() if task != GATHER)
     left, failures = sum(one.left for one in tallies), [failure for one in tallies for failure in one.failures]
@@ -65,9 +164,9 @@ def status(output: Path) -> Status:
     )
 
 
-def _of_large_result(output: Path) -> list[tally.Headway]:
+def _of_large_result(output: Path) -> list[Headway]:
     points, units, rows = results.read_counts(output)
-    return [tally.Headway(points, [], units, 0, 0.0, [])] if tally.is_large(points, units, rows) else []
+    return [Headway(points, [], units, 0, 0.0, [])] if _is_large(points, units, rows) else []
 
 
 def holds_all_rows(settings: Mapping[str, Any], output: Path) -> bool:

@@ -18,6 +18,9 @@ from hpcstoch.problem.errors import InputError
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75  # exit statuses
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+# The part of the time left that is kept for saving, and its limits in seconds: a slice and a checkpoint must fit.
+_MARGIN, _LEAST_MARGIN, _MOST_MARGIN = 0.05, 10.0, 120.0
+_ECHO_SECONDS = 1.0  # within which a launcher may pass one signal on twice
 _caught: list[tuple[signal.Signals, float]] = []
 
 
@@ -50,8 +53,8 @@ def caught() -> signal.Signals | None:
 
 def _catch(number: int, _frame: object) -> None:
     now = time.monotonic()
-    # Launchers may pass one signal on twice, so only a later Ctrl-C means impatience. Finished work is on disk.
-    if number == signal.SIGINT and any(other == number and now - when > 1 for other, when in _caught):
+    # A second Ctrl-C quits at once, which loses no finished unit.
+    if number == signal.SIGINT and any(other == number and now - when > _ECHO_SECONDS for other, when in _caught):
         os._exit(STOPPED)
     if number == signal.SIGINT and not _caught and os.isatty(2):
         os.write(2, b"\nhpcstoch: saving; Ctrl-C again quits at once\n")  # sys.stderr may be in mid-write
@@ -64,7 +67,7 @@ def deadline(walltime: float | None) -> Deadline:
     if walltime is not None:
         deadlines.append(Deadline(now + walltime, "the wall time"))
     if (left := _slurm_seconds_left()) is not None:
-        margin = min(max(left / 20, 10), 120, left / 2)
+        margin = min(max(left * _MARGIN, _LEAST_MARGIN), _MOST_MARGIN, left / 2)
         deadlines.append(Deadline(now + left - margin, "Slurm's time limit"))
     return min(deadlines)
 

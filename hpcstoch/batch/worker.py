@@ -244,13 +244,13 @@ class Worker:
             self._journal.sync()
         return Ended(self._rank, *records.described(running.description, small), saved, running.checkpoint.path)
 
-    def _keep(self, running: _Running, borrowed: Borrowed) -> Event | None:
+    def _keep(self, running: _Running, borrowed: Borrowed) -> Advanced | None:
         borrowed.saved(self._save(running))
         standby.drop()
         if running.checkpoint.path:
             self._journal.sync()
             running.checkpoint.discard()
-        return None
+        return self._report(running)  # rank 0 heeds the wall time only once it has heard of some work
 
     def _give_back(self, borrowed: Borrowed) -> Returned:
         computed, unread, self._borrowed = borrowed.computed, WorkDone(), None

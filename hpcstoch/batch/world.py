@@ -12,6 +12,8 @@ from hpcstoch.batch.launcher import launched
 from hpcstoch.problem.errors import InputError
 
 T = TypeVar("T")
+_DELAY = 0.02  # of the time waited so far
+_SHORTEST_PAUSE, LONGEST_PAUSE = 1e-4, 5e-3  # seconds; the longest keeps an idle rank at about 1% of a core
 
 
 class _Attempt(NamedTuple):
@@ -86,7 +88,7 @@ class World:
 
 def pause(since: float) -> float:
     """How long to sleep between polls, so that the delay is a small part of the time waited. MPI's own waits spin."""
-    return min(max((time.monotonic() - since) / 50, 1e-4), 5e-3)
+    return min(max(_DELAY * (time.monotonic() - since), _SHORTEST_PAUSE), LONGEST_PAUSE)
 
 
 @cache

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from hpcstoch.jobfile import dotted, sizes, values
-from hpcstoch.jobfile.columns import DataFiles, NotRead
+from hpcstoch.jobfile.data_files import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.optimize import check_at_bounds, read_objective, with_reports

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpcstoch.jobfile import dotted, values
-from hpcstoch.jobfile.columns import DataFiles, NotRead
+from hpcstoch.jobfile.data_files import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.sweep import read_sweep
 from hpcstoch.jobfile.system import Setup, read_system

@@ -213,10 +213,8 @@ class RecordReader:
                 if len(self._descriptors) == _OPEN_FILES:
                     os.close(self._descriptors.pop(next(iter(self._descriptors))))
                 self._descriptors[path] = os.open(path, os.O_RDONLY)
-            record = os.pread(self._descriptors[path], length, offset)
-            while len(record) < length and (
-                more := os.pread(self._descriptors[path], length - len(record), offset + len(record))
-            ):
+            descriptor, record = self._descriptors[path], b""
+            while len(record) < length and (more := os.pread(descriptor, length - len(record), offset + len(record))):
                 record += more
         except (OSError, KeyError, RuntimeError, InputError):
             raise DamagedRecord from None

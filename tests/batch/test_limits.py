@@ -8,7 +8,7 @@ import tracemalloc
 import pytest
 
 from hpcstoch import jobfile
-from hpcstoch.batch import tally
+from hpcstoch.batch import status
 from hpcstoch.jobfile import job as job_module
 from hpcstoch.jobfile import points
 from hpcstoch.planning.rows import Row
@@ -88,13 +88,13 @@ def test_status_of_a_large_job_replays_nothing_and_agrees_with_a_replay(desk, mo
             patch.setattr("hpcstoch.batch.status.jobfile", None)
             quick = desk.status()
         with monkeypatch.context() as patch:
-            patch.setattr(tally, "read", lambda *_: [])
-            patch.setattr(tally, "_LARGE_POINTS", 10)
+            patch.setattr(status, "_tallies", lambda *_: [])
+            patch.setattr(status, "_LARGE_POINTS", 10)
             replayed = desk.status()
         assert quick == {**replayed, "core_seconds_left": pytest.approx(replayed["core_seconds_left"], rel=1)}
         return quick["state"], quick["points_done"]
 
-    monkeypatch.setattr(tally, "_LARGE_POINTS", 2)
+    monkeypatch.setattr(status, "_LARGE_POINTS", 2)
     job = ("--set", f"solver.rounds={rounds}")
     desk.run(*job, TOY_KILL="walk-4-0 1 10")
     assert agree()[0] == "stopped"

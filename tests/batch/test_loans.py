@@ -4,7 +4,7 @@ import pytest
 
 from hpcstoch import jobfile
 from hpcstoch.batch.loans import Loan, Recall, Returned
-from hpcstoch.batch.worker import Worker
+from hpcstoch.batch.worker import Advanced, Worker
 
 
 @pytest.mark.parametrize(("blocks", "units"), [(1, 3), (4, 0)])
@@ -19,3 +19,9 @@ def test_a_recall_is_heeded_only_where_other_ranks_could_help(desk, blocks, unit
     bundle = worker.halt().bundle
     assert len(desk.units()) == event.unread.units == units == (len(bundle.columns["key"]) if bundle else 0)
     assert (event.rows is None) == (units == 0)
+
+
+def test_a_borrower_reports_its_first_unit_so_that_a_wall_time_can_stop_it(desk):
+    worker = Worker(jobfile.load("job.toml", {"solver.rounds": 3, "solver.slices": 1}).parts, desk.folder, 30.0)
+    worker.accept([Loan(0, {})])
+    assert isinstance(worker.step(), Advanced) and len(worker.halt().computed) == 1

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from hpcstoch.jobfile import conflict, load
-from hpcstoch.jobfile.edges import read_edges
+from hpcstoch.jobfile.data_files import read_edges
 from hpcstoch.problem.errors import InputError
 from tests.jobs import TEXT, job, problem, refusal
 

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hpcstoch.jobfile import conflict, dotted, load
-from hpcstoch.jobfile.edges import read_edges
+from hpcstoch.jobfile.data_files import read_edges
 from hpcstoch.problem.errors import InputError
 from tests import jobs
 

@@ -18,6 +18,7 @@ MOST_LINES = 10  # that a legend tells apart
 _SEEDS = ("seed", quenched.SEED)
 _MAP_SIDE = 4  # fewer values of a setting read better as lines
 _LOG_COLUMN_ABOVE = 3.0  # |ln| of an exponential mean
+_LOG_X_RATIO, _LOG_Y_RATIO = 15, 300  # greatest over least value, from which a linear axis crowds the small ones
 _LOG_AXIS_RANGE = 200.0  # |ln| of what a logarithmic axis can hold with its margins
 
 
@@ -118,7 +119,7 @@ def choose_panels(result: Result, options: View) -> list[Panel]:
 def geometric(values: Sequence[Label]) -> bool:
     """Whether numbers are spread more evenly on a logarithmic axis, and widely enough to need one."""
     spread = np.unique(np.array(values, float)) if numeric(values) else np.zeros(0)
-    if len(spread) < 3 or spread[0] <= 0 or spread[-1] < 15 * spread[0]:
+    if len(spread) < 3 or spread[0] <= 0 or spread[-1] < _LOG_X_RATIO * spread[0]:
         return False
     linear, logarithmic = (np.diff(axis).max() / np.ptp(axis) for axis in (spread, np.log(spread)))
     return bool(logarithmic < linear)
@@ -233,4 +234,4 @@ def _log_axis(rows: Rows, kind: str, column: str, scale: str | None) -> bool:
     if scale is not None:
         return scale == "log" and bool(positive)
     wide = column.endswith("error") or (column == "value" and spans_decades(kind))
-    return wide and bool(positive) and max(positive) > 300 * min(positive)
+    return wide and bool(positive) and max(positive) > _LOG_Y_RATIO * min(positive)

@@ -1,6 +1,6 @@
-"""A column of numbers from a file, as spreadsheets and scripts save one.
+"""Columns of numbers and lists of edges from files, as spreadsheets and scripts save them.
 
-Titles and a header may stand above the rows, and comments anywhere. No row that could hold a value is skipped, and
+Titles and a header may stand above the rows, and comments anywhere. No row that could hold data is skipped, and
 nothing ambiguous is guessed.
 """
 
@@ -11,14 +11,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hpcstoch.jobfile.edges import read_edges
 from hpcstoch.jobfile.table import Table
-from hpcstoch.jobfile.text import TextLine, is_number, number_in, read_text, split_lines
+from hpcstoch.jobfile.text import GROUPED, TextLine, is_number, number_in, read_text, split_lines
 from hpcstoch.jobfile.values import listed, shown, suggestion
 from hpcstoch.problem.errors import InputError
 
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#.*[!?]|[\d.．]+", re.IGNORECASE)  # what stands in for a number
 _ROW_NUMBERS = ("", "unnamed:0", "index", "id", "site", "edge", "node", "row", "no", "#", "i", "n")
+_EDGES = "lattice.edges"
+_EDGE_NUMBERS = ("", "unnamed:0", "index", "id", "edge", "edgeid", "row", "no", "#")
+_SOURCE = ("source", "src", "from", "i", "u", "node1", "site1")
+_TARGET = ("target", "dst", "to", "j", "v", "node2", "site2")
+_WEIGHT = ("weight", "w", "coupling", "j", "jij")
 
 
 class NotRead(Exception):
@@ -64,7 +68,7 @@ class DataFiles:
 def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
     """`column` is a heading, or a number from 1. Without it the file must have one column, or row numbers and one."""
     lines = split_lines(read_text(f"{key}.file", path))
-    start = next((index for index, line in enumerate(lines) if _is_data(line, lines[index + 1 :])), None)
+    start = next((index for index, line in enumerate(lines) if _holds_values(line, lines[index + 1 :])), None)
     if start is None:
         raise InputError(f"{key}.file", f"{path.name!r} has no rows of numbers")
     above = [line.cells for line in reversed(lines[:start])]  # a row of units may stand below the header
@@ -95,7 +99,7 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float]:
     return numbers
 
 
-def _is_data(line: TextLine, later: list[TextLine]) -> bool:
+def _holds_values(line: TextLine, later: list[TextLine]) -> bool:
     """Titles and headers have words where the rows below them have numbers. A row with a slip in it is data."""
     numeric = [index for index, cell in enumerate(line.cells) if is_number(cell) or _MISSING.fullmatch(cell)]
     if not numeric or line.cells[0].endswith(":"):
@@ -135,3 +139,76 @@ def _counts_up(rows: list[TextLine], index: int) -> bool:
 
 def _folded(name: str) -> str:
     return re.sub(r"[\s_]", "", name.lower())
+
+
+def read_edges(path: Path) -> list[list[Any]]:
+    """[site, site] or [site, site, weight] for each row of the file."""
+    text = read_text(_EDGES, path)
+    if text.startswith("%%MatrixMarket"):
+        raise InputError(_EDGES, f"{path.name!r} is a Matrix Market file; remove its header and its line of sizes")
+    lines = split_lines(text)
+    start = next((index for index, line in enumerate(lines) if _is_edge(line.cells)), None)
+    if start is None:
+        raise InputError(_EDGES, f"{path.name!r} has no rows of two site numbers")
+    rows = lines[start:]
+    width = len(rows[0].cells)
+    columns = _edge_columns(lines[start - 1].cells if start else [], rows)
+    edges = []
+    for row in rows:
+        try:
+            if len(row.cells) != width:
+                raise ValueError(f"it has {len(row.cells)} columns, but line {rows[0].number} has {width}")
+            if len(columns) not in (2, 3):
+                raise ValueError("expected two sites and perhaps a weight; or name the columns source, target, weight")
+            cells = [row.cells[column] for column in columns]
+            edges.append([*map(_site, cells[:2]), *map(number_in, cells[2:])])
+        except ValueError as error:
+            raise InputError(_EDGES, f"{path.name!r}, line {row.number}, {shown(row.text)}: {error}") from None
+    return edges
+
+
+def _is_edge(cells: list[str]) -> bool:
+    """Titles and headers start with words. A row with a slip in it must count as data, so that it is reported."""
+    filled = [cell for cell in cells if cell]
+    if is_number(filled[0]):
+        return True
+    return len(filled) in (2, 3) and is_number(filled[1]) and len(filled[0]) <= 4 and ":" not in filled[0]
+
+
+def _leading_blanks(cells: list[str]) -> int:
+    return next(index for index, cell in enumerate(cells) if cell)
+
+
+def _edge_columns(header: list[str], rows: list[TextLine]) -> list[int]:
+    """Which columns hold the two sites and the weight."""
+    blank, width = min(_leading_blanks(row.cells) for row in rows), len(rows[0].cells)
+    names = [_folded(name) for name in header]
+    if len(names) == width - 1 > 1 and names[0] in _SOURCE and _numbered(rows):
+        names.insert(0, "")  # R gives its column of row numbers no heading
+    if len(names) != width:
+        return list(range(blank, width))
+    columns: list[int] = []
+    for known in (_SOURCE, _TARGET, _WEIGHT):
+        found = [names.index(name) for name in known if name in names]
+        found += [column for column, name in enumerate(names) if name in known]
+        columns += [column for column in found if column not in columns][:1]
+        if len(columns) < (1 if known is _SOURCE else 2):
+            break
+    others = [column for column in range(blank, width) if column not in columns and names[column] not in _EDGE_NUMBERS]
+    others = [column for column in others if is_number(rows[0].cells[column])]
+    if len(columns) >= 2:
+        return columns + (others if len(columns) == 2 and len(others) == 1 else [])
+    return list(range(blank + (width - blank > 2 and names[blank] in _EDGE_NUMBERS), width))
+
+
+def _numbered(rows: list[TextLine]) -> bool:
+    return all(row.cells[0] == str(number) and '"' in row.text for number, row in enumerate(rows, 1))
+
+
+def _site(cell: str) -> int:
+    if GROUPED.fullmatch(cell):
+        raise ValueError(f"{cell} is ambiguous; write sites without separators or decimals")
+    number = cell.replace(",", ".")
+    if not is_number(number) or not float(number).is_integer():
+        raise ValueError(f"{shown(cell)} is not the number of a site")
+    return int(float(number))
