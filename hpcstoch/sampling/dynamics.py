@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcstoch.generator.basis import Basis
+from hpcstoch.kernels.kmc.attempts import GROUPS
 from hpcstoch.kernels.kmc.paths import sample_paths
 from hpcstoch.kernels.kmc.spins import sample_spin_paths
 from hpcstoch.kernels.kmc.tables import ANY, Legs, Readings, System, Walker, Windows
-from hpcstoch.kernels.random import LANES
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import Model
 from hpcstoch.problem.quantities import Count, Event, Integral, Quantity, Work
@@ -48,7 +48,7 @@ class Dynamics:
     ) -> None:
         self._basis = basis = Basis(model)
         self.times, self._events, self._scored = np.array(times, float), events, scored
-        self._works = [quantity for quantity in quantities if isinstance(quantity, Work)]
+        self._works = {q: self._levels_of(q, None, self.times[None]) for q in quantities if isinstance(q, Work)}
         self._tallied = [
             q for q in quantities if isinstance(q, Count) or (isinstance(q, Work) and (q.reduced or scored))
         ]
@@ -102,19 +102,22 @@ class Dynamics:
         )
         began = np.zeros(count) if since is None else np.array(since, float)
         ended = np.full(count, self.times[-1]) if until is None else np.array(until, float)
+        listed = listed and not self._scored
+        streams = stream[:0] if listed else branches(stream, GROUPS)
         if listed or self._spins is None or since is not None or until is not None or most_attempts:
             legs = Legs(starts, began, ended, most_attempts)
-            jumps = sample_paths(self.system, walker, legs, listed and not self._scored, stream, out)
+            jumps = sample_paths(self.system, walker, legs, listed, stream, streams, out)
         else:
-            jumps = sample_spin_paths(self._spins, self.system.windows, starts, branches(stream, LANES), out)
+            jumps = sample_spin_paths(self._spins, self.system.windows, starts, streams, out)
         whole = since is None and (ended == self.times[-1]).all()
         t = self.times[None] if whole else np.clip(self.times, began[:, None], ended[:, None])
         quantities: dict[Quantity, np.ndarray] = {q: out.tallies[..., i] for i, q in enumerate(self._tallied)}
         for index, integral in enumerate(self._integrands):  # by parts
             final, timed = out.integrand[..., index, 0], out.integrand[..., index, 1]
             quantities[integral] = final * t - timed
-        for work in self._works:
-            quantities[work] = self._work(work, starts, since, t, out)
+        for work, levels in self._works.items():
+            levels = levels if whole else self._levels_of(work, since, t)
+            quantities[work] = self._work(work, starts, *levels, out)
         marks, slopes = out.marks.reshape(shape + walker.marks.shape), out.slopes.reshape(shape + walker.slopes.shape)
         return Sample(
             times=self.times,
@@ -122,7 +125,7 @@ class Dynamics:
             ended=ended,
             log_weight=np.broadcast_to(log_weight, count),
             occupation=out.occupation,
-            magnetization=(out.occupation * np.array(self._basis.model.values)).sum(axis=2),
+            magnetization=np.einsum("pts,s->pt", out.occupation, self._basis.model.values),
             states=out.states,
             quantities=quantities,
             passage={event: out.passage[..., index] for index, event in enumerate(self._events)},
@@ -131,17 +134,18 @@ class Dynamics:
             jumps=jumps,
         )
 
-    def _work(
-        self, work: Work, starts: np.ndarray, since: np.ndarray | None, t: np.ndarray, out: Readings
-    ) -> np.ndarray:
+    def _work(self, work: Work, starts: np.ndarray, then: np.ndarray, now: np.ndarray, out: Readings) -> np.ndarray:
         """∫ E_c du_c by parts: E_c(start)·[u_c(t) − u_c(start)] + Σ_jumps ΔE_c·[u_c(t) − u_c(jump)], summed over c."""
         parts, energy = slice(0 if work.reduced else 1, None), self.system.energy
         initial = totals(energy._replace(sites=energy.sites[parts], edges=energy.edges[parts]), starts)[:, None]
-        now = self._basis.work_levels(work, t)[..., parts]
-        then = self._basis.work_levels(work, 0.0 if since is None else since[:, None], before=since is None)[..., parts]
         sums = out.energy[:, :, parts]
         at_jumps = out.tallies[..., self._tallied.index(work)] if work.reduced else sums[..., 1].sum(axis=2)
         return (initial * (now - then)).sum(axis=2) + ((sums[..., 0] * now).sum(axis=2) - at_jumps)
+
+    def _levels_of(self, work: Work, since: np.ndarray | None, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The u_c at the start of each leg and at the times t."""
+        then = self._basis.work_levels(work, 0.0 if since is None else since[:, None], before=since is None)
+        return then[..., 0 if work.reduced else 1 :], self._basis.work_levels(work, t)[..., 0 if work.reduced else 1 :]
 
     def _windows(self, classes: Classes, reach: np.ndarray) -> Windows:
         basis, model, channels = self._basis, self._basis.model, classes.channels
@@ -155,6 +159,8 @@ class Dynamics:
         ceiling = upper.max(axis=1) * (_SCORED_HEADROOM if self._scored else 1)
         if self._scored and not (channels.metropolis or model.jumps):  # Glauber's rates flatten out as they near h
             ceiling = np.minimum(ceiling, channels.rate)
+        if self._scored:  # every attempt at a possible jump adds to the score, and so needs its exact rate
+            lower[:], upper[:, 1:] = 0.0, ceiling[:, None]
         records, piece = np.searchsorted(ends, self.times), np.searchsorted(model.breaks(), ends[:-1], "right") - 1
         return Windows(ends, records, power_series(basis, ends), reach, lower, upper, ceiling, piece)
 
@@ -169,6 +175,8 @@ class Dynamics:
             local=np.zeros((size * system.channels.needs_local, parts, model.d)),
             members=np.empty((classes, channels), np.uint32),
             size=np.zeros(classes, np.uint32),
+            kind=np.zeros(channels, np.uint16),
+            stale=np.zeros(np.diff(system.channels.codes.first).max(), np.uint32),
             position=np.zeros(channels, np.uint32),
             cumulative=np.zeros(classes),
             energy=np.zeros((parts, 2)),

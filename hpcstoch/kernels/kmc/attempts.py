@@ -1,74 +1,121 @@
-"""The random part of many attempts at once, in vector instructions: their waits, sites and thresholds."""
+"""The random part of many attempts at once, in vector instructions: their waits, sites and heights.
+
+An attempt succeeds if its *height* is below its rate over the rate of attempts.
+The *clock* of an attempt falls as e^−t with its arrival t in a Poisson process of rate 1: it is a product of uniforms.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, helper
-from hpcstoch.kernels.random import fill_words, from_word
+from hpcstoch.kernels.random import from_word, uniform
 
-_SIDE = 16
-ATTEMPTS = _SIDE * _SIDE  # drawn at a time, in groups of _SIDE; the clock ends near e^−256, and cannot underflow
+GROUPS, _PLACES = 32, 16  # attempts come in groups, each of which has a random stream of its own
+ATTEMPTS = GROUPS * _PLACES  # drawn at a time
+VECTOR = 8  # doubles in the widest registers; arrays with this many spare entries are worked on in whole vectors
+_FIRST_CLOCK = 2.0**700  # so that the last, which is near e^−ATTEMPTS times this, cannot underflow
 
-
-class Attempts(NamedTuple):
-    """The *clock* of an attempt is e^−t for its arrival t in a Poisson process of rate 1: a product of uniforms."""
-
-    words: np.ndarray  # random bits: two words for each attempt
-    site: np.ndarray
-    height: np.ndarray  # uniform in [0, 1)
-    threshold: np.ndarray  # the βΔE whose rate is that share of h
-    within: np.ndarray  # the product since the start of the group, by place in the group and then by group
-    before: np.ndarray  # (groups + 1,): the clock at the start of each group
+# They are one record, so that one register addresses all these arrays and the compiler knows that none overlap.
+Attempts: TypeAlias = Any
+_RECORD = np.dtype(
+    [
+        ("streams", np.uint64, (4, GROUPS)),
+        ("site", np.uint64, ATTEMPTS),  # in the low 32 bits
+        ("height", float, ATTEMPTS),  # uniform in [0, 1)
+        ("within", float, GROUPS + ATTEMPTS),  # the product since the start of the group, by place and then by group
+        ("before", float, GROUPS),  # the clock at the start of each group
+        ("time", float, ATTEMPTS + VECTOR),  # the arrival, once `fill_times` has been called
+        # The rest is room for the kernel of two states.
+        ("threshold", float, ATTEMPTS),
+        ("level", float, ATTEMPTS + VECTOR),
+        ("slope", float, ATTEMPTS + VECTOR),
+        ("change", float, ATTEMPTS),
+        ("code", np.uint8, ATTEMPTS),
+        ("flipped", np.uint8, ATTEMPTS),
+        ("flips", np.uint64, ATTEMPTS),
+        ("flip_clock", float, ATTEMPTS + VECTOR),
+        # Where the general kernel has got to: the first attempt that it has not made, and the time on their scale.
+        ("next", np.uint64),
+        ("now", float),
+    ],
+    align=True,
+)
+_BYTES, _CACHE_LINE = _RECORD.itemsize, 64
 
 
 @helper
-def new_attempts() -> Attempts:
-    rows, sites = np.empty((3, ATTEMPTS)), np.empty(ATTEMPTS, np.uint32)
-    return Attempts(np.empty(2 * ATTEMPTS, np.uint64), sites, rows[0], rows[1], rows[2], np.ones(_SIDE + 1))
+def new_attempts(streams: np.ndarray) -> np.ndarray:
+    """An array of one record, from the words of GROUPS streams."""
+    room = np.zeros(_BYTES + _CACHE_LINE, np.uint8)
+    record = room[-np.int64(room.ctypes.data) % _CACHE_LINE :][:_BYTES].view(
+        _RECORD
+    )  # so no vector straddles two lines
+    for word in range(len(streams)):
+        record[0].streams.flat[word] = streams[word]
+    return record
 
 
 @bare
-def draw_attempts(streams: np.ndarray, sites: int, metropolis: bool, thresholds: bool, attempts: Attempts) -> None:
-    words, within = attempts.words, attempts.within
-    fill_words(streams, words)
+def draw_attempts(sites: int, attempts: Attempts) -> float:
+    """Returns the arrival of the last, which is the only logarithm taken."""
+    within = attempts.within
+    within[:GROUPS].fill(1.0)
+    for place in range(_PLACES):
+        for group in range(GROUPS):
+            index, stream = place * GROUPS + group, attempts.streams[:, group]
+            x, factor = _plus_uniform(stream) * sites, 1.0 - _plus_uniform(stream)
+            whole = np.floor(x)  # is made an integer by way of its bits, since AVX2 has no such conversion
+            attempts.site[index], attempts.height[index] = np.float64(whole + 2.0**52).view(np.uint64), x - whole
+            within[index + GROUPS] = within[index] * factor
+    clock = _FIRST_CLOCK
+    for group in range(GROUPS):
+        attempts.before[group] = clock
+        clock *= within[ATTEMPTS + group]
+    return arrival(clock)
+
+
+@bare
+def fill_times(attempts: Attempts) -> None:
+    time, within = attempts.time, attempts.within
+    for group in range(GROUPS):
+        for place in range(_PLACES):
+            time[group * _PLACES + place] = attempts.before[group] * within[(place + 1) * GROUPS + group]
     for index in range(ATTEMPTS):
-        x = from_word(words[index]) * sites
-        site = np.int32(x)
-        attempts.site[index], attempts.height[index] = site, x - site
-    for index in range(ATTEMPTS):
-        within[index] = 1.0 - from_word(words[ATTEMPTS + index])
-    for index in range(ATTEMPTS if thresholds else 0):
-        attempts.threshold[index] = threshold_of(attempts.height[index], metropolis)
-    for index in range(ATTEMPTS - _SIDE):
-        within[index + _SIDE] *= within[index]
-    clock = 1.0
-    for group in range(_SIDE):
-        clock *= within[ATTEMPTS - _SIDE + group]
-        attempts.before[group + 1] = clock
+        time[index] = arrival(time[index])
+
+
+@bare_inline
+def _plus_uniform(stream: np.ndarray) -> float:
+    """By xoshiro256+, the variant for floating point: it saves a rotation, and its weak lowest bits are dropped."""
+    word = stream[0] + stream[3]
+    uniform(stream)  # moves the state on, which is the same for all variants
+    return from_word(word)
+
+
+@bare_inline
+def arrival(clock: float) -> float:
+    return log_ratio(_FIRST_CLOCK, clock)
 
 
 @bare_inline
 def clock_of(attempts: Attempts, index: np.uint64) -> float:
-    group, place = index // np.uint64(_SIDE), index % np.uint64(_SIDE)
-    return attempts.before[group] * attempts.within[place * np.uint64(_SIDE) + group]
+    group, place = index // np.uint64(_PLACES), index % np.uint64(_PLACES)
+    return attempts.before[group] * attempts.within[place * np.uint64(GROUPS) + group + np.uint64(GROUPS)]
 
 
 @bare_inline
 def count_until(attempts: Attempts, t: float) -> np.uint64:
     """How many attempts arrive by then: first in whole groups, and then one by one."""
-    limit, group, place = math.exp(-t), np.uint64(0), np.uint64(0)
-    for index in range(1, _SIDE):
-        group += np.uint64(attempts.before[index] > limit)
-    for index in range(_SIDE):
-        place += np.uint64(attempts.before[group] * attempts.within[np.uint64(index * _SIDE) + group] > limit)
-    return group * np.uint64(_SIDE) + place
-
-
-@bare_inline
-def threshold_of(height: float, metropolis: bool) -> float:
-    return log_ratio(1.0 if metropolis else 1.0 - height, height)
+    limit, group, place = math.exp(math.log(_FIRST_CLOCK) - t), np.uint64(0), np.uint64(0)
+    for index in range(GROUPS):
+        group += np.uint64(attempts.before[index] >= limit)
+    group = max(group, np.uint64(1)) - np.uint64(1)
+    limit /= attempts.before[group]
+    for index in range(_PLACES):
+        place += np.uint64(attempts.within[np.uint64((index + 1) * GROUPS) + group] > limit)
+    return group * np.uint64(_PLACES) + place
 
 
 def _artanh_series() -> tuple[float, ...]:

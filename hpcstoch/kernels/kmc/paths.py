@@ -11,59 +11,74 @@ A path may begin at any time and in any state, and end at a given time or at an 
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
-from hpcstoch.kernels.kmc.rates import exact_rate
-from hpcstoch.kernels.kmc.tables import ANY, Channels, Events, Legs, Readings, System, Walker
+from hpcstoch.kernels.kmc.attempts import ATTEMPTS, Attempts, draw_attempts, fill_times, new_attempts
+from hpcstoch.kernels.kmc.rates import band, exact_rate
+from hpcstoch.kernels.kmc.tables import ANY, Events, Legs, Readings, System, Walker
 from hpcstoch.kernels.kmc.tallies import score
 from hpcstoch.kernels.kmc.walker import begin, jump
 from hpcstoch.kernels.random import exponential, uniform
 
 
 @kernel
-def sample_paths(system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, out: Readings) -> int:
-    """Read one path for each leg into `out`, and return the number of jumps made. Outside its leg, it stands still."""
-    return _sample(system, walker, legs, listed, stream, out)
+def sample_paths(
+    system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, streams: np.ndarray, out: Readings
+) -> int:
+    """Read one path for each leg into `out`, and return the number of jumps made. Outside its leg, it stands still.
+
+    Listed paths draw from `stream`, and direct ones from GROUPS interleaved `streams`.
+    """
+    return _sample(system, walker, legs, listed, stream, new_attempts(streams), out)
 
 
 @bare
-def _sample(system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, out: Readings) -> int:
-    windows, jumps, most = system.windows, 0, legs.most_attempts or 1 << 62
+def _sample(
+    system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, record: np.ndarray, out: Readings
+) -> int:
+    windows, jumps, most, drawn = system.windows, 0, legs.most_attempts or 1 << 62, record[0]
+    if not listed:
+        _draw(len(walker.code), drawn)
     for path in range(len(legs.starts)):
         begin(system, walker, legs.starts[path], legs.since[path], listed)
         t, until, attempts = legs.since[path], legs.until[path], 0
-        for record in range(len(windows.records)):
-            last = windows.records[record]
-            if t <= windows.times[last] and t <= until and _must_stop(system.events, walker, record, t):
+        for reading in range(len(windows.records)):
+            last = windows.records[reading]
+            if t <= windows.times[last] and t <= until and _must_stop(system.events, walker, reading, t):
                 until = t
-            for window in range(windows.records[record - 1] if record else 0, last):
+            for window in range(windows.records[reading - 1] if reading else 0, last):
                 end = min(windows.times[window + 1], until)
                 while t < end:
-                    t, made, tried = _cross(system, walker, window, t, end, most - attempts, listed, stream)
+                    t, made, tried = _cross(system, walker, window, t, end, most - attempts, listed, stream, drawn)
                     jumps, attempts = jumps + made, attempts + tried
-                    if (t < end and _must_stop(system.events, walker, record, t)) or attempts == most:
+                    if (t < end and _must_stop(system.events, walker, reading, t)) or attempts == most:
                         until = end = t
-            _read(walker, out, path, record)
+            _read(walker, out, path, reading)
         legs.until[path] = until
     return jumps
 
 
 @bare_inline
 def _cross(
-    system: System, walker: Walker, window: int, t: float, end: float, most: int, listed: bool, stream: np.ndarray
+    system: System,
+    walker: Walker,
+    window: int,
+    t: float,
+    end: float,
+    most: int,
+    listed: bool,
+    stream: np.ndarray,
+    drawn: Attempts,
 ) -> tuple[float, int, int]:
-    """Run to `end`, or to the next jump if events are watched for. Returns the time, the jumps and the attempts.
-
-    The wait that overshoots the end is dropped: it has no memory.
-    """
+    """Run to `end`, or to the next jump if events are watched for. Returns the time, the jumps and the attempts."""
     channels, windows, scored = system.channels, system.windows, len(walker.slopes) > 0
     lower, upper, ceiling, jumps = windows.lower[window], windows.upper[window], windows.ceiling[window], 0
     for attempt in range(most):
         if listed:
             t, channel, kind, height = _listed_attempt(walker, upper, t, end, stream)
         else:
-            t, channel, kind, height = _direct_attempt(channels, walker, upper, ceiling, scored, t, end, stream)
+            t, channel, kind, height = _direct_attempt(system, walker, upper, ceiling, t, end, drawn)
         if not t < end:
             return end, jumps, attempt
-        if scored or height >= lower[kind]:
+        if height >= lower[kind]:
             rate = exact_rate(channels, windows, walker, channel, kind, window, t)
             if scored:
                 score(system, walker, channel, window, t, rate, height < rate)
@@ -94,7 +109,10 @@ def _must_stop(events: Events, walker: Walker, record: int, t: float) -> bool:
 def _listed_attempt(
     walker: Walker, upper: np.ndarray, t: float, end: float, stream: np.ndarray
 ) -> tuple[float, np.uint32, np.uint16, float]:
-    """The next attempt: its time, channel and class, and a height uniform below the class's bound."""
+    """The next attempt: its time, channel and class, and a height uniform below the class's bound.
+
+    The wait that overshoots the end is dropped: it has no memory.
+    """
     total = 0.0
     for index in range(1, len(upper)):
         total += walker.size[index] * upper[index]
@@ -107,39 +125,43 @@ def _listed_attempt(
     for index in range(1, len(upper)):
         passed += walker.cumulative[index] <= drawn
     kind = np.uint16(passed)
-    member, fraction = _split(uniform(stream) * walker.size[kind])
-    return t + wait / total, walker.members[kind, member], kind, fraction * upper[kind]
+    x = uniform(stream) * walker.size[kind]  # whose whole and fractional parts are independent
+    member = np.int64(x)
+    return t + wait / total, walker.members[kind, np.uint32(member)], kind, (x - member) * upper[kind]
 
 
 @bare_inline
 def _direct_attempt(
-    channels: Channels,
-    walker: Walker,
-    upper: np.ndarray,
-    ceiling: float,
-    scored: bool,
-    t: float,
-    end: float,
-    stream: np.ndarray,
+    system: System, walker: Walker, upper: np.ndarray, ceiling: float, t: float, end: float, drawn: Attempts
 ) -> tuple[float, np.uint32, np.uint16, float]:
-    """Likewise, by attempting every channel at the ceiling until one falls below its bound, or must be scored."""
-    number = len(walker.code)
-    mean_wait = 1 / (number * ceiling)
-    while True:
-        t += exponential(stream) * mean_wait
-        if not t < end:
-            return end, np.uint32(0), np.uint16(0), 0.0
-        channel, fraction = _split(uniform(stream) * number)
-        kind = channels.class_of[walker.code[channel]]
-        if fraction * ceiling < upper[kind] or (scored and kind > 0):
-            return t, channel, kind, fraction * ceiling
+    """Likewise, by attempting every channel at the ceiling until one falls below its bound."""
+    channels, rate, index = system.channels, len(walker.code) * ceiling, drawn.next
+    while rate > 0:
+        limit = drawn.now + (end - t) * rate
+        while index < np.uint64(ATTEMPTS):
+            if not drawn.time[index] < limit:
+                drawn.next, drawn.now = index, limit
+                return end, np.uint32(0), np.uint16(0), 0.0
+            channel, height = np.uint32(drawn.site[index]), drawn.height[index] * ceiling
+            banded = not channels.tabulated and channel < channels.thermal  # only lists need bands kept up to date
+            kind = channels.class_of[
+                band(channels, system.windows, walker, channel) if banded else walker.code[channel]
+            ]
+            if height < upper[kind]:
+                t += (drawn.time[index] - drawn.now) / rate
+                drawn.next, drawn.now = index + np.uint64(1), drawn.time[index]
+                return t, channel, kind, height
+            index += np.uint64(1)
+        t, index = t + (drawn.time[ATTEMPTS - 1] - drawn.now) / rate, np.uint64(0)
+        _draw(len(walker.code), drawn)
+    return end, np.uint32(0), np.uint16(0), 0.0
 
 
 @bare_inline
-def _split(x: float) -> tuple[np.uint32, float]:
-    """The whole and fractional parts of a uniform number, which are independent."""
-    whole = np.int64(x)
-    return np.uint32(whole), x - whole
+def _draw(channels: int, drawn: Attempts) -> None:
+    draw_attempts(channels, drawn)
+    fill_times(drawn)
+    drawn.now = 0.0
 
 
 @bare_inline

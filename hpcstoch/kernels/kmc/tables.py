@@ -104,7 +104,9 @@ class Walker(NamedTuple):
     local: np.ndarray  # (sites, parts, d): the energy of a site and its edges, were it in each state
     members: np.ndarray  # (classes, channels): the channels of each class, in any order
     size: np.ndarray  # (classes,)
-    position: np.ndarray  # (channels,): where in `members`
+    kind: np.ndarray  # (channels,): in which row of `members`
+    position: np.ndarray  # and where in it
+    stale: np.ndarray  # room for the channels that one site can change
     cumulative: np.ndarray  # (classes,)
     energy: np.ndarray  # (parts, 2): Σ ΔE_c and Σ ΔE_c·λ_c over the jumps so far
     integrand: np.ndarray  # (integrals, 2): its value, and Σ change·t over the start and the jumps so far

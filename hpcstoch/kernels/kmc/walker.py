@@ -20,10 +20,9 @@ def begin(system: System, walker: Walker, start: np.ndarray, t: float, listed: b
     _fill_codes(channels.codes, start, commonest, walker.code)
     if channels.needs_local:
         _fill_local(energy, start, walker.local)
-    if not channels.tabulated:
-        for channel in range(channels.thermal):
-            walker.code[channel] = band(channels, windows, walker, np.uint32(channel))
     if listed:
+        for channel in range(0 if channels.tabulated else channels.thermal):
+            walker.code[channel] = band(channels, windows, walker, np.uint32(channel))
         _fill_lists(channels, walker)
     walker.energy.fill(0.0)
     walker.integrand.fill(0.0)
@@ -128,33 +127,34 @@ def _fill_lists(channels: Channels, walker: Walker) -> None:
 def _enlist(walker: Walker, channel: np.uint32, kind: np.uint16) -> None:
     position = walker.size[kind]
     walker.members[kind, position] = channel
-    walker.position[channel] = position
+    walker.position[channel], walker.kind[channel] = position, kind
     walker.size[kind] = position + _ONE
 
 
 @bare_inline
-def _recode(channels: Channels, walker: Walker, channel: np.uint32, code: np.uint32, listed: bool) -> None:
-    if listed:
-        old, new = channels.class_of[walker.code[channel]], channels.class_of[code]
-        if old != new:
-            last = np.uint32(walker.size[old] - _ONE)
-            moved, position = walker.members[old, last], walker.position[channel]
-            walker.members[old, position] = moved
-            walker.position[moved] = position
-            walker.size[old] = last
-            _enlist(walker, channel, new)
-    walker.code[channel] = code
+def _relist(walker: Walker, channel: np.uint32, kind: np.uint16) -> None:
+    """Move a channel to the list of this class."""
+    old, position = walker.kind[channel], walker.position[channel]
+    last = np.uint32(walker.size[old] - _ONE)
+    moved = walker.members[old, last]
+    walker.members[old, position], walker.position[moved], walker.size[old] = moved, position, last
+    _enlist(walker, channel, kind)
 
 
 @bare_inline
 def _update_codes(
     channels: Channels, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, listed: bool
 ) -> None:
-    codes = channels.codes
+    """Channels whose class changes are noted first and moved afterwards, which spares a branch on each."""
+    codes, stale = channels.codes, np.uint64(0)
     for entry in range(codes.first[site], codes.first[site + _ONE]):
         channel, row = codes.target[entry], codes.row[entry]
-        code = np.uint32(walker.code[channel] + codes.digits[row, new] - codes.digits[row, old])
-        _recode(channels, walker, channel, code, listed)
+        walker.code[channel] = code = np.uint32(walker.code[channel] + codes.digits[row, new] - codes.digits[row, old])
+        if listed:
+            walker.stale[stale] = channel
+            stale += np.uint64(channels.class_of[code] != walker.kind[channel])
+    for channel in walker.stale[:stale]:
+        _relist(walker, channel, channels.class_of[walker.code[channel]])
 
 
 @bare_inline
@@ -181,10 +181,12 @@ def _update_local(
 
 @bare_inline
 def _reband(channels: Channels, windows: Windows, walker: Walker, site: np.uint32, listed: bool) -> None:
-    others = len(walker.occupation) - 1 if channels.thermal else 0
+    others = len(walker.occupation) - 1 if channels.thermal and listed else 0
     for index in range(others):
         channel = np.uint32(site * others + index)
-        _recode(channels, walker, channel, band(channels, windows, walker, channel), listed)
+        kind = channels.class_of[band(channels, windows, walker, channel)]
+        if kind != walker.kind[channel]:
+            _relist(walker, channel, kind)
 
 
 @bare_inline
