@@ -9,7 +9,7 @@ from hpcstoch.jobfile import dotted
 from hpcstoch.jobfile.series import tidy
 from hpcstoch.jobfile.sweep import read_sweep
 from hpcstoch.problem.errors import InputError
-from hpcstoch.store.results import Result
+from hpcstoch.store.results import TIME_TABLE, Result, column_of
 
 Label = bool | int | float | str | None
 Rows = list[dict[str, Any]]
@@ -36,15 +36,22 @@ def distinct(rows: Rows, name: str) -> list[Any]:
 
 def sweep_axes(result: Result) -> list[tuple[str, ...]]:
     """The swept names, grouped where they vary together."""
-    axes = (tuple(name for name in axis if name in result.swept) for axis in read_sweep(result.settings).axes)
+    axes = (
+        tuple(name for name in map(column_of, axis) if name in result.swept)
+        for axis in read_sweep(result.settings).axes
+    )
     return [axis for axis in axes if axis]
+
+
+def route_of(result: Result, swept: str) -> dotted.Route:
+    return ("time",) if swept == TIME_TABLE else dotted.route(result.settings, swept)
 
 
 def short_names(result: Result) -> dict[str, str]:
     """Each swept name less its table, as `s` for observables.Z.s; longer where that would be ambiguous."""
     choices = {}
     for name in result.swept:
-        route = dotted.route(result.settings, name)
+        route = route_of(result, name)
         skipped = min(2 if route[0] == "observables" else 1, len(route) - 1)
         choices[name] = [".".join(route[start:]) for start in range(skipped, 0, -1) if route[start:] != ("kind",)]
     taken = Counter([*result.swept, "time", FRACTION, "at", *(short for some in choices.values() for short in some)])
@@ -55,7 +62,7 @@ def settings_at(result: Result, row: Mapping[str, Any]) -> dict[str, Any]:
     """The settings at a row's sweep point."""
     settings = result.settings
     for name in result.swept:
-        settings = dotted.replaced(settings, dotted.route(result.settings, name), row[name])
+        settings = dotted.replaced(settings, route_of(result, name), row[name])
     return settings
 
 
@@ -69,7 +76,7 @@ def kind_of(result: Result, row: Mapping[str, Any]) -> str:
 
 def fractions(result: Result) -> list[float | None]:
     """Each row's t/τ."""
-    names = [name for name in result.swept if dotted.overlap(dotted.route(result.settings, name), ("time", "tau"))]
+    names = [name for name in result.swept if dotted.overlap(route_of(result, name), ("time", "tau"))]
     taus: dict[tuple[Label, ...], Any] = {}
     found: list[float | None] = []
     for row in result.rows:

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,16 +52,13 @@ def load(
     labels = {*result.swept, "observable", "time", FRACTION, "at"}
     taken = {*coordinates, *(axis.dimension for axis in axes)}
     variables: dict[str, Any] = {}
-    for observable, group in by_observable(rows).items():
+    for observable, group in _by_shape(rows):
         columns = [column for column in dict.fromkeys(key for row in group for key in row) if column not in labels]
         name = observable
         while taken & (names := {name, *(f"{name}.{column}" for column in (*columns, "at", "index"))}):
             name += "_"
         taken |= names
-        if timed := [row for row in group if row[clock] is not None]:
-            arrays = _arrays(name, timed, columns, [*axes, time])
-        else:
-            arrays = _arrays(name, group, columns, axes)
+        arrays = _arrays(name, group, columns, axes if group[0][clock] is None else [*axes, time])
         if at := arrays.pop("at", None):
             coordinates[f"{name}.at"] = at
         variables.update({name if column == "value" else f"{name}.{column}": arrays[column] for column in columns})
@@ -71,6 +68,18 @@ def load(
                 name += "_"
             (coordinates if name.startswith(TRAJECTORY_TIMES) else variables)[name] = variable
     return xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes})
+
+
+def _by_shape(rows: Rows) -> Iterator[tuple[str, Rows]]:
+    """Each observable's rows; in several groups if a sweep over its kind gives only some a time or an `at`."""
+    for observable, own in by_observable(rows).items():
+        shapes: dict[tuple[bool, bool], Rows] = {}
+        for row in own:
+            shapes.setdefault((row["time"] is None, "at" not in row), []).append(row)
+        for number, shape in enumerate(sorted(shapes)):
+            # The null rows of a failed point have no `at`, and are left as gaps among the others.
+            if number == 0 or any(row["value"] is not None or row["log_value"] is not None for row in shapes[shape]):
+                yield observable, shapes[shape]
 
 
 @dataclass(frozen=True)
@@ -140,8 +149,8 @@ def _label_array(labels: tuple[Label, ...]) -> np.ndarray:
 def _arrays(name: str, rows: Rows, columns: list[str], axes: list[_Axis]) -> dict[str, Any]:
     """(dimensions, array) for each column, and for `at` if the rows have it."""
     ragged = False
-    if placed := [row for row in rows if "at" in row]:
-        rows, axis, ragged = _along_at(name, placed, axes)
+    if placed := "at" in rows[0]:
+        rows, axis, ragged = _along_at(name, rows, axes)
         axes = [*axes, axis]
     shape = [len(axis.positions) for axis in axes]
     if math.prod(shape) > _MOST_CELLS:

@@ -18,6 +18,7 @@ from hpcstoch.store import hdf5, records
 from hpcstoch.store.hdf5 import Attributes, release
 
 NUMBERS = ("value", "error", "log_value", "log_error")
+TIME_TABLE = "[time]"  # labels the values of a sweep over that whole table, since "time" is a column of the rows
 SPARE_JOB = "spare_job"  # the dataset with a second copy of the job, and the key of the record that it is
 _BLOCK_ROWS = 1 << 14  # a few MB as Python objects
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -37,6 +38,11 @@ class Result:
     def complete(self) -> bool:
         """No sweep point failed or was left unfinished."""
         return bool(self.attributes["complete"])
+
+
+def column_of(swept: str) -> str:
+    """The key of the rows that holds a swept setting."""
+    return TIME_TABLE if swept == "time" else swept
 
 
 def work_folder(output: Path) -> Path:
@@ -64,8 +70,7 @@ def read(path: str | Path) -> Result:
             *(hdf5.read(file["history"][n]).tolist() for n in ("row", "chi", "steps", "estimate")), strict=True
         ):
             history[row].append((_whole(run[0]), _whole(run[1]), run[2]))
-        settings, swept = hdf5.read_json(file["job"]), hdf5.read_texts(file["swept"])
-        return Result(settings, swept, points, rows, history, hdf5.get_attributes(file))
+        return Result(hdf5.read_json(file["job"]), list(points[0]), points, rows, history, hdf5.get_attributes(file))
 
 
 def read_rows(path: str | Path) -> "StoredRows":
@@ -126,7 +131,9 @@ class StoredRows:
 
     def __init__(self, file: h5py.File) -> None:
         table, self._path = file["rows"], Path(file.filename)
-        self.points = [json.loads(point) for point in hdf5.read_texts(file["points"])]
+        swept = [column_of(name) for name in hdf5.read_texts(file["swept"])]
+        points = map(json.loads, hdf5.read_texts(file["points"]))
+        self.points = [dict(zip(swept, point.values(), strict=True)) for point in points]
         self._notes, self._observables = hdf5.read_texts(file["notes"]), hdf5.read(table["observable"])
         self._columns = {n: hdf5.read(table[n]) for n in ("point", "time", "at", *NUMBERS, "reliable", "note")}
         self._details = {unquote(name): hdf5.read(data) for name, data in hdf5.members(table, "details").items()}

@@ -9,7 +9,6 @@ import numpy as np
 from hpcstoch.analysis import coordinates, quenched
 from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, grouped, numeric
 from hpcstoch.analysis.plot.selection import OTHER, at_name, joined, listed_key, selected, spans_decades, with_ramps
-from hpcstoch.jobfile import dotted
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.problem.errors import InputError
 from hpcstoch.store.results import Result
@@ -138,7 +137,7 @@ def _panel(result: Result, rows: Rows, options: View, x_is_coordinate: bool) -> 
     related = (observable, coordinates.setting(result, unlabelled, "observables", observable, "of"))
     axes = []
     for axis in coordinates.sweep_axes(result):
-        routes = {name: dotted.route(result.settings, name) for name in axis}
+        routes = {name: coordinates.route_of(result, name) for name in axis}
         own = [name for name, route in routes.items() if route[0] != "observables" or set(route[1:2]) <= set(related)]
         axes.append([name for name in axis if name in (options.x, options.map)] + own)
     swept = [name for axis in axes for name in _telling_apart(rows, axis)]
