@@ -97,7 +97,7 @@ def _csv_cell(value: Any) -> str:
 def _write_aligned(rows: Callable[[], Rows], stream: TextIO) -> None:
     """The rows are made twice, first for the widths, so that none need be held."""
     widths: dict[str, int] = {}
-    layouts = {}
+    layouts: dict[tuple[str, ...], None] = {}  # the keys of the rows, in order
     for row in rows():
         layouts[tuple(row)] = None
         for name, value in row.items():

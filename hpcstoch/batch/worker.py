@@ -207,6 +207,7 @@ class Worker:
                 task = Assignment(unit.key, unit, inputs=tuple(borrowed.locations[key] for key in unit.inputs))
             self._running = _Running(task, self._folder, self._rank)
         running = self._running
+        event: Event | None
         try:
             if not running.advance():
                 running.save(unless_within=self._checkpoint_seconds)
