@@ -24,7 +24,7 @@ from hpcstoch.problem.process import Gibbs, Process
 from hpcstoch.problem.quantities import Work
 from hpcstoch.sampling.starts import make_starts
 from hpcstoch.sampling.streams import new_stream
-from hpcstoch.sampling.units import Block
+from hpcstoch.sampling.units import PathBlock
 from hpcstoch.solvers.kmc.solver import Kmc
 
 TAU = 10.0
@@ -75,7 +75,7 @@ def yardstick(process: Process, paths: int, steps: int, folder: str) -> Callable
 def compare(name: str, lattice: Lattice, paths: int, steps: int, target: float) -> None:
     """Ours is a whole block as a job runs it: equilibrium starts, paths and statistics."""
     problem = quench(lattice)
-    block = Block(Kmc().ensemble(problem), 0, paths)
+    block = PathBlock(Kmc().ensemble(problem), 0, paths)
     with tempfile.TemporaryDirectory() as folder:
         theirs = yardstick(problem.process, paths, steps, folder)
         work, row = theirs(), solve(problem, Kmc(paths))[0]

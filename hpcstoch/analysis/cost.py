@@ -21,7 +21,7 @@ from hpcstoch.planning.protocol import Solver, complete, solve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.quantities import Observable
-from hpcstoch.sampling.units import Block
+from hpcstoch.sampling.units import PathBlock
 from hpcstoch.solvers.kmc.solver import Kmc
 from hpcstoch.solvers.registry import solver_class
 
@@ -175,7 +175,7 @@ def _time_paths(average: _Average, rank: int) -> list[float]:
     ensemble = average.sampler().ensemble(average.problem())
 
     def per_path(number: int, count: int) -> float:
-        return _seconds(partial(complete, Block(ensemble, (rank << 8 | number) << 32, count)))[0] / count
+        return _seconds(partial(complete, PathBlock(ensemble, (rank << 8 | number) << 32, count)))[0] / count
 
     count = 2
     per_path(0, count)  # compiles the kernels and finds equilibrium

@@ -8,7 +8,7 @@ import numpy as np
 from hpcstoch.generator.basis import Basis
 from hpcstoch.generator.moves import Move, moves_of
 from hpcstoch.generator.neighbourhoods import distinct_rows
-from hpcstoch.kernels.kmc.tables import Channels, Energy
+from hpcstoch.kernels.kmc.tables import Channels, LocalSums
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import Bath, Model
 from hpcstoch.sampling.layout import CodeBuilder, indices
@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-10  # of the greatest term in a site's energy: above the roundi
 
 
 @dataclass(frozen=True)
-class Classes:
+class RateClasses:
     """Class 0 has no rate; thermal classes follow, and then those of explicit jumps."""
 
     channels: Channels
@@ -30,7 +30,7 @@ class Classes:
     jump_ends: np.ndarray  # (jump classes, 2, 2): its least and greatest rate, at the curve's least and greatest
 
 
-def classify(lattice: Lattice, basis: Basis, energy: Energy, reach: np.ndarray, with_heat: bool) -> Classes:
+def classify(lattice: Lattice, basis: Basis, energy: LocalSums, reach: np.ndarray, with_heat: bool) -> RateClasses:
     """`reach`, (parts, 2), holds each level's least and greatest value. `with_heat`: every jump's ΔE is wanted."""
     model, size, d, parts = basis.model, lattice.size, basis.model.d, basis.size
     rules = [move for move in moves_of(lattice, basis) if move.jump is not None]
@@ -68,7 +68,7 @@ def classify(lattice: Lattice, basis: Basis, energy: Energy, reach: np.ndarray, 
         rate=float(model.thermal.rate) if model.thermal else 0.0,
         bath=basis.bath,
         is_temperature=isinstance(model.beta, Bath) and model.beta.is_temperature,
-        least_beta=basis.betas(_range(basis.bath, reach[None])[:, 0]).min(axis=0),
+        least_beta=basis.betas(sum_range(basis.bath, reach[None])[:, 0]).min(axis=0),
         negligible=_NEGLIGIBLE * float(largest),
         metropolis=model.thermal is not None and model.thermal.dynamics == "metropolis",
         tabulated=tabulated,
@@ -80,36 +80,16 @@ def classify(lattice: Lattice, basis: Basis, energy: Energy, reach: np.ndarray, 
         rule_part=indices(rule_part),
         jump_rate=jump_rate,
     )
-    return Classes(channels, baths, jump_parts, jump_ends)
+    return RateClasses(channels, baths, jump_parts, jump_ends)
 
 
-def _range(multiples: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+def sum_range(multiples: np.ndarray, ranges: np.ndarray) -> np.ndarray:
     """The least and the greatest of some sums of multiples of the levels, shape (2, windows, sums)."""
     terms = multiples[None, :, :, None] * ranges[:, None]  # window, sum, part, end
     return np.stack([terms.min(axis=3).sum(axis=2), terms.max(axis=3).sum(axis=2)])
 
 
-def rate_bounds(basis: Basis, classes: Classes, reach: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """Lower and upper bounds, (2, windows, classes), while each level stays in `ranges`, (windows, parts, 2)."""
-    channels, first_jump = classes.channels, len(classes.channels.changes) - len(classes.jump_parts)
-    bounds, thermal = np.zeros((2, len(ranges), len(channels.changes))), basis.model.thermal
-    if thermal and channels.tabulated:
-        change = _range(channels.changes[1:first_jump], ranges)
-        uphill = np.where(np.abs(change) > channels.negligible, change, 0.0)
-        uphill = uphill * basis.betas(_range(classes.baths, ranges))[:, None]
-        bounds[:, :, 1:first_jump] = thermal.rates(np.stack([uphill.max(axis=(0, 1)), uphill.min(axis=(0, 1))]))
-    elif thermal:
-        bounds[1, :, 1:first_jump] = thermal.rates(np.append(-np.inf, _BAND_WIDTH * np.arange(1, _BANDS)))
-    # The greatest of several straight lines lies below its chord, and the least above its own.
-    low, high = reach[classes.jump_parts].T[:, None, :, None]
-    along = (ranges[:, classes.jump_parts] - low) / np.where(high > low, high - low, 1)  # window, class, end
-    at_low, at_high = classes.jump_ends.T[:, :, None, :, None]
-    chords = at_low + (at_high - at_low) * along  # bound, window, class, end
-    bounds[:, :, first_jump:] = chords[0].min(2), chords[1].max(2)
-    return bounds.clip(min=0)
-
-
-def _tabulate(energy: Energy, bath: np.ndarray, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarray] | None:
+def _tabulate(energy: LocalSums, bath: np.ndarray, codes: CodeBuilder) -> tuple[np.ndarray, np.ndarray] | None:
     """Add codes that fix each thermal move's ΔE, if sites and edges are of few kinds.
 
     Returns the parts of each class's ΔE followed by those of its bath, and the class of each code.

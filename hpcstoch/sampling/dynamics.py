@@ -3,28 +3,25 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hpcstoch.generator.basis import Basis
 from hpcstoch.kernels.kmc.attempts import GROUPS
 from hpcstoch.kernels.kmc.paths import sample_paths
 from hpcstoch.kernels.kmc.spins import sample_spin_paths
-from hpcstoch.kernels.kmc.tables import ANY, Legs, Readings, System, Walker, Windows
+from hpcstoch.kernels.kmc.tables import ANY, Legs, PathTables, Readings, Walker
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.problem.model import Model
 from hpcstoch.problem.quantities import Count, Event, Integral, Quantity, Work
-from hpcstoch.sampling.channels import Classes, classify, rate_bounds
-from hpcstoch.sampling.layout import energy_layout, integral_layout, totals
+from hpcstoch.sampling.channels import classify
+from hpcstoch.sampling.layout import energy_layout, event_tables, integral_layout, tally_tables, totals
 from hpcstoch.sampling.sample import Sample
 from hpcstoch.sampling.spins import as_spins
 from hpcstoch.sampling.streams import branches
-from hpcstoch.sampling.watching import event_tables, tally_tables
-from hpcstoch.sampling.windows import cut_time, level_ranges, power_series
+from hpcstoch.sampling.windows import make_windows
 
-# What a listed jump costs, and an attempt of the kernel for two states, in direct attempts of the general kernel.
-_LISTED_JUMP, _SPIN_ATTEMPT = 8.0, 0.5
-_SCORED_HEADROOM = 2.0  # of the ceiling over the fastest rate: a failure that is nearly impossible has a huge score
-_STEEPEST_BETA = 1e3  # any colder, and time is already cut as finely as pays
+# Effort is counted in direct attempts, of about 4 ns. These are those of a jump, and of setting up each channel.
+_LISTED_JUMP, _LISTED_CHANNEL = 20.0, 1.5
+_DIRECT_JUMP, _DIRECT_CHANNEL = 10.0, 0.5  # but the kernel for two states has neither
 FOREVER = 1e100  # the last record time of paths that only an event can end
 
 
@@ -58,8 +55,8 @@ class Dynamics:
         classes = classify(lattice, basis, energy, reach, tallies.need_energy)
         integrals = integral_layout(lattice, model.d, self._integrands)
         watched = event_tables(lattice, model, events, len(times), stopping)
-        windows = self._windows(classes, reach)
-        self.system = System(classes.channels, energy, integrals, tallies, watched, windows)
+        windows = make_windows(basis, classes, reach, self.times, scored)
+        self.system = PathTables(classes.channels, energy, integrals, tallies, watched, windows)
         self._spins = None if events or scored else as_spins(basis, energy, quantities, windows)
         ceilings = windows.ceiling if self._spins is None else self._spins.rate
         self._attempts = len(classes.channels.moves) * float(np.sum(np.diff(windows.times) * ceilings))  # if direct
@@ -71,9 +68,10 @@ class Dynamics:
         return self.effort(sample, listed=True) < self.effort(sample, listed=False)
 
     def effort(self, sample: Sample, listed: bool | None = None) -> float:
-        """Of one path like these, in direct attempts of the general kernel; by default with the quicker method."""
-        upkeep = _LISTED_JUMP * sample.jumps / len(sample.starts) + len(self._walker.code) / 2
-        direct = self._attempts * (1.0 if self._spins is None else _SPIN_ATTEMPT) + len(self._walker.code) / 4
+        """Of one path like these, in direct attempts; by default with the quicker method."""
+        jumps, channels = sample.jumps / len(sample.starts), len(self._walker.code)
+        upkeep = _LISTED_JUMP * jumps + _LISTED_CHANNEL * channels
+        direct = self._attempts + (_DIRECT_JUMP * jumps + _DIRECT_CHANNEL * channels) * (self._spins is None)
         return min(upkeep, direct) if listed is None else upkeep if listed else direct
 
     def run(
@@ -85,7 +83,6 @@ class Dynamics:
         *,
         since: np.ndarray | None = None,
         until: np.ndarray | None = None,
-        log_weight: ArrayLike = 0.0,
         most_attempts: int = 0,
     ) -> Sample:
         """One path from each of `starts`, (paths, sites). Their distribution does not depend on `listed`.
@@ -123,14 +120,13 @@ class Dynamics:
             times=self.times,
             starts=starts,
             ended=ended,
-            log_weight=np.broadcast_to(log_weight, count),
             occupation=out.occupation,
             magnetization=np.einsum("pts,s->pt", out.occupation, self._basis.model.values),
             states=out.states,
             quantities=quantities,
             passage={event: out.passage[..., index] for index, event in enumerate(self._events)},
-            marks=dict(zip(self._events, np.moveaxis(marks, 2, 0), strict=False)),
-            slopes=dict(zip([None, *self._tallied], np.moveaxis(slopes, 2, 0), strict=False)),
+            marks=dict(zip(self._events, marks.transpose(2, 0, 1, 3), strict=False)),
+            slopes=dict(zip([None, *self._tallied], slopes.transpose(2, 0, 1, 3, 4, 5), strict=False)),
             jumps=jumps,
         )
 
@@ -146,23 +142,6 @@ class Dynamics:
         """The u_c at the start of each leg and at the times t."""
         then = self._basis.work_levels(work, 0.0 if since is None else since[:, None], before=since is None)
         return then[..., 0 if work.reduced else 1 :], self._basis.work_levels(work, t)[..., 0 if work.reduced else 1 :]
-
-    def _windows(self, classes: Classes, reach: np.ndarray) -> Windows:
-        basis, model, channels = self._basis, self._basis.model, classes.channels
-        beta, changes = min(model.beta_range()[1], _STEEPEST_BETA), np.abs(channels.changes).max(axis=0)
-        by_bath = np.abs(basis.bath).max(axis=0) * (beta**2 if channels.is_temperature else 1)
-        swings = beta * changes + by_bath * (changes @ np.abs(reach).max(axis=1))
-        swings[classes.jump_parts] += 2 / np.maximum(np.ptp(reach, axis=1), 1e-300)[classes.jump_parts]
-        fastest = rate_bounds(basis, classes, reach, reach[None]).max()
-        ends = cut_time(model, self.times, swings[1:], fastest * len(channels.moves))
-        lower, upper = rate_bounds(basis, classes, reach, level_ranges(basis, ends))
-        ceiling = upper.max(axis=1) * (_SCORED_HEADROOM if self._scored else 1)
-        if self._scored and not (channels.metropolis or model.jumps):  # Glauber's rates flatten out as they near h
-            ceiling = np.minimum(ceiling, channels.rate)
-        if self._scored:  # every attempt at a possible jump adds to the score, and so needs its exact rate
-            lower[:], upper[:, 1:] = 0.0, ceiling[:, None]
-        records, piece = np.searchsorted(ends, self.times), np.searchsorted(model.breaks(), ends[:-1], "right") - 1
-        return Windows(ends, records, power_series(basis, ends), reach, lower, upper, ceiling, piece)
 
     def _new_walker(self, size: int) -> Walker:
         system, model = self.system, self._basis.model

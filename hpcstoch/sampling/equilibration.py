@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from hpcstoch.kernels.kmc.equilibrium import Chain, run_chain
-from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.kmc.tables import LocalSums
 from hpcstoch.kernels.random import LANES
 from hpcstoch.sampling.layout import totals
 from hpcstoch.sampling.streams import branches, numpy_generator
@@ -33,14 +33,14 @@ class Equilibration:
     converged: bool
 
 
-def run(log_weights: Energy, chain: Chain, draws: int, spacing: int, stream: np.ndarray) -> np.ndarray:
+def run(log_weights: LocalSums, chain: Chain, draws: int, spacing: int, stream: np.ndarray) -> np.ndarray:
     """Move the chain on, and return its configuration after every `spacing` updates, shape (draws, sites)."""
     drawn = np.empty((draws, chain.replicas.shape[1]), np.uint8)
     run_chain(log_weights, chain, spacing, stream, branches(stream, LANES), drawn)
     return drawn
 
 
-def equilibrate(log_weights: Energy, stream: np.ndarray, longest: int | None) -> Steps[Equilibration]:
+def equilibrate(log_weights: LocalSums, stream: np.ndarray, longest: int | None) -> Steps[Equilibration]:
     """Try ever stronger methods, doubling each one's run up to `longest` updates (None: a few seconds' worth)."""
     size, d = len(log_weights.first) - 1, log_weights.sites.shape[2]
     for scales, heat_bath, limit in _methods(log_weights, longest):
@@ -78,7 +78,7 @@ def correlation_time(traces: np.ndarray) -> float:
     return float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max(initial=1.0))
 
 
-def _methods(log_weights: Energy, longest: int | None) -> list[tuple[np.ndarray, bool, int]]:
+def _methods(log_weights: LocalSums, longest: int | None) -> list[tuple[np.ndarray, bool, int]]:
     """Clusters alone; with single sites, for strong fields; and with parallel tempering, for frustration.
 
     Each is given by its replicas' scales, whether it updates single sites, and its longest run.
@@ -87,22 +87,17 @@ def _methods(log_weights: Energy, longest: int | None) -> list[tuple[np.ndarray,
     coupling = np.sqrt(np.mean(np.ptp(log_weights.edges, axis=(2, 3)) ** 2)) / 2
     hottest = 0.5 / max(coupling * max(2 * edges / size - 1, 1), 1)  # too hot for order, even on a tree
     replicas = max(4, int(0.6 * np.log(1 / hottest) * np.sqrt(size)))  # ln(ratio of temperatures)·√(heat capacity)
-    plain, tempered = (
-        longest or max(4 * _READINGS, _SITE_UPDATES // size),
-        longest or _SITE_UPDATES // (size * replicas),
-    )
+    plain = longest or max(4 * _READINGS, _SITE_UPDATES // size)
+    tempered = longest or _SITE_UPDATES // (size * replicas)
     clusters = (np.ones(1), False, _READINGS)
     if replicas > _MOST_REPLICAS or tempered < _READINGS:
         return [clusters, (np.ones(1), True, plain)]
-    return [
-        clusters,
-        (np.ones(1), True, min(plain, 16 * _READINGS)),
-        (np.geomspace(1, hottest, replicas), True, tempered),
-    ]
+    single_sites = (np.ones(1), True, min(plain, 16 * _READINGS))
+    return [clusters, single_sites, (np.geomspace(1, hottest, replicas), True, tempered)]
 
 
 def _trace(
-    log_weights: Energy, chain: Chain, reference: np.ndarray, readings: int, stride: int, stream: np.ndarray
+    log_weights: LocalSums, chain: Chain, reference: np.ndarray, readings: int, stride: int, stream: np.ndarray
 ) -> Steps[np.ndarray]:
     """Run the chain on, and return what might be slow in it, shape (readings, features)."""
     d, features, work = log_weights.sites.shape[2], [], stride * chain.replicas.size

@@ -20,7 +20,7 @@ class Weight:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class Followed:
     """What must be followed along a path."""
 
     quantities: tuple[Quantity, ...] = ()
@@ -45,7 +45,7 @@ class Estimator(ABC):
     A *cell* is one number that is estimated at each time. Rows that a symmetry makes equal share a cell.
     """
 
-    wanted = Wanted()
+    wanted = Followed()
     weights: tuple[Weight, ...] = ()
     carriers = np.array([PLAIN])  # for each feature, as `Moments.of` takes them
     conditional = False

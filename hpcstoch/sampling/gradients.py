@@ -18,7 +18,7 @@ class ByValues:
     """Results have the shape (paths, times, values)."""
 
     def __init__(self, process: Process, times: tuple[float, ...], knots: tuple[Knots, ...], sums: PathSums) -> None:
-        self._start, self._sums = process.start, sums
+        self._start, self._times, self._sums = process.start, times, sums
         basis, breaks = Basis(process.model), process.model.breaks()
         directions = [direction for some in knots for direction in some.directions]
         moved = np.eye(basis.size)[[1 + basis.curves.index(some.curve) for some in knots for _ in some.directions]]
@@ -51,7 +51,7 @@ class ByValues:
         return now - then - tallied
 
     def _of_jumps(self, sample: Sample, quantity: Quantity | None) -> np.ndarray:
-        return np.tensordot(self._sums.recorded(sample.slopes[quantity], sample), self._lines, ([2, 3, 4], [1, 2, 3]))
+        return np.tensordot(sample.at(self._times, sample.slopes[quantity]), self._lines, ([2, 3, 4], [1, 2, 3]))
 
     def _of_energy(self, sample: Sample, before: bool, reduced: bool) -> np.ndarray:
         """∂E, or ∂(βE), of the start or of the configurations at the record times."""

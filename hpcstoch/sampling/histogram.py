@@ -7,7 +7,7 @@ import numpy as np
 from hpcstoch.measure.kinds import Distribution
 from hpcstoch.measure.ranges import even_spacing
 from hpcstoch.planning.rows import Row
-from hpcstoch.sampling.estimator import Estimator, Linearised, Wanted, Weight
+from hpcstoch.sampling.estimator import Estimator, Followed, Linearised, Weight
 from hpcstoch.sampling.limits import Variable
 from hpcstoch.sampling.moments import Moments
 from hpcstoch.sampling.sample import Sample
@@ -25,7 +25,7 @@ class Histogram(Estimator):
         self._part, self._width, self._variable = wanted.part, wanted.width, variable
         self._x = self.at = np.array([wanted.at], float) if trial is None else _grid(wanted, variable, trial)
         self.cell_of = np.arange(self._x.shape[1])
-        self.wanted = Wanted(() if wanted.quantity is None else (wanted.quantity,))
+        self.wanted = Followed(() if wanted.quantity is None else (wanted.quantity,))
         low, high = variable.bounds()
         extent = np.maximum(np.abs(low), np.abs(high))
         self._rounding = _ROUNDING * np.where(np.isfinite(extent), extent, 100 * (np.abs(self._x) + variable.step()))
@@ -38,9 +38,7 @@ class Histogram(Estimator):
         self.weights = (Weight(ceiling, math.inf),)
 
     def read(self, sample: Sample, centres: np.ndarray) -> list[np.ndarray]:
-        quantity = self._variable.quantity
-        values = sample.magnetization if quantity is None else sample.quantities[quantity]
-        return [self._log_kernel(values[:, np.searchsorted(sample.times, self._variable.times), None])]
+        return [self._log_kernel(sample.values(self._variable.quantity, self._variable.times)[..., None])]
 
     def linearised(self, moments: Moments, centres: np.ndarray) -> Linearised:
         return Linearised(np.log(moments.mean[0]) + moments.shift[0], 1 / moments.mean, 1.0, self._certain)

@@ -1,13 +1,29 @@
-"""Sums over sites and edges, and codes of local states, laid out as the kernels want them."""
+"""The energy, and what is summed and watched for along a path, laid out as the kernels want them."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from hpcstoch.generator.basis import Basis
+from hpcstoch.generator.moves import moves_of
 from hpcstoch.kernels.kmc.equilibrium import sum_parts
-from hpcstoch.kernels.kmc.tables import Codes, Energy, Integrals
+from hpcstoch.kernels.kmc.tables import (
+    ANY,
+    ENTROPY,
+    FIXED,
+    HEAT,
+    REDUCED_HEAT,
+    Codes,
+    Events,
+    Integrals,
+    LocalSums,
+    Tallies,
+)
 from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.quantities import Integral
+from hpcstoch.problem.model import Model
+from hpcstoch.problem.quantities import AllIn, Count, Event, Integral, Pin, Threshold, Work
+
+_ROUNDING = 1e-9  # of a threshold on M, as in `Threshold.met`
 
 
 def indices(array: np.ndarray) -> np.ndarray:
@@ -20,7 +36,7 @@ def _by_site(sites: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.argsort(sites, kind="stable"), indices(np.append(0, np.cumsum(np.bincount(sites, minlength=size))))
 
 
-def energy_layout(lattice: Lattice, sites: np.ndarray, edges: np.ndarray) -> Energy:
+def energy_layout(lattice: Lattice, sites: np.ndarray, edges: np.ndarray) -> LocalSums:
     """From tables of shape (parts, 1 or sites, d) and (parts, 1 or edges, d, d)."""
     ends = lattice.edges.astype(np.int64)
     order, first = _by_site(ends.ravel(), lattice.size)
@@ -32,10 +48,11 @@ def energy_layout(lattice: Lattice, sites: np.ndarray, edges: np.ndarray) -> Ene
         shape = (len(edges), max(len(ends), 1), 2, *edges.shape[2:])
         edges = np.broadcast_to(np.stack([edges, mirrored], axis=2), shape).reshape(len(edges), -1, *shape[3:])
     neighbour = indices(ends[:, ::-1].ravel()[order])
-    return Energy(np.array(sites, order="C"), np.array(edges, order="C"), indices(ends), first, neighbour, indices(way))
+    sites, edges = np.array(sites, order="C"), np.array(edges, order="C")
+    return LocalSums(sites, edges, indices(ends), first, neighbour, indices(way))
 
 
-def totals(energy: Energy, configurations: np.ndarray) -> np.ndarray:
+def totals(energy: LocalSums, configurations: np.ndarray) -> np.ndarray:
     """Each part's value in each configuration, shape (configurations, parts)."""
     sums = np.empty((len(configurations), len(energy.sites)))
     sum_parts(energy, np.ascontiguousarray(configurations), sums)
@@ -79,3 +96,41 @@ def integral_layout(lattice: Lattice, d: int, integrals: Sequence[Integral]) -> 
         codes.add(np.full(places, len(value)), digits, sites, np.arange(places)[:, None], np.arange(width))
         owner, value = np.append(owner, np.full(places, index)), np.append(value, integral.table)
     return Integrals(codes.build(), indices(owner), value)
+
+
+def tally_tables(lattice: Lattice, basis: Basis, quantities: Sequence[Count | Work]) -> Tallies:
+    """For a work, the tally is the heat: the part of the change in E, or in βE, that is not work."""
+    model, forms, masks, both_ways = basis.model, [], [], np.zeros((0, 2, basis.size))
+    fixed = np.zeros((len(model.jumps) + 1, len(quantities)))
+    for index, quantity in enumerate(quantities):
+        moves = moves_of(lattice, basis, quantity)
+        rules = [move for move in moves if move.jump is not None]
+        for rule, move in enumerate(moves, -1 if model.thermal else 0):
+            fixed[rule, index] = move.fixed
+        if isinstance(quantity, Work):
+            forms.append(REDUCED_HEAT if quantity.reduced else HEAT)
+        else:
+            forms.append(HEAT if any(m.heat for m in moves) else ENTROPY if any(m.entropy for m in moves) else FIXED)
+        if forms[-1] == ENTROPY and rules:
+            both_ways = np.concatenate([np.array([move.forth, move.back]) for move in rules], axis=1)
+            both_ways = np.ascontiguousarray(both_ways.swapaxes(0, 1))
+        by_move = (np.broadcast_to(m.counted, len(m.sites)).repeat(1 if m.jump else model.d - 1) for m in moves)
+        masks.append(np.concatenate([np.ones(0, bool), *by_move]))
+    counted = np.ones((len(masks), 1), bool) if all(mask.all() for mask in masks) else np.array(masks)
+    varying = any(form != FIXED for form in forms)
+    return Tallies(np.array(forms, np.int64), fixed, counted, both_ways, varying, not varying and bool(counted.all()))
+
+
+def event_tables(lattice: Lattice, model: Model, events: Sequence[Event], records: int, stopping: bool) -> Events:
+    site, state = np.full((2, len(events)), ANY)
+    weights, threshold = np.zeros((len(events), model.d)), np.zeros((len(events), records))
+    for index, event in enumerate(events):
+        if isinstance(event, AllIn):
+            weights[index, event.state], threshold[index] = 1, lattice.size
+        elif isinstance(event, Threshold):
+            sign = 1 if event.at_least else -1
+            weights[index] = sign * np.array(model.values)
+            threshold[index] = sign * event.m - _ROUNDING * max(1.0, abs(event.m))
+        else:  # all sites are marked, so `EACH_SITE` needs nothing more
+            site[index], state[index] = max(event.site, 0), event.state if isinstance(event, Pin) else ANY
+    return Events(site, state, weights, threshold, stopping)

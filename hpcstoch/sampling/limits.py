@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from hpcstoch.generator.basis import Basis
+from hpcstoch.measure.evolution import EACH_SITE
 from hpcstoch.measure.ranges import extremes, site_scale
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.process import Process, Product
-from hpcstoch.problem.quantities import Count, Integral, Quantity, Work
+from hpcstoch.problem.quantities import AllIn, Count, Event, Integral, Pin, Quantity, Threshold, Work
 
 _HOLDING_TIMES = 257  # at which a drive is looked at
 
@@ -79,10 +80,22 @@ class Variable:
 
 def one_configuration(process: Process, times: tuple[float, ...]) -> np.ndarray:
     """Whether all paths are sure to be in the same configuration, shape (times, 1)."""
-    return (np.array(times)[:, None] == 0) & _one_start(process)
+    return (np.array(times)[:, None] == 0) & (_possible_at_start(process).sum(axis=1) == 1).all()
 
 
-def _one_start(process: Process) -> bool:
-    return isinstance(process.start, Product) and bool(
-        (np.count_nonzero(process.start.probabilities, axis=1) == 1).all()
+def starts_within(process: Process, event: Event | None) -> bool:
+    """Whether the event is sure to have happened at the start."""
+    possible = _possible_at_start(process)
+    if isinstance(event, Threshold):
+        return bool(event.met(np.array(extremes(process, None, 0.0))).all())
+    if not isinstance(event, AllIn | Pin):
+        return False
+    sites = [event.site] if isinstance(event, Pin) and event.site != EACH_SITE and len(possible) > 1 else slice(None)
+    return not np.delete(possible[sites], event.state, axis=1).any()
+
+
+def _possible_at_start(process: Process) -> np.ndarray:
+    """Shape (1 or sites, d)."""
+    return (
+        process.start.probabilities > 0 if isinstance(process.start, Product) else np.ones((1, process.model.d), bool)
     )

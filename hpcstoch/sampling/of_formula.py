@@ -118,12 +118,8 @@ class OfFormula(Estimator):
                 features.append(sums.exponent(source, sample) + np.log(share) if tilted else share)
                 continue
             if name in ("moments", "cumulants"):
-                energy = name == "moments" and source.probe.energy
-                x = (
-                    sums.energy(sample)
-                    if energy
-                    else sums.value(tilt.quantity if name == "cumulants" else None, sample)
-                )
+                quantity = tilt.quantity if name == "cumulants" else None
+                x = sums.energy(sample) if name == "moments" and source.probe.energy else sums.value(quantity, sample)
                 x = x - next(remaining) if self._is_centred(part) else x
                 numbers = [x**power for power in range(1, count + 1)]
             elif name in ("score", "gradient"):
@@ -131,12 +127,9 @@ class OfFormula(Estimator):
                 if tilt.s and tilt.quantity:
                     numbers[0] = numbers[0] - tilt.s.real * self._by_values[tilt.knots].explicit(sample, tilt.quantity)
             else:
-                shape, at = (
-                    marginal_shapes(self._process)[name][1:],
-                    sums.at_sites if name == "sites" else sums.at_edges,
-                )
+                shape = marginal_shapes(self._process)[name][1:]
                 tables = np.eye(math.prod(shape)).reshape(-1, *shape)
-                found = np.stack([at(_ALL, sample, table) for table in tables], axis=3)
+                found = np.stack([sums.at_places(name, _ALL, sample, table) for table in tables], axis=3)
                 numbers = list(np.moveaxis(found.reshape(*found.shape[:2], -1, 1), 2, 0))
             features += numbers if tilted or weight_of(source) == _ALL else [share * x for x in numbers]
         return features
@@ -154,10 +147,8 @@ class OfFormula(Estimator):
         steps = 1e-20 * np.where(mean == 0, _UNSEEN, np.abs(mean))
         jacobian = np.array([self._numbers(mean + 1j * u * steps, shift, centres, bessel).imag for u in units])
         jacobian /= steps[:, None]  # mean, number, time, cell
-        spread = np.sqrt(
-            np.abs(np.einsum("fntc,fgtc,gntc->ntc", jacobian, moments.scatter, jacobian, optimize=size > 8))
-        )
-        sizes = np.abs(numbers) + spread / moments.count
+        scatter = np.einsum("fntc,fgtc,gntc->ntc", jacobian, moments.scatter, jacobian, optimize=size > 8)
+        sizes = np.abs(numbers) + np.sqrt(np.abs(scatter)) / moments.count
         nudges = _NUDGE * np.where(is_sum[:, None, None] | (sizes == 0), 1, sizes)
         slopes = np.array([self._value(numbers + u * nudges) - self._value(numbers - u * nudges) for u in units])
         slopes /= 2 * nudges
@@ -253,9 +244,7 @@ class OfFormula(Estimator):
         alike = one_configuration(process, self._times)
         if name == "log_sum":
             pairs, pins = self._exponents(source), source.probe.pins
-            fixed = np.logical_and.reduce(
-                [x.certain() for _, x in pairs] + [alike | (weight_of(source).tilt.until is None)]
-            )
+            fixed = np.logical_and.reduce([alike | (tilt.until is None), *(x.certain() for _, x in pairs)])
             clash = len({pin.site for pin in pins}) < len(pins)
             step = -math.expm1(-sum(abs(s) * x.step() for s, x in pairs)) if pairs else 1.0
             return step, fixed & (alike | (not named_sites(source))) | clash

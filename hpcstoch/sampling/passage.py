@@ -8,16 +8,16 @@ import numpy as np
 
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.process import Process
+from hpcstoch.problem.process import Process, Stationary
 from hpcstoch.problem.quantities import Event
 from hpcstoch.sampling import sizing
 from hpcstoch.sampling.ensemble import PathEnsemble
 from hpcstoch.sampling.estimator import Estimator, Linearised
-from hpcstoch.sampling.limits import one_configuration
+from hpcstoch.sampling.limits import starts_within
 from hpcstoch.sampling.moments import Moments
 from hpcstoch.sampling.sample import Sample
-from hpcstoch.sampling.units import Block
-from hpcstoch.sampling.verdict import Verdict
+from hpcstoch.sampling.units import RARE_STARTS, MirroredStarts, PathBlock
+from hpcstoch.sampling.verdict import Estimates
 
 if TYPE_CHECKING:
     from hpcstoch.sampling.dynamics import Dynamics
@@ -25,23 +25,25 @@ if TYPE_CHECKING:
 
 _PATH_SHARE = 1e-3  # of a full block: a path's length is not known in advance, so blocks begin small
 _LEG_ATTEMPTS = 10**7  # between pauses
+_MIRRORED_ATTEMPTS = 10**5  # a few milliseconds; in a deep trap they span a very long time
 _MOST_LEGS = 20  # of one path; thousands of such paths would take days
 
 
 class _Wait(Estimator):
-    def __init__(self, process: Process) -> None:
-        self._one_start = one_configuration(process, (0.0,))
+    def __init__(self, process: Process, until: Event) -> None:
+        self._certain = np.array(starts_within(process, until))
+        self._shortest = process.lattice.size / (sizing.most_jumps(process, 1.0) or 1.0)  # about one jump of a site
 
     def read(self, sample: Sample, centres: np.ndarray) -> list[np.ndarray]:
         return [sample.ended[:, None, None]]
 
     def linearised(self, moments: Moments, centres: np.ndarray) -> Linearised:
         (wait,) = moments.mean
-        return Linearised(wait, np.ones_like(moments.mean), wait, self._one_start & (wait == 0))
+        return Linearised(wait, np.ones_like(moments.mean), np.where(wait > 0, wait, self._shortest), self._certain)
 
 
 @dataclass(frozen=True, eq=False)
-class PassageBlock(Block):
+class PassageBlock(PathBlock):
     """The result holds the `Moments` of the waits; or `stuck`, the time of a path that has not met the event."""
 
     until: Event
@@ -80,6 +82,17 @@ class PassageBlock(Block):
         return self._slice(sampler, state)
 
 
+@dataclass(frozen=True, eq=False)
+class MirroredPassages(MirroredStarts):
+    """A phase that few starts are in may hold them long enough to decide the mean. Paths cut short show that too."""
+
+    until: Event
+
+    def _features(self, starts: np.ndarray, sampler: "Sampler", state: Arrays) -> list[np.ndarray]:
+        dynamics = _dynamics(self.ensemble.process, self.until)
+        return [dynamics.run(starts, state["stream"], most_attempts=_MIRRORED_ATTEMPTS).ended[None, :, None, None]]
+
+
 @lru_cache(maxsize=2)
 def _dynamics(process: Process, until: Event) -> "Dynamics":
     from hpcstoch.sampling.dynamics import FOREVER, Dynamics
@@ -91,7 +104,9 @@ def passage_row(name: str, until: Event, ensemble: PathEnsemble, paths: int) -> 
     """The first block runs alone, so that a hopeless wait is given up once and not in every block."""
     correlated = sizing.starts_are_correlated(ensemble.process)
     blocks = [PassageBlock(ensemble, *cut, until) for cut in sizing.blocks(paths, _PATH_SHARE, 1, correlated)]
-    results = list((yield blocks[:1]))
+    mirrored = [] if isinstance(ensemble.process.start, Stationary) else [MirroredPassages(ensemble, until)]
+    results = list((yield [*mirrored, blocks[0]]))
+    rare = {RARE_STARTS: results.pop(0)} if mirrored else {}
     if blocks[1:] and "stuck" not in results[0]:
         results += yield blocks[1:]
     if stuck := [float(result["stuck"]) for result in results if "stuck" in result]:
@@ -99,4 +114,4 @@ def passage_row(name: str, until: Event, ensemble: PathEnsemble, paths: int) -> 
             return Row(name, None).flagged("the mean is infinite: a path came to rest without the event")
         waited = f"{_MOST_LEGS * _LEG_ATTEMPTS:.0e} attempts, at t = {max(stuck):.3g}"
         return Row(name, None).flagged(f"the event is impossible or too rare: a path had not met it after {waited}")
-    return next(Verdict(_Wait(ensemble.process), results, "0", correlated).rows(name, [None]))
+    return next(Estimates(_Wait(ensemble.process, until), results, "0", correlated, rare).rows(name, [None]))

@@ -12,7 +12,7 @@ from hpcstoch.measure.formula import Formula, Source
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import SiteChanges
 from hpcstoch.sampling.estimator import Estimator, Linearised
-from hpcstoch.sampling.limits import one_configuration
+from hpcstoch.sampling.limits import one_configuration, starts_within
 from hpcstoch.sampling.moments import PLAIN, Moments
 from hpcstoch.sampling.of_formula import evaluated, marginal_shapes, reads, trial_numbers
 from hpcstoch.sampling.sample import Sample
@@ -35,7 +35,7 @@ class PlainMean(Estimator):
         symmetry, pinned = self._sums.symmetry, any(map(named_sites, tables))
         states = over == "edges" or (over == "sites" and (pinned or not symmetry.translations))
         self.wanted = replace(self._sums.wanted, states=self._sums.wanted.states or states)
-        self._certain = one_configuration(process, times)
+        self._certain = one_configuration(process, times) | all(starts_within(process, s.tilt.until) for s in tables)
         self._product = _as_product(tables) if over == "sites" and len(tables) > 1 else None
         if not over:
             self._certain = self._certain | np.array([[self._is_decided(t, process.model.d)] for t in times])
@@ -45,37 +45,32 @@ class PlainMean(Estimator):
         orbits = symmetry.edge_orbits if over == "edges" else symmetry.site_orbits
         self.cell_of = np.arange(len(orbits)) if pinned else orbits
         for site in set().union(*map(named_sites, tables)):
-            own = [
-                table[pin.state] for source, table in tables.items() for pin in source.probe.pins if pin.site == site
-            ]
+            own = [table[p.state] for source, table in tables.items() for p in source.probe.pins if p.site == site]
             self._certain = self._certain | (self.cell_of == site) & (np.ptp(own) == 0)
 
     def read(self, sample: Sample, centres: np.ndarray) -> list[np.ndarray]:
         sums = self._sums
-        at = {"sites": sums.at_sites, "edges": sums.at_edges}.get(
-            self._over, lambda *where: sums.share(*where[:2]) * where[2]
-        )
         if self._product is not None:  # one convolution in place of one for each state
             (site,), (first, second) = named_sites(next(iter(self._tables))), self._product[:, sums.states(sample)]
-            return [sums.symmetry.products(first, site, second)]
-        total = sum(at(source, sample, table) for source, table in self._tables.items())
+            return [sums.products(first, site, second)]
+        if not self._over:
+            return [np.asarray(sum(sums.share(source, sample) * x for source, x in self._tables.items()))]
+        total = sum(sums.at_places(self._over, source, sample, table) for source, table in self._tables.items())
         return [np.asarray(total), *(sums.share(source, sample) for source in self._tables if self.conditional)]
 
     def linearised(self, moments: Moments, centres: np.ndarray) -> Linearised:
         share = moments.mean[1] if self.conditional else np.ones_like(moments.mean[0])
         value, step = moments.mean[0] / share, np.ptp(np.append(list(self._tables.values()), 0.0))
-        return Linearised(
-            value, np.array([1 / share, -value / share][: len(self.carriers)]), step / share, self._certain
-        )
+        gradient = np.array([1 / share, -value / share][: len(self.carriers)])
+        return Linearised(value, gradient, step / share, self._certain)
 
     def _is_decided(self, t: float, d: int) -> bool:
         """Whether at time t the number depends on the state of one site alone, and is the same for each."""
         totals = np.zeros(d)
         for source, coefficient in self._tables.items():
             tilt = source.tilt
-            if (tilt.until and not (t == 0 and isinstance(tilt.until, SiteChanges))) or (
-                tilt.earlier and t > tilt.since
-            ):
+            watched = tilt.until and not (t == 0 and isinstance(tilt.until, SiteChanges))
+            if watched or (tilt.earlier and t > tilt.since):
                 return False
             pins = [*source.probe.pins, *([tilt.earlier] if tilt.earlier and t == tilt.since else [])]
             totals += [coefficient * all(pin.state == state for pin in pins) for state in range(d)]

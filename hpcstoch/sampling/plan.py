@@ -21,8 +21,8 @@ from hpcstoch.sampling.free_energy import WithFreeEnergy, by_jarzynski, exact_te
 from hpcstoch.sampling.histogram import visible_part
 from hpcstoch.sampling.moments import Moments
 from hpcstoch.sampling.passage import passage_row
-from hpcstoch.sampling.units import KEPT, Block, MirroredStarts, SplitPaths, Trajectories, blocks_of
-from hpcstoch.sampling.verdict import Verdict
+from hpcstoch.sampling.units import KEPT, RARE_STARTS, MirroredStarts, PathBlock, SplitPaths, Trajectories, blocks_of
+from hpcstoch.sampling.verdict import Estimates
 
 _MOST_PATHS = 10**15
 _MOST_CHANNELS = 1 << 25
@@ -34,7 +34,6 @@ _MOST_FEATURES = 400  # of one observable, all of whose covariances are kept
 _MOST_TRAJECTORY_SITES = 10**8  # in one frame of all of them
 _TRIAL_PATHS = 512
 _YEAR = 3.156e7  # seconds
-_RARE_STARTS = "starts too rare to have been seen matter; raise solver.paths"
 _RARE_EVENT = "a collective event too rare to have been seen, such as a nucleation or an extinction, may matter"
 
 
@@ -119,7 +118,7 @@ class PlainSampling:
         """The units that look for what the blocks may miss, each under the note of a row that it shows to be unsafe."""
         searches: dict[str, Unit] = {}
         if ensemble.observables and not isinstance(ensemble.process.start, Stationary):
-            searches[_RARE_STARTS] = MirroredStarts(ensemble)
+            searches[RARE_STARTS] = MirroredStarts(ensemble)
         if ensemble.observables and ensemble.times[-1] and not any(e.wanted.scored for e in ensemble.estimators()):
             searches[_RARE_EVENT] = SplitPaths(ensemble, 1 << (self.paths.bit_length() - 1))
         return searches
@@ -143,11 +142,9 @@ class _Found:
     def rows(self, name: str, kind: Observable, estimator: Estimator | None = None) -> list[Row]:
         """Another `estimator` than the observable's own must have the last of its features."""
         ensemble, index = self.ensemble, self.ensemble.observables.index(kind)
-        estimator, correlated = (
-            estimator or ensemble.estimators()[index],
-            sizing.starts_are_correlated(ensemble.process),
-        )
-        return list(Verdict(estimator, self.blocks, str(index), correlated, self.rare).rows(name, ensemble.times))
+        estimator = estimator or ensemble.estimators()[index]
+        correlated = sizing.starts_are_correlated(ensemble.process)
+        return list(Estimates(estimator, self.blocks, str(index), correlated, self.rare).rows(name, ensemble.times))
 
 
 def _results(units: list[Unit]) -> Rounds[Sequence[Arrays]]:
@@ -173,7 +170,8 @@ def _with_ranges(ensemble: PathEnsemble) -> Rounds[PathEnsemble]:
     if not (quantities := list(dict.fromkeys(kind.quantity for kind in automatic))):
         return ensemble
     means = [Magnetization() if quantity is None else Mean(quantity) for quantity in quantities]
-    trials = yield [Block(replace(ensemble, observables=(mean,), keep_paths=False), 0, _TRIAL_PATHS) for mean in means]
+    alone = [replace(ensemble, observables=(mean,), keep_paths=False) for mean in means]
+    trials = yield [PathBlock(trial, 0, _TRIAL_PATHS) for trial in alone]
     extremes = (Moments.from_arrays(trial, "0").extremes[0, :, :, 0].T for trial in trials)
     ranges = dict(zip(quantities, extremes, strict=True))
     return replace(ensemble, work_range=ranges.pop(Work(), None), ranges=tuple(ranges.items()))

@@ -1,5 +1,6 @@
 """What is known of a batch of paths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,6 @@ class Sample:
     times: np.ndarray  # (times,)
     starts: np.ndarray  # (paths, sites)
     ended: np.ndarray  # (paths,): the time at which each leg ended
-    log_weight: np.ndarray  # (paths,): 0 for plain paths
     occupation: np.ndarray  # (..., d): how many sites are in each state
     magnetization: np.ndarray
     states: np.ndarray  # (..., sites); no paths unless asked for
@@ -24,13 +24,20 @@ class Sample:
     slopes: dict[Quantity | None, np.ndarray]  # (..., pieces, parts, 2), as in `Walker`; None is for ln P(path)
     jumps: int  # in all paths together
 
+    def at(self, times: Sequence[float], array: np.ndarray) -> np.ndarray:
+        """One of its arrays, at some of its times."""
+        return array if len(times) == len(self.times) else array[:, np.searchsorted(self.times, times)]
+
+    def values(self, quantity: Quantity | None, times: Sequence[float]) -> np.ndarray:
+        """X, or M if the quantity is None."""
+        return self.at(times, self.magnetization if quantity is None else self.quantities[quantity])
+
     def followed_by(self, later: "Sample") -> "Sample":
         """Each path with its next leg, which begins when this one ends. Both must hold states, and neither slopes."""
         begun = self.times >= self.ended[:, None]
         return replace(
             later,
             starts=self.starts,
-            log_weight=self.log_weight + later.log_weight,
             occupation=np.where(begun[..., None], later.occupation, self.occupation),
             magnetization=np.where(begun, later.magnetization, self.magnetization),
             states=np.where(begun[..., None], later.states, self.states),

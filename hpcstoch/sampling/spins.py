@@ -5,7 +5,7 @@ import numpy as np
 from hpcstoch.generator.basis import Basis
 from hpcstoch.generator.neighbourhoods import distinct_rows
 from hpcstoch.kernels.kmc.spins import CODES, Spins
-from hpcstoch.kernels.kmc.tables import Energy, Windows
+from hpcstoch.kernels.kmc.tables import LocalSums, Windows
 from hpcstoch.problem.model import ACTIVITY, Thermal
 from hpcstoch.problem.quantities import Count, Quantity, Work
 from hpcstoch.sampling.layout import indices
@@ -16,7 +16,7 @@ _MOST_TABLES = 4096  # one for each window, of 4 kB
 _HOT = 0.04  # if even the hardest flip has this chance, over a fifth of attempts flip, and a table saves no work
 
 
-def as_spins(basis: Basis, energy: Energy, quantities: tuple[Quantity, ...], windows: Windows) -> Spins | None:
+def as_spins(basis: Basis, energy: LocalSums, quantities: tuple[Quantity, ...], windows: Windows) -> Spins | None:
     """None if it cannot."""
     model, beta = basis.model, basis.betas(basis.bath[:, 0])
     size, degrees, parts = len(energy.first) - 1, np.diff(energy.first).astype(int), len(energy.sites)

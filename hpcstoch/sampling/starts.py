@@ -1,6 +1,7 @@
 """Initial configurations: exact where the lattice allows, and otherwise from a Markov chain or a burn-in."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Starts(ABC):
 
     def __init__(self, process: Process) -> None:
         sites, edges = process.start_log_weights()
+        self._preparation: Iterator[None] = iter(())
         self.size, self.d = process.lattice.size, process.model.d
         self.log_weights = energy_layout(process.lattice, sites[None], edges[None])
         reflections = (np.arange(self.d)[:, None] - np.arange(self.d)) % self.d
@@ -32,7 +34,7 @@ class Starts(ABC):
 
     def prepare(self) -> bool:
         """Do a little of what must come before the first draw, and return whether that is all."""
-        return True
+        return next(self._preparation, True) is True
 
     def begin(self, stream: np.ndarray) -> np.ndarray:
         """What a block must remember from one draw to the next."""
@@ -72,7 +74,7 @@ class ChainStarts(Starts):
 
     def __init__(self, process: Process, seed: int, longest: int | None) -> None:
         super().__init__(process)
-        self._search = self._equilibrate(new_stream(seed, process, "equilibration"), longest)
+        self._preparation = self._equilibrate(new_stream(seed, process, "equilibration"), longest)
         sites, edges = self.log_weights.sites, self.log_weights.edges
         self._mirrors = [
             r for r in self.reflections if (sites[..., r] == sites).all() and (edges[..., r[:, None], r] == edges).all()
@@ -84,12 +86,8 @@ class ChainStarts(Starts):
         self._spacing = max(1, round(_SPACING * self._found.correlation_time))
         self.updates = self._spacing * len(self._found.chains[0].scales)
 
-    def prepare(self) -> bool:
-        return next(self._search, True) is True
-
     def begin(self, stream: np.ndarray) -> np.ndarray:
-        while not self.prepare():
-            pass
+        list(self._preparation)  # whatever is left of it
         chain = self._found.chains[numpy_generator(stream).integers(len(self._found.chains))]
         chain = chain._replace(replicas=chain.replicas.copy())
         burn_in = round(_BRANCHING * self._found.correlation_time)
@@ -115,7 +113,7 @@ class StationaryStarts(ExactStarts):
     def __init__(self, process: Process, seed: int, longest: int | None) -> None:
         self._prelude = process.prelude()
         super().__init__(self._prelude, 0)
-        self._search = self._test(new_stream(seed, process, "burn-in"), longest)
+        self._preparation = self._test(new_stream(seed, process, "burn-in"), longest)
 
     def _test(self, stream: np.ndarray, longest: int | None) -> Steps[None]:
         prelude, origins = self._prelude, super().draw(ORIGINS, stream, np.zeros(0))
@@ -123,12 +121,8 @@ class StationaryStarts(ExactStarts):
         self._burn_in = Dynamics(prelude.lattice, prelude.model, (self.updates * update_time(prelude),))
         self.doubtful, self._listed = not passed, self._burn_in.lists_pay(self._burn_in.run(origins[:1], stream))
 
-    def prepare(self) -> bool:
-        return next(self._search, True) is True
-
     def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
-        while not self.prepare():
-            pass
+        list(self._preparation)  # whatever is left of it
         return self._burn_in.run(super().draw(count, stream, memory), stream, self._listed, True).states[:, 0]
 
 

@@ -32,9 +32,8 @@ def find_burn_in(
     updates, limit = _WATCH_IN_CORRELATION_TIMES // 2, longest or max(_READINGS, _SITE_UPDATES // lattice.size)
     while True:
         stride = 2 * updates / _READINGS
-        together = 2 ** int(
-            np.clip(np.log2(_STEP_SITE_UPDATES / (max(stride, 1) * states.size)), 0, np.log2(_READINGS) - 1)
-        )
+        affordable = _STEP_SITE_UPDATES / (max(stride, 1) * states.size)
+        together = 2 ** int(np.log2(np.clip(affordable, 1, _READINGS / 2)))
         dynamics, now, traces = Dynamics(lattice, model, update * stride * np.arange(1, together + 1)), states, []
         for _ in range(3 * _READINGS // 2 // together):
             sample = dynamics.run(now, stream, with_states=True)

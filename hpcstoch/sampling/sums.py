@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.generator.basis import Basis
+from hpcstoch.generator.symmetry import Symmetry
 from hpcstoch.measure.evolution import EACH_SITE
 from hpcstoch.measure.formula import Source
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Pin, Quantity, SiteChanges
-from hpcstoch.sampling.estimator import Wanted
+from hpcstoch.sampling.estimator import Followed
 from hpcstoch.sampling.sample import Sample
-from hpcstoch.sampling.symmetry import Symmetry, orbit_means
 
 
 def named_sites(source: Source) -> set[int]:
@@ -26,8 +26,8 @@ class PathSums:
     """A path's weight is e^`exponent` times its `share`. Unless noted, arrays broadcast to (paths, times, 1)."""
 
     def __init__(self, process: Process, times: tuple[float, ...], sources: Sequence[Source], averaged: bool) -> None:
-        self._process, self._times, self._basis = process, np.array(times), Basis(process.model)
-        self._levels = self._basis.levels(self._times)
+        self._process, self._times, self._basis = process, times, Basis(process.model)
+        self._levels = self._basis.levels(np.array(times))
         tilts = [source.tilt for source in sources]
         quantities = tuple(dict.fromkeys(t.quantity for t in tilts if t.quantity is not None and (t.s or t.order)))
         symmetry = Symmetry.of(process, *quantities) if averaged else Symmetry(process.lattice)
@@ -35,7 +35,7 @@ class PathSums:
         if any(len(named_sites(source)) + source.probe.marginals > 1 for source in sources):
             symmetry = Symmetry(process.lattice, symmetry.translations)
         self.symmetry, scored = symmetry, any(tilt.knots for tilt in tilts)
-        self.wanted = Wanted(
+        self.wanted = Followed(
             quantities,
             events=tuple(dict.fromkeys(tilt.until for tilt in tilts if tilt.until is not None)),
             times=tuple(tilt.since for tilt in tilts if tilt.earlier is not None and tilt.since < times[-1]),
@@ -50,12 +50,10 @@ class PathSums:
 
     def value(self, quantity: Quantity | None, sample: Sample) -> np.ndarray:
         """X, or M if the quantity is None."""
-        return self.recorded(sample.magnetization if quantity is None else sample.quantities[quantity], sample)[
-            ..., None
-        ]
+        return sample.values(quantity, self._times)[..., None]
 
     def states(self, sample: Sample) -> np.ndarray:
-        return self.recorded(sample.states, sample)
+        return sample.at(self._times, sample.states)
 
     def energy(self, sample: Sample) -> np.ndarray:
         return (self.energy_parts(self.states(sample)) * self._levels).sum(axis=2, keepdims=True)
@@ -63,33 +61,49 @@ class PathSums:
     def share(self, source: Source, sample: Sample) -> np.ndarray:
         """The fraction of the path's images under the symmetries that meet the source's conditions."""
         if self._by_occupation(source):
-            return (
-                self.recorded(sample.occupation, sample)[..., source.probe.pins[0].state, None] / sample.starts.shape[1]
-            )
+            state = source.probe.pins[0].state
+            return sample.at(self._times, sample.occupation)[..., state, None] / sample.starts.shape[1]
         share, site, met = self._conditions(source, sample)
         if met is None:
             return share
         alike = np.flatnonzero(self.symmetry.site_orbits == self.symmetry.site_orbits[site])
         return share * (met if self.symmetry.translations else met[..., alike]).mean(axis=2, keepdims=True)
 
-    def at_sites(self, source: Source, sample: Sample, table: np.ndarray) -> np.ndarray:
-        """The share times table[z] at each site; or at each orbit of sites, if the source names none."""
+    def at_places(self, over: str, source: Source, sample: Sample, table: np.ndarray) -> np.ndarray:
+        """The share times table[the states] at each of the "sites" or "edges".
+
+        If the source names no site, that is at each orbit of them. If it does, edges need sums that are not averaged.
+        """
+        if over == "edges":
+            states, (one, other) = self.states(sample), self._process.lattice.edges.T
+            pairs = table.ravel()[states[..., one] * np.uint16(len(table)) + states[..., other]]
+            return self.share(source, sample) * _orbit_means(pairs, self.symmetry.edge_orbits)
         share, site, met = self._conditions(source, sample)
         if met is not None:
-            return share * self.symmetry.products(met.astype(float), site, table[self.states(sample)])
+            return share * self.products(met.astype(float), site, table[self.states(sample)])
         if self.symmetry.translations:
-            return share * (self.recorded(sample.occupation, sample) @ table)[..., None] / sample.starts.shape[1]
-        return share * orbit_means(table[self.states(sample)], self.symmetry.site_orbits)
+            return share * (sample.at(self._times, sample.occupation) @ table)[..., None] / sample.starts.shape[1]
+        return share * _orbit_means(table[self.states(sample)], self.symmetry.site_orbits)
 
-    def at_edges(self, source: Source, sample: Sample, table: np.ndarray) -> np.ndarray:
-        """The share times table[z, z′] at each orbit of edges. If the source names a site, nothing may be averaged."""
-        states, (one, other) = self.states(sample), self._process.lattice.edges.T
-        pairs = table.ravel()[states[..., one] * np.uint16(len(table)) + states[..., other]]
-        return self.share(source, sample) * orbit_means(pairs, self.symmetry.edge_orbits)
+    def products(self, first: np.ndarray, site: int, second: np.ndarray) -> np.ndarray:
+        """first[site]·second[j] for every site j on the last axis, averaged over translations."""
+        if not self.symmetry.translations:
+            return first[..., site, None] * second
+        shape = self._process.lattice.shape
+        axes = tuple(range(2, 2 + len(shape)))
+        one, other = (np.fft.rfftn(field.reshape(*field.shape[:2], *shape), axes=axes) for field in (first, second))
+        sums = np.fft.irfftn(one.conj() * other, shape, axes)
+        if (first == np.rint(first)).all() and (second == np.rint(second)).all():
+            sums = np.rint(sums)  # so that what never happens is exactly 0
+        return self._moved(sums.reshape(second.shape), 0, site) / first.shape[2]
 
-    def recorded(self, array: np.ndarray, sample: Sample) -> np.ndarray:
-        """At the record times, without the further times at which the sample was read."""
-        return array if len(sample.times) == len(self._times) else array[:, np.searchsorted(sample.times, self._times)]
+    def _moved(self, field: np.ndarray, site: int, to: int) -> np.ndarray:
+        """A field (paths, times, sites) translated so that what was at `site` is at `to`."""
+        if site == to:
+            return field
+        shape = self._process.lattice.shape
+        steps = np.subtract(np.unravel_index(to, shape), np.unravel_index(site, shape))
+        return np.roll(field.reshape(*field.shape[:2], *shape), steps, range(2, 2 + len(shape))).reshape(field.shape)
 
     def _by_occupation(self, source: Source) -> bool:
         """Whether its one condition is a pin that may be averaged over all sites."""
@@ -102,17 +116,17 @@ class PathSums:
         fields = [(pin.site, self.states(sample) == pin.state) for pin in source.probe.pins]
         if tilt.earlier is not None and tilt.since <= self._times[-1]:
             was = sample.states[:, [np.searchsorted(sample.times, tilt.since)]] == tilt.earlier.state
-            fields.append((tilt.earlier.site, was | (self._times < tilt.since)[:, None]))
+            fields.append((tilt.earlier.site, was | np.less(self._times, tilt.since)[:, None]))
         if isinstance(tilt.until, Pin | SiteChanges):
-            fields.append((tilt.until.site, ~self.recorded(sample.marks[tilt.until], sample)))
+            fields.append((tilt.until.site, ~sample.at(self._times, sample.marks[tilt.until])))
         elif tilt.until is not None:
-            share = share * np.isinf(self.recorded(sample.passage[tilt.until], sample))[..., None]
+            share = share * np.isinf(sample.at(self._times, sample.passage[tilt.until]))[..., None]
         if anywhere := [field for site, field in fields if site == EACH_SITE]:
             share = share * reduce(np.logical_and, anywhere).mean(axis=2, keepdims=True)
         if not (fixed := [(site, field) for site, field in fields if site != EACH_SITE]):
             return share, 0, None
         first = fixed[0][0]
-        return share, first, reduce(np.logical_and, (self.symmetry.moved(field, site, first) for site, field in fixed))
+        return share, first, reduce(np.logical_and, (self._moved(field, site, first) for site, field in fixed))
 
     @cached_property
     def energy_parts(self) -> Callable[[np.ndarray], Any]:
@@ -121,3 +135,11 @@ class PathSums:
 
         energy = energy_layout(self._process.lattice, *self._basis.energy)
         return lambda states: totals(energy, states.reshape(-1, states.shape[2])).reshape(*states.shape[:2], -1)
+
+
+def _orbit_means(values: np.ndarray, orbits: np.ndarray) -> np.ndarray:
+    """Average the last axis within each orbit."""
+    sizes = np.bincount(orbits)
+    if np.array_equal(orbits, np.arange(len(orbits))):
+        return values
+    return np.add.reduceat(values[..., np.argsort(orbits, kind="stable")], np.cumsum(sizes) - sizes, axis=-1) / sizes

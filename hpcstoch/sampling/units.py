@@ -1,7 +1,7 @@
 """The work units of an ensemble: blocks of paths, two searches for rare ones, and kept trajectories."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +17,8 @@ from hpcstoch.sampling.streams import new_stream
 if TYPE_CHECKING:  # a plan imports no kernels
     from hpcstoch.sampling.sampler import Sampler
 
-KEPT = ("work", "magnetization")
+RARE_STARTS = "starts too rare to have been seen matter; raise solver.paths"
+KEPT = {"work": Work(), "magnetization": None}
 _MIRRORED = 16  # paths
 _FRAMES, _TRAJECTORY_BYTES = 201, 1 << 28  # a trajectory has this many frames, unless all would then take more room
 
@@ -25,6 +26,11 @@ _FRAMES, _TRAJECTORY_BYTES = 201, 1 << 28  # a trajectory has this many frames, 
 @dataclass(frozen=True, eq=False)
 class EnsembleUnit(Unit):
     ensemble: PathEnsemble
+
+    @property
+    def cost(self) -> float:
+        """Of its `count` of paths."""
+        return sizing.seconds(getattr(self, "count", _MIRRORED) * self.ensemble.path_share)
 
     @property
     def memory(self) -> int:
@@ -53,19 +59,17 @@ class EnsembleUnit(Unit):
 
 
 @dataclass(frozen=True, eq=False)
-class Block(EnsembleUnit):
+class PathBlock(EnsembleUnit):
     """Paths number `first` onwards. The result holds each observable's `Moments` under its index, and `doubtful`."""
 
     first: int
     count: int
 
+    stored_name = "Block"
+
     @property
     def label(self) -> str:
         return f"kmc paths {self.first} to {self.first + self.count - 1}"
-
-    @property
-    def cost(self) -> float:
-        return sizing.seconds(self.count * self.ensemble.path_share)
 
     @property
     def _purpose(self) -> str:
@@ -92,23 +96,22 @@ class Block(EnsembleUnit):
             moments = each.own(Moments.from_arrays(state, str(index))) + moments if done else moments
             state.update(moments.to_arrays(str(index)))
         if self.ensemble.keep_paths:
-            records = np.searchsorted(sample.times, self.ensemble.times)
-            for name, values in zip(KEPT, (sample.quantities[Work()], sample.magnetization), strict=True):
+            for name, quantity in KEPT.items():
                 if not done:
-                    state[BULK + name] = np.zeros((self.count, len(records)))
-                state[BULK + name][done : done + count] = values[:, records]
+                    state[BULK + name] = np.zeros((self.count, len(self.ensemble.times)))
+                state[BULK + name][done : done + count] = sample.values(quantity, self.ensemble.times)
         state["done"] = np.array(done + count)
 
 
-def blocks_of(ensemble: PathEnsemble, paths: int) -> list[Block]:
+def blocks_of(ensemble: PathEnsemble, paths: int) -> list[PathBlock]:
     cuts = sizing.blocks(paths, ensemble.path_share, ensemble.cells, sizing.starts_are_correlated(ensemble.process))
-    return [Block(ensemble, first, count) for first, count in cuts]
+    return [PathBlock(ensemble, first, count) for first, count in cuts]
 
 
-def add_weighted(sample: Sample, sampler: "Sampler", found: Arrays) -> None:
-    """Append the paths' `log_probability`, and each observable's features under its index."""
-    arrays = {str(index): features for index, features in enumerate(sampler.features(sample))}
-    for name, array in (arrays | {"log_probability": np.array(sample.log_weight)}).items():
+def add_weighted(features: list[np.ndarray], log_probability: np.ndarray, found: Arrays) -> None:
+    """Append some paths' `log_probability`, and each observable's features under its index."""
+    arrays = {str(index): array for index, array in enumerate(features)}
+    for name, array in (arrays | {"log_probability": log_probability}).items():
         found[name] = np.concatenate([found[name], array], axis=min(array.ndim - 1, 1)) if name in found else array
 
 
@@ -122,27 +125,21 @@ class MirroredStarts(EnsembleUnit):
 
     stored_name, revision = "Scouts", 2
 
-    @property
-    def label(self) -> str:
-        return "kmc paths from mirrored starts"
-
-    @property
-    def cost(self) -> float:
-        return sizing.seconds(_MIRRORED * self.ensemble.path_share)
-
-    @property
-    def _purpose(self) -> str:
-        return "mirrored starts"
+    label = "kmc paths from mirrored starts"
+    _purpose = "mirrored starts"
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
         starts, mirrors = sampler.starts, sampler.starts.reflections
         done, wanted = int(state["done"]), max(_MIRRORED, 2 * len(mirrors))
         typical = starts.draw(min(sampler.batch(), wanted - done), state["stream"], state["memory"])
         images = np.take_along_axis(mirrors[(done + np.arange(len(typical))) % len(mirrors)], typical, axis=1)
-        log_weight = starts.log_ratio(images, typical) + np.log(len(mirrors) / wanted)
-        add_weighted(replace(sampler.run(images, state), log_weight=log_weight), sampler, state)
+        log_probability = starts.log_ratio(images, typical) + np.log(len(mirrors) / wanted)
+        add_weighted(self._features(images, sampler, state), log_probability, state)
         state["done"] = np.array(done + len(typical))
         return Slice(state, bool(state["done"] == wanted), int(state["done"]) / wanted)
+
+    def _features(self, starts: np.ndarray, sampler: "Sampler", state: Arrays) -> list[np.ndarray]:
+        return sampler.features(sampler.run(starts, state))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,27 +148,25 @@ class SplitPaths(EnsembleUnit):
 
     paths: int  # about how many plain ones there are, which sets what the search may cost
 
-    @property
-    def label(self) -> str:
-        return "kmc search for a rare collective event"
+    label = "kmc search for a rare collective event"
+    _purpose = "split paths"
 
     @property
     def cost(self) -> float:
         return sizing.seconds(min(1.0, self.paths * self.ensemble.path_share / 10))
 
-    @property
-    def _purpose(self) -> str:
-        return "split paths"
-
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
-        from hpcstoch.sampling.splitting import TYPICAL, Splitting
+        from hpcstoch.sampling.splitting import TYPICAL, Splitting, share_of
 
-        stream, run = state["stream"], sampler.dynamics.run
+        stream, run, effort = state["stream"], sampler.dynamics.run, sampler.dynamics.effort(sampler.trial)
+        if TYPICAL * effort >= share_of(self.paths * effort):
+            return Slice(state, True, 1.0)
         starts = sampler.starts.draw(TYPICAL, stream, state["memory"])
-        search = Splitting(self.ensemble.process, self.ensemble.times[-1], starts, stream, self.paths)
-        for states, time, log_weight in search.events():
-            before = run(starts[: len(time)], stream, with_states=True, until=time, log_weight=log_weight)
-            add_weighted(before.followed_by(run(states, stream, with_states=True, since=time)), sampler, state)
+        search = Splitting(self.ensemble.process, self.ensemble.times[-1], starts, stream, self.paths * effort)
+        for states, time, log_probability in search.events():
+            before = run(starts[: len(time)], stream, with_states=True, until=time)
+            whole = before.followed_by(run(states, stream, with_states=True, since=time))
+            add_weighted(sampler.features(whole), log_probability, state)
         return Slice(state, True, 1.0)
 
 
@@ -181,21 +176,15 @@ class Trajectories(EnsembleUnit):
 
     count: int
 
+    _purpose = "trajectories"
+
     @property
     def label(self) -> str:
         return f"{self.count} kmc trajectories"
 
     @property
-    def cost(self) -> float:
-        return sizing.seconds(self.count * self.ensemble.path_share)
-
-    @property
     def memory(self) -> int:
         return super().memory + 2 * _TRAJECTORY_BYTES
-
-    @property
-    def _purpose(self) -> str:
-        return "trajectories"
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
         from hpcstoch.sampling.dynamics import Dynamics

@@ -3,6 +3,7 @@
 A path's *influence* is the first-order change of the estimate when it is added, times the number of paths.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -23,15 +24,16 @@ _MOST_INFLATION = 50.0  # of the variance by correlated starts
 _HEAVY_TAIL = 3.0  # times √paths: weights with a tail too heavy for a variance still show about √paths effective ones
 _LARGEST_LOG_ERROR = 0.4  # beyond, a logarithm is not linear over its own error
 _UNSEEN_AT_MOST = 3.0  # paths of a kind that an ensemble could be expected to hold, given that it holds none
-_ROUNDING = 1e-12
-_HUGE, _LOG_HUGE = 1e100, 100.0
+_ROUNDING = 1e-12  # of a value: paths that differ by less are alike
+_HUGE, _LOG_HUGE = 1e100, 100.0  # caps on shifts and on weights, whose squares then cannot overflow
+_LOG_LARGEST = 700.0  # of a double, about
 _MORE = "; raise solver.paths"
 NOT_EQUILIBRATED = "the starts may not be in equilibrium: test runs still disagree; raise solver.equilibration"
 
 Doubt = tuple[np.ndarray, str]
 
 
-class Verdict:
+class Estimates:
     """All arrays end in the axes (times, cells). NaN stands for what cannot be estimated.
 
     The results of `blocks` hold the estimator's moments under `key`. Each of `rare` holds weighted paths of a kind that
@@ -83,10 +85,8 @@ class Verdict:
             return Row.from_value(name, time, value, error, **doubted)
         if value == -np.inf:  # one path of the greatest weight is the scale of what may have been missed
             ceiling = next((weight.ceiling for weight in self._estimator.weights), 0.0)
-            missed = (
-                0.0 if self._certain[cell] else np.exp(np.minimum(ceiling + 0 * self._present, 700))[cell] / self._n
-            )
-            return Row.from_value(name, time, 0.0, missed, **doubted)
+            missed = math.exp(min(np.broadcast_to(ceiling, self.value.shape)[cell], _LOG_LARGEST)) / self._n
+            return Row.from_value(name, time, 0.0, 0.0 if self._certain[cell] else missed, **doubted)
         return Row.from_log(name, time, value, error, **doubted)
 
     def _doubts(self) -> Iterator[Doubt]:

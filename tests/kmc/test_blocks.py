@@ -11,7 +11,7 @@ from hpcstoch.measure import kinds as o
 from hpcstoch.planning.protocol import complete, drive
 from hpcstoch.problem.problem import Problem
 from hpcstoch.sampling import sampler, sizing
-from hpcstoch.sampling.units import Block
+from hpcstoch.sampling.units import PathBlock
 from hpcstoch.solvers.kmc.solver import Kmc
 from hpcstoch.store import results
 from tests.builders import chain, quench, square
@@ -45,7 +45,7 @@ def test_a_block_resumes_bit_for_bit_in_another_process(lattice, monkeypatch):
     monkeypatch.setattr(sampler, "_samplers", {})
     monkeypatch.setattr(sizing, "_BATCH", 1e-3)
     monkeypatch.setattr(sizing, "_SLICE_SECONDS", 0.0)
-    block = Block(Kmc(keep_paths=True).ensemble(Problem(quench(lattice), (5.0, 10.0), OBSERVABLES)), 64, 401)
+    block = PathBlock(Kmc(keep_paths=True).ensemble(Problem(quench(lattice), (5.0, 10.0), OBSERVABLES)), 64, 401)
     first = block.advance(None)
     while not first.progress:
         first = block.advance(first.arrays)
@@ -68,7 +68,7 @@ def test_no_estimate_of_time_decides_a_random_number(monkeypatch):
 def test_no_two_seeds_or_blocks_share_paths():
     works = [
         complete(
-            Block(Kmc(keep_paths=True).ensemble(Problem(quench(chain(50)), (10.0,), OBSERVABLES, seed)), first, 64)
+            PathBlock(Kmc(keep_paths=True).ensemble(Problem(quench(chain(50)), (10.0,), OBSERVABLES, seed)), first, 64)
         )
         for seed in (0, 1, 2, 2**63 - 1)
         for first in (0, 1, 2, 64)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hpcstoch.generator.symmetry import Symmetry
 from hpcstoch.measure import kinds as o
 from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.problem.lattice import Lattice, Places
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Gibbs, Product
-from hpcstoch.sampling.symmetry import Symmetry
 from hpcstoch.solvers.exact.solver import Exact
 from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench, square

@@ -5,10 +5,11 @@ import pytest
 
 from hpcstoch.measure import kinds as o
 from hpcstoch.planning.protocol import solve
+from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Product
-from hpcstoch.problem.quantities import Threshold
+from hpcstoch.problem.quantities import AllIn, Threshold
 from hpcstoch.sampling.dynamics import Dynamics
 from hpcstoch.sampling.starts import make_starts
 from hpcstoch.sampling.streams import new_stream
@@ -20,6 +21,7 @@ from tests.kmc.measures import sigmas
 from tests.kmc.processes import PROCESSES, contact
 
 DOWN, UPS = Product(np.array([[1.0, 0.0]])), o.Integral(Places(1), np.array([0.0, 1.0]))
+PULSE = Curve.table([0.0, 20.0, 20.0, 80.0], [0.0, 0.0, 1.0, 1.0], 80.0)
 
 
 @pytest.mark.parametrize(
@@ -28,8 +30,9 @@ DOWN, UPS = Product(np.array([[1.0, 0.0]])), o.Integral(Places(1), np.array([0.0
         (quench(square(3, 3), 1.0, 0.1, beta=1.3, start=DOWN), 30.0, o.ExpMagnetization(1.0)),
         (quench(square(3, 3), 1.0, 0.1, beta=1.2, start=DOWN), 30.0, o.Variance(UPS)),
         (contact(7, 14.0), 20.0, o.Exponential(UPS, 0.1)),
+        (quench(square(3, 3), 1.0, (6.0, -0.1), 80.0, PULSE, beta=1.3, start=DOWN), 80.0, o.ExpMagnetization(-1.0)),
     ],
-    ids=["nucleation", "its variance", "extinction"],
+    ids=["nucleation", "its variance", "extinction", "a return to the start"],
 )
 def test_an_unseen_event_flags_the_row(process, time, kind):
     (truth,) = solve(Problem(process, (time,), {"x": kind}), Exact(1e-3))
@@ -41,6 +44,21 @@ def test_an_unseen_event_flags_the_row(process, time, kind):
             else (row.value - truth.value, row.error)
         )
         assert not row.reliable and abs(gap) < 4 * error, (row, truth)
+
+
+def test_a_rare_start_that_waits_long_flags_the_passage_time():
+    """One start in 10⁵ is in the phase that the field disfavours, and those make nearly all of the mean."""
+    problem = Problem(quench(square(4, 4), 1.0, 0.35), (1.0,), {"x": o.PassageTime(AllIn(1))})
+    (row,) = solve(problem, Kmc(20_000))
+    assert not row.reliable and "starts too rare" in row.note, row
+
+
+def test_a_start_within_the_event_is_certain():
+    events = [AllIn(0), Threshold(0.0, False), o.Pin(0, 0)]
+    kinds = [kind(event) for kind in (o.Survival, o.PassageTime) for event in events]
+    start = Product(np.array([[1.0, 0.0], [1.0, 0.0], [0.5, 0.5]]))
+    rows = solve(Problem(quench(chain(3), start=start), (1.0,), dict(zip("abcdef", kinds, strict=True))), Kmc(500))
+    assert [row.value == row.error == 0 and row.reliable for row in rows] == [False, True, True] * 2
 
 
 def test_a_phase_that_is_too_far_to_matter_flags_nothing():
@@ -61,11 +79,10 @@ def test_a_path_may_stop_at_an_event_and_go_on():
     stopping, plain = (
         Dynamics(process.lattice, process.model, times, quantities, (event,), stopping=stop) for stop in (True, False)
     )
-    first = stopping.run(starts, stream, with_states=True, log_weight=-1.0)
+    first = stopping.run(starts, stream, with_states=True)
     assert 0.2 < np.mean(first.ended < 2) < 0.9 and (first.magnetization[first.ended < 2, -1] >= 3).all()
     whole = first.followed_by(plain.run(first.states[:, -1].copy(), stream, with_states=True, since=first.ended))
     truth = Enumeration(process)
-    assert (whole.log_weight == -1).all()
     for quantity in quantities:
         weights = np.exp(0.1 * whole.magnetization - 0.2 * whole.quantities[quantity])
         assert sigmas(weights, truth.evolve(times, quantity, 0.2) @ truth.weights(0.1)).max() < 4

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, kernel
-from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.kmc.tables import LocalSums
 from hpcstoch.kernels.random import LANES, fill_words, from_word
 
 
 @kernel
-def fill_conditionals(log_weights: Energy, order: np.ndarray, position: np.ndarray, cumulative: np.ndarray) -> None:
+def fill_conditionals(log_weights: LocalSums, order: np.ndarray, position: np.ndarray, cumulative: np.ndarray) -> None:
     """cumulative[p, past, a] = P(the site at position p is in a state ≤ a | past), by summing from the far end."""
     size, pasts, d = cumulative.shape
     ahead, here, logs = np.zeros(pasts), np.zeros(pasts), np.zeros(d)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, helper
-from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.kmc.tables import LocalSums
 from hpcstoch.kernels.random import exponential, fill_words, uniform
 
 _WORDS = 512
@@ -27,7 +27,7 @@ class Clusters(NamedTuple):
 
 
 @helper
-def new_clusters(log_weights: Energy) -> Clusters:
+def new_clusters(log_weights: LocalSums) -> Clusters:
     size, d = len(log_weights.first) - 1, log_weights.sites.shape[2]
     parent, bonds = np.empty(size, np.uint32), np.empty(len(log_weights.ends) + 1, np.uint32)
     partner, chance = np.empty(d, np.uint8), np.empty((d, d), np.uint64)
@@ -38,7 +38,7 @@ def new_clusters(log_weights: Energy) -> Clusters:
 
 @bare
 def update_clusters(
-    log_weights: Energy, states: np.ndarray, clusters: Clusters, stream: np.ndarray, lanes: np.ndarray
+    log_weights: LocalSums, states: np.ndarray, clusters: Clusters, stream: np.ndarray, lanes: np.ndarray
 ) -> None:
     d = len(clusters.partner)
     k = 1 if d == 2 else np.int64(uniform(stream) * d)
@@ -99,7 +99,7 @@ def _tabulated_bonds(ends: np.ndarray, states: np.ndarray, clusters: Clusters, l
 
 
 @bare
-def _any_bonds(log_weights: Energy, states: np.ndarray, clusters: Clusters, stream: np.ndarray) -> np.int64:
+def _any_bonds(log_weights: LocalSums, states: np.ndarray, clusters: Clusters, stream: np.ndarray) -> np.int64:
     bonds, step = np.uint64(0), 2 * np.int64(log_weights.edges.shape[1] > 1)
     for edge in range(len(log_weights.ends)):
         one, other, table = log_weights.ends[edge, 0], log_weights.ends[edge, 1], log_weights.edges[0, edge * step]

@@ -7,7 +7,8 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.kmc.clusters import new_clusters, update_clusters
-from hpcstoch.kernels.kmc.tables import Energy
+from hpcstoch.kernels.kmc.rates import at_site
+from hpcstoch.kernels.kmc.tables import LocalSums
 from hpcstoch.kernels.random import exponential
 
 
@@ -18,17 +19,17 @@ class Chain(NamedTuple):
 
 
 @kernel
-def sum_parts(energy: Energy, configurations: np.ndarray, sums: np.ndarray) -> None:
+def sum_parts(energy: LocalSums, configurations: np.ndarray, sums: np.ndarray) -> None:
     """sums[n, part] = that part of the energy of configurations[n]."""
     for part in range(len(energy.sites)):
-        with_edges = _any(energy.edges[part])
+        with_edges = np.any(energy.edges[part])
         for index in range(len(configurations)):
             sums[index, part] = _total(energy, part, configurations[index], with_edges)
 
 
 @kernel
 def run_chain(
-    log_weights: Energy, chain: Chain, spacing: int, stream: np.ndarray, lanes: np.ndarray, starts: np.ndarray
+    log_weights: LocalSums, chain: Chain, spacing: int, stream: np.ndarray, lanes: np.ndarray, starts: np.ndarray
 ) -> None:
     """Fill `starts`, (draws, sites), with the first replica after every `spacing` updates."""
     clusters, states = new_clusters(log_weights), chain.replicas[0]
@@ -44,7 +45,7 @@ def run_chain(
 
 @bare
 def _update_replicas(
-    log_weights: Energy, chain: Chain, weights: np.ndarray, totals: np.ndarray, stream: np.ndarray
+    log_weights: LocalSums, chain: Chain, weights: np.ndarray, totals: np.ndarray, stream: np.ndarray
 ) -> None:
     for replica in range(len(chain.scales)):
         _heat_bath(log_weights, chain.scales[replica], chain.replicas[replica], weights, stream)
@@ -53,15 +54,7 @@ def _update_replicas(
 
 
 @bare
-def _any(tables: np.ndarray) -> bool:
-    found = False
-    for entry in tables.flat:
-        found |= entry != 0
-    return found
-
-
-@bare
-def _total(energy: Energy, part: int, states: np.ndarray, with_edges: bool) -> float:
+def _total(energy: LocalSums, part: int, states: np.ndarray, with_edges: bool) -> float:
     total = 0.0
     site_step, edge_step = np.int64(energy.sites.shape[1] > 1), 2 * np.int64(energy.edges.shape[1] > 1)
     for site in range(len(states)):
@@ -73,16 +66,15 @@ def _total(energy: Energy, part: int, states: np.ndarray, with_edges: bool) -> f
 
 
 @bare_inline
-def _heat_bath(log_weights: Energy, scale: float, states: np.ndarray, weights: np.ndarray, stream: np.ndarray) -> None:
+def _heat_bath(
+    log_weights: LocalSums, scale: float, states: np.ndarray, weights: np.ndarray, stream: np.ndarray
+) -> None:
     """Draw each site in turn given its neighbours: the state whose clock, run at its weight, rings first."""
     for site in range(len(states)):
         peak = -math.inf
         for state in range(len(weights)):
-            log = log_weights.sites[0, min(site, log_weights.sites.shape[1] - 1), state]
-            for entry in range(log_weights.first[site], log_weights.first[site + 1]):
-                log += log_weights.edges[0, log_weights.way[entry], state, states[log_weights.neighbour[entry]]]
-            weights[state] = scale * log
-            peak = max(peak, scale * log)
+            weights[state] = scale * at_site(log_weights, 0, states, site, state)
+            peak = max(peak, weights[state])
         earliest = math.inf
         for state in range(len(weights)):
             rings = exponential(stream) * math.exp(peak - weights[state])
@@ -91,7 +83,7 @@ def _heat_bath(log_weights: Energy, scale: float, states: np.ndarray, weights: n
 
 
 @bare_inline
-def _exchange(log_weights: Energy, chain: Chain, totals: np.ndarray, stream: np.ndarray) -> None:
+def _exchange(log_weights: LocalSums, chain: Chain, totals: np.ndarray, stream: np.ndarray) -> None:
     """Parallel tempering: offer swaps to the even neighbouring pairs of replicas, and then to the odd ones."""
     for replica in range(len(totals)):
         totals[replica] = _total(log_weights, 0, chain.replicas[replica], len(log_weights.ends) > 0)

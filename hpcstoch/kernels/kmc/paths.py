@@ -12,8 +12,8 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.kmc.attempts import ATTEMPTS, Attempts, draw_attempts, fill_times, new_attempts
-from hpcstoch.kernels.kmc.rates import band, exact_rate
-from hpcstoch.kernels.kmc.tables import ANY, Events, Legs, Readings, System, Walker
+from hpcstoch.kernels.kmc.rates import class_of, exact_rate
+from hpcstoch.kernels.kmc.tables import ANY, Events, Legs, PathTables, Readings, Walker
 from hpcstoch.kernels.kmc.tallies import score
 from hpcstoch.kernels.kmc.walker import begin, jump
 from hpcstoch.kernels.random import exponential, uniform
@@ -21,7 +21,7 @@ from hpcstoch.kernels.random import exponential, uniform
 
 @kernel
 def sample_paths(
-    system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, streams: np.ndarray, out: Readings
+    system: PathTables, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, streams: np.ndarray, out: Readings
 ) -> int:
     """Read one path for each leg into `out`, and return the number of jumps made. Outside its leg, it stands still.
 
@@ -32,7 +32,7 @@ def sample_paths(
 
 @bare
 def _sample(
-    system: System, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, record: np.ndarray, out: Readings
+    system: PathTables, walker: Walker, legs: Legs, listed: bool, stream: np.ndarray, record: np.ndarray, out: Readings
 ) -> int:
     windows, jumps, most, drawn = system.windows, 0, legs.most_attempts or 1 << 62, record[0]
     if not listed:
@@ -58,7 +58,7 @@ def _sample(
 
 @bare_inline
 def _cross(
-    system: System,
+    system: PathTables,
     walker: Walker,
     window: int,
     t: float,
@@ -132,7 +132,7 @@ def _listed_attempt(
 
 @bare_inline
 def _direct_attempt(
-    system: System, walker: Walker, upper: np.ndarray, ceiling: float, t: float, end: float, drawn: Attempts
+    system: PathTables, walker: Walker, upper: np.ndarray, ceiling: float, t: float, end: float, drawn: Attempts
 ) -> tuple[float, np.uint32, np.uint16, float]:
     """Likewise, by attempting every channel at the ceiling until one falls below its bound."""
     channels, rate, index = system.channels, len(walker.code) * ceiling, drawn.next
@@ -143,10 +143,7 @@ def _direct_attempt(
                 drawn.next, drawn.now = index, limit
                 return end, np.uint32(0), np.uint16(0), 0.0
             channel, height = np.uint32(drawn.site[index]), drawn.height[index] * ceiling
-            banded = not channels.tabulated and channel < channels.thermal  # only lists need bands kept up to date
-            kind = channels.class_of[
-                band(channels, system.windows, walker, channel) if banded else walker.code[channel]
-            ]
+            kind = class_of(channels, system.windows, walker, channel)
             if height < upper[kind]:
                 t += (drawn.time[index] - drawn.now) / rate
                 drawn.next, drawn.now = index + np.uint64(1), drawn.time[index]

@@ -5,16 +5,9 @@ import math
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare_inline
-from hpcstoch.kernels.kmc.tables import Channels, Walker, Windows
+from hpcstoch.kernels.kmc.tables import Channels, LocalSums, Walker, Windows
 
 _LEAST_TEMPERATURE = 1e-120  # stands for 0, as in the model's `COLDEST`
-
-
-@bare_inline
-def level(windows: Windows, window: int, part: int, t: float) -> float:
-    """λ_part(t)."""
-    start, end = windows.times[window], windows.times[window + 1]
-    return polynomial(windows.series[window, part], 2 * (t - start) / (end - start) - 1)
 
 
 @bare_inline
@@ -35,7 +28,16 @@ def shifted(state: np.uint8, shift: int, d: int) -> np.uint8:
 
 
 @bare_inline
-def energy_change(channels: Channels, walker: Walker, channel: np.uint32, part: int) -> float:
+def at_site(energy: LocalSums, part: int, states: np.ndarray, site: int, state: int) -> float:
+    """The terms of a site and its edges, were it in that state."""
+    total = energy.sites[part, min(site, energy.sites.shape[1] - 1), state]
+    for entry in range(energy.first[site], energy.first[site + 1]):
+        total += energy.edges[part, energy.way[entry], state, states[energy.neighbour[entry]]]
+    return total
+
+
+@bare_inline
+def _energy_change(channels: Channels, walker: Walker, channel: np.uint32, part: int) -> float:
     """ΔE_part of a thermal move, from the energies of its site."""
     site = channels.moves[channel, 0, 0]
     old = walker.states[site]
@@ -48,16 +50,23 @@ def band(channels: Channels, windows: Windows, walker: Walker, channel: np.uint3
     """The greatest b with b·band_width ≤ βΔE at all times, or 0."""
     least = 0.0
     for part in range(len(windows.reach)):
-        change = energy_change(channels, walker, channel, part)
+        change = _energy_change(channels, walker, channel, part)
         least += min(change * windows.reach[part, 0], change * windows.reach[part, 1])
     beta = channels.least_beta[bath_of(channels, channel)]
     return np.uint32(min(max(beta * (least - channels.negligible) / channels.band_width, 0.0), channels.bands - 1.0))
 
 
 @bare_inline
+def class_of(channels: Channels, windows: Windows, walker: Walker, channel: np.uint32) -> np.uint16:
+    banded = not channels.tabulated and channel < channels.thermal
+    return channels.class_of[band(channels, windows, walker, channel) if banded else walker.code[channel]]
+
+
+@bare_inline
 def set_levels(windows: Windows, walker: Walker, window: int, t: float) -> None:
     for part in range(1, len(walker.levels)):
-        walker.levels[part] = level(windows, window, part, t)
+        start, end = windows.times[window], windows.times[window + 1]
+        walker.levels[part] = polynomial(windows.series[window, part], 2 * (t - start) / (end - start) - 1)
 
 
 @bare_inline
@@ -95,7 +104,7 @@ def exact_rate(
         return channels.jump_rate[index, 0] + channels.jump_rate[index, 1] * walker.levels[part]
     for part in range(len(walker.change)):
         tabulated = channels.changes[kind, part]
-        walker.change[part] = tabulated if channels.tabulated else energy_change(channels, walker, channel, part)
+        walker.change[part] = tabulated if channels.tabulated else _energy_change(channels, walker, channel, part)
     beta, change = beta_and_change(channels, walker, channel)
     factor = math.exp(beta * change)
     return channels.rate / (max(factor, 1.0) if channels.metropolis else 1.0 + factor)

@@ -22,7 +22,7 @@ class Codes(NamedTuple):
     digits: np.ndarray  # (rows, d)
 
 
-class Energy(NamedTuple):
+class LocalSums(NamedTuple):
     """Several sums over sites and edges. For paths they are the parts of E = E₀ + Σ λ_c(t)·E_c, one for each curve."""
 
     sites: np.ndarray  # (parts, 1 or sites, d)
@@ -120,9 +120,9 @@ class Walker(NamedTuple):
     slopes: np.ndarray
 
 
-class System(NamedTuple):
+class PathTables(NamedTuple):
     channels: Channels
-    energy: Energy
+    energy: LocalSums
     integrals: Integrals
     tallies: Tallies
     events: Events

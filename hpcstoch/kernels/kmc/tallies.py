@@ -6,11 +6,11 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare_inline
 from hpcstoch.kernels.kmc.rates import at_levels, bath_of, beta_and_change
-from hpcstoch.kernels.kmc.tables import ENTROPY, FIXED, HEAT, Channels, System, Walker
+from hpcstoch.kernels.kmc.tables import ENTROPY, FIXED, HEAT, Channels, PathTables, Walker
 
 
 @bare_inline
-def tally(system: System, walker: Walker, channel: np.uint32, window: int, t: float) -> None:
+def tally(system: PathTables, walker: Walker, channel: np.uint32, window: int, t: float) -> None:
     """Count the jump that has just been made, whose `levels` and `change` the walker holds."""
     channels, tallies, piece = system.channels, system.tallies, system.windows.piece[window]
     explicit = np.int64(channel) - channels.thermal
@@ -36,7 +36,9 @@ def tally(system: System, walker: Walker, channel: np.uint32, window: int, t: fl
 
 
 @bare_inline
-def score(system: System, walker: Walker, channel: np.uint32, window: int, t: float, rate: float, made: bool) -> None:
+def score(
+    system: PathTables, walker: Walker, channel: np.uint32, window: int, t: float, rate: float, made: bool
+) -> None:
     """A direct attempt succeeds with probability rate/ceiling. Add the derivative of ln P(its outcome) by each λ_c."""
     channels, piece = system.channels, system.windows.piece[window]
     by_rate = 1 / (rate if made else rate - system.windows.ceiling[window])

@@ -3,15 +3,15 @@
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline
-from hpcstoch.kernels.kmc.rates import band, set_levels, shifted
-from hpcstoch.kernels.kmc.tables import ANY, Channels, Codes, Energy, Integrals, System, Walker, Windows
+from hpcstoch.kernels.kmc.rates import at_site, band, class_of, set_levels, shifted
+from hpcstoch.kernels.kmc.tables import ANY, Channels, Codes, Integrals, LocalSums, PathTables, Walker, Windows
 from hpcstoch.kernels.kmc.tallies import tally
 
 _ONE = np.uint32(1)
 
 
 @bare
-def begin(system: System, walker: Walker, start: np.ndarray, t: float, listed: bool) -> None:
+def begin(system: PathTables, walker: Walker, start: np.ndarray, t: float, listed: bool) -> None:
     """Put the walker in the configuration `start` at time t, with nothing added up yet."""
     channels, energy, integrals, windows = system.channels, system.energy, system.integrals, system.windows
     for site in range(len(start)):
@@ -21,9 +21,9 @@ def begin(system: System, walker: Walker, start: np.ndarray, t: float, listed: b
     if channels.needs_local:
         _fill_local(energy, start, walker.local)
     if listed:
-        for channel in range(0 if channels.tabulated else channels.thermal):
-            walker.code[channel] = band(channels, windows, walker, np.uint32(channel))
-        _fill_lists(channels, walker)
+        walker.size.fill(0)
+        for channel in range(len(walker.code)):
+            _enlist(walker, np.uint32(channel), class_of(channels, windows, walker, np.uint32(channel)))
     walker.energy.fill(0.0)
     walker.integrand.fill(0.0)
     walker.tallies.fill(0.0)
@@ -42,10 +42,10 @@ def begin(system: System, walker: Walker, start: np.ndarray, t: float, listed: b
 
 @bare_inline
 def jump(
-    system: System, walker: Walker, channel: np.uint32, kind: np.uint16, window: int, t: float, listed: bool
+    system: PathTables, walker: Walker, channel: np.uint32, kind: np.uint16, window: int, t: float, listed: bool
 ) -> None:
     """Make the move of a channel whose class is `kind`, at time t."""
-    channels, energy, integrals, windows = system.channels, system.energy, system.integrals, system.windows
+    channels, integrals, windows = system.channels, system.integrals, system.windows
     set_levels(windows, walker, window, t)
     for index in range(channels.moves.shape[1]):
         site, shift = channels.moves[channel, index, 0], channels.moves[channel, index, 1]
@@ -68,7 +68,7 @@ def jump(
             walker.marks[event, site] |= system.events.state[event] == ANY or system.events.state[event] == new
         _update_codes(channels, walker, site, old, new, listed)
         if channels.needs_local:
-            _update_local(channels, energy, windows, walker, site, old, new, listed)
+            _update_local(system, walker, site, old, new, listed)
         if len(integrals.owner):
             _update_integrals(integrals, walker, site, old, new, t)
     if system.tallies.plain:
@@ -106,21 +106,11 @@ def _fill_codes(codes: Codes, states: np.ndarray, commonest: np.uint8, code: np.
 
 
 @bare_inline
-def _fill_local(energy: Energy, states: np.ndarray, local: np.ndarray) -> None:
+def _fill_local(energy: LocalSums, states: np.ndarray, local: np.ndarray) -> None:
     for site in range(len(states)):
         for part in range(local.shape[1]):
             for state in range(local.shape[2]):
-                total = energy.sites[part, min(site, energy.sites.shape[1] - 1), state]
-                for entry in range(energy.first[site], energy.first[site + 1]):
-                    total += energy.edges[part, energy.way[entry], state, states[energy.neighbour[entry]]]
-                local[site, part, state] = total
-
-
-@bare_inline
-def _fill_lists(channels: Channels, walker: Walker) -> None:
-    walker.size.fill(0)
-    for channel in range(len(walker.code)):
-        _enlist(walker, np.uint32(channel), channels.class_of[walker.code[channel]])
+                local[site, part, state] = at_site(energy, part, states, site, state)
 
 
 @bare_inline
@@ -159,15 +149,9 @@ def _update_codes(
 
 @bare_inline
 def _update_local(
-    channels: Channels,
-    energy: Energy,
-    windows: Windows,
-    walker: Walker,
-    site: np.uint32,
-    old: np.uint8,
-    new: np.uint8,
-    listed: bool,
+    system: PathTables, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, listed: bool
 ) -> None:
+    channels, energy, windows = system.channels, system.energy, system.windows
     for entry in range(energy.first[site], energy.first[site + _ONE]):
         neighbour = energy.neighbour[entry]
         way = energy.way[entry] ^ np.uint32(energy.edges.shape[1] > 1)
