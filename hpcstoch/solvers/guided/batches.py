@@ -14,11 +14,8 @@ from hpcstoch.solvers.guided.guide import Guide
 from hpcstoch.solvers.guided.layout import layout_of
 from hpcstoch.solvers.guided.learning import start_weights
 from hpcstoch.solvers.guided.start import base_of
-from hpcstoch.solvers.guided.units import BINS, SAME_VALUE, Batch
+from hpcstoch.solvers.guided.units import BINS, SAME_VALUE, Batch, bin_of
 from hpcstoch.solvers.guided.walkers import Populations
-
-# A path without jumps has a simple fraction as its course. No bin may end there, or rounding would decide its guide.
-_OFF_FRACTIONS = 2**0.5 - 1
 
 
 @lru_cache(maxsize=4)
@@ -67,7 +64,7 @@ class Runner:
     def _result(self, crowd: Populations) -> Arrays:
         batch, (logs, weights) = self.batch, crowd.finish()
         total, weights = weights.mean(axis=1), weights * self._agreement(crowd).reshape(weights.shape) / batch.size
-        bins = (crowd.courses * (BINS - 1) + _OFF_FRACTIONS).astype(int).reshape(weights.shape)
+        bins = bin_of(crowd.courses).reshape(weights.shape)
         by_bin = np.array([np.bincount(*population, BINS) for population in zip(bins, weights, strict=True)])
         weights = weights * (batch.bins >> bins & 1)
         sums = np.einsum("gp,gpc->gc", weights, self._columns(crowd).reshape(*weights.shape, -1))

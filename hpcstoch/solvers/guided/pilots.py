@@ -16,7 +16,7 @@ from hpcstoch.problem.process import Gibbs
 from hpcstoch.problem.quantities import Pin
 from hpcstoch.solvers.guided.start import log_ratio
 from hpcstoch.solvers.guided.target import Target
-from hpcstoch.solvers.guided.units import BINS, Batch, Learning, Readout, walker_bytes
+from hpcstoch.solvers.guided.units import BINS, Batch, Learning, Readout, bin_of, walker_bytes
 
 # Rough seconds on one core, which decide sizes; never a clock, so that results do not depend on the machine.
 _PER_JUMP, _PER_CHECK, _PER_CELL, _PER_SLICE, _PER_START_SITE = 3e-7, 1.2e-7, 3e-9, 1.5e-7, 3e-8
@@ -35,6 +35,8 @@ _NEGLIGIBLE = 1e-5  # share of the sum
 _LUCK = 30  # by Markov's inequality, an unbiased estimate is this many times too high at most once in as many tries
 _LEADING = 2.0  # a guide whose ln(estimate) is within this of the greatest has found the main part of the sum
 _HOPE, _HOPE_PER_SITE = 7.0, 0.05  # a phase whose ln(estimate) is this far below another's may yet matter
+_MEASURED = 0.25  # a relative error of the pilots that a single lucky population cannot give
+_BULK = 0.8  # a share of a rival's weight; the rest may be strays between two phases
 _NEAR_BINS = 3  # on either side of a phase's own course
 _FAR_WORSE = 3  # a ratio of two guides' variances that the noise of learning does not explain
 _MOST_PHASES = 4
@@ -174,7 +176,7 @@ def _lost_phase(streams: list[Stream], means: np.ndarray) -> str:
     """Annealing from P₀ may never bring a start into a phase that was learned, and that may matter."""
     heaviest = max(float(stream.learned["ground"]) for stream in streams)
     for stream in streams:
-        near = np.abs(np.arange(BINS) - round(float(stream.learned["course"]) * (BINS - 1))) <= _NEAR_BINS
+        near = np.abs(np.arange(BINS) - bin_of(stream.learned["course"])) <= _NEAR_BINS
         unreached = not (stream.batch.normalised or means[:, near].any())
         margin = _HOPE + _HOPE_PER_SITE * stream.batch.target.process.lattice.size
         if unreached and stream.learned["ground"] > heaviest - margin:
@@ -245,9 +247,20 @@ def _most_ailing(streams: list[Stream]) -> tuple[Stream | None, bool]:
         if math.isfinite(stream.scatter):
             # A population that scatters by v falls short by about v/2, and by more where it has lost a lineage.
             hope = log + 2 * stream.scatter + _HOPE * (not covered) - max(logs)
-        if stream.scatter > HEALTHY and hope > 0 and not any(_same_course(stream.learned, s.learned) for s in sound):
+        if stream.scatter > HEALTHY and hope > 0 and not any(_measures(other, stream) for other in sound):
             ailing.append((hope if sound else -_variance(stream.learned), index))
     return streams[max(ailing)[1]] if ailing else None, bool(sound)
+
+
+def _measures(sound: Stream, other: Stream) -> bool:
+    """Whether a sound stream takes the other's course, or has a collective guide that weighs the courses it took."""
+    if "gap" in sound.learned:
+        (means,), (errors,), _ = _by_course([sound.scaled("bins", sound.top)])
+        taken = np.abs(np.concatenate([result["bins"] for result in other.results]))
+        shares = (taken / taken.sum(axis=1, keepdims=True).clip(min=1e-300)).mean(axis=0)
+        if shares[errors < _MEASURED * means].sum() > _BULK:
+            return True
+    return _same_course(sound.learned, other.learned)
 
 
 def collapse(whose: str, stream: Stream) -> str:

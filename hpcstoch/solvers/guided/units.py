@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 
 BINS = 16  # of a path's course, by which several guides share the paths out
 ALL_BINS = 2**BINS - 1
+# A path without jumps has a simple fraction as its course. No bin may end there, or rounding would decide its guide.
+_OFF_FRACTIONS = 2**0.5 - 1
 SAME_VALUE = 1e-9  # values of a variable that differ by less, relatively, differ by rounding
+
+
+def bin_of(courses: np.ndarray) -> np.ndarray:
+    return (courses * (BINS - 1) + _OFF_FRACTIONS).astype(int)
 
 
 def _table_bytes(target: Target) -> int:
