@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
+from hpcstoch.jobfile import load
 from hpcstoch.planning.protocol import complete
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import EnergyTerm
@@ -64,3 +65,10 @@ def test_long_lattices():
     assert not count_varies(ring, 1) and count_varies(tables(contact)[contact["rows"].argmax()], 1)
     trials = np.array([np.roll([1] * n + [0] * (60 - n), k) for n, k in itertools.product((19, 20, 21), (0, 33))])
     assert members(ring, trials).tolist() == [False, False, True, True, False, False]
+
+
+def test_the_widest_east_strip_is_one_class():
+    job = {"lattice": {"kind": "square", "size": [12, 12], "boundary": "open"}, "model": {"kind": "east", "c": 0.5}}
+    (point,) = load(job | {"observables": {"gap": {"kind": "spectral_gap"}}, "solver": {"method": "dmrg"}}).points
+    (table,) = tables(complete(ReachableClasses(point.problem.process)))
+    assert table.shape == (144, 2) and (table >= 0).all()

@@ -12,6 +12,7 @@ from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import Bath
 from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.quantities import Count
+from hpcstoch.solvers.dmrg.convergence import HEAD, RUNGS, Record
 from hpcstoch.solvers.dmrg.solver import Dmrg
 from tests import long_time_cases as cases
 from tests.builders import chain, quench
@@ -63,6 +64,15 @@ def test_the_gap_of_a_disordered_glauber_chain():
 def test_the_gap_of_a_ring_is_that_of_a_complex_pair():
     one = cases.asep(chain(6, True), cases.fixed(1, 0, 0, 0, 0, 0), right=1.0)
     assert_cover(rows(one, SpectralGap()), [1 - np.cos(np.pi / 3)])
+
+
+def test_a_search_that_falls_back_on_a_faster_mode_does_not_call_it_converged():
+    """The estimates of a gap whose mode was lost on the third rung; all later sweeps agreed on the next mode."""
+    thetas = np.repeat([-0.62418620, -0.62420625, -0.68858777, -0.68858777, -0.68858777], 3)
+    numbers, nothing = np.outer(thetas, np.eye(HEAD + 1)[0]), np.zeros(HEAD + 1)
+    sweeps = np.repeat(RUNGS[:5], 3), np.zeros(15), np.zeros((15, HEAD)), numbers
+    record = Record(*sweeps, np.array(1.0), nothing + 1, nothing, nothing, nothing + 1e-6, False)
+    assert not record.converged() and record.errors[0] > thetas[3] - thetas[-1]
 
 
 def test_the_contact_process_before_it_dies():

@@ -73,9 +73,9 @@ class ReachableClasses(Unit):
     def _search(self) -> tuple[list[np.ndarray], list[bool], list[bool]]:
         lattice, model = self.process.lattice, self.process.model
         diagram = Diagram(model.d, _MAX_NODES)
-        if model.thermal is not None and model.thermal.rate > 0 and model.betas(model.breaks()[-1]).max() < COLDEST / 2:
+        warm = model.thermal and model.thermal.rate > 0 and model.betas(model.breaks()[-1]).max() < COLDEST / 2
+        if warm or _can_set_in_turn(events := _events(self.process), model.d):
             return [diagram.table(diagram.product(np.ones((lattice.size, model.d), bool)))], [True], [True]
-        events = _events(self.process)
         undoing = [[tuple(step and step[::-1] for step in event) for event in some] for some in events]
         descendants, ancestors = diagram.closure(events), diagram.closure(undoing)
         allowed = np.broadcast_to(np.isfinite(self.process.start_log_weights()[0]), (lattice.size, model.d))
@@ -110,6 +110,19 @@ def _events(process: Process) -> list[list[Event]]:
                 steps = {p: (z, z + step) for p, z, step in zip(place, before, some.change, strict=True)}
                 events[min(place)].append(tuple(map(steps.get, range(min(place), max(place) + 1))))
     return events
+
+
+def _can_set_in_turn(events: list[list[Event]], d: int) -> bool:
+    """Whether jumps of one site, which look only at the sites before it, can give each site any state.
+
+    Any configuration then leads to any other, by setting the last site first. On a strip, diagrams find that slowly.
+    """
+    leads = np.tile(np.eye(d), (len(events), 1, 1))
+    for first, some in enumerate(events):
+        for *earlier, own in some:
+            if own and all(step is None or step[0] == step[1] for step in earlier):
+                leads[first + len(earlier)][own] = 1.0
+    return bool(np.linalg.matrix_power(leads, d).all())
 
 
 def _log_mass(process: Process, table: np.ndarray) -> float:

@@ -31,6 +31,7 @@ _RUNG_FALL = 20.0  # a rung's change is taken to be at least the one before over
 _NEIGHBOURS = 3  # on either side, whose changes a site of the profile is lent
 _PROFILE_SPREAD = 30.0  # no site's change is taken to be less than the greatest over this
 _SECOND_ORDER = 10.0  # the most that θ or a cumulant errs by, in units of `Record.cut`
+_SURE = 10.0  # a rung is sure of its θ to this many times its last changes and what its cuts can do
 _ROUNDING = 4e-15  # for each site, relative to the size of a number
 _NEAR_ROUNDING = 100.0  # sweeps jitter by up to this many times the rounding error
 _NEAR_RESOLUTION = 10.0  # and by this many times what rounding hides behind a small gap
@@ -64,7 +65,12 @@ class Record:
 
     @cached_property
     def errors(self) -> np.ndarray:
-        return self._drift + self._truncation + self.unsolved + self.unresolved + self._rounding
+        return self._drift + self._truncation + self.hidden + self._rounding
+
+    @property
+    def hidden(self) -> np.ndarray:
+        """The part of the errors that modes which the sweeps do not follow could hide."""
+        return self.unsolved + self.unresolved + self._abandoned
 
     @property
     def leak(self) -> float:
@@ -79,7 +85,8 @@ class Record:
     def converged(self, apart_from_slow_modes: bool = False) -> bool:
         """Whether every number has met its target, or come as near as rounding allows. Two rungs prove too little."""
         tried = len(self.rung_ends) > 2 or self.discarded.max() < _NOTHING
-        return tried and bool((self.errors - apart_from_slow_modes * self.unsolved <= self._allowed).all())
+        errors = self.errors - apart_from_slow_modes * (self.unsolved + self._abandoned)
+        return tried and bool((errors <= self._allowed).all())
 
     def settled(self) -> bool:
         """Whether more sweeps on this rung would gain little beside what the next rung will change."""
@@ -127,6 +134,19 @@ class Record:
         if self.degenerate:  # what is cut may couple the two states, and then counts at first order
             least[:HEAD] = self.sizes[:HEAD] * np.sqrt(self.discarded[-1])
         return np.max([_TRUNCATION_FACTOR * _widened(changes[-1]), by_chance, least], axis=0)
+
+    @cached_property
+    def _abandoned(self) -> np.ndarray:
+        """The distance from any earlier rung that was sure of a greater θ.
+
+        A projected generator that is not symmetric can have a false leading eigenvalue at one site. The sweeps then
+        leap to it, and may fall back on an eigenvector that is not the leading one, and converge to that.
+        """
+        ends, thetas = self.rung_ends[:-1], self.numbers[:, SCGF]
+        doubts = np.abs(np.diff(thetas[ends], prepend=thetas[0])) + np.abs(thetas[ends] - thetas[ends - 1])
+        doubts += _SECOND_ORDER * self.cut[ends, SCGF] + self._rounding[SCGF] + self.unresolved[SCGF]
+        sure = ends[thetas[ends] - thetas[-1] > _SURE * doubts]
+        return np.abs(self.numbers[sure] - self.numbers[-1]).max(axis=0, initial=0.0) * _TRUNCATION_FACTOR
 
     @cached_property
     def _rounding(self) -> np.ndarray:

@@ -85,13 +85,13 @@ class Diagram:
             else:
                 new = [EMPTY] * self.d
                 new[rest[0][1]] = saturated(old[rest[0][0]], position + 1, rest[1:])
-            previous = None
-            while new != previous:
-                previous = new.copy()
+            fired = [EMPTY] * self.d  # what each child was when the events last started from it
+            while new != fired:
+                sources = [EMPTY if now == then else now for now, then in zip(new, fired, strict=True)]
+                fired = new.copy()
                 for event in events[position]:
-                    assert event[0] is not None
-                    before, after = event[0]
-                    new[after] = self.union(new[after], saturated(new[before], position + 1, event[1:]))
+                    if (step := event[0]) and sources[step[0]]:
+                        new[step[1]] = self.union(new[step[1]], saturated(sources[step[0]], position + 1, event[1:]))
             known[node, rest] = self.node(new)
             return known[node, rest]
 

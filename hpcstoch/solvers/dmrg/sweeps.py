@@ -117,7 +117,7 @@ class Sweeps:
         return {
             "value": record.numbers[-1, by_site],
             "error": record.errors[by_site],
-            "hidden": (record.unsolved + record.unresolved)[by_site],
+            "hidden": record.hidden[by_site],
             "attainable": np.append(record.attainable[:HEAD], record.attainable[HEAD:].max()),
             "converged": np.array(record.converged()),
             "chis": record.chis[record.rung_ends],
