@@ -1,5 +1,9 @@
-"""Whole TEBD jobs of the everyday kind, against the first release: CPU seconds of `hpcstoch.run`, imports included."""
+"""Whole TEBD jobs of the everyday kind, against the first release: CPU seconds of `hpcstoch.run`, imports included.
 
+Usage: python -m benchmarks.everyday [NUMBER OF A JOB, FROM 1 ...]
+"""
+
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -28,25 +32,41 @@ _DISORDER = {
     "sweep": {"model.disorder_seed": list(range(10))},
 }
 JOBS = {  # each with the speed-up that it is meant to have
-    "<exp(-2W)> of 200 spins": (_quench({"kind": "exp_work", "k": 2}, 1e-6), None),
+    "<exp(-2W)> of 200 spins": (_quench({"kind": "exp_work", "k": 2}, 1e-6), 1),
     "<M> of 200 spins": (_quench({"kind": "magnetization"}, 1e-6), 2),
     "<W> of 200 spins": (_quench({"kind": "work_mean"}, 1e-6), 12),
     "variance of W of 200 spins": (_quench({"kind": "work_variance"}, 1e-3), 6),
     "<W> and its variance of ten disordered chains": (_DISORDER, 3),
 }
+_PATIENCE, _MOST_TURNS = 20.0, 5  # a job is run again, for its least time, until one of these is spent
 _RUN = """
 import hpcstoch, tempfile, time
-with tempfile.TemporaryDirectory() as folder:
-    assert all(row["reliable"] for row in hpcstoch.run({job!r}, folder + "/out.h5").rows)
-print(time.process_time())
+for _ in range({runs}):
+    start = time.process_time() * ({runs} > 1)
+    with tempfile.TemporaryDirectory() as folder:
+        assert all(row["reliable"] for row in hpcstoch.run({job!r}, folder + "/out.h5").rows)
+    print(time.process_time() - start)
+    hpcstoch.solvers.tebd.kept.KEPT.clear()
 """
 
 
-def seconds(job: dict[str, Any], source: Path) -> float:
-    return float(output_of(_RUN.format(job=job), source).split()[-1])
+def seconds(job: dict[str, Any], source: Path, runs: int = 1) -> float:
+    """Of a fresh process. With several runs in it, the least: that of a job whose imports are done."""
+    return min(map(float, output_of(_RUN.format(job=job, runs=runs), source).split()[-runs:]))
 
 
-def main() -> None:
+def compare(name: str, job: dict[str, Any], old: Path, target: float, runs: int = 1) -> None:
+    then: list[float] = []
+    now: list[float] = []
+    for _ in range(_MOST_TURNS):
+        for times, source in ((then, old), (now, PRESENT)):
+            if sum(times) * runs < _PATIENCE:
+                times.append(seconds(job, source, runs))
+    detail = f"{min(now):.2f} s against {min(then):.2f} s"
+    report(f"{name}: first release over this", min(then) / min(now), detail, at_least=target)
+
+
+def main(*chosen: int) -> None:
     with first_release() as old:
         if old is None:
             print("this copy has no history, and so no first release to compare with")
@@ -56,10 +76,12 @@ def main() -> None:
         warm["observables"] |= {"M": {"kind": "magnetization"}, "W": {"kind": "work_mean"}}
         for source in (old, PRESENT):
             seconds(warm, source)
-        for name, (job, target) in JOBS.items():
-            then, now = seconds(job, old), seconds(job, PRESENT)
-            report(f"{name}: first release over this", then / now, f"{now:.2f} s against {then:.2f} s", at_least=target)
+        for number, (name, (job, target)) in enumerate(JOBS.items(), 1):
+            if number in chosen or not chosen:
+                compare(name, job, old, target)
+                if number == 1:  # starting Python takes most of its time
+                    compare("  without the imports", job, old, target, runs=6)
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -10,6 +10,8 @@ from cachetools import LRUCache, cached, keys
 F = TypeVar("F", bound=Callable[..., Any])
 _BUDGET = 2**26  # bytes
 _OVERHEAD = 2**14  # bytes that an entry holds besides its arrays
+# However large they are, a circuit and its frame fit, with small things beside them: each slice needs them again.
+_MOST_COUNTED = _BUDGET * 7 // 16
 
 
 def _bytes(thing: Any) -> int:
@@ -20,8 +22,7 @@ def _bytes(thing: Any) -> int:
     return sum(map(_bytes, vars(thing).values())) if hasattr(thing, "__dict__") else 0
 
 
-# However large they are, one circuit and its frame fit: each slice of a unit needs them again.
-KEPT: LRUCache[Any, Any] = LRUCache(_BUDGET, getsizeof=lambda thing: min(_OVERHEAD + _bytes(thing), _BUDGET // 2))
+KEPT: LRUCache[Any, Any] = LRUCache(_BUDGET, getsizeof=lambda thing: min(_OVERHEAD + _bytes(thing), _MOST_COUNTED))
 # Rank 0 plans in one thread while it computes in another. The lock guards the cache alone, not the building: two
 # threads may build the same thing, and no thread changes what is kept.
 _LOCK = threading.Lock()

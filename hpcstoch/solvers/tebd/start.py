@@ -15,9 +15,10 @@ from hpcstoch.solvers.tebd.circuit import Circuit, circuit_for
 from hpcstoch.solvers.tebd.course import frame_tables
 from hpcstoch.solvers.tebd.frame import steady_estimate
 from hpcstoch.solvers.tebd.grid import longest_step
-from hpcstoch.solvers.tebd.kept import keep, kept, recalled
+from hpcstoch.solvers.tebd.kept import keep, recalled
 from hpcstoch.solvers.tebd.state import State, Storage
 
+_SMALL = 2**17  # numbers; a larger start in closed form costs little beside its run, and is not worth the room
 _SETTLED = 1e-11  # a change of local probabilities that is too small to matter, yet well above their rounding
 _FIRST_STAGE = 32  # in coarsest steps; a steady drift then exceeds the change in one step by more than _JITTER
 _GROWTH = 0.5  # each later stage is this share of all before it
@@ -43,10 +44,8 @@ def with_closed_start(process: Process) -> Process:
     return process
 
 
-@kept
-def _closed_start(process: Process, quantity: Integral | None, supernodes: bool, storage: Storage) -> InitialState:
+def _closed_start(process: Process, circuit: Circuit, storage: Storage) -> InitialState:
     """A product or a Gibbs state. All weights but the zeros are left to the frame, so nothing is truncated."""
-    circuit = circuit_for(process, Tilt(quantity), supernodes)
     sites, edges = process.start_log_weights()
     allowed = np.isfinite(sites)
     logs = circuit.line.band(np.where(allowed, sites, 0), edges)
@@ -71,12 +70,14 @@ class StartSettings(NamedTuple):
 
 def initial_state(settings: StartSettings, saved: Arrays | None, allowed: int) -> InitialState | Slice:
     """The start, or how far its prelude has come. It is the same for all tilts, and is kept for the next of them."""
-    if not isinstance(settings.process.start, Stationary):
-        return _closed_start(*settings[:4])
-    if (start := recalled(settings)) is None:
-        prelude = Prelude(settings, saved)
-        if (start := prelude.advance(allowed)) is None:
-            return Slice(prelude.saved(), finished=False)
+    if (start := recalled(settings)) is not None:
+        return start
+    process, quantity, supernodes, storage, *_ = settings
+    if closed := not isinstance(process.start, Stationary):
+        start = _closed_start(process, circuit_for(process, Tilt(quantity), supernodes), storage)
+    elif (start := (prelude := Prelude(settings, saved)).advance(allowed)) is None:
+        return Slice(prelude.saved(), finished=False)
+    if not closed or start.state.numbers <= _SMALL:
         keep(settings, start)
     return start
 
@@ -102,9 +103,8 @@ class Prelude:
             self._state, self._seen = State.restored(saved), saved["seen"]
             self._step, self._stage_end = map(int, saved["prelude"])
             return
-        origin = _closed_start(prelude, quantity, supernodes, storage)
-        self._state = origin.state.widened(float)
-        self._evolve(1, origin.frame)
+        self._state, initial, _ = _closed_start(prelude, circuit, storage)
+        self._evolve(1, initial)
         self._step, self._stage_end = 0, _FIRST_STAGE * self._coarse
         self._seen = np.stack([self._windows()] * 2)  # at the ends of the last two stages
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
+from hpcstoch.problem.process import Stationary
 from hpcstoch.problem.quantities import Integral
 from hpcstoch.solvers.tebd.forward import Forward
 from hpcstoch.solvers.tebd.frame import PLAIN, Frame
@@ -71,6 +72,7 @@ class TebdEvolution(Unit):
         chi = min(self.chi, max(LARGEST_FIXED, whole))  # more only costs
         preserving = chi < whole and not (self.supernodes or tilt.knots)
         storage = Storage(chi, fixed=order == 0, pairs=not (tilt.s.imag or tilt.knots), preserving=preserving)
-        exponent = None if self.frame is None or self.frame.origin == PLAIN else self.frame.exponent
+        frame = self.frame if isinstance(process.start, Stationary) else None
+        exponent = None if frame is None or frame.origin == PLAIN else frame.exponent
         quantity = tilt.quantity if isinstance(tilt.quantity, Integral) else None
         return StartSettings(process, quantity, self.supernodes, storage, exponent, self.grid.prelude_step)
