@@ -3,6 +3,7 @@
 Usage: python -m benchmarks.everyday [NUMBER OF A JOB, FROM 1 ...]
 """
 
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -71,6 +72,8 @@ def main(*chosen: int) -> None:
         if old is None:
             print("this copy has no history, and so no first release to compare with")
             return
+        os.environ["PYTHONPYCACHEPREFIX"] = str(old / "bytecode")  # an installed package does not compile its source
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         # This compiles the kernels of every χ, with derivatives and without.
         warm = _quench({"kind": "work_variance"}, 1e-6) | {"lattice": {"kind": "chain", "size": 12}}
         warm["observables"] |= {"M": {"kind": "magnetization"}, "W": {"kind": "work_mean"}}
