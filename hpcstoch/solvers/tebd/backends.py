@@ -149,7 +149,7 @@ class ToTolerance(_Evolving):
         if isinstance(self.process.start, Stationary):  # a run counts what it lacks of its limit as rounding
             limit = np.char.replace(estimate.limit.astype(str), "by rounding", f"by rounding, or {_UNSETTLED}")
             estimate = replace(estimate, limit=limit.astype(object))
-            if (limit == "").any() and (yield from is_trapped(self.process)):
+            if (limit == "").any() and (yield from is_trapped(self.process, ladder.chi)):
                 doubt = f"{_UNSETTLED}: other origins end elsewhere, though nothing is conserved"
         missing = _leverage(ladder.evaluator) * branches.missing[:, None]
         cause = "competing phases, which no one run holds together"

@@ -22,24 +22,30 @@ _CHI = 8  # enough to place a wall or to tell two phases apart
 _ALIKE = 0.05  # local probabilities this close are of one steady state; a trap leaves differences of order 1
 
 
-def is_trapped(process: Process) -> Rounds[bool]:
-    """The other origins are each uniform configuration, and the mirror image of the start's own."""
+def is_trapped(process: Process, chi: int) -> Rounds[bool]:
+    """The other origins are each uniform configuration, and the mirror image of the start's own.
+
+    Truncation can pin a wall too, so what looks trapped at a small χ is tried again at `chi`.
+    """
     assert isinstance(process.start, Stationary)
     prelude, own = process.prelude(), process.start.origin
     others = [Product(one[None]) for one in np.eye(process.model.d)] + [Product(own.probabilities[::-1])]
-    if not (apart := (yield from _end_elsewhere(prelude, others))):
-        return False
-    return apart != (yield from _end_elsewhere(replace(prelude, model=_without_barriers(prelude.model)), apart))
+    apart = yield from _end_elsewhere(prelude, others, _CHI)
+    kept_apart = yield from _end_elsewhere(replace(prelude, model=_without_barriers(prelude.model)), apart, _CHI)
+    trapped = [origin for origin in apart if origin not in kept_apart]
+    return bool((yield from _end_elsewhere(prelude, trapped, max(chi, _CHI))))
 
 
-def _end_elsewhere(prelude: Process, origins: list[Product]) -> Rounds[list[Product]]:
+def _end_elsewhere(prelude: Process, origins: list[Product], chi: int) -> Rounds[list[Product]]:
     """Those of the origins that do not lead where the prelude's own does."""
     assert isinstance(prelude.start, Product)
+    if not origins:
+        return []
     units = []
     for origin in (prelude.start, *origins):
         steady = with_closed_start(replace(prelude, start=Stationary(origin)))
         evolution = Evolution(steady, Tilt(), (0.0,), (Probe(marginals=True),))
-        units.append(TebdEvolution(evolution, coarse_grid(steady, Tilt(), (0.0,), False), _CHI, None))
+        units.append(TebdEvolution(evolution, coarse_grid(steady, Tilt(), (0.0,), False), chi, None))
     own, *others = (result["sites.0"] for result in (yield units))
     return [origin for origin, sites in zip(origins, others, strict=True) if not np.abs(sites - own).max() <= _ALIKE]
 
