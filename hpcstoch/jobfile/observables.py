@@ -15,7 +15,7 @@ from hpcstoch.jobfile.states import read_pattern, read_state, state_table
 from hpcstoch.jobfile.system import Setup
 from hpcstoch.jobfile.table import REQUIRED, Table
 from hpcstoch.measure import kinds
-from hpcstoch.measure.families import Family
+from hpcstoch.measure.families import ObservableFamily
 from hpcstoch.measure.observable import JOB_KINDS, Kind
 from hpcstoch.problem.drive import Knots
 from hpcstoch.problem.errors import InputError
@@ -53,7 +53,7 @@ class _ObservableKeys:
         members = tuple(replace(self, chosen={listed[0]: value})._single() for value in at)
         if members[0].has_places:
             raise InputError(table.key(listed[0]), f"must be one number, since {self.table.name} already fills `at`")
-        return Family(members, tuple(at))
+        return ObservableFamily(members, tuple(at))
 
     def _single(self) -> Kind:
         kind = JOB_KINDS[self.table.kind("kind", JOB_KINDS)]
@@ -215,7 +215,7 @@ def read_observables(table: Table, system: Setup) -> dict[str, Observable]:
         raise InputError(table.name, 'is empty; name at least one, as in M = { kind = "magnetization" }')
     observables = {name: _ObservableKeys(entry, system, entries).build() for name, entry in entries.items()}
     for name, observable in observables.items():
-        observable = observable.members[0] if isinstance(observable, Family) else observable
+        observable = observable.members[0] if isinstance(observable, ObservableFamily) else observable
         if observable.timeless and not isinstance(observable, kinds.PassageTime):
             continue
         if system.no_start:

@@ -12,7 +12,7 @@ _MARK = "\0"  # between a family's name and a member's number; no name of a user
 
 
 @dataclass(frozen=True, eq=False)
-class Family(Kind):
+class ObservableFamily(Kind):
     members: tuple[Kind, ...]
     at: tuple[float, ...]  # of each member's rows
 
@@ -30,7 +30,7 @@ class Family(Kind):
 def expanded(problem: Problem) -> Problem:
     observables: dict[str, Observable] = {}
     for name, observable in problem.observables.items():
-        if isinstance(observable, Family):
+        if isinstance(observable, ObservableFamily):
             observables |= {f"{name}{_MARK}{index}": member for index, member in enumerate(observable.members)}
         else:
             observables[name] = observable
@@ -42,11 +42,11 @@ def reunited(problem: Problem, rows: list[Row]) -> list[Row]:
     by_name: dict[str, list[Row]] = {name: [] for name in problem.observables}
     for row in rows:
         name, _, index = row.observable.partition(_MARK)
-        if index and isinstance(family := problem.observables[name], Family):
+        if index and isinstance(family := problem.observables[name], ObservableFamily):
             row = replace(row, observable=name, at=family.at[int(index)])
         by_name[name].append(row)
     for name, observable in problem.observables.items():
-        if isinstance(observable, Family):
+        if isinstance(observable, ObservableFamily):
             by_name[name].sort(key=lambda row: (row.time or 0.0, row.at))
     return [row for some in by_name.values() for row in some]
 
@@ -55,7 +55,7 @@ def sample_name(problem: Problem, name: str) -> str:
     """Samples named KIND.MEMBER are stored as KIND.FAMILY[its value], as in trajectories.Z[0.1]."""
     stem, _, index = name.partition(_MARK)
     family = problem.observables[stem.partition(".")[2]] if index else None
-    return f"{stem}[{family.at[int(index)]:.12g}]" if isinstance(family, Family) else name
+    return f"{stem}[{family.at[int(index)]:.12g}]" if isinstance(family, ObservableFamily) else name
 
 
 def in_users_names(text: str) -> str:
