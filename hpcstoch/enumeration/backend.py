@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
-from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, limits
+from hpcstoch.measure.formula import Backend, Estimate, Formula, Value, unrefined
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
 
@@ -31,9 +31,7 @@ class AllConfigurations(Backend):
         return formula.evaluate(formula.sources, evolutions, results)
 
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
-        value = yield from self.rough(formula, times)
-        error = np.broadcast_to(value.rounding + value.method, value.raw.shape)
-        limit = limits(formula, value, error, self.doubtful, "rounding")
+        estimate = unrefined(formula, (yield from self.rough(formula, times)), self.doubtful)
         if not formula.logarithmic:
-            limit[error < self.relative * np.abs(value.raw)] = ""
-        return Estimate(value, error, limit)
+            estimate.limit[np.asarray(estimate.error) < self.relative * np.abs(estimate.value.raw)] = ""
+        return estimate

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from hpcstoch.enumeration.resolvent import Resolvent
+from hpcstoch.enumeration.resolvent import Resolvent, column_sums
 
 _ROUGH_SWEEPS = 50  # enough to find the bottom of some valley
 _UNLIKELY = 1e-3  # beside the most likely configuration. Such an anchor could let times overflow or cancel
@@ -69,7 +69,7 @@ class Steady:
     error: float  # relative, of each weight and of each solution since
 
     def __init__(self, rates: csr_matrix) -> None:
-        size, escapes = rates.shape[0], np.asarray(rates.sum(axis=0)).ravel()
+        size, escapes = rates.shape[0], column_sums(rates)
         rough = np.ones(size)
         for _ in range(_ROUGH_SWEEPS):
             rough = (rough + rates @ rough / escapes) / 2

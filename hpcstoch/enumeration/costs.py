@@ -10,6 +10,7 @@ from hpcstoch.measure.evolution import Evolution
 from hpcstoch.problem.quantities import Count, Integral, Work
 
 MOST_LISTED = 2**16  # configurations whose jumps are listed, in case few of them can be reached
+KEPT_BYTES = 2**27  # of the vectors of all stages of a gradient; a longer evolution is redone in parts on the way back
 _DENSE_NUMBERS = 5 * 10**6  # in a series of dense matrices: 3⁷ configurations without cumulants, 1,000 with four
 _PER_FLOP, _PER_ENTRY = 4e-11, 6e-10  # of a dense product, and for each possible jump in a product with the generator
 _PER_CALL = 1e-6  # of the kernel that makes such a product
@@ -81,9 +82,8 @@ class Costs:
         vectors = 12 + 17 * (1 + tilt.order) + 36 * bool(tilt.s.imag)
         jumps = self.fastest_rate() * self.evolution.times[-1]
         if tilt.knots:  # the stages of some steps, and Q wherever such a group begins
-            return int(8 * size * (vectors + 2 * min(jumps, jumps * size / 2**20))) + min(
-                2**27, int(200 * size * jumps)
-            )
+            stages = min(KEPT_BYTES, 200 * size * jumps)
+            return int(stages + 8 * size * (vectors + 2 * min(jumps, jumps * size / 2**20)))
         dense = self._fits(size) and self.squaring(jumps, size) < self.explicit(jumps)
         return 8 * size * (vectors + dense * size * (8 + 4 * tilt.order) * (1 + bool(tilt.s.imag)))
 
@@ -98,7 +98,5 @@ class Costs:
 
     @property
     def _product(self) -> float:
-        process = self.evolution.process
-        return self._copies * (
-            _PER_CALL + _PER_ENTRY * self.configurations * process.lattice.size * (process.model.d - 1)
-        )
+        moves = self.evolution.process.lattice.size * (self.evolution.process.model.d - 1)
+        return self._copies * (_PER_CALL + _PER_ENTRY * self.configurations * moves)

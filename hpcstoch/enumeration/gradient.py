@@ -12,6 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hpcstoch.enumeration.configurations import energies, magnetizations, sudden_work
+from hpcstoch.enumeration.costs import KEPT_BYTES
 from hpcstoch.enumeration.operator import Operator
 from hpcstoch.enumeration.readings import log_probe, read
 from hpcstoch.enumeration.start import start_logs
@@ -28,8 +29,7 @@ from hpcstoch.problem.process import Stationary
 _FIRST_STEP = 6.0  # over a bound on the generator's norm that is half as large again; steps are stable up to 6
 _AGREEMENT = 1e-7  # between two step lengths, relative to the size of the gradient
 _GAIN = 16  # halving the steps divides their error by 256; this much is relied on
-_MOST_HALVINGS = 6
-_KEPT_BYTES = 2**27  # of the vectors of all stages; a longer evolution is done again in parts on the way back
+_MOST_HALVINGS = 6  # they gain 256⁶, which is all that doubles hold
 _INSIDE = 1e-10  # the share of a step by which a stage keeps clear of its ends, where the drive may have a corner
 _NUDGE = 3e-4  # of a level, in a difference of fourth order: its error and its rounding are then both near 1e-12
 _LEAST_OVERLAP = 1e-250  # of Q and λ, each of size 1. Below it, weight that underflowed may matter
@@ -96,7 +96,7 @@ class AdjointEvolution:
         start = np.exp(logs - logs.max())
         start /= start.sum()
         q, log_scale, parts = start * self.operator.alive, 0.0, []
-        most = max(_KEPT_BYTES // (8 * len(NODES) * len(q)), 1)
+        most = max(KEPT_BYTES // (8 * len(NODES) * len(q)), 1)
         self._kept.clear()
         for index, t in enumerate(self.stops):
             factor, peak = self._jump(t)
@@ -159,7 +159,7 @@ class AdjointEvolution:
             flows.append(some.reshape(-1, some.shape[2]))
             greatest = max(greatest, left.max())
             gradient += self._across(part.start, left, part.q)
-            if part is parts[0] or sum(some.nbytes for some in flows) > _KEPT_BYTES // 8:
+            if part is parts[0] or sum(some.nbytes for some in flows) > KEPT_BYTES // 8:
                 gradient += self.variations.along(np.concatenate(times), self.s, np.concatenate(flows))
                 times, flows = [], []
         if self.variations.directions(0.0, before=True).any():

@@ -14,7 +14,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from hpcstoch.enumeration import series
 from hpcstoch.enumeration.jumps import Entries, Matrix
-from hpcstoch.enumeration.stepper import LEAST_SPREAD, TINY, Stepper, stage_times, step_error
+from hpcstoch.enumeration.stepper import LEAST_SPREAD, TINY, Stepper, stage_times, step_error, step_factor
 from hpcstoch.enumeration.weights import ROUNDING, Weights
 
 _STAGES = (6, 8)  # even, so that the method's eigenvalues come in complex pairs
@@ -54,7 +54,7 @@ def implicit_step(stepper: Stepper, matrix: Matrix, q: Weights, end: float, step
     if wave.size:
         error = max(error, (np.abs(rough[1] * math.exp(min(apart[0], 1.0)) - wave) / scale).max())
     allowed = _TOLERANCE + 4 * noise
-    following = taken * min(max(0.8 * (allowed / max(error, 1e-30)) ** (1 / 8), 0.2), 3.0)
+    following = taken * step_factor(error, allowed)
     if not error <= 2 * allowed:
         return following if np.isfinite(error) else taken / 3
     q.moments[:, members] = moments

@@ -21,8 +21,14 @@ _BLOCK = 128  # configurations eliminated at a time
 _MOST_ANCHORS = 24
 _LONGEST_EXCURSION = 1e4  # in jumps. Iterations lose this factor in accuracy, so a longer one calls for another anchor
 _SWEEPS = 60  # of Jacobi's iteration between two Krylov solutions: more than the jumps that cross any lattice
-_ROUNDS = 8
-_KRYLOV_STEPS = 3000
+_ROUNDS = 8  # of correction at most; each gains about seven digits in entries that have any
+_SOLVED = 1e-13  # a relative correction that is no more than rounding
+_NOISE = 1e-10  # of the greatest entry: smaller ones of the first solution mean nothing
+_KRYLOV_STEPS = 3000  # several times what the longest excursion needs
+
+
+def column_sums(rates: csr_matrix) -> np.ndarray:
+    return np.asarray(rates.sum(axis=0)).ravel()
 
 
 class Resolvent:
@@ -90,7 +96,7 @@ class _Excursions:
     find what those do, and elimination solves the small process that is left on the anchors."""
 
     def __init__(self, rates: csr_matrix, exits: np.ndarray) -> None:
-        self._escapes = exits + np.asarray(rates.sum(axis=0)).ravel()
+        self._escapes = exits + column_sums(rates)
         self._steps, self._exits = (rates @ diags(1 / self._escapes)).tocsr(), exits / self._escapes
         self._free = np.ones(len(exits), bool)
         self._anchors: list[int] = []
@@ -137,7 +143,7 @@ class _Excursions:
         if not start.any():
             return start.astype(float), 0.0
         visits, error = krylov(lambda x: x - self._step(x), start, 1e-12), np.inf
-        visits[~(visits > 1e-10 * visits.max())] = 0.0  # these are noise
+        visits[~(visits > _NOISE * visits.max())] = 0.0
         for _ in range(_ROUNDS):
             for _ in range(_SWEEPS):
                 visits = start + self._step(visits)
@@ -147,7 +153,7 @@ class _Excursions:
             change = krylov(lambda x, scale=scale: x - self._step(scale * x) / scale, residual, 1e-7)
             error, previous = float(np.abs(change).max()), error
             visits = visits * np.maximum(1 + change, 1e-3)
-            if not error > 1e-13 or previous / 2 < error < _GOOD:  # done, or stalled by rounding
+            if not error > _SOLVED or previous / 2 < error < _GOOD:  # done, or stalled by rounding
                 break
         # The rounding of each step's probability builds up over the jumps that lead to a configuration.
         jumps = krylov(lambda x: x - self._step(scale * x) / scale, 1.0 * (visits > 0), 1e-4).max()

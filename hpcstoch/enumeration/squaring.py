@@ -43,14 +43,12 @@ def square(matrix: Matrix, q: Weights, s: complex, end: float) -> None:
     """Take q to `end`. The matrix is on the configurations that q can reach."""
     members, now, duration = matrix.members, np.array([q.time]), end - q.time
     moments, runs = q.moments[:, members], []
+    start = moments[0] / moments[0].sum()
     for shake in (_SHAKE, 0.0):
-        entries = _shaken(matrix.entries(now, s.real, q.order), shake)
-        real = _propagator(matrix, entries, duration, moments[0] / moments[0].sum())
+        real = _propagator(matrix, _shaken(matrix.entries(now, s.real, q.order), shake), duration, start)
         wave = np.empty(0, complex)
         if q.wave.size:
-            own = _propagator(
-                matrix, _shaken(matrix.entries(now, s, 0), shake), duration, moments[0] / moments[0].sum()
-            )
+            own = _propagator(matrix, _shaken(matrix.entries(now, s, 0), shake), duration, start)
             wave = own.times(q.wave[None, members])[0] * 2.0 ** max(own.power - real.power, -1000)
             real.error += own.error
         runs.append((real.times(moments), wave, real.power, real.logs))

@@ -42,6 +42,11 @@ def stage_times(start: float, step: float, end: float, nodes: np.ndarray, freeze
     return np.minimum(np.maximum(start + step * nodes, start + margin), math.nextafter(end - margin, 0))
 
 
+def step_factor(error: float, allowed: float) -> float:
+    """By which to change the length of a step whose error grows as the eighth power of it."""
+    return min(max(_SAFETY * (allowed / max(error, 1e-30)) ** (1 / 8), _STEP_FACTORS[0]), _STEP_FACTORS[1])
+
+
 def step_error(q: Weights, new: np.ndarray, wrong: np.ndarray, scale: np.ndarray, least_spread: float) -> np.ndarray:
     """The greatest relative error in a series `new`, beside `scale` and the spread of X, for each series in `wrong`."""
     if len(new) > 1:
@@ -121,8 +126,7 @@ class Stepper:
         for first in range(0, len(times), len(NODES)):
             stages = slice(first, first + len(NODES))
             stepped, error = self._runge_kutta(q, real[stages], own[stages], taken, rates, floor)
-            factor = _SAFETY * (_TOLERANCE / max(error, 1e-30)) ** (1 / 8)
-            factor = min(max(factor, _STEP_FACTORS[0]), _STEP_FACTORS[1])
+            factor = step_factor(error, _TOLERANCE)
             if error > 2 * _TOLERANCE and taken > _SHORTEST * end:
                 return taken * factor
             if not error < _HOPELESS:
@@ -176,10 +180,8 @@ class Stepper:
             shift, norm = operator.shift_and_norm(coefficients[0])
             moment = min(moment, 1 / max(norm, 1e-300))
         tables = operator.tables(coefficients)
-        if (
-            not math.isfinite(norm)
-            or (moment * operator.multiply(tables[0], q.envelope, shift) <= _SHOOTS_UP * q.envelope).all()
-        ):
+        gained = moment * operator.multiply(tables[0], q.envelope, shift)
+        if not math.isfinite(norm) or (gained <= _SHOOTS_UP * q.envelope).all():
             return np.empty(0), moment
         ahead = q.moments[:1].copy()
         propagate.exponential(operator.layout, tables, np.array([shift]), moment, q.envelope, self._space(ahead), ahead)

@@ -3,11 +3,10 @@
 import math
 import sys
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hpcstoch.equilibrium.line import frontier_width, line_of
 from hpcstoch.equilibrium.powers import has_small_layers, sums_by_powers
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 from hpcstoch.problem.lattice import Lattice
@@ -132,10 +131,10 @@ class GibbsSums(Unit):
         from hpcstoch.kernels.equilibrium.frontier import sweep
 
         lattice, d = self.process.lattice, self.process.model.d
-        line = line_of(lattice)
+        order, *line = _on_a_line(lattice)
         instant, pinned = divmod(index, 1 + len(self.pins))
         sites, edges = self._log_weights(self._instants[0][instant])
-        passed = line.sites[start : start + count]
+        passed = order[start : start + count]
         sites = np.broadcast_to(sites, (lattice.size, d))[passed]
         if pinned:
             pin = self.pins[pinned - 1]
@@ -143,9 +142,7 @@ class GibbsSums(Unit):
         weights, frontier = np.empty(self._entries), np.empty(frontier_width(lattice), np.int64)
         live, shifts = len(state["frontier"]), np.empty(count)
         weights[: d**live], frontier[:live] = state["weights"], state["frontier"]
-        live, spread = sweep(
-            weights, frontier, live, start, sites, edges, line.last, line.first_link, line.links, shifts
-        )
+        live, spread = sweep(weights, frontier, live, start, sites, edges, tuple(line), shifts)
         terms = [*state["sums"][index], *shifts.tolist()]
         total = math.fsum(terms)
         state["sums"][index] = total, math.fsum([*terms, -total])
@@ -165,3 +162,25 @@ class GibbsSums(Unit):
             "log_probability": sums[which[1:], 1:],
             "log_z_error": np.array(sys.float_info.epsilon / 2 * rounding),
         }
+
+
+@lru_cache(maxsize=1)
+def _on_a_line(lattice: Lattice) -> tuple[np.ndarray, ...]:
+    """The site at each position, and then `last`, `first_link` and `links` as the kernel `sweep` takes them."""
+    positions = lattice.line_positions()
+    ends = positions[lattice.edges].reshape(-1, 2)
+    early, late = ends.min(axis=1), ends.max(axis=1)
+    last = np.arange(lattice.size)
+    np.maximum.at(last, early, late)
+    order = np.argsort(late, kind="stable")
+    links = np.stack([early[order], order, (ends[:, 1] == early)[order]], axis=1)
+    return np.argsort(positions), last, np.searchsorted(late[order], np.arange(lattice.size + 1)), links
+
+
+def frontier_width(lattice: Lattice) -> int:
+    """The most sites that a sum along the line holds at once."""
+    if lattice.kind != "graph":
+        across = lattice.size // max(lattice.shape)
+        return min(lattice.size, across * (2 if lattice.periodic else 1) + 1)
+    retired = np.searchsorted(np.sort(_on_a_line(lattice)[1]), np.arange(lattice.size))
+    return int((np.arange(1, lattice.size + 1) - retired).max())

@@ -138,5 +138,5 @@ def test_a_gradient_is_the_same_when_its_states_are_not_all_kept(monkeypatch):
         Evolution(GRADIENTS["work"][0](knots.curve), Tilt(Work(), 1.0, knots=(knots,)), (1.0,), PROBES)
     )
     whole = complete(unit)
-    monkeypatch.setattr(gradient, "_KEPT_BYTES", 4000)
+    monkeypatch.setattr(gradient, "KEPT_BYTES", 4000)
     np.testing.assert_allclose(complete(unit)["gradient"], whole["gradient"], atol=1e-9)

@@ -65,6 +65,14 @@ class Ensemble(Content):
         flips = (order for order in self.symmetries if (order[order] == states).all())
         return max(flips, key=lambda order: (order != states).sum())
 
+    @cached_property
+    def parity_bases(self) -> list[np.ndarray]:
+        """Orthonormal columns that span the functions of z that are even under `flip`, and the odd ones if any."""
+        states, identity = np.arange(self.d), np.eye(self.d)
+        even = (identity + identity[self.flip])[:, states <= self.flip]
+        odd = (identity - identity[self.flip])[:, states < self.flip]
+        return [basis / np.linalg.norm(basis, axis=0) for basis in (even, odd) if basis.size]
+
     def symmetrized(self, table: np.ndarray) -> np.ndarray:
         """A function of one or two sites' states, averaged over the symmetries, which does not change its mean."""
         orbits = np.arange(table.size).reshape(table.shape)

@@ -21,6 +21,7 @@ _SAFETY_OF_A_MEAN = 6.0  # its errors are of first order in what is dropped, and
 _PROGRESS = 1.5  # a run says something about a later one if it dropped this many times more
 _USUAL_DEPTH = 1.5  # beyond 2 ln d, which tied phases account for
 _WALL_RESOLVED = 1.0  # the dropped weight, over that of a domain wall
+_OVERSHOOT = 0.1  # the share of its range by which a mean may lie outside it, and be clipped instead of failing
 _DROWNED = 0.01  # the rounding of ln Z that cancellation may cause
 
 NOT_POSITIVE = "the truncated sum is not positive"
@@ -60,7 +61,7 @@ class Run:
             return cls(chi, value, dropped, rounding + amplified, failure, frustrated)
         low, high = quantity.bounds
         floor = amplified if expansion.scheme == "hotrg" else max(amplified, IMPURITY_FLOOR)
-        if not low - 0.1 * (high - low) <= value <= high + 0.1 * (high - low):
+        if max(low - value, value - high) > _OVERSHOOT * (high - low):
             failure = failure or "the truncated mean lies outside the range of what is averaged"
         value = min(max(value, low), high)
         spread = 2 * (value - low) * (high - value) / (high - low)  # no mean deviation from the mean is larger

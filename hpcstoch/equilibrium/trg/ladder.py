@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hpcstoch.equilibrium.trg import errors, rescue
-from hpcstoch.equilibrium.trg.combination import Combination
 from hpcstoch.equilibrium.trg.errors import Run
-from hpcstoch.equilibrium.trg.quantities import Contractions, Expansion, Expectation
+from hpcstoch.equilibrium.trg.quantities import Combination, Contractions, Expansion, Expectation
 from hpcstoch.equilibrium.trg.unit import Scheme
 from hpcstoch.planning.protocol import Rounds
 

@@ -11,7 +11,8 @@ from hpcstoch.equilibrium.trg.tensor import Tensor
 from hpcstoch.equilibrium.trg.tiling import Block, Span, Tiling
 from hpcstoch.equilibrium.trg.truncation import Cut
 
-_OPERATIONS_PER_TASK = 4 * 10**10
+_OPERATIONS_PER_TASK = 4 * 10**10  # about two seconds
+_BOND_POWER = -0.5  # of the singular values in a bond's weight, which Adachi, Okubo and Todo found best
 
 
 class Task(NamedTuple):
@@ -35,11 +36,11 @@ class Program:
         self.dropped: dict[int, float] = {}  # the name of a dropped weight -> the number of bonds that lose it
         self.factors: dict[int, list[int]] = {}  # each block without insertions -> the blocks it is made of
         self._names: dict[Hashable, int] = {}
-        self._tiling, self._cut, self._states = tiling, cut, sites.d if halvings == 0 else cut.chi
+        self._tiling, self._cut, self._states = tiling, cut, sites.ensemble.d if halvings == 0 else cut.chi
         # An operator at one site of a uniform torus lies deep inside its blocks. Others must shape the projectors.
         several = any(len(goal.marks) > 1 or goal.summed is not None for goal in goals)
         self._exposed = several or not (tiling.uniform and tiling.periodic)
-        self._mirrored = sites.mirrored and halvings == 0 and not self._exposed
+        self._mirrored = sites.ensemble.favours_alignment and halvings == 0 and not self._exposed  # legs are alike
         axes, ring_level = tiling.levels()
         blocks = self._blocks(goals, axes)
         if halvings:
@@ -84,7 +85,7 @@ class Program:
         self._add(levin_nave.unweighted, [(-steps, blocks[0])], [(-steps, "x"), (-steps, "y")])
         carried = ["x", "y", *blocks]
         for level in range(-steps, 0):
-            power = -0.5 if weighted and level < -1 else 0.0  # the last step leaves no weights
+            power = _BOND_POWER if weighted and level < -1 else 0.0  # the last step leaves no weights
             step = partial(levin_nave.step, cut=self._cut, power=power, turn_back=level % 2 == 1)
             outputs = [("dropped", level), *((level + 1, key) for key in carried)]
             task = self._add(step, [(level, key) for key in carried], outputs)

@@ -2,12 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.equilibrium.network import parity_bases
 from hpcstoch.equilibrium.svd import svd
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.tiling import sheltered
@@ -17,6 +16,8 @@ from hpcstoch.problem.identity import Content
 
 _NUMBERS_PER_UNIT = 2**25  # in the tensors with insertions that one level of one contraction holds
 _MOST_INSERTIONS_PER_UNIT = 256
+_LEAST_WEIGHTED_SIDE = 16  # on smaller tori HOTRG is as quick, and exact sooner
+_NEGLIGIBLE = 1e-14  # of a table: a term this small in its expansion is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,19 @@ class Expectation(Content):
     def scale(self) -> float:
         """The size against which its errors are measured."""
         return 1.0 if self.table is None else max(map(abs, self.bounds))
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The rows `at` all have the value formula(*needs), which is a logarithm if a tolerance bounds one.
+
+    If `sampled`, the observable's `sampled_part` divides the value if that is a logarithm, and otherwise adds to it.
+    """
+
+    needs: tuple[Expectation, ...]
+    formula: Callable[..., float]
+    at: Sequence[int | None] = (None,)
+    sampled: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,7 +119,7 @@ class Contractions:
 def _best_for_log_z(ensemble: Ensemble) -> Scheme:
     """Bond weights reach the error of HOTRG in χ⁶ operations, not χ⁷, where their steps tile the whole lattice."""
     shape = ensemble.lattice.shape
-    tiles = ensemble.translation_invariant and min(shape) >= 16 and min(shape) >> halvings(shape) == 2
+    tiles = ensemble.translation_invariant and min(shape) >= _LEAST_WEIGHTED_SIDE and min(shape) >> halvings(shape) == 2
     return "bond-weighted" if tiles else "hotrg"
 
 
@@ -114,13 +128,12 @@ def _products(ensemble: Ensemble, table: np.ndarray) -> list[tuple[float, tuple[
     table = ensemble.symmetrized(table)
     if table.ndim == 1:
         return [(1.0, (table,))]
-    products = []
-    for basis in parity_bases(ensemble.flip):
-        if basis.size:
-            u, s, vh = svd(basis.T @ table @ basis)
-            kept = np.flatnonzero(s > 1e-14 * np.abs(table).max())
-            products += [(float(s[index]), (basis @ u[:, index], basis @ vh[index])) for index in kept]
-    return list(products)
+    products: list[tuple[float, tuple[np.ndarray, ...]]] = []
+    for basis in ensemble.parity_bases:
+        u, s, vh = svd(basis.T @ table @ basis)
+        kept = np.flatnonzero(s > _NEGLIGIBLE * np.abs(table).max())
+        products += [(float(s[index]), (basis @ u[:, index], basis @ vh[index])) for index in kept]
+    return products
 
 
 def _placements(

@@ -97,7 +97,7 @@ class Contraction(Unit):
 
     @property
     def _has_parity(self) -> bool:
-        return bool((self.ensemble.flip != np.arange(self.ensemble.d)).any())
+        return len(self.ensemble.parity_bases) > 1
 
     @cached_property
     def _tiling(self) -> Tiling:

@@ -67,17 +67,18 @@ def sweep(
     start: int,
     sites: np.ndarray,
     edges: np.ndarray,
-    last: np.ndarray,
-    first_link: np.ndarray,
-    links: np.ndarray,
+    line: tuple[np.ndarray, ...],
     shifts: np.ndarray,
 ) -> tuple[int, float]:
     """Pass len(shifts) positions from `start`. Returns the frontier's new length and the widest spread met.
 
-    `sites` (len(shifts), d) and `edges` (1 or edges, d, d) are log weights; see `Line` for `last` and the links.
-    What is taken out of `weights` at each position goes into `shifts`.
+    `sites` (len(shifts), d) and `edges` (1 or edges, d, d) are log weights. What is taken out of `weights` at each
+    position goes into `shifts`.
+
+    `line` is (last, first_link, links). last[p] is the farthest position among p and its neighbours. The links
+    first_link[p]:first_link[p + 1] lead back from p: the earlier position, the edge, and whether it ends there.
     """
-    d = sites.shape[1]
+    d, (last, first_link, links) = sites.shape[1], line
     size, widest = 1, 0.0
     for _ in range(live):
         size *= d

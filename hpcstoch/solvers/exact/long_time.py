@@ -13,17 +13,18 @@ from hpcstoch.problem.problem import Problem
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Count, Integral
 
-LISTED_SECONDS, LISTED_BYTES = 3e-6, 100  # for each possible jump, where all are listed in a sparse matrix
+_LISTED_SECONDS, _LISTED_BYTES = 3e-6, 100  # for each possible jump, where all are listed in a sparse matrix
 _MOST_CONFIGURATIONS = 2**21  # their jumps then take about 5 GB
 _DOUBTFUL = 1e-6  # an error beyond this is flagged; it is relative to the value, or to 1 if that may well be 0
 _UNCONVERGED = "the search for the eigenvalue did not converge"
 _TOO_CLOSE = "the two leading eigenvalues are too close for rounding"
 
 
-def possible_jumps(process: Process) -> int:
-    """Roughly; a few more stand for the vectors that go with them."""
+def listing_cost(process: Process) -> tuple[float, int]:
+    """Rough seconds and bytes for work on a list of all jumps. A few more jumps stand for the vectors."""
     d, size = process.model.d, process.lattice.size
-    return d**size * ((d - 1) * size + 4)
+    jumps = d**size * ((d - 1) * size + 4)
+    return 0.05 + _LISTED_SECONDS * jumps, _LISTED_BYTES * jumps
 
 
 def check_listable(process: Process, what: str) -> None:
@@ -34,15 +35,17 @@ def check_listable(process: Process, what: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Listed(Unit):
+    """Work on a sparse matrix of all jumps."""
+
     process: Process
 
     @property
     def cost(self) -> float:
-        return 0.05 + LISTED_SECONDS * possible_jumps(self.process)
+        return listing_cost(self.process)[0]
 
     @property
     def memory(self) -> int:
-        return LISTED_BYTES * possible_jumps(self.process)
+        return listing_cost(self.process)[1]
 
 
 @dataclass(frozen=True, eq=False)

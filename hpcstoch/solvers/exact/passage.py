@@ -12,7 +12,7 @@ from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.process import Process
 from hpcstoch.problem.quantities import Event
-from hpcstoch.solvers.exact.long_time import LISTED_BYTES, LISTED_SECONDS, possible_jumps
+from hpcstoch.solvers.exact.long_time import listing_cost
 
 _INTERVALS = 16  # of the Clenshaw–Curtis rule on a panel; that with half as many gives its error
 _SPLIT = 4  # panels made of one that is not yet accurate
@@ -34,11 +34,11 @@ class ExactPassage(ExactEvolution):
 
     @property
     def cost(self) -> float:
-        return super().cost + LISTED_SECONDS * possible_jumps(self.evolution.process)
+        return super().cost + listing_cost(self.evolution.process)[0]
 
     @property
     def memory(self) -> int:
-        return super().memory + LISTED_BYTES * possible_jumps(self.evolution.process)
+        return super().memory + listing_cost(self.evolution.process)[1]
 
     def read(self, q: Weights) -> Arrays:
         from hpcstoch.enumeration.classes import reachable, within

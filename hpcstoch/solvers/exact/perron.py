@@ -11,6 +11,8 @@ _DENSE = 150  # configurations, beyond which ARPACK is quicker than LAPACK
 _ROUNDING = 2e-15  # of a product with the matrix, relative to the sizes of its terms
 _LEAST_OVERLAP = 0.02  # of the two unit vectors; rounding is magnified by its inverse
 _MOST_FRAMES = 6  # each new frame resolves about twelve more decades in the vectors
+_NOISE = 1e-12  # an entry of a unit vector below this says nothing of the next frame
+_NEGATIVE = -1e-3  # an entry below this is no rounding
 _DEGREE = 24  # of the Chebyshev filter
 _FILTER_EDGE = 0.995  # of a rough eigenvalue, which is known to 1e-3: the filter rises from just below the true one
 
@@ -32,29 +34,27 @@ def in_frame(matrix: csr_matrix, frame: np.ndarray) -> csr_matrix:
 
 def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> PerronPair:
     """All NaN on failure. Each seed starts from another vector and rounds differently, so two show what is known."""
-    rng = np.random.default_rng(seed)
+    rng, dense = np.random.default_rng(seed), matrix.shape[0] <= _DENSE
     frame = np.ones(matrix.shape[0]) if symmetric else rng.uniform(0.8, 1.25, matrix.shape[0])
-    order = rng.permutation(len(frame)) if len(frame) <= _DENSE else np.arange(len(frame))
+    order = rng.permutation(len(frame)) if dense else np.arange(len(frame))
     left = right = rng.uniform(0.5, 1.5, len(frame))
     for _ in range(_MOST_FRAMES):
         framed = matrix if symmetric else in_frame(matrix, frame)
         try:
-            left, right = (
-                _dense(framed, symmetric, order) if len(frame) <= _DENSE else _sparse(framed, symmetric, right)
-            )
+            left, right = _dense(framed, symmetric, order) if dense else _sparse(framed, symmetric, right)
         except (ArpackError, np.linalg.LinAlgError):
             return PerronPair(np.nan, np.nan, frame * np.nan, frame * np.nan, frame)
         overlap, used = left @ right, frame
         if overlap > _LEAST_OVERLAP:
             break
         # Nearly orthogonal vectors are ill determined, but they show the frame in which they would be parallel.
-        frame = frame * np.sqrt((np.abs(left) + 1e-12) / (np.abs(right) + 1e-12))
-        right = np.sqrt(np.abs(left * right)) + 1e-12
+        frame = frame * np.sqrt((np.abs(left) + _NOISE) / (np.abs(right) + _NOISE))
+        right = np.sqrt(np.abs(left * right)) + _NOISE
     product = framed @ right
     theta = left @ product / overlap
     residual = np.linalg.norm(product - theta * right)
     error = (residual + _ROUNDING * np.abs(left) @ (abs(framed) @ np.abs(right))) / abs(overlap)
-    if min(left.min(), right.min()) < -1e-3:  # only the leading vectors have one sign
+    if min(left.min(), right.min()) < _NEGATIVE:  # only the leading vectors have one sign
         error += _ROUNDING * abs(framed).sum(axis=0).max() if symmetric else np.nan
     return PerronPair(theta, error, left / overlap, right, used)
 
@@ -75,10 +75,8 @@ def _sparse(matrix: csr_matrix, symmetric: bool, guess: np.ndarray) -> tuple[np.
     settings = {"k": 1, "ncv": 40 if len(guess) <= 2**17 else 20, "tol": 1e-15, "maxiter": 3000}
     if symmetric:
         (rough,), nearby = eigsh(shifted, k=1, which="LA", v0=guess, ncv=20, tol=1e-3)
-        vector = _positive(
-            eigsh(_filter(shifted, _FILTER_EDGE * rough), which="LA", v0=nearby[:, 0], **settings)[1][:, 0]
-        )
-        return vector, vector
+        vector = eigsh(_filter(shifted, _FILTER_EDGE * rough), which="LA", v0=nearby[:, 0], **settings)[1][:, 0]
+        return _positive(vector), _positive(vector)
     left, right = (_positive(eigs(m, which="LR", v0=guess, **settings)[1][:, 0]) for m in (shifted.T, shifted))
     return left, right
 

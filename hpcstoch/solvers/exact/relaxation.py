@@ -12,7 +12,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 from hpcstoch.enumeration.classes import CommunicatingClasses, Steady, within
 from hpcstoch.enumeration.configurations import local_sum
 from hpcstoch.enumeration.jumps import Jumps
-from hpcstoch.enumeration.resolvent import Resolvent
+from hpcstoch.enumeration.resolvent import Resolvent, column_sums
 from hpcstoch.enumeration.start import start_logs
 from hpcstoch.enumeration.weights import ROUNDING
 from hpcstoch.generator.gauge import equilibrium_log_weights
@@ -25,7 +25,10 @@ ACCURATE = 1e-8  # the relative error beyond which the inverse is tried as well
 _SHAKE = 1e-14  # of a rate; a smaller change could be rounded away in what is made of it
 _DENSE = 600  # configurations, up to which all eigenvalues are found
 _RIVALS = 6  # eigenvalues found of a matrix that is not symmetric, so that ARPACK does not pass over the slowest
-_ARNOLDI_STEPS, _INVERSE_ITERATIONS = 30, 60
+_ARNOLDI_STEPS, _INVERSE_ITERATIONS = 30, 60  # at most; they are used where the slowest rate is far below the next
+_CONVERGED = 1e-13  # the relative residual at which Arnoldi's method ends
+_LEAST_ERROR = 1e-11  # of a profile, relative to the range of z; two runs may agree by chance
+_SHIFTED_ITERATIONS = 6  # enough for a chain of several classes with the same rate
 _APPROACH = 1e-9  # a shift stays this share of the decay rate below it; each iteration then gains that factor
 
 
@@ -76,12 +79,9 @@ def quasi_stationary(process: Process) -> tuple[np.ndarray, np.ndarray] | None:
         return np.append(rate, numbers[0]), np.append(error, numbers[1])
     # The slowest class feeds those after it, and the start decides between equally slow ones.
     rates, exits = within(classes.rates, classes.transient)
-    resolvent, weights, profiles = (
-        Resolvent(rates, exits - (rate - error) * (1 - _APPROACH)),
-        start[classes.transient],
-        [],
-    )
-    for _ in range(6):
+    resolvent = Resolvent(rates, exits - (rate - error) * (1 - _APPROACH))
+    weights, profiles = start[classes.transient], []
+    for _ in range(_SHIFTED_ITERATIONS):
         weights = np.abs(resolvent.solve(weights)[0])
         weights /= weights.sum()
         profiles.append(profile(process, classes.transient, weights))
@@ -98,10 +98,7 @@ def _least(found: np.ndarray) -> tuple[float, float]:
 
 def _decay_rates(process: Process, classes: CommunicatingClasses) -> tuple[np.ndarray, np.ndarray]:
     """(rate, error) for each class that paths leave; and the profile with its errors in one of them."""
-    escapes, alone = (
-        np.asarray(classes.rates.sum(axis=0)).ravel(),
-        classes.first[~classes.closed & (classes.sizes == 1)],
-    )
+    escapes, alone = column_sums(classes.rates), classes.first[~classes.closed & (classes.sizes == 1)]
     found = np.outer(escapes[alone], [1.0, ROUNDING * process.lattice.size]).tolist()
     numbers = np.outer([1.0, 0.0], profile(process, alone[:1], np.ones(len(alone[:1]))))
     for number in np.flatnonzero(~classes.closed & (classes.sizes > 1)):
@@ -109,14 +106,14 @@ def _decay_rates(process: Process, classes: CommunicatingClasses) -> tuple[np.nd
         rate, error, runs = _decay(*within(classes.rates, members))
         found.append([rate, error])
         last, other = (profile(process, members, weights) for weights in runs)
-        least = (min(error / abs(rate), ACCURATE) + 1e-11) * np.abs(process.model.values).max()
+        least = (min(error / abs(rate), ACCURATE) + _LEAST_ERROR) * np.abs(process.model.values).max()
         numbers = np.array([last, MARGIN * np.abs(last - other) + least])
     return np.reshape(found, (-1, 2)), numbers
 
 
 def _decay(rates: csr_matrix, exits: np.ndarray) -> tuple[float, float, list[np.ndarray]]:
     """One class's decay rate, its error, and two estimates of the distribution that decays at that rate."""
-    matrix = (rates - diags(exits + np.asarray(rates.sum(axis=0)).ravel())).tocsr()
+    matrix = (rates - diags(exits + column_sums(rates))).tocsr()
     pairs = [perron.leading(matrix, False, seed) for seed in range(2)]
     rate, error = -pairs[0].theta, pairs[0].error + 2 * abs(pairs[0].theta - pairs[1].theta)
     runs = [np.abs(pair.right / pair.frame) / np.abs(pair.right / pair.frame).sum() for pair in pairs]
@@ -136,17 +133,15 @@ def _decay(rates: csr_matrix, exits: np.ndarray) -> tuple[float, float, list[np.
 
 def _gap(rates: csr_matrix, logs: np.ndarray | None) -> tuple[float, float]:
     """That of one closed class. `logs` are those of its steady state, if detailed balance holds."""
-    steady, escapes = Steady(rates) if logs is None else None, diags(np.asarray(rates.sum(axis=0)).ravel())
-    if steady is None:
-        assert logs is not None
-        root, moves = np.exp((logs - logs.max()) / 2), rates.sqrt().multiply(rates.T.sqrt())
-    else:
-        root = np.sqrt(np.maximum(steady.weights, 1e-300))
+    if logs is None:
+        root = np.sqrt(np.maximum(Steady(rates).weights, 1e-300))
         moves = perron.in_frame(rates, 1 / root)
+    else:
+        root, moves = np.exp((logs - logs.max()) / 2), rates.sqrt().multiply(rates.T.sqrt())
+    escapes = diags(column_sums(rates))
     # In this frame the mode that never decays is `root` on both sides.
-    runs = [
-        _slowest(shaken((escapes - moves).tocsr(), n), root / np.linalg.norm(root), steady is None, n) for n in (0, 1)
-    ]
+    matrix, null = (escapes - moves).tocsr(), root / np.linalg.norm(root)
+    runs = [_slowest(shaken(matrix, seed), null, logs is not None, seed) for seed in range(2)]
     gap, error = runs[0], MARGIN * (abs(runs[0] - runs[1]) + ROUNDING * escapes.data.max())
     if error < ACCURATE * gap:
         return gap, error
@@ -189,7 +184,7 @@ def _from_inverse(steady: Steady, seed: int) -> tuple[float, float]:
             times, vectors = np.linalg.eig(projected[1 : step + 1, 1 : step + 1])
             longest = np.abs(times).argmax()
             residual = length * abs(vectors[-1, longest] / times[longest])
-            if residual < 1e-13 or step == steps:
+            if residual < _CONVERGED or step == steps:
                 break
         projected[step + 1, step] = length
         basis[-1] /= length

@@ -11,12 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from hpcstoch.equilibrium.line import frontier_width
-from hpcstoch.equilibrium.transfer import GibbsSums, refusal
-from hpcstoch.equilibrium.trg.combination import Combination
+from hpcstoch.equilibrium.transfer import GibbsSums, frontier_width, refusal
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.ladder import Ladder
-from hpcstoch.equilibrium.trg.quantities import Expectation
+from hpcstoch.equilibrium.trg.quantities import Combination, Expectation
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.model import EnergyTerm, Model, Thermal

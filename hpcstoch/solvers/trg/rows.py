@@ -18,18 +18,10 @@ def row_of(name: str, time: float, finding: Finding, logarithmic: bool, toleranc
     notes = [] if estimated else ["no truncation error was estimated at fixed chi"]
     if finding.summed_exactly:
         notes.append("summed exactly by a transfer matrix, where TRG fell short")
-    limit = _limit(finding, logarithmic, tolerance)
-    build = Row.from_log if logarithmic else Row.from_value
-    return build(
-        name,
-        time,
-        finding.value,
-        finding.error if estimated else None,
-        reliable=not limit,
-        note="; ".join(notes + ([limit] if limit else [])),
-        details=details,
-        history=finding.history if tolerance is not None else (),
-    )
+    build, error = Row.from_log if logarithmic else Row.from_value, finding.error if estimated else None
+    limit, history = _limit(finding, logarithmic, tolerance), () if tolerance is None else finding.history
+    note = "; ".join(filter(None, (*notes, limit)))
+    return build(name, time, finding.value, error, reliable=not limit, note=note, details=details, history=history)
 
 
 def _limit(finding: Finding, logarithmic: bool, tolerance: float | None) -> str:

@@ -5,8 +5,8 @@ from typing import Literal
 
 from hpcstoch.accuracy.settings import check_bond_settings
 from hpcstoch.equilibrium.transfer import refusal
-from hpcstoch.equilibrium.trg.combination import Combination
 from hpcstoch.equilibrium.trg.ladder import LEAST_USUAL_CHI, Ladder
+from hpcstoch.equilibrium.trg.quantities import Combination
 from hpcstoch.equilibrium.trg.unit import Scheme, halvings
 from hpcstoch.measure import kinds
 from hpcstoch.measure.needs import Need
@@ -47,10 +47,9 @@ class Trg(Method):
             raise InputError("solver.equilibration", "is a setting of the sampler, and has no use without solver.paths")
 
     def check_limits(self, problem: Problem) -> None:
-        splits = self.scheme in ("bond-weighted", "levin-nave")
-        limits.check_process(problem.process, splits)
+        limits.check_process(problem.process, self._splits)
         for name, observable in problem.observables.items():
-            if cause := limits.obstacle(kind_of(observable), problem, splits):
+            if cause := limits.obstacle(kind_of(observable), problem, self._splits):
                 raise InputError(f"observables.{name}", cause)
         limits.check_memory(problem, "chi" if self.chi else "max_chi", self.chi or self.max_chi or LEAST_USUAL_CHI)
         if sampled := _to_sample(problem):
@@ -88,6 +87,10 @@ class Trg(Method):
         order = {name: index for index, name in enumerate(problem.observables)}
         return Answer(sorted(rows, key=lambda row: (order[row.observable], row.time, row.at or 0)))
 
+    @property
+    def _splits(self) -> bool:
+        return self.scheme in ("bond-weighted", "levin-nave")
+
     def _sampler(self) -> PlainSampling:
         assert self.paths is not None
         return PlainSampling(paths=self.paths, equilibration=self.equilibration)
@@ -102,7 +105,7 @@ class Trg(Method):
         if "chi" not in row.details:
             return row
         shape, d = problem.process.lattice.shape, problem.process.model.d
-        if self.scheme in ("bond-weighted", "levin-nave") and min(shape) >> halvings(shape) > 2:
+        if self._splits and min(shape) >> halvings(shape) > 2:
             left = " x ".join(str(side >> halvings(shape)) for side in shape)
             note = f"{self.scheme} steps need even sides, so hotrg merged the last {left} tensors"
             row = replace(row, note="; ".join(filter(None, (row.note, note))))

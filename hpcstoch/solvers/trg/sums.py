@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from hpcstoch.equilibrium.trg.combination import Combination
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
-from hpcstoch.equilibrium.trg.quantities import Expectation
+from hpcstoch.equilibrium.trg.quantities import Combination, Expectation
 from hpcstoch.measure import kinds
 from hpcstoch.measure.evolution import Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source
