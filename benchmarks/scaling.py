@@ -133,7 +133,9 @@ def speed_up(world: World, name: str) -> None:
     ]
     one, two, copies = (min(timings) for timings in zip(*turns, strict=True))
     busy, slowing = two.in_units / (2 * two.wall), two.in_units / one.in_units
-    detail = f"{one.wall:.1f} s and {two.wall:.1f} s; ranks busy {busy:.1%}; units take {slowing:.2f}x as long"
+    # A lone rank never idles, so the time that it spends outside units is that of the plans, the job and the result.
+    detail = f"{one.wall:.1f} s and {two.wall:.1f} s; in units {one.in_units / one.wall:.1%} and {busy:.1%} of the time"
+    detail += f"; units take {slowing:.2f}x as long"
     control = 2 * one.wall / copies.wall
     detail += f"; two separate copies gain {control:.2f}x"
     if world.root:
