@@ -5,6 +5,7 @@ python -m benchmarks.sampling
 
 import ctypes
 import os
+import platform
 import subprocess
 import sys
 import tempfile
@@ -112,10 +113,18 @@ def main() -> None:
     few, many = peak_megabytes(10**6), peak_megabytes(10**8)  # first, for a child's peak begins at its parent's size
     report("peak memory for 1e8 paths, over that for 1e6", many / few, f"{many:.0f} and {few:.0f} MB", at_most=1.05)
     speed()
+    if platform.machine() == "x86_64":  # Numba's target is fixed when it is imported
+        code = "from benchmarks.sampling import chain; chain('the chain with AVX2 only')"
+        avx2 = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+        subprocess.run([sys.executable, "-c", code], env=avx2, check=True)
+
+
+def chain(name: str) -> None:
+    compare(name, Lattice("chain", (200,)), 8192, 100, 2.0)
 
 
 def speed() -> None:
-    compare("the 200-spin chain", Lattice("chain", (200,)), 8192, 100, 2.0)
+    chain("the 200-spin chain")
     compare("64 x 64 at beta J = 1", Lattice("square", (64, 64), periodic=True), 1024, 160, 0.5)
 
 

@@ -91,12 +91,9 @@ class Dynamics:
         It ends sooner if it has made `most_attempts`. A path that is taken up again loses nothing: it has no memory.
         """
         walker, count, shape = self._walker, len(starts), (len(starts), len(self.times))
-        sums = (walker.occupation, walker.energy, walker.integrand, walker.tallies, walker.passage)
-        out = Readings(
-            np.empty((count * with_states, shape[1], len(walker.states)), np.uint8),
-            *(np.empty(shape + array.shape) for array in sums),
-            *(np.empty((*shape, array.size), array.dtype) for array in (walker.marks, walker.slopes)),
-        )
+        fields = (getattr(walker, name) for name in Readings._fields[1:])
+        states = np.empty((count * with_states, shape[1], len(walker.states)), np.uint8)
+        out = Readings(states, *(np.empty(shape + a.shape, bool if a.dtype == bool else float) for a in fields))
         began = np.zeros(count) if since is None else np.array(since, float)
         ended = np.full(count, self.times[-1]) if until is None else np.array(until, float)
         listed = listed and not self._scored
@@ -115,7 +112,6 @@ class Dynamics:
         for work, levels in self._works.items():
             levels = levels if whole else self._levels_of(work, since, t)
             quantities[work] = self._work(work, starts, *levels, out)
-        marks, slopes = out.marks.reshape(shape + walker.marks.shape), out.slopes.reshape(shape + walker.slopes.shape)
         return Sample(
             times=self.times,
             starts=starts,
@@ -125,8 +121,8 @@ class Dynamics:
             states=out.states,
             quantities=quantities,
             passage={event: out.passage[..., index] for index, event in enumerate(self._events)},
-            marks=dict(zip(self._events, marks.transpose(2, 0, 1, 3), strict=False)),
-            slopes=dict(zip([None, *self._tallied], slopes.transpose(2, 0, 1, 3, 4, 5), strict=False)),
+            marks=dict(zip(self._events, out.marks.transpose(2, 0, 1, 3), strict=False)),
+            slopes=dict(zip([None, *self._tallied], out.slopes.transpose(2, 0, 1, 3, 4, 5), strict=False)),
             jumps=jumps,
         )
 
@@ -155,7 +151,6 @@ class Dynamics:
             members=np.empty((classes, channels), np.uint32),
             size=np.zeros(classes, np.uint32),
             kind=np.zeros(channels, np.uint16),
-            stale=np.zeros(np.diff(system.channels.codes.first).max(), np.uint32),
             position=np.zeros(channels, np.uint32),
             cumulative=np.zeros(classes),
             energy=np.zeros((parts, 2)),

@@ -7,6 +7,7 @@ value, and its derivatives by those numbers, which are found numerically, carry 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,7 @@ def reads(formula: Formula, times: int, trial: Numbers, source: Source, name: st
     return not np.array_equal(changed, evaluated(formula, times, trial), equal_nan=True)
 
 
+@lru_cache(maxsize=256)  # each batch of paths asks again
 def weight_of(source: Source) -> Source:
     """The source stripped of all but what weights a path."""
     tilt = replace(source.tilt, quantity=source.tilt.quantity if source.tilt.s else None, order=0, knots=())

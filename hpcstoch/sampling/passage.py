@@ -31,8 +31,7 @@ _MOST_LEGS = 20  # of one path; thousands of such paths would take days
 
 class _Wait(Estimator):
     def __init__(self, process: Process, until: Event) -> None:
-        self._certain = np.array(starts_within(process, until))
-        self._shortest = process.lattice.size / (sizing.most_jumps(process, 1.0) or 1.0)  # about one jump of a site
+        self._certain, self._shortest = np.array(starts_within(process, until)), sizing.update_time(process)
 
     def read(self, sample: Sample, centres: np.ndarray) -> list[np.ndarray]:
         return [sample.ended[:, None, None]]

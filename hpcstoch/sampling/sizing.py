@@ -64,6 +64,11 @@ def most_jumps(process: Process, t: float) -> float:
     return t * (rate + sum(jump.places.count(lattice) * float(jump.rate.bounds()[1].mean()) for jump in model.jumps))
 
 
+def update_time(process: Process) -> float:
+    """In which each site makes about one jump at most."""
+    return process.lattice.size / (most_jumps(process, 1.0) or 1.0)
+
+
 def path_share(process: Process, times: tuple[float, ...], cells: int, scored: bool = False) -> float:
     """The share of a full block that one path fills, from which `cells` numbers are read."""
     attempts = (_SCORED_ATTEMPT if scored else _ATTEMPT) * most_jumps(process, times[-1])

@@ -9,10 +9,9 @@ from hpcstoch.kernels.kmc.ancestral import draw_in_order, fill_conditionals
 from hpcstoch.kernels.random import LANES
 from hpcstoch.problem.process import Process, Stationary
 from hpcstoch.sampling.dynamics import Dynamics
-from hpcstoch.sampling.equilibration import Steps, equilibrate, run
+from hpcstoch.sampling.equilibration import ORIGINS, Steps, equilibrate, find_burn_in, run
 from hpcstoch.sampling.layout import energy_layout, indices, totals
-from hpcstoch.sampling.sizing import exact_band, with_known_start
-from hpcstoch.sampling.stationary import ORIGINS, find_burn_in, update_time
+from hpcstoch.sampling.sizing import exact_band, update_time, with_known_start
 from hpcstoch.sampling.streams import branches, new_stream, numpy_generator
 
 # In correlation times: between a chain's starts, and from its branching off to the first of them.

@@ -113,17 +113,15 @@ def _listed_attempt(
 
     The wait that overshoots the end is dropped: it has no memory.
     """
-    total = 0.0
-    for index in range(1, len(upper)):
+    total, passed, wait = 0.0, np.uint64(1), exponential(stream)
+    for index in range(np.uint64(1), np.uint64(len(upper))):
         total += walker.size[index] * upper[index]
         walker.cumulative[index] = total
-    wait = exponential(stream)
     if wait >= total * (end - t):  # always so where nothing can jump
         return end, np.uint32(0), np.uint16(0), 0.0
     drawn = uniform(stream) * total
-    passed = 1
-    for index in range(1, len(upper)):
-        passed += walker.cumulative[index] <= drawn
+    for index in range(np.uint64(1), np.uint64(len(upper) - 1)):
+        passed += np.uint64(walker.cumulative[index] <= drawn)
     kind = np.uint16(passed)
     x = uniform(stream) * walker.size[kind]  # whose whole and fractional parts are independent
     member = np.int64(x)
@@ -162,24 +160,19 @@ def _draw(channels: int, drawn: Attempts) -> None:
 
 
 @bare_inline
-def _copy(source: np.ndarray, flat: np.ndarray) -> None:
-    for index in range(len(flat)):
-        flat[index] = source.flat[index]
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for index in range(source.size):
+        target.flat[index] = source.flat[index]
 
 
 @bare_inline
 def _read(walker: Walker, readings: Readings, path: int, record: int) -> None:
     if len(readings.states):
-        for site in range(len(walker.states)):
-            readings.states[path, record, site] = walker.states[site]
-    for state in range(len(walker.occupation)):
-        readings.occupation[path, record, state] = walker.occupation[state]
+        _copy(walker.states, readings.states[path, record])
+    _copy(walker.occupation, readings.occupation[path, record])
+    _copy(walker.energy, readings.energy[path, record])
+    _copy(walker.integrand, readings.integrand[path, record])
     _copy(walker.tallies, readings.tallies[path, record])
     _copy(walker.passage, readings.passage[path, record])
     _copy(walker.marks, readings.marks[path, record])
     _copy(walker.slopes, readings.slopes[path, record])
-    for column in range(2):
-        for part in range(len(walker.energy)):
-            readings.energy[path, record, part, column] = walker.energy[part, column]
-        for integral in range(len(walker.integrand)):
-            readings.integrand[path, record, integral, column] = walker.integrand[integral, column]

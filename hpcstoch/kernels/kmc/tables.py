@@ -106,7 +106,6 @@ class Walker(NamedTuple):
     size: np.ndarray  # (classes,)
     kind: np.ndarray  # (channels,): in which row of `members`
     position: np.ndarray  # and where in it
-    stale: np.ndarray  # room for the channels that one site can change
     cumulative: np.ndarray  # (classes,)
     energy: np.ndarray  # (parts, 2): Σ ΔE_c and Σ ΔE_c·λ_c over the jumps so far
     integrand: np.ndarray  # (integrals, 2): its value, and Σ change·t over the start and the jumps so far
@@ -147,5 +146,5 @@ class Readings(NamedTuple):
     integrand: np.ndarray
     tallies: np.ndarray
     passage: np.ndarray
-    marks: np.ndarray  # (paths, records, entries), flattened, as is the next
+    marks: np.ndarray
     slopes: np.ndarray

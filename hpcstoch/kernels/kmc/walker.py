@@ -81,14 +81,14 @@ def jump(
 
 @bare_inline
 def _count_states(states: np.ndarray, occupation: np.ndarray) -> np.uint8:
+    """Returns the commonest."""
     commonest = 0
     for state in range(len(occupation)):
         number = np.uint32(0)
         for site in range(len(states)):
             number = np.uint32(number + np.uint32(states[site] == np.uint8(state)))
         occupation[state] = number
-        if number > occupation[commonest]:
-            commonest = state
+        commonest = state if number > occupation[commonest] else commonest
     return np.uint8(commonest)
 
 
@@ -123,28 +123,25 @@ def _enlist(walker: Walker, channel: np.uint32, kind: np.uint16) -> None:
 
 @bare_inline
 def _relist(walker: Walker, channel: np.uint32, kind: np.uint16) -> None:
-    """Move a channel to the list of this class."""
-    old, position = walker.kind[channel], walker.position[channel]
-    last = np.uint32(walker.size[old] - _ONE)
-    moved = walker.members[old, last]
-    walker.members[old, position], walker.position[moved], walker.size[old] = moved, position, last
-    _enlist(walker, channel, kind)
+    """Move a channel to the list of this class, unless it is there."""
+    old = walker.kind[channel]
+    if old != kind:
+        last, position = np.uint32(walker.size[old] - _ONE), walker.position[channel]
+        moved = walker.members[old, last]
+        walker.members[old, position], walker.position[moved], walker.size[old] = moved, position, last
+        _enlist(walker, channel, kind)
 
 
 @bare_inline
 def _update_codes(
     channels: Channels, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, listed: bool
 ) -> None:
-    """Channels whose class changes are noted first and moved afterwards, which spares a branch on each."""
-    codes, stale = channels.codes, np.uint64(0)
+    codes = channels.codes
     for entry in range(codes.first[site], codes.first[site + _ONE]):
         channel, row = codes.target[entry], codes.row[entry]
         walker.code[channel] = code = np.uint32(walker.code[channel] + codes.digits[row, new] - codes.digits[row, old])
         if listed:
-            walker.stale[stale] = channel
-            stale += np.uint64(channels.class_of[code] != walker.kind[channel])
-    for channel in walker.stale[:stale]:
-        _relist(walker, channel, channels.class_of[walker.code[channel]])
+            _relist(walker, channel, channels.class_of[code])
 
 
 @bare_inline
@@ -168,9 +165,7 @@ def _reband(channels: Channels, windows: Windows, walker: Walker, site: np.uint3
     others = len(walker.occupation) - 1 if channels.thermal and listed else 0
     for index in range(others):
         channel = np.uint32(site * others + index)
-        kind = channels.class_of[band(channels, windows, walker, channel)]
-        if kind != walker.kind[channel]:
-            _relist(walker, channel, kind)
+        _relist(walker, channel, channels.class_of[band(channels, windows, walker, channel)])
 
 
 @bare_inline
