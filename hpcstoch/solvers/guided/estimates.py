@@ -26,6 +26,7 @@ _UNSEEN = "no path, or too few, met the condition; it may be impossible"
 
 Pooled = tuple[np.ndarray, np.ndarray]  # for each replica of the data: ln of a scale, and the columns in that scale
 Evaluate = Callable[[list[Pooled]], tuple[np.ndarray, np.ndarray | float]]  # → (replicas, numbers), and error slopes
+Widen = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the numbers and their variances to factors for these
 
 
 @dataclass
@@ -63,7 +64,11 @@ class Outcome:
 
 
 def refined(
-    sums: Sequence[Sum], evaluate: Evaluate, settings: Settings, watched: slice = slice(None)
+    sums: Sequence[Sum],
+    evaluate: Evaluate,
+    settings: Settings,
+    watched: slice = slice(None),
+    widen: Widen | None = None,
 ) -> Rounds[Outcome]:
     """Run populations until the `watched` numbers meet the tolerance, or no more may be run."""
     streams = [stream for one in sums for stream in one.streams]
@@ -77,6 +82,7 @@ def refined(
         for stream, units in zip(streams, asked, strict=True):
             stream.results += [next(results) for _ in units]
         value, slope, variances, carrying, norm_error = _jackknife(sums, evaluate)
+        variances *= widen(value, variances.sum(axis=0)) if widen else 1.0
         counts, error = np.array([stream.count for stream in streams]), np.sqrt(variances.sum(axis=0) + norm_error**2)
         lost = ~np.isfinite(value + error)
         unsure = lost | (carrying < _FEWEST_CARRYING)

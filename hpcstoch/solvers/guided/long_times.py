@@ -32,6 +32,7 @@ _MOST_DOUBLINGS, _MOST_PATH_SECONDS, _SECONDS_PER_ATTEMPT = 12, 0.05, 1e-7
 _RELAXATIONS = 4.0  # of the model's slowest mode, by the earlier end of the slope
 _LAG_PER_GAP = 0.05  # by how little of its gap the model's growth may still lag behind its limit
 _HARMLESS_DRIFT = 0.1  # of a slope, in its standard errors
+_NOISE, _DRIFT_TO_COME = 2.0, 0.5  # a drift of so many of its own errors may be chance; this share of it may remain
 _UNSETTLED = "the slope still changes at t = {:g}, the longest time that paths can afford; the dynamics is too slow"
 
 _UNREACHED = "this is a phase that the start may never reach; with a product start it surely can"
@@ -178,6 +179,14 @@ def _settling_time(target: Target, settings: Settings) -> Rounds[tuple[float, st
     return first, "" if target.time == first else "paths leave a phase too rarely to reach the limit of long times"
 
 
+def _with_drift(numbers: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """A drift that may be noise may also be real, and go on, so a part of it counts in the error of a single slope."""
+    factors = np.ones(len(numbers))
+    if len(numbers) == 2 and np.isfinite(numbers + variances).all() and variances[0] > 0:
+        factors[0] += _DRIFT_TO_COME**2 * min(numbers[1] ** 2, _NOISE**2 * variances[1]) / variances[0]
+    return factors
+
+
 def _limit(
     sums_at: Callable[[float], Rounds[list[Sum]]],
     slope: Slope,
@@ -203,9 +212,11 @@ def _limit(
 
         sums = [one for some in three for one in some]
         for stage in stages:
-            found = yield from refined(sums, evaluate, stage, slice(0, None, 2))
+            found = yield from refined(sums, evaluate, stage, slice(0, None, 2), _with_drift)
             drift, noise = np.abs(found.value[1::2]), found.error[1::2]
-            allowed = 2 + math.sqrt(2 * math.log(len(drift)))  # errors; the largest of many normal numbers is larger
+            allowed = _NOISE + math.sqrt(
+                2 * math.log(len(drift))
+            )  # errors; the largest of many normal numbers is larger
             unsettled = not (drift <= allowed * noise + _HARMLESS_DRIFT * found.error[::2]).all()
             if unsettled:
                 break
