@@ -20,6 +20,12 @@ JOBS = {
         "time": {"tau": 20.0},
         "observables": {"x": {"kind": "exp_magnetization", "a": 1.5}},
     },
+    "cold reversal": {  # local guides collapse, and nearly all the collective one's paths weigh the same
+        "lattice": {"kind": "square", "size": [3, 4], "boundary": "periodic"},
+        "model": {"kind": "ising", "coupling": 1.23, "bias": {"ramp": "linear", "from": -0.52, "to": 0.52}},
+        "time": {"tau": 2.0},
+        "observables": {"x": {"kind": "exp_work", "k": 1.3}},
+    },
     "given": {
         "model": {"kind": "ising", "coupling": 0.5, "bias": {"ramp": "linear", "from": 0.0, "to": 1.0}},
         "observables": {
@@ -47,7 +53,7 @@ JOBS = {
 def test_it_agrees_with_exact(name):
     asked = problem(**JOBS[name])
     for row, truth in zip(
-        solve(asked, Guided(paths=8192 if name in ("nucleation", "given") else 2048)),
+        solve(asked, Guided(paths=8192 if name in ("nucleation", "given", "frozen") else 2048)),
         solve(asked, Exact()),
         strict=True,
     ):

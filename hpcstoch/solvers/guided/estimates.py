@@ -19,6 +19,7 @@ _FEWEST_CARRYING = 4.0  # (Σd²)²/Σd⁴ of the groups' deviations d; a third 
 _MOST_GROWTH, MARGIN = 6.0, 1.15  # of a round's populations over the last's, and over what should just suffice
 _MOST_DOUBLINGS = 6  # spent on heavy tails or on an event that no path has met, once the tolerance asks for no more
 _MINOR, _MAJOR = 0.01, 0.3  # shares of a variance: a stream that may collapse unflagged, and one that is worth doubling
+_UNSEEN_WEIGHT = 5.0  # in typical ones: that of a path too rare to have been met, which a guide may well underrate
 _NUDGE = 1e-5  # of a sum, for the derivative by its logarithm
 _NOT_EQUILIBRATED = "the starts may not be in equilibrium: independent chains still disagree"
 _HEAVY = "a few populations carry most of the variance, so the error is unsure; raise solver.population"
@@ -107,7 +108,7 @@ def refined(
         limit[over] = [exceeds(tolerance, text) for text in cause[over]]
     limit[:] = doubt or limit
     sizes = np.array([stream.batch.size for stream in streams])
-    spread = max(float(np.concatenate([result["spread"] for result in stream.results]).mean()) for stream in streams)
+    spread = max(float(stream.joined("spread").mean()) for stream in streams)
     details = {"paths": float(counts @ sizes), "population": float(sizes.max()), "log_weight_variance": spread}
     return Outcome(value, error, norm_error, limit, details)
 
@@ -153,14 +154,13 @@ def _jackknife(sums: Sequence[Sum], evaluate: Evaluate) -> tuple[np.ndarray, ...
         changes = np.where(numbers == numbers[0], 0.0, numbers - numbers[0])
         parts = [changes[first + 1 : end] - changes[first + 1 : end].mean(axis=0) for first, end in pairwise(firsts)]
         squares = [part**2 * (len(part) - 1) / len(part) for part in parts]
-        variances = np.array([square.sum(axis=0) for square in squares])
+        gains = np.abs(changes[firsts[:-1]]) / _NUDGE
+        # Paths that are all alike say nothing of one that is rarer than one in all of them.
+        unseen = np.array([_UNSEEN_WEIGHT * bool(s.batch.target.time) / (s.count * s.batch.size) for s in streams])
+        variances = np.array([square.sum(axis=0) for square in squares]) + (unseen[:, None] * gains) ** 2
         rounding = (1e-11 * np.abs(numbers[0]).clip(max=1e100)) ** 2 + 1e-290
         shares = np.concatenate(squares) / variances.sum(axis=0)
         carrying = np.where(variances.sum(axis=0) > rounding, 1 / (shares**2).sum(axis=0), np.inf)
-    gains = np.abs(changes[firsts[:-1]]) / _NUDGE
-    # Paths that are all alike say nothing of one that is rarer than one in all of them.
-    unseen = np.array([bool(stream.batch.target.time) / (stream.count * stream.batch.size) for stream in streams])
-    variances += (unseen[:, None] * gains) ** 2
     norm_error = np.array([stream.norm_error for stream in streams]) @ np.nan_to_num(gains, posinf=0.0)
     return numbers[0], np.broadcast_to(slope, numbers.shape)[0], variances, carrying, norm_error
 

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from hpcstoch.planning.protocol import Arrays, Rounds, together
 from hpcstoch.problem.process import Gibbs
@@ -35,8 +36,7 @@ _NEGLIGIBLE = 1e-5  # share of the sum
 _LUCK = 30  # by Markov's inequality, an unbiased estimate is this many times too high at most once in as many tries
 _LEADING = 2.0  # a guide whose ln(estimate) is within this of the greatest has found the main part of the sum
 _HOPE, _HOPE_PER_SITE = 7.0, 0.05  # a phase whose ln(estimate) is this far below another's may yet matter
-_MEASURED = 0.25  # a relative error of the pilots that a single lucky population cannot give
-_BULK = 0.8  # a share of a rival's weight; the rest may be strays between two phases
+_WEIGHED = 0.25  # a relative error of the pilots that a single lucky population cannot give
 _NEAR_BINS = 3  # on either side of a phase's own course
 _FAR_WORSE = 3  # a ratio of two guides' variances that the noise of learning does not explain
 _MOST_PHASES = 4
@@ -74,20 +74,32 @@ class Stream:
 
     @property
     def top(self) -> float:
-        return max(float(result["log"].max()) for result in self.results) + self.log_norm
+        return float(self.joined("log").max()) + self.log_norm
+
+    def joined(self, name: str) -> np.ndarray:
+        """An array of the results, population by population, each in its own scale."""
+        return np.concatenate([result[name] for result in self.results])
 
     def scaled(self, name: str, log: float) -> np.ndarray:
-        """An array of the results, population by population, in units of e^log."""
-        logs, values = (np.concatenate([result[key] for result in self.results]) for key in ("log", name))
-        return (values.T * np.exp(logs + self.log_norm - (log if math.isfinite(log) else 0.0))).T
+        """The same in units of e^log."""
+        scales = np.exp(self.joined("log") + self.log_norm - (log if math.isfinite(log) else 0.0))
+        return (self.joined(name).T * scales).T
+
+    @property
+    def logs(self) -> np.ndarray:
+        """ln(estimate) of each population, whatever the pins and the courses."""
+        with np.errstate(divide="ignore"):
+            return self.joined("log") + self.log_norm + np.log(np.abs(self.joined("total")))
 
     @property
     def scatter(self) -> float:
-        """About the variance of ln(estimate) between populations, from the upper half, which is what matters."""
-        with np.errstate(divide="ignore"):
-            logs = np.concatenate([result["log"] + np.log(np.abs(result["total"])) for result in self.results])
-        middle = np.median(logs)
-        return float(np.mean((logs[logs >= middle] - middle) ** 2)) if np.isfinite(middle) else math.inf
+        return _scatter(self.logs)
+
+
+def _scatter(logs: np.ndarray) -> float:
+    """About their variance, from the upper half, which is what matters."""
+    middle = np.median(logs) if len(logs) else -math.inf
+    return float(np.mean((logs[logs >= middle] - middle) ** 2)) if np.isfinite(middle) else math.inf
 
 
 @dataclass
@@ -234,33 +246,29 @@ def _enlarged(streams: list[Stream], settings: Settings) -> Rounds[str]:
 
 
 def _most_ailing(streams: list[Stream]) -> tuple[Stream | None, bool]:
-    """Of the streams that scatter too much, on a course that no sound one takes, that with the best hope of mattering;
-    and whether any stream is sound."""
-    top = max(stream.top for stream in streams)
-    with np.errstate(divide="ignore"):
-        logs = [np.log(max(stream.scaled("total", top).mean(), 0.0)) for stream in streams]
+    """Of the streams that scatter too much, the one whose paths have the best hope of mattering on courses that no
+    sound stream weighs; and whether any stream is sound."""
+    logs = [logsumexp(stream.logs) - math.log(stream.count) for stream in streams]
     sound = [s for s, log in zip(streams, logs, strict=True) if s.scatter <= HEALTHY and log > max(logs) - _LEADING]
     covered = any("gap" in stream.learned for stream in sound)  # a collective guide sees every course
+    weighed = np.zeros(BINS, bool)
+    for stream in sound:
+        (means,), (errors,), _ = _by_course([stream.scaled("bins", stream.top)])
+        weighed |= errors < _WEIGHED * means
     ailing = []
-    for index, (stream, log) in enumerate(zip(streams, logs, strict=True)):
+    for index, stream in enumerate(streams):
+        if stream.scatter <= HEALTHY or any(_same_course(stream.learned, other.learned) for other in sound):
+            continue
+        astray = stream.logs[
+            np.abs(stream.joined("bins")[:, weighed].sum(axis=1)) <= np.abs(stream.joined("total")) / 2
+        ]
         hope = -1.0 if sound else 1.0
-        if math.isfinite(stream.scatter):
+        if math.isfinite(scatter := _scatter(astray)):
             # A population that scatters by v falls short by about v/2, and by more where it has lost a lineage.
-            hope = log + 2 * stream.scatter + _HOPE * (not covered) - max(logs)
-        if stream.scatter > HEALTHY and hope > 0 and not any(_measures(other, stream) for other in sound):
+            hope = logsumexp(astray) - math.log(stream.count) + 2 * scatter + _HOPE * (not covered) - max(logs)
+        if hope > 0:
             ailing.append((hope if sound else -_variance(stream.learned), index))
     return streams[max(ailing)[1]] if ailing else None, bool(sound)
-
-
-def _measures(sound: Stream, other: Stream) -> bool:
-    """Whether a sound stream takes the other's course, or has a collective guide that weighs the courses it took."""
-    if "gap" in sound.learned:
-        (means,), (errors,), _ = _by_course([sound.scaled("bins", sound.top)])
-        taken = np.abs(np.concatenate([result["bins"] for result in other.results]))
-        shares = (taken / taken.sum(axis=1, keepdims=True).clip(min=1e-300)).mean(axis=0)
-        if shares[errors < _MEASURED * means].sum() > _BULK:
-            return True
-    return _same_course(sound.learned, other.learned)
 
 
 def collapse(whose: str, stream: Stream) -> str:
