@@ -5,7 +5,7 @@ diagonal factors, and the error is even in the step. Before step i the state is 
 the middle of step i − 1. A diagonal factor is applied to it by merely declaring another frame.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from hpcstoch.measure.evolution import Evolution, Probe
 from hpcstoch.solvers.tebd.circuit import Circuit
 from hpcstoch.solvers.tebd.frame import EXCLUDED, Frame, pair_estimate, probe_log_weights
 from hpcstoch.solvers.tebd.grid import Grid
-from hpcstoch.solvers.tebd.kept import keep, recalled
+from hpcstoch.solvers.tebd.kept import F, keep, recalled
 from hpcstoch.solvers.tebd.line import WindowedLine, row_maxima
 
 _BATCH_NUMBERS = 2**18  # in the tables of the steps that are prepared at once, which then stay in the processor's cache
@@ -39,6 +39,19 @@ class StepBatch(NamedTuple):
     frames: np.ndarray  # bands: the one before the first step, and then those of `steps`
 
 
+def _kept_if_short(method: F) -> F:
+    """Nothing of a course depends on χ, and the tables of a short one cost as much as its steps."""
+
+    def recalling(course: "Course", *arguments: int) -> Any:
+        if (found := recalled(key := (method, course.identity, arguments))) is None:
+            found = method(course, *arguments)
+            if course.batch_end(0, course.steps) == course.steps:
+                keep(key, found)
+        return found
+
+    return cast(F, recalling)
+
+
 class Course:
     """The grid's steps, and a pause, a step of no length, wherever correlations or a condition have just been put in.
 
@@ -49,7 +62,7 @@ class Course:
         self, evolution: Evolution, circuit: Circuit, grid: Grid, frame: Frame | None, initial: np.ndarray
     ) -> None:
         self.circuit, self._initial, self._frame, tilt = circuit, initial, frame, evolution.tilt
-        self._identity = evolution.process, tilt, evolution.times, grid, frame, circuit.supernodes
+        self.identity = evolution.process, tilt, evolution.times, grid, frame, circuit.supernodes
         self._estimate = None
         if frame is not None and grid.steps:
             self._estimate = pair_estimate(evolution.process, frame.tilt, frame.probe, frame.origin, evolution.times)
@@ -84,6 +97,7 @@ class Course:
         segment = np.searchsorted(self._first, steps, side="right") - 1
         return self._edges[segment] + (steps - self._first[segment] + 0.5) * self._lengths[segment], lengths
 
+    @_kept_if_short
     def held(self, step: int) -> Held:
         """Before this step."""
         if step == 0:
@@ -95,14 +109,9 @@ class Course:
             return held._replace(frame=held.frame - self._condition[1])
         return held
 
+    @_kept_if_short
     def forward(self, first: int, last: int, order: int = 0, preserving: bool = False) -> StepBatch:
-        """The tables do not depend on χ. Those of a short course are kept, since they cost as much as its steps."""
-        key = self._identity, first, last, order, preserving
-        if (batch := recalled(key)) is None:
-            batch = self._batch(*self.times(np.arange(first, last)), self.held(first), order, 1, preserving)
-            if self.batch_end(0, self.steps) == self.steps:
-                keep(key, batch)
-        return batch
+        return self._batch(*self.times(np.arange(first, last)), self.held(first), order, 1, preserving)
 
     def backward(self, first: int, last: int) -> StepBatch:
         """The transposes of these steps, from the last to the first. They act on L·e^−frame."""

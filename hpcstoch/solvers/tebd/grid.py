@@ -13,7 +13,7 @@ from hpcstoch.problem.drive import Parameter
 from hpcstoch.problem.identity import Content
 from hpcstoch.problem.model import COLDEST, ENTROPY, Bath, Jump, Model, Thermal
 from hpcstoch.problem.process import Process, Stationary
-from hpcstoch.problem.quantities import Count, Integral
+from hpcstoch.problem.quantities import Count, Integral, Quantity
 from hpcstoch.solvers.tebd.circuit import work_tilt
 from hpcstoch.solvers.tebd.kept import kept
 
@@ -46,29 +46,37 @@ class Grid(Content):
 
 def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: Tilt | None = None) -> Grid:
     """Steps of at most dt."""
-    edges = _edges(process, times, tilt)
+    edges = _edges(process, times, tilt.since if tilt else 0.0)
     return Grid(edges, _at_least_one(np.diff(edges) / dt), dt * isinstance(process.start, Stationary))
 
 
-@kept
 def coarse_grid(process: Process, tilt: Tilt, times: tuple[float, ...], to_refine: bool) -> Grid:
     """The longest steps that still follow the relaxation and the drive.
 
     If they are `to_refine`, they also end wherever the rates have a feature that refined steps would not resolve.
     """
-    edges = _edges(process, times, tilt)
+    edges, of_drive, of_work = _segments(process, tilt.quantity, times, tilt.since, to_refine)
+    of_rates = np.diff(edges) * _pace(process, tilt) / _JUMPS_A_STEP
+    demand = np.max([of_rates, of_drive, abs(work_tilt(tilt)) * of_work], axis=0)
+    return Grid(edges, _at_least_one(demand), longest_step(process) if isinstance(process.start, Stationary) else 0.0)
+
+
+@kept
+def _segments(
+    process: Process, quantity: Quantity | None, times: tuple[float, ...], since: float, to_refine: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their edges, the steps that the drive demands in each, and those that a unit of the work's tilt does."""
+    model, edges = process.model, _edges(process, times, since)
     if to_refine:
         kinks = kink_times(process, times)
-        edges = np.union1d(edges, _scale_changes(process, tilt, edges))
+        edges = np.union1d(edges, _scale_changes(process, quantity, edges))
         edges = edges if kinks is None else np.union1d(edges, kinks)
-    demand = np.diff(edges) * _pace(process, tilt) / _JUMPS_A_STEP
-    for curve in process.model.curves:
+    of_drive, of_work = _exponent_changes(model, quantity, edges) / _EXPONENT_A_STEP
+    for curve in model.curves:
         if curve.shape != "linear":
             pieces = np.diff(np.interp(edges, curve.times, np.arange(len(curve.times))))
-            demand = np.maximum(demand, pieces * _STEPS_A_BEND)
-    if process.model.curves:
-        demand = np.maximum(demand, _exponent_changes(process, tilt, edges) / _EXPONENT_A_STEP)
-    return Grid(edges, _at_least_one(demand), longest_step(process) * isinstance(process.start, Stationary))
+            of_drive = np.maximum(of_drive, pieces * _STEPS_A_BEND)
+    return edges, of_drive, of_work
 
 
 def longest_step(process: Process) -> float:
@@ -90,13 +98,13 @@ def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
     return found[np.abs(found[:, None] - edges).min(axis=1) > 1e-9 * edges[-1]]
 
 
-def _edges(process: Process, times: tuple[float, ...], tilt: Tilt | None = None) -> np.ndarray:
+def _edges(process: Process, times: tuple[float, ...], since: float = 0.0) -> np.ndarray:
     """The record times, and before the last of them the drives' breaks and the time of an earlier condition."""
-    breaks = np.append(process.model.breaks(), tilt.since if tilt and tilt.earlier else ())
+    breaks = np.append(process.model.breaks(), since)
     return np.union1d(breaks[breaks <= times[-1]], times)
 
 
-def _scale_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.ndarray:
+def _scale_changes(process: Process, quantity: Quantity | None, edges: np.ndarray) -> np.ndarray:
     """The times at which β, or a rate whose logarithm is counted, has changed by another factor `_SCALE`.
 
     Under a ramp from β = 0 to 1,000, or down to T = 0, all that the rates do happens in a sliver of the time. Even
@@ -119,7 +127,7 @@ def _scale_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.ndarra
             coldest = _FROZEN_OUT / changes[changes > 0].min(initial=largest)
         hottest = 0.0 if bath.is_temperature else 1 / largest  # hot rates are smooth in β, but not in T
         scales.append(betas.clip(hottest, coldest))
-    if isinstance(tilt.quantity, Count) and tilt.quantity.name == ENTROPY:
+    if isinstance(quantity, Count) and quantity.name == ENTROPY:
         scales += [most_driven(jump.rate).clip(min=1e-300) for jump in model.jumps if jump.rate.curve]
     logs = np.log(np.reshape(scales, (len(scales), *times.shape))) / np.log(_SCALE)
     passed = np.diff(np.trunc(logs - logs[..., [_HALVINGS - 2]])).any(axis=0)  # counted from the segment's middle
@@ -132,21 +140,21 @@ def _largest_change(model: Model) -> float:
     return max(sizes, default=0.0)
 
 
-def _exponent_changes(process: Process, tilt: Tilt, edges: np.ndarray) -> np.ndarray:
-    """Roughly by how much the βΔE or the sΔE of a move changes in each segment."""
-    model, basis, starts, ends = process.model, Basis(process.model), edges[:-1], edges[1:]
+def _exponent_changes(model: Model, quantity: Quantity | None, edges: np.ndarray) -> np.ndarray:
+    """Roughly by how much the βΔE of a move changes in each segment, and the work that it saves; (2, segments)."""
+    basis, starts, ends, changes = Basis(model), edges[:-1], edges[1:], np.zeros((2, len(edges) - 1))
+    if not model.curves:
+        return changes
     betas = model.betas((starts + ends) / 2)
     beta = np.where(betas < COLDEST / 2, betas, 0.0).max(axis=1)  # at T = 0 the rates change only at kinks
     moved = basis.levels(ends, before=True) - basis.levels(starts)
-    worked = basis.work_levels(tilt.quantity, ends, before=True) - basis.work_levels(tilt.quantity, starts)
-    changes, largest = np.zeros(len(starts)), _largest_change(model)
+    worked = basis.work_levels(quantity, ends, before=True) - basis.work_levels(quantity, starts)
     for term in model.energy:
-        spread, parts = np.ptp(term.table) * term.table.ndim, np.abs(basis.linear(term.strength)).max(axis=0)
-        exponents = np.maximum(beta * (np.abs(moved) @ parts), abs(work_tilt(tilt)) * (np.abs(worked) @ parts))
-        changes = np.maximum(changes, spread * exponents)
+        parts = np.ptp(term.table) * term.table.ndim * np.abs(basis.linear(term.strength)).max(axis=0)
+        changes = np.maximum(changes, [beta * (np.abs(moved) @ parts), np.abs(worked) @ parts])
     if isinstance(model.beta, Bath):
-        first, last = np.minimum(largest * np.array([model.betas(starts), model.betas(ends, True)]), _FROZEN_OUT)
-        changes = np.maximum(changes, np.abs(last - first).max(axis=1))
+        exponents = _largest_change(model) * np.array([model.betas(starts), model.betas(ends, before=True)])
+        changes[0] = np.maximum(changes[0], np.ptp(exponents.clip(max=_FROZEN_OUT), axis=0).max(axis=1))
     return changes
 
 
