@@ -45,7 +45,7 @@ def _kept_if_short(method: F) -> F:
     def recalling(course: "Course", *arguments: int) -> Any:
         if (found := recalled(key := (method, course.identity, arguments))) is None:
             found = method(course, *arguments)
-            if course.batch_end(0, course.steps) == course.steps:
+            if course.short:
                 keep(key, found)
         return found
 
@@ -73,6 +73,9 @@ class Course:
         self._first = np.append(0, np.cumsum(self._counts))
         self._lengths = np.diff(self._edges) / self._counts
         self.steps = int(self._first[-1])
+        self._of_gates = circuit.gate_numbers * (tilt.order + 1) ** 2  # the numbers in one step's tables
+        self._of_frame = 3 * circuit.line.windows * circuit.line.count
+        self.short = (self.steps - 1) * (self._of_gates + self._of_frame) <= _BATCH_NUMBERS
         self._condition = None  # the step before which it is put in, and the logarithm of its weight
         if earlier:
             logs = probe_log_weights(evolution.process, Probe(pins=(earlier,)), EXCLUDED)
@@ -84,11 +87,15 @@ class Course:
 
     def batch_end(self, first: int, last: int, numbers: int = 0) -> int:
         """How far towards `last` one batch can go, if each step needs this many numbers besides its tables."""
-        line = self.circuit.line
-        numbers += self.circuit.gate_numbers * (self.circuit.tilt.order + 1) ** 2 + 3 * line.windows * line.count
         if self._condition is not None and first < self._condition[0]:
             last = min(last, self._condition[0])
-        return min(last, first + 1 + _BATCH_NUMBERS // numbers)
+        end = min(last, first + 1 + _BATCH_NUMBERS // (numbers + self._of_gates + self._of_frame))
+        if end == last or numbers:
+            return end
+        # Where many steps share each frame, many more fit.
+        middles = self.times(np.arange(first, min(last, first + _BATCH_NUMBERS // (2 * self._of_gates))))[0]
+        frames = np.cumsum(_differs(self._places(middles)[:, None]))
+        return max(end, first + int(np.searchsorted(frames, _BATCH_NUMBERS // (2 * self._of_frame), side="right")))
 
     def times(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the length of these steps. A pause borrows the middle of the next step, if there is one."""
