@@ -8,7 +8,7 @@ import numpy as np
 from hpcstoch.measure.formula import Backend, Estimate, Formula, Reading, Source, Value
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.guided.estimates import Outcome, Pooled, Sum, cumulants_of, log_of, refined
+from hpcstoch.solvers.guided.estimates import Numbers, Pooled, Sum, cumulants_of, log_of, refined
 from hpcstoch.solvers.guided.pilots import Settings, piloted
 from hpcstoch.solvers.guided.target import Target
 from hpcstoch.solvers.guided.units import Readout
@@ -56,7 +56,7 @@ class GuidedBackend(Backend):
             Value(raw, np.zeros_like(raw)), error, limit, settings=details, parts={"start_error": norm_error}
         )
 
-    def _at(self, formula: Formula, time: float) -> Rounds[Outcome]:
+    def _at(self, formula: Formula, time: float) -> Rounds[Numbers]:
         plans = []
         for source in formula.sources:
             target, readout = target_of(self.process, source, time), Readout(source.probe.pins, source.tilt.order)

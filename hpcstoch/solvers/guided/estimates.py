@@ -50,7 +50,7 @@ class Sum:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Numbers:
     """Arrays have an entry for each number."""
 
     value: np.ndarray
@@ -70,7 +70,7 @@ def refined(
     settings: Settings,
     watched: slice = slice(None),
     widen: Widen | None = None,
-) -> Rounds[Outcome]:
+) -> Rounds[Numbers]:
     """Run populations until the `watched` numbers meet the tolerance, or no more may be run."""
     streams = [stream for one in sums for stream in one.streams]
     most = np.array([max(settings.paths // (len(one.streams) * s.batch.size), 2) for one in sums for s in one.streams])
@@ -110,7 +110,7 @@ def refined(
     sizes = np.array([stream.batch.size for stream in streams])
     spread = max(float(stream.joined("spread").mean()) for stream in streams)
     details = {"paths": float(counts @ sizes), "population": float(sizes.max()), "log_weight_variance": spread}
-    return Outcome(value, error, norm_error, limit, details)
+    return Numbers(value, error, norm_error, limit, details)
 
 
 def _cheapest(needs: np.ndarray, seconds: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
 from hpcstoch.problem.quantities import Integral
 from hpcstoch.sampling.sizing import channel_count, most_jumps
 from hpcstoch.solvers.guided.backend import log_of_sum, prepared, survival
-from hpcstoch.solvers.guided.estimates import Outcome, Pooled, Sum, cumulants_of, log_of, refined
+from hpcstoch.solvers.guided.estimates import Numbers, Pooled, Sum, cumulants_of, log_of, refined
 from hpcstoch.solvers.guided.pilots import Settings, piloted
 from hpcstoch.solvers.guided.target import Target
 from hpcstoch.solvers.guided.units import Learning, Readout
@@ -66,7 +66,7 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         """Paths that must cross into a plainly better phase would only collapse on the way."""
         return any(rival > growth + _PLAINLY * abs(growth) + _MARGIN / first for rival, _ in contenders)
 
-    first, contenders = _first_time(process), list[tuple[float, Outcome]]()
+    first, contenders = _first_time(process), list[tuple[float, Numbers]]()
     target = Target(process, first, wanted.quantity, s)
     growth = yield from _early_growth(target, settings)
     quiet = list(_quiet_starts(process, wanted, growth))
@@ -193,7 +193,7 @@ def _limit(
     time: float,
     doubt: str,
     settings: Settings,
-) -> Rounds[tuple[Outcome, float]]:
+) -> Rounds[tuple[Numbers, float]]:
     """From the sums at `time`, twice that and four times that, doubled until the two slopes agree; and the growth
     rate of the first sum."""
     three = yield from together(sums_at(time * factor) for factor in (1, 2, 4))
@@ -232,4 +232,4 @@ def _limit(
     limit[:] = doubt or limit
     details = found.details | {"longest_time": 4 * time}
     growth = (three[2][0].log - three[1][0].log) / (2 * time)
-    return Outcome(found.value[::2], error, found.norm_error[::2], limit, details), growth
+    return Numbers(found.value[::2], error, found.norm_error[::2], limit, details), growth
