@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.dmrg_errors import rows_of
 from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.errors import InputError
 from hpcstoch.solvers.dmrg.solver import Dmrg
@@ -39,6 +40,25 @@ def test_two_cold_phases_get_their_equilibrium_weights(size, coupling):
     rows = solve(problem(quench(chain(size), coupling, 0.01), ACTIVITY, 0.0, ["profile"]), Dmrg(tolerance=1e-8))
     for row, truth in zip(rows, weights @ z / weights.sum(axis=1), strict=True):
         assert row.reliable and abs(row.value - truth) <= row.error <= 1e-8
+
+
+def test_a_state_that_settles_at_one_place_of_a_ring_is_no_profile():
+    """The frozen East ring holds one excitation, which is everywhere alike but hardly moves."""
+    job = {
+        "lattice": {"kind": "chain", "size": 10, "boundary": "periodic"},
+        "model": {"kind": "east", "c": 0.23},
+        "initial": {"kind": "fixed", "configuration": [1, 0, 0], "repeat": True},
+        "observables": {"p": {"kind": "stationary_profile", "count": "activity", "s": 0.47}},
+    }
+    found = rows_of(job | {"solver": {"method": "dmrg", "tolerance": 1e-2}})
+    for row, truth in zip(found, rows_of(job | {"solver": {"method": "exact"}}), strict=True):
+        assert abs(row.value - truth.value) <= row.error
+
+
+def test_a_frozen_pattern_on_a_ring_keeps_its_profile():
+    pairs = cases.rules(chain(6, True), cases.fixed(1, 0, 0, 1, 0, 0), ((1, 1), (0, 0), 1.0))
+    rows = solve(problem(pairs, ACTIVITY, 0.1, ["profile"]), Dmrg())
+    assert all(row.reliable for row in rows) and [row.value for row in rows] == pytest.approx([1, 0, 0, 1, 0, 0])
 
 
 def test_an_absorbing_state_that_leads_is_named():

@@ -10,6 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcstoch.problem.lattice import Lattice
+
 
 @dataclass(frozen=True)
 class Sector:
@@ -64,6 +66,20 @@ def levels(table: np.ndarray) -> list[np.ndarray]:
         steps.append(np.where(rows >= 0, rows - stop, -1))
         first, stop = stop, rows.max() + 1
     return steps
+
+
+def is_homogeneous(table: np.ndarray, lattice: Lattice) -> bool:
+    """Whether translations map a class to itself, given that they map classes to classes. One member then tells."""
+    row, member, positions = 0, [], lattice.line_positions()
+    for _ in positions:
+        member.append(int((table[row] >= 0).argmax()))
+        row = table[row, member[-1]]
+    for axis in range(len(lattice.shape)):
+        row, moved = 0, np.roll(np.array(member)[positions].reshape(lattice.shape), 1, axis).ravel()
+        for state in moved[np.argsort(positions)]:
+            if (row := table[row, state]) < 0:
+                return False
+    return True
 
 
 def count_varies(table: np.ndarray, state: int) -> bool:

@@ -1,20 +1,25 @@
 """From the phases that lead to rows, with their errors and flags."""
 
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
 from hpcstoch.accuracy.flags import exceeds
+from hpcstoch.generator.symmetry import Symmetry
 from hpcstoch.measure import long_time as leading
 from hpcstoch.measure.kinds import LongTime
-from hpcstoch.measure.long_time import RATE, SCGF
+from hpcstoch.measure.long_time import PROFILE, RATE, SCGF
 from hpcstoch.planning.rows import Row
+from hpcstoch.problem.process import Gibbs
 from hpcstoch.solvers.dmrg.convergence import HEAD
 from hpcstoch.solvers.dmrg.phases import Contenders
 from hpcstoch.solvers.dmrg.search import MARGIN
+from hpcstoch.solvers.dmrg.sector import is_homogeneous
 
 _NOTICEABLE = 1e-6  # at fixed χ, a tie or a slow mode that can change a row by more than this flags it
 _MOSTLY = 0.9  # the share of the error that a slow mode must then have, since a higher χ would shrink the rest
+_SPREAD = 2.0  # the least error of a profile that should be flat, in units of its distance from its mean
 _SLOW = "a mode too slow to resolve, such as a wall that hardly moves or phases that hardly mix"
 
 
@@ -41,9 +46,7 @@ class Verdict:
         causes = leading.select(observable, np.array([ambiguity, hidden, error]), is_error=True).T
         converged, rows = all(result["converged"] for result in results), []
         for row, history, (tie, slow, total) in zip(plain, histories, causes, strict=True):
-            row = replace(
-                row, history=tuple((chi, 0.0, x) for chi, x in zip(best["chis"].tolist(), history, strict=True))
-            )
+            row = replace(row, history=tuple(zip(best["chis"].tolist(), repeat(0.0), history)))
             if not estimated:
                 tie, slow, total = 0.0, 0.0, np.inf
                 row = replace(row, error=None, log_error=None, note="no error was estimated")
@@ -70,9 +73,21 @@ class Verdict:
                 failure = leading.DIVERGES
             if estimated and (np.abs(values[:, SCGF]) > MARGIN * errors[:, SCGF]).any():
                 failure = "the search is stuck away from the stationary state"
+        if observable.part == "profile" and self._is_flat():
+            # All starts may have settled at one place, of which every other is a copy that no search has seen.
+            unseen = (_SPREAD * np.abs(value[PROFILE] - value[PROFILE].mean()) - error[PROFILE]).clip(min=0.0)
+            error[PROFILE] += unseen
+            ambiguity[PROFILE] += np.where(unseen > 0, error[PROFILE], 0.0)
         if any(outcome.failures for outcome in self.outcomes):
             failure = "a search from another start broke down in rounding errors"
         return value, error, ambiguity, failure
+
+    def _is_flat(self) -> bool:
+        """Whether translation symmetry makes the true profile the same at every site."""
+        searches = [phase.search for outcome in self.outcomes for phase in outcome.phases]
+        process = replace(searches[0].process, start=Gibbs())  # the start only picks the classes
+        symmetric = Symmetry.of(process, searches[0].quantity).translations
+        return symmetric and all(is_homogeneous(search.table, process.lattice) for search in searches)
 
     def _doubt(self, tie: float, slow: float, error: float, converged: bool) -> str:
         """From the parts of an error that are due to ties and to slow modes, and the whole."""
