@@ -42,17 +42,27 @@ def test_two_cold_phases_get_their_equilibrium_weights(size, coupling):
         assert row.reliable and abs(row.value - truth) <= row.error <= 1e-8
 
 
-def test_a_state_that_settles_at_one_place_of_a_ring_is_no_profile():
-    """The frozen East ring holds one excitation, which is everywhere alike but hardly moves."""
+def frozen_east_ring(size, c, kind, s, tolerance):
+    """It holds one excitation, which hardly moves. Returns the rows of `dmrg` with those of `exact`."""
     job = {
-        "lattice": {"kind": "chain", "size": 10, "boundary": "periodic"},
-        "model": {"kind": "east", "c": 0.23},
+        "lattice": {"kind": "chain", "size": size, "boundary": "periodic"},
+        "model": {"kind": "east", "c": c},
         "initial": {"kind": "fixed", "configuration": [1, 0, 0], "repeat": True},
-        "observables": {"p": {"kind": "stationary_profile", "count": "activity", "s": 0.47}},
+        "observables": {"x": {"kind": kind, "count": "activity", "s": s}},
     }
-    found = rows_of(job | {"solver": {"method": "dmrg", "tolerance": 1e-2}})
-    for row, truth in zip(found, rows_of(job | {"solver": {"method": "exact"}}), strict=True):
+    solvers = {"method": "dmrg", "tolerance": tolerance, "max_chi": 12}, {"method": "exact"}
+    return zip(*(rows_of(job | {"solver": solver}) for solver in solvers), strict=True)
+
+
+def test_a_state_that_settles_at_one_place_of_a_ring_is_no_profile():
+    for row, truth in frozen_east_ring(10, 0.23, "stationary_profile", 0.47, 1e-2):
         assert abs(row.value - truth.value) <= row.error
+
+
+def test_the_last_excitation_is_found_at_its_best_place():
+    c = [0.243, 0.259, 0.246, 0.248, 0.257, 0.248, 0.251, 0.241, 0.255]
+    ((row, truth),) = frozen_east_ring(9, c, "scgf", 1.7, 1e-4)
+    assert row.reliable and abs(row.value - truth.value) <= row.error + truth.error
 
 
 def test_a_frozen_pattern_on_a_ring_keeps_its_profile():

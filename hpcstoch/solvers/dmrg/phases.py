@@ -9,8 +9,12 @@ import numpy as np
 
 from hpcstoch.measure.long_time import RATE, SCGF
 from hpcstoch.planning.protocol import Arrays, Rounds
+from hpcstoch.problem.quantities import Count
 from hpcstoch.solvers.dmrg.convergence import HEAD, PROFILE, RUNG_RATIO
 from hpcstoch.solvers.dmrg.search import LAST_COMPARED, MARGIN, EigenSearch
+from hpcstoch.solvers.dmrg.sector import contains, count_varies
+from hpcstoch.solvers.dmrg.size import is_reversible
+from hpcstoch.solvers.dmrg.starts import is_single, with_defect
 
 _COMPARED_AT = (4, 8, 12, 18, 27, LAST_COMPARED)  # bond dimensions
 _SAME_PROFILE = 0.05  # profiles of one phase are nowhere further apart than this share of the range of z
@@ -18,6 +22,10 @@ _SAME_RATE = 0.3  # and their rates differ by less than this share; a symmetry c
 _NO_RATE = 1e-2  # rates closer than this, and than their target, count as the same however small they are
 _SAME_MODE = 0.02  # searches for the gap have found the same mode if they differ by less than this share of the error
 _CLEARANCE = 4.0  # errors this far below what would just part two phases still part them if θ shifts a little
+_PINNED = 0.5  # of the range of z. Without detailed balance, defects more diffuse than this were seen to move
+_MOST_PLACES = 200  # at which defects are tried; the time grows as the square of this, and is then minutes
+_BROKEN = "a search from another start broke down in rounding errors"
+_UNPLACED = "the leading paths gather at one place, and the lattice has too many to try them all"
 _RIVAL_SHARE = 0.3  # of a target, which the weight of a beaten phase may use up
 
 
@@ -52,17 +60,57 @@ class Phase(NamedTuple):
 
 @dataclass(frozen=True)
 class Contenders:
-    """The phases that were not beaten, the best first, and how many searches broke down at the last χ."""
+    """The phases that were not beaten, the best first, and why a better one may have been missed."""
 
     phases: list[Phase]
-    failures: int = 0
+    doubt: str = ""
 
     def stacked(self, name: str) -> np.ndarray:
         return np.array([phase.result[name] for phase in self.phases])
 
 
 def leading_phases(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
-    """Run searches that differ only in class and start. After each comparison, those that are left go on."""
+    """Run searches that differ only in class and start, and more if what they find might be better elsewhere."""
+    found = yield from _compared(searches)
+    places = (
+        replace(searches[0], table=phase.search.table, goal=phase.search.goal, start=start)
+        for phase in found.phases
+        for start in _defects_elsewhere(phase)
+    )
+    elsewhere = list(dict.fromkeys(places))
+    if len(elsewhere) > _MOST_PLACES:
+        return replace(found, doubt=_UNPLACED)
+    return (yield from _compared([*searches, *elsewhere])) if elsewhere else found
+
+
+def _defects_elsewhere(phase: Phase) -> list[int]:
+    """Further starts, if the phase is a few defects in a uniform state that its class excludes.
+
+    Such are the last excitation of a facilitated model, and the last survivors of a contact process. Sweeps bind them
+    to the first good place that they meet. On a uniform lattice, the usual starts have tried both ends.
+    """
+    search, profile = phase.search, phase.result["value"][PROFILE]
+    lattice, model, quantity = search.process.lattice, search.process.model, search.quantity
+    if search.goal in ("stationary", "gap") or is_single(search.table):
+        return []
+    if not is_reversible(search.process) and np.ptp(profile) < _PINNED * np.ptp(model.values):
+        return []
+    near, sites = _SAME_PROFILE * np.ptp(model.values), range(lattice.size)
+    everywhere = (quantity.sites if isinstance(quantity, Count) else quantity.places.at) is None
+    if model.uniform and everywhere and lattice.kind != "graph":
+        sites = sites[:: max(lattice.size // 2, 1)] if lattice.periodic and np.ptp(profile) > near else range(0)
+    return [
+        with_defect(state, site, model.d)
+        for state, value in enumerate(model.values)
+        if np.median(np.abs(profile - value)) < near
+        and not contains(search.table, np.full(lattice.size, state))
+        and count_varies(search.table, state)
+        for site in sites
+    ]
+
+
+def _compared(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
+    """After each comparison, those that are left go on."""
     top = searches[0].top
     stages = [*(chi for chi in _COMPARED_AT if RUNG_RATIO * chi <= top), top, top]
     chi = stages.pop(0) if len(searches) > 1 else top
@@ -77,7 +125,7 @@ def leading_phases(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
         leaders, more = _ranked(leaders + sound, merge=chi < top)
         beaten += more
         if not stages:
-            return Contenders([_with_rivals(phase, beaten) for phase in leaders], len(broken))
+            return Contenders([_with_rivals(phase, beaten) for phase in leaders], _BROKEN if broken else "")
         stages = stages[-2:] if len(leaders) + len(broken) == 1 else stages
         chi = stages.pop(0)
         continued = [

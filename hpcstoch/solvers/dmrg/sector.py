@@ -74,12 +74,14 @@ def is_homogeneous(table: np.ndarray, lattice: Lattice) -> bool:
     for _ in positions:
         member.append(int((table[row] >= 0).argmax()))
         row = table[row, member[-1]]
-    for axis in range(len(lattice.shape)):
-        row, moved = 0, np.roll(np.array(member)[positions].reshape(lattice.shape), 1, axis).ravel()
-        for state in moved[np.argsort(positions)]:
-            if (row := table[row, state]) < 0:
-                return False
-    return True
+    moved = (np.roll(np.array(member)[positions].reshape(lattice.shape), 1, axis) for axis in range(len(lattice.shape)))
+    return all(contains(table, states.ravel()[np.argsort(positions)]) for states in moved)
+
+
+def contains(table: np.ndarray, states: np.ndarray) -> bool:
+    """Whether the configuration with these states along the line is in a class."""
+    row = 0
+    return all((row := table[row, state]) >= 0 for state in states.tolist())
 
 
 def count_varies(table: np.ndarray, state: int) -> bool:

@@ -32,11 +32,11 @@ def starts_exactly(process: Process, edge_logs: np.ndarray | None = None) -> boo
 def likely_chi(process: Process, targets: Iterable[float]) -> int:
     """Where a search to these errors typically ends; the hardest need several times as much."""
     digits = max(-math.log10(min(targets)), 2.0)
-    return round((2 if _is_reversible(process) else 8) * digits * max(span(process), 1) ** 1.5)
+    return round((2 if is_reversible(process) else 8) * digits * max(span(process), 1) ** 1.5)
 
 
 def seconds(process: Process, order: int, top: int) -> float:
-    vectors, total = (1 + order) * (1 if _is_reversible(process) else 2), SETUP_SECONDS
+    vectors, total = (1 + order) * (1 if is_reversible(process) else 2), SETUP_SECONDS
     for chi in {min(chi, top) for chi in RUNGS}:
         flops = 4 * _PRODUCTS * _channels(process) * process.model.d * _widest(process, chi) ** 3
         total += 2 * _SWEEPS * vectors * (_STEP_SECONDS + flops / _FLOPS)
@@ -61,7 +61,7 @@ def _channels(process: Process) -> int:
     return 2 + max(span(process), 1) * process.model.d * (2 if process.model.thermal else 1)
 
 
-def _is_reversible(process: Process) -> bool:
+def is_reversible(process: Process) -> bool:
     """A guess from the rules alone: every jump of one site has a way back, and nothing hops."""
     ways = {(jump.before, jump.after) for jump in process.model.jumps}
     return all((after, before) in ways and np.not_equal(before, after).sum() == 1 for before, after in ways)

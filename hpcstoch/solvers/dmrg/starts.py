@@ -9,7 +9,9 @@ import numpy as np
 from hpcstoch.problem.lattice import Lattice
 from hpcstoch.solvers.dmrg.sector import count_varies, levels
 
-UNBIASED, RISING, FALLING = -1, -2, -3  # a start that is not negative is a state, which nearly all sites are in
+# A start from 0 to d − 1 is a state, which nearly all sites are in. For greater ones, see `with_defect`.
+UNBIASED, RISING, FALLING = -1, -2, -3
+_EXCLUDED = -100.0  # ln of an amplitude that any cut removes
 _MINORITY = 0.05  # the amplitude of the other states
 Chain = list[np.ndarray]  # a matrix product state of unit norm, whose tensors are orthonormal from the left
 
@@ -19,6 +21,11 @@ def starts(table: np.ndarray) -> list[int]:
     if is_single(table):
         return [UNBIASED]
     return [UNBIASED, *(state for state in range(table.shape[1]) if count_varies(table, state)), RISING, FALLING]
+
+
+def with_defect(state: int, site: int, d: int) -> int:
+    """The start in which nearly all sites are in this state, but one is surely not."""
+    return state + d * (1 + site)
 
 
 def is_single(table: np.ndarray) -> bool:
@@ -36,8 +43,11 @@ def distances_along(lattice: Lattice) -> np.ndarray:
 def phase_logs(start: int, lattice: Lattice, d: int) -> np.ndarray:
     """ln of the amplitudes (sites, d) of a nearly uniform start, or of one whose halves are in different states."""
     first_half = distances_along(lattice) < 0.5
-    states = np.full(lattice.size, start) if start >= 0 else np.where(first_half == (start == RISING), 0, d - 1)
-    return np.where(states[:, None] == np.arange(d), 0.0, np.log(_MINORITY))
+    states = np.full(lattice.size, start % d) if start >= 0 else np.where(first_half == (start == RISING), 0, d - 1)
+    logs = np.where(states[:, None] == np.arange(d), 0.0, np.log(_MINORITY))
+    if start >= d:
+        logs[start // d - 1] = np.where(np.arange(d) == start % d, _EXCLUDED, 0.0)
+    return logs
 
 
 def chain(lattice: Lattice, table: np.ndarray, site_logs: np.ndarray, edge_logs: np.ndarray | None = None) -> Chain:

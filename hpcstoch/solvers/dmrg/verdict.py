@@ -78,9 +78,7 @@ class Verdict:
             unseen = (_SPREAD * np.abs(value[PROFILE] - value[PROFILE].mean()) - error[PROFILE]).clip(min=0.0)
             error[PROFILE] += unseen
             ambiguity[PROFILE] += np.where(unseen > 0, error[PROFILE], 0.0)
-        if any(outcome.failures for outcome in self.outcomes):
-            failure = "a search from another start broke down in rounding errors"
-        return value, error, ambiguity, failure
+        return value, error, ambiguity, next((outcome.doubt for outcome in self.outcomes if outcome.doubt), failure)
 
     def _is_flat(self) -> bool:
         """Whether translation symmetry makes the true profile the same at every site."""
