@@ -29,11 +29,11 @@ SLOW_SITE = {
     "observables": {"x": {"kind": "stationary_rate", "count": "exits"}},
     "solver": {"method": "dmrg", "tolerance": 1e-3},
 }
-# The same code runs in both releases. A small job of the same kind loads the kernels first.
+# Each release names its own layers. A small job of the same kind loads the kernels first.
 TIMED = """
 import time
 from hpcstoch.jobfile import load
-from hpcstoch.planning.protocol import solve
+from hpcstoch.{layer}.protocol import solve
 job = {job!r}
 small = job | {{"lattice": {{"kind": "chain", "size": 8}}, "model": job["model"] | {small!r}}}
 for some in (small, job):
@@ -59,7 +59,8 @@ TENPY = {
 
 def timed(job: dict[str, Any], source: Any) -> tuple[float, np.ndarray]:
     small = {"right": 1.0} if "right" in job["model"] else {}
-    seconds, *values = map(float, output_of(TIMED.format(job=job, small=small), source).split())
+    code = TIMED.format(job=job, small=small, layer="planning" if source == PRESENT else "solvers")
+    seconds, *values = map(float, output_of(code, source).split())
     return seconds, np.array(values)
 
 
