@@ -30,6 +30,8 @@ def distribution_rows(backend: Backend, process: Process, name: str, wanted: Any
     rows: dict[float | None, Row] = {}
     if len(unknown := np.unique(w[np.isnan(certain)])):
         yield from axis.surround(unknown)
+        if len(axis.s) == 1:
+            return [Row(name, time, x).flagged("no tilt gave a finite sum") for x in at.tolist()]
         found = yield from together(_along(backend, line, name, time, part) for line in _contours(axis, unknown, part))
         rows = {row.at: row for some in found for row in some}
     far = "this is too far outside the range of the distribution" + " for this width" * (wanted.width > 0)

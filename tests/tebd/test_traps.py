@@ -7,8 +7,9 @@ import pytest
 
 from hpcstoch.jobfile import load
 from hpcstoch.measure import kinds
-from hpcstoch.measure.formula import Reading
+from hpcstoch.measure.formula import Reading, Value
 from hpcstoch.measure.readouts import Chance, MeanOfM
+from hpcstoch.measure.saddles import Magnitudes
 from hpcstoch.planning.protocol import solve
 from hpcstoch.problem.drive import Curve
 from hpcstoch.problem.errors import InputError
@@ -132,3 +133,10 @@ SWITCHED_ON = {"up": {"from": 0, "to": 1, "rate": {"ramp": "linear", "from": 1e-
 )
 def test_steps_do_not_pass_over_what_the_rates_do_in_a_sliver_of_the_time(model, observable, tolerance):
     assert_matches_exact(problem_of(4, model, 1, 2.0, x=observable), Tebd(tolerance=tolerance))
+
+
+def test_a_distribution_is_flagged_if_none_of_its_sums_is_finite(monkeypatch):
+    monkeypatch.setattr(Magnitudes, "__call__", lambda self, readings: Value(*np.full((2, 1, len(readings)), np.nan)))
+    problem = problem_of(3, {"kind": "ising"}, 1, 0.5, x={"kind": "count_above", "count": "activity", "at": [1, 3]})
+    rows = solve(problem, Tebd(chi=2, dt=0.5))
+    assert [(row.at, row.reliable) for row in rows] == [(1, False), (3, False)]
