@@ -14,8 +14,8 @@ from hpcstoch.problem.model import Bath, Model
 from hpcstoch.sampling.layout import CodeBuilder, indices
 
 _MOST_CLASSES = 64  # every attempt scans them all
-_MOST_CODES = 1 << 20
-_MOST_EDGE_KINDS = 8
+_MOST_CODES = 1 << 20  # a bigger table is slow to build, and leaves the cache
+_MOST_EDGE_KINDS = 8  # each multiplies the codes; more are taken for disorder at once
 _BANDS, _BAND_WIDTH = 16, 1.0  # of βΔE, where it takes too many values for a table: bounds are then tight to a factor e
 _NEGLIGIBLE = 1e-10  # of the greatest term in a site's energy: above the rounding that piles up in the longest path
 

@@ -131,8 +131,8 @@ class Dynamics:
         parts, energy = slice(0 if work.reduced else 1, None), self.system.energy
         initial = totals(energy._replace(sites=energy.sites[parts], edges=energy.edges[parts]), starts)[:, None]
         sums = out.energy[:, :, parts]
-        at_jumps = out.tallies[..., self._tallied.index(work)] if work.reduced else sums[..., 1].sum(axis=2)
-        return (initial * (now - then)).sum(axis=2) + ((sums[..., 0] * now).sum(axis=2) - at_jumps)
+        at_jumps = out.tallies[..., self._tallied.index(work)] if work.reduced else np.einsum("ptc->pt", sums[..., 1])
+        return np.einsum("ptc->pt", initial * (now - then) + sums[..., 0] * now) - at_jumps
 
     def _levels_of(self, work: Work, since: np.ndarray | None, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The u_c at the start of each leg and at the times t."""

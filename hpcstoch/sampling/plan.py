@@ -26,13 +26,13 @@ from hpcstoch.sampling.verdict import Estimates
 
 _MOST_PATHS = 10**15
 _MOST_CHANNELS = 1 << 25
-_MOST_STATES = 255
+_MOST_STATES = 255  # a state is a byte
 _MOST_JUMPS = 1e13  # in one path; beyond, the waits between them are lost in the rounding of t
 _MOST_KEPT = 10**10  # numbers
 _MOST_ROWS = 10**7
 _MOST_FEATURES = 400  # of one observable, all of whose covariances are kept
 _MOST_TRAJECTORY_SITES = 10**8  # in one frame of all of them
-_TRIAL_PATHS = 512
+_TRIAL_PATHS = 512  # for an automatic range: they span about ±3 standard deviations
 _YEAR = 3.156e7  # seconds
 _RARE_EVENT = "a collective event too rare to have been seen, such as a nucleation or an extinction, may matter"
 

@@ -13,7 +13,7 @@ import numpy as np
 from hpcstoch.problem.process import Gibbs, Process, Stationary
 
 _SMALL_TABLE, _CHAIN_TABLE = 1 << 22, 1 << 27  # entries of the conditional distributions behind exact starts
-_WIDEST_BAND = 29
+_WIDEST_BAND = 29  # wider ones are far too big, and their size is not even worked out
 # The share of a full block that each of these fills.
 _ATTEMPT, _SCORED_ATTEMPT, _CELL, _PIECE = 5e-9, 3e-8, 3e-8, 3e-7
 _EXACT_SITE, _CHAIN_SITE, _SITE_UPDATE = 5e-9, 2e-8, 3e-8

@@ -11,7 +11,7 @@ from hpcstoch.problem.quantities import Count, Quantity, Work
 from hpcstoch.sampling.layout import indices
 from hpcstoch.sampling.windows import level_ranges
 
-_MOST_NEIGHBOURS = 8
+_MOST_NEIGHBOURS = 8  # every attempt reads as many as the busiest site has
 _MOST_TABLES = 4096  # one for each window, of 4 kB
 _HOT = 0.04  # if even the hardest flip has this chance, over a fifth of attempts flip, and a table saves no work
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # a plan imports no kernels
 
 RARE_STARTS = "starts too rare to have been seen matter; raise solver.paths"
 KEPT = {"work": Work(), "magnetization": None}
-_MIRRORED = 16  # paths
+_MIRRORED = 16  # paths, or two for each exchange of the states if that is more
 _FRAMES, _TRAJECTORY_BYTES = 201, 1 << 28  # a trajectory has this many frames, unless all would then take more room
 
 

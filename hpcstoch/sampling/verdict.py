@@ -5,8 +5,8 @@ A path's *influence* is the first-order change of the estimate when it is added,
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from hpcstoch.sampling.estimator import Estimator
 from hpcstoch.sampling.moments import PLAIN, Moments, merged, scaled
 
 FEWEST_PATHS = 20  # effective ones; with fewer, a standard error means little
-_FEWEST_CHAINS = 10
+_FEWEST_CHAINS = 10  # blocks, whose scatter gives the error of correlated starts
 _LARGEST_SHARE = 0.1  # of the variance that one path may supply: a count of 10 in a yes-or-no question
 _USUAL_SIGMAS = 3.2  # no outlier, even in a small sample
 _RARE_JUMP_CHANCE = 0.25  # that an ensemble would hold a jump of the greatest effect, if this one does not
@@ -62,25 +62,25 @@ class Estimates:
             weighted = [self._all.effective_paths(feature) for feature in range(len(estimator.weights))]
             self.effective_paths = np.min([self._present, *weighted], axis=0)
             self._rare = {why: self._shift_by_rare(paths, key) for why, paths in rare.items() if key in paths}
-            self.doubts = [(where & ~self._certain, why) for where, why in self._doubts()]
+            self._doubted = [(where & ~self._certain, why) for where, why in self._doubts()]
             self.value, slope = estimator.result(self._value)
             self.error = np.where(self._certain, 0.0, self._widened_error() * slope)
 
     def rows(self, name: str, times: Sequence[float | None]) -> Iterator[Row]:
-        estimator = self._estimator
+        estimator, reasons = self._estimator, [why for _, why in self._doubted] + [""]
+        first = np.argmax([*(where for where, _ in self._doubted), np.ones(self._value.shape, bool)], axis=0)
         for index, time in enumerate(times):
-            for place, cell in enumerate(estimator.cell_of):
-                at = None if estimator.at is None else estimator.at[index % len(estimator.at), place].item()
-                details = {"paths": int(self._n), "effective_paths": float(self.effective_paths[index, cell])}
-                row = replace(self._row(name, time, (index, cell)), at=at, details=details)
+            places = repeat(None) if estimator.at is None else estimator.at[index % len(estimator.at)].tolist()
+            for at, cell in zip(places, estimator.cell_of.tolist(), strict=False):
+                row = self._row(name, time, at, (index, cell), reasons[first[index, cell]])
                 yield row.flagged(NOT_EQUILIBRATED) if self._doubtful else row
 
-    def _row(self, name: str, time: float | None, cell: tuple[int, int]) -> Row:
-        value, error = float(self.value[cell]), float(self.error[cell])
+    def _row(self, name: str, time: float | None, at: float | None, cell: tuple[int, int], reason: str) -> Row:
+        value, error, effective = float(self.value[cell]), float(self.error[cell]), float(self.effective_paths[cell])
+        details = {"paths": int(self._n), "effective_paths": effective}
         if self._present[cell] == 0:
-            return Row(name, time).flagged("no path met the condition")
-        reason = next((why for where, why in self.doubts if where[cell]), "")
-        doubted = {"reliable": not reason, "note": reason.format(effective=self.effective_paths[cell])}
+            return Row(name, time, at, details=details).flagged("no path met the condition")
+        doubted = {"reliable": not reason, "note": reason.format(effective=effective), "at": at, "details": details}
         if not self._estimator.logarithmic:
             return Row.from_value(name, time, value, error, **doubted)
         if value == -np.inf:  # one path of the greatest weight is the scale of what may have been missed

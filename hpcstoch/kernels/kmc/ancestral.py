@@ -76,8 +76,10 @@ def _draw_together(
     for p in range(len(order)):
         fill_words(streams, words)
         table, site = cumulative[p], order[p]
+        for path in range(LANES):  # in vector instructions
+            words[path] = np.float64(from_word(words[path])).view(np.uint64)
         for path in range(len(starts)):
-            past, drawn = pasts[path], from_word(words[path])
+            past, drawn = pasts[path], np.uint64(words[path]).view(np.float64)
             state = np.uint64(table[past, 0] <= drawn)
             if table.shape[1] > 2:
                 while table[past, state] <= drawn:

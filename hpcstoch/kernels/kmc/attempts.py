@@ -33,7 +33,7 @@ _RECORD = np.dtype(
         ("slope", float, ATTEMPTS + VECTOR),
         ("change", float, ATTEMPTS),
         ("code", np.uint8, ATTEMPTS),
-        ("flipped", np.uint8, ATTEMPTS),
+        ("flipped", np.uint64, ATTEMPTS),
         ("flips", np.uint64, ATTEMPTS),
         ("flip_clock", float, ATTEMPTS + VECTOR),
         # Where the general kernel has got to: the first attempt that it has not made, and the time on their scale.

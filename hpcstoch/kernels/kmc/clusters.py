@@ -13,7 +13,7 @@ from hpcstoch.kernels.compiler import bare, bare_inline, helper
 from hpcstoch.kernels.kmc.tables import LocalSums
 from hpcstoch.kernels.random import exponential, fill_words, uniform
 
-_WORDS = 512
+_WORDS = 512  # random ones drawn at a time, which stay in the first cache
 
 
 class Clusters(NamedTuple):

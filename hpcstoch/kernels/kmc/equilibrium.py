@@ -22,7 +22,7 @@ class Chain(NamedTuple):
 def sum_parts(energy: LocalSums, configurations: np.ndarray, sums: np.ndarray) -> None:
     """sums[n, part] = that part of the energy of configurations[n]."""
     for part in range(len(energy.sites)):
-        with_edges = np.any(energy.edges[part])
+        with_edges = bool(np.any(energy.edges[part]))
         for index in range(len(configurations)):
             sums[index, part] = _total(energy, part, configurations[index], with_edges)
 
