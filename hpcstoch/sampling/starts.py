@@ -54,7 +54,7 @@ class ExactStarts(Starts):
         position = process.lattice.line_positions().astype(np.int64) if band else np.arange(self.size)
         pasts = self.d**band
         self._order = indices(np.argsort(position))
-        self._aged = indices(np.arange(pasts * self.d).reshape(pasts, self.d) % pasts)
+        self._aged = indices(np.arange(pasts * self.d) % pasts * self.d)
         self._cumulative = np.empty((self.size, pasts, self.d))
         fill_conditionals(self.log_weights, self._order, position, self._cumulative)
 

@@ -53,11 +53,11 @@ def _normalise(logs: np.ndarray, cumulative: np.ndarray) -> float:
 def draw_in_order(
     cumulative: np.ndarray, order: np.ndarray, aged: np.ndarray, streams: np.ndarray, starts: np.ndarray
 ) -> None:
-    """Fill `starts`, (paths, sites), from LANES interleaved streams. aged[past, state] is the next site's past.
+    """Fill `starts`, (paths, sites), from LANES interleaved streams. aged[past·d + state] is d times the next past.
 
     LANES paths take each site together, so that no draw has to wait for the one before it.
     """
-    pasts, words = np.empty(LANES, np.uint32), np.empty(LANES, np.uint64)
+    pasts, words = np.empty(LANES, np.uint64), np.empty(LANES, np.uint64)
     for first in range(0, len(starts), LANES):
         _draw_together(cumulative, order, aged, streams, starts[first : first + LANES], pasts, words)
 
@@ -72,17 +72,17 @@ def _draw_together(
     pasts: np.ndarray,
     words: np.ndarray,
 ) -> None:
+    many_states = cumulative.shape[2] > 2
     pasts.fill(0)
     for p in range(len(order)):
         fill_words(streams, words)
-        table, site = cumulative[p], order[p]
+        table, column = cumulative[p].flat, starts[:, order[p]]
         for path in range(LANES):  # in vector instructions
             words[path] = np.float64(from_word(words[path])).view(np.uint64)
         for path in range(len(starts)):
             past, drawn = pasts[path], np.uint64(words[path]).view(np.float64)
-            state = np.uint64(table[past, 0] <= drawn)
-            if table.shape[1] > 2:
-                while table[past, state] <= drawn:
-                    state += np.uint64(1)
-            starts[path, site] = state
-            pasts[path] = aged[past, state]
+            entry = past + np.uint64(table[past] <= drawn)
+            if many_states:
+                while table[entry] <= drawn:
+                    entry += np.uint64(1)
+            column[path], pasts[path] = entry - past, aged[entry]

@@ -107,14 +107,14 @@ def clock_of(attempts: Attempts, index: np.uint64) -> float:
 
 @bare_inline
 def count_until(attempts: Attempts, t: float) -> np.uint64:
-    """How many attempts arrive by then: first in whole groups, and then one by one."""
+    """How many attempts arrive by then: first in whole groups, and then by halving."""
     limit, group, place = math.exp(math.log(_FIRST_CLOCK) - t), np.uint64(0), np.uint64(0)
     for index in range(GROUPS):
         group += np.uint64(attempts.before[index] >= limit)
     group = max(group, np.uint64(1)) - np.uint64(1)
     limit /= attempts.before[group]
-    for index in range(_PLACES):
-        place += np.uint64(attempts.within[np.uint64((index + 1) * GROUPS) + group] > limit)
+    for step in (np.uint64(8), np.uint64(4), np.uint64(2), np.uint64(1)):
+        place += step * np.uint64(attempts.within[(place + step) * np.uint64(GROUPS) + group] > limit)
     return group * np.uint64(_PLACES) + place
 
 
