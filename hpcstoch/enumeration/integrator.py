@@ -65,12 +65,14 @@ class Integrator:
             step, state["floor"], until = implicit_step(self.stepper, matrix, q, end, step), np.empty(0), 0.0
         else:
             if until < 0:
-                state["floor"], moment = self.stepper.look_ahead(q, stop)
+                state["floor"], moment = self.stepper.look_ahead(q, end if self.stepper.freezes else stop)
                 until = q.time + moment
                 step = moment / 10 if state["floor"].size or not step else step
             scale = q.log_scale
             step = self.stepper.driven_steps(q, end, step, rates, state["floor"])
             state["floor"] = state["floor"] * math.exp(scale - q.log_scale) if q.time < until else np.empty(0)
+        if self.stepper.freezes and q.time == end:  # at T = 0 a kink opens moves, and empty configurations fill
+            until = -1.0
         state["control"] = np.array([step, rates[0], until, rates[1]])
 
     def _for_implicit(self, q: Weights, last: float, stop: float, norm: float) -> Matrix | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.dmrg_errors import rows_of
 from hpcstoch.enumeration.configurations import local_sum
 from hpcstoch.enumeration.evolve import ExactEvolution
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
@@ -69,3 +70,17 @@ def test_the_first_law(seed):
     work, heat = (run(process, Tilt(x, 0.0, 1), Probe(moments=True, energy=True)) for x in (Work(), Count("heat")))
     change = work["mean"][0, 0] - local_sum(process.lattice, *process.model.energy_tables(0.0, before=True))[0]
     assert work["cumulants"].item() + heat["cumulants"].item() == pytest.approx(change, abs=1e-9)
+
+
+def test_a_field_that_unfreezes_a_chain_at_zero_temperature():
+    """No spin can flip until the field passes the coupling; then weight floods configurations that had none."""
+
+    def magnetization(start, tau):
+        model = {"kind": "ising", "coupling": 0.5, "temperature": 0, "bias": {"ramp": "linear", "from": start, "to": 1}}
+        job = {"lattice": {"kind": "chain", "size": 9}, "model": model, "time": {"tau": tau}}
+        job |= {"initial": {"kind": "fixed", "configuration": [-1], "repeat": True}, "solver": {"method": "exact"}}
+        (row,) = rows_of(job | {"observables": {"M": {"kind": "magnetization"}}})
+        assert row.reliable
+        return row.value
+
+    assert -9 < magnetization(-1.0, 4.0) == pytest.approx(magnetization(0.5, 1.0), abs=1e-9)
