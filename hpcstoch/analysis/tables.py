@@ -5,7 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from decimal import Decimal
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from itertools import chain
 from typing import Any, TextIO
 
@@ -41,6 +41,8 @@ def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None
         for value, error in (("value", "error"), ("log_value", "log_error")):
             cells[value] = _to_its_error(row[value], row[error])
             cells[error] = None if row[error] is None else f"{row[error]:.2g}"
+        if row["value"] is None and row["log_value"] is not None and 0 < (row["log_error"] or 0) < 1:
+            cells["value"], cells["error"] = _beyond_doubles(row["log_value"], row["log_error"])
         if "samples" in row:  # of a quenched average
             cells["samples"] = row["samples"]
         if row["note"] or not row["reliable"]:
@@ -130,3 +132,10 @@ def _to_its_error(value: float | None, error: float | None) -> str | None:
         return f"{value:.10g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     return f"{value:#.{min(max(digits, 2), 17)}g}".rstrip(".")
+
+
+def _beyond_doubles(log_value: float, log_error: float) -> tuple[str, str]:
+    """A value that only its logarithm can hold, and its error."""
+    wide = Context(Emax=MAX_EMAX, Emin=MIN_EMIN, traps=[])
+    value, decimals = wide.exp(Decimal(log_value)), min(-math.floor(math.log10(log_error)), 15)
+    return f"{value:.{decimals}e}", f"{wide.multiply(value, Decimal(log_error)):.1e}"

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import os
 import pty
 import subprocess
@@ -69,6 +70,13 @@ def test_the_table_rounds_to_the_error_and_marks_doubtful_rows(shown):
     lines = shown().splitlines()
     assert len(lines) == 7 and "1000.1234568 " in lines[1]
     assert lines[3].endswith("[2] unreliable") and lines[6] == "[2] did not converge"
+
+
+def test_the_table_writes_out_values_beyond_doubles():
+    rows = [asdict(Row.from_log("x", 1.0, sign * (1422 * math.log(10) + 1), 0.02)) for sign in (1, -1)]
+    tables.write_result_table(rows, [], stream := io.StringIO())
+    cells = [line.split()[-4:-2] for line in stream.getvalue().splitlines()[1:]]
+    assert cells == [["2.72e+1422", "5.4e+1420"], ["3.68e-1423", "7.4e-1425"]]
 
 
 def test_notes_that_differ_only_in_numbers_are_merged():

@@ -45,7 +45,7 @@ def palette(values: Sequence[Any]) -> list[Any]:
 
 def tidy_ticks(axis: Axis, values: Sequence[float]) -> None:
     """Whole ticks for whole numbers, and plain ones on a short logarithmic axis."""
-    if axis.get_scale() == "log" and values and min(values) > 0 and max(values) <= min(100 * min(values), 1e4):
+    if axis.get_scale() == "log" and values and min(values) >= 1e-3 and max(values) <= min(100 * min(values), 1e4):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(values) > 4 * min(values) else "all"))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
