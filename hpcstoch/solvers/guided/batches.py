@@ -27,7 +27,7 @@ class Runner:
     def __init__(self, batch: Batch) -> None:
         (learned,), target, readout = batch.received, batch.target, batch.readout
         self.batch, self.layout, guide = batch, layout_of(target), Guide.of(learned)
-        self.frames = (target.time / 2,) if readout.midway else readout.frames
+        self.frames = (0.0, target.time / 2) if readout.midway else readout.frames
         self.guide = replace(guide, grid=np.union1d(guide.grid, [t for t in self.frames if t < target.time]))
         added = [learned[name] * batch.normalised for name in ("sites", "edges")]
         self.base = base_of(target.process, *added)
@@ -72,8 +72,7 @@ class Runner:
         if batch.readout.frames:
             chances = np.cumsum(np.abs(weights), axis=1)
             picked = (chances < numpy_generator(crowd.stream).random((batch.count, 1)) * chances[:, -1:]).sum(axis=1)
-            ancestors = crowd.state["lineage"][:, picked + batch.size * np.arange(batch.count)]
-            frames = crowd.state["frames"][np.arange(len(self.frames))[:, None], ancestors]
+            frames = crowd.ancestors(picked + batch.size * np.arange(batch.count))
             result[BULK + "trajectories"] = frames.swapaxes(0, 1).copy()
             result[BULK + "trajectory_times"] = np.array(self.frames)
         return result
@@ -102,5 +101,6 @@ class Runner:
                 kernel = ndtr(inside / width) if width else inside >= -slack
             columns.append(kernel * np.exp((s * beyond).clip(max=600)))
         if readout.midway:
-            columns.append(np.array(target.process.model.values)[crowd.state["frames"][0, crowd.state["lineage"][0]]])
+            first, middle = np.array(target.process.model.values)[crowd.ancestors(slice(None))]
+            columns += [middle, first, middle * first, middle**2 + first**2]
         return np.hstack(columns)

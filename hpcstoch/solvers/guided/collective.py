@@ -100,6 +100,7 @@ def settling(layout: Layout, means: np.ndarray, guide: Guide, starts: np.ndarray
     """How far an undriven model is from its limit of long times.
 
     `lag` is its leading eigenvalue less the rate at which the sum grows from these starts; `gap` is to the next one.
+    `log_longest` is ln of the greatest mean time to an event.
     """
     table, most = means[-1], len(layout.target.ended) - 1
     kappa = most / (len(table) - 1)
@@ -110,13 +111,27 @@ def settling(layout: Layout, means: np.ndarray, guide: Guide, starts: np.ndarray
     at = (layout.orders(starts) / kappa).round().astype(int)
     low = np.flatnonzero(down[: at.min() + 1] < 1e-150).max()  # the values that the start can reach
     high = at.max() + np.flatnonzero(up[at.max() :] < 1e-150).min()
+    ended = layout.target.ended[np.linspace(0, most, len(table)).round().astype(int)]
+    alive = low + np.flatnonzero(~ended[low : high + 1])
+    low, high = alive[[0, -1]] if len(alive) else (low, high)
+    towards, away = (up[alive], down[alive]) if ended[-1] else (down[alive][::-1], up[alive][::-1])
     values = eigvalsh_tridiagonal(
         (table[:, 2] - down - up)[low : high + 1], np.sqrt(up[low:high] * down[low + 1 : high + 1])
     )
     return {
         "lag": np.array(values[-1] - rates[at].mean()),
         "gap": np.array((values[-1] - values[-2]) / kappa if high > low else 1e300),
+        "log_longest": np.array(_log_longest_passage(towards, away, kappa)),
     }
+
+
+def _log_longest_passage(towards: np.ndarray, away: np.ndarray, kappa: float) -> float:
+    """ln of the mean time to pass all these values of n, from the rates at each. Barriers are stretched by κ."""
+    step, total = -np.inf, -np.inf
+    for forth, back in zip(*np.log(np.maximum([towards, away], 1e-300)), strict=True):
+        step = np.logaddexp(np.log(kappa) - forth, kappa * (back - forth) + step)
+        total = np.logaddexp(total, step)
+    return float(total)
 
 
 def _survey_times(layout: Layout) -> np.ndarray:

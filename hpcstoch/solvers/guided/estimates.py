@@ -43,10 +43,18 @@ class Sum:
         return cls(streams, pilot.doubt)
 
     @property
-    def log(self) -> float:
-        """The estimate so far of its first column."""
+    def pooled(self) -> Pooled:
+        """The estimate so far, as one replica."""
         top = max(stream.top for stream in self.streams)
-        return top + math.log(max(sum(stream.scaled("sums", top)[:, 0].mean() for stream in self.streams), 1e-300))
+        return np.array([top]), np.sum(
+            [s.scaled("sums", top).mean(axis=0, keepdims=True) for s in self.streams], axis=0
+        )
+
+    @property
+    def log(self) -> float:
+        """Of its first column."""
+        (top,), (columns,) = self.pooled
+        return top + math.log(max(columns[0], 1e-300))
 
 
 @dataclass(frozen=True)
@@ -133,18 +141,20 @@ def _doubt(streams: list[Stream], variances: np.ndarray) -> str:
 
 def _jackknife(sums: Sequence[Sum], evaluate: Evaluate) -> tuple[np.ndarray, ...]:
     """The numbers, the slopes of their errors, each stream's variance of them, how many groups carry it, and the error
-    from normalisations. Replica 0 has all the data; each stream adds one with a raised norm, and one for each group."""
+    from normalisations. Replica 0 has all the data; each stream adds one with a raised norm, one with a
+    little of a path whose moments and profile are one greater, and one for each group."""
     streams = [stream for one in sums for stream in one.streams]
-    firsts = np.cumsum([1, *(1 + min(stream.count, _MOST_GROUPS) for stream in streams)])
+    firsts = np.cumsum([1, *(2 + min(stream.count, _MOST_GROUPS) for stream in streams)])
     pooled, spans = [], pairwise(firsts)
     for one in sums:
         top, total = max(stream.top for stream in one.streams), np.zeros(1)
         for stream, (first, end) in zip(one.streams, spans, strict=False):
             values = stream.scaled("sums", top)
-            starts = np.linspace(0, len(values), end - first).astype(int)
+            starts = np.linspace(0, len(values), end - first - 1).astype(int)
             replicas = np.tile(values.mean(axis=0), (firsts[-1], 1))
             replicas[first] *= 1 + _NUDGE
-            replicas[first + 1 : end] = (values.sum(axis=0) - np.add.reduceat(values, starts[:-1])) / (
+            replicas[first + 1, 1:] += _NUDGE * replicas[0, 0] * (not stream.batch.readout.at)
+            replicas[first + 2 : end] = (values.sum(axis=0) - np.add.reduceat(values, starts[:-1])) / (
                 len(values) - np.diff(starts)
             )[:, None]
             total = total + replicas
@@ -152,12 +162,13 @@ def _jackknife(sums: Sequence[Sum], evaluate: Evaluate) -> tuple[np.ndarray, ...
     with np.errstate(all="ignore"):
         numbers, slope = evaluate(pooled)
         changes = np.where(numbers == numbers[0], 0.0, numbers - numbers[0])
-        parts = [changes[first + 1 : end] - changes[first + 1 : end].mean(axis=0) for first, end in pairwise(firsts)]
+        parts = [changes[first + 2 : end] - changes[first + 2 : end].mean(axis=0) for first, end in pairwise(firsts)]
         squares = [part**2 * (len(part) - 1) / len(part) for part in parts]
-        gains = np.abs(changes[firsts[:-1]]) / _NUDGE
+        gains, shifts = (np.abs(changes[firsts[:-1] + extra]) / _NUDGE for extra in (0, 1))
         # Paths that are all alike say nothing of one that is rarer than one in all of them.
         unseen = np.array([_UNSEEN_WEIGHT * bool(s.batch.target.time) / (s.count * s.batch.size) for s in streams])
-        variances = np.array([square.sum(axis=0) for square in squares]) + (unseen[:, None] * gains) ** 2
+        variances = np.array([square.sum(axis=0) for square in squares])
+        variances += (unseen[:, None] * np.hypot(gains, shifts)) ** 2
         rounding = (1e-11 * np.abs(numbers[0]).clip(max=1e100)) ** 2 + 1e-290
         shares = np.concatenate(squares) / variances.sum(axis=0)
         carrying = np.where(variances.sum(axis=0) > rounding, 1 / (shares**2).sum(axis=0), np.inf)

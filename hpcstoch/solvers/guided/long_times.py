@@ -9,12 +9,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from hpcstoch.measure.kinds import LongTime, PassageTime
 from hpcstoch.measure.ranges import conserves_magnetization
-from hpcstoch.planning.protocol import Rounds, together
+from hpcstoch.planning.protocol import Arrays, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.problem.lattice import Places
 from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
@@ -24,7 +25,7 @@ from hpcstoch.solvers.guided.backend import log_of_sum, prepared, survival
 from hpcstoch.solvers.guided.estimates import Numbers, Pooled, Sum, cumulants_of, log_of, refined
 from hpcstoch.solvers.guided.pilots import Settings, piloted
 from hpcstoch.solvers.guided.target import Target
-from hpcstoch.solvers.guided.units import Learning, Readout
+from hpcstoch.solvers.guided.units import SAME_VALUE, Learning, Readout
 
 _FIRST_ATTEMPTS = 4.0  # of each possible jump, in the shortest time
 _SLOWEST_FIRINGS, _MOST_STRETCH = 0.1, 32  # of the slowest rule in that time, or slopes agree before it has acted
@@ -36,6 +37,11 @@ _NOISE, _DRIFT_TO_COME = 2.0, 0.5  # a drift of so many of its own errors may be
 _UNSETTLED = "the slope still changes at t = {:g}, the longest time that paths can afford; the dynamics is too slow"
 
 _UNREACHED = "this is a phase that the start may never reach; with a product start it surely can"
+_FROZEN = "this site still remembers its start at the longest time reached; the tilted dynamics is too slow"
+_TRAPPED = "the few paths that last longest may be in a trap and decide the mean; start in that phase for its lifetime"
+_FAR_FASTER = 4.0  # a ratio of rates that the roughness of the collective model does not explain
+_PLAIN_LOSS = 0.2  # of ln(survival), beyond the noise of the fewest populations
+_NEGLIGIBLE = 1e-4  # share of a mean time
 _MARGIN = 0.25  # in the logarithm of a sum, by which another phase must outgrow the first
 _PLAINLY = 0.2  # a share of the start's own early growth
 _ROUGH_PATHS = 2**15  # bounds the populations that measure that growth
@@ -53,7 +59,7 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
 
     def slope(early: list[Sum], then: list[Pooled], late: list[Sum], now: list[Pooled], time: float) -> np.ndarray:
         if part == "profile":
-            return now[0][1][:, 1:] / now[0][1][:, :1]
+            return now[0][1][:, 1 : 1 + process.lattice.size] / now[0][1][:, :1]
         scgf = ((log_of(now[0]) - log_of(then[0])) / time)[:, None]
         ends = [
             cumulants_of(pooled[0], sums[0].streams[0].batch.readout)[:, -1:]
@@ -61,6 +67,13 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         ]
         rate = (ends[1] - ends[0]) / time
         return scgf if part == "scgf" else -scgf - s * rate if part == "rate_function" else rate
+
+    def limit_from(start: Process, time: float, doubt: str) -> Rounds[tuple[Numbers, float]]:
+        """With the rate at which the sum grows."""
+        found, (early,), (late,) = yield from _limit(partial(sums_at, start), slope, time, doubt, settings)
+        if part == "profile":
+            found.limit[_frozen(late, process) & (found.limit == "")] = _FROZEN
+        return found, (late.log - early.log) / (found.details["longest_time"] / 2)
 
     def outgrown(growth: float) -> bool:
         """Paths that must cross into a plainly better phase would only collapse on the way."""
@@ -73,12 +86,12 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
     growths = yield from together(_early_growth(replace(target, process=start), settings) for start, _ in quiet)
     for early, (start, sure) in sorted(zip(growths, quiet, strict=True), key=lambda pair: -pair[0]):
         if not outgrown(early):
-            other, rival = yield from _limit(partial(sums_at, start), slope, first, "", settings)
+            other, rival = yield from limit_from(start, first, "")
             other.limit[:] = other.limit if sure else _UNREACHED
             contenders.append((rival - _MARGIN / other.details["longest_time"], other))
     if not outgrown(growth):
         time, doubt = yield from _settling_time(target, settings)
-        own, growth = yield from _limit(partial(sums_at, process), slope, time, doubt, settings)
+        own, growth = yield from limit_from(process, time, doubt)
         contenders.append((growth, own))
     found = max(contenders, key=lambda contender: contender[0])[1]
     return [
@@ -102,11 +115,51 @@ def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Set
         tail = np.where(np.isneginf(after), 0.0, np.exp(after) * (2 * time + time / (before - after)))
         return np.log(passed + tail)[:, None]
 
-    found, _ = yield from _limit(sums_at, slope, max(_first_time(process), process.model.breaks()[-1]), "", settings)
+    time = max(_first_time(process), process.model.breaks()[-1])
+    (model,) = yield [Learning(Target(process, time, clock, until=wanted.until), settings.seed, "collective")]
+    trap = "perhaps"
+    while trap == "perhaps":
+        found, early, late = yield from _limit(sums_at, slope, time, "", _loosest(settings))
+        trap, time = _trap(early[0], late[0], found.value[0], model), found.details["longest_time"] / 2
+        if trap == "perhaps" and (found.limit[0] or late[0].streams[0].batch.seconds > _MOST_PATH_SECONDS):
+            trap = "yes"
+    if trap == "yes":
+        found.limit[0] = _TRAPPED
+    else:
+        found, *_ = yield from _limit(sums_at, slope, time / 2, "", settings)
     seen = max(found.details["longest_time"], math.exp(min(found.value[0], 700.0)))
     if not found.limit[0] and _slowest_rate(_held(process)) * seen * _MOST_STRETCH < _SLOWEST_FIRINGS:
         found.limit[0] = "some jump is too slow beside the others to rule out a trap that few paths enter"
     return [Row.from_log(name, None, found.value[0], found.error[0], **found.verdict(0))]
+
+
+def _trap(early: Sum, late: Sum, log_mean: float, model: Arrays) -> Literal["no", "perhaps", "yes"]:
+    """Whether the few paths that are left are in the collective model's deepest trap, and would move the mean from it.
+
+    Their loss between two times cannot give so low a rate. While it is plain to see, it may be that of quicker modes.
+    """
+    time, longest = early.streams[0].batch.target.time, model["log_longest"]
+    with np.errstate(all="ignore"):
+        before, after = (log_of_sum(one, one.pooled)[0] for one in (early, late))
+        lost = before - after
+    if late.streams[0].batch.target.met or not after + longest > log_mean + math.log(_NEGLIGIBLE):
+        return "no"
+    if lost > 0 and math.log(lost / (_FAR_FASTER * time)) < -longest:
+        return "no"
+    if lost < _PLAIN_LOSS:
+        return "yes"
+    return "perhaps" if -model["gap"] / _FAR_FASTER * time > before + math.log(lost) else "no"
+
+
+def _frozen(profile: Sum, process: Process) -> np.ndarray:
+    """The sites that still remember the start half-way along the paths. A rule may also leave a site unchanged in all
+    of them, and yet set its density in the end; unless nothing changes at all."""
+    (columns,) = profile.pooled[1]
+    middle, first, product, squares = (columns[1:] / max(columns[0], 1e-300)).reshape(4, -1)
+    change, if_forgotten = squares - 2 * product, squares - 2 * middle * first
+    still = change < SAME_VALUE
+    remembers = (change < if_forgotten / 2) & (if_forgotten > SAME_VALUE)
+    return remembers | (still & (not process.model.thermal and not still.all()))
 
 
 def _early_growth(target: Target, settings: Settings) -> Rounds[float]:
@@ -179,6 +232,11 @@ def _settling_time(target: Target, settings: Settings) -> Rounds[tuple[float, st
     return first, "" if target.time == first else "paths leave a phase too rarely to reach the limit of long times"
 
 
+def _loosest(settings: Settings) -> Settings:
+    """For the fewest populations, unless their number is fixed."""
+    return settings if settings.tolerance is None else replace(settings, tolerance=1e150)
+
+
 def _with_drift(numbers: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """A drift that may be noise may also be real, and go on, so a part of it counts in the error of a single slope."""
     factors = np.ones(len(numbers))
@@ -193,13 +251,11 @@ def _limit(
     time: float,
     doubt: str,
     settings: Settings,
-) -> Rounds[tuple[Numbers, float]]:
-    """From the sums at `time`, twice that and four times that, doubled until the two slopes agree; and the growth
-    rate of the first sum."""
+) -> Rounds[tuple[Numbers, list[Sum], list[Sum]]]:
+    """From the sums at `time`, twice that and four times that, doubled until the two slopes agree; and the sums at
+    the last two times."""
     three = yield from together(sums_at(time * factor) for factor in (1, 2, 4))
-    stages = [settings]
-    if settings.tolerance is not None:  # first the fewest populations, which may already show a drift
-        stages = [replace(settings, tolerance=1e150), *([] if doubt else stages)]
+    stages = [_loosest(settings)] if doubt else [_loosest(settings), settings]  # the first may already show a drift
     for doublings in range(_MOST_DOUBLINGS + 1):
         each = len(three[0])
 
@@ -231,5 +287,4 @@ def _limit(
         limit[~(error <= (settings.tolerance or 0.0)) & (limit == "")] = _UNSETTLED.format(4 * time)
     limit[:] = doubt or limit
     details = found.details | {"longest_time": 4 * time}
-    growth = (three[2][0].log - three[1][0].log) / (2 * time)
-    return Numbers(found.value[::2], error, found.norm_error[::2], limit, details), growth
+    return Numbers(found.value[::2], error, found.norm_error[::2], limit, details), three[1], three[2]

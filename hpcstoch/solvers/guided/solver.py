@@ -193,7 +193,8 @@ def _obstacle(process: Process, observable: Observable, time: float) -> str:
     inner = inner.of.squared() if isinstance(observable, kinds.RelativeVariance) else inner
     quantity, s, gain = getattr(inner, "quantity", None), getattr(inner, "s", 0.0), 0.0
     if isinstance(quantity, kinds.Count):
-        gain = max(-s * rule.increment(quantity.name) for rule in (*process.model.jumps, process.model.thermal) if rule)
+        rules = [rule for rule in (*process.model.jumps, process.model.thermal) if rule]
+        gain = max((-s * rule.increment(quantity.name) for rule in rules), default=0.0)
     jumps = sizing.most_jumps(process, max(time, 1.0) if kind_of(observable).timeless else time)
     jumps *= math.exp(min(max(gain, 0.0), 100))
     if jumps > _MOST_JUMPS:

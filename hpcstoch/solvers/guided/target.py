@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.problem.identity import Content
 from hpcstoch.problem.process import Process, Product
-from hpcstoch.problem.quantities import AllIn, Event, Pin, Quantity, Threshold
+from hpcstoch.problem.quantities import AllIn, Event, Integral, Pin, Quantity, Threshold
 
 _MOST_LEVELS = 8  # that one site adds to the order parameter
 
@@ -35,12 +35,19 @@ class Target(Content):
 
     @cached_property
     def order(self) -> np.ndarray:
-        """What each state adds to the order parameter n, (1 or sites, d): M in whole steps, or what the event needs."""
+        """What each state adds to the order parameter n, (1 or sites, d).
+
+        It is what the event needs; or else an integrand that tells more than two ordered phases apart, or M, in steps.
+        """
         model, event = self.process.model, self.until
         if isinstance(event, AllIn):
             return np.eye(model.d, dtype=np.int64)[event.state][None]
         if isinstance(event, Pin):
             return np.outer(np.arange(self.process.lattice.size) == event.site, np.arange(model.d) == event.state) * 1
+        if event is None and model.d > 2 and isinstance(self.quantity, Integral):
+            ordered = self.quantity.table[(np.arange(model.d),) * self.quantity.places.width]
+            if np.ptp(ordered):
+                return steps_of(tuple(ordered))[0][None]
         return steps_of(model.values)[0][None]
 
     @property

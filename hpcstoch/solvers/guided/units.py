@@ -40,7 +40,7 @@ class Learning(Unit):
     reach, ground                   the range of their courses; ln of the sum, were the start all in its commonest state
     jumps, checks, slices, cells    what a path costs
     sites, edges, sweeps            see `Teacher.base`
-    lag, gap                        of a collective guide: see `collective.settling`
+    lag, gap, log_longest           of a collective guide: see `collective.settling`
     """
 
     target: Target
@@ -79,8 +79,8 @@ class Readout(Content):
     """The columns that a population sums over those of its paths that agree with the `pins`.
 
     The variable is the target's X, or M if it has none. First come its powers about `centre`, from 0 to `order`. Then,
-    for each of `at`, that `part` of its untilted distribution, over e^{s·at} or e^{−a·at}. Then, with `midway`, z at
-    each site half-way along the path.
+    for each of `at`, that `part` of its untilted distribution, over e^{s·at} or e^{−a·at}. Then, with `midway`, four
+    blocks over the sites: z half-way along the path, z at its start, their product, and the sum of their squares.
     """
 
     pins: tuple[Pin, ...] = ()
@@ -128,7 +128,7 @@ class Batch(Unit):
 
     @property
     def memory(self) -> int:
-        pictures = (len(self.readout.frames) + 8 * self.readout.midway) * self.target.process.lattice.size
+        pictures = (len(self.readout.frames) + 80 * self.readout.midway) * self.target.process.lattice.size
         each = walker_bytes(self.target) + pictures + 32 * len(self.readout.at)
         return _table_bytes(self.target) + self.size * self.count * each
 

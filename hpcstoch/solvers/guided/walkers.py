@@ -89,6 +89,11 @@ class Populations:
         self.state["frames"][frame] = self.walkers.states[:, :-1]
         self.state["lineage"][frame] = np.arange(len(self.cargo))
 
+    def ancestors(self, walkers: np.ndarray | slice) -> np.ndarray:
+        """(frames, walkers, sites): the photographs of the paths that led to them."""
+        frames = self.state["frames"]
+        return frames[np.arange(len(frames))[:, None], self.state["lineage"][:, walkers]]
+
     def resample(self, logs: np.ndarray) -> None:
         """Systematically, in the populations whose weights e^logs have spread. Each one's mean weight is kept."""
         tops, weights, spread = self._weighed(logs)
