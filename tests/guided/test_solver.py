@@ -26,6 +26,13 @@ JOBS = {
         "time": {"tau": 2.0},
         "observables": {"x": {"kind": "exp_work", "k": 1.3}},
     },
+    "third phase": {  # states 1 and 2 have the same value, so M does not show the nucleation
+        "lattice": {"kind": "graph", "size": 5, "edges": [[a, b] for a in range(5) for b in range(a)]},
+        "model": {"kind": "potts", "q": 3, "coupling": 3.0},
+        "initial": {"configuration": 1},
+        "time": {"tau": 10.0},
+        "observables": {"x": {"kind": "exp_integral", "integral": {"pattern": [2]}, "s": -0.6}},
+    },
     "given": {
         "model": {"kind": "ising", "coupling": 0.5, "bias": {"ramp": "linear", "from": 0.0, "to": 1.0}},
         "observables": {
@@ -53,7 +60,7 @@ JOBS = {
 def test_it_agrees_with_exact(name):
     asked = problem(**JOBS[name])
     for row, truth in zip(
-        solve(asked, Guided(paths=8192 if name in ("nucleation", "given", "frozen") else 2048)),
+        solve(asked, Guided(paths=8192 if name in ("nucleation", "third phase", "given", "frozen") else 2048)),
         solve(asked, Exact()),
         strict=True,
     ):
@@ -89,6 +96,29 @@ def test_plain_cloning_is_flagged_where_it_collapses():
     )
     (row,) = solve(asked, Guided(paths=512, guide="none"))
     assert not row.reliable and "collapse" in row.note
+
+
+def test_a_passage_time_that_a_rare_trap_decides_is_flagged():
+    asked = problem(
+        lattice={"kind": "square", "size": [3, 3], "boundary": "periodic"},
+        model={"kind": "ising", "coupling": 1.2},
+        initial={"kind": "product", "density": 0.99},
+        observables={"x": {"kind": "passage_time", "until": {"all": 1}}},
+    )
+    (row,) = solve(asked, Guided(paths=4096))
+    assert not row.reliable and "trap" in row.note
+
+
+def test_a_profile_is_right_but_for_its_frozen_site_which_is_flagged():
+    asked = problem(
+        lattice={"kind": "chain", "size": 5},
+        model={"kind": "east", "c": 0.15},
+        observables={"x": {"kind": "stationary_profile", "count": "activity", "s": 1.0}},
+    )
+    *rows, last = solve(asked, Guided(paths=4096))
+    assert not last.reliable and "remembers" in last.note and rows[0].reliable
+    for row, truth in zip(rows, solve(asked, Exact()), strict=False):
+        assert abs(row.value - truth.value) < 4 * row.error
 
 
 def test_kept_trajectories_of_an_extinction_end_in_it():

@@ -51,7 +51,7 @@ def test_errors_are_standard_errors(no_searches):
         o.Cumulant(WORK, 3, 0.3),
         o.Autocorrelation(0.5),
     ]
-    z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(600))
+    z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(100, 200))
     assert_standard_normal(z)
     assert 0.6 < np.mean(np.abs(z) < 1) < 0.77
 

@@ -34,6 +34,9 @@ from hpcstoch.kernels.random import exponential, uniform
 # would have a weight of infinite variance. So it chooses the jump, but their total rate is at most this many times the
 # true one, plus the pace that is usual at that n.
 _HASTE = 1.2
+# A rare jump that keeps n may be the first step of another way over a barrier. Unless such jumps get this share of the
+# rate that the guide adds, paths would miss that way.
+_DETOURS = 0.15
 _CAP = 2.0  # a rate's excess over this many times that of the slice's middle is left to the checks
 
 
@@ -78,8 +81,10 @@ def _walk(
     totals, local = refresh(system, slate, z, codes)
     peaks, n, log, checks = totals[:3], int(cargo[t.ORDER]), 0.0, mu * len(codes)
     while not system.ended[n]:
-        weights = (slate.boosts[n, 0], 1.0, slate.boosts[n, 1])
-        wanted = totals[0] * weights[0] + totals[1] + totals[2] * weights[2]
+        added = totals[0] * (slate.boosts[n, 0] - 1) + totals[2] * (slate.boosts[n, 1] - 1)
+        detours = max(1.0, _DETOURS * added / totals[1]) if totals[1] > 0 else 1.0
+        weights = (slate.boosts[n, 0], detours, slate.boosts[n, 1])
+        wanted = totals[0] * weights[0] + totals[1] * weights[1] + totals[2] * weights[2]
         guided = min(wanted, _HASTE * totals[3] + slate.boosts[n, 2])
         wait = exponential(stream) / (guided + checks)
         last = not wait < end - time

@@ -78,7 +78,7 @@ def _ladder(
         step = min(_SPACING / (last.deviation or 1e-300), _MOST_STRETCH * step)
         for _ in range(_MOST_HALVINGS):
             rung = yield from _rung(process, wanted, time, float(f"{last.s + sign * step:.3g}"), settings)
-            if abs(rung.mean - last.mean) <= _SPACING * (rung.deviation + last.deviation):
+            if abs(rung.mean - last.mean) <= _SPACING * (rung.deviation + last.deviation) or rung.pilot.doubt:
                 break
             step /= 2
         rungs.append(last := rung)
