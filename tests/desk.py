@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -131,7 +132,8 @@ class Desk:
 
     def finish(self, process):
         out, err = process.communicate(timeout=TIMEOUT)
-        return Done(process.returncode, out, err)
+        # Open MPI's launcher sometimes says this of a rank that it has itself just ended.
+        return Done(process.returncode, out, re.sub(r"(?m)^\[\S+\] PMIX ERROR: PMIX_ERR_UNREACH.*\n", "", err))
 
     def launch(self, *arguments, ranks=0, **environment):
         return self.finish(self.start(*arguments, ranks=ranks, **environment))
