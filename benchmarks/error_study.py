@@ -19,7 +19,7 @@ from hpcstoch.planning.rows import Row
 from hpcstoch.problem.problem import Problem
 from hpcstoch.solvers.exact.solver import Exact
 
-FIRST_SEED = 20_000  # the margins were set with seeds below it
+FIRST_SEED = 40_000  # the margins and the witnesses were chosen with seeds below it
 
 
 @dataclass(frozen=True)

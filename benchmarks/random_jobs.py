@@ -142,6 +142,9 @@ def _crooks(rng: Rng) -> Job:
     values = [-field, field, field, -field * rng.uniform(0.3, 1)]
     bias = {"ramp": "table", "times": [0, 0, tau, tau], "values": values}
     model = {"kind": "ising", "coupling": coupling, "bias": bias, "dynamics": rng.choice(["glauber", "metropolis"])}
+    if rng.random() < 0.5:  # the tilt then favours a relaxation played backwards
+        values.reverse()
+        k = 1 - k
     job, back = (
         _job(size, model, None, tau, {"x": {"kind": "exp_work", "k": k}}, tolerance)
         for k, tolerance in ((k, tolerance), (1 - k, tolerance / 10))

@@ -40,6 +40,26 @@ def test_so_it_is_under_a_tilt_of_the_work():
     assert_covers(*rows(model, {"kind": "exp_work", "k": 0.15}, {"tau": 100}, start=None), -53.99184408892836, 1e-4)
 
 
+def undone(k, record=None, **solver):
+    """A cold chain is held against the field, which then turns back. Above k = ½ it gains by un-relaxing in between."""
+    bias = {"ramp": "table", "times": [0, 0, 45, 45], "values": [-2.08, 2.08, 2.08, -2.08]}
+    model = {"kind": "ising", "coupling": 2.13, "bias": bias, "dynamics": "metropolis"}
+    time = {"tau": 45, "record": record or [45]}
+    return rows(model, {"kind": "exp_work", "k": k}, time, 59, None, tolerance=3e-2, **solver)
+
+
+def test_a_relaxation_played_backwards_is_found():
+    """By Crooks' relation k and 1 − k agree. Every coarse forward frame gives e^8 too little at k = 0.875."""
+    (row,), (mirror,) = undone(0.875), undone(0.125)
+    assert mirror.reliable
+    assert_covers(row, mirror.log_value, mirror.log_error)
+
+
+def test_so_it_is_among_other_record_times():
+    (mirror,) = undone(0.125)
+    assert_covers(undone(0.875, record=[5, 45], max_chi=16)[-1], mirror.log_value, mirror.log_error)
+
+
 def test_each_record_time_gets_its_own_branch():
     early, late = rows(COLD, HELD_DOWN, {"tau": 70, "record": [20, 70]}, tolerance=3e-2)
     (alone,) = rows(COLD, HELD_DOWN, {"tau": 20}, tolerance=3e-2)

@@ -19,7 +19,7 @@ from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges
 from hpcstoch.solvers.tebd import gradient
 from hpcstoch.solvers.tebd import unit as units
 from hpcstoch.solvers.tebd.extrapolation import extrapolate
-from hpcstoch.solvers.tebd.frame import Frame
+from hpcstoch.solvers.tebd.frame import REVERSED, Frame
 from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid
 from hpcstoch.solvers.tebd.kept import KEPT
 from hpcstoch.solvers.tebd.solver import Tebd
@@ -201,3 +201,22 @@ def test_what_cannot_be_followed_is_refused(process, until, cause):
 def test_a_ground_state_absorbs_at_zero_temperature():
     frozen = bathed(Parameter.constant(0.0), True, HALF, bias=0.0)
     assert_matches_exact(Problem(frozen, (2.0,), {"S": kinds.Survival(AllIn(1))}), Tebd(tolerance=1e-6))
+
+
+REVERSIBLE = [
+    name
+    for name, (process, tilt) in CASES.items()
+    if not (tilt.until or tilt.earlier or process.model.freezes or isinstance(process.start, Stationary))
+]
+
+
+@pytest.mark.parametrize("case", REVERSIBLE)
+def test_an_evolution_backwards_takes_the_same_steps_even_one_slice_at_a_time(case, monkeypatch):
+    process, tilt = CASES[case]
+    evolution = Evolution(process, tilt, (1.3,), (Probe(0.4, (Pin(1, 0),)),))
+    forward = unit_of(evolution, coarse_grid(process, tilt, (1.3,), True).refined(2))
+    expected = complete(forward)
+    monkeypatch.setattr(units, "_SLICE_SECONDS", 0.0)
+    found = complete(replace(forward, frame=replace(forward.frame, origin=REVERSED)))
+    np.testing.assert_allclose(np.exp(found["log_sum"]), np.exp(expected["log_sum"]), rtol=1e-9)
+    np.testing.assert_allclose(found.get("cumulants", 0), expected.get("cumulants", 0), rtol=1e-7, atol=1e-9)

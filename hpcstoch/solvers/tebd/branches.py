@@ -3,8 +3,9 @@
 Where phases compete, a sum has branches: paths that stay metastable, say, and paths that relax. Truncation may keep
 one and drop the other entirely. The runs in that frame then converge in χ, to a wrong number. So each sum is also
 run in frames that share nothing with the first: none at all, which always keeps the typical paths, and one started
-from each uniform state. All weights are positive, so a lost branch can only lower a sum, and of two frames that have
-converged the higher is the better. An unweighted sum needs no such witnesses, since it must be 1.
+from each uniform state. In the cold it is also run `backward`. All weights are positive, so a lost branch can only
+lower a sum, and of two frames that have converged the higher is the better. An unweighted sum needs no such
+witnesses, since it must be 1.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,8 +15,9 @@ import numpy as np
 from hpcstoch.measure.evolution import Probe, Tilt
 from hpcstoch.measure.formula import Source
 from hpcstoch.planning.protocol import Rounds, together
+from hpcstoch.solvers.tebd.backward import can_be_reversed, may_relax_backwards
 from hpcstoch.solvers.tebd.extrapolation import distance
-from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, SELF_CONSISTENT
+from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, REVERSED, SELF_CONSISTENT
 from hpcstoch.solvers.tebd.runs import PILOT, Resolution, Runs
 
 _EVERYTHING = Source(Tilt(), Probe())
@@ -54,7 +56,7 @@ def find_branches(runs: Runs, chis: list[int], precision: float) -> Rounds[Branc
         if conserved is not None and source in unweighted:
             if _is_one(source) or not (runs.formula.logarithmic or divides_by_rare):
                 return conserved
-            logs = (yield from runs.reading(source, resolution, conserved.origins[0], source)).log
+            logs = (yield from runs.logs(source, resolution, conserved.origins[0], source)).log
             if (logs > _RARE).all():
                 return conserved
         return (yield from _Witnesses(runs, source, chis, precision).decide())
@@ -105,15 +107,15 @@ class _Series:
     def extend(self) -> Rounds[None]:
         self.rung += bool(self.logs)
         resolution = Resolution(self.chis[self.rung], self.refinement)
-        reading = yield from self.runs.reading(self.source, resolution, self.origin, self.source)
+        reading = yield from self.runs.logs(self.source, resolution, self.origin, self.source)
         self.changes.append(distance(reading.log, self.value if self.logs else np.array(np.nan)))
         self.logs.append(reading.log)
-        self.noise = _NOISE * reading.log_error
+        self.noise = _NOISE * reading.rounding
 
     def variant(self, source: Source, refinement: int) -> Rounds[np.ndarray]:
         """Another sum, or other steps, in the same frame and at the same χ."""
         resolution = Resolution(self.chis[self.rung], refinement)
-        return (yield from self.runs.reading(source, resolution, self.origin, self.source)).log
+        return (yield from self.runs.logs(source, resolution, self.origin, self.source)).log
 
     @property
     def value(self) -> np.ndarray:
@@ -133,6 +135,10 @@ class _Series:
 
     def unrest(self, when: int) -> float:
         return max(self._changes(when)[-2:], default=np.inf)
+
+    def strayed(self, value: float, when: int) -> bool:
+        """Whether it has been far from this value at any χ."""
+        return not (np.abs(np.array(self.logs)[:, when] - value) <= _WILD).all()
 
     def spent(self, when: int) -> bool:
         """Whether a larger χ is out of reach, or would be of no use."""
@@ -192,7 +198,8 @@ class _Witnesses:
         tilt = self.source.tilt
         bare = replace(self.source, tilt=replace(tilt, order=0, knots=()))  # derivatives would only add to the cost
         self._usual = _Series(self.runs, self.source, SELF_CONSISTENT, chis, self.refinement, 0)
-        origins = range(PLAIN, FROM_PHASE + self.runs.process.model.d)
+        origins = [*range(PLAIN, FROM_PHASE + self.runs.process.model.d)]
+        origins += [REVERSED] * may_relax_backwards(self.runs.process, self.source, self.runs.times[-1])
         self._all = [self._usual]
         self._all += [_Series(self.runs, bare, o, chis, self.refinement, min(1, len(chis) - 1)) for o in origins]
 
@@ -204,16 +211,20 @@ class _Witnesses:
         for when in reversed(times):
             while wanted := (yield from self._undecided(when)) or self._contenders(when):
                 yield from together(series.extend() for series in wanted)
-        leader = self._leader(times[-1])
+        leader = self._chosen()
         missing, rival = np.zeros(len(times)), np.full(len(times), -np.inf)
         witnessed = np.zeros(len(times), bool)
         for other in (series.best() for series in self._all if series is not leader):
             gap, blur = _gap(other, leader), _SLACK * (other.change + leader.change)
             witnessed |= (np.abs(gap) <= _SAME) | (other.change <= _SAME) | (gap + blur < np.log(self.precision))
             higher = gap > np.maximum(blur, _CONVINCING * other.change) + leader.noise
-            higher &= [other.converged(when) for when in times]
-            missing = np.fmax(missing, np.where(higher, gap + blur, 0.0))
+            converged = np.array([other.converged(when) for when in times])
+            higher &= converged
+            lacks, read = np.where(higher, gap + blur, 0.0), np.isin(times, self.runs.times_read(other.origin))
+            unforeseen = lacks[lacks > missing * (1 + _SAME)].max(initial=0.0)  # counts for the times between, too
+            missing = np.fmax(missing, np.where(read, lacks, unforeseen))
             lower = np.isfinite(gap) & (gap < -_SAME) & (_SLACK * blur < -gap)
+            lower &= converged | (other.origin != REVERSED)  # its first values are often just the paths without a jump
             if not lower.any():
                 continue
             # The error of the time step differs between branches, and can even decide which of them is the heavier.
@@ -231,19 +242,28 @@ class _Witnesses:
                     missing[when] = max(missing[when], np.logaddexp(0, gap[when]))
         return Branches((leader.origin,), max(leader.rung - 1, 0), missing, rival, bool(witnessed.all()))
 
-    def _leader(self, when: int) -> _Series:
+    def _leader(self, when: int, among: list[_Series] | None = None) -> _Series:
         """The usual frame, unless another is surely higher, or has in the end converged far better."""
 
         def floor(series: _Series) -> float:
             least = float(series.value[when]) - _CONVINCING * float(series.change[when])
             return least if series.converged(when) else -np.inf
 
-        usual, best = self._usual, max(self._all, key=floor)
+        usual, best = self._usual, max(among or self._all, key=floor)
         ceiling = float(usual.value[when]) + _SLACK * float(usual.change[when]) + self.precision + usual.noise[when]
         better = usual.unrest(when) > max(self.precision, min(_SAME, _CONVINCING * best.unrest(when)))
         short = usual.converged(when) and usual.value[when] - best.value[when] > _CONVINCING * usual.unrest(when)
         fails = usual.spent(when) and better and best.converged(when) and not short
         return best if floor(best) > ceiling or fails else usual
+
+    def _chosen(self) -> _Series:
+        """The leader at the last time. But a frame that came upon its branch late tends to lose it at finer steps."""
+        leader, last = self._leader(-1), self._all[-1]
+        if not can_be_reversed(self.runs.sources, self.runs.times):
+            forwards = [series for series in self._all if series.origin != REVERSED]
+            return self._leader(-1, forwards).best() if leader.origin == REVERSED else leader
+        as_high = last.converged(-1) and _gap(last, leader)[-1] >= -_SLACK * last.change[-1] - self.precision
+        return last if last.origin == REVERSED and as_high and leader.strayed(leader.value[-1], -1) else leader
 
     def _contenders(self, when: int) -> list[_Series]:
         """If the usual frame is still far from the precision at the witnesses' last χ, another may do better."""
@@ -257,7 +277,7 @@ class _Witnesses:
     def _undecided(self, when: int) -> Rounds[list[_Series]]:
         """The frames that need a larger χ before the leader can be trusted at this time."""
         leader, wanted = self._leader(when), {}
-        for other in self._all:
+        for other in (series for series in self._all if when in self.runs.times_read(series.origin)):
             if other is not leader and not (yield from self._agrees(leader, other, when)):
                 rough, fine = sorted((other, leader), key=lambda series: -series.change[when])
                 if other.change[when] < np.inf and not leader.converged(when):
@@ -281,9 +301,13 @@ class _Witnesses:
         if gap + blur <= precision:
             return True
         # The two share their main branch, but `other` may hold a lighter one too. That is suspected if it lies higher
-        # than the leader's own error explains, if it has been far off before, or if it keeps the typical paths.
-        strayed = not (np.abs(np.array(other.logs)[:, when] - leader.value[when]) <= _WILD).all()
-        if strayed or not gap <= min(_SAME, _SLACK * changes[1]):
+        # than the leader's own error explains, if it has been far off before, or if it keeps the typical paths
+        # of either direction in time.
+        if (
+            other.strayed(leader.value[when], when)
+            or other.origin == REVERSED
+            or not gap <= min(_SAME, _SLACK * changes[1])
+        ):
             return False
         return other.origin != PLAIN or (yield from self._keeps_typical_paths(leader, when))
 

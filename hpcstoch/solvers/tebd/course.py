@@ -120,14 +120,15 @@ class Course:
     def forward(self, first: int, last: int, order: int = 0, preserving: bool = False) -> StepBatch:
         return self._batch(*self.times(np.arange(first, last)), self.held(first), order, 1, preserving)
 
-    def backward(self, first: int, last: int) -> StepBatch:
+    def backward(self, first: int, last: int, order: int = 0) -> StepBatch:
         """The transposes of these steps, from the last to the first. They act on L·e^−frame."""
         held = self.held(min(last + 1, self.steps))
-        return self._batch(*self.times(np.arange(first, last)[::-1]), held._replace(frame=-held.frame), 0, -1)
+        return self._batch(*self.times(np.arange(first, last)[::-1]), held._replace(frame=-held.frame), order, -1)
 
-    def turning(self, held: Held) -> StepBatch:
-        """The pause with which the way back begins, from a state that owes this."""
-        return self._batch(self.times(np.array([self.steps - 1]))[0], np.zeros(1), held, 0, -1)
+    def turning(self, time: float, probe: np.ndarray, order: int = 0) -> StepBatch:
+        """The pause with which the way back begins. It turns a state of ones into a probe, given as a band."""
+        held = Held(self.circuit.work_levels(time), -probe)
+        return self._batch(self.times(np.array([self.steps - 1]))[0], np.zeros(1), held, order, -1)
 
     def _batch(
         self, middles: np.ndarray, lengths: np.ndarray, held: Held, order: int, sign: int, preserving: bool = False

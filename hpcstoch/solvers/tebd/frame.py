@@ -24,8 +24,9 @@ from hpcstoch.solvers.tebd.line import row_maxima
 from hpcstoch.solvers.tebd.size import FRAME_NUMBERS, FRAME_STEPS
 
 # Where L and Q come from: the pair approximation, iterated from the start; nowhere, which is plain truncation; or,
-# for FROM_PHASE + z, one pass each way from the guess that all sites stay in the state z.
-SELF_CONSISTENT, PLAIN, FROM_PHASE = 0, 1, 2
+# for FROM_PHASE + z, one pass each way from the guess that all sites stay in the state z. REVERSED takes the Boltzmann
+# weight for Q and its inverse for L, and is evolved `backward`.
+REVERSED, SELF_CONSISTENT, PLAIN, FROM_PHASE = -1, 0, 1, 2
 
 EXCLUDED = -1e5  # the logarithm of no weight: its exponential is 0, and unlike −inf it can be multiplied by zero
 _STEADY_STEPS = 40  # coarsest steps, after which the estimate of a steady state is good enough for a frame
@@ -85,7 +86,11 @@ class PairEstimate:
         shape = (len(self._lengths), *self._start.shape)
         ripple = line.band(_RIPPLE * np.cos(np.outer(np.arange(len(line.positions)) + 1, np.arange(line.d)) ** 2))
         self._log_q = self._log_l = np.broadcast_to(ripple, shape)
-        if origin == PLAIN:
+        if origin == REVERSED:
+            betas = process.model.betas(middles).mean(axis=1)
+            boltzmann = np.log([_factors(circuit.work_band(-levels)) for levels in betas[:, None] * self._levels])
+            self._log_q, self._log_l = ripple + boltzmann, ripple - boltzmann
+        if origin in (REVERSED, PLAIN):
             return
         # Should the approximation overflow, the frame still aims at the probe, and still varies with its exponent.
         self._log_l = np.broadcast_to(ripple + self._end, shape)

@@ -14,7 +14,6 @@ from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice
 from hpcstoch.problem.quantities import Work
 from hpcstoch.solvers.tebd.circuit import work_tilt
-from hpcstoch.solvers.tebd.course import Held
 from hpcstoch.solvers.tebd.forward import TAPE_SHARE, Forward, difference
 from hpcstoch.solvers.tebd.frame import Frame
 from hpcstoch.solvers.tebd.grid import Grid
@@ -118,7 +117,7 @@ class ForwardAndBack(Forward):
     def _turn(self) -> None:
         circuit, storage = self.circuit, Storage(self.state.chi, fixed=True, pairs=False)
         self._adjoint = State.product(circuit, np.ones((1, circuit.line.d)), storage)
-        pause = self.course.turning(Held(circuit.work_levels(self.evolution.times[0]), -self._bands[self._pass][1]))
+        pause = self.course.turning(self.evolution.times[0], self._bands[self._pass][1])
         self._adjoint.evolve(circuit, pause.steps, 0.0)
 
     def _gradient(self, first: int, last: int, kets: Tape) -> np.ndarray:

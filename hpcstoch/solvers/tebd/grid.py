@@ -43,6 +43,11 @@ class Grid(Content):
     def refined(self, factor: int) -> "Grid":
         return Grid(self.edges, self.counts * factor, self.prelude_step / factor)
 
+    def until(self, time: float) -> "Grid":
+        """The same steps, up to one of the edges."""
+        segments = int(np.searchsorted(self.edges, time))
+        return Grid(self.edges[: segments + 1], self.counts[:segments], self.prelude_step)
+
 
 def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: Tilt | None = None) -> Grid:
     """Steps of at most dt."""

@@ -5,17 +5,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from hpcstoch.measure.evolution import Evolution, Probe, Tilt
 from hpcstoch.measure.formula import Formula, Reading, Source, Value
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.problem.process import Process
-from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, SELF_CONSISTENT, Frame
+from hpcstoch.solvers.tebd.frame import FROM_PHASE, PLAIN, REVERSED, SELF_CONSISTENT, Frame
 from hpcstoch.solvers.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times
 from hpcstoch.solvers.tebd.size import footprint
 from hpcstoch.solvers.tebd.unit import TebdEvolution
 
 PILOT = 3  # the refinement at which χ and frames are chosen: cheap, yet fine enough to truncate as finer steps do
 _FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
+_TIMES_REVERSED = 4
+
+
+class Logs(NamedTuple):
+    """Of a real sum at each time; NaN where it came out negative, or was not read."""
+
+    log: np.ndarray
+    rounding: np.ndarray
 
 
 class Resolution(NamedTuple):
@@ -58,11 +68,25 @@ class Runs:
         results = yield units
         return self.formula.evaluate(self.sources, [unit.evolution for unit in units], results)
 
-    def reading(self, source: Source, resolution: Resolution, origin: int, aim: Source) -> Rounds[Reading]:
+    def logs(self, source: Source, resolution: Resolution, origin: int, aim: Source) -> Rounds[Logs]:
         """One sum, which need not be the formula's, in the frame and on the steps that suit `aim`."""
         unit = self._unit(source, resolution, origin, aim)
-        (result,) = yield [unit]
-        return Reading.of(result, unit.evolution, source.probe)
+        units, read = [unit], self.times_read(origin)
+        if origin == REVERSED:
+            evolutions = [replace(unit.evolution, times=(self.times[index],)) for index in read]
+            units = [replace(unit, evolution=one, grid=unit.grid.until(one.times[0])) for one in evolutions]
+        readings = [Reading.of(result, unit.evolution, source.probe) for result in (yield units)]
+        found = Logs(np.full(len(self.times), np.nan), np.zeros(len(self.times)))
+        found.log[read] = np.concatenate([reading.log for reading in readings])
+        found.rounding[read] = np.concatenate([reading.log_error for reading in readings])
+        return found
+
+    def times_read(self, origin: int) -> list[int]:
+        """By their indices. An evolution backwards serves only one, so a few stand for all."""
+        if origin != REVERSED:
+            return list(range(len(self.times)))
+        shares = np.arange(1, _TIMES_REVERSED + 1) / _TIMES_REVERSED
+        return np.unique(np.searchsorted(self.times, shares * self.times[-1])).tolist()
 
     def steps(self, refinement: int) -> int:
         return refinement * max(self._grid(centre).steps for centre in {s.centre or s.tilt for s in self.sources})
@@ -85,6 +109,7 @@ class Runs:
     def _unit(self, source: Source, resolution: Resolution, origin: int, aim: Source) -> TebdEvolution:
         probe, known = source.probe, () if self.dedicated else self.shared.get(source.tilt, ())
         probes = tuple(other for other in known if self._together(source, other)) if probe in known else (probe,)
+        probes = (probe,) if origin == REVERSED else probes
         real = Tilt(aim.tilt.quantity if aim.tilt.s.real else None, aim.tilt.s.real, until=aim.tilt.until)
         # A phase's frame is L alone, or nearly: dividing by Q magnifies whatever the pair approximation underrates.
         exponent = resolution.exponent if origin < FROM_PHASE else 1.5 - resolution.exponent

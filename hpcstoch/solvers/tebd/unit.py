@@ -9,8 +9,9 @@ from hpcstoch.measure.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 from hpcstoch.problem.process import Stationary
 from hpcstoch.problem.quantities import Integral
+from hpcstoch.solvers.tebd.backward import Backward
 from hpcstoch.solvers.tebd.forward import Forward
-from hpcstoch.solvers.tebd.frame import PLAIN, Frame
+from hpcstoch.solvers.tebd.frame import PLAIN, REVERSED, Frame
 from hpcstoch.solvers.tebd.gradient import ForwardAndBack
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.size import footprint, full_rank, tape_bytes
@@ -63,6 +64,7 @@ class TebdEvolution(Unit):
             if isinstance(origin, Slice):
                 return origin
             run = ForwardAndBack if self.evolution.tilt.knots else Forward
+            run = Backward if self.frame and self.frame.origin == REVERSED else run
             return run(self.evolution, self.grid, self.frame, self.supernodes, origin).advance(allowed)
 
     @property
