@@ -69,6 +69,13 @@ def test_it_agrees_with_exact(name):
         assert row.error <= max(0.2 * abs(truth.value), 1e-4)
 
 
+def test_a_nucleation_keeps_its_detours_through_a_third_state():
+    """They are 2.5% of the sum, and a guide of the order parameter alone takes them for worthless."""
+    asked = problem(**JOBS["third phase"])
+    (row,), (truth,) = solve(asked, Guided(paths=60_000)), solve(asked, Exact())
+    assert row.reliable and abs(row.log_value - truth.log_value) < 3 * row.log_error < 0.015
+
+
 def test_jarzynski_holds_with_a_start_from_trg_and_a_tighter_tolerance_extends_the_job():
     asked = problem(
         lattice={"kind": "square", "size": [16, 16], "boundary": "periodic"},

@@ -37,6 +37,10 @@ _HASTE = 1.2
 # A rare jump that keeps n may be the first step of another way over a barrier. Unless such jumps get this share of the
 # rate that the guide adds, paths would miss that way.
 _DETOURS = 0.15
+# That finds one such jump, but the next is lost beside the quick one that undoes the first. So where thermal sites have
+# a third state, and the guide prefers one way in n to the other by more than _STEEP, some jumps are picked blindly:
+# this share of the rate that the guide moves, but at most about _MOST_BLIND on the way across the range of n.
+_BLIND, _MOST_BLIND, _STEEP = 0.2, 2.0, 50.0
 _CAP = 2.0  # a rate's excess over this many times that of the slice's middle is left to the checks
 
 
@@ -80,12 +84,17 @@ def _walk(
     time, end, mu, levels = span[0], span[1], span[2], len(slate.now)
     totals, local = refresh(system, slate, z, codes)
     peaks, n, log, checks = totals[:3], int(cargo[t.ORDER]), 0.0, mu * len(codes)
+    flips = (len(z) - 1) * (system.d - 1)
+    blind_share = min(_BLIND, _MOST_BLIND / len(system.ended)) if system.d > 2 and system.thermal_rate > 0 else 0.0
     while not system.ended[n]:
         added = totals[0] * (slate.boosts[n, 0] - 1) + totals[2] * (slate.boosts[n, 1] - 1)
         detours = max(1.0, _DETOURS * added / totals[1]) if totals[1] > 0 else 1.0
         weights = (slate.boosts[n, 0], detours, slate.boosts[n, 1])
         wanted = totals[0] * weights[0] + totals[1] * weights[1] + totals[2] * weights[2]
         guided = min(wanted, _HASTE * totals[3] + slate.boosts[n, 2])
+        blind = 0.0
+        if blind_share and not 1 / _STEEP < weights[2] / weights[0] < _STEEP:
+            blind = blind_share * min(guided, totals[0] * abs(weights[0] - 1) + totals[2] * abs(weights[2] - 1))
         wait = exponential(stream) / (guided + checks)
         last = not wait < end - time
         wait = end - time if last else wait
@@ -97,12 +106,16 @@ def _walk(
             time = end
             break
         _set_levels(slate, time)
-        checking = uniform(stream) * (guided + checks) < checks
+        event = uniform(stream) * (guided + checks)
+        checking = event < checks
         if checking:
             cell, column = int(uniform(stream) * len(codes)), t.LEVEL
             slot, factor = _check(system, slate, z, codes, cell, mu, stream)
             log += math.log(abs(factor))
             cargo[t.SIGN] *= -1 if factor < 0 else 1
+        elif event < checks + blind:
+            cell, slot = divmod(int(uniform(stream) * flips), system.d - 1)
+            column = np.sign(order_change(system, z, move_of(system, z, cell, slot))) + 1
         else:
             cell, slot, column = pick(system, slate, z, codes, weights, totals, stream)
         if slot < 0:
@@ -111,7 +124,8 @@ def _walk(
         row, move = codes[cell], move_of(system, z, cell, slot)
         if not checking:
             tilted = min(tilted, _CAP * slate.slots[row, slot, t.TILTED]) if mu > 0 else tilted
-            log += math.log(tilted / (slate.slots[row, slot, t.GUIDED] * weights[column]) * (wanted / guided))
+            proposed = slate.slots[row, slot, t.GUIDED] * weights[column] * ((guided - blind) / wanted)
+            log += math.log(tilted / (proposed + (blind / flips if cell < len(z) - 1 else 0.0)))
         log += system.s * increment
         if system.quantity == t.WORK or system.quantity == t.REDUCED_WORK:  # W = the change of E, less the heat
             for level in range(levels):

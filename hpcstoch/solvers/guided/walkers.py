@@ -13,6 +13,10 @@ from hpcstoch.solvers.guided.guide import Guide
 from hpcstoch.solvers.guided.layout import Layout
 
 _RESAMPLE_BELOW = 0.6  # the effective share of a population
+# A guide of n alone can underrate a site in a third state by e^10, so that its path would be dropped although it
+# matters. Such populations are resampled later, and each path's chance is raised by this share of the mean. On more
+# sites than these, the paths that are spared for nothing would crowd out the others.
+_SPARING_BELOW, _SPARED, _MOST_SPARING_SITES = 0.25, 0.5, 20
 # μ over the most that a cell's rate strays within a slice. The checks' variance falls as 1/μ and their cost grows as μ.
 _CHECKS = 24.0
 _FEWEST_CHECKS = 6.0  # the same, where a rate strays by all of its size
@@ -97,10 +101,19 @@ class Populations:
     def resample(self, logs: np.ndarray) -> None:
         """Systematically, in the populations whose weights e^logs have spread. Each one's mean weight is kept."""
         tops, weights, spread = self._weighed(logs)
-        size, due = weights.shape[1], np.flatnonzero(spread > -np.log(_RESAMPLE_BELOW))
+        size = weights.shape[1]
+        sparing = self.system.d > 2 and self.layout.size <= _MOST_SPARING_SITES and self.guide.phi.any()
+        due = np.flatnonzero(spread > -np.log(_SPARING_BELOW if sparing else _RESAMPLE_BELOW))
         if not len(due):
             return
         self.state["spread"][due] += spread[due]
+        if sparing:
+            own = weights[due]
+            floors = _SPARED * own.mean(axis=1, keepdims=True)
+            weights[due] += floors * (own > 0)
+            left = (own**2 / (own + floors)).sum(axis=1) * weights[due].sum(axis=1) / own.sum(axis=1) ** 2
+            self.state["spread"][due] -= np.log(left)  # this much is still in the weights
+            logs = (np.log(weights.clip(min=1e-300)) + tops[:, None]).ravel()
         sums = np.cumsum(weights[due], axis=1)
         below = np.floor(sums / sums[:, -1:] * size + numpy_generator(self.stream).random((len(due), 1))).clip(max=size)
         members = (due[:, None] * size + np.arange(size)).ravel()
