@@ -76,6 +76,19 @@ def test_a_nucleation_keeps_its_detours_through_a_third_state():
     assert row.reliable and abs(row.log_value - truth.log_value) < 3 * row.log_error < 0.015
 
 
+def test_a_cold_nucleation_keeps_the_droplets_that_grow_by_costly_flips():
+    """Flips picked by their true rates miss a tenth of the sum on most seeds, which their mean shows."""
+    model, observable = (
+        {"kind": "ising", "beta": 1.6, "bias": 0.1},
+        {"kind": "exp_integral", "integral": "magnetization"},
+    )
+    tables = {"lattice": JOBS["cold reversal"]["lattice"], "model": model, "initial": {"configuration": -1}}
+    tables |= {"time": {"tau": 100.0}, "observables": {"x": observable | {"s": -0.02}}}
+    rows = [solve(problem(**tables, seed=seed), Guided(paths=16_384))[0] for seed in range(1, 4)]
+    misses, errors = np.array([(row.log_value + 1.50384, row.log_error) for row in rows]).T  # from `exact`
+    assert abs(np.sum(misses / errors)) < 2.5 * np.sqrt(len(rows))
+
+
 def test_jarzynski_holds_with_a_start_from_trg_and_a_tighter_tolerance_extends_the_job():
     asked = problem(
         lattice={"kind": "square", "size": [16, 16], "boundary": "periodic"},

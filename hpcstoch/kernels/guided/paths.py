@@ -37,9 +37,9 @@ _HASTE = 1.2
 # A rare jump that keeps n may be the first step of another way over a barrier. Unless such jumps get this share of the
 # rate that the guide adds, paths would miss that way.
 _DETOURS = 0.15
-# That finds one such jump, but the next is lost beside the quick one that undoes the first. So where thermal sites have
-# a third state, and the guide prefers one way in n to the other by more than _STEEP, some jumps are picked blindly:
-# this share of the rate that the guide moves, but at most about _MOST_BLIND on the way across the range of n.
+# The way up a thermal barrier is a way down played backwards, so it takes costly flips about as often as cheap ones,
+# which a guide of n alone cannot tell apart. Where it prefers one way in n to the other by more than _STEEP, some flips
+# are picked blindly: this share of the rate that it moves, but at most about _MOST_BLIND across the range of n.
 _BLIND, _MOST_BLIND, _STEEP = 0.2, 2.0, 50.0
 _CAP = 2.0  # a rate's excess over this many times that of the slice's middle is left to the checks
 
@@ -85,7 +85,7 @@ def _walk(
     totals, local = refresh(system, slate, z, codes)
     peaks, n, log, checks = totals[:3], int(cargo[t.ORDER]), 0.0, mu * len(codes)
     flips = (len(z) - 1) * (system.d - 1)
-    blind_share = min(_BLIND, _MOST_BLIND / len(system.ended)) if system.d > 2 and system.thermal_rate > 0 else 0.0
+    blind_share = min(_BLIND, _MOST_BLIND / len(system.ended)) if system.thermal_rate > 0 else 0.0
     while not system.ended[n]:
         added = totals[0] * (slate.boosts[n, 0] - 1) + totals[2] * (slate.boosts[n, 1] - 1)
         detours = max(1.0, _DETOURS * added / totals[1]) if totals[1] > 0 else 1.0

@@ -13,7 +13,7 @@ from hpcstoch.solvers.guided.guide import Guide
 from hpcstoch.solvers.guided.layout import Layout
 
 _RESAMPLE_BELOW = 0.6  # the effective share of a population
-# A guide of n alone can underrate a site in a third state by e^10, so that its path would be dropped although it
+# A guide of n alone can underrate a path by e^10 after a costly flip, so that it would be dropped although it
 # matters. Such populations are resampled later, and each path's chance is raised by this share of the mean. On more
 # sites than these, the paths that are spared for nothing would crowd out the others.
 _SPARING_BELOW, _SPARED, _MOST_SPARING_SITES = 0.25, 0.5, 20
@@ -102,7 +102,7 @@ class Populations:
         """Systematically, in the populations whose weights e^logs have spread. Each one's mean weight is kept."""
         tops, weights, spread = self._weighed(logs)
         size = weights.shape[1]
-        sparing = self.system.d > 2 and self.layout.size <= _MOST_SPARING_SITES and self.guide.phi.any()
+        sparing = self.system.thermal_rate > 0 and self.layout.size <= _MOST_SPARING_SITES and self.guide.phi.any()
         due = np.flatnonzero(spread > -np.log(_SPARING_BELOW if sparing else _RESAMPLE_BELOW))
         if not len(due):
             return
