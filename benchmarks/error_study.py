@@ -90,7 +90,7 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
     }
 
 
-def main(small: int = 169, long: int = 108, first: int = FIRST_SEED) -> None:
+def main(small: int = 300, long: int = 360, first: int = FIRST_SEED) -> None:
     for title, make, count in (("small lattices", small_job, small), ("long chains", long_job, long)):
         with threadpool_limits(1):
             jobs = [outcomes_of(make(seed)) for seed in range(first, first + count)]

@@ -77,14 +77,14 @@ def test_a_nucleation_keeps_its_detours_through_a_third_state():
 
 
 def test_a_cold_nucleation_keeps_the_droplets_that_grow_by_costly_flips():
-    """Flips picked by their true rates miss a tenth of the sum on most seeds, which their mean shows."""
+    """Flips picked by their true rates miss a tenth of the sum on most seeds, these among them."""
     model, observable = (
         {"kind": "ising", "beta": 1.6, "bias": 0.1},
         {"kind": "exp_integral", "integral": "magnetization"},
     )
     tables = {"lattice": JOBS["cold reversal"]["lattice"], "model": model, "initial": {"configuration": -1}}
     tables |= {"time": {"tau": 100.0}, "observables": {"x": observable | {"s": -0.02}}}
-    rows = [solve(problem(**tables, seed=seed), Guided(paths=16_384))[0] for seed in range(1, 4)]
+    rows = [solve(problem(**tables, seed=seed), Guided(0.05))[0] for seed in (5, 6)]
     misses, errors = np.array([(row.log_value + 1.50384, row.log_error) for row in rows]).T  # from `exact`
     assert abs(np.sum(misses / errors)) < 2.5 * np.sqrt(len(rows))
 

@@ -60,6 +60,15 @@ def test_so_it_is_among_other_record_times():
     assert_covers(undone(0.875, record=[5, 45], max_chi=16)[-1], mirror.log_value, mirror.log_error)
 
 
+def test_so_it_is_if_it_shows_at_only_one_of_many_record_times():
+    bias = {"ramp": "table", "times": [0, 0, 45, 45, 45.01, 45.01], "values": [-2.08, 2.08, 2.08, -2.08, -2.08, 2.08]}
+    model = {"kind": "ising", "coupling": 2.13, "bias": bias, "dynamics": "metropolis"}
+    time = {"tau": 46, "record": [*np.linspace(0.1, 1, 6), 44, 45, 46]}
+    row = rows(model, {"kind": "exp_work", "k": 0.875}, time, 59, None, tolerance=3e-2, max_chi=16)[-2]
+    (mirror,) = undone(0.125)
+    assert_covers(row, mirror.log_value, mirror.log_error)
+
+
 def test_each_record_time_gets_its_own_branch():
     early, late = rows(COLD, HELD_DOWN, {"tau": 70, "record": [20, 70]}, tolerance=3e-2)
     (alone,) = rows(COLD, HELD_DOWN, {"tau": 20}, tolerance=3e-2)

@@ -252,7 +252,7 @@ class _Witnesses:
         usual, best = self._usual, max(among or self._all, key=floor)
         ceiling = float(usual.value[when]) + _SLACK * float(usual.change[when]) + self.precision + usual.noise[when]
         better = usual.unrest(when) > max(self.precision, min(_SAME, _CONVINCING * best.unrest(when)))
-        short = usual.converged(when) and usual.value[when] - best.value[when] > _CONVINCING * usual.unrest(when)
+        short = usual.converged(when) and _gap(usual, best)[when] > _CONVINCING * usual.unrest(when)
         fails = usual.spent(when) and better and best.converged(when) and not short
         return best if floor(best) > ceiling or fails else usual
 

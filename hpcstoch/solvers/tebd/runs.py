@@ -18,7 +18,7 @@ from hpcstoch.solvers.tebd.unit import TebdEvolution
 
 PILOT = 3  # the refinement at which χ and frames are chosen: cheap, yet fine enough to truncate as finer steps do
 _FEW_STATES, _MANY_STEPS = 2**10, 500  # within the one and beyond the other, enumeration is far faster
-_TIMES_REVERSED = 4
+_TIMES_REVERSED = 4  # of each of the two kinds in `Runs.times_read`
 
 
 class Logs(NamedTuple):
@@ -82,11 +82,13 @@ class Runs:
         return found
 
     def times_read(self, origin: int) -> list[int]:
-        """By their indices. An evolution backwards serves only one, so a few stand for all."""
-        if origin != REVERSED:
+        """By their indices. An evolution backwards serves only one, so of many a few stand for all: some evenly
+        spaced, and the first after each of the drive's last breaks, where a sudden work can favour other paths."""
+        if origin != REVERSED or len(self.times) <= 2 * _TIMES_REVERSED:
             return list(range(len(self.times)))
-        shares = np.arange(1, _TIMES_REVERSED + 1) / _TIMES_REVERSED
-        return np.unique(np.searchsorted(self.times, shares * self.times[-1])).tolist()
+        breaks, last = self.process.model.breaks(), self.times[-1]
+        wanted = np.append(np.linspace(0, last, _TIMES_REVERSED + 1)[1:], breaks[breaks <= last][-_TIMES_REVERSED:])
+        return np.unique(np.searchsorted(self.times, wanted)).tolist()
 
     def steps(self, refinement: int) -> int:
         return refinement * max(self._grid(centre).steps for centre in {s.centre or s.tilt for s in self.sources})
