@@ -24,6 +24,7 @@ from hpcstoch.problem.errors import InputError
 Table = dict[str, Any]
 Rng = np.random.Generator
 Job = tuple[Table, Table]  # its tables, and those that change to give its truth
+FIRST_SEED = 3000  # the flags and the guides were tuned with seeds below it
 EXACT: Table = {"solver": {"method": "exact"}}
 SOLVERS = {"guided": {"method": "guided", "tolerance": 0.1, "max_paths": 200_000}, "kmc": {"method": "kmc"}}
 
@@ -169,7 +170,7 @@ def deviation(row: Row, truth: Row) -> float:
     )
 
 
-def main(jobs: int = 200, first: int = 0) -> None:
+def main(jobs: int = 200, first: int = FIRST_SEED) -> None:
     found: dict[tuple[str, bool], list[float]] = defaultdict(list)  # NaN for a flagged row
     for seed in range(first, first + jobs):
         family, start = FAMILIES[seed % len(FAMILIES)], time.process_time()
