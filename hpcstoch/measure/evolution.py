@@ -50,6 +50,11 @@ class Probe(Content):
     marginals: bool = False  # also the distribution of each site and each edge under it
     energy: bool = False  # the moments are those of the energy at that time, not of M
 
+    @property
+    def contradictory(self) -> bool:
+        """Whether it pins one site in two states."""
+        return len({pin.site for pin in self.pins}) < len(set(self.pins))
+
     def moved(self, to: Callable[[int], int]) -> "Probe":
         return replace(self, pins=tuple(Pin(to(pin.site), pin.state) for pin in self.pins))
 

@@ -99,7 +99,7 @@ class Populations:
         return frames[np.arange(len(frames))[:, None], self.state["lineage"][:, walkers]]
 
     def resample(self, logs: np.ndarray) -> None:
-        """Systematically, in the populations whose weights e^logs have spread. Each one's mean weight is kept."""
+        """Systematically, in the populations whose weights e^logs have spread. Expected weights are kept."""
         tops, weights, spread = self._weighed(logs)
         size = weights.shape[1]
         sparing = self.system.thermal_rate > 0 and self.layout.size <= _MOST_SPARING_SITES and self.guide.phi.any()

@@ -16,7 +16,6 @@ from hpcstoch.solvers.tebd.forward import Forward
 from hpcstoch.solvers.tebd.frame import EXCLUDED, Frame
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.start import InitialState
-from hpcstoch.solvers.tebd.state import State, Storage
 
 # The βΔE that the couplings ask for a flip within an ordered phase, below which this witness is not worth its cost.
 # It is 4βJ on an Ising chain, where forward frames have been seen to lose such paths from 8 on.
@@ -28,7 +27,7 @@ def may_relax_backwards(process: Process, source: Source, time: float) -> bool:
     model, tilt, probe = process.model, source.tilt, source.probe
     if not (model.thermal and time and (tilt.s or probe.a)) or model.freezes or isinstance(process.start, Stationary):
         return False
-    if tilt.until or tilt.earlier or len({pin.site for pin in probe.pins}) < len(set(probe.pins)):
+    if tilt.until or tilt.earlier or probe.contradictory:
         return False
     couplings = [term for term in model.energy if term.table.ndim == 2]
     bond = sum(np.ptp(term.table) * np.abs(term.strength.bounds()).max() for term in couplings)
@@ -51,12 +50,9 @@ class Backward(Forward):
     ) -> None:
         super().__init__(evolution, grid, frame, supernodes, origin)
         if isinstance(origin, InitialState):
-            circuit, (time,), (probe,) = self.circuit, evolution.times, evolution.probes
-            storage = Storage(self.state.chi, fixed=self._order == 0, pairs=not evolution.tilt.s.imag)
-            ones = State.product(circuit, np.ones((1, circuit.line.d)), storage)
-            self.state = ones.widened(self.state.carry.dtype.type, self._order)
-            pause = self.course.turning(time, self.probe_bands(probe)[0], self._order)
-            self.state.evolve(circuit, pause.steps, pause.log_scale + origin.state.log_scale)
+            (probe,) = evolution.probes
+            self.state = self.turned(self.probe_bands(probe)[0], pairs=not evolution.tilt.s.imag)
+            self.state.log_scale += origin.state.log_scale  # the start's normalisation
 
     def reads_all(self, allowed: int) -> bool:
         steps = self.course.steps

@@ -9,6 +9,7 @@ witnesses, since it must be 1.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -117,6 +118,11 @@ class _Series:
         resolution = Resolution(self.chis[self.rung], refinement)
         return (yield from self.runs.logs(source, resolution, self.origin, self.source)).log
 
+    @cached_property
+    def reads(self) -> np.ndarray:
+        """Whether it has a value, at each time."""
+        return np.isin(np.arange(len(self.runs.times)), self.runs.times_read(self.origin))
+
     @property
     def value(self) -> np.ndarray:
         return self.logs[-1]
@@ -220,9 +226,9 @@ class _Witnesses:
             higher = gap > np.maximum(blur, _CONVINCING * other.change) + leader.noise
             converged = np.array([other.converged(when) for when in times])
             higher &= converged
-            lacks, read = np.where(higher, gap + blur, 0.0), np.isin(times, self.runs.times_read(other.origin))
+            lacks = np.where(higher, gap + blur, 0.0)
             unforeseen = lacks[lacks > missing * (1 + _SAME)].max(initial=0.0)  # counts for the times between, too
-            missing = np.fmax(missing, np.where(read, lacks, unforeseen))
+            missing = np.fmax(missing, np.where(other.reads, lacks, unforeseen))
             lower = np.isfinite(gap) & (gap < -_SAME) & (_SLACK * blur < -gap)
             lower &= converged | (other.origin != REVERSED)  # its first values are often just the paths without a jump
             if not lower.any():
@@ -277,7 +283,7 @@ class _Witnesses:
     def _undecided(self, when: int) -> Rounds[list[_Series]]:
         """The frames that need a larger χ before the leader can be trusted at this time."""
         leader, wanted = self._leader(when), {}
-        for other in (series for series in self._all if when in self.runs.times_read(series.origin)):
+        for other in (series for series in self._all if series.reads[when]):
             if other is not leader and not (yield from self._agrees(leader, other, when)):
                 rough, fine = sorted((other, leader), key=lambda series: -series.change[when])
                 if other.change[when] < np.inf and not leader.converged(when):

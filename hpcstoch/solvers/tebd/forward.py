@@ -12,7 +12,7 @@ from hpcstoch.solvers.tebd.course import Course
 from hpcstoch.solvers.tebd.frame import EXCLUDED, Frame, is_untilted, probe_log_weights
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.start import InitialState
-from hpcstoch.solvers.tebd.state import State, Total
+from hpcstoch.solvers.tebd.state import State, Storage, Total
 from hpcstoch.solvers.tebd.tally import CumulantTally, carried_order, collected, exponential_series, is_tallied
 
 TAPE_SHARE = 8  # the states that are kept during a batch may take this many times the room of its tables
@@ -99,12 +99,21 @@ class Forward:
 
     def probe_bands(self, probe: Probe) -> list[np.ndarray]:
         """The logarithm of its weight. If paths end in an absorbing state, a second band takes that one away."""
-        if len({pin.site for pin in probe.pins}) < len(set(probe.pins)):  # one site in two states
+        if probe.contradictory:
             return []
         line, until = self.circuit.line, self.evolution.tilt.until
         logs = probe_log_weights(self.evolution.process, probe, EXCLUDED)
         absorbed = [logs + EXCLUDED * (np.arange(line.d) != until.state)] if isinstance(until, AllIn) else []
         return [line.band(table) for table in (logs, *absorbed)]
+
+    def turned(self, band: np.ndarray, pairs: bool) -> State:
+        """The state with which a way back begins, from one of a probe's bands. `pairs` is as for `Storage`."""
+        circuit, storage = self.circuit, Storage(self.state.chi, fixed=self._order == 0, pairs=pairs)
+        ones = State.product(circuit, np.ones((1, circuit.line.d)), storage)
+        state = ones.widened(self.state.carry.dtype.type, self._order)
+        pause = self.course.turning(self.evolution.times[0], band, self._order)
+        state.evolve(circuit, pause.steps, pause.log_scale)
+        return state
 
     def _read_probe(self, index: int, bands: list[np.ndarray], work: np.ndarray, tallied: np.ndarray | None) -> None:
         circuit, line, state, readings = self.circuit, self.circuit.line, self.state, self.readings

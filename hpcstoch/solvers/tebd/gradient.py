@@ -19,7 +19,7 @@ from hpcstoch.solvers.tebd.frame import Frame
 from hpcstoch.solvers.tebd.grid import Grid
 from hpcstoch.solvers.tebd.size import TAPE_BYTES
 from hpcstoch.solvers.tebd.start import InitialState
-from hpcstoch.solvers.tebd.state import State, Storage
+from hpcstoch.solvers.tebd.state import State
 
 _PARTS = ("tensors", "bonds", "carry")
 
@@ -105,7 +105,7 @@ class ForwardAndBack(Forward):
             self.take(min(self._back, before + allowed))
             return self.step - before
         if self._back == self.course.steps:
-            self._turn()
+            self._adjoint = self.turned(self._bands[self._pass][1], pairs=False)
         most = min(self._back - first, allowed // 2 + 1)
         count = self.course.batch_end(0, most, 2 * self.state.numbers // TAPE_SHARE)
         probe, last = self._bands[self._pass][0], self._back
@@ -113,12 +113,6 @@ class ForwardAndBack(Forward):
         self.readings["gradient"][0, probe] += self._shares[self._pass] * self._gradient(last - count, last, kets)
         self._back -= count
         return 2 * count
-
-    def _turn(self) -> None:
-        circuit, storage = self.circuit, Storage(self.state.chi, fixed=True, pairs=False)
-        self._adjoint = State.product(circuit, np.ones((1, circuit.line.d)), storage)
-        pause = self.course.turning(self.evolution.times[0], self._bands[self._pass][1])
-        self._adjoint.evolve(circuit, pause.steps, 0.0)
 
     def _gradient(self, first: int, last: int, kets: Tape) -> np.ndarray:
         """Take these steps backwards, and return what they add."""
