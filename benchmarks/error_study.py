@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.random_jobs import Job, long_job, small_job
 from benchmarks.timing import report
+from hpcstoch.exact.solver import Exact
 from hpcstoch.jobfile import load
-from hpcstoch.measure.observable import kind_of
+from hpcstoch.model.problem import Problem
+from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.protocol import solve
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.exact.solver import Exact
 
 FIRST_SEED = 40_000  # the margins and the witnesses were chosen with seeds below it
 

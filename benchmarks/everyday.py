@@ -47,7 +47,7 @@ for _ in range({runs}):
     with tempfile.TemporaryDirectory() as folder:
         assert all(row["reliable"] for row in hpcstoch.run({job!r}, folder + "/out.h5").rows)
     print(time.process_time() - start)
-    hpcstoch.solvers.tebd.kept.KEPT.clear()
+    hpcstoch.tensor.tebd.kept.KEPT.clear()
 """
 
 

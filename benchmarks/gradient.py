@@ -8,17 +8,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import fastest, report
-from hpcstoch.measure.evolution import Evolution, Probe, Tilt
-from hpcstoch.models.ising import ising
+from hpcstoch.model.drive import Curve, Knots, Parameter
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.library.ising import ising
+from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.model.quantities import Work
+from hpcstoch.observables.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import Arrays, complete
-from hpcstoch.problem.drive import Curve, Knots, Parameter
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.process import Gibbs, Process
-from hpcstoch.problem.quantities import Work
-from hpcstoch.solvers.tebd.frame import Frame
-from hpcstoch.solvers.tebd.grid import fixed_grid
-from hpcstoch.solvers.tebd.kept import KEPT
-from hpcstoch.solvers.tebd.unit import TebdEvolution
+from hpcstoch.tensor.tebd.frame import Frame
+from hpcstoch.tensor.tebd.grid import fixed_grid
+from hpcstoch.tensor.tebd.kept import KEPT
+from hpcstoch.tensor.tebd.unit import TebdEvolution
 
 
 def gradient(knots: int = 50, tau: float = 10.0) -> None:

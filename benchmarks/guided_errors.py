@@ -17,9 +17,9 @@ import numpy as np
 
 from benchmarks.timing import report
 from hpcstoch import jobfile
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import solve
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
 
 Table = dict[str, Any]
 Rng = np.random.Generator

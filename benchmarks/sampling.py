@@ -15,18 +15,18 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import fastest, report
-from hpcstoch.measure.kinds import Magnetization, Mean
-from hpcstoch.models.ising import ising
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.library.ising import ising
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.model.quantities import Work
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.montecarlo.plain.starts import make_starts
+from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.montecarlo.plain.units import PathBlock
+from hpcstoch.observables.kinds import Magnetization, Mean
 from hpcstoch.planning.protocol import complete, solve
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process
-from hpcstoch.problem.quantities import Work
-from hpcstoch.sampling.starts import make_starts
-from hpcstoch.sampling.streams import new_stream
-from hpcstoch.sampling.units import PathBlock
-from hpcstoch.solvers.kmc.solver import Kmc
 
 TAU = 10.0
 RAMP = Curve.tanh(TAU)

@@ -25,10 +25,10 @@ from hpcstoch.batch.launcher import THREAD_VARIABLES
 from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.run import run
 from hpcstoch.batch.world import World, connect
+from hpcstoch.model.problem import Problem
 from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Slice, Solver, Unit
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.tebd.kept import KEPT
+from hpcstoch.tensor.tebd.kept import KEPT
 
 REPEATS = 2  # the two sides take turns, and each counts its quickest, when its kernels are loaded
 QUENCH = {

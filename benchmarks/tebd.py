@@ -10,18 +10,18 @@ from threadpoolctl import threadpool_limits
 from benchmarks import library_tebd, numpy_tebd
 from benchmarks.numpy_tebd import TAU, Engine, evolve
 from benchmarks.timing import fastest, report
-from hpcstoch.measure.kinds import Exponential
-from hpcstoch.models.ising import ising
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.library.ising import ising
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.model.quantities import Work
+from hpcstoch.observables.kinds import Exponential
 from hpcstoch.planning.protocol import solve
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process
-from hpcstoch.problem.quantities import Work
-from hpcstoch.solvers.tebd.extrapolation import FEWEST, extrapolate, step_error
-from hpcstoch.solvers.tebd.kept import KEPT
-from hpcstoch.solvers.tebd.solver import Tebd
+from hpcstoch.tensor.tebd.extrapolation import FEWEST, extrapolate, step_error
+from hpcstoch.tensor.tebd.kept import KEPT
+from hpcstoch.tensor.tebd.solver import Tebd
 
 TRUTH = 371.5054771367  # ln⟨e^{−2βW}⟩ at N = 200
 PEERS = numpy_tebd.ENGINES | library_tebd.installed()

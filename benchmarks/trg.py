@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks import numpy_trg
 from benchmarks.first_release import PRESENT, first_release, output_of
 from benchmarks.timing import fastest, report
-from hpcstoch.measure.kinds import PartitionFunction
+from hpcstoch.model.problem import Problem
+from hpcstoch.observables.kinds import PartitionFunction
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.trg.solver import Trg
+from hpcstoch.tensor.trg.solver import Trg
 from tests.builders import quench, square
 from tests.equilibrium.truth import kaufman
 

@@ -15,9 +15,9 @@ RAMP = {"kind": "ising", "coupling": 0.4, "bias": {"ramp": "tanh", "from": 0, "t
 CHAIN = {"kind": "chain", "size": 14}
 # The solvers that exercise each kernel. The hot loops of trg and dmrg are in BLAS.
 KERNELS: dict[str, list[dict[str, Any]]] = {
-    "tebd.sweep.evolve": [{"method": "tebd", "chi": chi, "dt": 0.5} for chi in (2, 4, 8, 16)],
-    "exact.propagate.runge_kutta": [{"method": "exact"}],
-    "kmc.spins.sample_spin_paths": [{"method": "kmc", "paths": 100}],
+    "tensor.tebd.kernels.sweep.evolve": [{"method": "tebd", "chi": chi, "dt": 0.5} for chi in (2, 4, 8, 16)],
+    "exact.kernels.propagate.runge_kutta": [{"method": "exact"}],
+    "montecarlo.kernels.spins.sample_spin_paths": [{"method": "kmc", "paths": 100}],
 }
 PACKED = {  # sums and products on vectors, of doubles or of integers
     "x86_64": r"\bv?(?:(?:fn?m(?:add|sub)\w*|mul|add)pd|p(?:add|mul)\w+)\b",
@@ -40,7 +40,7 @@ def main() -> None:
             job = {"lattice": CHAIN, "model": RAMP, "time": {"tau": 1}, "observables": observables, "solver": solver}
             (point,) = jobfile.load(job).points
             solve(point.problem, point.solver)
-        module, function = f"hpcstoch.kernels.{name}".rsplit(".", 1)
+        module, function = f"hpcstoch.{name}".rsplit(".", 1)
         for index, code in enumerate(assemblies(getattr(import_module(module), function)), 1):
             wide = [line for line in code.splitlines() if re.search(packed, line)]
             detail = f"{sum('zmm' in line for line in wide)} of 512 bits"

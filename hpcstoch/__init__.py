@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from hpcstoch.analysis.dataset import load
     from hpcstoch.analysis.plot.api import plot
     from hpcstoch.api import Outcome, run
-    from hpcstoch.problem.errors import InputError
+    from hpcstoch.model.refusals import InputError
     from hpcstoch.store.files import StorageError
 
 __all__ = ["InputError", "Outcome", "StorageError", "load", "plot", "run"]
 
 _HOMES = {
-    "InputError": "problem.errors",
+    "InputError": "model.refusals",
     "Outcome": "api",
     "StorageError": "store.files",
     "load": "analysis.dataset",
@@ -30,7 +30,7 @@ _HOMES = {
 def _require_posix() -> None:
     """Checkpoints and stopping rest on POSIX's locks and signals, so the modules cannot even be imported without."""
     if os.name != "posix" or sys.platform in ("win32", "emscripten", "wasi"):
-        from hpcstoch.problem.errors import InputError
+        from hpcstoch.model.refusals import InputError
 
         raise InputError(sys.platform, "hpcstoch needs Linux or another POSIX system; on Windows, run it under WSL")
 

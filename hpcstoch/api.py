@@ -11,7 +11,7 @@ from typing import Any
 from hpcstoch import jobfile
 from hpcstoch.batch import run as batch
 from hpcstoch.batch import stopping
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
 

@@ -1,9 +1,9 @@
 """Problems for solver tests, built without a job file."""
 
-from hpcstoch.models.ising import ising
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.process import Gibbs, Process
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.library.ising import ising
+from hpcstoch.model.process import Gibbs, Process
 
 
 def chain(size, periodic=False):

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import eig, expm
 
-from hpcstoch.problem.model import ACTIVITY, ENTROPY, HEAT
-from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
+from hpcstoch.model.model import ACTIVITY, ENTROPY, HEAT
+from hpcstoch.model.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
 
 
 class Enumeration:

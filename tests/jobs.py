@@ -3,7 +3,7 @@
 import pytest
 
 from hpcstoch.jobfile import load
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 TEXT = """\
 # A quench of six spins, at β = 1.

@@ -1,9 +1,9 @@
 """Comparing a solver's rows with the truth."""
 
-from hpcstoch.measure.observable import kind_of
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.problem import Problem
+from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.exact.solver import Exact
 
 
 def one_row(process, observable, solver, time=10.0):

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from hpcstoch.measure.kinds import LongTime
-from hpcstoch.models.asep import RESERVOIRS
-from hpcstoch.models.asep import asep as asep_model
-from hpcstoch.models.contact import contact as contact_model
-from hpcstoch.models.facilitated import east as east_model
-from hpcstoch.models.facilitated import fredrickson_andersen
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process, Product
-from hpcstoch.problem.quantities import Count, Integral
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.library.asep import RESERVOIRS
+from hpcstoch.model.library.asep import asep as asep_model
+from hpcstoch.model.library.contact import contact as contact_model
+from hpcstoch.model.library.facilitated import east as east_model
+from hpcstoch.model.library.facilitated import fredrickson_andersen
+from hpcstoch.model.model import EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Process, Product
+from hpcstoch.model.quantities import Count, Integral
+from hpcstoch.observables.kinds import LongTime
 from tests.builders import chain, quench, square
 
 ACTIVITY = Count("activity")

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.measure import kinds as o
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.model import Bath, EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Process, Product, Stationary
+from hpcstoch.model.quantities import SiteChanges
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Lattice, Places
-from hpcstoch.problem.model import Bath, EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
-from hpcstoch.problem.quantities import SiteChanges
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.tebd.solver import Tebd
+from hpcstoch.tensor.tebd.solver import Tebd
 
 TAU = 1.0
 CURVES = (

@@ -3,7 +3,7 @@
 import pytest
 
 import hpcstoch
-from hpcstoch.solvers.registry import METHODS
+from hpcstoch.methods.registry import METHODS
 from tests.jobs import settings
 
 SQUARE = {"kind": "square", "size": [3, 3]}

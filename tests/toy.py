@@ -20,7 +20,7 @@ from hpcstoch.cli import main
 from hpcstoch.planning.protocol import BULK, Answer, Slice, Solver, Unit
 from hpcstoch.planning.rows import Row
 
-MODULE = "hpcstoch.solvers.dmrg.solver"
+MODULE = "hpcstoch.tensor.dmrg.solver"
 
 
 @dataclass(frozen=True, eq=False)

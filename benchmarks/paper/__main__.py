@@ -6,7 +6,7 @@ import click
 
 from benchmarks.paper import claims, figures
 from benchmarks.paper.results import Rows, core_seconds
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 JOBS = Path(__file__).parents[2] / "jobs" / "paper"
 

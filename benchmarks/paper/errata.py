@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcstoch.problem.drive import Curve
+from hpcstoch.model.drive import Curve
 
 
 def coupling_of_printed_tensors(coupling: float) -> float:

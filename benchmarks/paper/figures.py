@@ -14,7 +14,7 @@ from PIL import Image
 from benchmarks.paper import measures
 from benchmarks.paper.measures import LN_10
 from benchmarks.paper.results import Rows
-from hpcstoch.problem.drive import Curve
+from hpcstoch.model.drive import Curve
 
 Results = Mapping[str, Rows]
 

@@ -8,7 +8,7 @@ from typing import Any
 from hpcstoch.jobfile import dotted
 from hpcstoch.jobfile.series import tidy
 from hpcstoch.jobfile.sweep import read_sweep
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import TIME_TABLE, Result, column_of
 
 Label = bool | int | float | str | None

@@ -16,14 +16,14 @@ import numpy as np
 
 from hpcstoch.analysis.tables import write_rows
 from hpcstoch.jobfile import Job, SweepPoint
-from hpcstoch.measure.kinds import ExpMagnetization, Exponential, Probability, RelativeVariance
+from hpcstoch.methods.registry import solver_class
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import Observable
+from hpcstoch.model.refusals import InputError
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.montecarlo.plain.units import PathBlock
+from hpcstoch.observables.kinds import ExpMagnetization, Exponential, Probability, RelativeVariance
 from hpcstoch.planning.protocol import Solver, complete, solve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.quantities import Observable
-from hpcstoch.sampling.units import PathBlock
-from hpcstoch.solvers.kmc.solver import Kmc
-from hpcstoch.solvers.registry import solver_class
 
 T = TypeVar("T")
 _YEAR = 365.25 * 86400

@@ -23,7 +23,7 @@ from hpcstoch.analysis.coordinates import (
     sweep_axes,
 )
 from hpcstoch.analysis.quenched import average
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
 _MOST_CELLS = 10**8

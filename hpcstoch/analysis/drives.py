@@ -7,7 +7,7 @@ from typing import Any
 from hpcstoch.analysis import coordinates
 from hpcstoch.analysis.tables import printable
 from hpcstoch.jobfile import dotted
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import Result
 
 

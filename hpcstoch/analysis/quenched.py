@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, Rows, grouped, kind_of, sweep_axes
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
 from hpcstoch.store.results import NUMBERS, Result
 
 SEED = "model.disorder_seed"

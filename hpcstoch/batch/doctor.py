@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_info
 from hpcstoch.batch.launcher import slurm_environment
 from hpcstoch.batch.world import World
 from hpcstoch.kernels.cache import node_folder, user_folder
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.capability import hdf5_build, unsafe_for_mpi_io
 from hpcstoch.store.files import StorageError, saving
 

@@ -17,7 +17,7 @@ from hpcstoch.batch.status import Recorder
 from hpcstoch.batch.wording import duration
 from hpcstoch.batch.world import World
 from hpcstoch.jobfile import Job, Spread
-from hpcstoch.problem.errors import counted
+from hpcstoch.model.refusals import counted
 from hpcstoch.store.spool import RowSpool
 from hpcstoch.store.workspace import RUN, Workspace
 

@@ -11,8 +11,8 @@ from hpcstoch.batch.loans import CHEAP_UNIT_SECONDS, Loan, Returned, WorkDone
 from hpcstoch.batch.shards import Share
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.jobfile import Job
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Samples, Unit
-from hpcstoch.problem.errors import InputError
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError
 from hpcstoch.store.records import Description, Stored, damaged_meanwhile

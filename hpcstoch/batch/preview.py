@@ -5,7 +5,7 @@ from typing import NamedTuple
 from hpcstoch.batch.wording import duration
 from hpcstoch.jobfile import Job
 from hpcstoch.jobfile.points import row_count
-from hpcstoch.measure.observable import kind_of
+from hpcstoch.observables.observable import kind_of
 
 INTERPRETER_BYTES = 200_000_000  # Python with NumPy, Numba and loaded kernels, roughly
 # On rank 0, as measured: a row while its point is being answered, and what is kept of each point and unit.

@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcstoch.batch.ledger import Ledger, summary
 from hpcstoch.batch.wording import duration
-from hpcstoch.problem.errors import counted
+from hpcstoch.model.refusals import counted
 
 log = logging.getLogger("hpcstoch")
 _TRACEBACKS, _FAILURES = 1, 10  # how many are shown as they happen; all are recorded

@@ -9,10 +9,10 @@ from hpcstoch.batch import shards, stopping, writing
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.status import holds_all_rows, shards_with_work
 from hpcstoch.batch.world import World, connect
-from hpcstoch.measure.observable import kind_of
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.refusals import counted
+from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import counted
-from hpcstoch.problem.problem import Problem
 from hpcstoch.store import files, writer
 from hpcstoch.store.contents import result_contents
 from hpcstoch.store.hdf5 import Attributes

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from hpcstoch.jobfile import Job
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Unit
-from hpcstoch.problem.errors import InputError
 
 MAX_SHARDS = 100_000
 

@@ -17,7 +17,7 @@ from hpcstoch.batch import shards
 from hpcstoch.batch.ledger import Ledger, summary
 from hpcstoch.batch.shards import Shard, Share
 from hpcstoch.jobfile import Job
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import StorageError, replacing

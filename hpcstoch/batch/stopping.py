@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from hpcstoch.batch import standby
 from hpcstoch.batch.launcher import kills_at_short_notice, slurm_environment
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75  # exit statuses
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)

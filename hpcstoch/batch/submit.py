@@ -18,7 +18,7 @@ from hpcstoch.batch.launcher import slurm_environment
 from hpcstoch.batch.shards import ranges
 from hpcstoch.batch.status import is_finished, unfinished_shards
 from hpcstoch.jobfile import Job
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 # The interpreter that submits is the one that runs, whatever the job's PATH or folder holds.
 _COMMAND = (sys.executable, "-P", "-m", "hpcstoch")

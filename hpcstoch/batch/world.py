@@ -9,7 +9,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 from hpcstoch.batch.launcher import launched
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 T = TypeVar("T")
 _DELAY = 0.02  # of the time waited so far

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.batch.world import World
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import capability, files, hdf5, records, writer
 from hpcstoch.store.contents import Contents, Copied, Piece
 from hpcstoch.store.hdf5 import provenance

@@ -17,7 +17,7 @@ from hpcstoch.batch import stopping
 from hpcstoch.batch.launcher import THREAD_VARIABLES, launched, seldom_collecting
 from hpcstoch.batch.wording import out_of_memory
 from hpcstoch.batch.world import abort_if_connected
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.files import StorageError
 
 _COMMANDS = ("run", "check", "show", "plot", "cost", "gather", "status", "submit", "doctor")

@@ -11,7 +11,7 @@ from hpcstoch.analysis.tables import write_rows
 from hpcstoch.batch.preview import peak_bytes, preview, time_estimate
 from hpcstoch.batch.wording import duration, memory
 from hpcstoch.cli.options import format_option, job_argument, set_option
-from hpcstoch.problem.errors import counted
+from hpcstoch.model.refusals import counted
 
 _LISTED = 20
 

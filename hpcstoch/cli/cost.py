@@ -13,7 +13,7 @@ from hpcstoch.analysis.cost import Assumptions, sampling_cost, write_cost_table
 from hpcstoch.analysis.tables import write_rows
 from hpcstoch.batch.world import connect
 from hpcstoch.cli.options import format_option, job_argument, output_option, overwrite_option, set_option
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.reports import check_report_path, write_report
 
 

@@ -19,7 +19,7 @@ from hpcstoch.batch.doctor import (
 )
 from hpcstoch.batch.launcher import launched
 from hpcstoch.batch.world import connect
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 
 @click.command()

@@ -10,7 +10,7 @@ import click
 from hpcstoch.analysis import drives, tables
 from hpcstoch.analysis.quenched import average
 from hpcstoch.cli.options import format_option, result_argument
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import reports, results
 from hpcstoch.store.workspace import Workspace
 

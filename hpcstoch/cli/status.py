@@ -11,7 +11,7 @@ from hpcstoch.batch import status as batch
 from hpcstoch.batch.shards import ranges
 from hpcstoch.batch.wording import duration
 from hpcstoch.cli.options import result_argument
-from hpcstoch.problem.errors import counted
+from hpcstoch.model.refusals import counted
 
 _FAILURES = 10
 _ADVICE = {

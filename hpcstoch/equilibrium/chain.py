@@ -12,8 +12,8 @@ from functools import reduce
 
 import numpy as np
 
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.quantities import Pin
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.quantities import Pin
 
 Tables = tuple[np.ndarray, np.ndarray]  # of a site, (d,), and of an edge, (d, d)
 _Scaled = tuple[np.ndarray, int]  # a matrix of decimals, times 10 to this power

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.quantities import Pin
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.quantities import Pin
 
 _MOST_LAYER_STATES = 64  # a product in logarithms holds the cube of this many numbers
 

@@ -8,10 +8,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from hpcstoch.equilibrium.powers import has_small_layers, sums_by_powers
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Pin
 
 _MOST_FRONTIER_BITS = 28  # the frontier and its saved copy then take 4 GiB
 _MOST_SITES = 3 * 10**7  # of a lattice that is passed site by site, whose edges must fit in memory
@@ -128,7 +128,7 @@ class GibbsSums(Unit):
 
     def _pass_sites(self, state: Arrays, index: int, start: int, count: int) -> None:
         """Take `count` more sites into sweep number `index`: that of one energy, with one pin or none."""
-        from hpcstoch.kernels.equilibrium.frontier import sweep
+        from hpcstoch.equilibrium.kernels.frontier import sweep
 
         lattice, d = self.process.lattice, self.process.model.d
         order, *line = _on_a_line(lattice)

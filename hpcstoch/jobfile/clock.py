@@ -7,8 +7,8 @@ import numpy as np
 from hpcstoch.jobfile import values
 from hpcstoch.jobfile.series import read_series, tidy
 from hpcstoch.jobfile.table import Table
-from hpcstoch.problem.drive import Curve
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.drive import Curve
+from hpcstoch.model.refusals import InputError
 
 
 @dataclass(frozen=True)

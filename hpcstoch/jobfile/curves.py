@@ -10,9 +10,9 @@ from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.clock import Clock
 from hpcstoch.jobfile.series import read_series, tidy
 from hpcstoch.jobfile.table import Table
-from hpcstoch.problem.drive import Curve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import FreeDrive
+from hpcstoch.model.drive import Curve
+from hpcstoch.model.problem import FreeDrive
+from hpcstoch.model.refusals import InputError
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import Any
 from hpcstoch.jobfile.table import Table
 from hpcstoch.jobfile.text import GROUPED, TextLine, is_number, number_in, read_text, split_lines
 from hpcstoch.jobfile.values import listed, shown, suggestion
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#.*[!?]|[\d.．]+", re.IGNORECASE)  # what stands in for a number
 _ROW_NUMBERS = ("", "unnamed:0", "index", "id", "site", "edge", "node", "row", "no", "#", "i", "n")

@@ -5,7 +5,7 @@ from typing import Any
 
 from hpcstoch.jobfile import limits
 from hpcstoch.jobfile.values import shown
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 Route = tuple[str, ...]
 _PART = r"""\s*(?:"([^"]+)"|'([^']+)'|([^."'\s](?:[^.]*[^.\s])?))\s*"""

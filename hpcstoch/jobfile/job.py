@@ -25,10 +25,10 @@ from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Indices, Overrides, Sweep, overridden, read_sweep
 from hpcstoch.jobfile.system import Setup, read_system
 from hpcstoch.jobfile.table import Settings, Table
+from hpcstoch.model.problem import Objective, Problem
+from hpcstoch.model.quantities import Observable
+from hpcstoch.model.refusals import InputError, counted
 from hpcstoch.planning.protocol import Solver
-from hpcstoch.problem.errors import InputError, counted
-from hpcstoch.problem.problem import Objective, Problem
-from hpcstoch.problem.quantities import Observable
 
 T = TypeVar("T")
 Spread = Callable[[Callable[[int, int], Any]], list[Any]]  # gives function(rank, ranks) of each rank

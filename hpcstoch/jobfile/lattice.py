@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.table import Table
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Lattice, Places
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.refusals import InputError
 
 EdgeFiles = Callable[[str], list[Any]]  # the edges in the file of this name
 

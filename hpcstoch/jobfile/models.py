@@ -8,16 +8,16 @@ from hpcstoch.jobfile.lattice import read_places
 from hpcstoch.jobfile.parameters import EDGES, SITES, Parameters
 from hpcstoch.jobfile.states import ANY, Labels, read_pattern, state_table
 from hpcstoch.jobfile.table import Table
-from hpcstoch.models.asep import RESERVOIRS, asep, end_sites
-from hpcstoch.models.contact import contact
-from hpcstoch.models.facilitated import east, equilibrium, fredrickson_andersen
-from hpcstoch.models.ising import ising
-from hpcstoch.models.potts import potts
-from hpcstoch.models.rules import matching_jumps, possible
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import ACTIVITY, Bath, EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.process import Gibbs, Product
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.library.asep import RESERVOIRS, asep, end_sites
+from hpcstoch.model.library.contact import contact
+from hpcstoch.model.library.facilitated import east, equilibrium, fredrickson_andersen
+from hpcstoch.model.library.ising import ising
+from hpcstoch.model.library.potts import potts
+from hpcstoch.model.library.rules import matching_jumps, possible
+from hpcstoch.model.model import ACTIVITY, Bath, EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.process import Gibbs, Product
+from hpcstoch.model.refusals import InputError
 
 COMMON = ("kind", "disorder_seed")  # keys of every model
 THERMAL = ("beta", "temperature", "rate", "dynamics")

@@ -1,4 +1,4 @@
-"""The [observables] table. The kinds, and which keys each takes, are in `hpcstoch.measure.kinds`."""
+"""The [observables] table. The kinds, and which keys each takes, are in `hpcstoch.observables.kinds`."""
 
 import math
 from collections.abc import Iterable
@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from hpcstoch.generator.moves import one_way_rule
 from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.lattice import read_places, read_site, site_number
 from hpcstoch.jobfile.series import LISTABLE, is_series, read_series
 from hpcstoch.jobfile.states import read_pattern, read_state, state_table
 from hpcstoch.jobfile.system import Setup
 from hpcstoch.jobfile.table import REQUIRED, Table
-from hpcstoch.measure import kinds
-from hpcstoch.measure.families import ObservableFamily
-from hpcstoch.measure.observable import JOB_KINDS, Kind
-from hpcstoch.problem.drive import Knots
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Lattice, Places
-from hpcstoch.problem.model import ACTIVITY, ENTROPY, HEAT
-from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import AllIn, Count, Event, Integral, Observable, Pin, Threshold, Work
+from hpcstoch.model.drive import Knots
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.model import ACTIVITY, ENTROPY, HEAT
+from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import AllIn, Count, Event, Integral, Observable, Pin, Threshold, Work
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import kinds
+from hpcstoch.observables.families import ObservableFamily
+from hpcstoch.observables.observable import JOB_KINDS, Kind
+from hpcstoch.operators.moves import one_way_rule
 
 _THRESHOLDS = ("magnetization_at_least", "magnetization_at_most")
 _SHORT_CHAIN = 64  # sites that stand in for a long uniform lattice's side, where only its rules matter

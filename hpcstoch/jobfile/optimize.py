@@ -8,11 +8,11 @@ from hpcstoch.jobfile import values
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.system import Setup
 from hpcstoch.jobfile.table import Settings, Table
-from hpcstoch.measure.kinds.drives import Descent, LinearRamp, Supplied, without_gradient
-from hpcstoch.measure.observable import kind_of
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Objective, with_curves
-from hpcstoch.problem.quantities import Observable
+from hpcstoch.model.problem import Objective, with_curves
+from hpcstoch.model.quantities import Observable
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables.kinds.drives import Descent, LinearRamp, Supplied, without_gradient
+from hpcstoch.observables.observable import kind_of
 
 _STARTS, _MOST_STARTS = 3, 100
 _EVALUATIONS = 200

@@ -11,9 +11,9 @@ import numpy as np
 from hpcstoch.jobfile import curves, limits, values
 from hpcstoch.jobfile.clock import Clock
 from hpcstoch.jobfile.table import REQUIRED, Table
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Lattice, Places
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.refusals import InputError
 
 Columns = Callable[[str, str, str | int | None], list[float]]  # (key, file, column): the numbers there
 SITES, EDGES = Places(1), Places(2)

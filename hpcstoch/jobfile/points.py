@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcstoch.measure.kinds import Correlation, Profile
-from hpcstoch.measure.observable import kind_of
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import Observable
+from hpcstoch.observables.kinds import Correlation, Profile
+from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, Solver
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.quantities import Observable
 
 PART_ROWS = 10**6
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.table import Table
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 LISTABLE = ("s", "k", "a", "since")  # keys of an observable that may be a list or a range
 

@@ -9,7 +9,7 @@ from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.sweep import read_sweep
 from hpcstoch.jobfile.system import Setup, read_system
 from hpcstoch.jobfile.table import Settings, Table
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 _OWNED = ("seed", "lattice", "model", "initial", "time")
 

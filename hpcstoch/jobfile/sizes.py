@@ -6,7 +6,7 @@ from itertools import islice, product
 
 from hpcstoch.jobfile import limits
 from hpcstoch.jobfile.sweep import Indices, Sweep
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 _TRIED = 16  # positions along the axes that change sizes; the others are counted as they are built
 

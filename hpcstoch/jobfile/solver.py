@@ -9,10 +9,10 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from hpcstoch.jobfile import values
 from hpcstoch.jobfile.table import REQUIRED, Settings, Table
+from hpcstoch.methods.registry import METHODS, solver_class
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Solver
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.registry import METHODS, solver_class
 
 _CONVERTERS = {int: values.integer, float: values.number, bool: values.flag, str: values.name}
 

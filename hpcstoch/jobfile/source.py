@@ -14,7 +14,7 @@ from hpcstoch.jobfile import limits
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.jobfile.text import read_text
 from hpcstoch.jobfile.values import shown
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 _SLIPS = {
     r"[“”‘’]": "use straight quotes",

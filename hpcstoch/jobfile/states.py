@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.jobfile import values
 from hpcstoch.jobfile.table import Table
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 Labels = Sequence[int | str]
 ANY = "*"

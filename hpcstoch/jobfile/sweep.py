@@ -10,7 +10,7 @@ from hpcstoch.jobfile import dotted, limits, values
 from hpcstoch.jobfile.series import LISTABLE, is_series, read_range
 from hpcstoch.jobfile.source import parse_value, plain
 from hpcstoch.jobfile.table import Settings, Table
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 SWEEPABLE = ("seed", "lattice", "model", "initial", "time", "observables", "optimize", "solver")
 Indices = dict[str, int]  # into each swept list

@@ -12,11 +12,11 @@ from hpcstoch.jobfile.models import READERS
 from hpcstoch.jobfile.parameters import SITES, Columns, Parameters, listable, listed_in_file
 from hpcstoch.jobfile.states import state_index
 from hpcstoch.jobfile.table import Table
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.model import COLDEST, Bath, Model
-from hpcstoch.problem.problem import FreeDrive
-from hpcstoch.problem.process import Gibbs, Process, Product, Start, Stationary
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.model import COLDEST, Bath, Model
+from hpcstoch.model.problem import FreeDrive
+from hpcstoch.model.process import Gibbs, Process, Product, Start, Stationary
+from hpcstoch.model.refusals import InputError
 
 _KEYS = {
     "gibbs": ("beta", "temperature"),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from hpcstoch.jobfile import values
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 T = TypeVar("T")
 Settings = dict[str, Any]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hpcstoch.jobfile import limits
 from hpcstoch.jobfile.values import shown
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from hpcstoch.jobfile import limits
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 
 class Generated(float):

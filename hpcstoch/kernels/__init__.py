@@ -1,1 +1,1 @@
-"""Numba code on plain arrays. Each subpackage is compiled and cached on its own."""
+"""How kernels are compiled and kept, and those that any other may call."""

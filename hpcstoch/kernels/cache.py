@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-_KERNELS = Path(__file__).parent
+_ROOT = Path(__file__).parents[1]
 _DIGEST_LENGTH = 32
 
 
@@ -25,9 +25,10 @@ def digest(data: bytes) -> str:
 
 
 def source_digest(family: str) -> str:
-    """A hash of all the source that a subpackage's kernels can call. Numba alone would miss changes to callees."""
-    shared = [path for path in _KERNELS.glob("[!.]*.py") if path.name != "cache.py"]
-    sources = sorted(shared) + sorted((_KERNELS / family).rglob("[!.]*.py"))
+    """A hash of all the source that a package's kernels can call. Numba alone would miss changes to callees."""
+    names = family.split(".")
+    folders = [_ROOT.joinpath(*names[:depth], "kernels") for depth in range(len(names) + 1)]
+    sources = [path for folder in folders for path in sorted(folder.glob("[!.]*.py")) if path != Path(__file__)]
     return digest(b"\0".join(source.read_bytes() for source in sources))
 
 

@@ -1,4 +1,7 @@
-"""The decorators that make kernels. A subpackage's kernels may call only each other and the files beside this one."""
+"""The decorators that make kernels.
+
+A package keeps its kernels in a folder `kernels`. They may call each other, and those of the packages above it.
+"""
 
 import logging
 import sys
@@ -47,7 +50,7 @@ def kernel(function: F) -> F:
     """A function that Python calls. It is cached on disk; one process of a node compiles it while the others wait."""
     dispatcher, family = _dispatcher(function), _family(function)
     # Source elsewhere is not hashed, so its code could go stale.
-    if not numba.config.DISABLE_JIT and function.__module__.startswith(f"{__package__}."):
+    if not numba.config.DISABLE_JIT and _is_ours(function):
         internals.keep_on_disk(
             dispatcher,
             partial(_entry, function),
@@ -75,8 +78,12 @@ def _dispatcher(function: Callable[..., Any], **options: bool) -> Any:
 
 
 def _family(function: Callable[..., Any]) -> str:
-    """The subpackage: `tebd` for hpcstoch.kernels.tebd.sweep."""
-    return function.__module__.removeprefix(f"{__package__}.").partition(".")[0]
+    """The package: `tensor.tebd` for hpcstoch.tensor.tebd.kernels.sweep."""
+    return function.__module__.partition(".kernels.")[0].partition(".")[2]
+
+
+def _is_ours(function: Callable[..., Any]) -> bool:
+    return function.__module__.startswith("hpcstoch.") and ".kernels." in function.__module__
 
 
 def _entry(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Entry:
@@ -100,4 +107,4 @@ def _described(kind: Any) -> tuple[Any, ...]:
 
 @cache
 def _announce(family: str) -> None:
-    logging.getLogger("hpcstoch").info("compiling the %s kernels; later runs reuse them", family)
+    logging.getLogger("hpcstoch").info("compiling the %s kernels; later runs reuse them", family.rpartition(".")[2])

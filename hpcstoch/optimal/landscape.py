@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from hpcstoch.measure.kinds.drives import Gradient
-from hpcstoch.measure.observable import kind_of
+from hpcstoch.model.problem import FreeDrive, Problem, with_curves
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables.kinds.drives import Gradient
+from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import FreeDrive, Problem, with_curves
 
 # Solves a problem to this absolute tolerance, or with the job's own settings. May raise an `InputError`.
 Solve = Callable[[Problem, float | None], Rounds[Answer]]

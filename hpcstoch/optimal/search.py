@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from hpcstoch.measure.kinds.drives import Descent, LinearRamp, Protocol
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables.kinds.drives import Descent, LinearRamp, Protocol
 from hpcstoch.optimal.descent import Bowl, descend, newton
 from hpcstoch.optimal.landscape import Landscape, Solve, Trial, gradient_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Problem
 
 _RELATIVE_GOAL = 1e-7  # of the objective's size, where the solver has no tolerance
 _COARSE = 1e-4  # of the first slope: the accuracy to which each start descends before the best one is polished

@@ -13,9 +13,9 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
+from hpcstoch.model.identity import Content
+from hpcstoch.model.problem import Problem
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.identity import Content
-from hpcstoch.problem.problem import Problem
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]  # numeric or boolean arrays of any shape

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.problem.errors import InputError
 from hpcstoch.store import hdf5, records, results
 from hpcstoch.store.files import discard
 from hpcstoch.store.journal import CHECKPOINT, JOURNAL

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 FORMAT_VERSION = 2  # of result files and of everything in a work folder
 

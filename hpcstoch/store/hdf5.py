@@ -21,7 +21,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.files import FORMAT_VERSION, check_version
 
 CHECKSUMS = "crc32"

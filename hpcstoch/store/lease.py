@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.files import discard, saving
 
 LEASE = ".lease"

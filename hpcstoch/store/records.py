@@ -15,8 +15,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import BULK, Arrays
-from hpcstoch.problem.errors import InputError
 
 MAGIC = b"\x89HPCSTO1"
 PIECE_BYTES = 1 << 23  # about the most that a rank holds at a time while it copies records

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import hdf5, writer
 from hpcstoch.store.contents import Contents
 from hpcstoch.store.files import check_writable, replacing

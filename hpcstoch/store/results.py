@@ -13,7 +13,7 @@ from urllib.parse import unquote
 import h5py
 import numpy as np
 
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.hdf5 import Attributes, release
 

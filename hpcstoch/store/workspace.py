@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpcstoch.jobfile import conflict
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import lease, results
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.files import (

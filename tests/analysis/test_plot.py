@@ -10,8 +10,8 @@ from hpcstoch.analysis.plot import api
 from hpcstoch.analysis.plot.figure import make_figure, save
 from hpcstoch.analysis.plot.panels import View, choose_panels
 from hpcstoch.cli import execute
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results
 from tests.results import SEED, result
 

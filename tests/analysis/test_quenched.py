@@ -3,8 +3,8 @@ import math
 import pytest
 
 from hpcstoch.analysis.quenched import average
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
 from tests.results import SEED, result
 
 SEEDS = {SEED: [1, 2, 3]}

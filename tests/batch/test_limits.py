@@ -11,8 +11,8 @@ from hpcstoch import jobfile
 from hpcstoch.batch import status
 from hpcstoch.jobfile import job as job_module
 from hpcstoch.jobfile import points
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
 from hpcstoch.store import results, spool
 from tests.desk import numbers
 
@@ -129,7 +129,7 @@ def ring(size):
 @pytest.mark.parametrize("lattice", [{"kind": "chain", "size": 60}, {"kind": "chain", "size": 4}, ring(34)])
 @pytest.mark.parametrize("observable", [{"kind": "magnetization"}, {"kind": "scgf", "count": "activity", "s": 0.1}])
 def test_a_refusal_names_just_the_methods_that_accept(lattice, observable):
-    from hpcstoch.solvers.registry import METHODS
+    from hpcstoch.methods.registry import METHODS
 
     refusals = {}
     for method in METHODS:

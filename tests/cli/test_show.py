@@ -15,9 +15,9 @@ import pytest
 
 import hpcstoch
 from hpcstoch.analysis import tables
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Answer
 from hpcstoch.planning.rows import Row
-from hpcstoch.problem.errors import InputError
 from hpcstoch.store import reports, results
 from tests.desk import ROOT, RUN
 

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from hpcstoch.cli.run import run
 from hpcstoch.cli.submit import submit
 from hpcstoch.jobfile import load
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 
 JOB = """
 lattice = { kind = "chain", size = 4 }

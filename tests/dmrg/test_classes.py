@@ -5,12 +5,12 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 from hpcstoch.jobfile import load
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.model import EnergyTerm
+from hpcstoch.model.process import Gibbs
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.model import EnergyTerm
-from hpcstoch.problem.process import Gibbs
-from hpcstoch.solvers.dmrg.classes import ReachableClasses
-from hpcstoch.solvers.dmrg.sector import count_varies
+from hpcstoch.tensor.dmrg.classes import ReachableClasses
+from hpcstoch.tensor.dmrg.sector import count_varies
 from tests import long_time_cases as cases
 from tests.builders import chain, square
 from tests.enumeration import Enumeration

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from hpcstoch.generator.gauge import final_terms
-from hpcstoch.generator.terms import Generator
-from hpcstoch.kernels.dmrg.symmetric import greatest_of_dense
-from hpcstoch.measure.kinds import Magnetization
+from hpcstoch.exact.long_time import long_time_rows
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.quantities import Count
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables.kinds import Magnetization
+from hpcstoch.operators.gauge import final_terms
+from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.protocol import drive, solve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.quantities import Count
-from hpcstoch.solvers.dmrg import local, search
-from hpcstoch.solvers.dmrg.mpo import operator
-from hpcstoch.solvers.dmrg.solver import Dmrg
-from hpcstoch.solvers.exact.long_time import long_time_rows
+from hpcstoch.tensor.dmrg import local, search
+from hpcstoch.tensor.dmrg.kernels.symmetric import greatest_of_dense
+from hpcstoch.tensor.dmrg.mpo import operator
+from hpcstoch.tensor.dmrg.solver import Dmrg
 from tests import long_time_cases as cases
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.generator.gauge import balanced_terms, equilibrium_log_weights, final_terms, is_symmetric
-from hpcstoch.generator.terms import Generator
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.model import Bath
-from hpcstoch.problem.quantities import Count
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.model import Bath
+from hpcstoch.model.quantities import Count
+from hpcstoch.operators.gauge import balanced_terms, equilibrium_log_weights, final_terms, is_symmetric
+from hpcstoch.operators.terms import Generator
 from tests.builders import chain, quench
 
 

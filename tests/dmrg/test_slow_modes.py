@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.dmrg_errors import rows_of
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.dmrg.solver import Dmrg
+from hpcstoch.tensor.dmrg.solver import Dmrg
 from tests import long_time_cases as cases
 from tests.builders import chain, quench, square
 from tests.long_time_cases import ACTIVITY, problem

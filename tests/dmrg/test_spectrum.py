@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from benchmarks import dmrg_truths as known
-from hpcstoch.measure.kinds import LongTime, QuasiStationary, SpectralGap
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.model import Bath
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import Count
+from hpcstoch.observables.kinds import LongTime, QuasiStationary, SpectralGap
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.model import Bath
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.quantities import Count
-from hpcstoch.solvers.dmrg.convergence import HEAD, RUNGS, Record
-from hpcstoch.solvers.dmrg.solver import Dmrg
+from hpcstoch.tensor.dmrg.convergence import HEAD, RUNGS, Record
+from hpcstoch.tensor.dmrg.solver import Dmrg
 from tests import long_time_cases as cases
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration

@@ -10,7 +10,7 @@ import pytest
 from hpcstoch.cli import execute
 from hpcstoch.jobfile import load
 from hpcstoch.jobfile.models import READERS
-from hpcstoch.measure.observable import JOB_KINDS
+from hpcstoch.observables.observable import JOB_KINDS
 
 DOCS = Path(__file__).parents[2] / "docs"
 

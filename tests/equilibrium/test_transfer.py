@@ -8,10 +8,10 @@ from scipy.special import logsumexp
 
 from hpcstoch.equilibrium import transfer
 from hpcstoch.equilibrium.transfer import GibbsSums, refusal
+from hpcstoch.model.drive import Curve
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.drive import Curve
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.quantities import Pin
 from tests.builders import chain, quench, square
 from tests.equilibrium.truth import enumerated, random_process
 

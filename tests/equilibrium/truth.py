@@ -3,9 +3,9 @@
 import mpmath
 import numpy as np
 
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.model import EnergyTerm, Model, Thermal
-from hpcstoch.problem.process import Gibbs, Process
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.model import EnergyTerm, Model, Thermal
+from hpcstoch.model.process import Gibbs, Process
 
 
 def random_process(lattice, d, uniform=True, strength=1.0, seed=0):

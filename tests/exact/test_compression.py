@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from hpcstoch.measure.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization
+from hpcstoch.exact.compression import compress, compression_rows
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import Pin, Work
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization
 from hpcstoch.planning.protocol import drive
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.quantities import Pin, Work
-from hpcstoch.solvers.exact.compression import compress, compression_rows
-from hpcstoch.solvers.exact.solver import Exact
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.enumeration import evolve, gradient
-from hpcstoch.enumeration.evolve import ExactEvolution
-from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.exact.enumeration import evolve, gradient
+from hpcstoch.exact.enumeration.evolve import ExactEvolution
+from hpcstoch.model.drive import Curve, Knots, Parameter
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.model import Bath, EnergyTerm, Jump, Model
+from hpcstoch.model.process import Gibbs, Process, Product, Stationary
+from hpcstoch.model.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
+from hpcstoch.observables.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.drive import Curve, Knots, Parameter
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import Bath, EnergyTerm, Jump, Model
-from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
-from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
 from tests.exact.test_evolve import JUMPY, three_states

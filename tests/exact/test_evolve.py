@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from hpcstoch.enumeration import evolve
-from hpcstoch.enumeration.configurations import refusal
-from hpcstoch.enumeration.evolve import ExactEvolution
-from hpcstoch.measure.evolution import Evolution, Probe, Tilt
+from hpcstoch.exact.enumeration import evolve
+from hpcstoch.exact.enumeration.configurations import refusal
+from hpcstoch.exact.enumeration.evolve import ExactEvolution
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.model import EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.process import Gibbs, Process, Product
+from hpcstoch.model.quantities import Count, Integral, Pin, Work
+from hpcstoch.observables.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Lattice, Places
-from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.process import Gibbs, Process, Product
-from hpcstoch.problem.quantities import Count, Integral, Pin, Work
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 

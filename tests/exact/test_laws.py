@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from benchmarks.dmrg_errors import rows_of
-from hpcstoch.enumeration.configurations import local_sum
-from hpcstoch.enumeration.evolve import ExactEvolution
-from hpcstoch.measure.evolution import Evolution, Probe, Tilt
-from hpcstoch.measure.kinds import LongTime
+from hpcstoch.exact.enumeration.configurations import local_sum
+from hpcstoch.exact.enumeration.evolve import ExactEvolution
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.model import Bath, EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.process import Process, Product
+from hpcstoch.model.quantities import Count, Work
+from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.kinds import LongTime
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import Bath, EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.process import Process, Product
-from hpcstoch.problem.quantities import Count, Work
 from tests.builders import chain
 from tests.exact.test_slow import rows
 

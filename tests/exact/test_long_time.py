@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from hpcstoch.generator.gauge import balanced_terms, is_symmetric
-from hpcstoch.generator.terms import Generator
+from hpcstoch.exact.long_time import long_time_rows
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.quantities import Count
+from hpcstoch.model.refusals import InputError
+from hpcstoch.operators.gauge import balanced_terms, is_symmetric
+from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.protocol import drive
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.quantities import Count
-from hpcstoch.solvers.exact.long_time import long_time_rows
-from hpcstoch.solvers.exact.solver import Exact
 from tests import long_time_cases as cases
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from scipy.integrate import romb
 
-from hpcstoch.enumeration import resolvent
-from hpcstoch.measure.kinds import LongTime, PassageTime, QuasiStationary, SpectralGap
+from hpcstoch.exact import relaxation, spectrum
+from hpcstoch.exact.enumeration import resolvent
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.drive import Curve
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import AllIn, Count, Pin, SiteChanges, Threshold
+from hpcstoch.observables.kinds import LongTime, PassageTime, QuasiStationary, SpectralGap
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.drive import Curve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.quantities import AllIn, Count, Pin, SiteChanges, Threshold
-from hpcstoch.solvers.exact import relaxation, spectrum
-from hpcstoch.solvers.exact.solver import Exact
 from tests import long_time_cases as cases
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from hpcstoch.enumeration import costs, evolve, integrator
-from hpcstoch.enumeration.evolve import ExactEvolution
-from hpcstoch.measure.evolution import Evolution, Probe, Tilt
-from hpcstoch.measure.kinds import Magnetization, Probability
+from hpcstoch.exact.enumeration import costs, evolve, integrator
+from hpcstoch.exact.enumeration.evolve import ExactEvolution
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.model import Jump, Model
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import Count, Pin, Work
+from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.kinds import Magnetization, Probability
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import Jump, Model
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Process
-from hpcstoch.problem.quantities import Count, Pin, Work
-from hpcstoch.solvers.exact.solver import Exact
 from tests import long_time_cases as cases
 from tests.builders import chain, quench
 from tests.judge import one_row

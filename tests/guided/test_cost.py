@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hpcstoch.analysis import cost
 from hpcstoch.cli import execute
+from hpcstoch.exact.solver import Exact
 from hpcstoch.planning.protocol import solve
-from hpcstoch.solvers.exact.solver import Exact
 from tests.jobs import problem
 
 JOB = """

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.kernels.guided import learning
-from hpcstoch.kernels.guided import tables as t
-from hpcstoch.measure import kinds
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.problem import Problem
+from hpcstoch.montecarlo.guided.guide import Guide
+from hpcstoch.montecarlo.guided.kernels import learning
+from hpcstoch.montecarlo.guided.kernels import tables as t
+from hpcstoch.montecarlo.guided.layout import Layout
+from hpcstoch.montecarlo.guided.local import table_changes, walkers_of
+from hpcstoch.montecarlo.guided.target import Target
+from hpcstoch.montecarlo.guided.units import Batch, Readout
+from hpcstoch.observables import kinds
 from hpcstoch.planning.protocol import BULK, complete, solve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.guided.guide import Guide
-from hpcstoch.solvers.guided.layout import Layout
-from hpcstoch.solvers.guided.local import table_changes, walkers_of
-from hpcstoch.solvers.guided.target import Target
-from hpcstoch.solvers.guided.units import Batch, Readout
 from tests.jobs import problem
 from tests.test_agreement import random_problem, random_thermodynamics
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.quantities import Integral
-from hpcstoch.solvers.guided.layout import Layout
-from hpcstoch.solvers.guided.target import Target
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.quantities import Integral
+from hpcstoch.montecarlo.guided.layout import Layout
+from hpcstoch.montecarlo.guided.target import Target
 from tests.jobs import UNDRIVEN, problem
 
 

@@ -2,9 +2,9 @@
 
 import pytest
 
+from hpcstoch.exact.solver import Exact
+from hpcstoch.montecarlo.guided.solver import Guided
 from hpcstoch.planning.protocol import solve
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.guided.solver import Guided
 from tests.jobs import problem
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from hpcstoch.exact.solver import Exact
+from hpcstoch.montecarlo.guided.solver import Guided
 from hpcstoch.planning.protocol import drive, solve
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.guided.solver import Guided
 from tests.desk import RUN, numbers
 from tests.jobs import TEXT, problem, refusal
 

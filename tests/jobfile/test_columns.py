@@ -3,7 +3,7 @@ import json
 import pytest
 
 from hpcstoch.jobfile import conflict, load
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from tests.jobs import settings
 
 VALUES = [0.5, -1.25, 2.0]

@@ -4,7 +4,7 @@ import pytest
 
 from hpcstoch.jobfile import conflict, load
 from hpcstoch.jobfile.data_files import read_edges
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from tests.jobs import TEXT, job, problem, refusal
 
 EDGES = [[0, 1], [1, 2], [3, 0]]

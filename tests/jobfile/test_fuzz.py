@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from hpcstoch.jobfile import conflict, dotted, load
 from hpcstoch.jobfile.data_files import read_edges
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from tests import jobs
 
 seeded = settings(

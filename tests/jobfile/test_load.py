@@ -9,10 +9,10 @@ from hpcstoch.jobfile import conflict, load
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.system import read_system
 from hpcstoch.jobfile.table import Table
-from hpcstoch.measure.kinds import Exponential
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.process import Gibbs
-from hpcstoch.problem.quantities import Work
+from hpcstoch.model.process import Gibbs
+from hpcstoch.model.quantities import Work
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables.kinds import Exponential
 from tests.builders import chain, quench
 from tests.jobs import TEXT, UNDRIVEN, job, problem, refusal, settings
 

@@ -5,10 +5,10 @@ from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.system import read_system
 from hpcstoch.jobfile.table import Table
-from hpcstoch.measure import kinds as o
-from hpcstoch.measure.observable import JOB_KINDS
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.quantities import AllIn, SiteChanges, Threshold
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.quantities import AllIn, SiteChanges, Threshold
+from hpcstoch.observables import kinds as o
+from hpcstoch.observables.observable import JOB_KINDS
 from tests.jobs import refusal, settings
 
 UP, PIN = {"site": 2, "state": 1}, o.Pin(2, 1)

@@ -1,7 +1,7 @@
 import pytest
 
 from hpcstoch.jobfile import load
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from tests.jobs import job, refusal
 
 

@@ -22,7 +22,7 @@ def factor():
 """
 CALLER = """
 from hpcstoch.kernels.compiler import kernel
-from hpcstoch.kernels.toy.callee import factor
+from hpcstoch.toy.kernels.callee import factor
 
 @kernel
 def difference(pair):
@@ -32,7 +32,7 @@ SCRIPT = """
 import collections, logging, sys
 logging.basicConfig(level=logging.INFO)
 exec(sys.argv[3])
-from hpcstoch.kernels.toy.caller import difference
+from hpcstoch.toy.kernels.caller import difference
 Pair = collections.namedtuple("Pair", sys.argv[1])
 exec(sys.argv[2])
 print(difference(Pair(a=5, b=2)))
@@ -43,11 +43,12 @@ class Install:
     def __init__(self, folder):
         self.folder = folder
         self.kernels = folder / "install" / "hpcstoch" / "kernels"
-        self.callee = self.kernels / "toy" / "callee.py"
+        self.callee = self.kernels.parent / "toy" / "kernels" / "callee.py"
         self.callee.parent.mkdir(parents=True)
+        self.kernels.mkdir()
         for name in ("cache.py", "compiler.py", "internals.py"):
             shutil.copy(Path(cache.__file__).with_name(name), self.kernels)
-        for package in (self.kernels.parent, self.kernels, self.callee.parent):
+        for package in (self.kernels.parent, self.kernels, *self.callee.parents[:2]):
             (package / "__init__.py").touch()
         self.callee.write_text(CALLEE.format(2))
         self.callee.with_name("caller.py").write_text(CALLER)

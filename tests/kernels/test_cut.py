@@ -9,10 +9,10 @@ import numba
 import numpy as np
 import pytest
 
-from hpcstoch.kernels.tebd import products, simd
-from hpcstoch.kernels.tebd.simd import address
-from hpcstoch.kernels.tebd.smallest import leading_pair
-from hpcstoch.kernels.tebd.truncation import leading_basis
+from hpcstoch.tensor.tebd.kernels import products, simd
+from hpcstoch.tensor.tebd.kernels.simd import address
+from hpcstoch.tensor.tebd.kernels.smallest import leading_pair
+from hpcstoch.tensor.tebd.kernels.truncation import leading_basis
 
 
 @numba.njit
@@ -96,7 +96,7 @@ def test_products_in_both_tilings(wide, dtype, monkeypatch):
 
 ASSEMBLY = """
 import numba
-from hpcstoch.kernels.tebd import products, simd
+from hpcstoch.tensor.tebd.kernels import products, simd
 pointer = numba.types.CPointer(numba.float64)
 rows = numba.njit((pointer, numba.intp))(lambda p, n: products.product(n, n, p, p, p, (n, n, 1, n), n, False))
 print(simd.WIDE_REGISTERS, "zmm" in rows.inspect_asm(rows.signatures[0]))

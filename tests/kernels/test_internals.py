@@ -10,7 +10,7 @@ import pytest
 
 import hpcstoch
 from hpcstoch.kernels import compiler, internals
-from hpcstoch.kernels.tebd import simd
+from hpcstoch.tensor.tebd.kernels import simd
 
 
 def remove(monkeypatch, internal):
@@ -66,7 +66,7 @@ def test_a_kernel_calls_no_code_that_the_process_could_have_from_elsewhere(prese
     def total(count):
         return np.ones(count).sum()
 
-    total.__module__ = "hpcstoch.kernels.toy"
+    total.__module__ = "hpcstoch.toy.kernels.sums"
     assert (kernel := compiler.kernel(total))(3) == 3
     assert ("define linkonce_odr" in kernel.inspect_llvm(kernel.signatures[0])) != present
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Lattice, Places
-from hpcstoch.problem.model import EnergyTerm, Jump, Model, Thermal
-from hpcstoch.problem.process import Gibbs, Process, Product
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.model import EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.process import Gibbs, Process, Product
 from tests.builders import chain, quench, square
 
 TAU = 1.5

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from hpcstoch import run
-from hpcstoch.measure import kinds as o
+from hpcstoch.model.problem import Problem
+from hpcstoch.montecarlo.plain import sampler, sizing
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.montecarlo.plain.units import PathBlock
+from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import complete, drive
-from hpcstoch.problem.problem import Problem
-from hpcstoch.sampling import sampler, sizing
-from hpcstoch.sampling.units import PathBlock
-from hpcstoch.solvers.kmc.solver import Kmc
 from hpcstoch.store import results
 from tests.builders import chain, quench, square
 

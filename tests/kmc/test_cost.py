@@ -14,9 +14,9 @@ from hpcstoch import jobfile
 from hpcstoch.analysis import cost
 from hpcstoch.analysis.cost import power_of_ten
 from hpcstoch.cli import execute
+from hpcstoch.exact.solver import Exact
+from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.planning.protocol import solve
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.kmc.solver import Kmc
 from hpcstoch.store.reports import read_report
 from tests.desk import TIMEOUT, mpiexec
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from hpcstoch.measure import kinds as o
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Product
+from hpcstoch.montecarlo.plain import sizing
+from hpcstoch.montecarlo.plain.moments import Moments
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Product
-from hpcstoch.sampling import sizing
-from hpcstoch.sampling.moments import Moments
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench, square
 
 UP, WORK = o.Pin(0, 1), o.Work()
@@ -59,7 +59,7 @@ def test_errors_are_standard_errors(no_searches):
 def test_errors_allow_for_correlated_starts(monkeypatch, no_searches):
     """Each start comes with its mirror image, which doubles the variance of this even observable."""
     monkeypatch.setattr(sizing, "exact_band", lambda process: None)
-    monkeypatch.setattr("hpcstoch.sampling.starts.exact_band", lambda process: None)
+    monkeypatch.setattr("hpcstoch.montecarlo.plain.starts.exact_band", lambda process: None)
     process = quench(square(3, 3), (0.3, 0.4), 0.0, tau=1.0, rate=0.1)
     assert_standard_normal(scores(process, [o.Mean(WORK)], 400, range(40)), slack=1.3)
 

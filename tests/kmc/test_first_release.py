@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpcstoch.measure import kinds as o
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.problem import Problem
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import drive, solve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench
 
 STORED = Path(__file__).with_name("first_release.npz")

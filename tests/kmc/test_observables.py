@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.generator.symmetry import Symmetry
-from hpcstoch.measure import kinds as o
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Product
+from hpcstoch.model.refusals import InputError
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.observables import kinds as o
+from hpcstoch.operators.symmetry import Symmetry
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Lattice, Places
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Product
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench, square
 from tests.kmc.processes import PROCESSES, TAU
 

@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from hpcstoch.generator.basis import Basis
 from hpcstoch.kernels.compiler import kernel
-from hpcstoch.kernels.kmc.attempts import log_ratio
 from hpcstoch.kernels.random import exponential
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.process import Product
-from hpcstoch.problem.quantities import Count, Integral, Work
-from hpcstoch.sampling.dynamics import Dynamics
-from hpcstoch.sampling.starts import make_starts
-from hpcstoch.sampling.streams import new_stream
-from hpcstoch.sampling.windows import cut_time, power_series
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.process import Product
+from hpcstoch.model.quantities import Count, Integral, Work
+from hpcstoch.montecarlo.kernels.attempts import log_ratio
+from hpcstoch.montecarlo.plain.dynamics import Dynamics
+from hpcstoch.montecarlo.plain.starts import make_starts
+from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.montecarlo.plain.windows import cut_time, power_series
+from hpcstoch.operators.basis import Basis
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 from tests.kmc.measures import fit, sigmas

@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 
-from hpcstoch.measure import kinds as o
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.drive import Curve
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Product
+from hpcstoch.model.quantities import AllIn, Threshold
+from hpcstoch.montecarlo.plain.dynamics import Dynamics
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.montecarlo.plain.starts import make_starts
+from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.drive import Curve
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Product
-from hpcstoch.problem.quantities import AllIn, Threshold
-from hpcstoch.sampling.dynamics import Dynamics
-from hpcstoch.sampling.starts import make_starts
-from hpcstoch.sampling.streams import new_stream
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 from tests.kmc.measures import sigmas

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from scipy.special import ellipk
 
-from hpcstoch.kernels.kmc.equilibrium import Chain
-from hpcstoch.measure.kinds import Correlation, Magnetization, Probability
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import Pin
+from hpcstoch.montecarlo.kernels.equilibrium import Chain
+from hpcstoch.montecarlo.plain.equilibration import correlation_time, run
+from hpcstoch.montecarlo.plain.sizing import starts_are_correlated
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.montecarlo.plain.starts import ChainStarts, make_starts
+from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.observables.kinds import Correlation, Magnetization, Probability
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.quantities import Pin
-from hpcstoch.sampling.equilibration import correlation_time, run
-from hpcstoch.sampling.sizing import starts_are_correlated
-from hpcstoch.sampling.starts import ChainStarts, make_starts
-from hpcstoch.sampling.streams import new_stream
-from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
 from tests.kmc.measures import fit, sigmas

@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from hpcstoch.measure import kinds as o
-from hpcstoch.measure.evolution import Probe, Tilt
-from hpcstoch.measure.formula import Formula, Source, Value
-from hpcstoch.measure.kinds.drives import Gradient
-from hpcstoch.measure.observable import Kind
+from hpcstoch.model.drive import Curve, Knots, Parameter
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.model import Bath
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Process, Product, Stationary
+from hpcstoch.model.quantities import AllIn, SiteChanges, Threshold
+from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.observables import kinds as o
+from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.formula import Formula, Source, Value
+from hpcstoch.observables.kinds.drives import Gradient
+from hpcstoch.observables.observable import Kind
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.drive import Curve, Knots, Parameter
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import Bath
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process, Product, Stationary
-from hpcstoch.problem.quantities import AllIn, SiteChanges, Threshold
-from hpcstoch.solvers.kmc.solver import Kmc
 from tests.builders import chain, quench, square
 from tests.kmc.processes import PROCESSES, SINE, TANH, TAU, contact, exclusion
 from tests.kmc.test_observables import compare

@@ -5,7 +5,7 @@ import random
 import h5py
 import pytest
 
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import reports, results
 from tests.desk import numbers
 

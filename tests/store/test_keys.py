@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hpcstoch.jobfile import load
-from hpcstoch.problem.process import Product
+from hpcstoch.model.process import Product
 from tests.store.stored_keys import JOBS, digests
 
 RELEASED = json.loads((Path(__file__).parent / "fixtures" / "digests-1.json").read_text())

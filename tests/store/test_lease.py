@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import lease
 
 

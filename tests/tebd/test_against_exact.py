@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from hpcstoch.jobfile import load
-from hpcstoch.measure import kinds
-from hpcstoch.problem.drive import Curve
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Product
-from hpcstoch.solvers.tebd.solver import Tebd
+from hpcstoch.model.drive import Curve
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Product
+from hpcstoch.observables import kinds
+from hpcstoch.tensor.tebd.solver import Tebd
 from tests.builders import chain, quench, square
 from tests.judge import assert_matches_exact
 

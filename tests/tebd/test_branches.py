@@ -7,8 +7,8 @@ from scipy.special import logsumexp
 from benchmarks import chain_truths
 from hpcstoch.jobfile import load
 from hpcstoch.planning.protocol import solve
-from hpcstoch.solvers.tebd import frame
-from hpcstoch.solvers.tebd.kept import KEPT
+from hpcstoch.tensor.tebd import frame
+from hpcstoch.tensor.tebd.kept import KEPT
 
 COLD = {"kind": "ising", "coupling": 1.9, "bias": 1.8, "dynamics": "metropolis"}
 HELD_DOWN = {"kind": "exp_magnetization", "a": -0.55}

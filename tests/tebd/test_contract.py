@@ -5,25 +5,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.measure import kinds
-from hpcstoch.measure.evolution import Evolution, Probe, Tilt
-from hpcstoch.models.ising import ising
+from hpcstoch.model.drive import Curve, Knots, Parameter
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.library.ising import ising
+from hpcstoch.model.model import Jump, Model
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Process, Product, Stationary
+from hpcstoch.model.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import kinds
+from hpcstoch.observables.evolution import Evolution, Probe, Tilt
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.drive import Curve, Knots, Parameter
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Places
-from hpcstoch.problem.model import Jump, Model
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Process, Product, Stationary
-from hpcstoch.problem.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
-from hpcstoch.solvers.tebd import gradient
-from hpcstoch.solvers.tebd import unit as units
-from hpcstoch.solvers.tebd.extrapolation import extrapolate
-from hpcstoch.solvers.tebd.frame import REVERSED, Frame
-from hpcstoch.solvers.tebd.grid import coarse_grid, fixed_grid
-from hpcstoch.solvers.tebd.kept import KEPT
-from hpcstoch.solvers.tebd.solver import Tebd
-from hpcstoch.solvers.tebd.unit import TebdEvolution
+from hpcstoch.tensor.tebd import gradient
+from hpcstoch.tensor.tebd import unit as units
+from hpcstoch.tensor.tebd.extrapolation import extrapolate
+from hpcstoch.tensor.tebd.frame import REVERSED, Frame
+from hpcstoch.tensor.tebd.grid import coarse_grid, fixed_grid
+from hpcstoch.tensor.tebd.kept import KEPT
+from hpcstoch.tensor.tebd.solver import Tebd
+from hpcstoch.tensor.tebd.unit import TebdEvolution
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
 from tests.exact.test_contract import CASES as EXACT_CASES

@@ -5,11 +5,11 @@ import pytest
 
 from benchmarks import chain_truths
 from hpcstoch.jobfile import load
+from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import drive, solve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.solvers.tebd.equilibrium import RestingChain
-from hpcstoch.solvers.tebd.long_chain import Shortcut
-from hpcstoch.solvers.tebd.runs import Resolution, Runs
+from hpcstoch.tensor.tebd.equilibrium import RestingChain
+from hpcstoch.tensor.tebd.long_chain import Shortcut
+from hpcstoch.tensor.tebd.runs import Resolution, Runs
 from tests.judge import assert_matches_exact
 
 UP = {"kind": "probability", "site": 0, "state": 1}
@@ -57,7 +57,7 @@ def test_a_billion_cold_spins():
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 def test_transfer_sums_agree_with_enumeration(boundary, monkeypatch):
-    monkeypatch.setattr("hpcstoch.solvers.tebd.equilibrium.LONG", 0)
+    monkeypatch.setattr("hpcstoch.tensor.tebd.equilibrium.LONG", 0)
     given = {"given": {"site": 4, "state": 2}}
     observables = {
         "p": UP | given,

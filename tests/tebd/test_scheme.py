@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from hpcstoch.measure import kinds
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.problem import Problem
+from hpcstoch.observables import kinds
 from hpcstoch.planning.protocol import complete, drive, solve
-from hpcstoch.problem.problem import Problem
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.tebd import unit as units
-from hpcstoch.solvers.tebd.exponential import exponentials
-from hpcstoch.solvers.tebd.solver import Tebd
+from hpcstoch.tensor.tebd import unit as units
+from hpcstoch.tensor.tebd.exponential import exponentials
+from hpcstoch.tensor.tebd.solver import Tebd
 from tests.builders import chain, quench
 from tests.judge import one_row
 

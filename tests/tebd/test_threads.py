@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from hpcstoch.solvers.tebd.kept import KEPT, kept
+from hpcstoch.tensor.tebd.kept import KEPT, kept
 from tests.desk import RUN, numbers
 
 JOB = """

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcstoch.measure import kinds
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Product
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import kinds
 from hpcstoch.planning.protocol import drive, solve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Product
-from hpcstoch.solvers.tebd import backends, grid
-from hpcstoch.solvers.tebd.solver import Tebd
+from hpcstoch.tensor.tebd import backends, grid
+from hpcstoch.tensor.tebd.solver import Tebd
 from tests.builders import chain, quench, square
 from tests.judge import assert_matches_exact, one_row
 

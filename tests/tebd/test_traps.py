@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hpcstoch.exact.solver import Exact
 from hpcstoch.jobfile import load
-from hpcstoch.measure import kinds
-from hpcstoch.measure.formula import Reading, Value
-from hpcstoch.measure.readouts import Chance, MeanOfM
-from hpcstoch.measure.saddles import Magnitudes
+from hpcstoch.model.drive import Curve
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Stationary
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import kinds
+from hpcstoch.observables.formula import Reading, Value
+from hpcstoch.observables.readouts import Chance, MeanOfM
+from hpcstoch.observables.saddles import Magnitudes
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.drive import Curve
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Stationary
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.tebd import frame, start
-from hpcstoch.solvers.tebd.solver import Tebd
+from hpcstoch.tensor.tebd import frame, start
+from hpcstoch.tensor.tebd.solver import Tebd
 from tests.builders import chain, quench
 from tests.judge import assert_matches_exact, one_row
 

@@ -10,8 +10,8 @@ from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.equilibrium.trg import program, unit
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.unit import Contraction, Insertion
+from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import complete
-from hpcstoch.problem.quantities import Pin
 from tests.builders import quench, square
 from tests.equilibrium.truth import kaufman, random_process
 

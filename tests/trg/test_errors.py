@@ -7,14 +7,14 @@ import pytest
 
 from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.equilibrium.trg import rescue
-from hpcstoch.measure import kinds as o
-from hpcstoch.models.potts import potts
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.library.potts import potts
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Process, Product
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import complete, drive, solve
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.errors import InputError
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process, Product
-from hpcstoch.solvers.trg.solver import Trg
+from hpcstoch.tensor.trg.solver import Trg
 from tests.builders import chain, quench, square
 from tests.equilibrium.truth import kaufman
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from hpcstoch.measure import kinds as o
-from hpcstoch.models.potts import potts
+from hpcstoch.exact.solver import Exact
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.library.potts import potts
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
-from hpcstoch.problem.drive import Curve, Parameter
-from hpcstoch.problem.problem import Problem
-from hpcstoch.problem.process import Gibbs, Process
-from hpcstoch.solvers.exact.solver import Exact
-from hpcstoch.solvers.trg.solver import Trg
+from hpcstoch.tensor.trg.solver import Trg
 from tests.builders import quench, square
 from tests.equilibrium.truth import enumerated
 from tests.jobs import job

@@ -20,7 +20,7 @@ from hpcstoch.analysis.plot.convergence import approaches, draw_approach
 from hpcstoch.analysis.plot.draw import draw
 from hpcstoch.analysis.plot.panels import View, choose_panels
 from hpcstoch.jobfile.values import shown, suggestion
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import Result
 
 _MOST_PANELS = 48

@@ -10,7 +10,7 @@ from hpcstoch.analysis import coordinates, quenched
 from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, grouped, numeric
 from hpcstoch.analysis.plot.selection import OTHER, at_name, joined, listed_key, selected, spans_decades, with_ramps
 from hpcstoch.jobfile.values import shown, suggestion
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import Result
 
 MOST_LINES = 10  # that a legend tells apart

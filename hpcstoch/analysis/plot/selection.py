@@ -10,7 +10,7 @@ from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Ro
 from hpcstoch.analysis.drives import free_drive
 from hpcstoch.jobfile.source import parse_value
 from hpcstoch.jobfile.values import shown, suggestion
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import Result
 
 OTHER = "other observable"  # the column that holds x, where x is an observable

@@ -15,7 +15,7 @@ from hpcstoch.analysis.coordinates import TRAJECTORIES, TRAJECTORY_TIMES
 from hpcstoch.analysis.plot import style
 from hpcstoch.analysis.plot.panels import MOST_LINES, View
 from hpcstoch.analysis.plot.selection import listed_key, meeting
-from hpcstoch.problem.errors import InputError
+from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
 _SNAPSHOTS = 5

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcstoch.problem.identity import Content
-from hpcstoch.problem.lattice import Lattice
-from hpcstoch.problem.process import Process
+from hpcstoch.model.identity import Content
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.process import Process
 
 _MOST_STATES_SEARCHED = 5  # with more, only exchanges, rotations and reflections of the states are tried
 

@@ -67,7 +67,7 @@ def fusers(lower: Tensor, upper: Tensor, axis: int, side: int) -> tuple[Tensor, 
 
 def merge(p: Tensor, lower: Tensor, upper: Tensor, q: Tensor, axis: int, part: int, parts: int) -> tuple[Tensor]:
     """The merged block, or one of `parts` terms that add up to it."""
-    from hpcstoch.kernels.trg.merge import add_merged
+    from hpcstoch.equilibrium.trg.kernels.merge import add_merged
 
     position = [_legs(axis, "lrud").index(letter) for letter in "lrud"]  # swaps pairs of legs, or does nothing
     legs = (p.legs[2], q.legs[2], lower.legs[position[2]], upper.legs[position[3]])

@@ -32,7 +32,7 @@ def step(x: Tensor, y: Tensor, *tensors: Tensor, cut: Cut, power: float, turn_ba
     An impurity is the derivative of the tensor with respect to a field, so it is the same in every place, and the
     network with one tensor replaced by it sums to Z times the mean per tensor. The legs are (x−, x+, y−, y+).
     """
-    from hpcstoch.kernels.trg.plaquette import join
+    from hpcstoch.equilibrium.trg.kernels.plaquette import join
 
     rising, falling = (_split(tensors, order, cut, power) for order in ((0, 2, 1, 3), (0, 3, 1, 2)))
     if not (sum(rising.leg) and sum(falling.leg)):  # the tensor is 0, and so is Z
@@ -55,7 +55,7 @@ def _split(tensors: tuple[Tensor, ...], order: tuple[int, int, int, int], cut: C
 
     dF·w·Gᵀ + F·w·dGᵀ is all of an impurity dT but the part that is orthogonal to both U and V.
     """
-    from hpcstoch.kernels.trg.plaquette import as_matrix, fill_half
+    from hpcstoch.equilibrium.trg.kernels.plaquette import as_matrix, fill_half
 
     legs = np.array(tensors[0].legs)
     parts, dropped = cut([as_matrix(tensors[0].data, legs, order, parity) for parity in (0, 1)])

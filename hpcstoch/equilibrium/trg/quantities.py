@@ -11,8 +11,8 @@ from hpcstoch.equilibrium.svd import svd
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.tiling import sheltered
 from hpcstoch.equilibrium.trg.unit import Contraction, Insertion, Scheme, halvings
+from hpcstoch.model.identity import Content
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.problem.identity import Content
 
 _NUMBERS_PER_UNIT = 2**25  # in the tensors with insertions that one level of one contraction holds
 _MOST_INSERTIONS_PER_UNIT = 256

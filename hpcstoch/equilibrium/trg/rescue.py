@@ -6,11 +6,11 @@ from hpcstoch.equilibrium.transfer import GibbsSums, refusal
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.errors import Run
 from hpcstoch.equilibrium.trg.quantities import Expectation
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.model import EnergyTerm, Model
+from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.problem.drive import Parameter
-from hpcstoch.problem.model import EnergyTerm, Model
-from hpcstoch.problem.process import Gibbs, Process
-from hpcstoch.problem.quantities import Pin
 
 _MOST_SECONDS = 120.0
 

@@ -13,7 +13,7 @@ from hpcstoch.equilibrium.svd import svd
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.tensor import Leg, Tensor
 from hpcstoch.equilibrium.trg.tiling import Block
-from hpcstoch.problem.lattice import Lattice
+from hpcstoch.model.lattice import Lattice
 
 _NEGLIGIBLE = 1e-15  # of the largest singular value
 

@@ -83,7 +83,7 @@ def _independent(rows: np.ndarray) -> np.ndarray:
 
 def _compiled(matrix: np.ndarray, chi: int) -> Triplets | None:
     """All values, and chi vectors; None if they were not found."""
-    from hpcstoch.kernels.trg.svd import leading_triplets
+    from hpcstoch.equilibrium.trg.kernels.svd import leading_triplets
 
     tall = matrix.shape[0] > matrix.shape[1]
     columns = (matrix.T if tall else matrix).copy()

@@ -11,8 +11,8 @@ import numpy as np
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.tensor import Tensor
 from hpcstoch.equilibrium.trg.tiling import Block, Mark, Operator, Tiling
+from hpcstoch.model.identity import Content
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
-from hpcstoch.problem.identity import Content
 
 if TYPE_CHECKING:
     from hpcstoch.equilibrium.trg.program import Program

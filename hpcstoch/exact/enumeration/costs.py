@@ -1,0 +1,102 @@
+"""What each way of evolving costs, in seconds of one core, as measured roughly. The cheapest way is taken."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcstoch.model.quantities import Count, Integral, Work
+from hpcstoch.observables.evolution import Evolution
+from hpcstoch.operators.moves import fixed_increments
+
+MOST_LISTED = 2**16  # configurations whose jumps are listed, in case few of them can be reached
+KEPT_BYTES = 2**27  # of the vectors of all stages of a gradient; a longer evolution is redone in parts on the way back
+_DENSE_NUMBERS = 5 * 10**6  # in a series of dense matrices: 3⁷ configurations without cumulants, 1,000 with four
+_PER_FLOP, _PER_ENTRY = 4e-11, 6e-10  # of a dense product, and for each possible jump in a product with the generator
+_PER_CALL = 1e-6  # of the kernel that makes such a product
+_PER_EXPLICIT_STEP, _PER_IMPLICIT_STEP, _PER_SQUARING = 1e-3, 2e-2, 2e-4  # spent in Python
+_TERMS_PER_JUMP = 1.8  # in the Taylor series
+_JUMPS_PER_STEP = 1.5  # that an explicit step spans at most, to be stable and accurate
+_STEPS_PER_PIECE = 40  # explicit steps that a piece of a drive needs however slow the rates
+_IMPLICIT_STEPS = 60  # in a piece of a drive
+_PRODUCTS_PER_STEP = 30  # twelve stages, each of which also fills the tables and combines vectors
+
+
+@dataclass(frozen=True)
+class Costs:
+    """`jumps` is a duration times the greatest total rate, and `size` counts the configurations that are reached."""
+
+    evolution: Evolution
+
+    @property
+    def configurations(self) -> int:
+        return self.evolution.process.model.d**self.evolution.process.lattice.size
+
+    def series(self, jumps: float) -> float:
+        return _PER_EXPLICIT_STEP + (20 + _TERMS_PER_JUMP * jumps) * self._product
+
+    def squaring(self, jumps: float, size: int) -> float:
+        once = _PER_SQUARING * (1 + self.evolution.tilt.order) + self._copies * size**2 * (2 * size + 200) * _PER_FLOP
+        return 2 * (math.log2(1 + jumps) + 10) * once if self._fits(size) else math.inf
+
+    def explicit(self, jumps: float, pieces: int = 1) -> float:
+        steps = _STEPS_PER_PIECE * math.sqrt(pieces) + pieces + jumps / _JUMPS_PER_STEP
+        return steps * (_PER_EXPLICIT_STEP + _PRODUCTS_PER_STEP * self._product)
+
+    def implicit(self, size: int, pieces: int = 1) -> float:
+        once = (_PER_IMPLICIT_STEP + 3e-5 * size) * math.sqrt(self._copies) + 20 * size**2 * (size + 500) * _PER_FLOP
+        return pieces * _IMPLICIT_STEPS * once if self._fits(size) else math.inf
+
+    def total(self) -> float:
+        """From the model's numbers. It is too high where Q soon comes to rest, or few configurations are reached."""
+        evolution, size = self.evolution, self.configurations
+        breaks, end = evolution.process.model.breaks(), evolution.times[-1]
+        driven, rate, tilt = min(end, float(breaks[-1])), self.fastest_rate(), evolution.tilt
+        swing = 0.0
+        if isinstance(tilt.quantity, Work):
+            low, high = evolution.process.work_bounds(end)
+            swing = abs(tilt.s) * (high - low)
+        pieces = max(int((breaks < driven).sum()), 1)
+        if tilt.knots:  # forwards and backwards, with two lengths of step
+            return 3 * self.explicit(rate * end + swing, pieces)
+        seconds = min(self.explicit(rate * driven + swing, pieces), self.implicit(size, pieces)) if driven else 0.0
+        for duration in np.diff(np.maximum([driven, *evolution.times], driven)).tolist():
+            seconds += min(self.series(rate * duration), self.squaring(rate * duration, size))
+        return seconds
+
+    def fastest_rate(self) -> float:
+        """Roughly the greatest total rate of a configuration, with what the tilt adds."""
+        process, quantity, s = self.evolution.process, self.evolution.tilt.quantity, complex(self.evolution.tilt.s)
+        lattice, model = process.lattice, process.model
+        rate = lattice.size * (model.d - 1) * model.thermal.rate if model.thermal else 0.0
+        for jump in model.jumps:  # about half of the places can make a given jump at once
+            rate += float(jump.rate.bounds()[1].mean()) * max(jump.places.count(lattice) / 2, 1)
+        if isinstance(quantity, Count) and (increments := fixed_increments(model, quantity)) is not None:
+            rate *= math.exp(np.clip((-s.real * increments).max(), 0.0, 200.0))
+        if isinstance(quantity, Integral):
+            rate += abs(s) * float(np.ptp(quantity.table)) * quantity.places.count(lattice)
+        return rate
+
+    def memory(self) -> int:
+        tilt, size = self.evolution.tilt, self.configurations
+        vectors = 12 + 17 * (1 + tilt.order) + 36 * bool(tilt.s.imag)
+        jumps = self.fastest_rate() * self.evolution.times[-1]
+        if tilt.knots:  # the stages of some steps, and Q wherever such a group begins
+            stages = min(KEPT_BYTES, 200 * size * jumps)
+            return int(stages + 8 * size * (vectors + 2 * min(jumps, jumps * size / 2**20)))
+        dense = self._fits(size) and self.squaring(jumps, size) < self.explicit(jumps)
+        return 8 * size * (vectors + dense * size * (8 + 4 * tilt.order) * (1 + bool(tilt.s.imag)))
+
+    def _fits(self, size: int) -> bool:
+        return size**2 * (1 + self.evolution.tilt.order) <= _DENSE_NUMBERS
+
+    @property
+    def _copies(self) -> float:
+        """How many real products one product of series takes."""
+        tilt = self.evolution.tilt
+        return (tilt.order + 1) * (tilt.order + 2) / 2 * (4 if tilt.s.imag else 1)
+
+    @property
+    def _product(self) -> float:
+        moves = self.evolution.process.lattice.size * (self.evolution.process.model.d - 1)
+        return self._copies * (_PER_CALL + _PER_ENTRY * self.configurations * moves)

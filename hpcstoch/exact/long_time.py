@@ -1,0 +1,124 @@
+"""Long-time observables from the generator on all configurations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import Count, Integral
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import long_time as leading
+from hpcstoch.observables.kinds import LongTime, QuasiStationary, SpectralGap
+from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
+from hpcstoch.planning.rows import Row
+
+_LISTED_SECONDS, _LISTED_BYTES = 3e-6, 100  # for each possible jump, where all are listed in a sparse matrix
+_MOST_CONFIGURATIONS = 2**21  # their jumps then take about 5 GB
+_DOUBTFUL = 1e-6  # an error beyond this is flagged; it is relative to the value, or to 1 if that may well be 0
+_UNCONVERGED = "the search for the eigenvalue did not converge"
+_TOO_CLOSE = "the two leading eigenvalues are too close for rounding"
+
+
+def listing_cost(process: Process) -> tuple[float, int]:
+    """Rough seconds and bytes for work on a list of all jumps. A few more jumps stand for the vectors."""
+    d, size = process.model.d, process.lattice.size
+    jumps = d**size * ((d - 1) * size + 4)
+    return 0.05 + _LISTED_SECONDS * jumps, _LISTED_BYTES * jumps
+
+
+def check_listable(process: Process, what: str) -> None:
+    if process.model.d**process.lattice.size > _MOST_CONFIGURATIONS:
+        cause = f"{process.model.d}^{process.lattice.size} configurations are more than {_MOST_CONFIGURATIONS:,}"
+        raise InputError("lattice.size", f"too large for {what} by exact: {cause}")
+
+
+@dataclass(frozen=True, eq=False)
+class _Listed(Unit):
+    """Work on a sparse matrix of all jumps."""
+
+    process: Process
+
+    @property
+    def cost(self) -> float:
+        return listing_cost(self.process)[0]
+
+    @property
+    def memory(self) -> int:
+        return listing_cost(self.process)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class ExactLongTime(_Listed):
+    """Gives `value`, `error` and `ambiguity`, each (θ, cumulants up to `order`…, profile…), as `leading.greatest`
+    defines them; the share of paths that is `absorbed`; and whether a higher cumulant `diverges`."""
+
+    quantity: Count | Integral
+    s: float
+    order: int = 1
+
+    revision = 2  # 1 did not say whether paths are absorbed
+
+    @property
+    def label(self) -> str:
+        return f"exact leading eigenvalue of {self.process.lattice.size} sites, s = {self.s:.4g}"
+
+    def advance(self, state: Arrays | None) -> Slice:
+        from hpcstoch.exact.spectrum import Spectrum
+
+        with np.errstate(all="ignore"):
+            return Slice(Spectrum(self.process, self.quantity, self.s, self.order).solve(), True, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class ExactRelaxation(_Listed):
+    """Gives `value` and `error`: (gap,), or else (decay rate, profile…). Both are empty if there is no such thing."""
+
+    gap: bool
+
+    @property
+    def label(self) -> str:
+        return f"exact {'spectral gap' if self.gap else 'quasi-stationary state'} of {self.process.lattice.size} sites"
+
+    def advance(self, state: Arrays | None) -> Slice:
+        from hpcstoch.exact.relaxation import quasi_stationary, spectral_gap
+
+        with np.errstate(all="ignore"):
+            value, error = (spectral_gap if self.gap else quasi_stationary)(self.process) or (np.empty(0),) * 2
+        return Slice({"value": np.atleast_1d(value), "error": np.atleast_1d(error)}, True, 1.0)
+
+
+def long_time_rows(problem: Problem) -> Rounds[list[Row]]:
+    """The rows of the problem's `LongTime` observables. Those with one X and one s share a unit."""
+    asked = leading.long_time_observables(problem)
+    orders = {(o.quantity, o.s): max(o.order, 1) for o in sorted(asked.values(), key=lambda o: o.order)}
+    units = {tilt: ExactLongTime(problem.process, *tilt, order) for tilt, order in orders.items()}
+    results = dict(zip(units, (yield list(units.values())) if units else (), strict=True))
+    return [row for name, o in asked.items() for row in _rows(name, o, results[o.quantity, o.s], problem.process)]
+
+
+def _rows(name: str, observable: LongTime, result: Arrays, process: Process) -> list[Row]:
+    if observable.part == "cumulant" and result["diverges"]:
+        return [Row(name, None).flagged(leading.DIVERGES)]
+    columns = [0, 1, *([observable.order] if observable.part == "cumulant" else range(-process.lattice.size, 0))]
+    value, error, ambiguity = (result[key][columns] for key in ("value", "error", "ambiguity"))
+    cause = leading.TIED if leading.select(observable, ambiguity, is_error=True).max() > 0 else _TOO_CLOSE
+    note = leading.absorption_note(observable, float(result["absorbed"]))
+    return [_judged(row, 1.0, cause) for row in leading.rows_of(name, observable, value, error, note=note)]
+
+
+def relaxation_rows(process: Process, name: str, observable: SpectralGap | QuasiStationary) -> Rounds[list[Row]]:
+    (result,) = yield [ExactRelaxation(process, isinstance(observable, SpectralGap))]
+    places = list(range(process.lattice.size)) if observable.has_places else [None]
+    if not result["value"].size:
+        none = "no jump can happen" if isinstance(observable, SpectralGap) else "no path is ever absorbed"
+        return [Row(name, None, at).flagged(f"there is none, since {none}") for at in places]
+    numbers = zip(places, *(result[key][int(observable.has_places) :] for key in ("value", "error")), strict=False)
+    rows = (Row.from_value(name, None, value, error, at=at) for at, value, error in numbers)
+    return [_judged(row, float(observable.has_places), "rounding leaves this uncertain") for row in rows]
+
+
+def _judged(row: Row, least_size: float, cause: str) -> Row:
+    if row.value is None or row.error is None:
+        return Row(row.observable, None, row.at).flagged(_UNCONVERGED)
+    return row.flagged(cause) if row.error > _DOUBTFUL * max(least_size, abs(row.value)) else row

@@ -1,0 +1,192 @@
+"""The slowest modes of the untilted generator: the spectral gap, and the quasi-stationary state with its decay rate.
+
+An eigensolver finds a rate only to within the rounding of the fastest rates. A slower one is found from the inverse
+of the generator, where it is the greatest eigenvalue, and which elimination gives without that loss.
+"""
+
+import numpy as np
+from scipy.linalg import eigvals, eigvalsh, norm
+from scipy.sparse import csr_matrix, diags
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
+
+from hpcstoch.exact import perron
+from hpcstoch.exact.enumeration.classes import CommunicatingClasses, Steady, within
+from hpcstoch.exact.enumeration.configurations import local_sum
+from hpcstoch.exact.enumeration.jumps import Jumps
+from hpcstoch.exact.enumeration.resolvent import Resolvent, column_sums
+from hpcstoch.exact.enumeration.start import start_logs
+from hpcstoch.exact.enumeration.weights import ROUNDING
+from hpcstoch.model.process import Process
+from hpcstoch.operators.gauge import equilibrium_log_weights
+from hpcstoch.operators.terms import Generator
+
+MARGIN = 30.0  # on the difference of two runs that round differently, which samples the rounding only roughly
+ACCURATE = 1e-8  # the relative error beyond which the inverse is tried as well
+_SHAKE = 1e-14  # of a rate; a smaller change could be rounded away in what is made of it
+_DENSE = 600  # configurations, up to which all eigenvalues are found
+_RIVALS = 6  # eigenvalues found of a matrix that is not symmetric, so that ARPACK does not pass over the slowest
+_ARNOLDI_STEPS, _INVERSE_ITERATIONS = 30, 60  # at most; they are used where the slowest rate is far below the next
+_CONVERGED = 1e-13  # the relative residual at which Arnoldi's method ends
+_LEAST_ERROR = 1e-11  # of a profile, relative to the range of z; two runs may agree by chance
+_SHIFTED_ITERATIONS = 6  # enough for a chain of several classes with the same rate
+_APPROACH = 1e-9  # a shift stays this share of the decay rate below it; each iteration then gains that factor
+
+
+def final_classes(process: Process) -> tuple[CommunicatingClasses, np.ndarray, float]:
+    """The classes that the start reaches under the final parameters, the start, and its relative error."""
+    logs, error = start_logs(process)
+    start = np.exp(logs - logs.max())
+    return (
+        CommunicatingClasses(Jumps(process).rates(process.model.breaks()[-1])[0], np.isfinite(logs)),
+        start / start.sum(),
+        error,
+    )
+
+
+def profile(process: Process, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weights·z at each site, over some configurations."""
+    size, d, values = process.lattice.size, process.model.d, np.array(process.model.values)
+    return np.array([weights @ values[members // d ** (size - 1 - site) % d] for site in range(size)])
+
+
+def shaken(rates: csr_matrix, seed: int) -> csr_matrix:
+    """The rates changed at random by somewhat more than their rounding, unless the seed is 0."""
+    changed = rates.copy()
+    changed.data *= 1 + np.random.default_rng(seed).uniform(-_SHAKE, _SHAKE, rates.nnz) * bool(seed)
+    return changed
+
+
+def spectral_gap(process: Process) -> tuple[float, float] | None:
+    """With its error; None if nothing can move. Each closed class has one mode that never decays, which is left out."""
+    classes = final_classes(process)[0]
+    found = _decay_rates(process, classes)[0].tolist()
+    logs = equilibrium_log_weights(Generator(process.lattice, process.model, None))
+    for number in np.flatnonzero(classes.closed & (classes.sizes > 1)):
+        members = classes.members(number)
+        own = None if logs is None else local_sum(process.lattice, *logs)[members]
+        found.append(_gap(within(classes.rates, members)[0], own))
+    return _least(np.array(found)) if found else None
+
+
+def quasi_stationary(process: Process) -> tuple[np.ndarray, np.ndarray] | None:
+    """(decay rate, profile…) and their errors; None if no configuration is ever left for good."""
+    classes, start, start_error = final_classes(process)
+    found, numbers = _decay_rates(process, classes)
+    if not len(found):
+        return None
+    rate, error = _least(found)
+    if len(found) == 1:
+        return np.append(rate, numbers[0]), np.append(error, numbers[1])
+    # The slowest class feeds those after it, and the start decides between equally slow ones.
+    rates, exits = within(classes.rates, classes.transient)
+    resolvent = Resolvent(rates, exits - (rate - error) * (1 - _APPROACH))
+    weights, profiles = start[classes.transient], []
+    for _ in range(_SHIFTED_ITERATIONS):
+        weights = np.abs(resolvent.solve(weights)[0])
+        weights /= weights.sum()
+        profiles.append(profile(process, classes.transient, weights))
+    unsettled = MARGIN * np.abs(profiles[-1] - profiles[-2])
+    least = (_APPROACH + start_error) * np.abs(process.model.values).max()
+    return np.append(rate, profiles[-1]), np.append(error, unsettled + least)
+
+
+def _least(found: np.ndarray) -> tuple[float, float]:
+    """Of some rows (rate, error)."""
+    rate, error = found[found[:, 0].argmin()]
+    return rate, np.maximum(error, rate - (found[:, 0] - found[:, 1]).min())
+
+
+def _decay_rates(process: Process, classes: CommunicatingClasses) -> tuple[np.ndarray, np.ndarray]:
+    """(rate, error) for each class that paths leave; and the profile with its errors in one of them."""
+    escapes, alone = column_sums(classes.rates), classes.first[~classes.closed & (classes.sizes == 1)]
+    found = np.outer(escapes[alone], [1.0, ROUNDING * process.lattice.size]).tolist()
+    numbers = np.outer([1.0, 0.0], profile(process, alone[:1], np.ones(len(alone[:1]))))
+    for number in np.flatnonzero(~classes.closed & (classes.sizes > 1)):
+        members = classes.members(number)
+        rate, error, runs = _decay(*within(classes.rates, members))
+        found.append([rate, error])
+        last, other = (profile(process, members, weights) for weights in runs)
+        least = (min(error / abs(rate), ACCURATE) + _LEAST_ERROR) * np.abs(process.model.values).max()
+        numbers = np.array([last, MARGIN * np.abs(last - other) + least])
+    return np.reshape(found, (-1, 2)), numbers
+
+
+def _decay(rates: csr_matrix, exits: np.ndarray) -> tuple[float, float, list[np.ndarray]]:
+    """One class's decay rate, its error, and two estimates of the distribution that decays at that rate."""
+    matrix = (rates - diags(exits + column_sums(rates))).tocsr()
+    pairs = [perron.leading(matrix, False, seed) for seed in range(2)]
+    rate, error = -pairs[0].theta, pairs[0].error + 2 * abs(pairs[0].theta - pairs[1].theta)
+    runs = [np.abs(pair.right / pair.frame) / np.abs(pair.right / pair.frame).sum() for pair in pairs]
+    if error < ACCURATE / 100 * rate:
+        return rate, error, runs
+    # Inverse iteration. The least and the greatest ratio of the entries before and after enclose the rate.
+    resolvent, weights, width = Resolvent(rates, exits), np.nan_to_num(runs[0], nan=1.0) + 1e-300, np.inf
+    for _ in range(_INVERSE_ITERATIONS):
+        times, rounding = resolvent.solve(weights)
+        ratios = (weights / times)[weights > 1e-290]
+        middle, width, earlier, weights = 1 / times.sum(), np.ptp(ratios), weights, times / times.sum()
+        if not width > 4 * rounding * middle:
+            break
+    width += rounding * middle
+    return (middle, width, [weights, earlier]) if width < np.nan_to_num(error, nan=np.inf) else (rate, error, runs)
+
+
+def _gap(rates: csr_matrix, logs: np.ndarray | None) -> tuple[float, float]:
+    """That of one closed class. `logs` are those of its steady state, if detailed balance holds."""
+    if logs is None:
+        root = np.sqrt(np.maximum(Steady(rates).weights, 1e-300))
+        moves = perron.in_frame(rates, 1 / root)
+    else:
+        root, moves = np.exp((logs - logs.max()) / 2), rates.sqrt().multiply(rates.T.sqrt())
+    escapes = diags(column_sums(rates))
+    # In this frame the mode that never decays is `root` on both sides.
+    matrix, null = (escapes - moves).tocsr(), root / np.linalg.norm(root)
+    runs = [_slowest(shaken(matrix, seed), null, logs is not None, seed) for seed in range(2)]
+    gap, error = runs[0], MARGIN * (abs(runs[0] - runs[1]) + ROUNDING * escapes.data.max())
+    if error < ACCURATE * gap:
+        return gap, error
+    (slow, noise), (other, _) = (_from_inverse(Steady(shaken(rates, seed)), seed) for seed in range(2))
+    noise += MARGIN * abs(slow - other)
+    agrees = not abs(slow - gap) > error + noise  # or else the slowest mode oscillates, and is not the nearest to 0
+    return (slow, noise) if agrees and noise < np.nan_to_num(error, nan=np.inf) else (gap, error)
+
+
+def _slowest(matrix: csr_matrix, null: np.ndarray, symmetric: bool, seed: int) -> float:
+    """The least real part of the matrix's eigenvalues, but for that of the unit vector `null`."""
+    size, top = len(null), 2 * matrix.diagonal().max()
+    if size <= _DENSE:
+        dense = matrix.toarray() + top * np.outer(null, null)
+        return float((eigvalsh if symmetric else eigvals)(dense).real.min()) if np.isfinite(dense).all() else np.nan
+    # ARPACK's tolerance is relative to the eigenvalue, so the spectrum is turned over.
+    turned = LinearOperator(matrix.shape, lambda x: top * (x - null * (null @ x)) - matrix @ x, dtype=float)
+    settings = {"v0": np.random.default_rng(seed).normal(size=size), "ncv": 40, "tol": 1e-14, "maxiter": 1000}
+    try:
+        found = eigsh(turned, 1, which="LA", **settings) if symmetric else eigs(turned, _RIVALS, which="LR", **settings)
+    except ArpackError:
+        return np.nan
+    return float(top - found[0].real.max())
+
+
+def _from_inverse(steady: Steady, seed: int) -> tuple[float, float]:
+    """The slowest rate and its error, by Arnoldi's method on the inverse of the generator."""
+    root = np.sqrt(np.maximum(steady.weights, 1e-300))
+    steps = min(_ARNOLDI_STEPS, len(root) - 1)
+    basis, projected = [root, np.random.default_rng(seed).normal(size=len(root))], np.zeros((steps + 2, steps + 2))
+    for step in range(steps + 1):
+        for _ in range(2):
+            overlaps = np.array(basis[:-1]) @ basis[-1]
+            basis[-1] = basis[-1] - overlaps @ np.array(basis[:-1])
+            projected[: step + 1, step] += overlaps
+        length = norm(basis[-1], check_finite=False)
+        if not np.isfinite(length):
+            return np.nan, np.nan
+        if step:
+            times, vectors = np.linalg.eig(projected[1 : step + 1, 1 : step + 1])
+            longest = np.abs(times).argmax()
+            residual = length * abs(vectors[-1, longest] / times[longest])
+            if residual < _CONVERGED or step == steps:
+                break
+        projected[step + 1, step] = length
+        basis[-1] /= length
+        basis.append(steady.integrated(basis[-1] * root) / root)
+    return (1 / times[longest]).real, (residual + MARGIN * steady.error) / abs(times[longest])

@@ -1,0 +1,153 @@
+"""What every method does alike, around its own plan.
+
+Before it: refusing what it lacks the sums for, and writing out families of observables. Around it: the search for an
+optimal drive, and a relative tolerance. After it: the checks that every row must pass.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+from hpcstoch.errors.relative import to_relative_tolerance
+from hpcstoch.errors.settings import check_positive
+from hpcstoch.model.problem import Problem
+from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import families
+from hpcstoch.observables.kinds.drives import Gradient, Protocol, Supplied
+from hpcstoch.observables.needs import Need, process_needs
+from hpcstoch.observables.observable import Kind, kind_of
+from hpcstoch.observables.plausibility import checked
+from hpcstoch.optimal.search import DriveSearch, with_gradients
+from hpcstoch.planning.protocol import Answer, Rounds, Solver, together
+from hpcstoch.planning.rows import Row
+
+
+@dataclass(frozen=True)
+class Method(Solver):
+    """A subclass declares what it `gives`, and is handed only problems that need nothing else.
+
+    If it has a field `tolerance`, it must leave that None where only `relative_tolerance` is given.
+    """
+
+    relative_tolerance: float | None = field(default=None, kw_only=True)
+
+    gives: ClassVar[frozenset[Need]]
+    samples: ClassVar[bool] = False  # whether its errors are statistical
+
+    @abstractmethod
+    def check_limits(self, problem: Problem) -> None:
+        """Raise an `InputError` if the problem is too large, too wide or otherwise out of this method's reach."""
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Rounds[Answer]:
+        """The method's own plan."""
+
+    @abstractmethod
+    def in_rounds(self, problem: Problem) -> bool:
+        """Whether that plan may have more than one round."""
+
+    def cautions(self, problem: Problem) -> list[str]:
+        """What the user should hear before the run, such as that it would practically never finish."""
+        return []
+
+    def check(self, problem: Problem) -> None:
+        check_positive(self, "relative_tolerance")
+        method = type(self).__name__.lower()
+        try:
+            for part in _parts(problem):
+                for key, need in _needs(part):
+                    if need not in self.gives:
+                        raise InputError(key, f"{method} cannot give {need.value if need else 'this observable'}")
+                self._absolute().check_limits(part)
+        except InputError as error:
+            raise InputError(*map(families.in_users_names, (error.key, error.cause))) from None
+
+    def adaptive(self, problem: Problem) -> bool:
+        if problem.objective is not None or self.relative_tolerance is not None:
+            return True
+        return any(map(self.in_rounds, _parts(problem)))
+
+    def warnings(self, problem: Problem) -> list[str]:
+        said = (text for part in _parts(problem) for text in self._absolute().cautions(part))
+        return list(dict.fromkeys(map(families.in_users_names, said)))
+
+    def plan(self, problem: Problem) -> Rounds[Answer]:
+        if problem.objective is not None:
+            tolerances = getattr(self, "tolerance", None), self.relative_tolerance
+            answer = yield from DriveSearch(problem, self._plan_to, *tolerances, self.samples).run()
+            return replace(answer, rows=families.reunited(problem, answer.rows))
+        answers = yield from together(map(self._solve_checked, _parts(problem)))
+        rows = [row for answer in answers for row in answer.rows]
+        for name, kind in problem.observables.items():
+            if isinstance(kind, Protocol):
+                knots = zip(kind.at, kind.values, strict=True)
+                rows += [Row.from_value(name, kind.tau, value, 0.0, at=at) for at, value in knots]
+        samples = {name: parts for answer in reversed(answers) for name, parts in answer.samples.items()}
+        samples = {families.sample_name(problem, name): parts for name, parts in samples.items()}
+        return Answer(families.reunited(problem, rows), samples)
+
+    def _plan_to(self, problem: Problem, tolerance: float | None) -> Rounds[Answer]:
+        method = self if tolerance is None else self._absolute(tolerance)
+        method.check(problem)
+        return (yield from method.plan(problem))
+
+    def _absolute(self, tolerance: float | None = None) -> "Method":
+        """The method with an absolute tolerance alone: this one, or else one that stands for its own."""
+        own = getattr(self, "tolerance", None) or self.relative_tolerance
+        settings: dict[str, Any] = {"tolerance": tolerance or own, "relative_tolerance": None}
+        return self if own is None else replace(self, **settings)
+
+    def _solve_checked(self, problem: Problem) -> Rounds[Answer]:
+        def solve_to(names: list[str], tolerance: float) -> Rounds[Answer]:
+            some = {name: problem.observables[name] for name in names}
+            answer = yield from self._absolute(tolerance)._solve_defined(replace(problem, observables=some))
+            return replace(answer, rows=[_exact_if_surely_zero(row, problem) for row in answer.rows])
+
+        kinds = {name: kind_of(observable) for name, observable in problem.observables.items()}
+        if self.relative_tolerance is None:
+            answer = yield from self._solve_defined(problem)
+        else:
+            sizes = {name: None if kind.logarithmic else _size(kind, problem) for name, kind in kinds.items()}
+            absolute = getattr(self, "tolerance", None) or 0.0
+            answer = yield from to_relative_tolerance(solve_to, sizes, self.relative_tolerance, absolute)
+        return replace(answer, rows=checked(problem, answer.rows))
+
+    def _solve_defined(self, problem: Problem) -> Rounds[Answer]:
+        """The method's own answer, less the rows of times at which their observable has no meaning."""
+        answer, asked = (yield from self.solve(problem)), problem.observables
+        rows = [row for row in answer.rows if row.time is None or kind_of(asked[row.observable]).defined_at(row.time)]
+        return replace(answer, rows=rows)
+
+
+def _parts(problem: Problem) -> list[Problem]:
+    """What the method itself is asked: the observables at all record times, and gradients at the last alone."""
+    problem = families.expanded(problem if problem.objective is None else with_gradients(problem))
+    gradients = {name: kind for name, kind in problem.observables.items() if isinstance(kind, Gradient)}
+    others = {name: kind for name, kind in problem.observables.items() if not isinstance(kind, Gradient | Supplied)}
+    parts = replace(problem, observables=others), replace(problem, observables=gradients, times=problem.times[-1:])
+    return [part for part in parts if part.observables]
+
+
+def _needs(problem: Problem) -> Iterator[tuple[str, Need | None]]:
+    """Each need with the key to blame; None for an observable that does not say what it needs."""
+    for name, observable in problem.observables.items():
+        needs = observable.needs(problem.process) if isinstance(observable, Kind) else {None}
+        yield from ((f"observables.{name}", need) for need in (*Need, None) if need in needs)
+    yield from process_needs(problem.process)
+
+
+def _exact_if_surely_zero(row: Row, problem: Problem) -> Row:
+    """No rounding error is within a share of 0. So drop it where the rules allow only 0, as for a count at t = 0."""
+    kind = kind_of(problem.observables[row.observable])
+    if row.value != 0 or row.time is None or kind.logarithmic or problem.process.lattice.infinite:
+        return row
+    return replace(row, error=0.0) if row.reliable and kind.bounds(problem.process, row.time) == (0, 0) else row
+
+
+def _size(kind: Kind, problem: Problem) -> float:
+    if problem.process.lattice.infinite:
+        return 1.0
+    size = max(map(abs, kind.bounds(problem.process, problem.times[-1])))
+    return size if 0 < size < math.inf else problem.process.lattice.size

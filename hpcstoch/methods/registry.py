@@ -1,0 +1,19 @@
+"""Solvers by the name of their method, imported only when asked for."""
+
+from importlib import import_module
+
+from hpcstoch.planning.protocol import Solver
+
+_PACKAGES = {
+    "tebd": "tensor.tebd",
+    "exact": "exact",
+    "kmc": "montecarlo.plain",
+    "trg": "tensor.trg",
+    "dmrg": "tensor.dmrg",
+    "guided": "montecarlo.guided",
+}
+METHODS = tuple(_PACKAGES)
+
+
+def solver_class(method: str) -> type[Solver]:
+    return getattr(import_module(f"hpcstoch.{_PACKAGES[method]}.solver"), method.capitalize())

@@ -1,0 +1,1 @@
+"""Monte Carlo: one walker, and the methods that drive it."""

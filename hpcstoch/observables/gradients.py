@@ -1,0 +1,113 @@
+"""The derivatives of any formula by the knots of a drive.
+
+A solver gives only ∂ ln S by the knots, for any sum S. A cumulant is a derivative of ln S by s, and a moment of M one
+by a, so their gradients are differences of that gradient at nearby tilts. The chain rule does the rest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcstoch.model.drive import Knots
+from hpcstoch.model.model import HEAT
+from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import Count, Quantity, Work
+from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.formula import Formula, Reading, Source, Value
+from hpcstoch.observables.ranges import site_scale
+from hpcstoch.observables.readouts import MeanOfM, SpreadOfM
+
+# The spacing of the tilts, times what one site can change: small against the curvature of ln S, large against noise.
+_SPACING = 0.01
+_SAMPLED_SPACING = 0.3  # the most, times the spread of N independent sites, at which sampled weights stay tame
+_NUDGE = 1e-3  # of a reading, to find how a formula depends on it; four such points give about 12 digits
+
+
+@dataclass(frozen=True)
+class _Difference:
+    """The gradient of one number in one reading: Σ weight·gradient over some sources, and a cruder such sum."""
+
+    field: str
+    sources: list[Source]
+    weights: np.ndarray  # (2, sources)
+
+
+class ByKnots(Formula):
+    method_limit = "the differences in the tilt"
+
+    def __init__(
+        self, inner: Formula, knots: tuple[Knots, ...], at: Sequence[float], process: Process, t: float, rough: bool
+    ) -> None:
+        self._inner, self._knots, self._process, self._time, self._rough = inner, knots, process, t, rough
+        self.at, self.growth = at, inner.growth
+        self._parts = [self._differences(source) for source in inner.sources]
+        # A plain mean or cumulant is the very number that is differenced, so its value need not be known.
+        self._direct = len(inner.sources) == 1 and self._parts[0][0].field != "log_sum" and not inner.logarithmic
+        self._bases = [parts[0].sources[0] for parts in self._parts]
+        if isinstance(inner, SpreadOfM):
+            self._bases = list(inner.sources)
+        differenced = (source for parts in self._parts for part in parts for source in part.sources)
+        self.sources = tuple(dict.fromkeys([*differenced, *self._bases]))
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        found = dict(zip(self.sources, readings, strict=True))
+        bases = [found[source] for source in self._bases]
+        both, rounding = np.zeros((2, 1, len(self.at))), np.zeros((1, len(self.at)))
+        for index, parts in enumerate(self._parts):
+            for part in parts:
+                factor = 1.0 if self._direct else self._partial(bases, index, part.field)
+                both += factor * np.tensordot(part.weights, [found[source].gradient for source in part.sources], 1)
+                errors = [found[source].gradient_error for source in part.sources]
+                rounding += abs(factor) * np.tensordot(np.abs(part.weights[0]), errors, 1)
+        value = bases[0].as_mean(both[0], rounding) if self._direct else self._inner(bases)
+        raw = np.where(np.isnan(value.raw), np.nan, both[0])
+        return Value(raw, rounding, np.abs(both[0] - both[1]), value.void, value.condition)
+
+    def _partial(self, readings: list[Reading], index: int, field: str) -> float:
+        """The derivative of the inner formula's result by one number of one reading."""
+        number = getattr(readings[index], field)
+        nudge = _NUDGE * (1.0 if field == "log_sum" else abs(float(number[0])) or 1.0)
+        raws = [
+            self._inner([replace(r, **{field: x}) if i == index else r for i, r in enumerate(readings)]).raw
+            for x in (number + nudge * step for step in range(-2, 3))
+        ]
+        slope = self._inner.result(raws[2])[1]
+        return float(np.nan_to_num(np.tensordot(_central(1, 2, 2), raws, 1) / nudge * slope).item())
+
+    def _differences(self, source: Source) -> list[_Difference]:
+        tilt, probe = replace(source.tilt, order=0, knots=self._knots), Probe(source.probe.a, source.probe.pins)
+        if source.probe.energy:  # E(t) = E(0) + W + heat, and the knots leave E(0) as it is
+            return [self._stencil("mean", replace(tilt, quantity=x), probe, x, 1) for x in (Work(), Count(HEAT))]
+        if isinstance(self._inner, MeanOfM):
+            fields = ("mean", "variance") if isinstance(self._inner, SpreadOfM) else ("mean",)
+            return [self._stencil(field, tilt, probe, None, order) for order, field in enumerate(fields, 1)]
+        if source.tilt.order:
+            return [self._stencil("cumulants", tilt, probe, tilt.quantity, source.tilt.order)]
+        return [_Difference("log_sum", [Source(tilt, probe)], np.ones((2, 1)))]
+
+    def _stencil(self, field: str, tilt: Tilt, probe: Probe, quantity: Quantity | None, order: int) -> _Difference:
+        """A central difference for this derivative by −s, or by a if there is no quantity."""
+        sites = 1 if self._process.lattice.infinite else self._process.lattice.size
+        spacing = min(_SPACING * order, _SAMPLED_SPACING / np.sqrt(sites))
+        h = 2.0 ** round(np.log2(spacing / (site_scale(self._process, quantity, self._time) or 1.0)))
+        least = (order + 1) // 2
+        reach = least if self._rough else least + 2
+        weights = np.array([_central(order, points, reach) for points in (reach, max(reach - 1, least))]) / h**order
+        steps = np.arange(-reach, reach + 1)
+        used = (steps != 0) | (order % 2 == 0)
+        centre = Tilt(quantity, tilt.s) if tilt.s else Tilt()
+        sources = [
+            Source(replace(tilt, s=tilt.s - x), probe, centre)
+            if quantity
+            else Source(tilt, replace(probe, a=probe.a + x))
+            for x in (h * steps[used]).tolist()
+        ]
+        return _Difference(field, sources, weights[:, used])
+
+
+def _central(order: int, points: int, reach: int) -> np.ndarray:
+    """The weights on −reach, …, reach of the derivative of this order at 0, using `points` on each side."""
+    steps = np.arange(-points, points + 1.0)
+    moments = np.eye(len(steps))[order] * np.prod(np.arange(1.0, order + 1))
+    return np.pad(np.linalg.solve(np.vander(steps, increasing=True).T, moments), reach - points)

@@ -1,0 +1,111 @@
+"""Observables of a drive: its knots, and the derivatives of another observable by them."""
+
+from dataclasses import dataclass, replace
+
+from hpcstoch.model.drive import Knots
+from hpcstoch.model.model import HEAT
+from hpcstoch.model.process import Process, Product
+from hpcstoch.observables.formula import Formula
+from hpcstoch.observables.gradients import ByKnots
+from hpcstoch.observables.kinds.free_energy import DissipatedWork, ReversibleRatio
+from hpcstoch.observables.kinds.states import Energy
+from hpcstoch.observables.needs import Need
+from hpcstoch.observables.observable import Keys, Kind, job_kind
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient(Kind):
+    """The derivatives of `of` at time t by each knot's value; of its logarithm, if a tolerance bounds that."""
+
+    of: Kind
+    knots: tuple[Knots, ...]
+    at: tuple[float, ...]  # of each row
+    time: float  # the last record time, the only one for which it has rows
+    rough: bool = False  # spare the runs that would show the error of a difference in s or a
+
+    has_places = True
+
+    def formula(self, process: Process) -> Formula:
+        inner = self.of.formula(process)
+        assert inner is not None
+        named = {curve.name: curve for curve in process.model.curves if curve.name}
+        knots = tuple(replace(some, curve=named.get(some.curve.name, some.curve)) for some in self.knots)
+        return ByKnots(inner, knots, self.at, process, self.time, self.rough)
+
+
+def without_gradient(of: Kind, knots: tuple[Knots, ...], process: Process, time: float) -> str | None:
+    """Why this observable has no gradient by these knots, or None if it has one."""
+    if of.timeless:
+        return "it belongs to no record time; name an observable that does, such as a survival or a count's mean"
+    if of.has_places:
+        return "it has a row for each of many places or values; name one number, such as a probability"
+    formula = of.formula(process)
+    if formula is None:
+        return "it does not depend on the course of the drive"
+    if any(source.tilt.earlier is not None for source in formula.sources):
+        return "a correlation of two times has none"
+    directions = [direction for some in knots for direction in some.directions]
+    moves_start = any(direction.initial for direction in directions)
+    if isinstance(of, DissipatedWork | ReversibleRatio) and (moves_start or any(d(time) for d in directions)):
+        return "its equilibrium term would change with the knots too; use work_mean or exp_work"
+    if isinstance(of, Energy) and (moves_start or of.given or HEAT in process.model.counts):
+        return "the energy's comes from the first law, which needs the built-in heat, a fixed start and no `given`"
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied(Kind):
+    """A kind whose rows come from the job or from the optimiser, and need no sum."""
+
+    has_places = True
+
+    def needs(self, process: Process) -> set[Need]:
+        return set()
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol(Supplied):
+    """The value of each knot of a drive, with the knot's time in `at`."""
+
+    key: str  # of a free drive; empty for a table
+    at: tuple[float, ...]
+    values: tuple[float, ...]
+    tau: float
+
+
+@dataclass(frozen=True, eq=False)
+class Descent(Supplied):
+    """The best value of the objective after each evaluation on the way to the optimum."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRamp(Supplied):
+    """The objective for drives that run straight from `from` to `to`."""
+
+    has_places = False
+
+
+def _gradient(keys: Keys) -> Gradient:
+    of, (knots, times, _), time = keys.sibling(), keys.drive("by"), keys.last_time
+    if isinstance(of, Energy) and isinstance(keys.process.start, Product):
+        # Nothing before t = 0 then matters to E(t). With that held fixed, the first law needs no term from E(0).
+        knots = replace(knots, directions=tuple(replace(direction, initial=0.0) for direction in knots.directions))
+    if cause := without_gradient(of, (knots,), keys.process, time):
+        raise keys.refuse(f"has no gradient: {cause}", "of")
+    return Gradient(of, (knots,), _row_places(times), time)
+
+
+def _protocol(keys: Keys) -> Protocol:
+    knots, times, values = keys.drive("of")
+    return Protocol(knots.curve.name, _row_places(times), tuple(values), float(knots.curve.times[-1]))
+
+
+def _row_places(times: list[float]) -> tuple[float, ...]:
+    """The knots' times; their numbers instead if a table has a jump, and so a time twice."""
+    return tuple(times if len(set(times)) == len(times) else range(len(times)))
+
+
+job_kind("gradient", "of by", _gradient)
+job_kind("protocol", "of", _protocol)
+job_kind("descent", "", lambda keys: Descent())
+job_kind("linear_ramp", "", lambda keys: LinearRamp())

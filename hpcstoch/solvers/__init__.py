@@ -1,1 +1,0 @@
-"""Solvers: a `Problem` in, work units out, and at last an `Answer`."""

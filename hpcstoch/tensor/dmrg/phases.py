@@ -1,0 +1,208 @@
+"""Searches from every start in every class, of which the beaten and the duplicates drop out at small χ."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcstoch.model.quantities import Count
+from hpcstoch.observables.long_time import RATE, SCGF
+from hpcstoch.planning.protocol import Arrays, Rounds
+from hpcstoch.tensor.dmrg.convergence import HEAD, PROFILE, RUNG_RATIO
+from hpcstoch.tensor.dmrg.search import LAST_COMPARED, MARGIN, EigenSearch
+from hpcstoch.tensor.dmrg.sector import contains, count_varies
+from hpcstoch.tensor.dmrg.size import is_reversible
+from hpcstoch.tensor.dmrg.starts import is_single, with_defect
+
+_COMPARED_AT = (4, 8, 12, 18, 27, LAST_COMPARED)  # bond dimensions
+_SAME_PROFILE = 0.05  # profiles of one phase are nowhere further apart than this share of the range of z
+_SAME_RATE = 0.3  # and their rates differ by less than this share; a symmetry can give two phases the same profile
+_NO_RATE = 1e-2  # rates closer than this, and than their target, count as the same however small they are
+_SAME_MODE = 0.02  # searches for the gap have found the same mode if they differ by less than this share of the error
+_CLEARANCE = 4.0  # errors this far below what would just part two phases still part them if θ shifts a little
+_PINNED = 0.5  # of the range of z. Without detailed balance, defects more diffuse than this were seen to move
+_MOST_PLACES = 200  # at which defects are tried; the time grows as the square of this, and is then minutes
+_BROKEN = "a search from another start broke down in rounding errors"
+_UNPLACED = "the leading paths gather at one place, and the lattice has too many to try them all"
+_RIVAL_SHARE = 0.3  # of a target, which the weight of a beaten phase may use up
+
+
+class Phase(NamedTuple):
+    """Where a search has got to."""
+
+    search: EigenSearch
+    result: Arrays
+
+    @property
+    def theta(self) -> float:
+        return float(self.result["value"][SCGF])
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        margin = MARGIN * float(self.result["error"][SCGF])
+        return self.theta - margin, self.theta + margin
+
+    def shares_class(self, other: "Phase") -> bool:
+        return other.result is not self.result and np.array_equal(self.search.table, other.search.table)
+
+    def distances(self, other: "Phase") -> np.ndarray:
+        """What each number would change by if the other phase had all the weight; nothing for θ."""
+        return np.append(0.0, np.abs(self.result["value"] - other.result["value"])[RATE:])
+
+    def targets_over(self, distances: np.ndarray) -> float:
+        """The least ratio of a target to its number's distance."""
+        grouped = np.append(distances[:HEAD], distances[PROFILE].max())
+        pairs = zip(self.search.targets, grouped, strict=True)
+        return min((target / far for target, far in pairs if far), default=math.inf)
+
+
+@dataclass(frozen=True)
+class Contenders:
+    """The phases that were not beaten, the best first, and why a better one may have been missed."""
+
+    phases: list[Phase]
+    doubt: str = ""
+
+    def stacked(self, name: str) -> np.ndarray:
+        return np.array([phase.result[name] for phase in self.phases])
+
+
+def leading_phases(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
+    """Run searches that differ only in class and start, and more if what they find might be better elsewhere."""
+    found = yield from _compared(searches)
+    places = (
+        replace(searches[0], table=phase.search.table, goal=phase.search.goal, start=start)
+        for phase in found.phases
+        for start in _defects_elsewhere(phase)
+    )
+    elsewhere = list(dict.fromkeys(places))
+    if len(elsewhere) > _MOST_PLACES:
+        return replace(found, doubt=_UNPLACED)
+    return (yield from _compared([*searches, *elsewhere])) if elsewhere else found
+
+
+def _defects_elsewhere(phase: Phase) -> list[int]:
+    """Further starts, if the phase is a few defects in a uniform state that its class excludes.
+
+    Such are the last excitation of a facilitated model, and the last survivors of a contact process. Sweeps bind them
+    to the first good place that they meet. On a uniform lattice, the usual starts have tried both ends.
+    """
+    search, profile = phase.search, phase.result["value"][PROFILE]
+    lattice, model, quantity = search.process.lattice, search.process.model, search.quantity
+    if search.goal in ("stationary", "gap") or is_single(search.table):
+        return []
+    if not is_reversible(search.process) and np.ptp(profile) < _PINNED * np.ptp(model.values):
+        return []
+    near, sites = _SAME_PROFILE * np.ptp(model.values), range(lattice.size)
+    everywhere = (quantity.sites if isinstance(quantity, Count) else quantity.places.at) is None
+    if model.uniform and everywhere and lattice.kind != "graph":
+        sites = sites[:: max(lattice.size // 2, 1)] if lattice.periodic and np.ptp(profile) > near else range(0)
+    return [
+        with_defect(state, site, model.d)
+        for state, value in enumerate(model.values)
+        if np.median(np.abs(profile - value)) < near
+        and not contains(search.table, np.full(lattice.size, state))
+        and count_varies(search.table, state)
+        for site in sites
+    ]
+
+
+def _compared(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
+    """After each comparison, those that are left go on."""
+    top = searches[0].top
+    stages = [*(chi for chi in _COMPARED_AT if RUNG_RATIO * chi <= top), top, top]
+    chi = stages.pop(0) if len(searches) > 1 else top
+    running = [replace(search, top=chi) for search in searches]
+    leaders: list[Phase] = []
+    beaten: list[Phase] = []
+    broken: list[EigenSearch] = []
+    while True:
+        found = [Phase(*pair) for pair in zip(running, (yield running) if running else (), strict=True)]
+        broken += [phase.search for phase in found if not np.isfinite(phase.result["value"]).all()]
+        sound = [phase for phase in found if np.isfinite(phase.result["value"]).all()]
+        leaders, more = _ranked(leaders + sound, merge=chi < top)
+        beaten += more
+        if not stages:
+            return Contenders([_with_rivals(phase, beaten) for phase in leaders], _BROKEN if broken else "")
+        stages = stages[-2:] if len(leaders) + len(broken) == 1 else stages
+        chi = stages.pop(0)
+        continued = [
+            _continued(phase, leaders, beaten, replace(searches[0], top=chi), final=chi == top) for phase in leaders
+        ]
+        running = [search for search in continued if search is not None]
+        running += [replace(search, top=chi, earlier=None) for search in broken if search.top < chi]
+        broken = [search for search in broken if search.top >= chi]
+        leaders = [phase for phase, search in zip(leaders, continued, strict=True) if search is None]
+
+
+def _continued(
+    phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: EigenSearch, final: bool
+) -> EigenSearch | None:
+    """The search that takes a phase on as far as is asked, or None if it has done all that it need or can."""
+    key, result, chi, earlier_targets = phase.search.key, phase.result, asked.top, phase.search.targets
+    # What one contender has shown to be out of reach spoils the row, so the others need not strive for it.
+    attainable = [other.result["attainable"] for other in leaders if phase.shares_class(other)]
+    targets = np.max([np.array(asked.targets), *attainable], axis=0)
+    search = replace(phase.search, targets=tuple(targets.tolist()))
+    phase = Phase(search, result)
+    # A beaten phase gets a weight of at most the leak towards it over its distance in θ.
+    leaks = [(phase.theta - r.theta) * phase.targets_over(phase.distances(r)) for r in _rivals(phase, beaten)]
+    most_leak = _RIVAL_SHARE * min(leaks, default=math.inf)
+    # While χ is small, try to tell phases apart by θ if it matters which of them leads.
+    apart = [abs(phase.theta - other.theta) for other in leaders if phase.targets_over(phase.distances(other)) < 1]
+    resolving = math.inf if final else min(apart, default=math.inf) / (_CLEARANCE * MARGIN)
+    degenerate = final and search.goal != "gap" and any(map(phase.shares_class, leaders))
+    enough = result["converged"] and result["leak"] <= most_leak and result["error"][SCGF] <= resolving
+    enough = enough and (targets >= np.array(earlier_targets) / MARGIN).all()
+    at_limit = result["chis"][-1] >= chi or (search.top == chi and not result["converged"])
+    if (at_limit or (enough and not search.fixed)) and degenerate <= search.degenerate:
+        return None
+    # Only settled leaders may stop others early: at small χ an operator that is not symmetric can overshoot.
+    to_beat = max((other.bounds[0] for other in leaders if other.result["converged"]), default=-math.inf)
+    earlier = key if result["resumable"] else search.earlier
+    search = replace(search, to_beat=to_beat, most_leak=most_leak, resolving=resolving, degenerate=degenerate)
+    return replace(search, top=chi, earlier=earlier)
+
+
+def _rivals(phase: Phase, beaten: list[Phase]) -> list[Phase]:
+    return [other for other in beaten if phase.shares_class(other) and other.theta < phase.theta]
+
+
+def _with_rivals(phase: Phase, beaten: list[Phase]) -> Phase:
+    """Its errors allow for the weight of beaten phases, the paths to which may have been cut."""
+    shares = [
+        min(phase.result["leak"] / (phase.theta - r.theta), 1.0) * phase.distances(r) for r in _rivals(phase, beaten)
+    ]
+    more = np.max(shares, axis=0) if shares else 0.0
+    return Phase(phase.search, phase.result | {name: phase.result[name] + more for name in ("error", "hidden")})
+
+
+def _ranked(phases: list[Phase], merge: bool) -> tuple[list[Phase], list[Phase]]:
+    """Those that may have the greatest θ, the best first, and those that cannot. `merge` drops duplicates."""
+    ranked = sorted(phases, key=lambda phase: (-phase.bounds[0], -phase.theta))
+    leaders: list[Phase] = []
+    beaten = []
+    for phase in ranked:
+        if phase.bounds[1] < ranked[0].bounds[0]:
+            beaten.append(phase)
+        elif not (merge and any(_same_phase(phase, leader) for leader in leaders)):
+            leaders.append(phase)
+    return leaders, beaten
+
+
+def _same_phase(phase: Phase, leader: Phase) -> bool:
+    if not phase.shares_class(leader):
+        return False
+    error, distances = leader.result["error"][SCGF], phase.distances(leader)
+    if phase.search.goal == "gap":
+        close = _SAME_MODE * max(error, phase.search.targets[SCGF])
+        return abs(phase.theta - leader.theta) <= close < math.inf
+    if leader.result["converged"] and phase.theta > leader.theta + error:
+        return False  # the leader would not go on, and may be stuck
+    rate = max(abs(phase.result["value"][RATE]), abs(leader.result["value"][RATE]))
+    differing = distances[PROFILE] > _SAME_PROFILE * np.ptp(phase.search.process.model.values)
+    # One site that hardly ever changes makes no phase, and its row allows for that already.
+    alike = differing.sum() <= (distances <= leader.result["hidden"])[PROFILE][differing].any()
+    return bool(alike and distances[RATE] <= _SAME_RATE * rate + min(_NO_RATE, phase.search.targets[RATE]))

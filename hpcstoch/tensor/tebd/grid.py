@@ -1,0 +1,184 @@
+"""Where time steps begin and end."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.identity import Content
+from hpcstoch.model.model import COLDEST, ENTROPY, Bath, Jump, Model, Thermal
+from hpcstoch.model.process import Process, Stationary
+from hpcstoch.model.quantities import Count, Integral, Quantity
+from hpcstoch.observables.evolution import Tilt
+from hpcstoch.operators.basis import Basis
+from hpcstoch.operators.terms import Generator
+from hpcstoch.tensor.tebd.circuit import work_tilt
+from hpcstoch.tensor.tebd.kept import kept
+
+MOST_KINKS = 2000  # with more, even the coarsest grid would have too many steps
+MOST_EXPONENT = 300.0  # e to this is beyond any length or rate, and its products stay finite
+# The coarsest step. Longer ones are outside the range in which the error is a series in dt².
+_JUMPS_A_STEP = 2.0  # of one site, at its fastest
+_EXPONENT_A_STEP = 2.0  # the change of βΔE, or of sΔE, of one move
+_STEPS_A_BEND = 3  # for each monotonic piece of a curved drive
+_FROZEN_OUT = 16.0  # beyond this βΔE, further cooling changes no rate that matters
+_SCALE = 4.0  # the factor by which β may change on the way from one edge to the next, where it matters
+_HALVINGS = 36  # of the distance from a segment's end, within which no change of scale is looked for
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Content):
+    """Segment i runs from edges[i] to edges[i + 1] in counts[i] equal steps. Within it the drive is smooth."""
+
+    edges: np.ndarray
+    counts: np.ndarray
+    prelude_step: float = 0.0  # of the evolution that leads to a stationary start
+
+    @property
+    def steps(self) -> int:
+        return int(self.counts.sum())
+
+    def refined(self, factor: int) -> "Grid":
+        return Grid(self.edges, self.counts * factor, self.prelude_step / factor)
+
+    def until(self, time: float) -> "Grid":
+        """The same steps, up to one of the edges."""
+        segments = int(np.searchsorted(self.edges, time))
+        return Grid(self.edges[: segments + 1], self.counts[:segments], self.prelude_step)
+
+
+def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: Tilt | None = None) -> Grid:
+    """Steps of at most dt."""
+    edges = _edges(process, times, tilt.since if tilt else 0.0)
+    return Grid(edges, _at_least_one(np.diff(edges) / dt), dt * isinstance(process.start, Stationary))
+
+
+def coarse_grid(process: Process, tilt: Tilt, times: tuple[float, ...], to_refine: bool) -> Grid:
+    """The longest steps that still follow the relaxation and the drive.
+
+    If they are `to_refine`, they also end wherever the rates have a feature that refined steps would not resolve.
+    """
+    edges, of_drive, of_work = _segments(process, tilt.quantity, times, tilt.since, to_refine)
+    of_rates = np.diff(edges) * _pace(process, tilt) / _JUMPS_A_STEP
+    demand = np.max([of_rates, of_drive, abs(work_tilt(tilt)) * of_work], axis=0)
+    return Grid(edges, _at_least_one(demand), longest_step(process) if isinstance(process.start, Stationary) else 0.0)
+
+
+@kept
+def _segments(
+    process: Process, quantity: Quantity | None, times: tuple[float, ...], since: float, to_refine: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their edges, the steps that the drive demands in each, and those that a unit of the work's tilt does."""
+    model, edges = process.model, _edges(process, times, since)
+    if to_refine:
+        kinks = kink_times(process, times)
+        edges = np.union1d(edges, _scale_changes(process, quantity, edges))
+        edges = edges if kinks is None else np.union1d(edges, kinks)
+    of_drive, of_work = _exponent_changes(model, quantity, edges) / _EXPONENT_A_STEP
+    for curve in model.curves:
+        if curve.shape != "linear":
+            pieces = np.diff(np.interp(edges, curve.times, np.arange(len(curve.times))))
+            of_drive = np.maximum(of_drive, pieces * _STEPS_A_BEND)
+    return edges, of_drive, of_work
+
+
+def longest_step(process: Process) -> float:
+    """The coarsest step where nothing is driven or tilted."""
+    return _JUMPS_A_STEP / (_pace(process, Tilt()) or 1.0)
+
+
+@lru_cache(maxsize=16)
+def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
+    """When some rate has a kink or a step of its own, or None if that happens too often for steps to end on each."""
+    model, edges = process.model, _edges(process, times)
+    sharp = model.thermal is not None and (model.thermal.dynamics == "metropolis" or model.freezes)
+    if not sharp or not model.curves or len(edges) < 2:
+        return np.empty(0)
+    kinks = Generator(process.lattice, model, None).kinks(edges[-1], MOST_KINKS)
+    if kinks is None:
+        return None
+    found = np.unique((kinks / edges[-1]).round(10)) * edges[-1]  # those that only rounding keeps apart are one
+    return found[np.abs(found[:, None] - edges).min(axis=1) > 1e-9 * edges[-1]]
+
+
+def _edges(process: Process, times: tuple[float, ...], since: float = 0.0) -> np.ndarray:
+    """The record times, and before the last of them the drives' breaks and the time of an earlier condition."""
+    breaks = np.append(process.model.breaks(), since)
+    return np.union1d(breaks[breaks <= times[-1]], times)
+
+
+def _scale_changes(process: Process, quantity: Quantity | None, edges: np.ndarray) -> np.ndarray:
+    """The times at which β, or a rate whose logarithm is counted, has changed by another factor `_SCALE`.
+
+    Under a ramp from β = 0 to 1,000, or down to T = 0, all that the rates do happens in a sliver of the time. Even
+    steps of every practical length pass over it alike, and so agree on a wrong number.
+    """
+    model, bath, scales = process.model, process.model.beta, []
+    shares = 0.5 ** np.arange(1, _HALVINGS)
+    times = edges[:-1, None] + np.diff(edges)[:, None] * np.concatenate([shares[::-1], 1 - shares[1:]])
+
+    def most_driven(parameter: Parameter) -> np.ndarray:
+        place = np.abs(parameter.amplitude).argmax()
+        return replace(parameter, base=parameter.base[[place]], amplitude=parameter.amplitude[[place]])(times)[..., 0]
+
+    if isinstance(bath, Bath) and bath.parameter.curve and (largest := _largest_change(model)):
+        betas, coldest = bath.betas(most_driven(bath.parameter)), np.inf
+        if model.freezes:  # the last move to freeze out is that of the least ΔE
+            generator = Generator(process.lattice, model, None)
+            levels = np.vstack([generator.basis.levels(edges, before) for before in (False, True)])
+            changes = np.abs(generator.energy_changes(levels))
+            coldest = _FROZEN_OUT / changes[changes > 0].min(initial=largest)
+        hottest = 0.0 if bath.is_temperature else 1 / largest  # hot rates are smooth in β, but not in T
+        scales.append(betas.clip(hottest, coldest))
+    if isinstance(quantity, Count) and quantity.name == ENTROPY:
+        scales += [most_driven(jump.rate).clip(min=1e-300) for jump in model.jumps if jump.rate.curve]
+    logs = np.log(np.reshape(scales, (len(scales), *times.shape))) / np.log(_SCALE)
+    passed = np.diff(np.trunc(logs - logs[..., [_HALVINGS - 2]])).any(axis=0)  # counted from the segment's middle
+    return times[:, 1:][passed]
+
+
+def _largest_change(model: Model) -> float:
+    """Roughly the largest ΔE of a move."""
+    sizes = (np.ptp(term.table) * term.table.ndim * np.abs(term.strength.bounds()).max() for term in model.energy)
+    return max(sizes, default=0.0)
+
+
+def _exponent_changes(model: Model, quantity: Quantity | None, edges: np.ndarray) -> np.ndarray:
+    """Roughly by how much the βΔE of a move changes in each segment, and the work that it saves; (2, segments)."""
+    basis, starts, ends, changes = Basis(model), edges[:-1], edges[1:], np.zeros((2, len(edges) - 1))
+    if not model.curves:
+        return changes
+    betas = model.betas((starts + ends) / 2)
+    beta = np.where(betas < COLDEST / 2, betas, 0.0).max(axis=1)  # at T = 0 the rates change only at kinks
+    moved = basis.levels(ends, before=True) - basis.levels(starts)
+    worked = basis.work_levels(quantity, ends, before=True) - basis.work_levels(quantity, starts)
+    for term in model.energy:
+        parts = np.ptp(term.table) * term.table.ndim * np.abs(basis.linear(term.strength)).max(axis=0)
+        changes = np.maximum(changes, [beta * (np.abs(moved) @ parts), np.abs(worked) @ parts])
+    if isinstance(model.beta, Bath):
+        exponents = _largest_change(model) * np.array([model.betas(starts), model.betas(ends, before=True)])
+        changes[0] = np.maximum(changes[0], np.ptp(exponents.clip(max=_FROZEN_OUT), axis=0).max(axis=1))
+    return changes
+
+
+def _pace(process: Process, tilt: Tilt) -> float:
+    """Roughly the fastest rate at which one site's weight changes."""
+    model, quantity = process.model, tilt.quantity
+    paces = [0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * speed_up(tilt, model.thermal)]
+    for jump in model.jumps:
+        paces.append(jump.rate.bounds()[1].max() * speed_up(tilt, jump) * jump.places.width)
+    if isinstance(quantity, Integral):
+        paces.append(abs(tilt.s) * np.abs(quantity.table).max() * quantity.places.width)
+    return max(paces)
+
+
+def speed_up(tilt: Tilt, rule: Jump | Thermal) -> float:
+    """The factor by which a tilt speeds up one jump, if it does. Heat and entropy slow the way back as much: 1."""
+    exponent = -tilt.s.real * rule.increment(tilt.quantity.name) if isinstance(tilt.quantity, Count) else 0.0
+    return math.exp(min(max(exponent, 0.0), MOST_EXPONENT))
+
+
+def _at_least_one(demand: np.ndarray) -> np.ndarray:
+    return np.ceil(np.minimum(demand, 1e15) * (1 - 1e-9)).astype(np.int64).clip(min=1)
