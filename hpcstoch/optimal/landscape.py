@@ -107,9 +107,13 @@ class Landscape:
         return Trial(x, self.sign * value, error, self.sign * gradient * self.unit, spread * self.unit)
 
     def _searching(self, x: np.ndarray, observables: dict) -> Problem:
-        """The search has a seed of its own, so that a sampled result at the optimum comes from fresh paths."""
+        """Each evaluation has a seed of its own, so that a sampled result at the optimum comes from fresh paths.
+
+        It is a hash, since a sum would give jobs with nearby seeds the same paths.
+        """
         problem = self.problem_at(x)
-        seed = (problem.seed + self.evaluations + 1) % 2**63
+        sequence = np.random.SeedSequence(problem.seed, spawn_key=(self.evaluations,))
+        seed = int(sequence.generate_state(1, np.uint64)[0]) >> 1
         return replace(problem, observables=observables, times=problem.times[-1:], seed=seed)
 
 

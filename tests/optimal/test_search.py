@@ -3,6 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
+from hpcstoch.optimal.landscape import Landscape
 from hpcstoch.planning.protocol import solve
 from tests.jobs import job, refusal
 
@@ -142,3 +143,18 @@ def test_sampled_gradients_find_the_exact_optimum_on_a_torus():
 )
 def test_bad_input(changes, message):
     assert refusal(changes, **SPIN).startswith(message)
+
+
+def test_searches_with_nearby_seeds_share_no_streams():
+    seeds = []
+
+    def note_the_seed(problem, tolerance):
+        seeds.append(problem.seed)
+        yield []
+
+    for seed in range(4):
+        (point,) = job({"seed": seed}, **SPIN).points
+        landscape = Landscape(point.problem, note_the_seed)
+        for landscape.evaluations in range(5):
+            next(landscape.value(np.zeros(3), None))
+    assert len({*seeds, *range(4)}) == 4 * 5 + 4
