@@ -71,11 +71,15 @@ class Computed(NamedTuple):
 def compute(sweep: Sweep, folder: Path) -> list[Computed]:
     points, found = jobfile.load(sweep.job(COMPUTED)).parts, []
     for number in (COMPUTED - 1, *range(COMPUTED)):
-        start, worker = time.thread_time(), Worker(pickle.loads(pickle.dumps(points)), folder, 30.0)
+        start = time.process_time()
+        worker = Worker(pickle.loads(pickle.dumps(points)), folder, 30.0)
         worker.accept([Loan(number, {})])
         while not isinstance(event := worker.step(), Returned):
             pass
-        seconds, bundle = time.thread_time() - start, worker.halt().bundle
+        seconds = time.process_time() - start
+        halted = worker.halt()[-1]
+        assert isinstance(halted, Halted)
+        bundle = halted.bundle
         assert event.rows is not None and bundle, "the point was given back unfinished"
         found.append(Computed(seconds, event, bundle))
     return found[1:]

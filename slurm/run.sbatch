@@ -25,6 +25,8 @@ requeues=${HPCSTOCH_REQUEUES:-50}
 
 export SLURM_EXPORT_ENV=ALL # or --export=NONE would hide the settings above from the ranks
 unset "${!SQUEUE_@}"        # filters, which could hide this job
+# Those of a job that submitted this one would clash with its own. Without them, srun takes all the job's memory.
+unset SLURM_MEM_PER_{CPU,GPU,NODE}
 
 id=$SLURM_JOB_ID
 if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then

@@ -4,6 +4,7 @@ The environment steers it without changing any unit's identity:
 TOY_LOG    a file that gets the line "label slice pid" as each slice starts
 TOY_SLEEP  seconds that a slice takes
 TOY_HANG   the number of a slice that never ends
+TOY_CHECK  seconds that checking a problem takes
 TOY_FAIL   the label of a unit that raises, or "plan N" for the plan at size N
 TOY_KILL   "label slice signal": the process that reaches that slice sends itself the signal
 """
@@ -52,6 +53,8 @@ class Walk(Unit):
 
     def advance(self, state):
         x, done = (self.start, 0) if state is None else (float(state["x"]), int(state["done"]))
+        if state is not None:
+            state["x"][...] = np.nan  # a slice may change its state in place
         _obey_environment(self.label, done)
         x = (x + sum(array.sum() for result in self.received for array in result.values())) % 1
         for _ in range(50):
@@ -71,7 +74,9 @@ class Toy(Solver):
     chained: bool = False  # each unit reads the results of the round before
 
     def check(self, problem):
-        pass
+        if seconds := os.environ.get("TOY_CHECK"):
+            _obey_environment("check", 0)
+            time.sleep(float(seconds))
 
     def warnings(self, problem):
         return ["this would take for ever"] if self.slices * problem.process.lattice.size > 10**6 else []

@@ -1,35 +1,37 @@
 """How tasks reach the workers, and events come back: within one process, or over MPI.
 
-Under MPI, rank 0 computes in a second thread, which kernels allow by releasing the GIL, while its main thread
-answers the other ranks. Only main threads call MPI.
+Under MPI, rank 0's worker has a thread of its own, while the main thread answers the other ranks. Only main threads
+call MPI. That worker gets pickled copies like any other: what it cached on a shared lattice or model could change the
+object while the main thread is pickling it for another rank.
 """
 
 import logging
 import math
+import pickle
 import queue
 import sys
-import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from hpcstoch.batch import stopping
+from hpcstoch.batch.background import start_thread
 from hpcstoch.batch.loans import Recall, Returned
 from hpcstoch.batch.worker import Ended, Event, Halted, Order, Worker
 from hpcstoch.batch.world import LONGEST_PAUSE, World, pause
 from hpcstoch.jobfile import SweepPoint
 
 log = logging.getLogger("hpcstoch")
+T = TypeVar("T")
 Orders = list[Order]  # an empty list is the order to halt
-_PATIENCE_SECONDS = 300.0  # for a rank to end its slice and save, before it is taken for dead
+_PATIENCE_SECONDS = 300.0  # for a rank to save, before it is taken for dead
 _SWITCH_SECONDS = 5e-4  # how long Python code in a unit may keep rank 0 from answering
 _POLL_SECONDS = 5e-5  # what one poll costs the thread that computes
 # The least time between polls while some rank has no further task, and while all have one.
 _EAGER_SECONDS, _LAZY_SECONDS = 2.5e-4, 2e-3
 _EVENTS_PER_RANK = 4  # taken at a time, so that a flood of them cannot keep rank 0 from handing out work
-_STACK_BYTES = 1 << 24  # compiling recurses deeply
 
 
 class Crew(Protocol):
@@ -38,7 +40,7 @@ class Crew(Protocol):
     def send(self, rank: int, tasks: Orders) -> None: ...
 
     def events(self) -> list[Event]:
-        """What has happened since the last call. Returns within about a slice, if need be with nothing."""
+        """What has happened since the last call. Returns at once, if need be with nothing."""
 
     def halt(self) -> list[Event]:
         """Have every worker save and stop, and return their last events."""
@@ -50,7 +52,7 @@ def hire(world: World, points: Sequence[SweepPoint], folder: Path, checkpoint_se
         return _Solo(Worker(points, folder, checkpoint_seconds))
     worker = partial(Worker, points if len(points) > 1 else (), folder, checkpoint_seconds)  # a lone one is never lent
     world.enlist(partial(_serve_remotely, worker))
-    return _OverMpi(world.comm, worker(0, world.size))
+    return _OverMpi(world.comm, _copied(worker)(0, world.size))
 
 
 class _Solo:
@@ -67,7 +69,7 @@ class _Solo:
         return [] if event is None else [event]
 
     def halt(self) -> list[Event]:
-        return [self._worker.halt()]
+        return self._worker.halt()
 
 
 class _OverMpi:
@@ -82,15 +84,13 @@ class _OverMpi:
         self._events: queue.SimpleQueue[Event | BaseException] = queue.SimpleQueue()
         self._switch_seconds = sys.getswitchinterval()
         sys.setswitchinterval(_SWITCH_SECONDS)
-        stack_bytes = threading.stack_size(_STACK_BYTES)
-        threading.Thread(target=self._serve_locally, args=(worker,), daemon=True).start()
-        threading.stack_size(stack_bytes)
+        start_thread(partial(self._serve_locally, worker))
 
     def send(self, rank: int, tasks: Orders) -> None:
         self._held[rank] += sum(not isinstance(task, Recall) for task in tasks)
         if rank == 0:
-            self._orders.put(tasks)
-        else:  # a busy rank takes no message until its slice ends
+            self._orders.put(_copied(tasks))
+        else:  # a busy rank looks for messages only now and then
             self._sending.append(self._comm.isend(tasks, rank))
 
     def events(self) -> list[Event]:
@@ -168,15 +168,21 @@ def _serve(worker: Worker, receive: Callable[[bool], Orders | None], send: Calla
     while not (signal := stopping.caught()):
         orders = receive(not worker.tasks)
         if orders == []:
-            send(worker.halt())
+            for last in worker.halt():
+                send(last)
             return True
         worker.accept(orders or ())
         if worker.tasks and (event := worker.step()):
             send(event)
             if isinstance(event, Halted):
                 return False
-    send(worker.halt(signal.name))
+    for last in worker.halt(signal.name):
+        send(last)
     return False
+
+
+def _copied(message: T) -> T:
+    return pickle.loads(pickle.dumps(message))
 
 
 def _probe(comm: Any) -> Any:

@@ -14,6 +14,7 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK"
 _OWN_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE", "PALS_RANKID", "ALPS_APP_PE")
 # A job's variables describe that job, and would mislead one submitted from it. These few describe the cluster.
 _OF_THE_CLUSTER = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
+_RESHAPING = ("SBATCH_ARRAY_INX", "SBATCH_WAIT")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Python's default of 700 spends a tenth of a small run on searching the objects of its imports for garbage.
 _OBJECTS_PER_COLLECTION = 20_000
@@ -57,13 +58,13 @@ def kills_at_short_notice() -> bool:
 
 def slurm_environment() -> dict[str, str]:
     """The environment for Slurm's commands, less what would filter their answers or reshape a new job."""
-    prefixes: tuple[str, ...] = ("SQUEUE_", "SBATCH_ARRAY_INX", "SBATCH_WAIT")
+    prefixes: tuple[str, ...] = ("SQUEUE_",)
     if "SLURM_JOB_ID" in os.environ:
         prefixes += ("SLURM_", "PMI_", "PMIX_RANK")
     return {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(prefixes) or name.startswith(_OF_THE_CLUSTER)
+        if name not in _RESHAPING and (not name.startswith(prefixes) or name.startswith(_OF_THE_CLUSTER))
     }
 
 

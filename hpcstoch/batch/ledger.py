@@ -5,9 +5,12 @@ import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
+from hpcstoch.batch import stopping
 from hpcstoch.batch.loans import CHEAP_UNIT_SECONDS, Loan, Returned, WorkDone
+from hpcstoch.batch.preview import is_open_ended
 from hpcstoch.batch.shards import Share
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.jobfile import Job
@@ -43,7 +46,6 @@ class _Lent(NamedTuple):
     """What is known of a plan that rank 0 does not run."""
 
     first_cost: float
-    cost: float  # of its finished units
     missing: int
 
 
@@ -55,10 +57,21 @@ class Needed(NamedTuple):
 
 
 class WorkLeft(NamedTuple):
-    seconds: float  # on one core
-    fraction_done: float
-    timed: bool  # whether the seconds rest on a measured pace, or only on the units' own estimates
-    open_ended: bool  # whether plans may ask for more, and none has finished yet to show how much
+    cost: float | None  # None if the plans are open-ended
+    done: WorkDone
+
+    @property
+    def seconds(self) -> float | None:
+        """On one core, at the pace so far, compiling apart; None if there is no telling."""
+        if not self.cost:
+            return self.cost
+        if self.done.timed_cost > 0 and self.done.timed_seconds >= _TIMED_SECONDS:
+            return self.cost * self.done.timed_seconds / self.done.timed_cost
+        return None
+
+    @property
+    def fraction_done(self) -> float | None:
+        return self.done.cost / (self.done.cost + self.cost) if self.cost else None
 
 
 class Ledger:
@@ -90,8 +103,9 @@ class Ledger:
         self._queued: set[str] = set()  # the queue also holds keys that have since been lent
         self._asked = 0
         self._unstarted: deque[int] = deque()  # to be lent without a look at their first rounds
-        self._typical = _Lent(0.0, 0.0, 0)  # stands for each of those
+        self._typical = _Lent(0.0, 0)  # stands for each of those
         self._closed_cost = self._closed_first_cost = 0.0
+        self._is_open_ended = cache(lambda number: is_open_ended(job.parts[number]))
         self._start_all(lending)
         if share and share.units:
             self._start(_LOOSE, _one_round(share.units), False)
@@ -180,22 +194,14 @@ class Ledger:
             self.fail(self.archive.failed[key])
 
     def work_left(self) -> WorkLeft:
-        """Units are taken to need as many seconds per cost as those so far, compiling apart, and adaptive plans to
-        grow from their first round as the finished ones did."""
-        begun, growth = WorkDone().with_units(self.partial.values()), self._growth or 1.0
-        left = sum(wanted.cost for wanted in self.wanted.values()) - begun.cost
-        plans: list[_Plan | _Lent] = [*self.open, *self.lent.values()]
-        left += sum(max(growth * plan.first_cost - plan.cost, 0.0) for plan in plans)
-        left = max(left + len(self._unstarted) * growth * self._typical.first_cost, 0.0)
-        _, done, timed_cost, timed_seconds = self.effort.plus(begun)
-        adapting = (self.job.parts[plan.number].adaptive for plan in self.open if plan.number != _LOOSE)
-        timed = timed_cost > 0 and timed_seconds >= _TIMED_SECONDS
-        return WorkLeft(
-            seconds=left * (timed_seconds / timed_cost if timed else 1.0),
-            fraction_done=done / (done + left) if done + left > 0 else float(not self.has_work),
-            timed=timed,
-            open_ended=not self.answered and (bool(self.lent) or any(adapting)),
-        )
+        begun = WorkDone().with_units(self.partial.values())
+        numbers = {plan.number for plan in self.open} - {_LOOSE}
+        if self.share:
+            numbers |= self.share.points_that_need(self.wanted)
+        if self.lent or self._unstarted or any(map(self._is_open_ended, numbers)):  # only adaptive plans are lent
+            return WorkLeft(None, self.effort.plus(begun))
+        cost = sum(wanted.cost for wanted in self.wanted.values()) - begun.cost
+        return WorkLeft(max(cost, 0.0), self.effort.plus(begun))
 
     @property
     def _growth(self) -> float | None:
@@ -207,6 +213,7 @@ class Ledger:
         systems, if a sample of the plans could all be lent, the others are left for their borrowers to start."""
 
         def start(number: int) -> _Plan:
+            stopping.heed()
             point = self.job.parts[number]
             return self._start(number, point.plan(), lending and point.adaptive)
 
@@ -217,7 +224,7 @@ class Ledger:
             sample = [start(number) for index, number in enumerate(numbers) if index % stride < 2]
             numbers = [number for index, number in enumerate(numbers) if index % stride >= 2]
             if all(map(self._lendable_units, sample)):
-                self._typical = _Lent(sum(plan.first_cost for plan in sample) / len(sample), 0.0, sample[0].missing)
+                self._typical = _Lent(sum(plan.first_cost for plan in sample) / len(sample), sample[0].missing)
                 self._unstarted.extend(numbers)
                 return
         for number in numbers:
@@ -300,11 +307,11 @@ class Ledger:
             return None
         for key in pending:
             self._queued.remove(key)
-            plan.cost -= self.wanted.pop(key).cost
+            del self.wanted[key]
         finished = self.archive.finished
         known = {key: finished[key].location for key in plan.keys if key in finished}
         self.open.remove(plan)
-        self.lent[plan.number] = _Lent(plan.first_cost, plan.cost, plan.missing)
+        self.lent[plan.number] = _Lent(plan.first_cost, plan.missing)
         return Loan(plan.number, known)
 
     def _want(self, key: str, unit: Unit, cost: float) -> Needed:

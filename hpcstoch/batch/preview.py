@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hpcstoch.batch.wording import duration
-from hpcstoch.jobfile import Job
+from hpcstoch.jobfile import Job, SweepPoint
 from hpcstoch.jobfile.points import row_count
 from hpcstoch.observables.observable import kind_of
 
@@ -45,10 +45,19 @@ def peak_bytes(job: Job, units: list[Planned]) -> int:
     )
 
 
+def is_open_ended(point: SweepPoint) -> bool:
+    """Whether the costs of the units asked for so far say nothing of the time that a point will take."""
+    return point.adaptive or _iterates(point)
+
+
+def _iterates(point: SweepPoint) -> bool:
+    return any(kind_of(observable).timeless for observable in point.problem.observables.values())
+
+
 def time_estimate(job: Job, units: list[Planned]) -> str:
     """A sentence with a range where there is one, and otherwise with the reason why there is none."""
     seconds = sum(unit.seconds for unit in units) + sum(_POINT_SECONDS + _ROW_SECONDS * n for n in job.row_counts)
-    if any(kind_of(one).timeless for point in job.parts for one in point.problem.observables.values()):
+    if any(map(_iterates, job.parts)):
         reason = "a search for a long-time state takes as many iterations as the slowest relaxation demands"
     elif any(point.adaptive for point in job.parts):
         reason = "the solver picks further units from the results, and these are only the first"

@@ -1,11 +1,11 @@
 """Running a job. Every rank calls `run`; rank 0 reads the job and leads, and only it imports HDF5."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from hpcstoch.batch import stopping
+from hpcstoch.batch.background import one_blas_thread
 from hpcstoch.batch.launcher import seldom_collecting
 from hpcstoch.batch.options import RunOptions
 from hpcstoch.batch.world import World, connect
@@ -19,8 +19,12 @@ def run(load_job: Callable[[Spread], Job], output: Path, options: RunOptions, wo
     def lead() -> int:
         from hpcstoch.batch.leader import lead
 
-        return lead(world, load_job, output, options)
+        try:
+            return lead(world, load_job, output, options)
+        except stopping.Stopped as signal:
+            logging.getLogger("hpcstoch").warning("stopped by %s while starting; the same command resumes", signal)
+            return stopping.STOPPED
 
     # Signals are caught after MPI has started, since it sets handlers of its own.
-    with stopping.catching_signals(), threadpool_limits(1), seldom_collecting():
+    with stopping.catching_signals(), one_blas_thread(), seldom_collecting():
         return world.share(lead)

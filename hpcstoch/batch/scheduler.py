@@ -10,7 +10,8 @@ from hpcstoch.batch import stopping
 from hpcstoch.batch.crew import Crew
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.loans import Loan, Recall, Returned
-from hpcstoch.batch.worker import Advanced, Assignment, Ended, Event, Order
+from hpcstoch.batch.running import Assignment
+from hpcstoch.batch.worker import Advanced, Ended, Event, Halted, Order
 from hpcstoch.store import records
 from hpcstoch.store.files import StorageError, discard
 from hpcstoch.store.journal import Journal
@@ -36,14 +37,18 @@ class Scheduler:
         self._borrowers: dict[int, int] = {}  # the rank that has each lent plan, until that is recalled
         self._reason = ""
         self._error: StorageError | None = None
-        self._begun = False
+        self.progressed = False  # whether a slice has ended or a kernel been stored, which spares the next run
         self._next_look = 0.0
 
-    def run(self, deadline: stopping.Deadline, ticks: Sequence[Callable[[], None]]) -> str:
-        """Work until nothing is left, or return the reason for stopping sooner. Either way, all is saved."""
+    def run(self, deadline: stopping.Deadline, ticks: Sequence[Callable[[], None]], overrun: bool = False) -> str:
+        """Work until nothing is left, or return the reason for stopping sooner. Either way, all is saved.
+
+        Work begins even if the deadline has passed. With `overrun`, the deadline holds only once a slice has ended.
+        """
         try:
             ready = list(self._idle)
-            while self._ledger.has_work and not self._must_stop(deadline):
+            binding = stopping.Deadline()
+            while self._ledger.has_work and not self._must_stop(binding):
                 self._dispatch(ready)
                 for tick in ticks:
                     tick()
@@ -51,6 +56,8 @@ class Scheduler:
                 for event in events:
                     self._handle(event)
                 ready = [event.rank for event in events if isinstance(event, Ended | Returned)]
+                if self.progressed or not overrun:
+                    binding = deadline
         finally:
             try:
                 for event in self._crew.halt():
@@ -67,7 +74,7 @@ class Scheduler:
             self._next_look = time.monotonic() + _LOOK_SECONDS
         if signal := stopping.caught():
             self._reason = signal.name
-        elif self._begun and time.monotonic() > deadline.at:  # every run does at least one slice
+        elif time.monotonic() > deadline.at:
             self._reason = deadline.reason
         return bool(self._reason or self._error)
 
@@ -115,7 +122,7 @@ class Scheduler:
         return location._replace(path=location.path.absolute())
 
     def _handle(self, event: Event) -> None:
-        self._begun = True
+        self.progressed |= not isinstance(event, Halted) or event.compiled
         if isinstance(event, Advanced):
             if event.description.key in self._ledger.wanted:  # the units of a lent plan are not
                 self._ledger.partial[event.description.key] = event.description

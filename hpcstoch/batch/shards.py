@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from hpcstoch.batch import stopping
 from hpcstoch.jobfile import Job
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Unit
@@ -48,6 +49,7 @@ def deal(job: Job, count: int) -> list[Share]:
     pieces: list[tuple[float, int | None, Sequence[Unit]]] = []  # cost, the number of a whole point, units
     needed_by: dict[str, list[int]] = {}
     for number, point in enumerate(job.parts):
+        stopping.heed()
         try:
             units, whole = next(point.plan(), ()), point.adaptive
         except InputError:

@@ -9,12 +9,15 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from hpcstoch import jobfile
 from hpcstoch.batch import shards
-from hpcstoch.batch.ledger import Ledger, summary
+from hpcstoch.batch.ledger import Ledger, WorkLeft, summary
+from hpcstoch.batch.loans import WorkDone
+from hpcstoch.batch.preview import is_open_ended
 from hpcstoch.batch.shards import Shard, Share
 from hpcstoch.jobfile import Job
 from hpcstoch.model.refusals import InputError
@@ -36,7 +39,8 @@ class Headway(NamedTuple):
     unfinished_points: list[int]
     done: int  # units
     left: int
-    core_seconds_left: float
+    cost_left: float | None  # None if the plans are open-ended
+    work_done: Sequence[float]  # the fields of a `WorkDone`
     failures: list[dict[str, str]]
 
 
@@ -49,18 +53,19 @@ def _of_ledger(ledger: Ledger) -> Headway:
     if ledger.share:
         unfinished += ledger.share.points_that_need({*ledger.wanted, *ledger.failures})
     failures = [{"summary": summary(failure), "traceback": failure.traceback} for failure in ledger.failures.values()]
-    seconds = ledger.work_left().seconds if ledger.has_work else 0.0
-    return Headway(
-        len(ledger.job.points), ledger.points_of(unfinished), ledger.effort.units, ledger.left, seconds, failures
-    )
+    cost, work_done = ledger.work_left()
+    points = len(ledger.job.points)
+    return Headway(points, ledger.points_of(unfinished), ledger.effort.units, ledger.left, cost, work_done, failures)
 
 
 def _of_unstarted(job: Job, archive: Archive, share: Share) -> Headway:
     units = {unit.key: unit.cost for unit in (*share.units, *share.first_rounds)}
     if not archive.finished.keys().isdisjoint(units):  # only a replay tells how far earlier work reaches
         return _of_ledger(Ledger(job, archive, share))
-    unfinished = [job.parts.owners[number] for number in (*share.points, *share.points_that_need(units))]
-    return Headway(len(job.points), unfinished, 0, len(units), sum(units.values()), [])
+    numbers = [*share.points, *share.points_that_need(units)]
+    cost = None if any(is_open_ended(job.parts[number]) for number in numbers) else sum(units.values())
+    unfinished = [job.parts.owners[number] for number in numbers]
+    return Headway(len(job.points), unfinished, 0, len(units), cost, WorkDone(), [])
 
 
 class Recorder:
@@ -112,7 +117,7 @@ def _read(folder: Path, name: str, job: str) -> list[Headway]:
 
 def _identity(settings: Mapping[str, Any]) -> str:
     """Another release may plan the same job differently."""
-    return hashlib.blake2b(json.dumps([settings, release()], sort_keys=True).encode(), digest_size=16).hexdigest()
+    return hashlib.blake2b(json.dumps([settings, release()]).encode(), digest_size=16).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -124,8 +129,8 @@ class Status:
     failed: int
     left: int  # adaptive solvers may yet ask for more
     ranks: int  # at work now
-    core_seconds_left: float
-    seconds_left: float | None  # None if nothing is running
+    core_seconds_left: float | None  # None if there is no telling
+    seconds_left: float | None  # None also if nothing is running
     shards: int | None
     unfinished_shards: list[int]
     failures: list[dict[str, str]]  # summary and traceback
@@ -146,7 +151,7 @@ def status(output: Path) -> Status:
             unfinished = shards_with_work(job, archive, manifest.shards) if manifest.shards else []
     ranks = sum(entry.get("ranks", 1) for task, entry in workers.items() if task != GATHER)
     left, failures = sum(one.left for one in tallies), [failure for one in tallies for failure in one.failures]
-    core_seconds = sum(one.core_seconds_left for one in tallies)
+    core_seconds = _core_seconds_left(tallies)
     settled: Literal["finished", "computed"] = "finished" if written else "computed"
     return Status(
         state="running" if workers else "stopped" if left else "failed" if failures else settled,
@@ -157,16 +162,25 @@ def status(output: Path) -> Status:
         left=left,
         ranks=ranks,
         core_seconds_left=core_seconds,
-        seconds_left=core_seconds / ranks if ranks else None,
+        seconds_left=core_seconds / ranks if ranks and core_seconds is not None else None,
         shards=manifest.shards,
         unfinished_shards=unfinished,
         failures=failures,
     )
 
 
+def _core_seconds_left(tallies: Sequence[Headway]) -> float | None:
+    """Shards that have not begun are taken to go at the pace of the others."""
+    costs = [one.cost_left for one in tallies if one.cost_left is not None]
+    if len(costs) < len(tallies):
+        return None
+    done = reduce(WorkDone.plus, (WorkDone._make(one.work_done) for one in tallies))
+    return WorkLeft(sum(costs), done).seconds
+
+
 def _of_large_result(output: Path) -> list[Headway]:
     points, units, rows = results.read_counts(output)
-    return [Headway(points, [], units, 0, 0.0, [])] if _is_large(points, units, rows) else []
+    return [Headway(points, [], units, 0, 0.0, WorkDone(), [])] if _is_large(points, units, rows) else []
 
 
 def holds_all_rows(settings: Mapping[str, Any], output: Path) -> bool:

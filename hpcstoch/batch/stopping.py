@@ -8,20 +8,24 @@ import subprocess
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import NamedTuple
 
-from hpcstoch.batch import standby
-from hpcstoch.batch.launcher import kills_at_short_notice, slurm_environment
+from hpcstoch.batch.launcher import slurm_environment
 from hpcstoch.model.refusals import InputError
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75  # exit statuses
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+GRACE_SECONDS = 1.0  # for the work in hand to end once the run is to stop; after that it is given up
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 # The part of the time left that is kept for saving, and its limits in seconds: a slice and a checkpoint must fit.
 _MARGIN, _LEAST_MARGIN, _MOST_MARGIN = 0.05, 10.0, 120.0
 _ECHO_SECONDS = 1.0  # within which a launcher may pass one signal on twice
 _caught: list[tuple[signal.Signals, float]] = []
+
+
+class Stopped(Exception):
+    """A signal has ended a run while it was starting. The message is the signal's name."""
 
 
 class Deadline(NamedTuple):
@@ -38,8 +42,7 @@ def catching_signals() -> Iterator[None]:
     previous = {number: signal.signal(number, _catch) for number in SIGNALS}
     outermost = _catch not in previous.values()
     try:
-        with standby.watching() if outermost and kills_at_short_notice() else nullcontext():
-            yield
+        yield
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
@@ -49,6 +52,12 @@ def catching_signals() -> Iterator[None]:
 
 def caught() -> signal.Signals | None:
     return _caught[0][0] if _caught else None
+
+
+def heed() -> None:
+    """Raise `Stopped` if a signal came longer ago than the grace."""
+    if _caught and time.monotonic() - _caught[0][1] > GRACE_SECONDS:
+        raise Stopped(_caught[0][0].name)
 
 
 def _catch(number: int, _frame: object) -> None:

@@ -24,8 +24,14 @@ from hpcstoch.model.refusals import InputError
 _COMMAND = (sys.executable, "-P", "-m", "hpcstoch")
 _SLURM_TIME = re.compile(r"(\d+-)?\d+(:\d+){0,2}|infinite|unlimited", re.IGNORECASE)
 _SLURM_PATIENCE = 120  # seconds
-# Options of sbatch that the scripts rely on.
-_RESERVED = ("--array", "--wrap")
+_REFUSED = {  # options of sbatch
+    "--array": "would change what is run; for an array use --shards",
+    "--wrap": "would change what is run",
+    "--wait": "would wait for the job to end; use `hpcstoch status`",
+    "--help": "would submit nothing",
+    "--usage": "would submit nothing",
+    "--version": "would submit nothing",
+}
 _OWN_VARIABLES = ("HPCSTOCH_CACHE", "HPCSTOCH_WRITER")
 _TASK_COUNTS = "--ntasks"  # with --ntasks-per-node, --ntasks-per-socket and their like
 _DIRECTIVE = re.compile(r"^#SBATCH (\S+)$", re.MULTILINE)
@@ -58,8 +64,13 @@ class Request:
         if self.memory is not None and not re.fullmatch(r"\d+[KMGT]?B?", self.memory, re.IGNORECASE):
             raise InputError("--memory", f"{self.memory!r} is not a size such as 500M or 2G")
         for option in self.sbatch:
-            if option.startswith(_RESERVED):
-                raise InputError("--sbatch", f"{option!r} would change what is run; for an array use --shards")
+            for name, cause in _REFUSED.items():
+                if _means(option, name):
+                    raise InputError("--sbatch", f"{option!r} {cause}")
+
+    @property
+    def test_only(self) -> bool:
+        return any(_means(option, "--test-only") for option in self.sbatch)
 
     @property
     def total_ranks(self) -> int | None:
@@ -96,6 +107,23 @@ class Submission:
         """Queue the scripts, each to start when the one before has ended; yield their names and job numbers."""
         record = self.folder / "submitted"
         self._refuse_if_queued(record)
+        self._write()
+        dependency: list[str] = []
+        for name, script in self.scripts.items():
+            answer = _slurm("sbatch", "--parsable", *script.options, *dependency, str(self.folder / name))
+            number = _job_number(answer.stdout)
+            with record.open("a") as numbers:
+                print(number, file=numbers)
+            dependency = [f"--dependency=afterany:{number}"]  # afterok would wait for ever on a failed shard
+            yield name, number
+
+    def test(self) -> Iterator[tuple[str, str]]:
+        """With --test-only, which queues nothing: yield each script's name and what Slurm says of it."""
+        for name, script in self.scripts.items():
+            answer = _slurm("sbatch", *script.options, script=script.text)
+            yield name, (answer.stderr + answer.stdout).strip().removeprefix("sbatch: ")
+
+    def _write(self) -> None:
         try:
             self.folder.mkdir(exist_ok=True)
             scripts = {self.folder / name: script.text for name, script in self.scripts.items()}
@@ -103,18 +131,10 @@ class Submission:
                 path.write_text(text, encoding="utf-8", errors="surrogateescape")
         except OSError as error:
             raise InputError("--output", f"cannot write in {self.folder}: {error.strerror}") from None
-        dependency: list[str] = []
-        for name, script in self.scripts.items():
-            answer = _slurm("sbatch", "--parsable", *script.options, *dependency, str(self.folder / name))
-            number = answer.split()[-1].partition(";")[0]
-            with record.open("a") as numbers:
-                print(number, file=numbers)
-            dependency = [f"--dependency=afterany:{number}"]  # afterok would wait for ever on a failed shard
-            yield name, number
 
     def _refuse_if_queued(self, record: Path) -> None:
         if record.exists():
-            queued = set(_slurm("squeue", "--me", "--all", "--noheader", "--format=%F").split())
+            queued = set(_slurm("squeue", "--me", "--all", "--noheader", "--format=%F").stdout.split())
             if ours := " ".join(number for number in record.read_text().split() if number in queued):
                 raise InputError("--output", f"Slurm still has jobs for {self.output.name}: wait, or `scancel {ours}`")
 
@@ -154,22 +174,37 @@ class Submission:
     def _site_options(self) -> list[str]:
         request = self.request
         named = _options(partition=request.partition, account=request.account, mem_per_cpu=request.memory)
-        return [*named, *request.sbatch]
+        # --quiet would hide the job's number, and sbatch's output is not shown anyway.
+        return [*named, *(option for option in request.sbatch if not _means(option, "--quiet"))]
+
+
+def _means(option: str, name: str) -> bool:
+    """sbatch takes any unambiguous beginning of an option's name."""
+    given = option.partition("=")[0]
+    return len(given) > len("--") and name.startswith(given)
 
 
 def _options(**values: object) -> list[str]:
     return [f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None]
 
 
-def _slurm(program: str, *arguments: str) -> str:
-    """What one of Slurm's commands prints."""
+def _job_number(printed: str) -> str:
+    """From the line NUMBER or NUMBER;CLUSTER, around which a site's wrapper may print its own."""
+    if numbers := re.findall(r"^(?:Submitted batch job )?(\d+)(?:;\S*)?\s*$", printed, re.MULTILINE):
+        return numbers[-1]
+    raise InputError("sbatch", "gave no job number; look at squeue before you try again")
+
+
+def _slurm(program: str, *arguments: str, script: str = "") -> subprocess.CompletedProcess[str]:
+    """Run one of Slurm's commands, with `script` as its input."""
     try:
         done = subprocess.run(
             [program, *arguments],
             env=slurm_environment(),
-            stdin=subprocess.DEVNULL,
+            input=script,
             capture_output=True,
-            text=True,
+            encoding="utf-8",
+            errors="surrogateescape",
             timeout=_SLURM_PATIENCE,
         )
     except FileNotFoundError:
@@ -179,7 +214,7 @@ def _slurm(program: str, *arguments: str) -> str:
     if done.returncode:
         lines = [line.removeprefix(f"{program}: ").removeprefix("error: ") for line in done.stderr.splitlines()]
         raise InputError(program, "; ".join(lines) or f"failed with status {done.returncode}")
-    return done.stdout
+    return done
 
 
 def fill(

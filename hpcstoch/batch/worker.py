@@ -1,40 +1,29 @@
 """One rank's computing: units advanced slice by slice, and checkpointed as they go."""
 
-import logging
 import math
-import sys
 import time
 from collections import deque
 from collections.abc import Sequence
-from contextlib import closing
-from functools import cache
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from hpcstoch.batch import standby
+from hpcstoch.batch.background import POLL_SECONDS, Background
+from hpcstoch.batch.launcher import kills_at_short_notice
 from hpcstoch.batch.loans import Borrowed, Loan, Recall, Returned, WorkDone
+from hpcstoch.batch.running import Assignment, RunningUnit
+from hpcstoch.batch.stopping import GRACE_SECONDS
 from hpcstoch.batch.wording import failure_text
 from hpcstoch.jobfile import SweepPoint
-from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
+from hpcstoch.kernels.cache import Entry
+from hpcstoch.planning.protocol import BULK
 from hpcstoch.store import records
 from hpcstoch.store.files import StorageError
-from hpcstoch.store.journal import Checkpoint, Journal
-from hpcstoch.store.records import Bundle, Description, Location, RecordReader, Stored, damaged_meanwhile
+from hpcstoch.store.journal import Journal
+from hpcstoch.store.records import Bundle, Description, Stored
 
-log = logging.getLogger("hpcstoch")
 _REPORT_SECONDS = 0.25  # between one rank's reports of progress, at least
 _REPORTS_PER_SECOND = 200  # from all ranks together, at most
-_WORK_PER_SAVE = 20  # a large state is saved less often, so that saving takes at most this part of the time
-_compilations = 0
-
-
-class Assignment(NamedTuple):
-    key: str
-    unit: Unit
-    checkpoint: Path | None = None
-    inputs: tuple[Location, ...] = ()  # where the results of the unit's inputs lie
 
 
 class Advanced(NamedTuple):
@@ -53,106 +42,18 @@ class Ended(NamedTuple):
 
 
 class Halted(NamedTuple):
-    """The last event of a rank. Everything that it had is on disk, unless there is an error."""
+    """The last event of a rank. All but a slice that it gave up is on disk, unless there is an error."""
 
     rank: int
     reason: str = ""
     error: StorageError | None = None
     computed: Sequence[Stored] = ()  # for a sweep point that it had borrowed
     bundle: Bundle | None = None  # the units of those that it finished
+    compiled: bool = False  # whether it has stored kernels that the next run need not compile
 
 
 Order = Assignment | Loan | Recall
 Event = Advanced | Ended | Returned | Halted
-
-
-class _Running:
-    """A unit under way."""
-
-    def __init__(self, task: Assignment, folder: Path, rank: int) -> None:
-        self.unit, self._unread_inputs = task.unit, task.inputs
-        self.description = Description(task.key, task.unit.label, float(task.unit.cost), 0.0, rank, progress=0.0)
-        self.checkpoint = Checkpoint(folder, task.checkpoint)
-        self.state: Arrays = {}
-        self._begun = False
-        self.saved_at = time.monotonic()
-        self._save_seconds = 0.0
-        self._just_resumed = False
-        if task.checkpoint:
-            self._resume()
-
-    def advance(self) -> bool:
-        """Do one slice, and say whether it was the last."""
-        mark, start = _compiling_mark(), time.perf_counter()
-        if self._unread_inputs:
-            self.unit = self.unit.supplied(map(_read_input, self.unit.inputs, self._unread_inputs))
-            self._unread_inputs = ()
-        done = self._next_slice()
-        # A state must be the same to the unit whether or not it has been on disk, its order in memory included.
-        self.state = {name: np.asarray(array, order="C") for name, array in done.arrays.items()}
-        self._begun = True
-        seconds, before = time.perf_counter() - start, self.description
-        progress = 1.0 if done.finished else min(1.0, max(0.0, float(done.progress)))
-        timed = _compiling_mark() == mark
-        self.description = Description(
-            before.key,
-            before.label,
-            before.cost,
-            before.seconds + seconds,
-            before.rank,
-            progress=progress,
-            timed_fraction=before.timed_fraction + timed * (progress - before.progress),
-            timed_seconds=before.timed_seconds + timed * seconds,
-        )
-        return done.finished
-
-    def save(self, unless_within: float = 0.0) -> None:
-        start = time.monotonic()
-        if unless_within and start - self.saved_at < max(unless_within, _WORK_PER_SAVE * self._save_seconds):
-            standby.hold(lambda: records.encode(self.description, self.state), self.checkpoint.save)
-            return
-        standby.drop()
-        if self._begun:
-            self.checkpoint.save(records.encode(self.description, self.state))
-        self.saved_at = time.monotonic()
-        self._save_seconds = self.saved_at - start
-
-    def _next_slice(self) -> Slice:
-        """A checkpoint that the unit cannot use is given up, or it would fail every rerun."""
-        resumed, self._just_resumed = self._just_resumed, False
-        try:
-            return self.unit.advance(self.state if self._begun else None)
-        except Exception as error:
-            if not resumed or isinstance(error, MemoryError | OSError):  # those are the machine's fault
-                raise
-            log.warning("%s is damaged or unusable (%r); %s starts again", self.checkpoint.path, error, self.unit.label)
-        return self.unit.advance(None)
-
-    def _resume(self) -> None:
-        try:
-            saved, state = records.decode(self.checkpoint.load())
-            if saved.key != self.description.key:
-                raise records.DamagedRecord
-        except records.DamagedRecord:
-            log.warning("%s is damaged; %s starts again", self.checkpoint.path, self.description.label)
-        else:
-            self.state, self.description = state, saved._replace(cost=self.description.cost, rank=self.description.rank)
-            self._begun = self._just_resumed = True
-
-
-def _read_input(key: str, location: Location) -> Arrays:
-    """The whole result of a finished unit that another builds on."""
-    try:
-        with closing(RecordReader()) as reader:
-            return reader.result(key, location)[1]
-    except records.DamagedRecord:
-        if location.in_result:  # a gather may have rewritten the file since it was indexed
-            from hpcstoch.store.archive import Archive
-
-            with closing(Archive(result=location.path, warn=False)) as archive:
-                if (result := archive.fetch(key, bulk=True)) is not None:
-                    return result
-        raise OSError(damaged_meanwhile(location.path)) from None
 
 
 class Worker:
@@ -163,7 +64,9 @@ class Worker:
         self._points, self._folder, self._rank, self._checkpoint_seconds = points, folder, rank, checkpoint_seconds
         self._report_seconds, self._reported_at = max(_REPORT_SECONDS, ranks / _REPORTS_PER_SECOND), -math.inf
         self._journal = Journal(folder)
-        self._running: _Running | None = None
+        self._background = Background()
+        self._kernels_before = Entry.written
+        self._running: RunningUnit | None = None
         self._borrowed: Borrowed | None = None
         self._recalled: set[int] = set()
         self._bundles: list[Bundle] = []  # of borrowed points that are finished
@@ -175,21 +78,36 @@ class Worker:
             else:
                 self.tasks.append(order)
 
-    def step(self) -> Event | None:
-        """Do one slice of the first task. After a `Halted`, the worker is of no more use."""
+    def step(self, seconds: float = POLL_SECONDS) -> Event | None:
+        """Go on with a slice of the first task, for these seconds at most. After a `Halted`, the worker is spent."""
         try:
-            event = self._step(self.tasks[0])
+            event = self._step(self.tasks[0], seconds)
         except StorageError as error:
             self._running = None
-            return self.halt()._replace(error=error)
+            return self._close()._replace(error=error)
         if isinstance(event, Ended | Returned):
             self.tasks.popleft()
         return event
 
-    def halt(self, reason: str = "") -> Halted:
+    def halt(self, reason: str = "") -> list[Event]:
+        """Give the slice in hand a moment to end, and save. The last event is a `Halted`."""
+        last = None
+        if self._running and self._running.in_slice:
+            if kills_at_short_notice():
+                with suppress(StorageError):  # if the process lives on, the save below reports it
+                    self._running.save()
+            last = self.step(GRACE_SECONDS)
+        if isinstance(last, Halted):
+            return [last]
+        halted = self._close(reason)
+        return [last, halted] if last else [halted]
+
+    def _close(self, reason: str = "") -> Halted:
         self.tasks.clear()
+        self._background.close()
         computed = self._borrowed.computed if self._borrowed else ()
-        halted = Halted(self._rank, reason, None, computed, Bundle.joined(self._bundles) if self._bundles else None)
+        bundle = Bundle.joined(self._bundles) if self._bundles else None
+        halted = Halted(self._rank, reason, None, computed, bundle, Entry.written > self._kernels_before)
         try:
             with closing(self._journal):
                 if self._running:
@@ -198,46 +116,46 @@ class Worker:
             return halted._replace(error=error)
         return halted
 
-    def _step(self, task: Assignment | Loan) -> Event | None:
+    def _step(self, task: Assignment | Loan, seconds: float) -> Event | None:
         if self._running is None:
             if isinstance(task, Loan):
                 borrowed = self._borrowed = self._borrowed or Borrowed(task, self._points, self._recalled)
                 if (unit := next(borrowed.units, None)) is None:
                     return self._give_back(borrowed)
                 task = Assignment(unit.key, unit, inputs=tuple(borrowed.locations[key] for key in unit.inputs))
-            self._running = _Running(task, self._folder, self._rank)
+            self._running = RunningUnit(task, self._folder, self._rank)
         running = self._running
         event: Event | None
         try:
-            if not running.advance():
-                running.save(unless_within=self._checkpoint_seconds)
+            if not running.advance(self._background, seconds):
+                return None
+            if not running.finished:
+                running.keep(self._checkpoint_seconds)
                 return self._report(running)
             event = self._keep(running, self._borrowed) if self._borrowed else self._hand_in(running)
         except StorageError:
             raise
         except (Exception, SystemExit) as error:
             if self._borrowed:  # rank 0 hands the unit out again, and records its failure then
-                standby.drop()
                 running.checkpoint.discard()
                 event = self._give_back(self._borrowed)
             else:
                 failure = running.description._replace(traceback=failure_text(error))
                 event = Ended(self._rank, *records.described(failure, {}))
-        standby.drop()
         self._running = None
         return event
 
-    def _report(self, running: _Running) -> Advanced | None:
+    def _report(self, running: RunningUnit) -> Advanced | None:
         if time.monotonic() - self._reported_at < self._report_seconds:
             return None
         self._reported_at = time.monotonic()
         return Advanced(self._rank, running.description)
 
-    def _save(self, running: _Running) -> Stored:
+    def _save(self, running: RunningUnit) -> Stored:
         description, record = records.described(running.description, running.state)
         return Stored(description, self._journal.append(record))
 
-    def _hand_in(self, running: _Running) -> Ended:
+    def _hand_in(self, running: RunningUnit) -> Ended:
         """Per-path data go straight to this rank's journal, so that rank 0 neither receives nor holds them."""
         small, saved = {name: array for name, array in running.state.items() if not name.startswith(BULK)}, None
         if len(small) < len(running.state):
@@ -245,13 +163,12 @@ class Worker:
             self._journal.sync()
         return Ended(self._rank, *records.described(running.description, small), saved, running.checkpoint.path)
 
-    def _keep(self, running: _Running, borrowed: Borrowed) -> Advanced | None:
+    def _keep(self, running: RunningUnit, borrowed: Borrowed) -> Advanced | None:
         borrowed.saved(self._save(running))
-        standby.drop()
         if running.checkpoint.path:
             self._journal.sync()
             running.checkpoint.discard()
-        return self._report(running)  # rank 0 heeds the wall time only once it has heard of some work
+        return self._report(running)  # rank 0 must hear that the run has progressed
 
     def _give_back(self, borrowed: Borrowed) -> Returned:
         computed, unread, self._borrowed = borrowed.computed, WorkDone(), None
@@ -261,28 +178,3 @@ class Worker:
             self._bundles.append(Bundle.of(computed))
             computed, unread = [], unread.with_units(entry.description for entry in computed)
         return Returned(self._rank, borrowed.number, borrowed.cost, borrowed.rows, borrowed.samples, computed, unread)
-
-
-def _compiling_mark() -> tuple[int, int]:
-    """Differs between two moments if a module was imported, or a kernel compiled or loaded, in between.
-
-    A slice in which that happens says nothing about the time to go.
-    """
-    if "numba" in sys.modules:
-        _listen()
-    return len(sys.modules), _compilations
-
-
-@cache
-def _listen() -> None:
-    from numba.core import event  # Numba's documented interface for this
-
-    class Counter(event.Listener):
-        def on_start(self, _: Any) -> None:
-            global _compilations
-            _compilations += 1
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    event.register("numba:compiler_lock", Counter())

@@ -120,6 +120,13 @@ def abort_if_connected() -> None:
         mpi.COMM_WORLD.Abort(1)
 
 
+def finalize_if_connected() -> None:
+    """What mpi4py does at exit, for a process that will skip that."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
+        mpi.Finalize()
+
+
 def _attempt(function: Callable[[], object]) -> _Attempt:
     try:
         return _Attempt(function())
@@ -129,10 +136,13 @@ def _attempt(function: Callable[[], object]) -> _Attempt:
 
 def _portable(outcome: _Attempt) -> _Attempt:
     try:
-        pickle.loads(pickle.dumps(outcome if outcome.error is None else outcome.error))
+        copy = pickle.loads(pickle.dumps(outcome))
     except Exception as error:
-        return _Attempt(error=RuntimeError(repr(outcome.error or error)))
-    return outcome
+        copy = _Attempt(error=RuntimeError(repr(outcome.error or error)))
+    if outcome.error is not None and not isinstance(outcome.error, InputError):
+        # Whichever rank reports it first ends the others, so each must be able to tell where it arose.
+        copy.error.add_note("On the rank where it arose: " + "".join(traceback.format_exception(outcome.error)))
+    return copy
 
 
 def _unwrap(outcome: _Attempt) -> Any:

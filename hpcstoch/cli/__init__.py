@@ -13,10 +13,10 @@ from typing import NoReturn
 
 import click
 
-from hpcstoch.batch import stopping
+from hpcstoch.batch import background, stopping
 from hpcstoch.batch.launcher import THREAD_VARIABLES, launched, seldom_collecting
 from hpcstoch.batch.wording import out_of_memory
-from hpcstoch.batch.world import abort_if_connected
+from hpcstoch.batch.world import abort_if_connected, finalize_if_connected
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store.files import StorageError
 
@@ -64,7 +64,11 @@ def main() -> NoReturn:
         signal.signal(number, signal.SIG_IGN)
     try:
         with stopping.catching_signals() if running else nullcontext(), seldom_collecting():
-            sys.exit(execute(arguments))
+            status = execute(arguments)
+        if running and background.is_computing():  # a slice was given up, and an orderly exit would wait for it
+            finalize_if_connected()
+            os._exit(status)
+        sys.exit(status)
     except Exception:
         abort_if_connected()
         raise

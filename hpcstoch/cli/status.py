@@ -39,8 +39,10 @@ def _lines(found: batch.Status) -> Iterator[str]:
         yield f"shards     {found.shards}; unfinished: {ranges(found.unfinished_shards) or 'none'}"
     if found.seconds_left is not None:
         yield f"remaining  about {duration(found.seconds_left)}"
-    elif found.left:
+    elif found.core_seconds_left:
         yield f"remaining  about {duration(found.core_seconds_left)} on one core"
+    elif found.left:
+        yield "remaining  unknown"
     yield from (f"failure    {failure['summary']}" for failure in found.failures[:_FAILURES])
     if found.failures:
         yield f"\nThe first traceback (--format json has all):\n{found.failures[0]['traceback'].rstrip()}"

@@ -48,6 +48,9 @@ def submit(
     elif dry_run:
         for name, script in submission.scripts.items():
             click.echo(f"==> {name} <==\n{script.text}")
+    elif request.test_only:
+        for name, answer in submission.test():
+            click.echo(f"{name} was not submitted; Slurm says: {answer}")
     else:
         shards = f" (shards {ranges(submission.shards)} of {request.shards})" if submission.shards else ""
         for name, number in submission.send():

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 _ROOT = Path(__file__).parents[1]
 _DIGEST_LENGTH = 32
@@ -56,6 +57,7 @@ class Entry:
     """One kernel, compiled for one signature, processor and tool chain."""
 
     name: str  # a path below either folder
+    written: ClassVar[int] = 0  # by this process
 
     def _paths(self) -> Iterator[Path]:
         if user_folder().parts[:1] != ("~",):  # which would mean that the user has no home
@@ -80,6 +82,7 @@ class Entry:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 partial.write_bytes(digest(data).encode() + data)
                 partial.replace(path)
+                Entry.written += 1
                 return
             except OSError:
                 with suppress(OSError):

@@ -2,8 +2,9 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from hpcstoch.store.journal import CHECKPOINT, JOURNAL
 Settings = Mapping[str, Any]
 RUN, GATHER = "run", "gather"  # any other task is a shard
 TALLY = ".tally"  # how far a task has got, for `status`
+_STALLED = ".stalled"
 _UNKNOWN_OWNER = "is not an hpcstoch result, or is too damaged to tell whose"
 
 
@@ -56,7 +58,7 @@ class Workspace:
         try:
             fields = json.loads(self._manifest.read_bytes())
             version = int(fields["format_version"])
-            manifest = Manifest(dict(fields["settings"]), fields["shards"], fields["replaces"])
+            manifest = Manifest(dict(fields["settings"]), fields["shards"], fields["replaces"], version)
         except (OSError, ValueError, KeyError, TypeError):
             return None  # the journals are still good, since each record names the unit that it belongs to
         check_version(self._manifest, version)
@@ -82,14 +84,19 @@ class Workspace:
             raise InputError(str(self.output), f"{objection}; choose another output, or give --overwrite to replace it")
 
     @contextmanager
-    def claimed(self, task: str, ranks: int) -> Iterator[None]:
-        """Hold the output for this task. A plain run excludes all others; shards and one gather may work at once."""
-        held = self._lease(task, ranks)
+    def claimed(self, task: str, ranks: int, heed: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Hold the output for this task. A plain run excludes all others; shards and one gather may work at once.
+
+        `heed` is called while it waits to be sure that a rival is dead.
+        """
+        held = self._lease(task, ranks, heed)
         try:
-            for path in self._files(lease.LEASE):
-                rivals = path != held.path and RUN in (task, path.stem)
-                if rivals and (entry := lease.holder(path, patient=True)) is not None:
-                    raise lease.in_use(path, entry)
+            rivals = partial(self._leases, task) if task == RUN else partial(self.folder.glob, RUN + lease.LEASE)
+            listed = list(rivals())
+            for path, entry in lease.holders(rivals, lease.PATIENT_BEATS, heed).items():
+                raise lease.in_use(path, entry)
+            for path in listed if task == RUN else ():  # or it would wait for them again at its end
+                discard(path)
             yield
         finally:
             held.release()
@@ -104,7 +111,7 @@ class Workspace:
             for path in earlier:
                 discard(path)
         manifest = Manifest(settings, shards, self._stamp() if self._objection_to_output(settings) else None)
-        if manifest != self.manifest():
+        if json.dumps(manifest) != json.dumps(self.manifest()):  # the order of the sweep's axes counts
             for path in tallies:
                 discard(path)
             with replacing(self._manifest) as temporary:
@@ -118,27 +125,45 @@ class Workspace:
 
     def workers(self) -> dict[str, dict[str, Any]]:
         """The tasks at work now, each with its host, process and number of ranks."""
-        holders = {path.stem: lease.holder(path, patient=False) for path in self._files(lease.LEASE)}
-        return {task: entry for task, entry in holders.items() if entry is not None}
+        return {path.stem: entry for path, entry in lease.holders(self._leases, lease.HASTY_BEATS).items()}
+
+    def is_stalled(self, task: str) -> bool:
+        """Whether the task last ran out of time before any of its work could be saved."""
+        return (self.folder / (task + _STALLED)).exists()
+
+    def set_stalled(self, task: str, stalled: bool) -> None:
+        path = self.folder / (task + _STALLED)
+        if stalled:
+            with saving(path):
+                path.touch()
+        else:
+            discard(path)
 
     def tidy(self, task: str, archive: Archive, settings: Settings, complete: bool) -> None:
         """Delete what the result file now holds, unless a shard is still at work. The manifest goes last."""
         # Listed first, so as to hold nothing of a shard that starts now.
-        leases, scraps, unfinished = self._files(lease.LEASE), self._files(".tmp"), self._files(CHECKPOINT, TALLY)
-        if self.workers().keys() - {task}:
+        leases = self._leases(but=task)
+        scraps = self._files(".tmp")
+        unfinished = self._files(CHECKPOINT, TALLY, _STALLED)
+        if lease.holders(partial(self._leases, task), lease.PATIENT_BEATS):
             return
-        for path in [*filter(archive.holds, archive.journals), *scraps, *(p for p in leases if p.stem != task)]:
+        for path in [*filter(archive.holds, archive.journals), *scraps, *leases]:
             discard(path)
         manifest = self.manifest()
         if complete and (manifest is None or manifest.settings == settings):  # else a shard has run an edited job
             for path in [*unfinished, self._manifest]:
                 discard(path)
 
-    def _lease(self, task: str, ranks: int) -> lease.Lease:
-        with saving(self.folder), suppress(FileExistsError):
-            self.folder.mkdir()
-            inherit_access(self.folder, self.output)  # the work of a private result is private too
-        return lease.Lease(self.folder / (task + lease.LEASE), ranks)
+    def _lease(self, task: str, ranks: int, heed: Callable[[], None]) -> lease.Lease:
+        while True:
+            with saving(self.folder), suppress(FileExistsError):
+                self.folder.mkdir()
+                inherit_access(self.folder, self.output)  # the work of a private result is private too
+            with suppress(lease.Unlinked):
+                return lease.Lease(self.folder / (task + lease.LEASE), ranks, heed)
+
+    def _leases(self, but: str = "") -> list[Path]:
+        return [path for path in self._files(lease.LEASE) if path.stem != but]
 
     def _files(self, *suffixes: str) -> list[Path]:
         return [path for suffix in suffixes for path in self.folder.glob("*" + suffix)]

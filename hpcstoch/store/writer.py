@@ -1,5 +1,6 @@
 """Writing a result file, from one process or from all ranks together."""
 
+import ctypes
 import errno
 import os
 import shutil
@@ -29,14 +30,18 @@ def check_room(path: Path, contents: Contents) -> None:
             usage = shutil.disk_usage(path.parent)
             if usage.total and usage.free < needed:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            if hasattr(os, "posix_fallocate"):  # also meets quotas and limits on the size of a file
-                try:
-                    os.posix_fallocate(probe.fileno(), 0, needed)
-                except OSError as error:
-                    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                        raise
+            probe.truncate(needed)  # meets a limit on the size of a file
+            _reserve(probe.fileno(), needed)  # meets a quota
     finally:
         path.unlink(missing_ok=True)
+
+
+def _reserve(descriptor: int, size: int) -> None:
+    """Linux's fallocate. Where a file system lacks it, `os.posix_fallocate` would write to every block instead."""
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
+    failed = fallocate and fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size))
+    if failed and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT):
+        raise OSError(code, os.strerror(code))
 
 
 def write(path: Path, contents: Contents | None, comm: Any = None) -> None:

@@ -1,5 +1,6 @@
 """Large jobs, estimates of time, and advice with a refusal."""
 
+import itertools
 import re
 import sys
 import time
@@ -91,7 +92,7 @@ def test_status_of_a_large_job_replays_nothing_and_agrees_with_a_replay(desk, mo
             patch.setattr(status, "_tallies", lambda *_: [])
             patch.setattr(status, "_LARGE_POINTS", 10)
             replayed = desk.status()
-        assert quick == {**replayed, "core_seconds_left": pytest.approx(replayed["core_seconds_left"], rel=1)}
+        assert quick == replayed
         return quick["state"], quick["points_done"]
 
     monkeypatch.setattr(status, "_LARGE_POINTS", 2)
@@ -119,6 +120,18 @@ def test_the_time_to_go_leaves_out_imports_and_compiling(desk, monkeypatch):
     for _ in range(4):
         desk.run("--walltime", "1e-9")
     assert desk.status()["core_seconds_left"] == pytest.approx(2 * 5 + 6 * 4 + 6 * 3)
+
+
+@pytest.mark.parametrize("setting", ["solver.rounds=2", 'observables.M={kind="scgf",count="activity",s=0.1}'])
+def test_there_is_no_time_to_go_while_a_plan_is_open_ended(desk, monkeypatch, setting):
+    clock = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: next(clock))
+    desk.run(TOY_KILL="walk-3-0 1 10")
+    assert "remaining  about" in desk.call("status", "out.h5").out
+    desk.run("--set", setting, "--walltime", "1e-9")
+    assert desk.status()["core_seconds_left"] is None and "remaining  unknown" in desk.call("status", "out.h5").out
+    desk.run("--set", setting)
+    assert desk.status()["core_seconds_left"] == 0
 
 
 def ring(size):

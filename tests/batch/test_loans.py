@@ -16,7 +16,7 @@ def test_a_recall_is_heeded_only_where_other_ranks_could_help(desk, blocks, unit
     worker.accept([Loan(0, {}), Recall(0)])
     while not isinstance(event := worker.step(), Returned):
         pass
-    bundle = worker.halt().bundle
+    bundle = worker.halt()[-1].bundle
     assert len(desk.units()) == event.unread.units == units == (len(bundle.columns["key"]) if bundle else 0)
     assert (event.rows is None) == (units == 0)
 
@@ -24,4 +24,4 @@ def test_a_recall_is_heeded_only_where_other_ranks_could_help(desk, blocks, unit
 def test_a_borrower_reports_its_first_unit_so_that_a_wall_time_can_stop_it(desk):
     worker = Worker(jobfile.load("job.toml", {"solver.rounds": 3, "solver.slices": 1}).parts, desk.folder, 30.0)
     worker.accept([Loan(0, {})])
-    assert isinstance(worker.step(), Advanced) and len(worker.halt().computed) == 1
+    assert isinstance(worker.step(60), Advanced) and len(worker.halt()[-1].computed) == 1

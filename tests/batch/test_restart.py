@@ -192,7 +192,7 @@ def test_a_second_start_is_refused_and_status_is_safe_meanwhile(desk):
         refused = desk.call(*command)
         assert refused.status == 2 and f"process {first.pid}" in refused.err
     status = desk.status()
-    assert (status["state"], status["ranks"], status["left"]) == ("running", 1, 6) and status["seconds_left"] > 0
+    assert (status["state"], status["ranks"], status["left"]) == ("running", 1, 6)
     first.send_signal(signal.SIGTERM)
     assert desk.finish(first).status == 75
     assert desk.status()["state"] == "stopped"

@@ -1,10 +1,14 @@
-"""What is saved when a launcher kills its ranks soon after SIGTERM, and what a platform without signals is told."""
+"""Stopping within a slice that will not end, under launchers too, and what a platform without signals is told."""
 
+import os
 import signal
 import subprocess
 import sys
 
-from tests.desk import RUN, is_open_mpi, kill, numbers, wait_for
+import pytest
+
+from hpcstoch.batch import stopping
+from tests.desk import ROOT, RUN, TIMEOUT, is_open_mpi, kill, numbers, wait_for
 
 OPEN_MPI = {"OMPI_COMM_WORLD_SIZE": 1, "OMPI_COMM_WORLD_RANK": 0}
 LONG = ("--set", "solver.slices=50", "--checkpoint-every", "1h")
@@ -26,6 +30,40 @@ def test_the_state_before_a_long_slice_is_saved_without_waiting_for_its_end(desk
     assert desk.run(*LONG).status == 0
     assert label not in desk.units()
     assert numbers(desk.output) == desk.reference(*LONG)
+
+
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_a_slice_that_never_ends_is_given_up_and_those_before_it_are_kept(desk, ranks):
+    process = desk.start(*RUN, *LONG, ranks=ranks, TOY_HANG=1)
+    wait_for(lambda: len(under_way(desk)) == max(ranks, 1))
+    process.send_signal(signal.SIGUSR1)
+    done = desk.finish(process)
+    assert done.status == 75 and "Traceback" not in done.err
+    begun = set(desk.units())
+    assert desk.run(*LONG).status == 0 and begun.isdisjoint(desk.units())
+    assert numbers(desk.output) == desk.reference(*LONG)
+
+
+def test_a_script_returns_and_exits_though_a_slice_never_ends(desk):
+    script = "import sys, hpcstoch; from tests import toy; sys.modules[toy.MODULE] = toy.SOLVER_MODULE; "
+    script += "sys.exit(hpcstoch.run('job.toml', 'out.h5', walltime=1e-9).status)"
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "TOY_HANG": "0"}
+    assert subprocess.run([sys.executable, "-c", script], env=environment, timeout=TIMEOUT).returncode == 75
+
+
+def test_slices_longer_than_the_wall_time_still_get_the_job_done(desk, monkeypatch):
+    monkeypatch.setattr("hpcstoch.batch.worker.GRACE_SECONDS", 0.0)
+    job = ("--set", "lattice.size=3", "--set", "solver.blocks=1", "--set", "solver.slices=2")
+    runs = [desk.run(*job, "--walltime", "1e-9", TOY_SLEEP=0.4) for _ in range(4)]
+    assert [done.status for done in runs] == [75, 75, 75, 0]
+    assert ["no slice of work ended" in done.err for done in runs] == [True, False, True, False]
+    assert numbers(desk.output) == desk.reference(*job) and not desk.work.exists()
+
+
+def test_a_signal_ends_a_slow_start(desk, monkeypatch):
+    monkeypatch.setattr(stopping, "GRACE_SECONDS", 0.0)
+    done = desk.run("--set", "lattice.size=3", TOY_CHECK=0.5, TOY_KILL="check 0 15")
+    assert done.status == 75 and "SIGTERM while starting" in done.err and not desk.work.exists()
 
 
 def test_a_run_whose_launcher_is_terminated_resumes_to_the_same_numbers(desk):

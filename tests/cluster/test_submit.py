@@ -134,13 +134,35 @@ def test_no_default_overrules_a_count_of_ranks(cluster, options, counts):
 def test_explicit_options_are_on_the_command_line_and_another_job_leaves_no_trace(cluster, monkeypatch):
     for name in ("SLURM_JOB_ID", "SLURM_NTASKS", "PMI_SIZE", "SQUEUE_STATES", "SLURM_CONF", "SBATCH_QOS"):
         monkeypatch.setenv(name, "2")
+    for name in ("SBATCH_WAIT", "SBATCH_WAIT_ALL_NODES", "SBATCH_WAIT4SWITCH"):
+        monkeypatch.setenv(name, "1")
     cluster.command("sbatch", "compgen -e | grep -E '^(SLURM|PMI|SQUEUE|SBATCH)_' >seen; echo 1")
     invoke(submit, "job.toml", "-Aus", "-pfat", "-t5")
     invoke(submit, "job.toml")
     explicit, plain = cluster.calls("sbatch")
     assert {"--account=us", "--partition=fat", "--time=5", "--requeue", "--signal=USR1@60"} <= set(explicit)
     assert not [word for word in plain if word.startswith("--time")]
-    assert sorted(Path("seen").read_text().split()) == ["SBATCH_QOS", "SLURM_CONF"]
+    assert sorted(Path("seen").read_text().split()) == [
+        "SBATCH_QOS",
+        "SBATCH_WAIT4SWITCH",
+        "SBATCH_WAIT_ALL_NODES",
+        "SLURM_CONF",
+    ]
+    cluster.command("srun", "! compgen -e SLURM_MEM_PER")
+    assert cluster.execute(cluster.script(), SLURM_MEM_PER_CPU="100", SLURM_MEM_PER_NODE="200") == 0
+
+
+def test_options_that_hide_the_job_number(cluster):
+    cluster.command("sbatch", """[[ $* == *--qui* ]] || grep -q -- --qui "${@: -1}" || printf '7\\nWelcome\\n'""")
+    assert "as job 7" in invoke(submit, "job.toml", "--sbatch=--quiet", "--sbatch=--wait-all-nodes=1")
+    cluster.command("sbatch", "grep -q 'SBATCH --test-only' && echo 'sbatch: Job 8 to start at noon' >&2")
+    assert "not submitted; Slurm says: Job 8 to start" in invoke(
+        submit, "job.toml", "-oother.h5", "--sbatch=--test-only"
+    )
+    assert not Path("other.h5.slurm").exists()
+    cluster.command("sbatch", "")
+    with pytest.raises(InputError, match="no job number"):
+        invoke(submit, "job.toml")
 
 
 def test_only_what_is_unfinished_is_submitted(cluster):
@@ -180,6 +202,8 @@ def test_a_job_that_is_still_queued_is_not_submitted_twice(cluster):
         ("--partition=a\nb", "--partition"),
         ("--sbatch=qos long", "--sbatch"),
         ("--sbatch=--array=1-5", "--sbatch"),
+        ("--sbatch=--arr=1-5", "--sbatch"),
+        ("--sbatch=--wait", "--sbatch"),
         ("--output=back\\slash.h5", "--output"),
         ("--output=job.toml", "job.toml"),
         ("--set=lattice.sise=3", "lattice.sise"),
