@@ -9,7 +9,10 @@ dependencies:
   - h5py=*=mpi_mpich*
   - mpi4py>=4.1
   - cachetools>=5.3
+  - charset-normalizer>=3.3
   - click>=8.1
+  - h5netcdf>=1.3
+  - networkx>=3.3
   - numba>=0.68
   - numpy>=2.0
   - rich>=13

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 
 from hpcstoch.planning.rows import Row
-from hpcstoch.store.results import Result
+from hpcstoch.store.results import Result, column_of
 from tests.jobs import job
 
 SEED = "model.disorder_seed"
@@ -13,7 +13,8 @@ def result(formula, changes=(), **tables):
     """formula(point's values, observable, time) gives a value, a Row, or a list of Rows."""
     loaded = job(changes, **tables)
     rows, history = [], []
-    for point in loaded.points:
+    points = [{column_of(name): value for name, value in point.values.items()} for point in loaded.points]
+    for point, swept in zip(loaded.points, points, strict=True):
         for name in point.problem.observables:
             for time in point.problem.times:
                 made = formula(point.values, name, time)
@@ -21,6 +22,5 @@ def result(formula, changes=(), **tables):
                 for row in made if isinstance(made, list) else [made]:
                     columns = {key: value for key, value in asdict(row).items() if key != "at" or value is not None}
                     history.append(list(columns.pop("history")))
-                    rows.append({**point.values, **columns.pop("details"), **columns})
-    points = [point.values for point in loaded.points]
-    return Result(loaded.settings, list(loaded.points[0].values), points, rows, history, {"complete": 1})
+                    rows.append({**swept, **columns.pop("details"), **columns})
+    return Result(loaded.settings, list(points[0]), points, rows, history, {"complete": 1})

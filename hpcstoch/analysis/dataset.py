@@ -22,6 +22,7 @@ from hpcstoch.analysis.coordinates import (
     numeric,
     sweep_axes,
 )
+from hpcstoch.analysis.netcdf import saveable
 from hpcstoch.analysis.quenched import average
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
@@ -67,7 +68,7 @@ def load(
             while name in taken:
                 name += "_"
             (coordinates if name.startswith(TRAJECTORY_TIMES) else variables)[name] = variable
-    return xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes})
+    return saveable(xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes}))
 
 
 def _by_shape(rows: Rows) -> Iterator[tuple[str, Rows]]:
@@ -96,14 +97,19 @@ class _Axis:
         keys = dict.fromkeys(tuple(label(row[name]) for name in names) for row in rows)
         unique = len({key[0] for key in keys}) == len(keys)
         positions = {key: position for position, key in enumerate(keys)}
-        return cls(dimension or (names[0] if unique else "+".join(names)), names, positions)
+        return cls(dimension or "+".join(map(_coordinate_name, names[:1] if unique else names)), names, positions)
 
     def position(self, row: dict[str, Any]) -> int:
         return self.positions[tuple(label(row[name]) for name in self.names)]
 
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         columns = zip(self.names, zip(*self.positions, strict=True), strict=False)
-        return {name: (self.dimension, _label_array(column)) for name, column in columns}
+        return {_coordinate_name(name): (self.dimension, _label_array(column)) for name, column in columns}
+
+
+def _coordinate_name(column: str) -> str:
+    """No name in netCDF starts with a bracket."""
+    return "time_table" if column == results.TIME_TABLE else column
 
 
 def _kept(path: str, result: results.Result, rows: Rows, axes: list[_Axis], time: _Axis) -> dict[str, Any]:

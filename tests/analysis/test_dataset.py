@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import hpcstoch
 from hpcstoch.planning.rows import Row
@@ -72,3 +73,18 @@ def test_names_that_are_taken_lose_nothing(dataset):
 def test_quenched(dataset):
     data = dataset(result(lambda p, *_: p[SEED], sweep={SEED: [1, 4]}), quenched=True)
     assert data["x"].dims == ("time",) and data["x"].item() == pytest.approx(2)
+
+
+def test_a_dataset_saves_as_netcdf_under_names_that_it_allows(dataset, tmp_path):
+    sweep = {"time": [{"tau": 1}, {"tau": 2}], "seed": [1, 2**40]}
+    data = dataset(result(lambda _, __, t: t, sweep=sweep))
+    data.to_netcdf(tmp_path / "plain.nc")
+    assert data["x"].dims == ("time_table", "seed", "time")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "plain.nc"), data)
+
+    saved = {"E/N": "E_N_", "E_N": "E_N", "<M>": "_<M>", "β": "β", "M ": "M_"}
+    observables = {name: {"kind": "work_mean"} for name in saved}
+    data = dataset(result(lambda _, name, __: list(saved).index(name), observables=observables))
+    data.isel(time=0).to_netcdf(tmp_path / "odd.nc")
+    again = xr.load_dataset(tmp_path / "odd.nc")
+    assert [again[name].item() for name in saved.values()] == [data[name].item() for name in saved] == [0, 1, 2, 3, 4]
