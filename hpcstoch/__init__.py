@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcstoch.analysis.dataset import load
     from hpcstoch.analysis.plot.api import plot
-    from hpcstoch.api import Outcome, run
+    from hpcstoch.api import Outcome, run, solve
     from hpcstoch.model.refusals import InputError
     from hpcstoch.store.files import StorageError
 
-__all__ = ["InputError", "Outcome", "StorageError", "load", "plot", "run"]
+__all__ = ["InputError", "Outcome", "StorageError", "load", "plot", "run", "solve"]
 
 _HOMES = {
     "InputError": "model.refusals",
@@ -24,6 +24,7 @@ _HOMES = {
     "load": "analysis.dataset",
     "plot": "analysis.plot.api",
     "run": "api",
+    "solve": "api",
 }
 
 

@@ -1,18 +1,23 @@
 """Running a job from Python."""
 
+import json
 import os
 import signal
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hpcstoch import jobfile
+from hpcstoch.analysis.quenched import check_swept
 from hpcstoch.batch import run as batch
 from hpcstoch.batch import stopping
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @dataclass(frozen=True)
@@ -59,3 +64,26 @@ def run(
     if caught and caught != signal.SIGUSR1:
         signal.raise_signal(caught)
     return Outcome(Path(output).absolute(), status, written=status != stopping.STOPPED and shard is None)
+
+
+def solve(
+    job: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Mapping[str, Any] | Sequence[str] = (),
+    *,
+    quenched: bool = False,
+    fraction: bool = False,
+) -> "xarray.Dataset":
+    """The Dataset that `run` and then `load` would give, computed in this process alone. No file is written.
+
+    Bad input raises `InputError`. Ctrl-C takes effect at once, and the work is lost.
+    """
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited to one thread)
+
+    from hpcstoch.analysis.dataset import as_dataset
+    from hpcstoch.batch import in_memory
+
+    loaded = jobfile.load(job, overrides, warn=True)
+    if quenched:
+        check_swept(json.loads(loaded.labels[0]))
+    result, kept = in_memory.solve(loaded)
+    return as_dataset(result, {} if quenched else kept, quenched, fraction)

@@ -18,7 +18,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from hpcstoch.cli import main
-from hpcstoch.planning.protocol import BULK, Answer, Slice, Solver, Unit
+from hpcstoch.planning.protocol import BULK, Answer, Slice, Solver, StateArray, Unit
 from hpcstoch.planning.rows import Row
 
 MODULE = "hpcstoch.tensor.dmrg.solver"
@@ -65,6 +65,25 @@ class Walk(Unit):
         return Slice({"x": np.array(x), **samples}, True)
 
 
+@dataclass(frozen=True, eq=False)
+class States(Walk):
+    """Arrays of all the shapes and types that a state may have. `slices` is the number of record times."""
+
+    def advance(self, state):
+        return Slice({BULK + name: array for name, (_, array) in states(self.size, self.slices).items()}, True)
+
+
+def states(size, times):
+    return {
+        "norm": ((), np.array(0.5 * size)),
+        "nothing": (("none", "site"), np.zeros((0, size))),
+        "occupied": (("site",), np.arange(size) % 2 == 0),
+        "configurations": (("configuration", "site"), np.ones((2**size, size), np.uint8)),
+        "mode": (("configuration",), np.exp(1j * np.arange(2**size))),
+        "tensors": (("site", "left", "time", "right"), np.arange(size * 6.0 * times).reshape(3, times, 2, size).T),
+    }
+
+
 @dataclass(frozen=True)
 class Toy(Solver):
     blocks: int = 2
@@ -72,6 +91,7 @@ class Toy(Solver):
     rounds: int = 1
     samples: int = 0
     chained: bool = False  # each unit reads the results of the round before
+    states: bool = False
 
     def check(self, problem):
         if seconds := os.environ.get("TOY_CHECK"):
@@ -82,7 +102,7 @@ class Toy(Solver):
         return ["this would take for ever"] if self.slices * problem.process.lattice.size > 10**6 else []
 
     def adaptive(self, problem):
-        return self.rounds > 1
+        return self.rounds > 1 or self.states
 
     def plan(self, problem):
         size, mean, history = problem.process.lattice.size, 0.5 + 1e-3 * problem.seed, []
@@ -95,9 +115,14 @@ class Toy(Solver):
             history.append((2, number, mean))
             if os.environ.get("TOY_FAIL") == f"plan {size}":
                 raise ZeroDivisionError("the plan broke")
-        more = {"details": {"blocks": self.blocks}, "history": tuple(history)}
+        more = {"details": {"blocks": self.blocks}, "history": tuple(history), "method": "toy"}
         rows = [Row.from_value(name, t, mean, 0.01, **more) for name in problem.observables for t in problem.times]
-        return Answer(rows, {"x": [(unit.key, BULK + "x") for unit in units]} if self.samples else {})
+        samples = {"x": [(unit.key, BULK + "x") for unit in units]} if self.samples else {}
+        if self.states:
+            yield [unit := States(size, 0, 0.0, len(problem.times), 0)]
+            for name, (dimensions, _) in states(size, len(problem.times)).items():
+                samples[name] = StateArray([(unit.key, BULK + name)], dimensions)
+        return Answer(rows, samples)
 
 
 def _obey_environment(label, done):

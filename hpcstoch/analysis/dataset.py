@@ -12,8 +12,6 @@ import xarray as xr
 
 from hpcstoch.analysis.coordinates import (
     FRACTION,
-    TRAJECTORIES,
-    TRAJECTORY_TIMES,
     Label,
     Rows,
     by_observable,
@@ -22,13 +20,14 @@ from hpcstoch.analysis.coordinates import (
     numeric,
     sweep_axes,
 )
+from hpcstoch.analysis.kept import Cell, Places, with_kept
 from hpcstoch.analysis.netcdf import saveable
 from hpcstoch.analysis.quenched import average
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
 _MOST_CELLS = 10**8
-_EMPTY = {"reliable": (False, bool), "note": ("", object)}  # for other columns, NaN
+_EMPTY = {"reliable": (False, bool), "note": ("", object), "method": ("", object)}  # for other columns, NaN
 
 
 def load(
@@ -37,11 +36,17 @@ def load(
     """A result file as a Dataset, whose dimensions are the swept settings and `time`.
 
     The observable NAME gives the variables NAME (its value), NAME.error, NAME.log_value, NAME.log_error,
-    NAME.reliable, NAME.note and one for each further column. Null is NaN, as is a time that a point did not record.
+    NAME.reliable, NAME.note, NAME.method and one for each further column. Null is NaN, as is a time that a point did
+    not record.
     `quenched` averages over the disorder's seed. `fraction` labels by t/τ, which lines up a sweep over τ.
-    Kept paths are the variables `samples.NAME` and `trajectories`, unless `quenched` or not `samples`.
+    Kept paths and states are further variables, unless `quenched` or not `samples`.
     """
     result = results.read(os.fspath(path))
+    kept = results.read_kept(os.fspath(path)) if samples and not quenched else {}
+    return as_dataset(result, kept, quenched, fraction)
+
+
+def as_dataset(result: results.Result, kept: results.Kept, quenched: bool, fraction: bool) -> xr.Dataset:
     result = average(result) if quenched else result
     clock = FRACTION if fraction else "time"
     rows = result.rows
@@ -63,12 +68,8 @@ def load(
         if at := arrays.pop("at", None):
             coordinates[f"{name}.at"] = at
         variables.update({name if column == "value" else f"{name}.{column}": arrays[column] for column in columns})
-    if samples and not quenched:
-        for name, variable in _kept(os.fspath(path), result, rows, axes, time).items():
-            while name in taken:
-                name += "_"
-            (coordinates if name.startswith(TRAJECTORY_TIMES) else variables)[name] = variable
-    return saveable(xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes}))
+    data = xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes})
+    return saveable(with_kept(data, kept, _places(result, rows, axes, time)) if kept else data)
 
 
 def _by_shape(rows: Rows) -> Iterator[tuple[str, Rows]]:
@@ -112,39 +113,14 @@ def _coordinate_name(column: str) -> str:
     return "time_table" if column == results.TIME_TABLE else column
 
 
-def _kept(path: str, result: results.Result, rows: Rows, axes: list[_Axis], time: _Axis) -> dict[str, Any]:
-    """(dimensions, array) for each kind of kept paths. Where points differ in their shapes, NaN fills the rest."""
-    found: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
-    for number in results.points_with_samples(path):
-        cell = tuple(axis.position(result.points[number]) for axis in axes)
-        for name, array in results.read_samples(path, number).items():
-            found.setdefault(name, {})[cell] = array
-    recorded: dict[tuple[int, ...], set[int]] = {}
-    for row in rows if found else ():
+def _places(result: results.Result, rows: Rows, axes: list[_Axis], time: _Axis) -> Places:
+    cells = [tuple(axis.position(point) for axis in axes) for point in result.points]
+    recorded: dict[Cell, set[int]] = {cell: set() for cell in cells}
+    for row in rows:
         if row[time.dimension] is not None:
-            recorded.setdefault(tuple(axis.position(row) for axis in axes), set()).add(time.position(row))
-    variables = {}
-    for name, arrays in found.items():
-        shape = np.max([array.shape for array in arrays.values()], axis=0).tolist()
-        timed = all(array.shape[1:] == (len(recorded.get(cell, ())),) for cell, array in arrays.items())
-        if name == TRAJECTORY_TIMES:
-            inner, timed = ["frame"], False
-        elif name.startswith(TRAJECTORIES):
-            inner = [f"{name}.path", "frame", "site"]
-        else:
-            name = f"samples.{name}"
-            inner = [f"{name}.path", *([time.dimension] if timed else (f"{name}.{n}" for n in range(1, len(shape))))]
-            shape[1:] = [len(time.positions)] if timed else shape[1:]
-        shape = [len(axis.positions) for axis in axes] + shape
-        whole = sum(array.size for array in arrays.values()) == math.prod(shape)
-        dtype = np.result_type(*arrays.values(), *([] if whole else [np.float32]))
-        joined = np.full(shape, 0 if whole else np.nan, dtype)
-        while arrays:
-            cell, array = arrays.popitem()
-            places = [slice(len(array)), sorted(recorded[cell])] if timed else map(slice, array.shape)
-            joined[cell][tuple(places)] = array
-        variables[name] = [axis.dimension for axis in axes] + inner, joined
-    return variables
+            recorded[tuple(axis.position(row) for axis in axes)].add(time.position(row))
+    times = {cell: sorted(positions) for cell, positions in recorded.items()}
+    return Places([axis.dimension for axis in axes], cells, time.dimension, times)
 
 
 def _label_array(labels: tuple[Label, ...]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +21,7 @@ def average(result: Result) -> Result:
     A mean that is exponential in N is averaged as its logarithm, as a quenched free energy is; a plain average would
     be that of the few luckiest samples. All other kinds are averaged as they are.
     """
-    if SEED not in result.swept:
-        raise InputError("quenched", f"there is nothing to average over, because {SEED} was not swept")
+    check_swept(result.swept)
     together = next(axis for axis in sweep_axes(result) if SEED in axis)
     swept = [name for name in result.swept if name != SEED and not (name == "seed" and name in together)]
     seeds, labels, rows = grouped(result.points, *swept), (*swept, "observable", "time", "at"), []
@@ -30,6 +30,11 @@ def average(result: Result) -> Result:
         rows.append({name: group[0][name] for name in labels if name in group[0]} | mean)
     points = [{name: same[0][name] for name in swept} for same in seeds.values()]
     return replace(result, swept=swept, points=points, rows=rows, history=[[] for _ in rows])
+
+
+def check_swept(swept: Container[str]) -> None:
+    if SEED not in swept:
+        raise InputError("quenched", f"there is nothing to average over, because {SEED} was not swept")
 
 
 def _averaged(group: Rows, seeds: int, logarithmic: bool) -> dict[str, Any]:
@@ -48,7 +53,10 @@ def _averaged(group: Rows, seeds: int, logarithmic: bool) -> dict[str, Any]:
         row = row.flagged(f"only {len(known)} of {seeds} seeds have a value here")
     if doubtful := [sample for sample in known if not sample["reliable"]]:
         row = row.flagged(f"unreliable for {len(doubtful)} of {seeds} seeds, as in: {doubtful[0]['note']}")
-    return {**{name: getattr(row, name) for name in (*NUMBERS, "reliable", "note")}, "samples": len(known)}
+    columns = {name: getattr(row, name) for name in (*NUMBERS, "reliable", "note")}
+    if methods := sorted({sample["method"] for sample in known if sample.get("method")}):
+        columns["method"] = "+".join(methods)
+    return {**columns, "samples": len(known)}
 
 
 def _mean_from_logarithms(rows: Rows) -> Row:

@@ -31,7 +31,7 @@ def write_rows(rows: Rows, style: str, stream: TextIO) -> None:
         _write_aligned(lambda: rows, stream)
 
 
-def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None:
+def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO, methods: bool = False) -> None:
     """A result's rows for reading: digits to match the errors, no details, and each note once, at the foot."""
     marks: dict[tuple[bool, tuple[str, ...]], str] = {}
     numbers: dict[tuple[bool, tuple[str, ...]], set[tuple[str, ...]]] = {}
@@ -43,6 +43,8 @@ def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO) -> None
             cells[error] = None if row[error] is None else f"{row[error]:.2g}"
         if row["value"] is None and row["log_value"] is not None and 0 < (row["log_error"] or 0) < 1:
             cells["value"], cells["error"] = _beyond_doubles(row["log_value"], row["log_error"])
+        if methods and "method" in row:
+            cells["method"] = row["method"]
         if "samples" in row:  # of a quenched average
             cells["samples"] = row["samples"]
         if row["note"] or not row["reliable"]:
@@ -105,7 +107,7 @@ def _write_aligned(rows: Callable[[], Rows], stream: TextIO) -> None:
         for name, value in row.items():
             widths[name] = max(widths.get(name) or len(printable(name)), len(_table_cell(value, name)))
     names = _columns(layouts)
-    forms = [f"{'<' if name in ('observable', 'note', 'unit') else '>'}{widths[name]}" for name in names]
+    forms = [f"{'<' if name in ('observable', 'note', 'method', 'unit') else '>'}{widths[name]}" for name in names]
     cells = ([_table_cell(row.get(name), name) for name in names] for row in rows())
     for line in chain([map(printable, names)], cells) if names else ():
         stream.write("  ".join(map(format, line, forms)).rstrip() + "\n")

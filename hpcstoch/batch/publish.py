@@ -12,6 +12,7 @@ from hpcstoch.batch.world import World, connect
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import counted
 from hpcstoch.observables.observable import kind_of
+from hpcstoch.planning.protocol import Samples
 from hpcstoch.planning.rows import Row
 from hpcstoch.store import files, writer
 from hpcstoch.store.contents import result_contents
@@ -19,7 +20,6 @@ from hpcstoch.store.hdf5 import Attributes
 from hpcstoch.store.spool import RowSpool, packed
 from hpcstoch.store.workspace import GATHER, Workspace
 
-log = logging.getLogger("hpcstoch")
 log = logging.getLogger("hpcstoch")
 
 
@@ -34,8 +34,11 @@ def publish(world: World, workspace: Workspace, task: str, ledger: Ledger) -> No
     complete, failures = not unanswered, list(ledger.failures.values())
     attributes: Attributes = {"complete": int(complete), "units_used": ledger.effort.units}
     attributes |= {"ranks": world.size, "mpi_library": _library(world)}
-    samples = {job.parts.owners[number]: named for number, named in ledger.answered.items() if named}
-    contents = result_contents(job, rows, samples, failures, archive, attributes)
+    samples: dict[int, Samples] = {}
+    for number, named in sorted(ledger.answered.items()):
+        if named:
+            samples[job.parts.owners[number]] = {**samples.get(job.parts.owners[number], {}), **named}
+    contents = result_contents(job, rows, samples, failures, archive, ledger.done, attributes)
     with files.replacing(workspace.output, scratch=workspace.folder) as temporary:
         writer.check_room(temporary, contents)
         written = writing.write(world, temporary.absolute(), contents)

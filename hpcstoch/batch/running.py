@@ -133,8 +133,9 @@ class RunningUnit:
         except records.DamagedRecord:
             log.warning("%s is damaged; %s starts again", self.checkpoint.path, self.description.label)
         else:
+            fresh = self.description
             self.state = state
-            self.description = saved._replace(cost=self.description.cost, rank=self.description.rank)
+            self.description = saved._replace(cost=fresh.cost, rank=fresh.rank, format_version=fresh.format_version)
             self._begun = self._just_resumed = True
 
 

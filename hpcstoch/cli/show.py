@@ -41,6 +41,7 @@ def show(result: Path, style: str, quenched: bool, drive: bool) -> None:
     found = average(results.read(result)) if quenched else results.read_rows(result)
     rows = found.rows if isinstance(found, results.Result) else found
     if style == "table":
-        tables.write_result_table(rows, list(found.points[0]), sys.stdout)
+        chosen = {point.get("solver.method", settings.get("solver", {}).get("method")) for point in found.points}
+        tables.write_result_table(rows, list(found.points[0]), sys.stdout, methods=bool(chosen & {"auto", None}))
     else:
         tables.write_rows(rows, style, sys.stdout)

@@ -20,8 +20,21 @@ from hpcstoch.planning.rows import Row
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]  # numeric or boolean arrays of any shape
 BULK = "bulk."  # results named so go to disk and into `Answer.samples`; a plan may not see them
-# Per-path data: name -> the (unit key, BULK name) of the arrays to join along their first axis.
-Samples = Mapping[str, Sequence[tuple[str, str]]]
+Parts = Sequence[tuple[str, str]]  # the (unit key, BULK name) of arrays to join along their first axis
+
+
+@dataclass(frozen=True)
+class StateArray:
+    """An array that a result keeps, such as an eigenvector, with a name for each axis.
+
+    In a Dataset, axes of one name are one dimension. An axis "time" has an entry for each record time.
+    """
+
+    parts: Parts
+    dimensions: tuple[str, ...]
+
+
+Samples = Mapping[str, Parts | StateArray]  # by name; bare parts hold one entry for each path
 
 
 @dataclass(frozen=True)

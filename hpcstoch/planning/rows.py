@@ -27,6 +27,7 @@ class Row:
     # The runs behind a converged number: (chi, steps, estimate). Steps are 0 where there are none, and the estimate
     # is a logarithm if a tolerance bounds `log_error`.
     history: tuple[tuple[float, float, float], ...] = ()
+    method: str = ""  # the name of the one that gave this row
 
     @classmethod
     def from_value(cls, observable: str, time: float | None, value: float, error: float | None, **more: Any) -> "Row":

@@ -3,14 +3,14 @@
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import suppress
 from pathlib import Path
 
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.store import hdf5, records, results
-from hpcstoch.store.files import discard
+from hpcstoch.store.files import FORMAT_VERSION, discard
 from hpcstoch.store.journal import CHECKPOINT, JOURNAL
 from hpcstoch.store.records import Bundle, DamagedRecord, Description, Location, RecordReader, Stored
 
@@ -81,6 +81,19 @@ class Archive:
         except OSError:
             return False
 
+    def worth_keeping(self, used: Set[str]) -> list[Stored]:
+        """The finished units, less those that no plan will ask for again.
+
+        Those are the unused ones of an earlier format, and earlier revisions of used ones. Others may be wanted back
+        when an edit of the job is undone.
+        """
+        digests = {key.partition("-")[0] for key in used}
+
+        def obsolete(unit: Description) -> bool:
+            return unit.format_version < FORMAT_VERSION or unit.key.partition("-")[0] in digests
+
+        return [entry for key, entry in self.finished.items() if key in used or not obsolete(entry.description)]
+
     def discard_useless_checkpoints(self) -> None:
         """Those that are torn, or that a crash left behind after their unit had finished."""
         spent = [entry.location.path for key, entry in self.checkpoints.items() if key in self.finished]
@@ -111,8 +124,10 @@ class Archive:
             units, failures = file["units"], file["failures"]
             names = [hdf5.read_texts(units[name]) for name in ("key", "label")]
             numbers = [hdf5.read(units[name]).tolist() for name in ("cost", "seconds", "rank", "offset", "length")]
+            version = int(file.attrs["format_version"])
             for *fields, offset, length in zip(*names, *numbers, strict=True):
-                self.add(Stored(Description(*fields), Location(path, offset, length, in_result=True)))
+                description = Description(*fields)._replace(format_version=version)
+                self.add(Stored(description, Location(path, offset, length, in_result=True)))
             columns = (hdf5.read_texts(failures[name]) for name in ("key", "label", "traceback"))
             for key, label, traceback in zip(*columns, strict=True):
                 self.failed[key] = Description(key, label, 0.0, 0.0, 0, traceback=traceback)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -10,13 +10,13 @@ from urllib.parse import quote
 import numpy as np
 
 from hpcstoch.jobfile import Job
-from hpcstoch.planning.protocol import Samples
+from hpcstoch.planning.protocol import Parts, Samples, StateArray
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.archive import Archive
 from hpcstoch.store.hdf5 import Attributes, provenance
-from hpcstoch.store.records import PIECE_BYTES, Bundle, Description, Location
+from hpcstoch.store.records import PIECE_BYTES, Bundle, Description, Location, Stored
 from hpcstoch.store.results import SPARE_JOB
-from hpcstoch.store.spool import COLUMNS, RowSpool, numbered
+from hpcstoch.store.spool import COLUMNS, TEXTS, RowSpool, numbered
 
 _HISTORY = ("row", "chi", "steps", "estimate")
 
@@ -64,9 +64,10 @@ def result_contents(
     samples: Mapping[int, Samples],
     failures: Sequence[Description],
     archive: Archive,
+    used: Set[str],
     attributes: Attributes,
 ) -> Contents:
-    """Every finished unit is kept, whether or not the job uses it now. `samples` is by sweep point."""
+    """`samples` is by sweep point, and `used` has the keys of the units that the plans asked for."""
     contents, settings = Contents({**provenance("result"), **attributes}), json.dumps(job.settings)
     spare = records.encode(
         Description(SPARE_JOB, "", 0.0, 0.0, 0), {"json": np.frombuffer(settings.encode(), np.uint8)}
@@ -78,36 +79,46 @@ def result_contents(
     contents.tables["job"] = hdf5.text(settings)
     for name in ("key", "label", "traceback"):
         contents.tables[f"failures/{name}"] = hdf5.texts(getattr(failure, name) for failure in failures)
-    _add_units(contents, archive)
-    for point, named in sorted(samples.items()):
-        for name, parts in named.items():
-            if parts:
-                contents.copied[f"samples/{point}/{_escaped(name)}"] = _samples(parts, archive)
+    _add_units(contents, archive.worth_keeping(used), archive.bundles)
+    _add_samples(contents, samples, archive)
     return contents
 
 
 def _add_rows(contents: Contents, spool: RowSpool, owners: np.ndarray) -> None:
-    observables, notes, details = (numbered(sorted(some)) for some in (spool.observables, spool.notes, spool.details))
-    contents.tables["notes"] = hdf5.texts(notes)
-    names = hdf5.texts(observables)
-    columns = ["point", "observable", "note", *COLUMNS, *(f"details/{_escaped(name)}" for name in details)]
-    dtypes = {"point": "i8", "row": "i8", "observable": names.dtype, "note": "i8", "reliable": "u1"}
+    numberings = {column: numbered(sorted(texts)) for column, texts in spool.texts.items()}
+    details = numbered(sorted(spool.details))
+    contents.tables["notes"] = hdf5.texts(numberings["note"])
+    spelled_out = {column: hdf5.texts(numberings[column]) for column in ("observable", "method")}
+    columns = ["point", *TEXTS, *COLUMNS, *(f"details/{_escaped(name)}" for name in details)]
+    dtypes: dict[str, Any] = {"point": "i8", "row": "i8", "note": "i8", "reliable": "u1"}
+    dtypes |= {column: texts.dtype for column, texts in spelled_out.items()}
     contents.streamed |= {f"rows/{name}": ((spool.rows,), dtypes.get(name, "f8")) for name in columns}
     contents.streamed |= {f"history/{name}": ((spool.runs,), dtypes.get(name, "f8")) for name in _HISTORY}
 
     def stream() -> Iterator[Columns]:
-        for table, history in spool.tables(observables, notes, details):
+        for table, history in spool.tables(numberings, details):
             some = dict(zip((f"rows/{name}" for name in columns), table.T, strict=True))
-            some["rows/point"] = owners[some["rows/point"].astype(int)]
-            some["rows/observable"] = names[some["rows/observable"].astype(int)]
+            for column, values in {"point": owners, **spelled_out}.items():
+                some[f"rows/{column}"] = values[some[f"rows/{column}"].astype(int)]
             yield some | dict(zip((f"history/{name}" for name in _HISTORY), history.T, strict=True))
 
     contents.stream = stream
 
 
-def _add_units(contents: Contents, archive: Archive) -> None:
-    entries = sorted(archive.finished.values(), key=lambda entry: (str(entry.location.path), entry.location.offset))
-    locations, columns = Bundle.joined([Bundle.of(entries), *archive.bundles])
+def _add_samples(contents: Contents, samples: Mapping[int, Samples], archive: Archive) -> None:
+    dimensions: dict[int, dict[str, tuple[str, ...]]] = {}
+    for point, named in sorted(samples.items()):
+        for name, kept in named.items():
+            if isinstance(kept, StateArray):
+                dimensions.setdefault(point, {})[name] = kept.dimensions
+            if parts := kept.parts if isinstance(kept, StateArray) else kept:
+                contents.copied[f"samples/{point}/{_escaped(name)}"] = _samples(parts, archive)
+    contents.tables["dimensions"] = hdf5.text(json.dumps(dimensions))
+
+
+def _add_units(contents: Contents, entries: list[Stored], bundles: list[Bundle]) -> None:
+    entries.sort(key=lambda entry: (str(entry.location.path), entry.location.offset))
+    locations, columns = Bundle.joined([Bundle.of(entries), *bundles])
     columns["offset"] = np.cumsum(columns["length"]) - columns["length"]
     for name, column in columns.items():
         contents.tables[f"units/{name}"] = hdf5.as_texts(column) if column.dtype.kind == "S" else column
@@ -115,13 +126,14 @@ def _add_units(contents: Contents, archive: Archive) -> None:
     contents.copied["units/records"] = Copied((int(columns["length"].sum()),), "u1", _pieces(runs))
 
 
-def _samples(parts: Sequence[tuple[str, str]], archive: Archive) -> Copied:
+def _samples(parts: Parts, archive: Archive) -> Copied:
     sources = []
     for key, name in parts:
         description, location = archive.finished[key]
         dtype, shape = next((dtype, shape) for other, dtype, shape in description.arrays if other == name)
-        sources.append((location, name, shape[0]))
-    return Copied((sum(count for *_, count in sources), *shape[1:]), dtype, _pieces(sources))
+        sources.append((location, name, shape[0] if shape else 1))
+    joined = (sum(count for *_, count in sources), *shape[1:]) if shape else ()
+    return Copied(joined, dtype, _pieces(sources))
 
 
 def _pieces(sources: Iterable[tuple[Location, str | None, int]]) -> list[Piece]:

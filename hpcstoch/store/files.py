@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hpcstoch.model.refusals import InputError
 
-FORMAT_VERSION = 2  # of result files and of everything in a work folder
+FORMAT_VERSION = 3  # of result files and of everything in a work folder
 
 
 class StorageError(Exception):

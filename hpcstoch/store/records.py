@@ -17,6 +17,7 @@ import numpy as np
 
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import BULK, Arrays
+from hpcstoch.store.files import FORMAT_VERSION
 
 MAGIC = b"\x89HPCSTO1"
 PIECE_BYTES = 1 << 23  # about the most that a rank holds at a time while it copies records
@@ -41,6 +42,7 @@ class Description(NamedTuple):
     # The fraction of the unit that was done in slices free of importing and compiling, and the seconds of those.
     timed_fraction: float = 0.0
     timed_seconds: float = 0.0
+    format_version: int = FORMAT_VERSION  # of the file that it was found in; 2 stands for 1 as well
 
 
 class Location(NamedTuple):
@@ -161,7 +163,7 @@ def read_at(file: BinaryIO, offset: int) -> tuple[Description, Arrays]:
 def _parse(text: bytes, crc: int) -> Description:
     if not text or zlib.crc32(text) != crc:
         raise DamagedRecord
-    return Description(**json.loads(text.decode()))
+    return Description(**{"format_version": 2, **json.loads(text.decode())})
 
 
 def _peek(file: BinaryIO, offset: int, end: int) -> tuple[Description, int]:

@@ -7,19 +7,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import h5py
 import numpy as np
 
 from hpcstoch.model.refusals import InputError
+from hpcstoch.planning.rows import Row
 from hpcstoch.store import hdf5, records
 from hpcstoch.store.hdf5 import Attributes, release
 
 NUMBERS = ("value", "error", "log_value", "log_error")
 TIME_TABLE = "[time]"  # labels the values of a sweep over that whole table, since "time" is a column of the rows
 SPARE_JOB = "spare_job"  # the dataset with a second copy of the job, and the key of the record that it is
+_WITH_METHODS = 3  # the first format that names each row's method, and the axes of states
 _BLOCK_ROWS = 1 << 14  # a few MB as Python objects
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SPARE_JOB_WITHIN = 1 << 20  # bytes from the start of the file; it is the first dataset
@@ -38,6 +40,14 @@ class Result:
     def complete(self) -> bool:
         """No sweep point failed or was left unfinished."""
         return bool(self.attributes["complete"])
+
+
+class KeptArray(NamedTuple):
+    array: np.ndarray
+    dimensions: tuple[str, ...] | None  # of a state; None for per-path data
+
+
+Kept = dict[int, dict[str, KeptArray]]  # by sweep point and name
 
 
 def column_of(swept: str) -> str:
@@ -125,6 +135,33 @@ def read_samples(path: str | Path, point: int = 0) -> dict[str, np.ndarray]:
         return {unquote(name): hdf5.read(data) for name, data in hdf5.members(file, "samples", str(point)).items()}
 
 
+def read_kept(path: str | Path) -> Kept:
+    """The per-path data and the states of all sweep points."""
+    kept: Kept = {}
+    with reading(path) as file:
+        named = hdf5.read_json(file["dimensions"]) if file.attrs["format_version"] >= _WITH_METHODS else {}
+        for point, group in hdf5.members(file, "samples").items():
+            dimensions = {name: tuple(axes) for name, axes in named.get(point, {}).items()}
+            arrays = {unquote(name): hdf5.read(data) for name, data in hdf5.members(group).items()}
+            kept[int(point)] = {name: KeptArray(array, dimensions.get(name)) for name, array in arrays.items()}
+    return kept
+
+
+def as_read(row: Row) -> dict[str, Any]:
+    """A row's own keys and values, just as reading it from a file would give them."""
+    read: dict[str, Any] = {"observable": row.observable, "time": _number(row.time)}
+    if (at := _number(row.at)) is not None:
+        read["at"] = _whole(at)
+    read |= {name: _number(getattr(row, name)) for name in NUMBERS}
+    read |= {"reliable": bool(row.reliable), "note": row.note}
+    if row.method:
+        read["method"] = row.method
+    for name in sorted(row.details):
+        if (number := _number(row.details[name])) is not None:
+            read.setdefault(name, _whole(number))
+    return read
+
+
 class StoredRows:
     """A result's rows, held as checked columns. As dictionaries they take ten times the memory, so each pass over
     them makes those a block at a time."""
@@ -135,6 +172,7 @@ class StoredRows:
         points = map(json.loads, hdf5.read_texts(file["points"]))
         self.points = [dict(zip(swept, point.values(), strict=True)) for point in points]
         self._notes, self._observables = hdf5.read_texts(file["notes"]), hdf5.read(table["observable"])
+        self._methods = hdf5.read(table["method"]) if file.attrs["format_version"] >= _WITH_METHODS else None
         self._columns = {n: hdf5.read(table[n]) for n in ("point", "time", "at", *NUMBERS, "reliable", "note")}
         self._details = {unquote(name): hdf5.read(data) for name, data in hdf5.members(table, "details").items()}
 
@@ -147,6 +185,7 @@ class StoredRows:
         column, details = (
             {name: _numbers(data[part]) for name, data in some.items()} for some in (self._columns, self._details)
         )
+        methods = None if self._methods is None else self._methods[part].tolist()
         for index, observable in enumerate(self._observables[part].tolist()):
             row = self.points[column["point"][index]] | {"observable": observable.decode()}
             row["time"] = column["time"][index]
@@ -154,10 +193,16 @@ class StoredRows:
                 row["at"] = _whole(column["at"][index])
             row.update({name: column[name][index] for name in NUMBERS})
             row.update(reliable=bool(column["reliable"][index]), note=self._notes[column["note"][index]])
+            if methods and methods[index]:
+                row["method"] = methods[index].decode()
             for name, values in details.items():
                 if values[index] is not None:
                     row.setdefault(name, _whole(values[index]))
             yield row
+
+
+def _number(number: float | None) -> float | None:
+    return float(number) if number is not None and math.isfinite(number) else None
 
 
 def _numbers(column: np.ndarray) -> list[Any]:

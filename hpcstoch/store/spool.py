@@ -14,6 +14,7 @@ from hpcstoch.planning.rows import Row
 from hpcstoch.store.files import saving
 
 Numbering = dict[str, int]
+TEXTS = ("observable", "note", "method")
 COLUMNS = ("time", "at", "value", "error", "log_value", "log_error", "reliable")
 BLOCK_ROWS = 1 << 15  # a block is then a few MB
 _RUN_BYTES = 4 * 8  # in a block's history
@@ -24,10 +25,9 @@ class RowBlock(NamedTuple):
     """Consecutive rows of one sweep point, as doubles. Null is NaN."""
 
     rows: int
-    observables: list[str]
-    notes: list[str]
+    texts: dict[str, list[str]]  # the distinct values of each of TEXTS
     details: list[str]
-    table: bytes  # (rows, ...): the indices into `observables` and `notes`, then COLUMNS, then the details
+    table: bytes  # (rows, ...): the indices into `texts`, then COLUMNS, then the details
     history: bytes  # (runs, 4): the row within this block, chi, steps, estimate
     flagged: int
     first_flagged: tuple[str, str] | None  # its observable and note
@@ -36,13 +36,15 @@ class RowBlock(NamedTuple):
 def packed(rows: Iterable[Row]) -> Iterator[RowBlock]:
     remaining, numbers = iter(rows), attrgetter(*COLUMNS)
     while some := list(islice(remaining, BLOCK_ROWS)):
-        observables, notes = numbered(row.observable for row in some), numbered(row.note for row in some)
+        texts = {column: numbered(map(attrgetter(column), some)) for column in TEXTS}
+        indices = zip(*([texts[column][getattr(row, column)] for row in some] for column in TEXTS), strict=True)
         details = sorted({name for row in some for name in row.details})
-        table = [(observables[r.observable], notes[r.note], *numbers(r), *map(r.details.get, details)) for r in some]
+        table = [(*own, *numbers(row), *map(row.details.get, details)) for own, row in zip(indices, some, strict=True)]
         history = [(index, *run) for index, row in enumerate(some) for run in row.history]
         flagged = [(row.observable, row.note) for row in some if not row.reliable]
         data = np.array(table, float).tobytes(), np.array(history, float).tobytes()
-        yield RowBlock(len(some), [*observables], [*notes], details, *data, len(flagged), next(iter(flagged), None))
+        distinct = {column: list(numbering) for column, numbering in texts.items()}
+        yield RowBlock(len(some), distinct, details, *data, len(flagged), next(iter(flagged), None))
 
 
 class RowSpool:
@@ -50,8 +52,7 @@ class RowSpool:
 
     def __init__(self, folder: Path) -> None:
         self.rows = self.runs = 0
-        self.observables: set[str] = set()
-        self.notes: set[str] = set()
+        self.texts: dict[str, set[str]] = {column: set() for column in TEXTS}
         self.details: set[str] = set()
         self.flagged = 0
         self.first_flagged: tuple[int, str, str] | None = None  # its sweep point, observable and note
@@ -66,8 +67,8 @@ class RowSpool:
             with saving(self._folder):
                 places.append((self._file.tell(), self._file.write(pickle.dumps(tuple(block)))))
             rows, runs, flagged = rows + block.rows, runs + len(block.history) // _RUN_BYTES, flagged + block.flagged
-            self.observables.update(block.observables)
-            self.notes.update(block.notes)
+            for column, texts in block.texts.items():
+                self.texts[column].update(texts)
             self.details.update(block.details)
             first = first or (block.first_flagged and (point, *block.first_flagged))
         self._places[point] = places
@@ -75,8 +76,8 @@ class RowSpool:
         if first:
             self.first_flagged = min(first, self.first_flagged or first)
 
-    def tables(self, *numberings: Numbering) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Call it once all points are added, with the numbers to give to all observables, notes and details.
+    def tables(self, texts: dict[str, Numbering], details: Numbering) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Call it once all points are added, with the numbers to give to all texts and details.
 
         Gives a few MB at a time: a table whose columns are the point and then those of a block, and its history.
         """
@@ -88,7 +89,7 @@ class RowSpool:
                 blocks.append(RowBlock._make(pickle.loads(self._file.read(length))))
                 rows += blocks[-1].rows
                 if rows - first >= BLOCK_ROWS or rows == self.rows:
-                    yield _joined(points, blocks, first, *numberings)
+                    yield _joined(points, blocks, first, texts, details)
                     points, blocks, first = [], [], rows
 
     def close(self) -> None:
@@ -97,10 +98,12 @@ class RowSpool:
 
 
 def _joined(
-    points: list[int], blocks: list[RowBlock], first: int, observables: Numbering, notes: Numbering, details: Numbering
+    points: list[int], blocks: list[RowBlock], first: int, texts: dict[str, Numbering], details: Numbering
 ) -> tuple[np.ndarray, np.ndarray]:
     """Many blocks are joined at once, since a point may have only one row. `first` is the number of their first."""
-    counts, fixed, start = [block.rows for block in blocks], 3 + len(COLUMNS), 0
+    counts = [block.rows for block in blocks]
+    fixed = 1 + len(TEXTS) + len(COLUMNS)
+    start = 0
     table = np.full((sum(counts), fixed + len(details)), np.nan)
     table[:, 0] = np.repeat(points, counts)
     for names, alike in groupby(blocks, attrgetter("details")):
@@ -108,9 +111,10 @@ def _joined(
         part = np.frombuffer(b"".join(block.table for block in alike)).reshape(-1, len(columns))
         table[start : start + len(part), columns] = part
         start += len(part)
-    for column, numbers, texts in ((1, observables, attrgetter("observables")), (2, notes, attrgetter("notes"))):
-        own = np.array([numbers[text] for block in blocks for text in texts(block)])
-        table[:, column] = own[table[:, column].astype(int) + np.repeat(_starts(map(len, map(texts, blocks))), counts)]
+    for index, column in enumerate(TEXTS, start=1):
+        numbers = np.array([texts[column][text] for block in blocks for text in block.texts[column]])
+        offsets = np.repeat(_starts(len(block.texts[column]) for block in blocks), counts)
+        table[:, index] = numbers[table[:, index].astype(int) + offsets]
     history = np.frombuffer(b"".join(block.history for block in blocks)).reshape(-1, 4).copy()
     history[:, 0] += first + np.repeat(_starts(counts), [len(block.history) // _RUN_BYTES for block in blocks])
     return table, history

@@ -150,7 +150,7 @@ def _load(piece: Piece, reader: RecordReader) -> np.ndarray:
             parts.append(np.frombuffer(record, np.uint8) if name is None else records.decode(record)[1][name])
         except records.DamagedRecord:
             raise StorageError(damaged_meanwhile(location.path)) from None
-    return np.concatenate(parts)
+    return np.concatenate(parts) if parts[1:] else parts[0]
 
 
 def _deal(contents: Contents, ranks: int) -> list[Share]:

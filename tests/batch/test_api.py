@@ -45,6 +45,6 @@ def test_the_public_names_exist_and_importing_the_package_loads_nothing():
 
 def test_the_examples_in_the_docs_run(desk, capsys):
     for page in ("python.md", "results.md"):
-        (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-        exec(example, {})
+        for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL):
+            exec(example, {})
         assert repr(results.read("out.h5").rows[-1]["log_value"]) in capsys.readouterr().out

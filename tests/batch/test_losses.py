@@ -145,6 +145,7 @@ def test_a_result_with_stale_units_is_recomputed_by_run_and_left_alone_by_gather
     assert desk.status()["left"] == 6
     assert desk.call("gather", "out.h5", "--partial").status == 75 and desk.output.read_bytes() == before
     assert desk.run().status == 0 and len(desk.units()) == 6 and desk.status()["state"] == "finished"
+    assert len(saved_keys(desk)) == 6  # the stale ones are gone
 
 
 @pytest.mark.parametrize("observable", ['{kind="spectral_gap"}', '{kind="scgf",count="activity",s=[0.1,0.2]}'])

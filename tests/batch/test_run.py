@@ -179,7 +179,7 @@ def test_the_file_records_how_it_was_made(desk):
     desk.run(TOY_SLEEP=0.002)
     result = results.read(desk.output)
     assert result.settings["model"]["beta"] == 1 and result.settings["solver"]["rounds"] == 1
-    assert result.attributes["format_version"] == 2 and result.attributes["driver"] == "serial"
+    assert result.attributes["format_version"] == 3 and result.attributes["driver"] == "serial"
     assert result.attributes["h5py_version"] == h5py.__version__
     with h5py.File(desk.output) as file:
         assert (file["units/seconds"][()] >= 0.006).all()

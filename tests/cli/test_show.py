@@ -147,13 +147,13 @@ def test_version_help_and_default_output(desk):
 
 def test_a_terminal_gets_a_bar_and_a_log_gets_lines(desk, monkeypatch):
     screen, terminal = pty.openpty()
-    environment = {**os.environ, "PYTHONPATH": str(ROOT), "TERM": "xterm", "COLUMNS": "120", "TOY_SLEEP": "0.02"}
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "TERM": "xterm", "COLUMNS": "120", "TOY_SLEEP": "0.04"}
     subprocess.run([sys.executable, "-m", "tests.toy", *RUN], env=environment, stderr=terminal, check=True, timeout=120)
     drawn = os.read(screen, 1 << 16).decode()
     os.close(screen), os.close(terminal)
     assert "\x1b[" in drawn and " done, " in drawn
     desk.output.unlink()
-    monkeypatch.setattr("hpcstoch.batch.progress._LINE_SECONDS", 0.0)
+    monkeypatch.setattr("hpcstoch.batch.display._LINE_SECONDS", 0.0)
     monkeypatch.setattr("hpcstoch.batch.ledger._TIMED_SECONDS", 0.0)
     lines = desk.run().err
     assert "of 3 points; about" in lines and "\x1b" not in lines and "\r" not in lines

@@ -1,4 +1,4 @@
-"""Files written by every released format still open whole, and their work is reused."""
+"""Files written by every released format still open whole and resume. Work in the present format is reused."""
 
 import json
 import shutil
@@ -16,6 +16,8 @@ from hpcstoch.store import results
 from hpcstoch.store.files import FORMAT_VERSION
 from hpcstoch.store.workspace import Workspace
 from tests.store.make_fixtures import FIXTURES
+
+REGENERATE = "units have changed their keys; if this format is not released yet, run tests.store.make_fixtures"
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -37,7 +39,12 @@ def assert_agree(rows, then):
 
 def unit_keys(path):
     with h5py.File(path) as file:
-        return set(file["units/key"])
+        return {key.decode() for key in file["units/key"]}
+
+
+def digests(keys):
+    """A unit may raise its revision, and so give up old work. It may not lose that work by changing its identity."""
+    return {key.partition("-")[0] for key in keys}
 
 
 def test_a_result_opens_whole(folder):
@@ -49,32 +56,36 @@ def test_a_result_opens_whole(folder):
     assert hpcstoch.load(path)["z"].size == 2 * 2 * 4
 
 
-def test_a_result_is_updated_and_keeps_its_work(folder, caplog):
+def test_a_result_is_updated_and_keeps_only_work_that_can_be_used(folder, caplog):
     path = folder / "finished.h5"
     keys = unit_keys(path)
-    assert results.read(path).attributes["format_version"] == FORMAT_VERSION or not results.is_current(path)
+    present = results.read(path).attributes["format_version"] == FORMAT_VERSION
+    assert present or not results.is_current(path)
     outcome = hpcstoch.run(results.read(path).settings, path)
-    assert results.is_current(path)
+    assert results.is_current(path) and "damaged" not in caplog.text
     assert_agree(outcome.rows, rows_then(folder, "finished"))
-    assert unit_keys(path) >= keys and "damaged" not in caplog.text
+    assert len(unit_keys(path)) == results.read(path).attributes["units_used"]
+    assert not present or digests(keys) == digests(unit_keys(path)), REGENERATE
 
 
 @pytest.mark.parametrize("name", ["tebd", "kmc"])
 def test_a_stopped_run_resumes(folder, name):
     workspace = Workspace(folder / f"{name}.h5")
-    settings = workspace.manifest().settings
-    with closing(workspace.archive(settings)) as archive:
-        ledger = Ledger(jobfile.load(settings), archive)
-    saved, asked = {*archive.finished, *archive.checkpoints}, {*ledger.done, *ledger.wanted}
+    manifest = workspace.manifest()
+    with closing(workspace.archive(manifest.settings)) as archive:
+        ledger = Ledger(jobfile.load(manifest.settings), archive)
+    saved = {*archive.finished, *archive.checkpoints}
+    asked = {*ledger.done, *ledger.wanted}
     assert archive.finished and archive.checkpoints
-    # A unit may raise its revision, and so give up old work. It may not lose that work by changing its identity.
-    assert {key.split("-")[0] for key in saved} <= {key.split("-")[0] for key in asked}
     assert saved & asked == {*ledger.done, *ledger.partial}
+    assert manifest.format_version < FORMAT_VERSION or digests(saved) <= digests(asked), REGENERATE
     # In a process of its own: kernels check no bounds, so a state whose layout has changed can crash them.
     code = "import hpcstoch, json, sys; sys.exit(hpcstoch.run(json.load(sys.stdin), sys.argv[1]).status)"
     command = [sys.executable, "-c", code, workspace.output]
-    done = subprocess.run(command, input=json.dumps(settings), capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, input=json.dumps(manifest.settings), capture_output=True, text=True, timeout=300)
     assert (done.returncode, "damaged" in done.stderr) == (0, False), (
         f"if a unit's state has changed, raise its revision\n{done.stderr}"
     )
-    assert_agree(results.read(workspace.output).rows, rows_then(folder, name))
+    result = results.read(workspace.output)
+    assert_agree(result.rows, rows_then(folder, name))
+    assert len(unit_keys(workspace.output)) == result.attributes["units_used"] and not workspace.folder.exists()

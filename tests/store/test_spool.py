@@ -16,6 +16,7 @@ def test_rows_of_any_mix_of_names_notes_and_details_reach_the_file_unchanged(des
         details = {name: chance.random() for name in chance.sample(["chi", "steps", "paths"], chance.randrange(3))}
         history = tuple((2, steps, chance.random()) for steps in range(chance.randrange(3)))
         more = {"at": chance.random(), "note": chance.choice(["", "a", "b"]), "reliable": chance.random() < 0.7}
+        more["method"] = chance.choice(["exact", "kmc"])
         return Row.from_value(chance.choice("xyz"), 1.0, chance.gauss(), 0.1, details=details, history=history, **more)
 
     monkeypatch.setattr(spool, "BLOCK_ROWS", 5)
@@ -23,7 +24,7 @@ def test_rows_of_any_mix_of_names_notes_and_details_reach_the_file_unchanged(des
     with closing(spool.RowSpool(desk.folder)) as rows:
         for number in chance.sample(range(30), 30):
             rows.add(number, spool.packed(points[number]))
-        writer.write(desk.output, result_contents(job, rows, {}, [], Archive(), {}))
+        writer.write(desk.output, result_contents(job, rows, {}, [], Archive(), set(), {}))
     found = results.read(desk.output)
     expected = [{"seed": seed, **asdict(one), **one.details} for seed, some in enumerate(points) for one in some]
     assert found.history == [list(one.pop("history")) for one in expected]
