@@ -172,6 +172,19 @@ def test_the_environment_overrules_no_option_and_setup_reaches_the_ranks(monkeyp
     assert "2 ranks" in logs() and logs().count(" hpcstoch.batch.run\n") == 2
 
 
+def test_a_parent_jobs_memory_does_not_clash_with_the_jobs_own(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "1")
+    job = shell("sbatch", "--parsable", "--mem=1", SCRIPTS / "run.sbatch", "job.toml", "out.h5")
+    assert ending(job) == "COMPLETED", logs()
+
+
+def test_sbatch_options_that_print_no_job_number():
+    said = shell("hpcstoch", "submit", "job.toml", "--shards=2", "--sbatch=--test-only")
+    assert said.count("to start at") == 2 and not shell("squeue", "--noheader")
+    (job,) = re.findall(r"as job (\d+)", shell("hpcstoch", "submit", "job.toml", "--sbatch=--quiet"))
+    assert ending(job) == "COMPLETED", logs()
+
+
 @pytest.mark.parametrize("plugin", ["none", "pmi2"])
 def test_commands_in_an_interactive_shell_and_jobs_submitted_from_it(plugin):
     lines = [
