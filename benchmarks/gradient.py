@@ -10,10 +10,11 @@ from threadpoolctl import threadpool_limits
 from benchmarks.timing import fastest, report
 from hpcstoch.model.drive import Curve, Knots, Parameter
 from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.library.ising import ising
+from hpcstoch.model.library.spins import ising
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import Work
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.evolution import Evolution, Probe
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Arrays, complete
 from hpcstoch.tensor.tebd.frame import Frame
 from hpcstoch.tensor.tebd.grid import fixed_grid
@@ -26,10 +27,10 @@ def gradient(knots: int = 50, tau: float = 10.0) -> None:
     times = np.linspace(0, tau, knots).tolist()
     curve = Curve.table(times, np.linspace(-1, 1, knots).tolist(), tau)
     varied = Knots(curve, tuple(Curve.table(times, unit, tau) for unit in np.eye(knots).tolist()))
-    process = Process(Lattice("chain", (200,)), ising(Parameter.constant(1.0), Parameter.driven(0, 1, curve)), Gibbs())
-    tilt, grid = Tilt(Work(), 2.0), fixed_grid(process, (tau,), tau / (4 * (knots - 1)))
+    process = Process(Lattice.chain(200), ising(Parameter.constant(1.0), Parameter.driven(0, 1, curve)), Gibbs())
+    tilt, grid = PathWeight(Work(), 2.0), fixed_grid(process, (tau,), tau / (4 * (knots - 1)))
 
-    def run(chi: int, wanted: Tilt) -> Arrays:
+    def run(chi: int, wanted: PathWeight) -> Arrays:
         KEPT.clear()
         return complete(TebdEvolution(Evolution(process, wanted, (tau,), (Probe(),)), grid, chi, Frame(tilt, Probe())))
 

@@ -15,17 +15,18 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import fastest, report
+from hpcstoch.model.cell import SQUARE
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.library.ising import ising
+from hpcstoch.model.library.spins import ising
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Process
-from hpcstoch.model.quantities import Work
+from hpcstoch.model.quantities import MAGNETIZATION, Work
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.starts import make_starts
 from hpcstoch.montecarlo.plain.streams import new_stream
 from hpcstoch.montecarlo.plain.units import PathBlock
-from hpcstoch.observables.kinds import Magnetization, Mean
+from hpcstoch.observables.kinds import Mean
 from hpcstoch.planning.protocol import complete, solve
 
 TAU = 10.0
@@ -48,7 +49,7 @@ method = "kmc"
 
 def quench(lattice: Lattice) -> Problem:
     model = ising(Parameter.constant(1.0), Parameter.ramp(0.0, 1.0, RAMP))
-    return Problem(Process(lattice, model, Gibbs()), (TAU,), {"W": Mean(Work()), "M": Magnetization()})
+    return Problem(Process(lattice, model, Gibbs()), (TAU,), {"W": Mean(Work()), "M": Mean(MAGNETIZATION)})
 
 
 def yardstick(process: Process, paths: int, steps: int, folder: str) -> Callable[[], np.ndarray]:
@@ -120,12 +121,12 @@ def main() -> None:
 
 
 def chain(name: str) -> None:
-    compare(name, Lattice("chain", (200,)), 8192, 100, 2.0)
+    compare(name, Lattice.chain(200), 8192, 100, 2.0)
 
 
 def speed() -> None:
     chain("the 200-spin chain")
-    compare("64 x 64 at beta J = 1", Lattice("square", (64, 64), periodic=True), 1024, 160, 0.5)
+    compare("64 x 64 at beta J = 1", Lattice.of(SQUARE, (64, 64), periodic=True), 1024, 160, 0.5)
 
 
 if __name__ == "__main__":

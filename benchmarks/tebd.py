@@ -12,7 +12,7 @@ from benchmarks.numpy_tebd import TAU, Engine, evolve
 from benchmarks.timing import fastest, report
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.library.ising import ising
+from hpcstoch.model.library.spins import ising
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import Work
@@ -31,7 +31,7 @@ def ours(size: int | None, solver: Tebd) -> Row:
     """The whole solution from the problem on, with nothing left over from an earlier one."""
     KEPT.clear()
     model = ising(Parameter.constant(1.0), Parameter.ramp(0.0, 1.0, Curve.tanh(TAU)))
-    process = Process(Lattice("chain", () if size is None else (size,)), model, Gibbs())
+    process = Process(Lattice.infinite_chain() if size is None else Lattice.chain(size), model, Gibbs())
     return solve(Problem(process, (TAU,), {"x": Exponential(Work(), 2.0)}), solver)[0]
 
 

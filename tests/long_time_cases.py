@@ -9,15 +9,16 @@ from hpcstoch.model.library.asep import asep as asep_model
 from hpcstoch.model.library.contact import contact as contact_model
 from hpcstoch.model.library.facilitated import east as east_model
 from hpcstoch.model.library.facilitated import fredrickson_andersen
-from hpcstoch.model.model import EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.local_sum import Term
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Process, Product
-from hpcstoch.model.quantities import Count, Integral
+from hpcstoch.model.quantities import Count
+from hpcstoch.model.rule import Rule
 from hpcstoch.observables.kinds import LongTime
-from tests.builders import chain, quench, square
+from tests.builders import chain, integral, model_of, quench, square
 
 ACTIVITY = Count("activity")
-DENSITY = Integral(Places(1), np.array([0.0, 1.0]))
+DENSITY = integral(Places(1), np.array([0.0, 1.0]))
 PARTS = ("scgf", "rate", "rate_function", "profile")
 constant = Parameter.constant
 
@@ -52,8 +53,8 @@ def contact(size, infection):
 
 
 def rules(lattice, start, *jumps, d=2, **more):
-    made = tuple(Jump(f"j{n}", Places(len(old)), old, new, constant(rate)) for n, (old, new, rate) in enumerate(jumps))
-    return Process(lattice, Model(tuple(range(d)), tuple(map(float, range(d))), made, **more), start)
+    made = tuple(Rule(f"j{n}", Places(len(old)), old, new, constant(rate)) for n, (old, new, rate) in enumerate(jumps))
+    return Process(lattice, model_of(tuple(range(d)), tuple(map(float, range(d))), made, **more), start)
 
 
 def problem(process, quantity, s, parts=PARTS):
@@ -66,7 +67,7 @@ def expected(s, theta, rate, profile):
 
 
 _PAIRS = (((1, 1), (0, 0), 0.7), ((0, 0), (1, 1), 0.2), ((1, 0), (0, 1), 1.0))
-_STIRRED = {"thermal": Thermal(0.5), "energy": (EnergyTerm(-np.eye(3), constant(1.5)),)}
+_STIRRED = {"flips": (0.5, "glauber"), "energy": (Term.of(-np.eye(3), constant(1.5)),)}
 CASES = {
     "one spin": (quench(chain(1)), ACTIVITY, 0.4),
     "east, active": (east(8), ACTIVITY, -0.2),

@@ -18,11 +18,11 @@ from hpcstoch.analysis.tables import write_rows
 from hpcstoch.jobfile import Job, SweepPoint
 from hpcstoch.methods.registry import solver_class
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.quantities import Observable
+from hpcstoch.model.quantities import Observable, Pin
 from hpcstoch.model.refusals import InputError
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.units import PathBlock
-from hpcstoch.observables.kinds import ExpMagnetization, Exponential, Probability, RelativeVariance
+from hpcstoch.observables.kinds import Exponential, Probability, RelativeVariance
 from hpcstoch.planning.protocol import Solver, complete, solve
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class _Average:
 
     point: SweepPoint
     name: str
-    observable: Exponential | ExpMagnetization
+    observable: Exponential
 
     def problem(self, **observables: Observable) -> Problem:
         problem = self.point.problem
@@ -80,6 +80,7 @@ class _Average:
 
     def variance_problem(self) -> Problem:
         given = self.observable.given
+        assert given is None or isinstance(given, Pin)
         return self.problem(v=RelativeVariance(self.observable), **({"given": Probability(given)} if given else {}))
 
     def sampler(self) -> Kmc:
@@ -127,11 +128,13 @@ def _averages(job: Job, assumed: Assumptions) -> list[_Average]:
         _Average(point, name, observable)
         for point in job.points
         for name, observable in point.problem.observables.items()
-        if isinstance(observable, Exponential | ExpMagnetization)
+        if isinstance(observable, Exponential)
     ]
     if not averages:
         raise InputError("observables", "cost needs an exponential average, such as exp_work or exp_magnetization")
     for average in averages:
+        if not isinstance(average.observable.given, Pin | None):
+            raise InputError(f"observables.{average.name}.given", "cost takes only the state of one site here")
         average.sampler().check(average.problem())
         if assumed.log10_variance is None and not _variance_solver(average):
             cause = f"no solver can find the relative variance of {average.name}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcstoch.equilibrium.powers import has_small_layers, sums_by_powers
 from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
@@ -167,7 +168,7 @@ class GibbsSums(Unit):
 @lru_cache(maxsize=1)
 def _on_a_line(lattice: Lattice) -> tuple[np.ndarray, ...]:
     """The site at each position, and then `last`, `first_link` and `links` as the kernel `sweep` takes them."""
-    positions = lattice.line_positions()
+    positions = line_positions(lattice)
     ends = positions[lattice.edges].reshape(-1, 2)
     early, late = ends.min(axis=1), ends.max(axis=1)
     last = np.arange(lattice.size)

@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
+from hpcstoch.errors.flags.common import ExceedsShare
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 
@@ -63,8 +64,7 @@ def to_relative_tolerance(
         near_zero = sizes[row.observable] is not None and abs(row.value or 0.0) <= 2 * (row.error or -1.0)
         if met(row) or not (row.reliable or (near_zero and not absolute)):
             return row
-        remedy = "for a value near 0, give solver.tolerance too"
-        return row.flagged(f"the error exceeds {relative:g} of the value; {remedy}")
+        return row.flagged(ExceedsShare(relative))
 
     return Answer([judged(row) for row, _ in best.values()], samples)
 

@@ -10,9 +10,13 @@ from hpcstoch.exact.enumeration.configurations import magnetizations
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.exact.enumeration.readings import log_probe
 from hpcstoch.exact.enumeration.weights import Weights
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.problem import Problem
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
-from hpcstoch.observables.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization, Probability
+from hpcstoch.model.process import Process
+from hpcstoch.observables.evolution import Evolution, Probe
+from hpcstoch.observables.formula import EVERYTHING
+from hpcstoch.observables.kinds import CompressionError
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
 
@@ -44,7 +48,7 @@ class ExactCompression(ExactEvolution):
 
     def read(self, q: Weights) -> Arrays:
         process, probes = self.evolution.process, self.evolution.probes
-        positions = process.lattice.line_positions()
+        positions = line_positions(process.lattice)
         exact, magnetization = q.envelope / q.envelope.max(), magnetizations(process)
         on_line = exact.reshape((process.model.d,) * len(positions)).transpose(np.argsort(positions))
         weights = []
@@ -62,8 +66,10 @@ def compression_rows(problem: Problem) -> Rounds[list[Row]]:
     """The rows of the problem's `CompressionError` observables. One evolution serves all values of χ and all times."""
     asked = {name: o for name, o in problem.observables.items() if isinstance(o, CompressionError)}
     chis = tuple(sorted({observable.chi for observable in asked.values()}))
-    probes: dict[Tilt, list[Probe]] = defaultdict(list)
-    for tilt, probe in dict.fromkeys(part for observable in asked.values() for part in _sums(observable)):
+    probes: dict[PathWeight, list[Probe]] = defaultdict(list)
+    for tilt, probe in dict.fromkeys(
+        part for observable in asked.values() for part in _sums(observable, problem.process)
+    ):
         probes[tilt].append(probe)
     evolutions = [Evolution(problem.process, tilt, problem.times, tuple(some)) for tilt, some in probes.items()]
     units = [ExactCompression(evolution, chis) for evolution in evolutions]
@@ -71,7 +77,7 @@ def compression_rows(problem: Problem) -> Rounds[list[Row]]:
 
     rows = []
     for name, observable in asked.items():
-        parts = [(results[tilt], probes[tilt].index(probe)) for tilt, probe in _sums(observable)]
+        parts = [(results[tilt], probes[tilt].index(probe)) for tilt, probe in _sums(observable, problem.process)]
         top, *bottom = (result["change"][:, chis.index(observable.chi), probe] for result, probe in parts)
         errors = np.sum([result["error"][:, probe] for result, probe in parts], axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -84,11 +90,11 @@ def compression_rows(problem: Problem) -> Rounds[list[Row]]:
     return rows
 
 
-def _sums(observable: CompressionError) -> list[tuple[Tilt, Probe]]:
+def _sums(observable: CompressionError, process: Process) -> list[tuple[PathWeight, Probe]]:
     """The observable's sum, followed by the one that it is divided by if it has a condition."""
-    of = observable.of
-    given = () if of.given is None else (of.given,)
-    tilt = Tilt(of.quantity, of.s) if isinstance(of, Exponential) else Tilt()
-    pins = (*given, of.event) if isinstance(of, Probability) else given
-    probe = Probe(of.a if isinstance(of, ExpMagnetization) else 0.0, pins, moments=isinstance(of, Magnetization))
-    return [(tilt, probe), (Tilt(), Probe(pins=given))] if given else [(tilt, probe)]
+    formula = observable.of.formula(process)
+    assert formula is not None
+    sources = formula.sources if observable.of.given else formula.sources[:1]
+    if observable.of.given and len(sources) == 1:
+        sources += (EVERYTHING.given(observable.of.given),)
+    return [(source.tilt, source.probe) for source in sources]

@@ -10,7 +10,8 @@ from hpcstoch.exact.enumeration.weights import ROUNDING, Weights
 from hpcstoch.exact.long_time import listing_cost
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.evolution import Evolution, Probe
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
 
@@ -63,7 +64,7 @@ class ExactPassage(ExactEvolution):
 
 def passage_rows(process: Process, name: str, until: Event) -> Rounds[list[Row]]:
     end = float(process.model.breaks()[-1])
-    (result,) = yield [ExactPassage(Evolution(process, Tilt(until=until), (end,), ()))]
+    (result,) = yield [ExactPassage(Evolution(process, PathWeight(until=until), (end,), ()))]
     log, error = float(result["log_time"][0]), float(result["log_error"][0])
     if log == np.inf:
         return [Row(name, None).flagged(_NEVER)]
@@ -89,7 +90,9 @@ def _while_driven(process: Process, until: Event, later: float) -> Rounds[tuple[
     starts, lengths, total, error = breaks[:-1], np.diff(breaks), 0.0, 0.0
     for remaining in reversed(range(_MOST_ROUNDS)):
         times, where = np.unique((starts[:, None] + lengths[:, None] * nodes).ravel(), return_inverse=True)
-        (result,) = yield [ExactEvolution(Evolution(process, Tilt(until=until), tuple(times.tolist()), (Probe(),)))]
+        (result,) = yield [
+            ExactEvolution(Evolution(process, PathWeight(until=until), tuple(times.tolist()), (Probe(),)))
+        ]
         survival, wrong = (result[key][where, 0].real.reshape(len(starts), -1) for key in ("log_sum", "log_error"))
         survival = np.exp(survival) * lengths[:, None]
         fine, rounding = survival @ _weights(_INTERVALS), (survival * wrong) @ _weights(_INTERVALS)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from hpcstoch.errors.flags import held_to
 from hpcstoch.errors.settings import MOST_BYTES, check_positive, too_large
+from hpcstoch.errors.tolerance import held_to
 from hpcstoch.exact.compression import compression_rows
 from hpcstoch.exact.enumeration.backend import AllConfigurations
 from hpcstoch.exact.enumeration.configurations import refusal
@@ -14,11 +14,12 @@ from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Stationary
 from hpcstoch.model.refusals import InputError
-from hpcstoch.observables.evolution import Evolution, Tilt
+from hpcstoch.observables.evolution import Evolution
 from hpcstoch.observables.kinds import CompressionError, LongTime, PassageTime, QuasiStationary, SpectralGap
 from hpcstoch.observables.long_time import check_tilts
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import kind_of, needs_rounds, observable_rows, shared_probes
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 
@@ -33,7 +34,11 @@ class Exact(Method):
 
     tolerance: float | None = None
 
-    gives = frozenset(Need) - {Need.SHARP_TAILS}
+    gives = frozenset(
+        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.ENERGY, Need.TWO_TIMES, Need.SURVIVAL, Need.GRADIENTS}
+        | {Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.PASSAGE_TIMES}
+        | {Need.GAPS, Need.QUASI_STATIONARY, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS}
+    )
 
     def __post_init__(self) -> None:
         check_positive(self, "tolerance")
@@ -95,8 +100,8 @@ def _evolutions(problem: Problem) -> list[ExactEvolution]:
     """Those that are known in advance. An untilted one stands for those that are chosen later."""
     tilts, times = list(shared_probes(problem)), problem.times
     if needs_rounds(problem) or _only(problem, CompressionError).observables:
-        tilts.append(Tilt())
+        tilts.append(PathWeight())
     evolutions = [Evolution(problem.process, tilt, times, ()) for tilt in tilts]
     if _only(problem, PassageTime).observables:
-        evolutions.append(Evolution(problem.process, Tilt(), (float(problem.process.model.breaks()[-1]),), ()))
+        evolutions.append(Evolution(problem.process, PathWeight(), (float(problem.process.model.breaks()[-1]),), ()))
     return [ExactEvolution(evolution) for evolution in evolutions]

@@ -32,11 +32,14 @@ def read_curve(drive: Table, kind: str, clock: Clock) -> Curve:
         at = clock.read_moment(drive, "at") if "at" in drive else drive.take("at", 0.0)
         _check_within(drive.key("at"), at, tau)
         return Curve.table([at, at], [0.0, 1.0], tau)
-    if kind == "sine":
-        period = values.positive(drive.key("period"), clock.read_moment(drive, "period"))
-        _check_pieces(drive.key("period"), 2 * tau / period)
-        return Curve.sine(period, drive.get("phase", values.number, -1000, 1000, default=0), tau)
     return Curve.tanh(tau) if kind == "tanh" else Curve.linear(tau)
+
+
+def read_sine(drive: Table, phase: float, clock: Clock) -> Curve:
+    tau = clock.duration(drive.name)
+    period = values.positive(drive.key("period"), clock.read_moment(drive, "period"))
+    _check_pieces(drive.key("period"), 2 * tau / period)
+    return Curve.sine(period, phase, tau)
 
 
 def read_table(drive: Table, clock: Clock) -> TableDrive:
@@ -62,6 +65,8 @@ def read_free(drive: Table, setting: str, clock: Clock, least: float, most: floa
     """The parameter cannot be below `least` or above `most`, whatever the job says."""
     if (tau := clock.duration(drive.name)) == 0:
         raise InputError("time.tau", f"must be positive, for {setting} to have a course")
+    if clock.repeat:
+        raise InputError("time.repeat", f"must be false while {setting} is free")
     start, end = (drive.get(name, values.number, least, most) for name in ("from", "to"))
     count = drive.get("knots", values.integer, 2, limits.KNOTS)
     low, high = (drive.get(name, values.number) if name in drive else None for name in ("low", "high"))

@@ -33,7 +33,7 @@ from hpcstoch.planning.protocol import Solver
 T = TypeVar("T")
 Spread = Callable[[Callable[[int, int], Any]], list[Any]]  # gives function(rank, ranks) of each rank
 _SYSTEM = ("lattice", "time", "model", "initial")
-_ASKED = (*_SYSTEM, "observables", "optimize")
+_ASKED = (*_SYSTEM, "quantities", "observations", "observables", "optimize")
 # The tables that each one is read with.
 _READ_WITH = {name: group for group in (_ASKED, _SYSTEM, ("lattice",), ("seed",), ("solver",)) for name in group}
 _FILE_KEYS = ("edges", "file")  # the settings that may name a file to read
@@ -226,7 +226,7 @@ class _Builder:
         return {name: table for name, table in settings.items() if table != {}}
 
     def _system(self, indices: Indices) -> Setup:
-        graph = self._read(("lattice",), lambda job: read_lattice(job.table("lattice"), self.files.edges), indices)
+        graph = self._read(("lattice",), lambda job: read_lattice(job, self.files.edges), indices)
         return self._read(_SYSTEM, lambda job: read_system(job, *graph, self.files.column), indices)
 
     def _problem(self, indices: Indices) -> Problem:
@@ -237,8 +237,8 @@ class _Builder:
             optimize = job.table("optimize", {})
             if optimize.given and job.table("observables").given:
                 job.given = {**job.given, "observables": with_reports(job.given["observables"], system)}
-            observables = read_observables(job.table("observables"), system)
-            check_at_bounds(Table("observables", job.given["observables"]), system)
+            observables = read_observables(job, system)
+            check_at_bounds(job.given, system)
             return observables, read_objective(optimize, system, observables)
 
         observables, objective = self._read(_ASKED, asked, indices)

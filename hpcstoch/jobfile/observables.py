@@ -1,48 +1,57 @@
 """The [observables] table. The kinds, and which keys each takes, are in `hpcstoch.observables.kinds`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from hpcstoch.jobfile import limits, values
-from hpcstoch.jobfile.lattice import read_places, read_site, site_number
+from hpcstoch.jobfile.observations import read_observations
+from hpcstoch.jobfile.quantities import Quantities
 from hpcstoch.jobfile.series import LISTABLE, is_series, read_series
-from hpcstoch.jobfile.states import read_pattern, read_state, state_table
+from hpcstoch.jobfile.states import labels_of, read_state
 from hpcstoch.jobfile.system import Setup
 from hpcstoch.jobfile.table import REQUIRED, Table
 from hpcstoch.model.drive import Knots
-from hpcstoch.model.lattice import Lattice, Places
-from hpcstoch.model.model import ACTIVITY, ENTROPY, HEAT
-from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import AllIn, Count, Event, Integral, Observable, Pin, Threshold, Work
+from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.model.quantities import (
+    ENERGY,
+    MAGNETIZATION,
+    Condition,
+    Count,
+    Event,
+    Integral,
+    Observable,
+    Observations,
+    Pin,
+    Quantity,
+    Work,
+)
 from hpcstoch.model.refusals import InputError
-from hpcstoch.observables import kinds
+from hpcstoch.model.rule import ACTIVITY
 from hpcstoch.observables.families import ObservableFamily
-from hpcstoch.observables.observable import JOB_KINDS, Kind
-from hpcstoch.operators.moves import one_way_rule
+from hpcstoch.observables.kinds import JOB_KINDS, Exponential, WithEquilibrium
+from hpcstoch.observables.observable import JobKind, Kind
 
-_THRESHOLDS = ("magnetization_at_least", "magnetization_at_most")
-_SHORT_CHAIN = 64  # sites that stand in for a long uniform lattice's side, where only its rules matter
+_IMPLIED: dict[str, Quantity] = {"work": Work(), "energy": ENERGY, "magnetization": MAGNETIZATION}
 
 
 @dataclass(frozen=True)
 class _ObservableKeys:
-    """One observable's table, with a reader for each of the keys that kinds share; a `measure.observable.Keys`."""
+    """One observable's table, with a reader for each of the keys that kinds share; the kinds' `Keys`."""
 
     table: Table
-    system: Setup
+    quantities: Quantities
+    seen: Observations | None
     siblings: dict[str, Table]
     chosen: dict[str, float] = field(default_factory=dict)  # the value of a listed key, for one member of a family
     within: tuple[str, ...] = ()  # the observables whose `of` led here
 
     def build(self) -> Kind:
-        """The observable, or a family of them if a key of its own or of its `of` is a list."""
+        """The observable, or a family of them if a key of its own, or of the one that it derives from, is a list."""
         table = self.table
-        while isinstance(name := table.given.get("of"), str) and name in self.siblings and table is self.table:
-            table = self.siblings[name] if self.siblings[name] is not table else Table("", {})
+        if self._kind.derived and isinstance(name := table.given.get("of"), str):
+            table = self.siblings.get(name, table)
         listed = [key for key in LISTABLE if is_series(table.given.get(key))]
         if not listed:
             return self._single()
@@ -56,9 +65,17 @@ class _ObservableKeys:
         return ObservableFamily(members, tuple(at))
 
     def _single(self) -> Kind:
-        kind = JOB_KINDS[self.table.kind("kind", JOB_KINDS)]
-        self.table.allow("kind", *kind.keys)
+        kind = self._kind
+        self.table.allow("kind", *kind.keys, *(self.system.sites.keys if "site" in kind.keys else ()))
         return kind.read(self)
+
+    @property
+    def _kind(self) -> JobKind:
+        return JOB_KINDS[self.table.kind("kind", JOB_KINDS)]
+
+    @property
+    def system(self) -> Setup:
+        return self.quantities.system
 
     @property
     def process(self) -> Process:
@@ -95,104 +112,94 @@ class _ObservableKeys:
         return time
 
     def site(self) -> int:
-        return read_site(self.table, self.process.lattice)
+        return self.system.sites.one(self.table)
 
     def state(self) -> int:
-        return read_state(self.table, "state", self.process.model.states)
+        return read_state(self.table, "state", labels_of(self.process.model))
 
-    def condition(self) -> Pin:
-        return self._pin(self.table.table("given"))
+    def pin(self, name: str) -> Pin:
+        return self.quantities.pin(self.table.table(name))
 
-    def given(self) -> Pin | None:
-        return self.condition() if "given" in self.table else None
+    def event(self, name: str) -> Event:
+        return self.quantities.event(self.table.table(name))
 
-    def until(self) -> Event:
-        table = self.table.table("until")
-        table.allow("site", "state", "all", *_THRESHOLDS)
-        name = table.one_of("site", "all", *_THRESHOLDS) if "state" not in table or len(table.given) > 1 else "site"
-        if name == "site":
-            return self._pin(table)
-        table.allow(name)
-        if name == "all":
-            return AllIn(read_state(table, name, self.process.model.states))
-        return Threshold(table.get(name, values.number), name == _THRESHOLDS[0])
+    def observations(self) -> Observations:
+        if self.seen is None:
+            raise self.refuse("needs an [observations] table, with `seen`")
+        return self.seen
 
-    def _pin(self, table: Table) -> Pin:
-        table.allow("site", "state")
-        return Pin(read_site(table, self.process.lattice), read_state(table, "state", self.process.model.states))
+    def given(self) -> Condition | None:
+        if "given" not in self.table:
+            return None
+        if isinstance(self.table.take("given"), str):
+            self.table.get("given", values.choice, ["observations"])
+            return self.observations()
+        return self.quantities.event(self.table.table("given"))
 
-    def work(self) -> Work:
+    def require_energy(self) -> None:
         if not self.process.model.energy:
             raise self.refuse(f"{self.table.filled['kind']} needs a model with an energy")
-        return Work()
 
-    def count(self, default: Any = REQUIRED) -> Count:
-        model = self.process.model
-        built_in = (name for name in (HEAT, ENTROPY) if not any(values.is_word(own, name) for own in model.counts))
-        known = (ACTIVITY, *model.counts, *built_in)
-        if (name := self.table.take("count", default)) not in known:
-            name = self.table.get("count", values.choice, known)
-        count = Count(name, self._sites() if "sites" in self.table else None)
-        if name == HEAT and name not in model.counts and not model.energy:
-            raise self.refuse("the heat needs a model with an energy", "count")
-        if name == ENTROPY and name not in model.counts:
-            self._check_reversible(count)
-        return count
+    def quantity(self) -> Quantity:
+        """What a short name implies, or else what `of` names."""
+        implied = self._kind.quantity
+        if implied == "count":
+            return self.quantities.count(self.table)
+        if implied == "integral":
+            return self.quantities.integral(self.table)
+        if implied in ("work", "energy"):
+            self.require_energy()
+        if implied:
+            return _IMPLIED[implied]
+        quantity = self.quantities.named(self.table, "of")
+        self.quantities.check_sites(self.table, quantity)
+        return quantity
 
-    def _sites(self) -> tuple[int, ...]:
-        key, given, lattice = self.table.key("sites"), self.table.take("sites"), self.process.lattice
-        if lattice.infinite:
-            raise InputError(key, "needs a finite lattice")
-        if isinstance(given, dict):
-            given = [values.Generated(site) for site in read_series(self.table, "sites")]
-        if not values.listed(key, given):
-            raise InputError(key, "must name at least one site")
-        return tuple(sorted({site_number(key, site, lattice) for site in given}))
+    def two_quantities(self) -> tuple[Quantity, Quantity]:
+        given = values.listed(self.table.key("of"), self.table.take("of"), 2, "factor of the covariance")
+        first, second = (self.quantities.named(self.table, "of", each) for each in given)
+        self.quantities.check_sites(self.table, first, second)
+        return first, second
 
-    def _check_reversible(self, count: Count) -> None:
-        lattice, model = self.process.lattice, self.process.model
-        if model.thermal is not None and model.energy and model.freezes:
-            raise self.refuse("at zero temperature the thermal dynamics has no way back, and so no entropy", "count")
-        if model.uniform and lattice.kind != "graph" and (lattice.infinite or lattice.size > limits.LISTED_PLACES):
-            shape = tuple(min(side, _SHORT_CHAIN) for side in lattice.shape) or (_SHORT_CHAIN,)
-            lattice, count = Lattice(lattice.kind, shape, lattice.periodic), Count(count.name)
-        if model.jumps and (rule := one_way_rule(lattice, model, count)):
-            raise self.refuse(f"{rule} has no way back, so its entropy would be infinite", "count")
+    def accumulating(self, optional: bool) -> Count | Integral:
+        if optional and not self.table.given.keys() & {"of", "count", "integral", "s"}:
+            return self.quantities.count(self.table, ACTIVITY)
+        form = self.table.one_of("count", "integral", *(["of"] if "of" in self.table else []))
+        if form == "count":
+            return self.quantities.count(self.table)
+        quantity = self.quantities.named(self.table, "of") if form == "of" else self.quantities.integral(self.table)
+        self.quantities.check_sites(self.table, quantity)
+        if isinstance(quantity, Work):
+            raise self.refuse("no work is done once the drives have ended; over periods, it is minus the heat", "of")
+        if isinstance(quantity, Count | Integral):
+            return quantity
+        return self.quantities.integral_of(self.table.key("of"), quantity)
 
-    def integral(self) -> Integral:
-        lattice, model = self.process.lattice, self.process.model
-        if isinstance(self.table.take("integral"), str):
-            self.table.get("integral", values.choice, ["magnetization"])
-            return Integral(Places(1), np.array(model.values))
-        table = self.table.table("integral")
-        table.allow("pattern", "table", "at")
-        if table.one_of("pattern", "table") == "table":
-            integrand = state_table(table.key("table"), table.take("table"), model.d, limits.RULE_WIDTH)
-            return Integral(read_places(table, integrand.ndim, lattice), integrand)
-        pattern = read_pattern(table, "pattern", model.states)
-        places = read_places(table, len(pattern), lattice)
-        integrand = np.zeros((model.d,) * places.width)
-        integrand[tuple(slice(None) if state is None else state for state in pattern)] = 1
-        return Integral(places, integrand)
+    def waves(self) -> tuple[tuple[int, ...], ...] | None:
+        lattice = self.process.lattice
+        if lattice.cell is None or lattice.infinite:
+            raise self.refuse("waves need a finite lattice with a cell")
+        if "waves" not in self.table:
+            return None
+        key, given = self.table.key("waves"), self.table.get("waves", values.listed)
+        if not 1 <= len(given) <= limits.SERIES:
+            raise InputError(key, f"expected 1 to {limits.SERIES:,} waves, got {len(given):,}")
+        waves = (values.listed(key, n if isinstance(n, list) else [n], lattice.axes, "axis") for n in given)
+        return tuple(tuple(values.integer(key, n, -limits.SITES, limits.SITES) for n in wave) for wave in waves)
 
-    def count_or_integral(self) -> Count | Integral:
-        if self.table.one_of("count", "integral") == "count":
-            return self.count()
-        if "sites" in self.table:
-            raise self.refuse("is for a count; an integral takes `at` beside its pattern or table", "sites")
-        return self.integral()
-
-    def sibling(self, kinds: Iterable[str] | None = None) -> Kind:
+    def sibling(self, accepts: Callable[[Kind], bool] | None = None, expected: str = "") -> Kind:
         name = self.table.get("of", values.name)
         if name not in self.siblings:
             cause = f"no observable is named {values.shown(name)}; {values.suggestion(name, self.siblings)}"
             raise self.refuse(cause, "of")
-        kind = self.siblings[name].kind("kind", JOB_KINDS)
-        if kinds is not None and kind not in kinds:
-            raise self.refuse(f"{values.shown(name)} is a {kind}; expected one of {', '.join(kinds)}", "of")
         if name in self.within:
             raise self.refuse("leads back to itself", "of")
-        return replace(self, table=self.siblings[name], within=(*self.within, name))._single()
+        sibling = replace(self, table=self.siblings[name], within=(*self.within, name))._single()
+        if accepts is not None and not accepts(sibling):
+            raise self.refuse(
+                f"{values.shown(name)} is a {self.siblings[name].filled['kind']}; expected {expected}", "of"
+            )
+        return sibling
 
     def drive(self, name: str) -> tuple[Knots, list[float], list[float]]:
         setting, drives = self.table.get(name, values.name), self.system.drives
@@ -202,25 +209,51 @@ class _ObservableKeys:
         drive = drives[setting]
         if len(drive.values) > limits.KNOTS:
             raise self.refuse(f"{setting} has {len(drive.values):,} values; the limit is {limits.KNOTS}", name)
-        twins = [parameter.curve for parameter in self.process.model.parameters if parameter.curve == drive.curve]
+        twins = [curve for each in self.process.model.parameters for curve in each.curves if curve == drive.curve]
         if name == "by" and (not twins or any(curve is not drive.curve for curve in twins)):
             cause = "another parameter follows the same values; change one's values and scale" if twins else "no effect"
             raise self.refuse(f"{setting} cannot be varied alone: {cause}", name)
         return Knots(drive.curve, tuple(map(drive.direction, range(len(drive.values))))), drive.times, drive.values
 
 
-def read_observables(table: Table, system: Setup) -> dict[str, Observable]:
+def read_observables(job: Table, system: Setup) -> dict[str, Observable]:
+    quantities = Quantities.read(job.table("quantities", {}), system)
+    seen = read_observations(job.table("observations", {}), system)
+    table = job.table("observables")
     entries = table.named_tables()
     if not entries:
         raise InputError(table.name, 'is empty; name at least one, as in M = { kind = "magnetization" }')
-    observables = {name: _ObservableKeys(entry, system, entries).build() for name, entry in entries.items()}
-    for name, observable in observables.items():
-        observable = observable.members[0] if isinstance(observable, ObservableFamily) else observable
-        if observable.timeless and not isinstance(observable, kinds.PassageTime):
-            continue
-        if system.no_start:
-            remedy = 'give kind = "product" with a density, kind = "fixed" with a configuration, or kind = "stationary"'
-            raise InputError("initial", f"{table.key(name)} needs a start, and {system.no_start}; {remedy}")
-        if system.clock.record is None and isinstance(getattr(observable, "quantity", None), Count | Integral):
-            system.clock.duration(table.key(name))
+    observables = {name: _ObservableKeys(entry, quantities, seen, entries).build() for name, entry in entries.items()}
+    kinds = {name: one.members[0] if isinstance(one, ObservableFamily) else one for name, one in observables.items()}
+    for name, kind in kinds.items():
+        _check_start_and_time(table.key(name), kind, system)
+    _check_temperature_is_used(list(kinds.values()), system)
     return dict(observables)
+
+
+def _check_start_and_time(key: str, kind: Kind, system: Setup) -> None:
+    if kind.timeless and system.clock.repeat is None and (oscillating := system.parameters.oscillating):
+        remedy = "true if the drives repeat with the period time.tau for ever, or false if they are frozen from then on"
+        raise InputError("time.repeat", f"missing, and {key} depends on how {oscillating[0]} goes on; give {remedy}")
+    if kind.needs_start and system.no_start:
+        remedy = 'give kind = "product" with a density, kind = "fixed" with a configuration, or kind = "stationary"'
+        raise InputError("initial", f"{key} needs a start, and {system.no_start}; {remedy}")
+    accumulates = isinstance(getattr(kind, "quantity", None), Count | Integral)
+    if accumulates and not kind.timeless and system.clock.record is None:
+        system.clock.duration(key)
+
+
+def _check_temperature_is_used(kinds: list[Kind], system: Setup) -> None:
+    """β = 1 is the default, which stored jobs have filled in."""
+    process, model = system.process, system.process.model
+    in_rates = any(rule.acceptance and (model.energy or rule.force) for rule in model.rules)
+    in_start = process.start == Gibbs(None, process.start.numbers) and bool(model.energy)
+    in_start = in_start and any(kind.needs_start for kind in kinds)
+    weights_work = (isinstance(kind, Exponential) and isinstance(kind.quantity, Work) for kind in kinds)
+    in_observables = any(isinstance(kind, WithEquilibrium) for kind in kinds) or any(weights_work)
+    if model.beta != 1 and not (in_rates or in_start or in_observables):
+        remedy = (
+            'give the jumps an acceptance = "metropolis" or "glauber"' if model.energy else "give the model an energy"
+        )
+        cause = f"nothing uses it, so the rates are those of an infinite temperature; {remedy}, or remove it"
+        raise InputError(system.parameters.temperature_key, cause)

@@ -33,15 +33,15 @@ def with_reports(observables: Settings, system: Setup) -> Settings:
     return observables
 
 
-def check_at_bounds(observables: Table, system: Setup) -> None:
+def check_at_bounds(job: Settings, system: Setup) -> None:
     """Refuse bounds at which an observable has no meaning, as the entropy where a rate back is 0."""
     for drive in system.free_drives:
         for side, bound in (("low", drive.low), ("high", drive.high)):
             if bound is not None:
                 process = with_curves(system.process, {drive.key: drive.curve([bound] * len(drive.guess))})
-                others = {name: kind for name, kind in observables.given.items() if "by" not in kind}
+                others = {name: kind for name, kind in job["observables"].items() if "by" not in kind}
                 try:
-                    read_observables(Table(observables.name, others), replace(system, process=process))
+                    read_observables(Table("", {**job, "observables": others}), replace(system, process=process))
                 except InputError as error:
                     raise InputError(
                         f"{drive.key}.{side}", f"must keep the drive from {bound:g}, where {error}"

@@ -11,12 +11,12 @@ import numpy as np
 from hpcstoch.jobfile import curves, limits, values
 from hpcstoch.jobfile.clock import Clock
 from hpcstoch.jobfile.table import REQUIRED, Table
-from hpcstoch.model.drive import Parameter
-from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.model.lattice import EDGES, SITES, Lattice, Places
+from hpcstoch.model.model import Bath
 from hpcstoch.model.refusals import InputError
 
 Columns = Callable[[str, str, str | int | None], list[float]]  # (key, file, column): the numbers there
-SITES, EDGES = Places(1), Places(2)
 _ANY = (-math.inf, math.inf)
 _DRIVES = {
     "tanh": ("from", "to"),
@@ -27,11 +27,14 @@ _DRIVES = {
     "free": ("from", "to", "knots", "low", "high", "guess"),
 }
 _RANDOM = {"normal": ("mean", "std"), "uniform": ("low", "high"), "plus_minus": ("magnitude", "p_plus")}
+_MOST_PHASE = 1000  # radians; the sine of a larger one loses digits
 _GRID = 2.0**30  # normal deviates are rounded to its inverse, which hides the last bits of log and cos
 
 
 def place_name(places: Places) -> str:
-    return ("site", "edge", "triple")[places.width - 1] if places.at is None else "entry of at"
+    if places.at is not None:
+        return "entry of at"
+    return "place" if places.clusters or places.width > 3 else ("site", "edge", "triple")[places.width - 1]
 
 
 def listable(key: str, places: Places, lattice: Lattice) -> int:
@@ -67,7 +70,9 @@ class Parameters:
     weights: np.ndarray | None
     columns: Columns
     used_weights: bool = False
+    temperature_key: str = "model.beta"
     drives: dict[str, curves.TableDrive] = field(default_factory=dict)  # by their settings' names
+    oscillating: list[str] = field(default_factory=list)  # the settings that are a sine or a repeating table
 
     def read(
         self, table: Table, name: str, places: Places, default: Any = REQUIRED, within: tuple[float, float] = _ANY
@@ -76,24 +81,39 @@ class Parameters:
         if not isinstance(given, dict) or (
             "ramp" not in given and given.keys() & {"random", "std", "low", "file", "column"}
         ):
-            return Parameter.constant(self._values(table, name, places, setting, default))
+            return Parameter.constant(self.numbers(table, name, places, setting, default))
         drive = table.table(name)
         kind = drive.kind("ramp", _DRIVES)
         drive.allow("ramp", *_DRIVES[kind])
 
         def each(name: str, default: Any = REQUIRED) -> np.ndarray:
-            return self._values(drive, name, places, setting, default)
+            return self.numbers(drive, name, places, setting, default)
 
         if kind == "free":
             self.drives[setting] = curves.read_free(drive, setting, self.clock, *within)
             return Parameter.driven(0.0, 1.0, self.drives[setting].curve)
         if kind == "table":
             self.drives[setting] = curves.read_table(drive, self.clock)
+            self.oscillating += [setting] * drive.filled["repeat"]
             return Parameter.driven(each("offset", 0), each("scale", 1), self.drives[setting].curve)
-        curve = self.clock.directed(curves.read_curve(drive, kind, self.clock))
         if kind == "sine":
-            return Parameter.driven(each("mean", 0), each("amplitude"), curve)
+            self.oscillating.append(setting)
+            return self._sine(drive, each("mean", 0), each("amplitude"), each("phase", 0))
+        curve = self.clock.directed(curves.read_curve(drive, kind, self.clock))
         return Parameter.ramp(each("from"), each("to"), curve)
+
+    def _sine(self, drive: Table, mean: np.ndarray, amplitude: np.ndarray, phases: np.ndarray) -> Parameter:
+        """Where the phase φ differs between places, as cos φ·sin ωt + sin φ·cos ωt."""
+        for phase in (phases.min(initial=0), phases.max(initial=0)):
+            values.number(drive.key("phase"), float(phase), -_MOST_PHASE, _MOST_PHASE)
+
+        def curve(phase: float) -> Curve:
+            return self.clock.directed(curves.read_sine(drive, phase, self.clock))
+
+        if len(np.unique(phases)) < 2:
+            return Parameter.driven(mean, amplitude, curve(float(phases.sum() and phases[0])))
+        parts = [(amplitude * np.cos(phases), curve(0.0)), (amplitude * np.sin(phases), curve(np.pi / 2))]
+        return Parameter.of(mean, parts)
 
     def rate(
         self, table: Table, name: str, places: Places, default: Any = REQUIRED, most: float = math.inf
@@ -101,14 +121,30 @@ class Parameters:
         """A parameter that stays between 0 and `most` at all places and times."""
         parameter = self.read(table, name, places, default, (0.0, most))
         low, high = parameter.bounds()
-        rounding = 0 if parameter.curve is None else 1e-14 * np.abs([low, high]).max()
+        if len(parameter.drives) > 1:  # a sine with a phase for each place
+            swing = np.hypot(*(drive.amplitude for drive in parameter.drives))
+            low, high = parameter.base - swing, parameter.base + swing
+        rounding = 1e-14 * np.abs([low, high]).max() * bool(parameter.drives)
+        rounding += sum(np.abs(drive.amplitude).max() * drive.curve.rounding() for drive in parameter.drives)
         if low.min() < -rounding:
             raise InputError(table.key(name), f"must never be negative, but reaches {low.min():g}")
         if high.max() > most + rounding:
             raise InputError(table.key(name), f"must never exceed {most:g}, but reaches {high.max():g}")
         return parameter
 
-    def _values(self, table: Table, name: str, places: Places, setting: str, default: Any) -> np.ndarray:
+    def beta(self, table: Table) -> float | Bath:
+        """A number wherever β is one, so that both ways of writing it give the same model."""
+        is_temperature = "temperature" in table and table.one_of("beta", "temperature") == "temperature"
+        name = "temperature" if is_temperature else "beta"
+        if not isinstance(table.take(name, 1), list | dict):
+            table.get(name, values.number, 0, default=1)
+        self.temperature_key = table.key(name)
+        bath = Bath(self.rate(table, name, SITES, 1), is_temperature)
+        if bath.parameter.drives or not bath.parameter.uniform or (is_temperature and not bath.parameter.base[0]):
+            return bath
+        return float(bath.betas(bath.parameter.base)[0])
+
+    def numbers(self, table: Table, name: str, places: Places, setting: str, default: Any) -> np.ndarray:
         """A number, a list, a file's column, random values or a graph's weights; shape (1,) or (places,)."""
         key, given = table.key(name), listed_in_file(table, name, self.columns, default)
         if isinstance(given, dict):

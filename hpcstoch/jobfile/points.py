@@ -74,9 +74,4 @@ def row_count(problem: Problem) -> int:
 
 
 def _rows_at_one_time(observable: Observable, problem: Problem) -> int:
-    lattice = problem.process.lattice
-    if isinstance(observable, Profile | Correlation) or getattr(observable, "part", None) == "profile":
-        on_edges = isinstance(observable, Correlation) and observable.site is None
-        return 1 if lattice.infinite else lattice.count(2) if on_edges else lattice.size
-    at = getattr(observable, "at", None)
-    return len(at) if isinstance(at, tuple) else getattr(observable, "points", 1)
+    return kind_of(observable).row_count(problem.process)

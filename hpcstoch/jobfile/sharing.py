@@ -56,7 +56,7 @@ def _blanked(settings: Settings, route: dotted.Route) -> Settings:
 def _understood(given: Settings, whole: Mapping[str, Any]) -> tuple[tuple[int, Setup], Settings]:
     job, files = Table("", given), DataFiles(whole)
     seed = job.get("seed", values.integer, default=0)
-    return (seed, read_system(job, *read_lattice(job.table("lattice"), files.edges), files.column)), job.filled
+    return (seed, read_system(job, *read_lattice(job, files.edges), files.column)), job.filled
 
 
 def _difference(key: str, old: Any, new: Any) -> str | None:

@@ -5,15 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from hpcstoch.jobfile import values
+from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.table import Table
+from hpcstoch.model.model import Model
 from hpcstoch.model.refusals import InputError
 
 Labels = Sequence[int | str]
 ANY = "*"
 
 
+def labels_of(model: Model) -> Labels:
+    return range(limits.MOLECULES + 1) if model.unbounded else model.states
+
+
 def state_index(key: str, label: Any, states: Labels) -> int:
+    if isinstance(states, range):
+        return values.integer(key, label, 0, states[-1])
     if isinstance(label, bool) or label not in states:
         raise InputError(key, f"unknown state {values.shown(label)}; the states are {values.shown(list(states))}")
     return states.index(label)

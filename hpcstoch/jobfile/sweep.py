@@ -12,7 +12,18 @@ from hpcstoch.jobfile.source import parse_value, plain
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.model.refusals import InputError
 
-SWEEPABLE = ("seed", "lattice", "model", "initial", "time", "observables", "optimize", "solver")
+SWEEPABLE = (
+    "seed",
+    "lattice",
+    "model",
+    "initial",
+    "time",
+    "quantities",
+    "observations",
+    "observables",
+    "optimize",
+    "solver",
+)
 Indices = dict[str, int]  # into each swept list
 Overrides = Sequence[str] | Mapping[str, Any]
 

@@ -57,7 +57,7 @@ class Table:
     def kind(self, name: str, options: Iterable[str]) -> str:
         """The key that decides which others are allowed, and so is read before they are checked."""
         if name not in self:
-            hint = f"{name} is one of {', '.join(options)}"
+            hint = f"{name} is one of {values.listing(options)}"
             for other in self.given:
                 if values.suggestion(other, [name]).startswith("did"):
                     raise InputError(self.key(other), f"unknown key; {values.suggestion(other, [name])}")

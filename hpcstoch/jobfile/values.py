@@ -3,11 +3,14 @@
 import difflib
 import json
 import math
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
 from hpcstoch.jobfile import limits
 from hpcstoch.model.refusals import InputError
+
+_LISTING_LENGTH = 500
 
 
 class Generated(float):
@@ -21,12 +24,17 @@ def shown(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
+def listing(words: Iterable[str]) -> str:
+    """For a message: as many of the words as a few lines hold."""
+    return textwrap.shorten(", ".join(words), _LISTING_LENGTH, placeholder=" …")
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
     near = difflib.get_close_matches(word[: limits.NAME_LENGTH].strip().lower(), known, n=1)
     if near:
         return f"did you mean {shown(near[0])}?"
-    return f"expected one of {', '.join(known)}" if known else "expected none"
+    return f"expected one of {listing(known)}" if known else "expected none"
 
 
 def number(key: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
@@ -64,7 +72,7 @@ def choice(key: str, value: Any, options: Iterable[str]) -> str:
     """One of `options`, in any case and with either of - and _."""
     options = list(options)
     if not isinstance(value, str):
-        raise InputError(key, f"expected one of {', '.join(options)}, got {shown(value)}")
+        raise InputError(key, f"expected one of {listing(options)}, got {shown(value)}")
     for option in options:
         if _folded(option) == _folded(value):
             return option

@@ -6,7 +6,6 @@ optimal drive, and a relative tolerance. After it: the checks that every row mus
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -15,6 +14,7 @@ from hpcstoch.errors.settings import check_positive
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import families
+from hpcstoch.observables.inheritance import with_inherited_flags
 from hpcstoch.observables.kinds.drives import Gradient, Protocol, Supplied
 from hpcstoch.observables.needs import Need, process_needs
 from hpcstoch.observables.observable import Kind, kind_of
@@ -22,6 +22,8 @@ from hpcstoch.observables.plausibility import checked
 from hpcstoch.optimal.search import DriveSearch, with_gradients
 from hpcstoch.planning.protocol import Answer, Rounds, Solver, together
 from hpcstoch.planning.rows import Row
+
+_HEEDLESS = "model.energy: no rate depends on it or on the temperature; if one should, give its rule an `acceptance`"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Method(Solver):
     relative_tolerance: float | None = field(default=None, kw_only=True)
 
     gives: ClassVar[frozenset[Need]]
+    # Needs that it gives each by itself, but not all at once for one observable and its process.
+    not_together: ClassVar[tuple[frozenset[Need], ...]] = ()
     samples: ClassVar[bool] = False  # whether its errors are statistical
 
     @abstractmethod
@@ -57,12 +61,30 @@ class Method(Solver):
         method = type(self).__name__.lower()
         try:
             for part in _parts(problem):
-                for key, need in _needs(part):
-                    if need not in self.gives:
-                        raise InputError(key, f"{method} cannot give {need.value if need else 'this observable'}")
+                self._check_needs(method, part)
                 self._absolute().check_limits(part)
         except InputError as error:
             raise InputError(*map(families.in_users_names, (error.key, error.cause))) from None
+
+    def _check_needs(self, method: str, problem: Problem) -> None:
+        of_process = list(process_needs(problem.process))
+        for name, observable in problem.observables.items():
+            key = f"observables.{name}"
+            if not isinstance(observable, Kind):
+                raise InputError(key, f"{method} cannot give this observable")
+            needs = observable.needs(problem.process)
+            if observable.timeless and problem.process.model.period:
+                needs = needs | {Need.PERIODIC_STATES}
+            for need in Need:
+                if need in needs and need not in self.gives:
+                    raise InputError(key, f"{method} cannot give {need.value}")
+            for some in self.not_together:
+                if some <= needs | {need for _, need in of_process}:
+                    listed = ", and ".join(need.value for need in Need if need in some)
+                    raise InputError(key, f"{method} cannot give these at once: {listed}")
+        for key, need in of_process:
+            if need not in self.gives:
+                raise InputError(key, f"{method} cannot give {need.value}")
 
     def adaptive(self, problem: Problem) -> bool:
         if problem.objective is not None or self.relative_tolerance is not None:
@@ -71,13 +93,15 @@ class Method(Solver):
 
     def warnings(self, problem: Problem) -> list[str]:
         said = (text for part in _parts(problem) for text in self._absolute().cautions(part))
-        return list(dict.fromkeys(map(families.in_users_names, said)))
+        model = problem.process.model
+        heedless = [_HEEDLESS] if model.energy and model.rules and not any(r.acceptance for r in model.rules) else []
+        return heedless + list(dict.fromkeys(map(families.in_users_names, said)))
 
     def plan(self, problem: Problem) -> Rounds[Answer]:
         if problem.objective is not None:
             tolerances = getattr(self, "tolerance", None), self.relative_tolerance
             answer = yield from DriveSearch(problem, self._plan_to, *tolerances, self.samples).run()
-            return replace(answer, rows=families.reunited(problem, answer.rows))
+            return replace(answer, rows=_reported(problem, answer.rows))
         answers = yield from together(map(self._solve_checked, _parts(problem)))
         rows = [row for answer in answers for row in answer.rows]
         for name, kind in problem.observables.items():
@@ -86,7 +110,7 @@ class Method(Solver):
                 rows += [Row.from_value(name, kind.tau, value, 0.0, at=at) for at, value in knots]
         samples = {name: parts for answer in reversed(answers) for name, parts in answer.samples.items()}
         samples = {families.sample_name(problem, name): parts for name, parts in samples.items()}
-        return Answer(families.reunited(problem, rows), samples)
+        return Answer(_reported(problem, rows), samples)
 
     def _plan_to(self, problem: Problem, tolerance: float | None) -> Rounds[Answer]:
         method = self if tolerance is None else self._absolute(tolerance)
@@ -121,6 +145,10 @@ class Method(Solver):
         return replace(answer, rows=rows)
 
 
+def _reported(problem: Problem, rows: list[Row]) -> list[Row]:
+    return families.reunited(problem, with_inherited_flags(families.expanded(problem), rows))
+
+
 def _parts(problem: Problem) -> list[Problem]:
     """What the method itself is asked: the observables at all record times, and gradients at the last alone."""
     problem = families.expanded(problem if problem.objective is None else with_gradients(problem))
@@ -128,14 +156,6 @@ def _parts(problem: Problem) -> list[Problem]:
     others = {name: kind for name, kind in problem.observables.items() if not isinstance(kind, Gradient | Supplied)}
     parts = replace(problem, observables=others), replace(problem, observables=gradients, times=problem.times[-1:])
     return [part for part in parts if part.observables]
-
-
-def _needs(problem: Problem) -> Iterator[tuple[str, Need | None]]:
-    """Each need with the key to blame; None for an observable that does not say what it needs."""
-    for name, observable in problem.observables.items():
-        needs = observable.needs(problem.process) if isinstance(observable, Kind) else {None}
-        yield from ((f"observables.{name}", need) for need in (*Need, None) if need in needs)
-    yield from process_needs(problem.process)
 
 
 def _exact_if_surely_zero(row: Row, problem: Problem) -> Row:

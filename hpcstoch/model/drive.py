@@ -1,6 +1,6 @@
 """Parameters that change in time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -75,6 +75,20 @@ class Curve(Content):
         """The values on both sides of each of `times`, in order; the curve is monotonic from one to the next."""
         return np.stack([self(self.times, before=True), self(self.times)], axis=1).ravel()
 
+    def rounding(self) -> float:
+        """How far rounding can move a value. A short piece at a late time takes the difference of large numbers."""
+        offset, scale, omega, phase = np.abs(self.pieces).T
+        return 1e-15 * float((offset + scale * (1 + omega * self.times[1:] + phase)).max(initial=0.0))
+
+    def repeated(self, cycles: int) -> "Curve":
+        """This course from 0 to τ so many times over, and then the start of the next."""
+        tau = self.times[-1]
+        starts = tau * np.arange(cycles)
+        times = np.append(np.add.outer(starts, self.times[:-1]), cycles * tau)
+        pieces = np.tile(self.pieces, (cycles, 1))
+        pieces[:, 3] -= pieces[:, 2] * np.repeat(starts, len(self.pieces))
+        return Curve(self.shape, times, pieces, self.initial, float(self(0.0)), self.name)
+
     def reversed(self) -> "Curve":
         """The curve whose value at t is this one's at τ − t."""
         tau = self.times[-1]
@@ -95,16 +109,26 @@ class Curve(Content):
 
 
 @dataclass(frozen=True, eq=False)
+class Drive(Content):
+    """amplitude·curve(t)."""
+
+    amplitude: np.ndarray
+    curve: Curve
+
+
+@dataclass(frozen=True, eq=False)
 class Parameter(Content):
-    """base + amplitude·curve(t). Both arrays have shape (1,) if uniform, or else one entry for each place."""
+    """`base` plus its drives. All their arrays have shape (1,) if it is uniform, or else one entry for each place.
+
+    There are two drives where a sine's phase differs between places, and otherwise at most one.
+    """
 
     base: np.ndarray
-    amplitude: np.ndarray
-    curve: Curve | None = None
+    drives: tuple[Drive, ...] = ()
 
     @classmethod
     def constant(cls, value: ArrayLike) -> "Parameter":
-        return cls.driven(value, 0.0, None)
+        return cls.of(value, [])
 
     @classmethod
     def ramp(cls, start: ArrayLike, end: ArrayLike, curve: Curve) -> "Parameter":
@@ -113,27 +137,72 @@ class Parameter(Content):
 
     @classmethod
     def driven(cls, base: ArrayLike, amplitude: ArrayLike, curve: Curve | None) -> "Parameter":
-        both = np.array(np.broadcast_arrays(np.atleast_1d(base), np.atleast_1d(amplitude)), dtype=float)
-        if both.shape[1] == 0:
-            both = np.zeros((2, 1))
-        if (both == both[:, :1]).all():
-            both = both[:, :1].copy()
-        return cls(both[0], both[1], curve if both[1].any() else None)
+        return cls.of(base, [] if curve is None else [(amplitude, curve)])
+
+    @classmethod
+    def of(cls, base: ArrayLike, drives: Sequence[tuple[ArrayLike, Curve]]) -> "Parameter":
+        """In its simplest form: uniform if all places are alike, and without drives that have no amplitude."""
+        parts = (np.atleast_1d(part) for part in (base, *(amplitude for amplitude, _ in drives)))
+        rows = np.array(np.broadcast_arrays(*parts), dtype=float)
+        if rows.shape[1] == 0:
+            rows = np.zeros((len(rows), 1))
+        if (rows == rows[:, :1]).all():
+            rows = rows[:, :1].copy()
+        found = (Drive(row, curve) for row, (_, curve) in zip(rows[1:], drives, strict=True) if row.any())
+        return cls(rows[0], tuple(found))
 
     @property
     def uniform(self) -> bool:
         return len(self.base) == 1
 
+    @property
+    def curves(self) -> list[Curve]:
+        return [drive.curve for drive in self.drives]
+
+    @property
+    def curve(self) -> Curve | None:
+        """TRANSITIONAL: for solvers that do not yet take several drives."""
+        assert len(self.drives) < 2
+        return self.drives[0].curve if self.drives else None
+
+    @property
+    def amplitude(self) -> np.ndarray:
+        """TRANSITIONAL: likewise."""
+        assert len(self.drives) < 2
+        return self.drives[0].amplitude if self.drives else np.zeros_like(self.base)
+
     def __call__(self, t: ArrayLike, before: bool = False) -> np.ndarray:
         """The values at t, or just before t; shape (*t.shape, 1 or places)."""
-        level = np.zeros(np.shape(t)) if self.curve is None else self.curve(t, before)
-        return self.base + self.amplitude * level[..., None]
+        values = self.base + np.zeros((*np.shape(t), 1))
+        for drive in self.drives:
+            values += drive.amplitude * drive.curve(t, before)[..., None]
+        return values
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each place's least and greatest value over all time."""
-        levels = np.zeros(1) if self.curve is None else self.curve.extremes()
-        ends = self.base + self.amplitude * np.array([[levels.min()], [levels.max()]])
-        return ends.min(axis=0), ends.max(axis=0)
+        """Each place's least and greatest value over all time. With two drives, neither need be reached."""
+        low, high = self.base, self.base
+        for drive in self.drives:
+            levels = drive.curve.extremes()
+            ends = drive.amplitude * np.array([[levels.min()], [levels.max()]])
+            low = low + ends.min(axis=0)
+            high = high + ends.max(axis=0)
+        return low, high
+
+    def at(self, places: np.ndarray) -> "Parameter":
+        """The parameter of other places, each with the value of the one of this number."""
+        if self.uniform:
+            return self
+        return Parameter.of(self.base[places], [(drive.amplitude[places], drive.curve) for drive in self.drives])
+
+    def scaled(self, factor: float, plus: float = 0.0) -> "Parameter":
+        return Parameter.of(plus + factor * self.base, [(factor * d.amplitude, d.curve) for d in self.drives])
+
+    def following(self, curves: Callable[[Curve], Curve]) -> "Parameter":
+        """With another curve in the place of each."""
+        return Parameter(self.base, tuple(Drive(drive.amplitude, curves(drive.curve)) for drive in self.drives))
+
+
+ONE = Parameter.constant(1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from functools import cache, cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +13,8 @@ class Content:
 
     The class's name and its fields' names are part of the digest, and through work units part of the file format.
     A field at its default is left out, so a new field with a default keeps old checkpoints valid. A field declared
-    with `compare=False` never counts. To rename a class, give it its former name as `stored_name`; to rename a field,
-    give it `field(metadata={"stored_name": ...})`.
+    with `compare=False` never counts.
     """
-
-    stored_name: ClassVar[str | None] = None  # not inherited
 
     @cached_property
     def digest(self) -> str:
@@ -37,11 +34,11 @@ class Content:
 
 @cache
 def _stored_form(kind: Any) -> tuple[bytes, list[tuple[str, bytes, bytes | None]]]:
-    """A class's stored name and, for each field that counts, its name, its stored name with "=", and its default."""
-    return (vars(kind).get("stored_name") or kind.__name__).encode(), [
+    """A class's name and, for each field that counts, its name, the same with "=" as bytes, and its default."""
+    return kind.__name__.encode(), [
         (
             field.name,
-            field.metadata.get("stored_name", field.name).encode() + b"=",
+            field.name.encode() + b"=",
             None if field.default is dataclasses.MISSING else _encode(field.default),
         )
         for field in dataclasses.fields(kind)

@@ -1,72 +1,41 @@
-"""A model as data: states per site, local jumps with their rates, and an optional energy.
-
-Everywhere below a state is its index into `Model.states`.
-"""
+"""A model as data: the states of a site, local rules, and an energy with its temperature."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.identity import Content
-from hpcstoch.model.lattice import Places
+from hpcstoch.model.lattice import SITES
+from hpcstoch.model.local_sum import LocalSum, Term
+from hpcstoch.model.quantities import ENERGY, MAGNETIZATION, Quantity
 from hpcstoch.model.refusals import InputError
+from hpcstoch.model.rule import ACTIVITY, Acceptance, Rule, accepted
 
-ACTIVITY = "activity"  # the count that every jump raises by one
-# Unless a model declares counts of these names, each jump adds its ΔE to one, and ln(rate/rate back) to the other.
-HEAT, ENTROPY = "heat", "entropy"
+MOST_STATES = 32  # of a site, unless they are occupation numbers
 COLDEST = 1e120  # β at zero temperature: any ΔE that a job can give is frozen out, and β·ΔE and β² stay finite
 
 
 @dataclass(frozen=True, eq=False)
-class Jump(Content):
-    """At each place, the states `before` become the states `after` at this rate."""
-
-    name: str
-    places: Places
-    before: tuple[int, ...]
-    after: tuple[int, ...]
-    rate: Parameter
-    counts: tuple[tuple[str, float], ...] = ()  # (name, what one jump adds)
-
-    def increment(self, count: str) -> float:
-        return 1.0 if count == ACTIVITY else dict(self.counts).get(count, 0.0)
-
-
-@dataclass(frozen=True, eq=False)
 class Thermal(Content):
-    """Every site changes to each other state at `rate` times the acceptance of the change in energy."""
+    """TRANSITIONAL: the rules by which every site changes to each other state, for solvers that know no others."""
 
     rate: float
-    dynamics: Literal["glauber", "metropolis"] = "glauber"
+    dynamics: Acceptance = "glauber"
 
     def increment(self, count: str) -> float:
         return float(count == ACTIVITY)
 
     def rates(self, beta_delta: np.ndarray) -> np.ndarray:
-        """h / (1 + e^{βΔE}), or h·min(1, e^{−βΔE})."""
-        uphill = np.logaddexp(0.0, beta_delta) if self.dynamics == "glauber" else np.maximum(beta_delta, 0.0)
-        return self.rate * np.exp(-uphill)
-
-
-@dataclass(frozen=True, eq=False)
-class EnergyTerm(Content):
-    """Σ strength(t)·table[z] over all sites if the table has shape (d,), over all edges if it has shape (d, d)."""
-
-    table: np.ndarray
-    strength: Parameter
-
-    @property
-    def places(self) -> Places:
-        return Places(self.table.ndim)
+        return self.rate * accepted(self.dynamics, beta_delta)
 
 
 @dataclass(frozen=True, eq=False)
 class Bath(Content):
-    """A β that is driven, differs between sites or is infinite. Each site's thermal moves use its own."""
+    """A β that is driven, differs between sites or is infinite."""
 
     parameter: Parameter  # of sites
     is_temperature: bool = False  # the parameter is 1/β
@@ -82,22 +51,97 @@ class Bath(Content):
 
 @dataclass(frozen=True, eq=False)
 class Model(Content):
+    """Everywhere a state is its index into `states`.
+
+    If `unbounded`, a state is an occupation number of any size instead, and `states` lists only the first two. Each
+    species then has sites of its own: site × len(species) + its number, on the stacked lattice.
+    """
+
     states: tuple[int | str, ...]  # the labels that users write
     values: tuple[float, ...]  # z of each state; M = Σ z
-    jumps: tuple[Jump, ...] = ()
-    thermal: Thermal | None = None
-    energy: tuple[EnergyTerm, ...] = ()
+    rules: tuple[Rule, ...] = ()
+    energy: LocalSum = LocalSum()  # noqa: RUF009  (it is frozen)
     beta: float | Bath = 1.0
     counts: tuple[str, ...] = ()  # names of the counts besides ACTIVITY
+    species: tuple[str, ...] = ()
+    unbounded: bool = False
+    # If given, the drives' course from 0 to this time repeats for ever. The curves hold whole periods of it, as many
+    # as the record times need, so only limits of long times and passages have to know.
+    period: float | None = None
 
     @property
     def d(self) -> int:
         return len(self.states)
 
+    @cached_property
+    def _flips(self) -> list[Rule]:
+        found = [
+            rule
+            for rule in self.rules
+            if rule.acceptance and rule.places == SITES and rule.rate.uniform and not rule.rate.drives
+            if not (rule.counts or rule.force or rule.neighbours)
+        ]
+        alike = len({(float(rule.rate.base[0]), rule.acceptance) for rule in found}) == 1
+        complete = len(found) == len({(rule.before, rule.after) for rule in found}) == self.d * (self.d - 1)
+        return found if alike and complete else []
+
+    @cached_property
+    def thermal(self) -> Thermal | None:
+        """TRANSITIONAL: with `jumps`, the rules as the solvers that are not yet general know them."""
+        if not self._flips:
+            return None
+        return Thermal(float(self._flips[0].rate.base[0]), self._flips[0].acceptance or "glauber")
+
+    @cached_property
+    def jumps(self) -> tuple[Rule, ...]:
+        """TRANSITIONAL: the rules that are not `thermal`."""
+        flips = set(map(id, self._flips))
+        return tuple(rule for rule in self.rules if id(rule) not in flips)
+
+    def local_sum(self, quantity: Quantity | None) -> LocalSum | None:
+        """A quantity as a sum over places, or None if it is not one."""
+        if quantity == MAGNETIZATION:
+            return LocalSum((Term.of(self.values),))
+        if quantity == ENERGY:
+            return self.energy
+        return quantity if isinstance(quantity, LocalSum) else None
+
+    @cached_property
+    def balanced(self) -> bool:
+        """Whether the rules' form shows detailed balance with the energy, at any one β and at all times.
+
+        Each then has an acceptance, no force, and a twin that undoes it at the same rate under the same constraint.
+        """
+
+        def described(rule: Rule, way: int) -> tuple[object, ...]:
+            constraint = tuple(each.digest for each in rule.neighbours)
+            return rule.places.digest, rule.rate.digest, rule.acceptance, constraint, *(rule.before, rule.after)[::way]
+
+        if any(rule.acceptance is None or rule.force is not None or rule.propensities for rule in self.rules):
+            return False
+        return sorted(described(rule, 1) for rule in self.rules) == sorted(described(rule, -1) for rule in self.rules)
+
+    @cached_property
+    def mixes_freely(self) -> bool:
+        """Whether every site can always change to each other state by itself, but for the cost in energy."""
+        free = {
+            (rule.before, rule.after)
+            for rule in self.rules
+            if rule.places == SITES and not rule.neighbours and not rule.propensities
+            if rule.rate.bounds()[0].min() > 0
+        }
+        return len(free) == self.d * (self.d - 1)
+
     @property
+    def conserves_numbers(self) -> bool:
+        """Whether no jump changes how many sites are in each state."""
+        return not self.unbounded and all(sorted(rule.before) == sorted(rule.after) for rule in self.rules)
+
+    @cached_property
     def parameters(self) -> list[Parameter]:
         bath = [self.beta.parameter] if isinstance(self.beta, Bath) else []
-        return [jump.rate for jump in self.jumps] + [term.strength for term in self.energy] + bath
+        of_rules = {id(parameter): parameter for rule in self.rules for parameter in rule.parameters}
+        return [*of_rules.values(), *(term.strength for term in self.energy), *bath]
 
     @property
     def fixed_beta(self) -> float:
@@ -127,34 +171,31 @@ class Model(Content):
     @property
     def curves(self) -> list[Curve]:
         """The distinct curves that drive the model."""
-        return list(dict.fromkeys(p.curve for p in self.parameters if p.curve is not None))
+        return list(dict.fromkeys(curve for parameter in self.parameters for curve in parameter.curves))
 
     @property
     def uniform(self) -> bool:
         return all(parameter.uniform for parameter in self.parameters)
 
     def breaks(self) -> np.ndarray:
-        """The times, from 0, between which every parameter is smooth and monotonic; after the last, constant."""
+        """The times, from 0, between which every curve is smooth and monotonic; after the last, constant."""
         return np.unique(np.concatenate([[0.0], *(curve.times for curve in self.curves)]))
 
     def energy_tables(self, t: float, before: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The energy at t, or just before: of sites, (1 or sites, d), and of edges, (1 or edges, d, d)."""
-        tables = [np.zeros((1, self.d)), np.zeros((1, self.d, self.d))]
-        for term in self.energy:
-            index = term.table.ndim - 1
-            tables[index] = tables[index] + np.multiply.outer(term.strength(t, before), term.table)
-        return tables[0], tables[1]
+        """The `pair_tables` of an energy that lies on sites and edges."""
+        return self.energy.pair_tables(self.d, t, before)
 
     def held(self, t: float, before: bool = False) -> "Model":
         """The undriven model with the parameters that this one has at t, or just before."""
-        return self.mapped(lambda parameter: Parameter.constant(parameter(t, before)))
+        return replace(self.mapped(lambda parameter: Parameter.constant(parameter(t, before))), period=None)
 
     def mapped(self, change: Callable[[Parameter], Parameter]) -> "Model":
         """The model with each of its parameters changed."""
         beta = self.beta
+        rules = (replace(rule, rate=change(rule.rate), force=rule.force and change(rule.force)) for rule in self.rules)
         return replace(
             self,
-            jumps=tuple(replace(jump, rate=change(jump.rate)) for jump in self.jumps),
-            energy=tuple(replace(term, strength=change(term.strength)) for term in self.energy),
+            rules=tuple(rules),
+            energy=self.energy.mapped(change),
             beta=replace(beta, parameter=change(beta.parameter)) if isinstance(beta, Bath) else beta,
         )

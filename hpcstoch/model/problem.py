@@ -40,7 +40,7 @@ def with_curves(process: Process, curves: Mapping[str, Curve]) -> Process:
     """The process with the free drives of these names following these curves."""
 
     def moved(parameter: Parameter) -> Parameter:
-        return replace(parameter, curve=parameter.curve and curves.get(parameter.curve.name, parameter.curve))
+        return parameter.following(lambda curve: curves.get(curve.name, curve))
 
     return replace(process, model=process.model.mapped(moved))
 

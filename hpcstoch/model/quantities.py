@@ -1,4 +1,4 @@
-"""What adds up along a path, and what can happen to one. A state is an index into `Model.states`."""
+"""What a path has at one time, what adds up along it, and what can happen to it."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,33 @@ import numpy as np
 
 from hpcstoch.model.identity import Content
 from hpcstoch.model.lattice import Places
+from hpcstoch.model.local_sum import LocalSum
+
+
+@dataclass(frozen=True, eq=False)
+class ModelSum(Content):
+    """A sum that follows the model as its drives or its states are changed. `Model.local_sum` writes it out."""
+
+    name: str
+
+
+MAGNETIZATION = ModelSum("magnetization")
+ENERGY = ModelSum("energy")
+
+
+@dataclass(frozen=True, eq=False)
+class LargestCluster(Content):
+    """The most sites in this state that edges join."""
+
+    state: int
+
+
+@dataclass(frozen=True, eq=False)
+class Persistent(Content):
+    """The number of sites that have never changed."""
+
+
+StateQuantity = LocalSum | ModelSum | LargestCluster | Persistent
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +52,25 @@ class Count(Content):
 
 @dataclass(frozen=True, eq=False)
 class Integral(Content):
-    """∫ Σ table[states of the place] dt, summed over the places."""
+    """∫ of dt. The integrand is driven only if it is the energy."""
 
-    places: Places
-    table: np.ndarray  # (d,) * places.width
+    of: LocalSum | ModelSum
+
+    @property
+    def places(self) -> Places:
+        """TRANSITIONAL: for solvers that take only one uniform term."""
+        assert isinstance(self.of, LocalSum) and len(self.of) == 1
+        return self.of.terms[0].places
+
+    @property
+    def table(self) -> np.ndarray:
+        """TRANSITIONAL: likewise."""
+        assert isinstance(self.of, LocalSum) and len(self.of) == 1
+        return self.of.terms[0].table
 
 
-Quantity = Work | Count | Integral
+PathQuantity = Work | Count | Integral
+Quantity = StateQuantity | PathQuantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,17 +97,38 @@ class AllIn(Content):
 
 @dataclass(frozen=True, eq=False)
 class Threshold(Content):
-    """The event that M ≥ m, or M ≤ m."""
+    """The event that a quantity is at least `level`, or at most that. Few methods take one of a path quantity."""
 
-    m: float
+    of: Quantity
+    level: float
     at_least: bool
 
-    def met(self, magnetization: np.ndarray) -> np.ndarray:
-        slack = 1e-9 * max(1.0, abs(self.m))  # sums of values such as 1/3 are not exact
-        return magnetization >= self.m - slack if self.at_least else magnetization <= self.m + slack
+    @property
+    def slack(self) -> float:
+        """Sums of values such as 1/3 are not exact."""
+        return 1e-9 * max(1.0, abs(self.level))
+
+    def met(self, values: np.ndarray) -> np.ndarray:
+        return values >= self.level - self.slack if self.at_least else values <= self.level + self.slack
 
 
 Event = Pin | SiteChanges | AllIn | Threshold
+
+
+@dataclass(frozen=True, eq=False)
+class Seen(Content):
+    """A measurement of one site: the probability of what was seen, for each state. The last serves for larger ones."""
+
+    site: int
+    likelihood: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Observations(Content):
+    seen: tuple[tuple[float, Seen], ...]  # with their times, in order
+
+
+Condition = Pin | AllIn | Threshold | Observations  # what a mean can be given
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import erfc, logsumexp
 
 from hpcstoch.observables.formula import Backend, Formula, Reading, Value
-from hpcstoch.observables.saddles import Magnitudes, RealAxis, source_of
+from hpcstoch.observables.readouts import exponential_source
+from hpcstoch.observables.saddles import Magnitudes, RealAxis
 from hpcstoch.planning.protocol import Rounds
 
 MOST_POINTS = 20_000
@@ -122,7 +123,7 @@ class Inversion(Formula):
     ) -> None:
         tilts = contour.c + 1j * y
         centre = complex(contour.c, 2.0 ** np.ceil(np.log2(max(y[-1], spacing))))
-        self.sources = tuple(source_of(contour.axis.quantity, s, centre) for s in tilts.tolist())
+        self.sources = tuple(exponential_source(contour.axis.quantity, s, centre) for s in tilts.tolist())
         self.at, self.complement = contour.w.tolist(), complement
         self._log_weights = contour.log_weights(y, spacing) + np.outer(contour.w, tilts)
         self._log_neglected = contour.log_scale + np.log(neglected.clip(min=1e-300))

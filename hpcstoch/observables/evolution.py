@@ -1,54 +1,37 @@
 """The sums from which every finite-time observable is made.
 
-A sum is S(t) = ⟨weight of the path until t × weight of its configuration at t⟩. A `Tilt` gives the first factor and a
-`Probe` the second.
+A sum is S(t) = ⟨weight of the path until t × weight of its configuration at t⟩. A `PathWeight` gives the first
+factor and a `Probe` the second.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from hpcstoch.model.drive import Knots
 from hpcstoch.model.identity import Content
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Count, Event, Pin, Quantity, SiteChanges
+from hpcstoch.model.quantities import ENERGY, MAGNETIZATION, Pin, StateQuantity
+from hpcstoch.operators.path_weight import Factor, PathWeight, moved_factor
 
 # Where a tilt and its probe name this site, the sum is the mean of the sums with each site in its place.
-# Only samplers meet it: for a solver that evolves a distribution, `measure` writes the mean out.
+# Only samplers meet it: for a solver that evolves a distribution, `over_sites` writes the mean out.
 EACH_SITE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Tilt(Content):
-    """Paths are weighted by e^{−sX}. `Tilt()` weights nothing; s is a float unless it has an imaginary part."""
-
-    quantity: Quantity | None = None
-    s: complex = 0.0
-    order: int = 0  # the cumulants of X up to this one are wanted too; s is then real, and may be 0
-    until: Event | None = None  # a path has no weight once this has happened, which it may have at the start
-    earlier: Pin | None = None  # from the time `since` on, a path has no weight unless it was in this state then
-    since: float = 0.0
-    knots: tuple[Knots, ...] = ()  # the derivatives of ln S by these values are wanted too; s is then real
-
-    def moved(self, to: Callable[[int], int]) -> "Tilt":
-        """With to(site) in place of each site that it names."""
-        quantity, until = self.quantity, self.until
-        if isinstance(quantity, Count) and quantity.sites:
-            quantity = replace(quantity, sites=tuple(map(to, quantity.sites)))
-        if isinstance(until, Pin | SiteChanges):
-            until = replace(until, site=to(until.site))
-        earlier = self.earlier and Pin(to(self.earlier.site), self.earlier.state)
-        return replace(self, quantity=quantity, until=until, earlier=earlier)
-
-
-@dataclass(frozen=True, eq=False)
 class Probe(Content):
-    """A configuration is weighted by e^{aM}, or by 0 unless it agrees with all `pins`."""
+    """A configuration is weighted by e^{aX} and by each of `factors`, or by 0 unless it agrees with all `pins`."""
 
     a: complex = 0.0  # a float unless it has an imaginary part
     pins: tuple[Pin, ...] = ()
-    moments: bool = False  # also the mean and variance of M under the sum's weight
+    moments: int = 0  # also the cumulants of X under the sum's weight: none, those up to 2, or those up to 4
     marginals: bool = False  # also the distribution of each site and each edge under it
-    energy: bool = False  # the moments are those of the energy at that time, not of M
+    of: StateQuantity = MAGNETIZATION  # X, for the parameters at the record time
+    factors: tuple[Factor, ...] = ()
+
+    @property
+    def energy(self) -> bool:
+        """TRANSITIONAL: for solvers whose X is otherwise M."""
+        return self.of == ENERGY
 
     @property
     def contradictory(self) -> bool:
@@ -56,7 +39,8 @@ class Probe(Content):
         return len({pin.site for pin in self.pins}) < len(set(self.pins))
 
     def moved(self, to: Callable[[int], int]) -> "Probe":
-        return replace(self, pins=tuple(Pin(to(pin.site), pin.state) for pin in self.pins))
+        pins = tuple(Pin(to(pin.site), pin.state) for pin in self.pins)
+        return replace(self, pins=pins, factors=tuple(moved_factor(factor, to) for factor in self.factors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +50,7 @@ class Evolution(Content):
     log_sum          (times, probes), complex: the logarithm of each sum; −inf for zero, + iπ if negative
     log_error        (times, probes): a bound on the errors of log_sum that the unit can know of by itself
     mean, variance   (times, probes): for probes with `moments`, and 0 for the others
+    higher           (times, probes, 2), if any probe has more than two moments: the third and the fourth cumulant
     sites.P          (times, sites, d), and edges.P (times, edges, d, d), for each probe number P with `marginals`
     cumulants        (times, probes, order), if the tilt has an order: (−∂/∂s)ⁿ ln S for n = 1, …, order
     cumulant_error   of the same shape: as log_error, for those
@@ -73,10 +58,10 @@ class Evolution(Content):
     gradient_error   of the same shape: as log_error, for those
 
     Moments, marginals, cumulants and gradients are asked only where s and a are real, and are 0 where the sum is.
-    A tilt with knots has one time, no order and no `earlier`; one with an order has no `earlier` either.
+    A tilt with knots has one time, no order and nothing inserted. A factor inserted at a record time counts for it.
     """
 
     process: Process
-    tilt: Tilt
+    tilt: PathWeight
     times: tuple[float, ...]
     probes: tuple[Probe, ...]

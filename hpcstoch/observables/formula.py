@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hpcstoch.errors.flags import exceeds
-from hpcstoch.model.quantities import Count, Pin, SiteChanges
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.errors.flags.common import BadSum, Exceeds, ImpossibleCondition, ImpossibleObservations, SumLostInError
+from hpcstoch.model.quantities import Condition, Observations, Pin
+from hpcstoch.observables.evolution import Evolution, Probe
+from hpcstoch.operators.path_weight import PathWeight
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.planning.rows import Row
 
-_DERIVATIVES = ("cumulants", "cumulant_error", "gradient", "gradient_error")
+_OPTIONAL = ("cumulants", "cumulant_error", "gradient", "gradient_error", "higher")
 
 
 @dataclass(frozen=True)
@@ -21,20 +23,34 @@ class Source:
     """One probe of one tilted distribution. Sources that will be subtracted name a common `centre`, and are then
     discretised alike, as suits that tilt."""
 
-    tilt: Tilt
+    tilt: PathWeight
     probe: Probe
-    centre: Tilt | None = None
+    centre: PathWeight | None = None
 
     @property
     def sites(self) -> set[int]:
         """Those that the sum singles out."""
-        tilt = self.tilt
-        counted = tilt.quantity.sites if isinstance(tilt.quantity, Count) else None
-        events = (*self.probe.pins, tilt.until, tilt.earlier)
-        return {event.site for event in events if isinstance(event, Pin | SiteChanges)} | set(counted or ())
+        return self.tilt.sites | {pin.site for pin in self.probe.pins}
+
+    def given(self, condition: Condition | None) -> "Source":
+        """The same sum over the paths that meet a condition: at the record time, or all the observations."""
+        if condition is None:
+            return self
+        if isinstance(condition, Observations):
+            return replace(self, tilt=replace(self.tilt.inserting(condition.seen), foresight=True))
+        if isinstance(condition, Pin):
+            return replace(self, probe=replace(self.probe, pins=pins_of(*self.probe.pins, condition)))
+        return replace(self, probe=replace(self.probe, factors=(*self.probe.factors, condition)))
 
     def moved(self, to: Callable[[int], int]) -> "Source":
         return Source(self.tilt.moved(to), self.probe.moved(to), self.centre and self.centre.moved(to))
+
+
+EVERYTHING = Source(PathWeight(), Probe())
+
+
+def pins_of(*pins: Pin | None) -> tuple[Pin, ...]:
+    return tuple(sorted({pin for pin in pins if pin is not None}, key=lambda pin: (pin.site, pin.state)))
 
 
 @dataclass(frozen=True)
@@ -51,20 +67,21 @@ class Reading:
     cumulant_error: np.ndarray
     gradient: np.ndarray  # (times, values)
     gradient_error: np.ndarray
+    higher: np.ndarray = field(default_factory=lambda: np.empty(0))  # (times, 2)
 
     @classmethod
     def of(cls, result: Arrays, evolution: Evolution, probe: Probe) -> "Reading":
         index = evolution.probes.index(probe)
         columns = (result[name][:, index] for name in ("log_sum", "log_error", "mean", "variance"))
         marginals = (result.get(f"{name}.{index}", np.empty(0)) for name in ("sites", "edges"))
-        derivatives = (result[name][:, index] if name in result else np.empty(0) for name in _DERIVATIVES)
-        return cls(*columns, *marginals, *derivatives)
+        optional = (result[name][:, index] if name in result else np.empty(0) for name in _OPTIONAL)
+        return cls(*columns, *marginals, *optional)
 
     @classmethod
     def exactly(cls, log_sum: complex, mean: float = 0.0) -> "Reading":
         """A reading at one time that has no error, and nothing but a sum and a mean."""
         zero, nothing = np.zeros(1), np.zeros((1, 1))
-        return cls(np.array([log_sum], complex), zero, np.array([mean]), zero, *[nothing] * 6)
+        return cls(np.array([log_sum], complex), zero, np.array([mean]), zero, *[nothing] * 7)
 
     @property
     def log(self) -> np.ndarray:
@@ -108,7 +125,7 @@ class Estimate:
 
     value: Value
     error: np.ndarray | None
-    limit: np.ndarray  # of text: why a number is doubtful, or ""
+    limit: np.ndarray  # of objects: the flag that makes a number doubtful, or ""
     note: str = ""
     settings: dict[str, np.ndarray | float] = field(default_factory=dict)  # chi, steps, ...
     parts: dict[str, np.ndarray] = field(default_factory=dict)  # of the error
@@ -125,6 +142,12 @@ class Formula(ABC):
     @property
     def sites(self) -> set[int]:
         return {site for source in self.sources for site in source.sites}
+
+    @property
+    def impossibility(self) -> Flag:
+        """The flag of a row whose condition cannot be met."""
+        observed = any(source.tilt.foresight for source in self.sources)
+        return ImpossibleObservations() if observed else ImpossibleCondition()
 
     @abstractmethod
     def __call__(self, readings: Sequence[Reading]) -> Value: ...
@@ -151,14 +174,15 @@ class Formula(ABC):
         build = Row.from_log if self.logarithmic else Row.from_value
         rows = []
         for index in np.ndindex(shape):
-            time, at, limit = times[index[0]], self.at[index[1]], str(estimate.limit[index])
+            time, at, limit = times[index[0]], self.at[index[1]], estimate.limit[index]
             if void[index]:
-                rows.append(Row(name, time, at).flagged("the state that is given has probability zero"))
+                rows.append(Row(name, time, at).flagged(self.impossibility))
                 continue
             more: dict[str, Any] = {
                 "at": at,
                 "reliable": not limit,
-                "note": "; ".join(filter(None, (estimate.note, limit))),
+                "note": "; ".join(filter(None, (estimate.note, str(limit)))),
+                "flags": (limit,) if isinstance(limit, Flag) else (),
                 "details": {key: column[index].item() for key, column in columns.items() if np.isfinite(column[index])},
                 "history": tuple((chi, steps, float(x[index])) for chi, steps, x in history if np.isfinite(x[index])),
             }
@@ -187,14 +211,20 @@ class Backend(ABC):
 def limits(
     formula: Formula, value: Value, error: np.ndarray, tolerance: float, otherwise: str | np.ndarray
 ) -> np.ndarray:
-    """For each number, "" if its error is within the tolerance, or else what kept it from that."""
+    """For each number, "" if its error is within the tolerance, or else a flag that says what kept it from that."""
     with np.errstate(all="ignore"):
         slope = formula.result(value.raw)[1]
         causes = np.where(2 * value.rounding >= error, "rounding", otherwise)
         causes = np.where(2 * value.method >= error, formula.method_limit, causes)
-        text = np.where(error * slope <= tolerance, "", np.char.add(exceeds(tolerance), causes))
-    failed = np.where(value.rounding + value.method < 0.5, "", ", lost in its error")
-    return np.where(np.isnan(value.raw), np.char.add("a negative or non-finite sum", failed), text).astype(object)
+        within = error * slope <= tolerance
+    causes, within, failed, lost = np.broadcast_arrays(
+        causes, within, np.isnan(value.raw), ~(value.rounding + value.method < 0.5)
+    )
+    flags = np.full(causes.shape, "", object)
+    flags[~within] = [Exceeds(tolerance, str(cause)) for cause in causes[~within]]
+    flags[failed] = BadSum()
+    flags[failed & lost] = SumLostInError()
+    return flags
 
 
 def unrefined(formula: Formula, value: Value, tolerance: float, note: str = "") -> Estimate:

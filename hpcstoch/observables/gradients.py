@@ -1,7 +1,7 @@
 """The derivatives of any formula by the knots of a drive.
 
-A solver gives only ∂ ln S by the knots, for any sum S. A cumulant is a derivative of ln S by s, and a moment of M one
-by a, so their gradients are differences of that gradient at nearby tilts. The chain rule does the rest.
+A solver gives only ∂ ln S by the knots, for any sum S. A cumulant is a derivative of ln S by s or by a, so its gradient
+is a difference of that gradient at nearby tilts. The chain rule does the rest.
 """
 
 from collections.abc import Sequence
@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcstoch.model.drive import Knots
-from hpcstoch.model.model import HEAT
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Count, Quantity, Work
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.model.quantities import ENERGY, Count, PathQuantity, Work
+from hpcstoch.model.rule import HEAT
+from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Formula, Reading, Source, Value
 from hpcstoch.observables.ranges import site_scale
-from hpcstoch.observables.readouts import MeanOfM, SpreadOfM
+from hpcstoch.observables.readouts import RelativeSpread, StateCumulant
+from hpcstoch.operators.path_weight import PathWeight
 
 # The spacing of the tilts, times what one site can change: small against the curvature of ln S, large against noise.
 _SPACING = 0.01
@@ -45,7 +46,7 @@ class ByKnots(Formula):
         # A plain mean or cumulant is the very number that is differenced, so its value need not be known.
         self._direct = len(inner.sources) == 1 and self._parts[0][0].field != "log_sum" and not inner.logarithmic
         self._bases = [parts[0].sources[0] for parts in self._parts]
-        if isinstance(inner, SpreadOfM):
+        if isinstance(inner, RelativeSpread):
             self._bases = list(inner.sources)
         differenced = (source for parts in self._parts for part in parts for source in part.sources)
         self.sources = tuple(dict.fromkeys([*differenced, *self._bases]))
@@ -76,27 +77,31 @@ class ByKnots(Formula):
         return float(np.nan_to_num(np.tensordot(_central(1, 2, 2), raws, 1) / nudge * slope).item())
 
     def _differences(self, source: Source) -> list[_Difference]:
-        tilt, probe = replace(source.tilt, order=0, knots=self._knots), Probe(source.probe.a, source.probe.pins)
-        if source.probe.energy:  # E(t) = E(0) + W + heat, and the knots leave E(0) as it is
-            return [self._stencil("mean", replace(tilt, quantity=x), probe, x, 1) for x in (Work(), Count(HEAT))]
-        if isinstance(self._inner, MeanOfM):
-            fields = ("mean", "variance") if isinstance(self._inner, SpreadOfM) else ("mean",)
-            return [self._stencil(field, tilt, probe, None, order) for order, field in enumerate(fields, 1)]
+        tilt = replace(source.tilt, order=0, knots=self._knots)
+        probe = replace(source.probe, moments=0, marginals=False)
+        if probe.of == ENERGY:  # E(t) = E(0) + W + heat, and the knots leave E(0) as it is
+            return [self._stencil("mean", replace(tilt, quantity=x), Probe(), x, 1) for x in (Work(), Count(HEAT))]
+        if isinstance(self._inner, RelativeSpread):
+            return [self._stencil("mean", tilt, probe, None, 1), self._stencil("variance", tilt, probe, None, 2)]
+        if isinstance(self._inner, StateCumulant):
+            return [self._stencil("mean", tilt, probe, None, self._inner.order)]
         if source.tilt.order:
             return [self._stencil("cumulants", tilt, probe, tilt.quantity, source.tilt.order)]
         return [_Difference("log_sum", [Source(tilt, probe)], np.ones((2, 1)))]
 
-    def _stencil(self, field: str, tilt: Tilt, probe: Probe, quantity: Quantity | None, order: int) -> _Difference:
+    def _stencil(
+        self, field: str, tilt: PathWeight, probe: Probe, quantity: PathQuantity | None, order: int
+    ) -> _Difference:
         """A central difference for this derivative by −s, or by a if there is no quantity."""
         sites = 1 if self._process.lattice.infinite else self._process.lattice.size
         spacing = min(_SPACING * order, _SAMPLED_SPACING / np.sqrt(sites))
-        h = 2.0 ** round(np.log2(spacing / (site_scale(self._process, quantity, self._time) or 1.0)))
+        h = 2.0 ** round(np.log2(spacing / (site_scale(self._process, quantity or probe.of, self._time) or 1.0)))
         least = (order + 1) // 2
         reach = least if self._rough else least + 2
         weights = np.array([_central(order, points, reach) for points in (reach, max(reach - 1, least))]) / h**order
         steps = np.arange(-reach, reach + 1)
         used = (steps != 0) | (order % 2 == 0)
-        centre = Tilt(quantity, tilt.s) if tilt.s else Tilt()
+        centre = PathWeight(quantity, tilt.s) if tilt.s else PathWeight()
         sources = [
             Source(replace(tilt, s=tilt.s - x), probe, centre)
             if quantity

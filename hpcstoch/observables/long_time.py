@@ -13,7 +13,7 @@ from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import Count
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables.kinds import LongTime
-from hpcstoch.operators.moves import fixed_increments
+from hpcstoch.operators.jumps import fixed_increments
 from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.rows import Row
 

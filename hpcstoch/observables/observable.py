@@ -1,18 +1,19 @@
 """What defines an observable: its keys in a job file, the sums that it needs, and the range that it must lie in."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 from hpcstoch.model.drive import Knots
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Count, Event, Integral, Observable, Pin, Quantity, Work
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.model.quantities import Condition, Count, Event, Integral, Observable, Observations, Pin, Quantity
+from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Backend, Formula
 from hpcstoch.observables.needs import Need, source_needs
 from hpcstoch.observables.over_sites import written_out
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.planning.rows import Row
 
@@ -21,12 +22,27 @@ ANYTHING = (-math.inf, math.inf)
 
 @dataclass(frozen=True, eq=False)
 class Kind(Observable):
-    """Most kinds need only `formula`. With `given`, a mean is over the paths that have that state at time t."""
+    """Most kinds need only `formula`. With `given`, a mean is over the paths that meet that condition."""
 
     logarithmic: ClassVar[bool] = False  # a tolerance bounds `log_error`, and `bounds` are those of the logarithm
     timeless: ClassVar[bool] = False  # its rows have no time
     has_places: ClassVar[bool] = False  # it has several rows at each time, told apart by `at`
     adaptive: ClassVar[bool] = False  # `rows` chooses sums from the results of others
+
+    @property
+    def needs_start(self) -> bool:
+        """Whether it depends on the start, beyond which configurations that can reach."""
+        return not self.timeless
+
+    @property
+    def rests_on(self) -> tuple["Kind", ...]:
+        """The observables that it is derived from, and whose flags it inherits."""
+        return ()
+
+    def row_count(self, process: Process) -> int:
+        """Its rows at one time; an upper bound where the solver picks the values of `at`."""
+        at = getattr(self, "at", None)
+        return len(at) if isinstance(at, tuple) else 1
 
     def formula(self, process: Process) -> Formula | None:
         """None if no sums that are known in advance give it."""
@@ -62,9 +78,9 @@ def needs_rounds(problem: Problem) -> bool:
     return any(kind_of(observable).adaptive for observable in problem.observables.values())
 
 
-def shared_probes(problem: Problem) -> dict[Tilt, tuple[Probe, ...]]:
+def shared_probes(problem: Problem) -> dict[PathWeight, tuple[Probe, ...]]:
     """The probes of each tilt that are known in advance, in a fixed order, so that one evolution serves them all."""
-    probes: dict[Tilt, set[Probe]] = {}
+    probes: dict[PathWeight, set[Probe]] = {}
     for observable in problem.observables.values():
         formula = kind_of(observable).formula(problem.process)
         for source in written_out(formula, problem.process).sources if formula else ():
@@ -93,17 +109,21 @@ class Keys(Protocol):
     def time(self, name: str) -> float: ...
     def site(self) -> int: ...
     def state(self) -> int: ...
-    def condition(self) -> Pin: ...
-    def given(self) -> Pin | None: ...
-    def until(self) -> Event: ...
-    def work(self) -> Work:
-        """The work, if the model has an energy."""
+    def pin(self, name: str) -> Pin: ...
+    def event(self, name: str) -> Event: ...
+    def given(self) -> Condition | None: ...
+    def observations(self) -> Observations: ...
+    def require_energy(self) -> None: ...
+    def quantity(self) -> Quantity:
+        """What `of` names, or what a short name implies."""
 
-    def count(self, default: Any = ...) -> Count: ...
-    def integral(self) -> Integral: ...
-    def count_or_integral(self) -> Count | Integral: ...
-    def sibling(self, kinds: Iterable[str] | None = None) -> Kind:
-        """The observable that `of` names, which must be of one of these kinds."""
+    def two_quantities(self) -> tuple[Quantity, Quantity]: ...
+    def accumulating(self, optional: bool) -> Count | Integral:
+        """From `of`, `count` or `integral`. A quantity of the configuration stands for its integral."""
+
+    def waves(self) -> tuple[tuple[int, ...], ...] | None: ...
+    def sibling(self, accepts: Callable[[Kind], bool] | None = None, expected: str = "") -> Kind:
+        """The observable that `of` names."""
 
     def drive(self, name: str) -> tuple[Knots, list[float], list[float]]:
         """The table or free drive that this key names, and the time and the value of each of its knots."""
@@ -113,29 +133,13 @@ class Keys(Protocol):
 class JobKind:
     keys: tuple[str, ...]
     read: Callable[[Keys], Kind]
+    quantity: str = ""  # which a short name implies
+    derived: bool = False  # its `of` names another observable
 
 
 JOB_KINDS: dict[str, JobKind] = {}
 
 
-def job_kind(name: str, keys: str, read: Callable[[Keys], Kind]) -> None:
+def job_kind(name: str, keys: str, read: Callable[[Keys], Kind], derived: bool = False) -> None:
     """Make `kind = name` known to job files, with these keys, which spaces separate."""
-    JOB_KINDS[name] = JobKind(tuple(keys.split()), read)
-
-
-# What adds up along a path, by its name in a kind: its keys, and how to read it.
-QUANTITIES: dict[str, tuple[str, Callable[[Keys], Quantity]]] = {
-    "work": ("", lambda keys: keys.work()),
-    "count": ("count sites", lambda keys: keys.count()),
-    "integral": ("integral", lambda keys: keys.integral()),
-}
-
-
-def job_kinds_of_quantities(name: str, keys: str, read: Callable[[Keys, Quantity], Kind], *which: str) -> None:
-    """The same for the work, a count and an integral, or for `which` of them. Each word replaces {} in the name."""
-
-    def add(word: str, own: str, quantity: Callable[[Keys], Quantity]) -> None:
-        job_kind(name.format(word), f"{own} {keys}", lambda table: read(table, quantity(table)))
-
-    for word in which or QUANTITIES:
-        add(word, *QUANTITIES[word])
+    JOB_KINDS[name] = JobKind(tuple(keys.split()), read, derived=derived)

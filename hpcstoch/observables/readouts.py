@@ -1,22 +1,27 @@
 """Formulas that come straight from a few sums, and that several observables share."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from hpcstoch.model.quantities import Pin, Quantity, SiteChanges
-from hpcstoch.observables.evolution import Probe, Tilt
-from hpcstoch.observables.formula import Formula, Reading, Source, Value
+from hpcstoch.model.quantities import Condition, PathQuantity, Pin, Quantity, SiteChanges, StateQuantity
+from hpcstoch.observables.evolution import Probe
+from hpcstoch.observables.formula import EVERYTHING, Formula, Reading, Source, Value, pins_of
+from hpcstoch.operators.path_weight import PathWeight
 
 _STRAY = 0.01  # a probability this far outside [0, 1] is a failure, which clipping would hide
 
 
-def pins_of(*pins: Pin | None) -> tuple[Pin, ...]:
-    return tuple(sorted({pin for pin in pins if pin is not None}, key=lambda pin: (pin.site, pin.state)))
+def tilt_of(quantity: PathQuantity, s: complex) -> PathWeight:
+    return PathWeight(quantity, s if s.imag else s.real) if s else PathWeight()
 
 
-def tilt_of(quantity: Quantity, s: complex) -> Tilt:
-    return Tilt(quantity, s if s.imag else s.real) if s else Tilt()
+def exponential_source(quantity: Quantity, s: complex, centre: complex | None = None) -> Source:
+    """The sum ⟨e^{−sX}⟩."""
+    if isinstance(quantity, PathQuantity):
+        return Source(tilt_of(quantity, s), Probe(), None if centre is None else tilt_of(quantity, centre))
+    return Source(PathWeight(), Probe(-s if s.imag else 0.0 - s.real, of=quantity)) if s else EVERYTHING
 
 
 class WeightedSums(Formula):
@@ -45,11 +50,11 @@ class LogSums(Formula):
         self.conditional = conditional
 
     @classmethod
-    def given(cls, terms: list[tuple[float, Source]], given: Pin | None, power: float) -> "LogSums":
+    def given(cls, terms: list[tuple[float, Source]], given: Condition | None, power: float) -> "LogSums":
         """The sums times P(given)^power."""
         if given is None:
             return cls(terms)
-        return cls([*terms, (power, Source(Tilt(), Probe(pins=(given,))))], conditional=True)
+        return cls([*terms, (power, EVERYTHING.given(given))], conditional=True)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         raw = sum(coefficient * r.log for coefficient, r in zip(self.coefficients, readings, strict=True))
@@ -59,7 +64,7 @@ class LogSums(Formula):
         return Value(np.where(np.isneginf(raw), np.nan, raw)[:, None], rounding[:, None], void=void)
 
 
-class Excess(LogSums):
+class RelativeExcess(LogSums):
     """e^raw − 1, where raw = ln(⟨O²⟩/⟨O⟩²)."""
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
@@ -77,8 +82,8 @@ class Chance(Formula):
 
     growth = 0
 
-    def __init__(self, event: Pin, given: Pin | None) -> None:
-        self.sources = (Source(Tilt(), Probe(pins=pins_of(event, given))), Source(Tilt(), Probe(pins=pins_of(given))))
+    def __init__(self, event: Pin, given: Condition | None) -> None:
+        self.sources = (EVERYTHING.given(event).given(given), EVERYTHING.given(given))
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         both, given = readings
@@ -91,23 +96,52 @@ class Chance(Formula):
         return raw.clip(0, 1), 1.0
 
 
-class MeanOfM(Formula):
-    """⟨M⟩, or ⟨E⟩."""
+class CarriedCumulant(Formula):
+    """A cumulant of what adds up along a path, which an evolution has carried along."""
 
-    def __init__(self, given: Pin | None, energy: bool = False) -> None:
-        self.sources = (Source(Tilt(), Probe(pins=pins_of(given), moments=True, energy=energy)),)
+    def __init__(self, quantity: PathQuantity, order: int, s: float, given: Condition | None) -> None:
+        self.sources = (Source(PathWeight(quantity, s, order), Probe()).given(given),)
+        self.order = order
+
+    def __call__(self, readings: Sequence[Reading]) -> Value:
+        (reading,), column = readings, [self.order - 1]
+        return reading.as_mean(reading.cumulants[:, column], reading.cumulant_error[:, column])
+
+
+class StateCumulant(Formula):
+    """A cumulant of a quantity of the configuration."""
+
+    def __init__(self, quantity: StateQuantity, order: int, s: float, given: Condition | None) -> None:
+        probe = Probe(0.0 - s, moments=2 if order <= 2 else 4, of=quantity)
+        self.sources = (Source(PathWeight(), probe).given(given),)
+        self.order = order
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         (r,) = readings
-        rounding = r.log_error * np.sqrt(np.abs(r.variance)) + 1e-15 * (np.abs(r.mean) + 1)
-        return r.as_mean(r.mean[:, None], rounding[:, None])
+        cumulant = r.mean if self.order == 1 else r.variance if self.order == 2 else r.higher[:, self.order - 3]
+        spread = np.sqrt(np.abs(r.variance))
+        # A share ε of the weight, moved by a few spreads, changes the n-th cumulant by about n!·ε·spreadⁿ.
+        of_weights = r.log_error * (
+            math.factorial(self.order) * spread**self.order + np.abs(cumulant) * (self.order > 1)
+        )
+        rounding = of_weights + 1e-15 * (np.abs(r.mean) + 1 + spread * (self.order > 1)) ** self.order
+        return r.as_mean(cumulant[:, None], rounding[:, None])
 
 
-class SpreadOfM(MeanOfM):
+def cumulant_formula(quantity: Quantity, order: int, s: float, given: Condition | None) -> Formula:
+    if isinstance(quantity, PathQuantity):
+        return CarriedCumulant(quantity, order, s, given)
+    return StateCumulant(quantity, order, s, given)
+
+
+class RelativeSpread(StateCumulant):
     """ln(variance/mean²)."""
 
     logarithmic = True
     growth = None
+
+    def __init__(self, quantity: StateQuantity, given: Condition | None) -> None:
+        super().__init__(quantity, 1, 0.0, given)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         (r,), mean = readings, super().__call__(readings)
@@ -121,8 +155,8 @@ class AlongSites(Formula):
 
     growth = None
 
-    def __init__(self, weights: np.ndarray, given: Pin | None, sites: int) -> None:
-        self.sources = (Source(Tilt(), Probe(pins=pins_of(given), marginals=True)),)
+    def __init__(self, weights: np.ndarray, given: Condition | None, sites: int) -> None:
+        self.sources = (Source(PathWeight(), Probe(marginals=True)).given(given),)
         self.weights, self.at = weights, range(sites)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
@@ -136,7 +170,7 @@ class AlongEdges(Formula):
     growth = None
 
     def __init__(self, values: np.ndarray, edges: int) -> None:
-        self.sources = (Source(Tilt(), Probe(marginals=True)),)
+        self.sources = (Source(PathWeight(), Probe(marginals=True)),)
         self.values, self.at = values, range(edges)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
@@ -150,7 +184,9 @@ class FromSite(Formula):
     growth = None
 
     def __init__(self, values: np.ndarray, site: int, sites: int) -> None:
-        self.sources = tuple(Source(Tilt(), Probe(pins=(Pin(site, z),), marginals=True)) for z in range(len(values)))
+        self.sources = tuple(
+            Source(PathWeight(), Probe(pins=(Pin(site, z),), marginals=True)) for z in range(len(values))
+        )
         self.values, self.at = values, range(sites)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
@@ -169,7 +205,7 @@ class InTheBulk(Formula):
     def __init__(self, values: np.ndarray, site: int, others: Sequence[int], at: Sequence[int]) -> None:
         states = range(len(values))
         pairs = [pins_of(Pin(site, a), Pin(other, b)) for other in others for a in states for b in states]
-        self.sources = tuple(Source(Tilt(), Probe(pins=pins)) for pins in pairs)
+        self.sources = tuple(Source(PathWeight(), Probe(pins=pins)) for pins in pairs)
         self.products, self.at = np.outer(values, values).ravel(), at
 
     def __call__(self, readings: Sequence[Reading]) -> Value:

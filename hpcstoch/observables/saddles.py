@@ -6,10 +6,9 @@ import numpy as np
 
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Quantity
-from hpcstoch.observables.evolution import Probe, Tilt
-from hpcstoch.observables.formula import Backend, Formula, Reading, Source, Value
+from hpcstoch.observables.formula import Backend, Formula, Reading, Value
 from hpcstoch.observables.ranges import even_spacing, extremes, site_scale
-from hpcstoch.observables.readouts import tilt_of
+from hpcstoch.observables.readouts import exponential_source
 from hpcstoch.planning.protocol import Rounds
 
 _STRONGEST = 200.0  # |s| times one site's range of X; a stronger tilt is beyond doubles
@@ -21,20 +20,13 @@ _PINNING = 4.0  # |s| times the step between values, from which on such a fall i
 _MOST_TILTS = 4000  # in the table, which ends the search if the sums are too erratic to show a saddle
 
 
-def source_of(quantity: Quantity | None, s: complex, centre: complex | None = None) -> Source:
-    """The sum ⟨e^{−sX}⟩, where X is M if there is no quantity."""
-    if quantity is None:
-        return Source(Tilt(), Probe(-s if s.imag else 0.0 - s.real))
-    return Source(tilt_of(quantity, s), Probe(), None if centre is None else tilt_of(quantity, centre))
-
-
 class Magnitudes(Formula):
     """ln|⟨e^{−sX}⟩| for each s."""
 
     growth = None
 
-    def __init__(self, tilts: Sequence[complex], quantity: Quantity | None) -> None:
-        self.sources = tuple(source_of(quantity, s) for s in tilts)
+    def __init__(self, tilts: Sequence[complex], quantity: Quantity) -> None:
+        self.sources = tuple(exponential_source(quantity, s) for s in tilts)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         return Value(np.array([r.log_sum.real for r in readings]).T, np.array([r.log_error for r in readings]).T)
@@ -47,9 +39,7 @@ class RealAxis:
     that equal tilts are recognised and run once.
     """
 
-    def __init__(
-        self, backend: Backend, process: Process, quantity: Quantity | None, time: float, width: float
-    ) -> None:
+    def __init__(self, backend: Backend, process: Process, quantity: Quantity, time: float, width: float) -> None:
         self._backend, self._time, self.quantity, self.width = backend, time, quantity, width
         self.origin, self.step = (not width and even_spacing(process, quantity)) or (0.0, 0.0)
         least, most = extremes(process, quantity, time)

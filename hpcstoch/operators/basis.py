@@ -16,7 +16,8 @@ from hpcstoch.model.quantities import Quantity, Work
 
 class Basis:
     def __init__(self, model: Model) -> None:
-        self.model, self.curves = model, model.curves
+        self.model = model
+        self.curves = model.curves
         self.size = 1 + len(self.curves)
 
     def levels(self, times: ArrayLike, before: bool = False) -> np.ndarray:
@@ -31,13 +32,17 @@ class Basis:
         """A parameter as multiples of the levels, shape (1 or places, size)."""
         parts = np.zeros((len(parameter.base), self.size))
         parts[:, 0] = parameter.base
-        if parameter.curve is not None:
-            parts[:, 1 + self.curves.index(parameter.curve)] = parameter.amplitude
+        for drive in parameter.drives:
+            parts[:, 1 + self.curves.index(drive.curve)] += drive.amplitude
         return parts
 
     @cached_property
     def energy(self) -> tuple[np.ndarray, np.ndarray]:
-        """What multiplies each level in E: on sites, (size, 1 or sites, d), and on edges, (size, 1 or edges, d, d)."""
+        """What multiplies each level in E: on sites, (size, 1 or sites, d), and on edges, (size, 1 or edges, d, d).
+
+        The energy must lie `on_sites_and_edges`.
+        """
+        assert self.model.energy.on_sites_and_edges
         d = self.model.d
         tables = [np.zeros((self.size, 1, d)), np.zeros((self.size, 1, d, d))]
         for term in self.model.energy:

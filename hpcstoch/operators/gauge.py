@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spsolve
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.model import COLDEST
 from hpcstoch.model.quantities import Count
-from hpcstoch.operators.moves import fixed_increments
+from hpcstoch.operators.jumps import fixed_increments
 from hpcstoch.operators.terms import Generator, Term
 
 _MAX_ENTRIES = 2**19  # of all tables, once widened by the neighbours of the sites that change

@@ -1,4 +1,6 @@
-"""A model's rules at their places, with their rates and what they add to a count. Nothing is tabulated here, so this
+"""TRANSITIONAL: `jumps.py` replaces this file.
+
+A model's rules at their places, with their rates and what they add to a count. Nothing is tabulated here, so this
 serves lattices of any size and degree."""
 
 from dataclasses import dataclass
@@ -6,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.model import ENTROPY, HEAT, Jump, Model, Thermal
 from hpcstoch.model.quantities import Count, Quantity
+from hpcstoch.model.rule import ENTROPY, HEAT, Rule
 from hpcstoch.operators.basis import Basis
 
 
@@ -19,7 +21,7 @@ class Move:
     forth/back is e^{−βΔE}. Rates are multiples of the basis's levels, (1 or places, levels).
     """
 
-    jump: Jump | None
+    jump: Rule | None
     sites: np.ndarray  # (places, width)
     rate: np.ndarray  # of a thermal move: the bath's parameter instead
     counted: np.ndarray  # (1 or places,), boolean
@@ -53,33 +55,12 @@ def moves_of(lattice: Lattice, basis: Basis, quantity: Quantity | None = None) -
     return moves
 
 
-def fixed_increments(model: Model, count: Count) -> np.ndarray | None:
-    """Every value that one jump can add to the count; None for the heat and the entropy, which vary."""
-    if count.name in (HEAT, ENTROPY) and count.name not in model.counts:
-        return None
-    rules: list[Jump | Thermal] = [*model.jumps, *([model.thermal] if model.thermal else [])]
-    return np.array([rule.increment(count.name) for rule in rules] + [0.0] * (count.sites is not None or not rules))
-
-
-def one_way_rule(lattice: Lattice, model: Model, count: Count) -> str | None:
-    """The name of a counted rule whose jump, at some place and time, has a rate while the jump back has none."""
-    basis, breaks = Basis(model), model.breaks()
-    times = np.concatenate([breaks, (breaks[1:] + breaks[:-1]) / 2])
-    levels = np.concatenate([basis.levels(times), basis.levels(breaks[1:], before=True)]).T
-    for move in moves_of(lattice, basis, count):
-        if move.forth is not None and move.back is not None:
-            forth, back = move.forth @ levels, move.back @ levels
-            if ((forth > 0) & (back <= 1e-14 * np.abs(back).max(initial=0)) & move.counted[:, None]).any():
-                return move.name
-    return None
-
-
 def _counted(count: Count, changed: np.ndarray) -> np.ndarray:
     return np.ones(1, bool) if count.sites is None else np.isin(changed, count.sites).sum(axis=1) > 0
 
 
 def _summed_rate(
-    lattice: Lattice, basis: Basis, at: Jump, before: tuple[int, ...], after: tuple[int, ...]
+    lattice: Lattice, basis: Basis, at: Rule, before: tuple[int, ...], after: tuple[int, ...]
 ) -> np.ndarray:
     """At each place of the rule `at`, the rate of all rules that turn `before` into `after` there."""
     count = lattice.count(at.places.width)

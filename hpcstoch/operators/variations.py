@@ -73,9 +73,9 @@ class Variations:
         generator, channels = self.generator, self.generator.channels
         sides = np.array([t - margin, t + margin])
         steps = (-np.diff(generator.coefficients(sides, s), axis=0)[0] * flows)[: 2 * channels]
-        crosses = np.prod(np.sign(generator.energy_changes(self.basis.levels(sides))), axis=0) < 0
-        speeds = generator.energy_changes(self.basis.slopes(sides[:1]))[0]
-        moved = generator.energy_changes(np.eye(self.basis.size))[self._level] * self.directions(t)[:, None]
+        crosses = np.prod(np.sign(generator.barriers(self.basis.levels(sides))), axis=0) < 0
+        speeds = generator.barriers(self.basis.slopes(sides[:1]))[0]
+        moved = generator.barriers(np.eye(self.basis.size))[self._level] * self.directions(t)[:, None]
         return -(moved[:, crosses] / speeds[crosses]) @ steps.reshape(2, -1).sum(axis=0)[crosses]
 
     @cached_property

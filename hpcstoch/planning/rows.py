@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from hpcstoch.planning.flag import Flag, NotFinite
+
 _LOG_RANGE = (math.log(sys.float_info.min), math.log(sys.float_info.max))
 
 
@@ -28,12 +30,13 @@ class Row:
     # is a logarithm if a tolerance bounds `log_error`.
     history: tuple[tuple[float, float, float], ...] = ()
     method: str = ""  # the name of the one that gave this row
+    flags: tuple[Flag, ...] = field(default=(), compare=False)  # behind the note; they are not stored
 
     @classmethod
     def from_value(cls, observable: str, time: float | None, value: float, error: float | None, **more: Any) -> "Row":
         if not math.isfinite(value):
             row = cls(observable, time, **more)
-            return row if not row.reliable else row.flagged("the result is not a finite number")
+            return row if not row.reliable else row.flagged(NotFinite())
         value, error = float(value), _finite(error)
         log, log_error = (math.log(value), error and _finite(error / value)) if value > 0 else (None, None)
         return cls(observable, time, value=value, error=error, log_value=log, log_error=log_error, **more)
@@ -49,8 +52,10 @@ class Row:
         error = None if value is None or log_error is None else _finite(value * log_error)
         return cls(observable, time, value=value, error=error, log_value=float(log), log_error=log_error, **more)
 
-    def flagged(self, reason: str) -> "Row":
-        return replace(self, reliable=False, note=f"{self.note}; {reason}" if self.note else reason)
+    def flagged(self, flag: Flag | str) -> "Row":
+        """TRANSITIONAL: the text in place of a flag."""
+        flags = (*self.flags, flag) if isinstance(flag, Flag) else self.flags
+        return replace(self, reliable=False, note=f"{self.note}; {flag}" if self.note else str(flag), flags=flags)
 
 
 def _finite(number: float | None) -> float | None:

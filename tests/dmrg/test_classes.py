@@ -6,7 +6,8 @@ from scipy.sparse.csgraph import connected_components
 
 from hpcstoch.jobfile import load
 from hpcstoch.model.drive import Parameter
-from hpcstoch.model.model import EnergyTerm
+from hpcstoch.model.line import line_positions
+from hpcstoch.model.local_sum import Term
 from hpcstoch.model.process import Gibbs
 from hpcstoch.planning.protocol import complete
 from hpcstoch.tensor.dmrg.classes import ReachableClasses
@@ -34,7 +35,7 @@ def random_process(seed):
     jumps = [
         (*pair, 1.0) for a, b in pairs if a != b for pair in ([(a, b), (b, a)] if rng.random() < 0.7 else [(a, b)])
     ]
-    energy = (EnergyTerm(rng.normal(size=(2, 2)), Parameter.constant(1.0)),)
+    energy = (Term.of(rng.normal(size=(2, 2)), Parameter.constant(1.0)),)
     start = Gibbs() if seed % 2 else cases.fixed(*rng.integers(2, size=lattice.size))
     return cases.rules(lattice, start, *jumps, energy=energy)
 
@@ -50,9 +51,7 @@ def test_classes_match_those_of_the_enumerated_graph(seed):
     if len(expected) > 4 * process.lattice.size + 16:
         assert not len(found["rows"])
         return
-    sets = [
-        members(table, reference.states[:, np.argsort(process.lattice.line_positions())]) for table in tables(found)
-    ]
+    sets = [members(table, reference.states[:, np.argsort(line_positions(process.lattice))]) for table in tables(found)]
     assert sorted(map(tuple, sets)) == sorted(expected)
     assert found["closed"].tolist() == [not moves[~inside][:, inside].any() for inside in sets]
     np.testing.assert_allclose(found["masses"], np.dot(sets, reference.start()), atol=1e-14)

@@ -6,9 +6,10 @@ from scipy.stats import binom
 
 from hpcstoch.exact.long_time import long_time_rows
 from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.quantities import Count
+from hpcstoch.model.line import line_positions
+from hpcstoch.model.quantities import MAGNETIZATION, Count
 from hpcstoch.model.refusals import InputError
-from hpcstoch.observables.kinds import Magnetization
+from hpcstoch.observables.kinds import Mean
 from hpcstoch.operators.gauge import final_terms
 from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.protocol import drive, solve
@@ -25,7 +26,7 @@ from tests.long_time_cases import ACTIVITY, problem
 @pytest.mark.parametrize("case", ["ising strip", "ring with any number", "three states, stirred"])
 def test_the_operator_is_the_generator(case):
     process, quantity, s = cases.CASES[case]
-    positions, d = process.lattice.line_positions(), process.model.d
+    positions, d = line_positions(process.lattice), process.model.d
     matrix = np.ones((1, 1, 1))
     for tensor in operator(final_terms(Generator(process.lattice, process.model, quantity), s), positions, d):
         matrix = np.einsum("abw,wxyv->axbyv", matrix, tensor).reshape(len(matrix) * d, len(matrix) * d, -1)
@@ -124,11 +125,11 @@ def test_bad_settings_are_refused(settings):
 
 
 def test_what_dmrg_cannot_answer_is_refused():
-    for lattice in (square(64, 64), square(10**6, 10**6), Lattice("chain", ())):
+    for lattice in (square(64, 64), square(10**6, 10**6), Lattice.infinite_chain()):
         with pytest.raises(InputError, match=r"lattice\.size"):
             Dmrg().check(problem(quench(lattice), ACTIVITY, 0.1))
     with pytest.raises(InputError, match=r"observables\.M"):
-        Dmrg().check(replace(problem(quench(chain(4)), ACTIVITY, 0.1), observables={"M": Magnetization()}))
+        Dmrg().check(replace(problem(quench(chain(4)), ACTIVITY, 0.1), observables={"M": Mean(MAGNETIZATION)}))
 
 
 def test_a_search_that_breaks_down_flags_its_rows(monkeypatch):

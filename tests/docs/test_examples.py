@@ -9,7 +9,7 @@ import pytest
 
 from hpcstoch.cli import execute
 from hpcstoch.jobfile import load
-from hpcstoch.jobfile.models import READERS
+from hpcstoch.jobfile.models import KINDS
 from hpcstoch.observables.observable import JOB_KINDS
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -44,4 +44,4 @@ def test_examples_work(name, tmp_path, monkeypatch):
 
 def test_every_kind_is_documented():
     assert [kind for kind in JOB_KINDS if f"`{kind}`" not in page("observables")] == []
-    assert [kind for kind in READERS if not re.search(f'`"?{kind}"?`', page("models"))] == []
+    assert [kind for kind in KINDS if not re.search(f'`"?{kind}"?`', page("models"))] == []

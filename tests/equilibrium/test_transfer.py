@@ -15,8 +15,8 @@ from hpcstoch.planning.protocol import complete
 from tests.builders import chain, quench, square
 from tests.equilibrium.truth import enumerated, random_process
 
-COMPLETE = Lattice("graph", (6,), graph_edges=np.array(list(itertools.combinations(range(6), 2)))[:, ::-1])
-SCATTERED = Lattice("graph", (7,), graph_edges=np.array([[5, 0], [0, 3], [3, 5], [6, 1]]))
+COMPLETE = Lattice.graph(6, np.array(list(itertools.combinations(range(6), 2)))[:, ::-1])
+SCATTERED = Lattice.graph(7, np.array([[5, 0], [0, 3], [3, 5], [6, 1]]))
 LATTICES = [chain(1), chain(2), chain(7), chain(3, True), chain(8, True), square(3, 3), COMPLETE, SCATTERED]
 LATTICES += [square(2, 4, False), square(4, 2, False), square(1, 5, False)]
 
@@ -69,4 +69,4 @@ def test_refusals_are_immediate_and_say_why():
     assert refusal(COMPLETE, 3) is None
     assert "too long" in refusal(chain(10**9), 2, uniform=False)
     assert "too wide" in refusal(square(64, 64), 2)
-    assert "infinite" in refusal(Lattice("chain", ()), 2)
+    assert "infinite" in refusal(Lattice.infinite_chain(), 2)

@@ -4,8 +4,9 @@ import mpmath
 import numpy as np
 
 from hpcstoch.model.drive import Curve, Parameter
-from hpcstoch.model.model import EnergyTerm, Model, Thermal
+from hpcstoch.model.local_sum import Term
 from hpcstoch.model.process import Gibbs, Process
+from tests.builders import model_of
 
 
 def random_process(lattice, d, uniform=True, strength=1.0, seed=0):
@@ -14,10 +15,10 @@ def random_process(lattice, d, uniform=True, strength=1.0, seed=0):
 
     def term(shape, places):
         ends = strength * rng.uniform(-1, 1, (2, 1 if uniform else places))
-        return EnergyTerm(rng.normal(size=shape), Parameter.ramp(*ends, Curve.linear(1.0)))
+        return Term.of(rng.normal(size=shape), Parameter.ramp(*ends, Curve.linear(1.0)))
 
     energy = (term(d, lattice.size), term((d, d), lattice.count(2)))
-    model = Model(tuple(range(d)), tuple(map(float, range(d))), thermal=Thermal(1.0), energy=energy, beta=0.7)
+    model = model_of(tuple(range(d)), tuple(map(float, range(d))), flips=(1.0, "glauber"), energy=energy, beta=0.7)
     return Process(lattice, model, Gibbs())
 
 

@@ -4,9 +4,9 @@ import pytest
 from hpcstoch.exact.compression import compress, compression_rows
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.quantities import Pin, Work
+from hpcstoch.model.quantities import MAGNETIZATION, Pin, Work
 from hpcstoch.model.refusals import InputError
-from hpcstoch.observables.kinds import CompressionError, ExpMagnetization, Exponential, Magnetization
+from hpcstoch.observables.kinds import CompressionError, Exponential, Mean
 from hpcstoch.planning.protocol import drive
 from tests.builders import chain, quench
 from tests.enumeration import Enumeration
@@ -43,8 +43,8 @@ def test_errors_match_projections_of_the_enumerated_distribution():
 
     pinned = reference.weights(pins=(pin,))
     for of, expected in [
-        (ExpMagnetization(1.0), ratio(p, reference.weights(1.0))),
-        (Magnetization(), ratio(p, reference.magnetization)),
+        (Exponential(MAGNETIZATION, -1.0), ratio(p, reference.weights(1.0))),
+        (Mean(MAGNETIZATION), ratio(p, reference.magnetization)),
         (Exponential(Work(), 2.0, pin), ratio(q, pinned) / ratio(p, pinned)),
     ]:
         assert errors(process, (1.5,), of, [2])[0, 0] == pytest.approx(abs(expected - 1), rel=1e-6)
@@ -57,10 +57,10 @@ def test_the_jarzynski_distribution_needs_two_states_on_a_chain_and_four_on_a_ri
 
 
 def test_a_mean_of_zero_has_no_fractional_error():
-    (row,) = drive(compression_rows(Problem(quench(chain(4)), (0.0,), {"e": CompressionError(Magnetization(), 1)})))
+    (row,) = drive(compression_rows(Problem(quench(chain(4)), (0.0,), {"e": CompressionError(Mean(MAGNETIZATION), 1)})))
     assert row.value is None and not row.reliable
 
 
 def test_a_large_lattice_is_refused():
     with pytest.raises(InputError, match=r"lattice\.size"):
-        Exact().check(Problem(quench(chain(40)), (1.0,), {"e": CompressionError(Magnetization(), 1)}))
+        Exact().check(Problem(quench(chain(40)), (1.0,), {"e": CompressionError(Mean(MAGNETIZATION), 1)}))

@@ -10,13 +10,16 @@ from hpcstoch.exact.enumeration.configurations import local_sum
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Places
-from hpcstoch.model.model import Bath, EnergyTerm, Jump, Model, Thermal
+from hpcstoch.model.local_sum import Term
+from hpcstoch.model.model import Bath
 from hpcstoch.model.process import Process, Product
-from hpcstoch.model.quantities import Count, Work
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.model.quantities import ENERGY, Count, Work
+from hpcstoch.model.rule import Rule
+from hpcstoch.observables.evolution import Evolution, Probe
 from hpcstoch.observables.kinds import LongTime
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import complete
-from tests.builders import chain
+from tests.builders import chain, model_of
 from tests.exact.test_slow import rows
 
 ENTROPY, SEEDS = Count("entropy"), range(6)
@@ -35,10 +38,10 @@ def random_process(seed):
     for number, width in enumerate((1, 2, 2)):
         ends = [tuple(map(int, np.unravel_index(z, (d,) * width))) for z in rng.choice(d**width, 2, replace=False)]
         for name, way in (("forth", ends), ("back", ends[::-1])):
-            jumps.append(Jump(f"{name}{number}", Places(width), *way, positive(lattice.count(width))))
-    energy = tuple(EnergyTerm(rng.normal(size=(d,) * width), positive(lattice.count(width))) for width in (1, 2))
-    thermal, bath = Thermal(0.7, ("glauber", "metropolis")[seed % 3 == 0]), Bath(positive(3), seed > 2)
-    model = Model(tuple(range(d)), tuple(map(float, range(d))), tuple(jumps), thermal, energy, bath)
+            jumps.append(Rule(f"{name}{number}", Places(width), *way, positive(lattice.count(width))))
+    energy = tuple(Term.of(rng.normal(size=(d,) * width), positive(lattice.count(width))) for width in (1, 2))
+    thermal, bath = (0.7, ("glauber", "metropolis")[seed % 3 == 0]), Bath(positive(3), seed > 2)
+    model = model_of(tuple(range(d)), tuple(map(float, range(d))), tuple(jumps), thermal, energy, bath)
     return Process(lattice, model, Product(np.full((1, d), 1 / d)))
 
 
@@ -49,7 +52,7 @@ def run(process, tilt, probe=None):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_mean_of_the_exponential_of_minus_the_entropy_production_is_one(seed):
     """The theorem holds for any distribution at the end. If both ends are uniform, the system adds no entropy."""
-    found = run(random_process(seed), Tilt(ENTROPY, 1.0))
+    found = run(random_process(seed), PathWeight(ENTROPY, 1.0))
     assert abs(found["log_sum"][0, 0]) < found["log_error"][0, 0] < 1e-8
 
 
@@ -67,7 +70,7 @@ def test_the_first_law(seed):
     """From one configuration, the work and the heat add up to the change of the energy."""
     process = random_process(seed)
     process = replace(process, start=Product(np.eye(process.model.d)[:1]))
-    work, heat = (run(process, Tilt(x, 0.0, 1), Probe(moments=True, energy=True)) for x in (Work(), Count("heat")))
+    work, heat = (run(process, PathWeight(x, 0.0, 1), Probe(moments=2, of=ENERGY)) for x in (Work(), Count("heat")))
     change = work["mean"][0, 0] - local_sum(process.lattice, *process.model.energy_tables(0.0, before=True))[0]
     assert work["cumulants"].item() + heat["cumulants"].item() == pytest.approx(change, abs=1e-9)
 

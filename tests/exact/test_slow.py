@@ -12,7 +12,7 @@ from hpcstoch.exact.enumeration import resolvent
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.drive import Curve
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.quantities import AllIn, Count, Pin, SiteChanges, Threshold
+from hpcstoch.model.quantities import MAGNETIZATION, AllIn, Count, Pin, SiteChanges, Threshold
 from hpcstoch.observables.kinds import LongTime, PassageTime, QuasiStationary, SpectralGap
 from hpcstoch.planning.protocol import solve
 from tests import long_time_cases as cases
@@ -129,7 +129,10 @@ def test_the_start_decides_between_equally_slow_classes():
 
 
 def test_a_cold_reversal(either_route):
-    process, until = quench(chain(4, True), bias=0.1, beta=15.0, start=fixed(0)), Threshold(4.0, at_least=True)
+    process, until = (
+        quench(chain(4, True), bias=0.1, beta=15.0, start=fixed(0)),
+        Threshold(MAGNETIZATION, 4.0, at_least=True),
+    )
     assert_near(rows(process, PassageTime(until)), mean_times(Enumeration(process), until)[0])
 
 

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from hpcstoch.model.lattice import Places
-from hpcstoch.model.quantities import Integral
 from hpcstoch.montecarlo.guided.layout import Layout
 from hpcstoch.montecarlo.guided.target import Target
+from tests.builders import integral
 from tests.jobs import UNDRIVEN, problem
 
 
 @pytest.mark.parametrize("width", [1, 2, 3])
 def test_an_integral_counts_only_its_own_places(width):
     process = problem(lattice={"kind": "chain", "size": 6, "boundary": "periodic"}).process
-    terms = Layout(Target(process, 1.0, Integral(Places(width, (1,)), np.ones((2,) * width)), 1.0)).terms
+    terms = Layout(Target(process, 1.0, integral(Places(width, (1,)), np.ones((2,) * width)), 1.0)).terms
     assert terms.diagonal[terms.families[width - 1].offsets, -2].tolist() == [0, 1, 0, 0, 0, 0]
     assert not terms.homogeneous
 

@@ -16,7 +16,7 @@ def job(folder, text, column=None, encoding="utf-8", **tables):
 
 
 def biases(loaded):
-    return [point.problem.process.model.energy[1].strength.base.tolist() for point in loaded.points]
+    return [point.problem.process.model.energy.terms[1].strength.base.tolist() for point in loaded.points]
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,7 @@ def test_a_solver_that_cannot_do_one_point_refuses_the_job():
 def test_huge_lattices_allocate_nothing(lattice, model):
     table = Table("", settings(lattice=lattice, model=model, initial={"density": 0.5}))
     tracemalloc.start()
-    system = read_system(table, *read_lattice(table.table("lattice"), None), None)
+    system = read_system(table, *read_lattice(table, None), None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert system.process.uniform and peak < 10**6
@@ -150,7 +150,7 @@ def test_a_mapping_may_hold_numpy_values_and_is_left_alone():
     given = settings(lattice={"kind": "chain", "size": np.int64(4)}, sweep={"model.rate": np.array([1.0, 2.0])})
     given["model"]["coupling"] = (np.float32(0.5), 1, 2)
     loaded = load(given, ["model.beta=2"])
-    assert loaded.points[1].problem.process.model.energy[0].strength.base.tolist() == [0.5, 1, 2]
+    assert loaded.points[1].problem.process.model.energy.terms[0].strength.base.tolist() == [0.5, 1, 2]
     assert "beta" not in given["model"] and json.dumps(loaded.settings)
 
 

@@ -11,7 +11,7 @@ HELD = np.minimum(T, 2)
 
 
 def bias(given, **changes):
-    return problem({"model.bias": given, **changes}).process.model.energy[1].strength
+    return problem({"model.bias": given, **changes}).process.model.energy.terms[1].strength
 
 
 DRIVES = [
@@ -92,7 +92,7 @@ def test_disorder_depends_on_its_own_seed_and_setting_alone():
     changes = {"model.bias": {"random": "normal"}, "model.coupling": {"random": "normal"}}
     points = job(changes, sweep={"model.disorder_seed": [0, 1], "seed": [0, 1], "lattice.size": [4, 6]}).points
     couplings, fields = (
-        [p.problem.process.model.energy[term].strength.base.tolist() for p in points] for term in (0, 1)
+        [p.problem.process.model.energy.terms[term].strength.base.tolist() for p in points] for term in (0, 1)
     )
     assert fields[0] == fields[1][:4] == fields[2]
     assert not set(fields[0]) & set(fields[4] + couplings[0])
@@ -100,6 +100,6 @@ def test_disorder_depends_on_its_own_seed_and_setting_alone():
 
 def test_both_ends_of_a_ramp_share_their_deviates_unless_told_otherwise():
     ramp = {"ramp": "linear", "from": {"random": "normal"}, "to": {"random": "normal", "mean": 1}}
-    assert bias(ramp).amplitude == pytest.approx(np.ones(6))
+    assert bias(ramp).drives[0].amplitude == pytest.approx(np.ones(6))
     ramp["to"]["stream"] = 1
-    assert bias(ramp).amplitude.std() > 0.1
+    assert bias(ramp).drives[0].amplitude.std() > 0.1

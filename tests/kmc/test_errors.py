@@ -7,6 +7,7 @@ from scipy.stats import chi2
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Product
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.solver import Kmc
@@ -44,7 +45,7 @@ def test_errors_are_standard_errors(no_searches):
     wanted = [
         JARZYNSKI,
         given,
-        o.Variance(WORK, UP),
+        o.Cumulant(WORK, 2, 0.0, UP),
         o.RelativeVariance(given),
         o.DissipatedWork(),
         o.ReversibleRatio(UP),
@@ -82,7 +83,7 @@ def test_an_unseen_phase_is_flagged_though_the_weights_are_even():
 
 def test_an_unseen_phase_widens_the_error_of_a_plain_mean():
     field, size, order = 0.017, 256, (1 - np.sinh(2.0) ** -4) ** 0.125
-    row = one(quench(square(16, 16), 1.0, field), o.Magnetization(), 1000)
+    row = one(quench(square(16, 16), 1.0, field), o.Mean(MAGNETIZATION), 1000)
     assert not row.reliable and abs(row.value - size * order * np.tanh(field * size * order)) < 3 * row.error
 
 
@@ -94,7 +95,7 @@ def test_unseen_single_flips_are_flagged():
 
 def test_unseen_pairs_of_rare_flips_are_flagged():
     """One path in 1000 has a spin up, and 300 times the weight. Those with two add twice the standard error."""
-    row = one(quench(chain(50), 0.0, -5.41), o.ExpMagnetization(2.85), 200_000)
+    row = one(quench(chain(50), 0.0, -5.41), o.Exponential(MAGNETIZATION, -2.85), 200_000)
     assert row.details["effective_paths"] > 2000 and not row.reliable and "too rare" in row.note
 
 
@@ -116,7 +117,7 @@ def test_a_density_that_no_path_reaches_has_the_error_of_one_path():
 
 
 def test_a_condition_never_met_gives_no_number():
-    row = one(quench(chain(2), bias=-30.0), o.Magnetization(UP), 1000)
+    row = one(quench(chain(2), bias=-30.0), o.Mean(MAGNETIZATION, UP), 1000)
     assert row.value is None and row.error is None and not row.reliable
 
 
@@ -128,7 +129,7 @@ def test_what_cannot_vary_is_exact():
 @pytest.mark.parametrize("paths", [1, 2, 19])
 def test_a_handful_of_paths_is_flagged(paths):
     for lattice in (chain(5), square(16, 16)):
-        assert not one(quench(lattice), o.Variance(WORK, UP), paths, 1.0).reliable
+        assert not one(quench(lattice), o.Cumulant(WORK, 2, 0.0, UP), paths, 1.0).reliable
 
 
 def test_moments_merge_without_overflow():

@@ -7,6 +7,7 @@ import pytest
 
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import drive, solve
@@ -16,10 +17,10 @@ STORED = Path(__file__).with_name("first_release.npz")
 PATHS, UP, WORK = 16_000, o.Pin(1, 1), o.Work()
 KINDS = [o.Correlation(), o.Correlation(2), o.FreeEnergyChange(), o.DissipatedWork(), o.ReversibleRatio(UP)]
 for given in (None, UP):
-    squarable = [o.Magnetization(given), o.Probability(o.Pin(2, 0), given), o.Exponential(WORK, 0.2, given)]
-    squarable += [o.ExpMagnetization(-0.1, given)]
+    squarable = [o.Mean(MAGNETIZATION, given), o.Probability(o.Pin(2, 0), given), o.Exponential(WORK, 0.2, given)]
+    squarable += [o.Exponential(MAGNETIZATION, 0.1, given)]
     KINDS += [*squarable, *map(o.RelativeVariance, squarable), o.Probability(UP, given), o.Profile(None, given)]
-    KINDS += [o.Mean(WORK, given), o.Variance(WORK, given), o.Exponential(WORK, 0.0, given)]
+    KINDS += [o.Mean(WORK, given), o.Cumulant(WORK, 2, 0.0, given), o.Exponential(WORK, 0.0, given)]
 
 
 def problem(periodic):

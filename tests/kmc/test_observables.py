@@ -9,12 +9,13 @@ from hpcstoch.exact.solver import Exact
 from hpcstoch.model.lattice import Lattice, Places
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Product
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.model.refusals import InputError
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.observables import kinds as o
 from hpcstoch.operators.symmetry import Symmetry
 from hpcstoch.planning.protocol import solve
-from tests.builders import chain, quench, square
+from tests.builders import chain, integral, quench, square
 from tests.kmc.processes import PROCESSES, TAU
 
 UP, WORK, ACTIVITY = o.Pin(1, 1), o.Work(), o.Count("activity")
@@ -24,14 +25,19 @@ CASES["torus"] = quench(square(3, 3), 0.3, (0.0, 0.4), TAU)
 
 def observables(process):
     d = process.model.d
-    one_place = o.Integral(Places(2, (0,)), np.triu(np.ones((d, d)), 1))
+    one_place = integral(Places(2, (0,)), np.triu(np.ones((d, d)), 1))
     wanted = [o.Correlation(), o.Correlation(2), o.RelativeVariance(o.Probability(UP))]
     quantity = o.Count("current") if process.model.counts else ACTIVITY if d > 2 else WORK
     for given in (None, UP):
-        wanted += [o.Magnetization(given), o.Probability(o.Pin(2, 0), given), o.Profile(None, given)]
-        wanted += [o.Profile(0, given), o.ExpMagnetization(-0.2, given), o.Mean(one_place, given)]
+        wanted += [o.Mean(MAGNETIZATION, given), o.Probability(o.Pin(2, 0), given), o.Profile(None, given)]
+        wanted += [o.Profile(0, given), o.Exponential(MAGNETIZATION, 0.2, given), o.Mean(one_place, given)]
         exponential = o.Exponential(quantity, 0.1, given)
-        wanted += [exponential, o.RelativeVariance(exponential), o.Mean(quantity, given), o.Variance(quantity, given)]
+        wanted += [
+            exponential,
+            o.RelativeVariance(exponential),
+            o.Mean(quantity, given),
+            o.Cumulant(quantity, 2, 0.0, given),
+        ]
     return wanted
 
 
@@ -51,7 +57,12 @@ def test_means_agree_with_exact(name):
 
 
 def test_thermodynamics_agrees_with_exact():
-    wanted = [o.FreeEnergyChange(), o.DissipatedWork(), o.ReversibleRatio(UP), o.RelativeVariance(o.Magnetization())]
+    wanted = [
+        o.FreeEnergyChange(),
+        o.DissipatedWork(),
+        o.ReversibleRatio(UP),
+        o.RelativeVariance(o.Mean(MAGNETIZATION)),
+    ]
     wanted += [o.Distribution(part, 1.0, (-2.0, 1.5)) for part in ("density", "below", "above")]
     compare(quench(chain(3), 0.5, (0.2, 1.2), TAU, beta=0.8), wanted, 100_000, (TAU,))
 
@@ -107,9 +118,9 @@ def test_only_true_symmetries_are_used():
         (quench(chain(4)), o.PartitionFunction(), "observables.x", "partition functions"),
         (quench(chain(4)), o.LongTime("scgf", ACTIVITY, 0.1), "observables.x", "long times"),
         (quench(square(64, 64), start=Gibbs(0.5)), o.FreeEnergyChange(), "observables.x", "equilibrium start"),
-        (quench(Lattice("chain", ())), o.Magnetization(), "lattice.size", "finite"),
-        (quench(square(10**6, 10**6)), o.Magnetization(), "lattice.size", "at most"),
-        (quench(chain(4), rate=1e300), o.Magnetization(), "time", "jumps"),
+        (quench(Lattice.infinite_chain()), o.Mean(MAGNETIZATION), "lattice.size", "finite"),
+        (quench(square(10**6, 10**6)), o.Mean(MAGNETIZATION), "lattice.size", "at most"),
+        (quench(chain(4), rate=1e300), o.Mean(MAGNETIZATION), "time", "jumps"),
     ],
 )
 def test_refusals(process, observable, key, words):

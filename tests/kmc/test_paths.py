@@ -11,14 +11,14 @@ from hpcstoch.kernels.random import exponential
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Places
 from hpcstoch.model.process import Product
-from hpcstoch.model.quantities import Count, Integral, Work
+from hpcstoch.model.quantities import Count, Work
 from hpcstoch.montecarlo.kernels.attempts import log_ratio
 from hpcstoch.montecarlo.plain.dynamics import Dynamics
 from hpcstoch.montecarlo.plain.starts import make_starts
 from hpcstoch.montecarlo.plain.streams import new_stream
 from hpcstoch.montecarlo.plain.windows import cut_time, power_series
 from hpcstoch.operators.basis import Basis
-from tests.builders import chain, quench, square
+from tests.builders import chain, integral, quench, square
 from tests.enumeration import Enumeration
 from tests.kmc.measures import fit, sigmas
 from tests.kmc.processes import PROCESSES, TAU, exclusion
@@ -38,7 +38,7 @@ def test_both_methods_follow_the_master_equation(name):
     truth, d = Enumeration(process), process.model.d
     tilts = {Work(): 0.3, Count("activity"): 0.1} if process.model.energy else {Count("activity"): 0.1}
     if process.model.counts:
-        tilts |= {Count("current"): -0.2, Integral(Places(2), np.arange(d * d).reshape(d, d) / d**2): 0.4}
+        tilts |= {Count("current"): -0.2, integral(Places(2), np.arange(d * d).reshape(d, d) / d**2): 0.4}
     distribution = truth.evolve(TIMES)
     tilted = {quantity: truth.evolve(TIMES, quantity, s) @ truth.weights(0.1) for quantity, s in tilts.items()}
     for listed in (True, False):
@@ -75,7 +75,7 @@ def test_curves_are_polynomials_to_rounding(name):
 @pytest.mark.parametrize("listed", [True, False])
 def test_a_state_with_no_jump_lasts(listed):
     full = replace(exclusion(chain(4), Parameter.constant(1.0)), start=Product(np.array([[0.0, 1.0]])))
-    occupied = Integral(Places(1), np.array([0.0, 1.0]))
+    occupied = integral(Places(1), np.array([0.0, 1.0]))
     paths = sample(full, (Count("activity"), occupied), 3, listed, (1.0, 1e4))
     assert paths.jumps == 0
     assert np.array_equal(paths.quantities[occupied], [[4.0, 4e4]] * 3)

@@ -8,29 +8,33 @@ from hpcstoch.model.drive import Curve
 from hpcstoch.model.lattice import Places
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Product
-from hpcstoch.model.quantities import AllIn, Threshold
+from hpcstoch.model.quantities import MAGNETIZATION, AllIn, Threshold
 from hpcstoch.montecarlo.plain.dynamics import Dynamics
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.starts import make_starts
 from hpcstoch.montecarlo.plain.streams import new_stream
 from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
-from tests.builders import chain, quench, square
+from tests.builders import chain, integral, quench, square
 from tests.enumeration import Enumeration
 from tests.kmc.measures import sigmas
 from tests.kmc.processes import PROCESSES, contact
 
-DOWN, UPS = Product(np.array([[1.0, 0.0]])), o.Integral(Places(1), np.array([0.0, 1.0]))
+DOWN, UPS = Product(np.array([[1.0, 0.0]])), integral(Places(1), np.array([0.0, 1.0]))
 PULSE = Curve.table([0.0, 20.0, 20.0, 80.0], [0.0, 0.0, 1.0, 1.0], 80.0)
 
 
 @pytest.mark.parametrize(
     ("process", "time", "kind"),
     [
-        (quench(square(3, 3), 1.0, 0.1, beta=1.3, start=DOWN), 30.0, o.ExpMagnetization(1.0)),
-        (quench(square(3, 3), 1.0, 0.1, beta=1.2, start=DOWN), 30.0, o.Variance(UPS)),
+        (quench(square(3, 3), 1.0, 0.1, beta=1.3, start=DOWN), 30.0, o.Exponential(MAGNETIZATION, -1.0)),
+        (quench(square(3, 3), 1.0, 0.1, beta=1.2, start=DOWN), 30.0, o.Cumulant(UPS, 2)),
         (contact(7, 14.0), 20.0, o.Exponential(UPS, 0.1)),
-        (quench(square(3, 3), 1.0, (6.0, -0.1), 80.0, PULSE, beta=1.3, start=DOWN), 80.0, o.ExpMagnetization(-1.0)),
+        (
+            quench(square(3, 3), 1.0, (6.0, -0.1), 80.0, PULSE, beta=1.3, start=DOWN),
+            80.0,
+            o.Exponential(MAGNETIZATION, 1.0),
+        ),
     ],
     ids=["nucleation", "its variance", "extinction", "a return to the start"],
 )
@@ -54,7 +58,7 @@ def test_a_rare_start_that_waits_long_flags_the_passage_time():
 
 
 def test_a_start_within_the_event_is_certain():
-    events = [AllIn(0), Threshold(0.0, False), o.Pin(0, 0)]
+    events = [AllIn(0), Threshold(MAGNETIZATION, 0.0, False), o.Pin(0, 0)]
     kinds = [kind(event) for kind in (o.Survival, o.PassageTime) for event in events]
     start = Product(np.array([[1.0, 0.0], [1.0, 0.0], [0.5, 0.5]]))
     rows = solve(Problem(quench(chain(3), start=start), (1.0,), dict(zip("abcdef", kinds, strict=True))), Kmc(500))
@@ -62,7 +66,7 @@ def test_a_start_within_the_event_is_certain():
 
 
 def test_a_phase_that_is_too_far_to_matter_flags_nothing():
-    wanted = {"mean": o.Mean(UPS), "variance": o.Variance(UPS), "tilted": o.Exponential(UPS, 0.002)}
+    wanted = {"mean": o.Mean(UPS), "variance": o.Cumulant(UPS, 2), "tilted": o.Exponential(UPS, 0.002)}
     for process in (contact(30, 6.0), quench(square(12, 12), 0.5, 0.02, start=DOWN), quench(chain(100))):
         mean, variance, tilted = solve(Problem(process, (10.0,), wanted), Kmc(3000))
         assert mean.reliable and tilted.reliable and "collective" not in variance.note
@@ -72,9 +76,9 @@ def test_a_path_may_stop_at_an_event_and_go_on():
     process, times, quantities = (
         PROCESSES["everything"],
         (0.5, 1.0, 2.0),
-        (o.Work(), o.Count("current"), o.Integral(Places(1), np.arange(3.0))),
+        (o.Work(), o.Count("current"), integral(Places(1), np.arange(3.0))),
     )
-    stream, event = new_stream(0, process, "test"), Threshold(3.0, True)
+    stream, event = new_stream(0, process, "test"), Threshold(MAGNETIZATION, 3.0, True)
     starts = make_starts(process, 0, None).draw(20_000, stream, None)
     stopping, plain = (
         Dynamics(process.lattice, process.model, times, quantities, (event,), stopping=stop) for stop in (True, False)

@@ -5,14 +5,14 @@ import pytest
 from scipy.special import ellipk
 
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.quantities import Pin
+from hpcstoch.model.quantities import MAGNETIZATION, Pin
 from hpcstoch.montecarlo.kernels.equilibrium import Chain
 from hpcstoch.montecarlo.plain.equilibration import correlation_time, run
 from hpcstoch.montecarlo.plain.sizing import starts_are_correlated
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.starts import ChainStarts, make_starts
 from hpcstoch.montecarlo.plain.streams import new_stream
-from hpcstoch.observables.kinds import Correlation, Magnetization, Probability
+from hpcstoch.observables.kinds import Correlation, Mean, Probability
 from hpcstoch.planning.protocol import solve
 from tests.builders import chain, quench, square
 from tests.enumeration import Enumeration
@@ -73,7 +73,7 @@ def test_a_weak_field_weighs_both_phases():
 
 def test_a_cold_glass_that_cannot_be_equilibrated_is_flagged():
     process = quench(square(14, 14), np.random.default_rng(0).normal(size=392), 0.1, beta=6.0)
-    (row,) = rows(process, Magnetization(), 200, equilibration=128)
+    (row,) = rows(process, Mean(MAGNETIZATION), 200, equilibration=128)
     assert not row.reliable and "equilibrium" in row.note
 
 

@@ -8,18 +8,20 @@ import pytest
 
 from hpcstoch.model.drive import Curve, Knots, Parameter
 from hpcstoch.model.lattice import Places
+from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Bath
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Process, Product, Stationary
-from hpcstoch.model.quantities import AllIn, SiteChanges, Threshold
+from hpcstoch.model.quantities import ENERGY, MAGNETIZATION, AllIn, SiteChanges, Threshold
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.observables import kinds as o
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Formula, Source, Value
 from hpcstoch.observables.kinds.drives import Gradient
 from hpcstoch.observables.observable import Kind
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import solve
-from tests.builders import chain, quench, square
+from tests.builders import chain, integral, quench, square
 from tests.kmc.processes import PROCESSES, SINE, TANH, TAU, contact, exclusion
 from tests.kmc.test_observables import compare
 
@@ -43,10 +45,10 @@ BATHS = {
 
 @pytest.mark.parametrize("name", BATHS)
 def test_heat_and_energy_in_a_bath(name):
-    wanted = [o.Energy(), o.Energy(UP), o.Mean(HEAT), o.Variance(HEAT), o.Mean(o.Count("heat", (0, 2)))]
+    wanted = [o.Mean(ENERGY), o.Mean(ENERGY, UP), o.Mean(HEAT), o.Cumulant(HEAT, 2), o.Mean(o.Count("heat", (0, 2)))]
     wanted += [o.Mean(o.Count("activity", (1,))), o.Profile()]
     if name in ("driven", "by site", "glass"):
-        wanted += [o.Variance(ENTROPY), o.Mean(o.Count("entropy", (0,)))]
+        wanted += [o.Cumulant(ENTROPY, 2), o.Mean(o.Count("entropy", (0,)))]
     if name in ("driven", "rules"):
         wanted += [o.Exponential(o.Work(reduced=True), 0.3)]
     compare(BATHS[name], wanted, 20_000)
@@ -59,14 +61,21 @@ def test_the_entropy_of_rules():
 
 def test_cumulants_keep_their_digits_far_from_zero():
     """The mean of this integral is 10⁴ standard deviations."""
-    offset = o.Integral(Places(1), np.array([3000.0, 3001.0]))
+    offset = integral(Places(1), np.array([3000.0, 3001.0]))
     wanted = [o.Cumulant(offset, order, s) for order in (1, 2, 3, 4) for s in (0.0, 0.2)]
     compare(quench(chain(1), bias=(0.0, 1.0), tau=TAU), [*wanted, o.Cumulant(offset, 3, 0.2, o.Pin(0, 1))], 50_000)
 
 
 @pytest.mark.parametrize("process", [RING, PROCESSES["potts"], PROCESSES["everything"], contact(4, 0.7)])
 def test_two_times_and_survival(process):
-    events = [SiteChanges(-1), SiteChanges(1), o.Pin(2, 0), AllIn(0), Threshold(3.0, True), Threshold(1.0, False)]
+    events = [
+        SiteChanges(-1),
+        SiteChanges(1),
+        o.Pin(2, 0),
+        AllIn(0),
+        Threshold(MAGNETIZATION, 3.0, True),
+        Threshold(MAGNETIZATION, 1.0, False),
+    ]
     events = events[:4] + events[5:] if process.start == FULL else events
     wanted = [o.Autocorrelation(0.3), o.Autocorrelation(0.6, 1), *map(o.Survival, events)]
     compare(process, wanted, 20_000)
@@ -77,21 +86,23 @@ def test_distributions_of_counts_and_of_m():
     wanted = [o.Distribution("mass", 0.0, (-1.0, 0.0, 2.0), quantity=current)]
     wanted += [o.Distribution("above", 0.0, (1.0, 2.0), quantity=x) for x in (current, None)]
     compare(PROCESSES["exclusion"], wanted, 20_000, (TAU,))
-    automatic = {"p": o.Distribution("mass", 0.0, points=201, quantity=None)}
+    automatic = {"p": o.Distribution("mass", 0.0, points=201, quantity=MAGNETIZATION)}
     rows = solve(Problem(RING, (TAU,), automatic), Kmc(4000))
     assert [row.at for row in rows] == [-4, -2, 0, 2, 4] and sum(row.value for row in rows) == pytest.approx(1)
 
 
 def test_passage_times():
     compare(contact(4, 1.0), [o.PassageTime(AllIn(0)), o.PassageTime(o.Pin(1, 0))], 3000)
-    compare(quench(chain(3), 0.5, -0.2), [o.PassageTime(Threshold(3.0, True))], 3000)
-    (never,) = solve(Problem(contact(3, 1.0), (0.0,), {"T": o.PassageTime(Threshold(4.0, True))}), Kmc(100))
+    compare(quench(chain(3), 0.5, -0.2), [o.PassageTime(Threshold(MAGNETIZATION, 3.0, True))], 3000)
+    (never,) = solve(
+        Problem(contact(3, 1.0), (0.0,), {"T": o.PassageTime(Threshold(MAGNETIZATION, 4.0, True))}), Kmc(100)
+    )
     assert never.value is None and not never.reliable and "infinite" in never.note
 
 
 def test_stationary_starts():
     baths = in_bath(quench(chain(4), 0.5, 0.1), Parameter.constant([0.2, 0.2, 1.0, 1.0]), start=Stationary(FULL))
-    compare(baths, [o.Mean(ENTROPY), o.Correlation(), o.Magnetization()], 10_000)
+    compare(baths, [o.Mean(ENTROPY), o.Correlation(), o.Mean(MAGNETIZATION)], 10_000)
     ring = exclusion(chain(4, periodic=True), Parameter.constant(1.0))
     origin = Stationary(Product(np.eye(2)[[1, 1, 0, 0]]))
     compare(replace(ring, start=origin), [o.Profile(), o.Mean(o.Count("current"))], 10_000)
@@ -99,12 +110,12 @@ def test_stationary_starts():
 
 def test_a_burn_in_leaves_no_path_short_of_absorption():
     frozen = in_bath(quench(chain(6), 1.0, 0.0), Parameter.constant(0.0), True, Stationary(EVEN))
-    assert solve(Problem(frozen, (0.0,), {"E": o.Energy()}), Kmc(10_000))[0].value == -5
+    assert solve(Problem(frozen, (0.0,), {"E": o.Mean(ENERGY)}), Kmc(10_000))[0].value == -5
 
 
 def test_a_long_lived_epidemic_is_not_taken_for_the_steady_state():
     process = replace(contact(30, 4.0), start=Stationary(FULL))
-    (row,) = solve(Problem(process, (0.0,), {"M": o.Magnetization()}), Kmc(100, equilibration=256))
+    (row,) = solve(Problem(process, (0.0,), {"M": o.Mean(MAGNETIZATION)}), Kmc(100, equilibration=256))
     assert not row.reliable and "equilibration" in row.note
 
 
@@ -123,10 +134,10 @@ def test_gradients(case):
         wanted = [o.Mean(o.Count("current")), o.Exponential(ENTROPY, 0.3), o.Survival(SiteChanges(0))]
     else:
         model, knots = quench(chain(3), 0.4, dynamics=case).model, (first, second)
-        model = replace(model, energy=(model.energy[0], replace(model.energy[1], strength=one)))
+        model = replace(model, energy=LocalSum((model.energy.terms[0], replace(model.energy.terms[1], strength=one))))
         process = in_bath(Process(chain(3), model, Gibbs()), other, case == "glauber", Gibbs())
         wanted = [o.Mean(WORK), o.Exponential(o.Work(reduced=True), 0.3), o.Probability(UP), o.Mean(ENTROPY)]
-        wanted += [o.Variance(WORK), o.Mean(HEAT, UP)]
+        wanted += [o.Cumulant(WORK, 2), o.Mean(HEAT, UP)]
     at = tuple(range(3 * len(knots)))
     compare(process, [Gradient(of, knots, at, TAU, rough=True) for of in wanted], 100_000, (TAU,))
 
@@ -134,7 +145,7 @@ def test_gradients(case):
 class _Connected(Formula):
     """Σ over edges of ⟨z z′⟩ − ⟨z⟩⟨z′⟩ on a chain, which is not linear and mixes places."""
 
-    sources = (Source(Tilt(), Probe(marginals=True)),)
+    sources = (Source(PathWeight(), Probe(marginals=True)),)
 
     def __call__(self, readings: Sequence) -> Value:
         z = np.array([-1.0, 1.0])

@@ -10,11 +10,12 @@ from hpcstoch.errors.relative import to_relative_tolerance
 from hpcstoch.methods.registry import METHODS, solver_class
 from hpcstoch.model.quantities import Observable, Pin
 from hpcstoch.model.refusals import InputError
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Source
 from hpcstoch.observables.observable import JOB_KINDS, Kind, job_kind
 from hpcstoch.observables.plausibility import checked
 from hpcstoch.observables.readouts import WeightedSums
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Answer, drive, solve
 from hpcstoch.planning.rows import Row
 from tests.enumeration import Enumeration
@@ -49,7 +50,7 @@ class EndsAgree(Kind):
     def formula(self, process):
         last = process.lattice.size - 1
         pins = [(Pin(0, state), Pin(last, state)) for state in range(process.model.d)]
-        return WeightedSums([(1.0, Source(Tilt(), Probe(pins=both))) for both in pins])
+        return WeightedSums([(1.0, Source(PathWeight(), Probe(pins=both))) for both in pins])
 
 
 @pytest.mark.parametrize("method", ["exact", "tebd", "kmc", "guided", "trg"])

@@ -1,7 +1,5 @@
 """The distribution of the work and its moments, against closed forms."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy.special import logsumexp
@@ -81,7 +79,7 @@ def test_crooks_relation():
     reverse, w, width = (
         Process(
             forward.lattice,
-            forward.model.mapped(lambda p: replace(p, curve=p.curve and p.curve.reversed())),
+            forward.model.mapped(lambda p: p.following(lambda curve: curve.reversed())),
             forward.start,
         ),
         np.array([-9.0, 2.0]),
@@ -106,7 +104,7 @@ def test_moments_of_the_work(solver):
     mean, change = np.exp(logs) @ atoms, -10 * np.log(np.cosh(0.8) / np.cosh(0.3))
     observables = {
         "mean": kinds.Mean(kinds.Work()),
-        "variance": kinds.Variance(kinds.Work()),
+        "variance": kinds.Cumulant(kinds.Work(), 2),
         "lost": kinds.DissipatedWork(),
     }
     truths = mean, np.exp(logs) @ (atoms - mean) ** 2, mean - change
@@ -118,7 +116,7 @@ def test_the_jumps_of_free_spins_are_poisson():
     count = kinds.Count("activity")
     observables = {
         "mean": kinds.Mean(count),
-        "variance": kinds.Variance(count),
+        "variance": kinds.Cumulant(count, 2),
         "tilted": kinds.Exponential(count, -1.0),
     }
     rows = solve(Problem(quench(chain(50), 0.0, 0.0), (3.0,), observables), Tebd())

@@ -8,6 +8,7 @@ from hpcstoch.model.drive import Curve
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Product
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.observables import kinds
 from hpcstoch.tensor.tebd.solver import Tebd
 from tests.builders import chain, quench, square
@@ -15,8 +16,8 @@ from tests.judge import assert_matches_exact
 
 UP = kinds.Pin(0, 1)
 FEW = {
-    "M": kinds.Magnetization(),
-    "exp_M": kinds.ExpMagnetization(-0.8),
+    "M": kinds.Mean(MAGNETIZATION),
+    "exp_M": kinds.Exponential(MAGNETIZATION, 0.8),
     "work": kinds.Exponential(kinds.Work(), 2.0, UP),
 }
 RNG = np.random.default_rng(3)
@@ -37,7 +38,7 @@ PROCESSES = {
     "ladder": quench(square(5, 2, periodic=False), 0.5, tau=2.0),
     "strip": quench(square(3, 4, periodic=False), 0.4, tau=2.0),
     "torus": quench(square(3, 3), 0.3, tau=2.0),
-    "tree": quench(Lattice("graph", (7,), False, np.array([[3, 0], [3, 5], [5, 1], [5, 2], [0, 6]])), tau=2.0),
+    "tree": quench(Lattice.graph(7, np.array([[3, 0], [3, 5], [5, 1], [5, 2], [0, 6]])), tau=2.0),
 }
 
 
@@ -50,18 +51,18 @@ def test_ising(name):
 def test_every_kind_of_observable(scheme):
     observables = FEW | {
         "up": kinds.Probability(kinds.Pin(3, 1), given=UP),
-        "M given": kinds.Magnetization(UP),
+        "M given": kinds.Mean(MAGNETIZATION, UP),
         "profile": kinds.Profile(),
         "down given": kinds.Profile(0, UP),
         "bonds": kinds.Correlation(),
         "from site": kinds.Correlation(2),
         "v": kinds.RelativeVariance(kinds.Exponential(kinds.Work(), 1.0)),
-        "v given": kinds.RelativeVariance(kinds.ExpMagnetization(0.5, UP)),
-        "v of M": kinds.RelativeVariance(kinds.Magnetization()),
+        "v given": kinds.RelativeVariance(kinds.Exponential(MAGNETIZATION, -0.5, UP)),
+        "v of M": kinds.RelativeVariance(kinds.Mean(MAGNETIZATION)),
         "v of up": kinds.RelativeVariance(kinds.Probability(UP)),
         "mean": kinds.Mean(kinds.Work(), UP),
-        "variance": kinds.Variance(kinds.Work()),
-        "jumps": kinds.Variance(kinds.Count("activity")),
+        "variance": kinds.Cumulant(kinds.Work(), 2),
+        "jumps": kinds.Cumulant(kinds.Count("activity"), 2),
         "Z": kinds.PartitionFunction(),
         "dF": kinds.FreeEnergyChange(),
         "lost": kinds.DissipatedWork(),

@@ -7,14 +7,15 @@ import pytest
 
 from hpcstoch.model.drive import Curve, Knots, Parameter
 from hpcstoch.model.lattice import Places
-from hpcstoch.model.library.ising import ising
-from hpcstoch.model.model import Jump, Model
+from hpcstoch.model.library.spins import ising
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process, Product, Stationary
-from hpcstoch.model.quantities import AllIn, Count, Integral, Pin, SiteChanges, Threshold, Work
+from hpcstoch.model.quantities import ENERGY, MAGNETIZATION, AllIn, Count, Pin, SiteChanges, Threshold, Work
 from hpcstoch.model.refusals import InputError
+from hpcstoch.model.rule import Rule
 from hpcstoch.observables import kinds
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.evolution import Evolution, Probe
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import complete
 from hpcstoch.tensor.tebd import gradient
 from hpcstoch.tensor.tebd import unit as units
@@ -24,7 +25,7 @@ from hpcstoch.tensor.tebd.grid import coarse_grid, fixed_grid
 from hpcstoch.tensor.tebd.kept import KEPT
 from hpcstoch.tensor.tebd.solver import Tebd
 from hpcstoch.tensor.tebd.unit import TebdEvolution
-from tests.builders import chain, quench
+from tests.builders import chain, integral, model_of, quench
 from tests.enumeration import Enumeration
 from tests.exact.test_contract import CASES as EXACT_CASES
 from tests.exact.test_contract import COOLED, HALF, HEAT, PROBES, TWO_BATHS, VALUES, bathed, drive, exchange
@@ -38,26 +39,26 @@ REFUSED = ("until all", "until a threshold", "ground states")  # by tebd, or by 
 def contact(curve):
     """The empty lattice absorbs."""
     spread = Parameter.ramp(1.0, 2.0, curve)
-    jumps = [Jump("spread", Places(2), pair, (1, 1), spread) for pair in ((0, 1), (1, 0))]
-    jumps.append(Jump("heal", Places(1), (1,), (0,), Parameter.constant(1.0)))
-    return Process(chain(4), Model((0, 1), (0.0, 1.0), tuple(jumps)), HALF)
+    jumps = [Rule("spread", Places(2), pair, (1, 1), spread) for pair in ((0, 1), (1, 0))]
+    jumps.append(Rule("heal", Places(1), (1,), (0,), Parameter.constant(1.0)))
+    return Process(chain(4), model_of((0, 1), (0.0, 1.0), tuple(jumps)), HALF)
 
 
 CASES = {name: case for name, case in EXACT_CASES.items() if name not in REFUSED} | {
-    "until extinct": (contact(Curve.linear(1.0)), Tilt(Count("activity"), 0.2, 2, AllIn(0))),
-    "mean work": (COOLED, Tilt(Work(), 0.0, 1)),
-    "mean heat": (exchange(), Tilt(HEAT, 0.0, 1)),
-    "time spent": (COOLED, Tilt(Integral(Places(2), np.eye(2)), 0.0, 3)),
-    "complex integral": (exchange(), Tilt(Integral(Places(1, (1,)), np.array([0.0, 1.0])), 0.3 + 2j)),
-    "frozen and driven": (bathed(Parameter.constant(0.0), True, HALF, coupling=0.1), Tilt(Work(), 0.5, 2)),
-    "since the start": (COOLED, Tilt(Work(), 0.5, earlier=Pin(1, 0))),
-    "steady in equilibrium": (quench(chain(4), tau=1.0, start=Stationary(HALF)), Tilt(Work(), 0.0, 2)),
+    "until extinct": (contact(Curve.linear(1.0)), PathWeight(Count("activity"), 0.2, 2, AllIn(0))),
+    "mean work": (COOLED, PathWeight(Work(), 0.0, 1)),
+    "mean heat": (exchange(), PathWeight(HEAT, 0.0, 1)),
+    "time spent": (COOLED, PathWeight(integral(Places(2), np.eye(2)), 0.0, 3)),
+    "complex integral": (exchange(), PathWeight(integral(Places(1, (1,)), np.array([0.0, 1.0])), 0.3 + 2j)),
+    "frozen and driven": (bathed(Parameter.constant(0.0), True, HALF, coupling=0.1), PathWeight(Work(), 0.5, 2)),
+    "since the start": (COOLED, PathWeight(Work(), 0.5, inserted=((0.0, Pin(1, 0)),))),
+    "steady in equilibrium": (quench(chain(4), tau=1.0, start=Stationary(HALF)), PathWeight(Work(), 0.0, 2)),
 }
 
 
 def unit_of(evolution, grid, chi=8, supernodes=False):
     tilt = evolution.tilt
-    frame = Frame(Tilt(tilt.quantity, tilt.s.real, until=tilt.until), Probe())
+    frame = Frame(PathWeight(tilt.quantity, tilt.s.real, until=tilt.until), Probe())
     return TebdEvolution(evolution, grid, chi, None if supernodes else frame, supernodes)
 
 
@@ -93,7 +94,7 @@ def test_supernodes_carry_the_same(case):
 
 
 def test_the_energy_is_that_of_the_moment():
-    found = extrapolated(Evolution(COOLED, Tilt(), (0.4, 0.7), (Probe(moments=True, energy=True),)))
+    found = extrapolated(Evolution(COOLED, PathWeight(), (0.4, 0.7), (Probe(moments=2, of=ENERGY),)))
     reference = Enumeration(COOLED)
     truth = [q @ reference.energy(t) for t, q in zip((0.4, 0.7), reference.evolve((0.4, 0.7)), strict=True)]
     np.testing.assert_allclose(found["mean"][:, 0], truth, atol=1e-7)
@@ -102,12 +103,12 @@ def test_the_energy_is_that_of_the_moment():
 def test_an_event_at_the_start_leaves_nothing():
     process = replace(contact(Curve.linear(1.0)), start=Product(np.array([[1.0, 0.0]])))
     for until in (AllIn(0), Pin(2, 0)):
-        assert not extrapolated(Evolution(process, Tilt(until=until), (0.0, 1.0), PROBES))["sum"].any()
+        assert not extrapolated(Evolution(process, PathWeight(until=until), (0.0, 1.0), PROBES))["sum"].any()
 
 
 def test_derivatives_may_need_a_higher_rank_than_the_distribution():
     """Free of any drive, the Gibbs state stays as it is, and in its frame is a product. Its derivatives are not."""
-    evolution = Evolution(quench(chain(7), 0.6, 0.2), Tilt(Count("activity"), 0.0, 3), (1.0,), PROBES)
+    evolution = Evolution(quench(chain(7), 0.6, 0.2), PathWeight(Count("activity"), 0.0, 3), (1.0,), PROBES)
     truth = Enumeration(evolution.process).cumulants(evolution)
     np.testing.assert_allclose(extrapolated(evolution, chi=16)["cumulants"], truth, rtol=1e-6)
 
@@ -117,7 +118,7 @@ def test_a_start_that_cannot_be_seen_to_settle_has_no_small_error():
     model = ising(Parameter.constant(1.0), Parameter.constant(0.2))
     cold = bathed(Parameter.constant([25.0, 25.0, 26.0]), size=3).model.beta
     process = Process(chain(3), replace(model, beta=cold), Stationary(Product(np.array([[1.0, 0.0]]))))
-    found = complete(unit_of(Evolution(process, Tilt(), (0.0,), PROBES[:1]), fixed_grid(process, (0.0,), 2.0)))
+    found = complete(unit_of(Evolution(process, PathWeight(), (0.0,), PROBES[:1]), fixed_grid(process, (0.0,), 2.0)))
     assert found["log_error"].min() > 1
 
 
@@ -126,9 +127,9 @@ def with_knots(tilt):
 
 
 GRADIENTS = {name: case for name, case in EXACT_GRADIENTS.items() if name not in ("frozen", "rates")} | {
-    "rates": (exchange, Tilt(Count("entropy"), 0.3, until=SiteChanges(3))),
-    "extinction": (contact, Tilt(until=AllIn(0))),
-    "ring": (lambda c: quench(chain(6, True), (0.2, np.linspace(0, 1, 6)), 0.3, curve=c), Tilt(Work(), -0.5)),
+    "rates": (exchange, PathWeight(Count("entropy"), 0.3, until=SiteChanges(3))),
+    "extinction": (contact, PathWeight(until=AllIn(0))),
+    "ring": (lambda c: quench(chain(6, True), (0.2, np.linspace(0, 1, 6)), 0.3, curve=c), PathWeight(Work(), -0.5)),
 }
 
 
@@ -146,10 +147,10 @@ def test_gradients_are_those_of_the_very_steps(case):
 
 
 SLICED = {
-    "gradient": (quench(chain(9), curve=drive(VALUES)), with_knots(Tilt(Work(), 1.5)), PROBES),
-    "tally": (COOLED, Tilt(HEAT, 0.0, 2), PROBES[:1]),
-    "prelude": (TWO_BATHS, Tilt(HEAT, 0.3, 2), PROBES),
-    "two times": (COOLED, Tilt(earlier=Pin(1, 0), since=0.33), PROBES),
+    "gradient": (quench(chain(9), curve=drive(VALUES)), with_knots(PathWeight(Work(), 1.5)), PROBES),
+    "tally": (COOLED, PathWeight(HEAT, 0.0, 2), PROBES[:1]),
+    "prelude": (TWO_BATHS, PathWeight(HEAT, 0.3, 2), PROBES),
+    "two times": (COOLED, PathWeight(inserted=((0.33, Pin(1, 0)),)), PROBES),
 }
 
 
@@ -169,26 +170,26 @@ def test_slices_and_a_short_tape_change_nothing(case, monkeypatch):
 def test_cuts_of_an_untilted_evolution_keep_local_probabilities():
     """The same steps at the full rank of 64 cut nothing."""
     process = quench(chain(12), tau=5.0)
-    evolution = Evolution(process, Tilt(), (5.0,), (Probe(marginals=True),))
+    evolution = Evolution(process, PathWeight(), (5.0,), (Probe(marginals=True),))
     cut, whole = (complete(unit_of(evolution, fixed_grid(process, (5.0,), 0.5), chi)) for chi in (12, 64))
     assert abs(cut["log_sum"]).max() < 1e-12
     np.testing.assert_allclose(cut["edges.0"], whole["edges.0"], atol=1e-8)
 
 
 def test_a_settled_start_is_shared_and_changes_no_bit():
-    evolution = Evolution(TWO_BATHS, Tilt(HEAT, 0.3), (1.0,), PROBES)
+    evolution = Evolution(TWO_BATHS, PathWeight(HEAT, 0.3), (1.0,), PROBES)
     unit = unit_of(evolution, fixed_grid(TWO_BATHS, (1.0,), 0.25))
     KEPT.clear()
     alone = complete(unit)
     KEPT.clear()
-    complete(replace(unit, evolution=replace(evolution, tilt=Tilt(Work(), 1.0))))
+    complete(replace(unit, evolution=replace(evolution, tilt=PathWeight(Work(), 1.0))))
     np.testing.assert_equal(complete(unit), alone)
 
 
 @pytest.mark.parametrize(
     ("process", "until", "cause"),
     [
-        (COOLED, Threshold(0.0, at_least=True), "too wide"),
+        (COOLED, Threshold(MAGNETIZATION, 0.0, at_least=True), "too wide"),
         (COOLED, AllIn(0), "absorbing"),
         (replace(contact(Curve.linear(1.0)), start=Stationary(HALF)), Pin(0, 1), "absorbed"),
     ],

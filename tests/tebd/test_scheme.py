@@ -6,6 +6,7 @@ from scipy.linalg import expm
 
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.observables import kinds
 from hpcstoch.planning.protocol import complete, drive, solve
 from hpcstoch.tensor.tebd import unit as units
@@ -47,7 +48,7 @@ def test_a_tiny_step_does_not_stop_the_rank_from_growing():
 @pytest.mark.parametrize(
     ("process", "observable", "converged"),
     [  # 24 steps, converged in χ by an independent code; plain truncation at χ = 4 is off by 0.05 and more
-        (quench(chain(200)), kinds.ExpMagnetization(-1.0), 111.587914),
+        (quench(chain(200)), kinds.Exponential(MAGNETIZATION, 1.0), 111.587914),
         (quench(chain(200), 2.0, (1.0, -1.0)), EXP_2W, 399.373861),
     ],
 )
@@ -70,7 +71,7 @@ def test_a_run_in_many_slices_equals_a_run_in_one(chi, monkeypatch):
 
 def test_observables_of_one_evolution_share_it():
     observables = {
-        "M": kinds.Magnetization(),
+        "M": kinds.Mean(MAGNETIZATION),
         "up": kinds.Probability(kinds.Pin(0, 1)),
         "given": kinds.Exponential(kinds.Work(), 2.0, kinds.Pin(3, 0)),
         "2W": EXP_2W,
@@ -85,7 +86,7 @@ def test_a_negative_sum_is_flagged_and_never_nan():
     problem = Problem(
         quench(chain(30), 2.0, (1.0, -1.0)),
         (4.0, 6.0, 8.0, 10.0),
-        {str(a): kinds.ExpMagnetization(a) for a in (-3, -2, -1)},
+        {str(a): kinds.Exponential(MAGNETIZATION, -a) for a in (-3, -2, -1)},
     )
     rows = [row for chi in (2, 3, 4, 5) for row in solve(problem, Tebd(chi=chi, dt=0.5, scheme="supernodes"))]
     failed = [row for row in rows if row.log_value is None]

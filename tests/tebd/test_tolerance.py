@@ -8,6 +8,7 @@ import pytest
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Product
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds
 from hpcstoch.planning.protocol import drive, solve
@@ -17,7 +18,7 @@ from tests.builders import chain, quench, square
 from tests.judge import assert_matches_exact, one_row
 
 PAPER, REVERSAL = quench(chain(200)), quench(chain(200), 2.0, (1.0, -1.0))
-INFINITE = quench(Lattice("chain", ()))
+INFINITE = quench(Lattice.infinite_chain())
 
 
 def work(k, given=None):
@@ -30,10 +31,10 @@ def work(k, given=None):
         (PAPER, work(2), 1e-6, 371.5054771367, 3e-10),
         (PAPER, work(5), 1e-7, 967.6843102821, 8e-9),
         (PAPER, work(-2), 1e-4, 334.8044654863, 6e-7),
-        (PAPER, kinds.ExpMagnetization(1), 1e-4, 194.1888046591, 2e-7),
-        (PAPER, kinds.ExpMagnetization(-1), 1e-6, 111.24820810065, 7e-10),
+        (PAPER, kinds.Exponential(MAGNETIZATION, -1), 1e-4, 194.1888046591, 2e-7),
+        (PAPER, kinds.Exponential(MAGNETIZATION, 1), 1e-6, 111.24820810065, 7e-10),
         (REVERSAL, work(2), 1e-4, 399.368159724, 5e-5),
-        (REVERSAL, kinds.ExpMagnetization(-1), 1e-2, 79.48944206985, 8e-5),
+        (REVERSAL, kinds.Exponential(MAGNETIZATION, 1), 1e-2, 79.48944206985, 8e-5),
         (quench(chain(2000)), work(1), 1e-6, 1751.3198119710555, 1e-8),
     ],
 )
@@ -46,7 +47,7 @@ def test_long_chains_against_reference_values(process, observable, tolerance, tr
 
 
 def test_a_cap_that_bites_is_named():
-    row = one_row(PAPER, kinds.ExpMagnetization(1), Tebd(tolerance=1e-6, max_chi=4))
+    row = one_row(PAPER, kinds.Exponential(MAGNETIZATION, -1), Tebd(tolerance=1e-6, max_chi=4))
     assert not row.reliable and "max_chi = 4" in row.note
     assert abs(row.log_value - 194.1888046591) < row.log_error
 
@@ -59,7 +60,7 @@ def test_a_tolerance_below_rounding_is_flagged():
 def test_a_state_that_cannot_occur_gives_a_null_row():
     process = quench(chain(5), start=Product(np.array([[1.0, 0.0]])))
     up = kinds.Pin(2, 1)
-    observables = {"x": work(1, up), "M": kinds.Magnetization(up), "up": kinds.Probability(up)}
+    observables = {"x": work(1, up), "M": kinds.Mean(MAGNETIZATION, up), "up": kinds.Probability(up)}
     rows = solve(Problem(process, (0.0, 1.0), observables), Tebd())
     assert [row.reliable for row in rows] == [False, True, False, True, True, True]
     assert rows[0].value is rows[2].value is None and "probability zero" in rows[0].note and rows[4].value == 0
@@ -85,13 +86,13 @@ def test_too_many_kinks_to_step_on_still_give_an_honest_error(monkeypatch):
     monkeypatch.setattr(grid, "MOST_KINKS", 0)
     process = quench(chain(6), np.linspace(0.1, 0.45, 5), (-1.0, 1.0), tau=1.7, dynamics="metropolis")
     assert grid.kink_times(process, (1.7,)) is None
-    assert_matches_exact(Problem(process, (1.7,), {"x": work(2), "M": kinds.Magnetization()}), Tebd(tolerance=1e-3))
+    assert_matches_exact(Problem(process, (1.7,), {"x": work(2), "M": kinds.Mean(MAGNETIZATION)}), Tebd(tolerance=1e-3))
 
 
 @pytest.mark.parametrize("coupling", [0.6, -0.6])
 def test_the_shortcut_agrees_with_the_whole_chain(coupling, monkeypatch):
     observables = {
-        "M": kinds.Magnetization(),
+        "M": kinds.Mean(MAGNETIZATION),
         "x": work(2, kinds.Pin(600, 0)),
         "end": kinds.Probability(kinds.Pin(1, 1)),
         "pair": kinds.Probability(kinds.Pin(300, 1), kinds.Pin(301, 1)),
@@ -116,7 +117,9 @@ def test_the_infinite_chain_gives_closed_forms_per_site():
     assert z.log_value == pytest.approx(largest(1), abs=1e-12)
     still = replace(quench(chain(1), bias=0.3), lattice=INFINITE.lattice)
     m = np.sinh(0.3) / np.sqrt(np.sinh(0.3) ** 2 + np.e**-4)
-    rows = solve(Problem(still, (1.0,), {"M": kinds.Magnetization(), "up": kinds.Probability(kinds.Pin(0, 1))}), Tebd())
+    rows = solve(
+        Problem(still, (1.0,), {"M": kinds.Mean(MAGNETIZATION), "up": kinds.Probability(kinds.Pin(0, 1))}), Tebd()
+    )
     assert [row.value for row in rows] == pytest.approx([m, (1 + m) / 2], abs=1e-6)
 
 

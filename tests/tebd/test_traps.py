@@ -10,10 +10,11 @@ from hpcstoch.jobfile import load
 from hpcstoch.model.drive import Curve
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Stationary
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds
 from hpcstoch.observables.formula import Reading, Value
-from hpcstoch.observables.readouts import Chance, MeanOfM
+from hpcstoch.observables.readouts import Chance, StateCumulant
 from hpcstoch.observables.saddles import Magnitudes
 from hpcstoch.planning.protocol import solve
 from hpcstoch.tensor.tebd import frame, start
@@ -62,7 +63,7 @@ def test_a_mean_over_a_negative_sum_is_a_failure():
         return Reading(np.log([complex(total)]), np.zeros(1), np.ones(1), np.ones(1), *[np.empty(0)] * 6)
 
     chance = Chance(kinds.Pin(0, 1), kinds.Pin(1, 1))
-    assert np.isnan(MeanOfM(kinds.Pin(1, 1))([reading(-0.5)]).raw).all()
+    assert np.isnan(StateCumulant(kinds.Pin(1, 1))([reading(-0.5)]).raw).all()
     assert np.isnan(chance([reading(-0.2), reading(-0.5)]).raw).all()
     assert np.isnan(chance([reading(-0.2), reading(0.5)]).raw).all()
     assert chance([reading(0.2), reading(0.5)]).raw == pytest.approx(0.4)
@@ -79,27 +80,29 @@ def test_an_event_that_contradicts_what_is_given_has_no_relative_variance():
 def test_a_relative_variance_below_rounding_is_zero_with_an_error(solver):
     process, k = quench(chain(4), tau=1.0), 1e-8
     row = one_row(process, kinds.RelativeVariance(kinds.Exponential(kinds.Work(), k)), solver, 1.0)
-    truth = k**2 * one_row(process, kinds.Variance(kinds.Work()), Exact(), 1.0).value
+    truth = k**2 * one_row(process, kinds.Cumulant(kinds.Work(), 2), Exact(), 1.0).value
     assert abs(row.value - truth) <= row.error < 1e-10
 
 
 def test_a_chain_too_long_for_the_frames_store_still_gets_one_frame(monkeypatch):
     monkeypatch.setattr(frame, "FRAME_NUMBERS", 1)
     process = quench(chain(5), np.linspace(0.2, 0.9, 4), tau=0.7)
-    row, truth = (one_row(process, kinds.ExpMagnetization(0.4), s, 0.7) for s in (Tebd(tolerance=1e-5), Exact()))
+    row, truth = (
+        one_row(process, kinds.Exponential(MAGNETIZATION, -0.4), s, 0.7) for s in (Tebd(tolerance=1e-5), Exact())
+    )
     assert row.reliable and abs(row.log_value - truth.log_value) <= row.log_error
 
 
 def test_the_frames_of_a_drive_with_many_pieces_count_as_memory():
     process = quench(chain(10_000), curve=Curve.sine(1e-3, 0.0, 10.0))
     with pytest.raises(InputError, match="GiB"):
-        Tebd(chi=2, dt=0.1).check(Problem(process, (10.0,), {"M": kinds.Magnetization()}))
+        Tebd(chi=2, dt=0.1).check(Problem(process, (10.0,), {"M": kinds.Mean(MAGNETIZATION)}))
 
 
 @pytest.mark.parametrize("scheme", ["sweep", "supernodes"])
 def test_probability_is_conserved_beyond_full_rank(scheme):
     process = quench(chain(8), 0.8, (0.2, 1.0), tau=2.0)
-    row = one_row(process, kinds.ExpMagnetization(0.0), Tebd(chi=1000, dt=0.02, scheme=scheme), 2.0)
+    row = one_row(process, kinds.Exponential(MAGNETIZATION, -0.0), Tebd(chi=1000, dt=0.02, scheme=scheme), 2.0)
     assert abs(row.log_value) < 1e-10
 
 

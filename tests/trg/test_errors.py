@@ -8,9 +8,10 @@ import pytest
 from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.equilibrium.trg import rescue
 from hpcstoch.model.drive import Parameter
-from hpcstoch.model.library.potts import potts
+from hpcstoch.model.library.spins import potts
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Process, Product
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import complete, drive, solve
@@ -151,9 +152,9 @@ DRIVEN = quench(square(8, 8))
     [
         (DRIVEN, o.Exponential(o.Work(), 2.0), {"paths": 10}, "k = 1"),
         (DRIVEN, o.RelativeVariance(o.Exponential(o.Work(), 1.0)), {}, "k = 1"),
-        (DRIVEN, o.ExpMagnetization(1.0), {"paths": 10}, "out of equilibrium"),
+        (DRIVEN, o.Exponential(MAGNETIZATION, -1.0), {"paths": 10}, "out of equilibrium"),
         (DRIVEN, UP, {}, "solver.paths"),
-        (DRIVEN, o.Magnetization(), {}, "solver.paths"),
+        (DRIVEN, o.Mean(MAGNETIZATION), {}, "solver.paths"),
         (DRIVEN, o.ReversibleRatio(UP.event), {}, "solver.paths"),
         (quench(square(8, 8), start=Gibbs(2.0)), o.Exponential(o.Work(), 1.0), {}, "start in equilibrium"),
         (quench(square(8, 8), start=Product(np.full((1, 2), 0.5))), UP, {"paths": 10}, "start in equilibrium"),

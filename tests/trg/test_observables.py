@@ -6,9 +6,10 @@ from scipy.special import logsumexp, softmax
 
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.drive import Curve, Parameter
-from hpcstoch.model.library.potts import potts
+from hpcstoch.model.library.spins import potts
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
 from hpcstoch.tensor.trg.solver import Trg
@@ -40,18 +41,18 @@ def test_equilibrium_means_match_enumeration(name):
     truths = {
         o.PartitionFunction(): np.exp(logsumexp(log_weights)),
         o.FreeEnergyChange(): 0.0,
-        o.Magnetization(): p @ z.sum(axis=1),
-        o.Magnetization(PIN): given @ z.sum(axis=1),
+        o.Mean(MAGNETIZATION): p @ z.sum(axis=1),
+        o.Mean(MAGNETIZATION, PIN): given @ z.sum(axis=1),
         o.Probability(o.Pin(7, 0)): p @ event,
         o.Probability(o.Pin(7, 0), PIN): given @ event,
         o.Profile(): p @ z,
         o.Profile(1, PIN): given @ (states == 1),
         o.Correlation(): p @ z[:, edges].prod(axis=2),
         o.Correlation(2): p @ (z * z[:, [2]]),
-        o.ExpMagnetization(0.3): p @ exp_m,
-        o.ExpMagnetization(0.3, PIN): given @ exp_m,
-        o.RelativeVariance(o.ExpMagnetization(0.3)): p @ exp_m**2 / (p @ exp_m) ** 2 - 1,
-        o.RelativeVariance(o.ExpMagnetization(0.0)): 0.0,
+        o.Exponential(MAGNETIZATION, -0.3): p @ exp_m,
+        o.Exponential(MAGNETIZATION, -0.3, PIN): given @ exp_m,
+        o.RelativeVariance(o.Exponential(MAGNETIZATION, -0.3)): p @ exp_m**2 / (p @ exp_m) ** 2 - 1,
+        o.RelativeVariance(o.Exponential(MAGNETIZATION, -0.0)): 0.0,
         o.RelativeVariance(o.Probability(o.Pin(7, 0))): 1 / (p @ event) - 1,
         o.Exponential(o.Work(), process.model.beta, PIN): 1.0,
         o.ReversibleRatio(PIN): 1.0,
@@ -85,7 +86,7 @@ def test_the_whole_conditional_matches_exact_on_4_x_4():
 
 def test_a_sudden_jump_leaves_the_distribution_behind():
     process = quench(square(3, 3), 0.3, (0.2, -0.5), curve=Curve.linear(0.0))
-    problem = Problem(process, (0.0,), {"M": o.Magnetization(), "r": o.ReversibleRatio(PIN)})
+    problem = Problem(process, (0.0,), {"M": o.Mean(MAGNETIZATION), "r": o.ReversibleRatio(PIN)})
     for row, truth in zip(solve(problem, Trg()), solve(problem, Exact()), strict=True):
         assert row.value == pytest.approx(truth.value, rel=1e-8)
 

@@ -7,7 +7,8 @@ from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.errors import Run
 from hpcstoch.equilibrium.trg.quantities import Expectation
 from hpcstoch.model.drive import Parameter
-from hpcstoch.model.model import EnergyTerm, Model
+from hpcstoch.model.local_sum import LocalSum, Term
+from hpcstoch.model.model import Model
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import Arrays
@@ -44,5 +45,5 @@ def _model(ensemble: Ensemble) -> Model:
     for tables in (ensemble.sites, ensemble.edges):
         entries = tables.reshape(len(tables), -1).T
         for unit, strength in zip(np.eye(len(entries)), entries, strict=True):
-            terms.append(EnergyTerm(-unit.reshape(tables.shape[1:]), Parameter.constant(strength)))
-    return Model(tuple(range(ensemble.d)), (0.0,) * ensemble.d, energy=tuple(terms))
+            terms.append(Term.of(-unit.reshape(tables.shape[1:]), Parameter.constant(strength)))
+    return Model(tuple(range(ensemble.d)), (0.0,) * ensemble.d, energy=LocalSum(tuple(terms)))

@@ -13,6 +13,7 @@ from hpcstoch.equilibrium.svd import svd
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.tensor import Leg, Tensor
 from hpcstoch.equilibrium.trg.tiling import Block
+from hpcstoch.model.cell import SQUARE
 from hpcstoch.model.lattice import Lattice
 
 _NEGLIGIBLE = 1e-15  # of the largest singular value
@@ -27,7 +28,7 @@ class SiteTensors:
     def __init__(self, ensemble: Ensemble) -> None:
         self.ensemble, lattice = ensemble, ensemble.lattice
         if ensemble.uniform:
-            lattice = Lattice("square", tuple(min(side, 3) for side in lattice.shape), lattice.periodic)
+            lattice = Lattice.of(SQUARE, tuple(min(side, 3) for side in lattice.shape), lattice.periodic)
         ends, self._shape = lattice.edges, lattice.shape
         self._touching = np.full((lattice.size, 4), -1)  # the edge on each leg (x−, x+, y−, y+)
         along_y = ends[:, 0] // lattice.shape[1] == ends[:, 1] // lattice.shape[1]

@@ -7,15 +7,16 @@ import numpy as np
 
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.model.process import Process
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.evolution import Evolution, Probe
 from hpcstoch.observables.formula import Backend, Estimate, Formula, Value, unrefined
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds
 
 
 @dataclass
 class AllConfigurations(Backend):
     process: Process
-    shared: Mapping[Tilt, tuple[Probe, ...]]
+    shared: Mapping[PathWeight, tuple[Probe, ...]]
     accuracy: float
     doubtful: float  # a number is flagged if its error exceeds this
     relative: float = 0.0  # unless it is within this share of the number

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.model.quantities import Count, Integral, Work
 from hpcstoch.observables.evolution import Evolution
-from hpcstoch.operators.moves import fixed_increments
+from hpcstoch.operators.jumps import fixed_increments
 
 MOST_LISTED = 2**16  # configurations whose jumps are listed, in case few of them can be reached
 KEPT_BYTES = 2**27  # of the vectors of all stages of a gradient; a longer evolution is redone in parts on the way back

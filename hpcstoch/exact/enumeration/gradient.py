@@ -202,4 +202,4 @@ class AdjointEvolution:
 
 
 def _with_curve(old: Curve, new: Curve, parameter: Parameter) -> Parameter:
-    return replace(parameter, curve=new) if parameter.curve == old else parameter
+    return parameter.following(lambda curve: new if curve == old else curve)

@@ -18,7 +18,7 @@ from hpcstoch.operators.terms import Generator
 
 
 class Jumps:
-    """Jump j leads from source[j] to target[j] through channel[j]. It is `fatal` if it is the event, or leads to it."""
+    """Rule j leads from source[j] to target[j] through channel[j]. It is `fatal` if it is the event, or leads to it."""
 
     def __init__(self, process: Process, quantity: Quantity | None = None, until: Event | None = None) -> None:
         self.generator = Generator(process.lattice, process.model, quantity)

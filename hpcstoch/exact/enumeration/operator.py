@@ -16,7 +16,7 @@ from hpcstoch.exact.enumeration.configurations import index_shift, meets
 from hpcstoch.exact.kernels import propagate
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, SiteChanges
-from hpcstoch.observables.evolution import Tilt
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.operators.terms import Generator, Term
 
 _LONGEST_BLOCK = 256  # longer blocks make tables that outgrow the cache
@@ -27,7 +27,7 @@ _FEWEST_BLOCKS = 16  # with fewer, filling the tables costs more than using them
 class Operator:
     """A series is a quantity with its Taylor coefficients in δ, for the tilt s − δ; its first axis is the order."""
 
-    def __init__(self, process: Process, tilt: Tilt) -> None:
+    def __init__(self, process: Process, tilt: PathWeight) -> None:
         self.process, self.tilt = process, tilt
         self.generator = Generator(process.lattice, process.model, tilt.quantity)
         self.alive, self.s = ~meets(process, tilt.until), complex(tilt.s) if tilt.s.imag else float(tilt.s.real)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import PathQuantity
 from hpcstoch.montecarlo.guided.estimates import Pooled, Sum, refined
 from hpcstoch.montecarlo.guided.pilots import Piloted, Settings, piloted
 from hpcstoch.montecarlo.guided.target import Target
@@ -53,7 +54,11 @@ def distribution_rows(
 
 
 def _rung(process: Process, wanted: Distribution, time: float, s: float, settings: Settings) -> Rounds[Rung]:
-    target = Target(process, time, a=-s) if wanted.quantity is None else Target(process, time, wanted.quantity, s)
+    target = (
+        Target(process, time, a=-s)
+        if not isinstance(wanted.quantity, PathQuantity)
+        else Target(process, time, wanted.quantity, s)
+    )
     pilot, blur = (yield from piloted(target, (), settings)), wanted.width**2
     return Rung(s, pilot, pilot.mean - s * blur, math.sqrt(pilot.variance + blur), pilot.log + s**2 * blur / 2)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcstoch.errors.flags import exceeds
+from hpcstoch.errors.tolerance import exceeds
 from hpcstoch.montecarlo.guided.pilots import COLLAPSED, FEWEST_POPULATIONS, Piloted, Settings, Stream, collapse
 from hpcstoch.montecarlo.guided.units import Readout
 from hpcstoch.planning.protocol import Rounds

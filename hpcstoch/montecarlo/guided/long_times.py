@@ -13,9 +13,9 @@ from typing import Literal
 
 import numpy as np
 
-from hpcstoch.model.lattice import Places
+from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.process import Gibbs, Process, Product, Stationary
-from hpcstoch.model.quantities import Integral
+from hpcstoch.model.quantities import MAGNETIZATION, Integral
 from hpcstoch.montecarlo.guided.backend import log_of_sum, prepared, survival
 from hpcstoch.montecarlo.guided.estimates import Numbers, Pooled, Sum, cumulants_of, log_of, refined
 from hpcstoch.montecarlo.guided.pilots import Settings, piloted
@@ -23,7 +23,7 @@ from hpcstoch.montecarlo.guided.target import Target
 from hpcstoch.montecarlo.guided.units import SAME_VALUE, Learning, Readout
 from hpcstoch.montecarlo.plain.sizing import channel_count, most_jumps
 from hpcstoch.observables.kinds import LongTime, PassageTime
-from hpcstoch.observables.ranges import conserves_magnetization
+from hpcstoch.observables.ranges import is_conserved
 from hpcstoch.planning.protocol import Arrays, Rounds, together
 from hpcstoch.planning.rows import Row
 
@@ -102,7 +102,7 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
 
 def passage_rows(process: Process, name: str, wanted: PassageTime, settings: Settings) -> Rounds[list[Row]]:
     """The mean of min(passage time, 2T), and for paths that survive 2T, one over the rate at which they are lost."""
-    clock = Integral(Places(1), np.full(process.model.d, 1 / process.lattice.size))
+    clock = Integral(LocalSum((Term.of(np.full(process.model.d, 1 / process.lattice.size)),)))
 
     def sums_at(time: float) -> Rounds[list[Sum]]:
         target = Target(process, time, clock, until=wanted.until)
@@ -188,7 +188,7 @@ def _quiet_starts(process: Process, wanted: LongTime, growth: float) -> Iterator
         if isinstance(quantity, Integral):
             still = quantity.places.count(process.lattice) * quantity.table[(state,) * quantity.places.width]
         sure = bool(model.thermal or not isinstance(start, Product) or start.probabilities[:, state].all())
-        if -wanted.s * still > growth and (sure or not conserves_magnetization(process)):
+        if -wanted.s * still > growth and (sure or not is_conserved(process, MAGNETIZATION)):
             states = np.full(size, state)
             if not sure and not any(set(jump.after) == {state} for jump in model.jumps):
                 states[size // 2] = (state + 1) % model.d

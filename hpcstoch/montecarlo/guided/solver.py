@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpcstoch.errors.flags import exceeds
 from hpcstoch.errors.settings import MOST_BYTES, check_positive, too_large
+from hpcstoch.errors.tolerance import exceeds
 from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process, Stationary
@@ -145,7 +145,7 @@ class Guided(Method):
         process, time, size = problem.process, problem.times[-1], problem.process.lattice.size
         wanted: dict[str, tuple[Target, tuple]] = {"trajectories": (Target(process, time), ())} if plain else {}
         for name, observable in problem.observables.items():
-            if isinstance(observable, kinds.Exponential | kinds.ExpMagnetization):
+            if isinstance(observable, kinds.Exponential):
                 source = observable.source
                 wanted[f"trajectories.{name}"] = target_of(process, source, time), source.probe.pins
             elif isinstance(observable, kinds.Survival):

@@ -16,7 +16,9 @@ from hpcstoch.equilibrium.trg.ensemble import Ensemble
 from hpcstoch.equilibrium.trg.ladder import Ladder
 from hpcstoch.equilibrium.trg.quantities import Combination, Expectation
 from hpcstoch.model.drive import Parameter
-from hpcstoch.model.model import EnergyTerm, Model, Thermal
+from hpcstoch.model.library.rules import thermal_flips
+from hpcstoch.model.local_sum import LocalSum, Term
+from hpcstoch.model.model import Model
 from hpcstoch.model.process import Gibbs, Process, Product
 from hpcstoch.planning.protocol import Arrays, Rounds
 
@@ -44,12 +46,14 @@ def base_of(process: Process, sites: np.ndarray, edges: np.ndarray) -> Process:
     terms = []
     for logs in (own_sites + sites, own_edges + edges):
         if len(logs) == 1:
-            terms.append(EnergyTerm(-logs[0], Parameter.constant(1.0)))
+            terms.append(Term.of(-logs[0], Parameter.constant(1.0)))
             continue
         for unit, column in zip(np.eye(logs[0].size), logs.reshape(len(logs), -1).T, strict=True):
-            terms.append(EnergyTerm(-unit.reshape(logs[0].shape), Parameter.constant(column)))
+            terms.append(Term.of(-unit.reshape(logs[0].shape), Parameter.constant(column)))
     return Process(
-        process.lattice, Model(process.model.states, process.model.values, (), Thermal(1.0), tuple(terms)), Gibbs()
+        process.lattice,
+        Model(process.model.states, process.model.values, thermal_flips(process.model.d), LocalSum(tuple(terms))),
+        Gibbs(),
     )
 
 

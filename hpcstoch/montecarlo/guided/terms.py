@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.model import Jump
 from hpcstoch.model.quantities import Count, Integral
+from hpcstoch.model.rule import Rule
 from hpcstoch.montecarlo.guided.target import Target
 from hpcstoch.operators.basis import Basis
 from hpcstoch.operators.moves import Move, moves_of
@@ -172,7 +172,7 @@ class Terms:
             tables.append(quantity.table[None])
 
         def rules(swap: np.ndarray, step: int) -> list[tuple]:
-            def image(jump: Jump) -> list[int]:
+            def image(jump: Rule) -> list[int]:
                 return [swap[state] for state in jump.before[::step] + jump.after[::step]]
 
             return sorted(

@@ -10,8 +10,8 @@ from hpcstoch.model.model import Bath, Model
 from hpcstoch.montecarlo.kernels.tables import Channels, LocalSums
 from hpcstoch.montecarlo.plain.layout import CodeBuilder, indices
 from hpcstoch.operators.basis import Basis
+from hpcstoch.operators.distinct import distinct_rows
 from hpcstoch.operators.moves import Move, moves_of
-from hpcstoch.operators.neighbourhoods import distinct_rows
 
 _MOST_CLASSES = 64  # every attempt scans them all
 _MOST_CODES = 1 << 20  # a bigger table is slow to build, and leaves the cache

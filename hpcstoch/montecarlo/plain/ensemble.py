@@ -34,8 +34,6 @@ class PathEnsemble(Content):
     work_range: np.ndarray | None = None
     ranges: tuple[tuple[Quantity | None, np.ndarray], ...] = ()
 
-    stored_name = "Ensemble"
-
     def estimators(self) -> list[Estimator]:
         return _estimators(self)
 

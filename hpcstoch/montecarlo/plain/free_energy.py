@@ -8,10 +8,11 @@ from hpcstoch.equilibrium.transfer import GibbsSums, refusal
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Work
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Formula, Reading, Source, Value
 from hpcstoch.observables.kinds import DissipatedWork, FreeEnergyChange, ReversibleRatio
 from hpcstoch.observables.readouts import LogSums
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds
 
 WithFreeEnergy = FreeEnergyChange | DissipatedWork | ReversibleRatio
@@ -23,7 +24,9 @@ class _Jarzynski(Formula):
 
     def __init__(self, beta: float, dissipated: bool) -> None:
         self._beta = beta
-        self.sources = (Source(Tilt(Work(), beta), Probe()), Source(Tilt(Work(), order=1), Probe()))[: 1 + dissipated]
+        self.sources = (Source(PathWeight(Work(), beta), Probe()), Source(PathWeight(Work(), order=1), Probe()))[
+            : 1 + dissipated
+        ]
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         change = -readings[0].log[:, None] / self._beta
@@ -37,7 +40,7 @@ def by_jarzynski(kind: WithFreeEnergy, process: Process) -> Formula | None:
     beta = process.model.fixed_beta
     if not isinstance(kind, ReversibleRatio):
         return _Jarzynski(beta, isinstance(kind, DissipatedWork))
-    tilt, pinned = Tilt(Work(), beta), Probe(pins=(kind.given,))
+    tilt, pinned = PathWeight(Work(), beta), Probe(pins=(kind.given,))
     return LogSums.given([(1, Source(tilt, pinned)), (-1, Source(tilt, Probe()))], kind.given, -1)
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.montecarlo.plain.estimator import Estimator, Followed, Linearised, Weight
 from hpcstoch.montecarlo.plain.limits import Variable
 from hpcstoch.montecarlo.plain.moments import Moments
@@ -25,7 +26,7 @@ class Histogram(Estimator):
         self._part, self._width, self._variable = wanted.part, wanted.width, variable
         self._x = self.at = np.array([wanted.at], float) if trial is None else _grid(wanted, variable, trial)
         self.cell_of = np.arange(self._x.shape[1])
-        self.wanted = Followed(() if wanted.quantity is None else (wanted.quantity,))
+        self.wanted = Followed(() if wanted.quantity == MAGNETIZATION else (wanted.quantity,))
         low, high = variable.bounds()
         extent = np.maximum(np.abs(low), np.abs(high))
         self._rounding = _ROUNDING * np.where(np.isfinite(extent), extent, 100 * (np.abs(self._x) + variable.step()))

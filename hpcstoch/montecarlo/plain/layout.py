@@ -23,8 +23,6 @@ from hpcstoch.montecarlo.kernels.tables import (
 from hpcstoch.operators.basis import Basis
 from hpcstoch.operators.moves import moves_of
 
-_ROUNDING = 1e-9  # of a threshold on M, as in `Threshold.met`
-
 
 def indices(array: np.ndarray) -> np.ndarray:
     """Unsigned, which spares the kernels a test for negative indices."""
@@ -130,7 +128,7 @@ def event_tables(lattice: Lattice, model: Model, events: Sequence[Event], record
         elif isinstance(event, Threshold):
             sign = 1 if event.at_least else -1
             weights[index] = sign * np.array(model.values)
-            threshold[index] = sign * event.m - _ROUNDING * max(1.0, abs(event.m))
+            threshold[index] = sign * event.level - event.slack
         else:  # all sites are marked, so `EACH_SITE` needs nothing more
             site[index], state[index] = max(event.site, 0), event.state if isinstance(event, Pin) else ANY
     return Events(site, state, weights, threshold, stopping)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.model.lattice import Places
 from hpcstoch.model.process import Process, Product
-from hpcstoch.model.quantities import AllIn, Count, Event, Integral, Pin, Quantity, Threshold, Work
+from hpcstoch.model.quantities import MAGNETIZATION, AllIn, Count, Event, Integral, Pin, Quantity, Threshold, Work
 from hpcstoch.observables.evolution import EACH_SITE
 from hpcstoch.observables.ranges import extremes, site_scale
 from hpcstoch.operators.basis import Basis
@@ -17,11 +17,11 @@ _HOLDING_TIMES = 257  # at which a drive is looked at
 
 @dataclass(frozen=True)
 class Variable:
-    """A quantity X of a process, or M if `quantity` is None. Arrays have shape (times, 1)."""
+    """A quantity X of a process. Arrays have shape (times, 1)."""
 
     process: Process
     times: tuple[float, ...]
-    quantity: Quantity | None
+    quantity: Quantity
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """No path has less than the first or more than the second."""
@@ -35,7 +35,7 @@ class Variable:
     def step(self) -> float:
         """About the most that one jump changes X."""
         model = self.process.model
-        if self.quantity is None:
+        if self.quantity == MAGNETIZATION:
             return float(np.ptp(model.values)) * max([1, *(jump.places.width for jump in model.jumps)])
         if isinstance(self.quantity, Count):
             return site_scale(self.process, self.quantity, self.times[-1])
@@ -87,7 +87,7 @@ def starts_within(process: Process, event: Event | None) -> bool:
     """Whether the event is sure to have happened at the start."""
     possible = _possible_at_start(process)
     if isinstance(event, Threshold):
-        return bool(event.met(np.array(extremes(process, None, 0.0))).all())
+        return bool(event.met(np.array(extremes(process, event.of, 0.0))).all())
     if not isinstance(event, AllIn | Pin):
         return False
     sites = [event.site] if isinstance(event, Pin) and event.site != EACH_SITE and len(possible) > 1 else slice(None)

@@ -12,21 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.model.model import HEAT
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Count, Work
+from hpcstoch.model.quantities import MAGNETIZATION, Count, Work
+from hpcstoch.model.rule import HEAT
 from hpcstoch.montecarlo.plain.estimator import Estimator, Linearised, Weight
 from hpcstoch.montecarlo.plain.gradients import ByValues
 from hpcstoch.montecarlo.plain.limits import Variable, one_configuration
 from hpcstoch.montecarlo.plain.moments import PLAIN, Moments
 from hpcstoch.montecarlo.plain.sample import Sample
 from hpcstoch.montecarlo.plain.sums import PathSums, named_sites
-from hpcstoch.observables.evolution import EACH_SITE, Probe, Tilt
+from hpcstoch.observables.evolution import EACH_SITE, Probe
 from hpcstoch.observables.formula import Formula, Reading, Source
+from hpcstoch.operators.path_weight import PathWeight
 
 _NUDGE = 1e-4  # of a number's size: the derivative's curvature and its rounding are then both below 1e-8 or so
 _UNSEEN = 1e-100  # stands for a sum that no path has added to, so that it has a logarithm
-_ALL = Source(Tilt(), Probe())
+_ALL = Source(PathWeight(), Probe())
 
 Numbers = Mapping[tuple[Source, str], np.ndarray]  # by source and by field of `Reading`
 
@@ -180,7 +181,7 @@ class OfFormula(Estimator):
             if source.tilt.knots:
                 yield _Part(source, "gradient")
         for knots in self._by_values:
-            yield _Part(Source(Tilt(knots=knots), Probe()), "score")
+            yield _Part(Source(PathWeight(knots=knots), Probe()), "score")
 
     def _numbers(self, mean: np.ndarray, shift: np.ndarray, centres: np.ndarray, bessel: np.ndarray) -> np.ndarray:
         """What the formula reads, one number in the place of each feature."""
@@ -198,7 +199,9 @@ class OfFormula(Estimator):
                 found[0] += next(remaining) if self._is_centred(part) else 0.0
                 found[1:2] = np.where(found[1:2].real < 0, 0, found[1:2] * bessel)
             elif part.name == "gradient":  # the plain mean of the score is the baseline
-                numbers[first] -= mean[self._first[_Part(Source(Tilt(knots=part.source.tilt.knots), Probe()), "score")]]
+                numbers[first] -= mean[
+                    self._first[_Part(Source(PathWeight(knots=part.source.tilt.knots), Probe()), "score")]
+                ]
         return numbers
 
     def _value(self, numbers: np.ndarray) -> np.ndarray:
@@ -226,13 +229,13 @@ class OfFormula(Estimator):
     def _is_condition(weight: Source, weights: list[Source]) -> bool:
         """Whether the weight is that of a state that is given: the only one, or part of another."""
         pins, others = set(weight.probe.pins), [other for other in weights if other != weight]
-        fixed = bool(pins) and weight.tilt == Tilt() and EACH_SITE not in named_sites(weight)
+        fixed = bool(pins) and weight.tilt == PathWeight() and EACH_SITE not in named_sites(weight)
         return fixed and (not others or any(pins <= set(other.probe.pins) for other in others))
 
     def _exponents(self, source: Source) -> list[tuple[float, Variable]]:
         """Each s and X of a weight Π e^{−sX}."""
         pairs = (source.tilt.s.real, source.tilt.quantity), (-source.probe.a.real, None)
-        return [(s, Variable(self._process, self._times, quantity)) for s, quantity in pairs if s]
+        return [(s, Variable(self._process, self._times, quantity or MAGNETIZATION)) for s, quantity in pairs if s]
 
     def _limits(self, weight: Source) -> Weight:
         """A gradient's weights are differenced, so that the luck of one is no guide to the error."""
@@ -259,5 +262,5 @@ class OfFormula(Estimator):
             return 1.0, alike
         if name == "moments" and source.probe.energy:
             return Variable(process, self._times, Count(HEAT)).step(), alike
-        variable = Variable(process, self._times, tilt.quantity if name == "cumulants" else None)
+        variable = Variable(process, self._times, (name == "cumulants" and tilt.quantity) or MAGNETIZATION)
         return variable.step(), variable.certain()

@@ -28,7 +28,7 @@ from hpcstoch.montecarlo.plain.units import (
 )
 from hpcstoch.montecarlo.plain.verdict import Estimates
 from hpcstoch.observables.formula import Formula
-from hpcstoch.observables.kinds import Distribution, Magnetization, Mean, PassageTime
+from hpcstoch.observables.kinds import Distribution, Mean, PassageTime
 from hpcstoch.planning.protocol import BULK, Answer, Arrays, Rounds, Unit, together
 from hpcstoch.planning.rows import Row
 
@@ -177,7 +177,7 @@ def _with_ranges(ensemble: PathEnsemble) -> Rounds[PathEnsemble]:
     automatic = (kind for kind in ensemble.observables if isinstance(kind, Distribution) and kind.at is None)
     if not (quantities := list(dict.fromkeys(kind.quantity for kind in automatic))):
         return ensemble
-    means = [Magnetization() if quantity is None else Mean(quantity) for quantity in quantities]
+    means = [Mean(quantity) for quantity in quantities]
     alone = [replace(ensemble, observables=(mean,), keep_paths=False) for mean in means]
     trials = yield [PathBlock(trial, 0, _TRIAL_PATHS) for trial in alone]
     extremes = (Moments.from_arrays(trial, "0").extremes[0, :, :, 0].T for trial in trials)

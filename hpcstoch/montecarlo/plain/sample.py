@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.model.quantities import Event, Quantity
+from hpcstoch.model.quantities import MAGNETIZATION, Event, Quantity
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,9 @@ class Sample:
 
     def values(self, quantity: Quantity | None, times: Sequence[float]) -> np.ndarray:
         """X, or M if the quantity is None."""
-        return self.at(times, self.magnetization if quantity is None else self.quantities[quantity])
+        return self.at(
+            times, self.magnetization if quantity is None or quantity == MAGNETIZATION else self.quantities[quantity]
+        )
 
     def followed_by(self, later: "Sample") -> "Sample":
         """Each path with its next leg, which begins when this one ends. Both must hold states, and neither slopes."""

@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Gibbs, Process, Stationary
 
 _SMALL_TABLE, _CHAIN_TABLE = 1 << 22, 1 << 27  # entries of the conditional distributions behind exact starts
@@ -40,7 +41,7 @@ def exact_band(process: Process) -> int | None:
     if isinstance(process.start, Stationary) or not process.start_log_weights()[1].any() or not lattice.count(2):
         return 0
     if lattice.kind == "graph":
-        band = int(np.ptp(lattice.line_positions()[lattice.edges], axis=1).max())
+        band = int(np.ptp(line_positions(lattice)[lattice.edges], axis=1).max())
     else:
         band = lattice.size // max(lattice.shape) * (2 if lattice.periodic else 1)
     limit = _CHAIN_TABLE if band <= 2 else _SMALL_TABLE

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from hpcstoch.model.model import ACTIVITY, Thermal
+from hpcstoch.model.model import Thermal
 from hpcstoch.model.quantities import Count, Quantity, Work
+from hpcstoch.model.rule import ACTIVITY
 from hpcstoch.montecarlo.kernels.spins import CODES, Spins
 from hpcstoch.montecarlo.kernels.tables import LocalSums, Windows
 from hpcstoch.montecarlo.plain.layout import indices
 from hpcstoch.montecarlo.plain.windows import level_ranges
 from hpcstoch.operators.basis import Basis
-from hpcstoch.operators.neighbourhoods import distinct_rows
+from hpcstoch.operators.distinct import distinct_rows
 
 _MOST_NEIGHBOURS = 8  # every attempt reads as many as the busiest site has
 _MOST_TABLES = 4096  # one for each window, of 4 kB

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcstoch.kernels.random import LANES
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Process, Stationary
 from hpcstoch.montecarlo.kernels.ancestral import draw_in_order, fill_conditionals
 from hpcstoch.montecarlo.plain.dynamics import Dynamics
@@ -51,7 +52,7 @@ class Starts(ABC):
 class ExactStarts(Starts):
     def __init__(self, process: Process, band: int) -> None:
         super().__init__(process)
-        position = process.lattice.line_positions().astype(np.int64) if band else np.arange(self.size)
+        position = line_positions(process.lattice).astype(np.int64) if band else np.arange(self.size)
         pasts = self.d**band
         self._order = indices(np.argsort(position))
         self._aged = indices(np.arange(pasts * self.d) % pasts * self.d)

@@ -65,8 +65,6 @@ class PathBlock(EnsembleUnit):
     first: int
     count: int
 
-    stored_name = "Block"
-
     @property
     def label(self) -> str:
         return f"kmc paths {self.first} to {self.first + self.count - 1}"
@@ -123,7 +121,7 @@ class MirroredStarts(EnsembleUnit):
     may never see. The result is that of `add_weighted`.
     """
 
-    stored_name, revision = "Scouts", 2
+    revision = 2
 
     label = "kmc paths from mirrored starts"
     _purpose = "mirrored starts"

@@ -3,14 +3,16 @@
 from dataclasses import dataclass, replace
 
 from hpcstoch.model.drive import Knots
-from hpcstoch.model.model import HEAT
 from hpcstoch.model.process import Process, Product
+from hpcstoch.model.quantities import ENERGY
+from hpcstoch.model.rule import HEAT
 from hpcstoch.observables.formula import Formula
 from hpcstoch.observables.gradients import ByKnots
 from hpcstoch.observables.kinds.free_energy import DissipatedWork, ReversibleRatio
-from hpcstoch.observables.kinds.states import Energy
+from hpcstoch.observables.kinds.statistics import Mean
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import Keys, Kind, job_kind
+from hpcstoch.observables.readouts import CarriedCumulant, StateCumulant
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,10 @@ class Gradient(Kind):
     rough: bool = False  # spare the runs that would show the error of a difference in s or a
 
     has_places = True
+
+    @property
+    def rests_on(self) -> tuple[Kind, ...]:
+        return (self.of,)
 
     def formula(self, process: Process) -> Formula:
         inner = self.of.formula(process)
@@ -42,15 +48,28 @@ def without_gradient(of: Kind, knots: tuple[Knots, ...], process: Process, time:
     formula = of.formula(process)
     if formula is None:
         return "it does not depend on the course of the drive"
-    if any(source.tilt.earlier is not None for source in formula.sources):
-        return "a correlation of two times has none"
+    if any(source.tilt.inserted for source in formula.sources):
+        return "a correlation of two times has none, and nor has what rests on observations"
+    if not isinstance(formula, StateCumulant | CarriedCumulant) and any(
+        source.probe.moments or source.tilt.order for source in formula.sources
+    ):
+        return "a covariance has none"
     directions = [direction for some in knots for direction in some.directions]
     moves_start = any(direction.initial for direction in directions)
     if isinstance(of, DissipatedWork | ReversibleRatio) and (moves_start or any(d(time) for d in directions)):
         return "its equilibrium term would change with the knots too; use work_mean or exp_work"
-    if isinstance(of, Energy) and (moves_start or of.given or HEAT in process.model.counts):
+    if _reads_energy(formula) and (of != Mean(ENERGY) or moves_start or HEAT in process.model.counts):
         return "the energy's comes from the first law, which needs the built-in heat, a fixed start and no `given`"
     return None
+
+
+def _reads_energy(formula: Formula) -> bool:
+    """Whether a sum depends on the drive through the energy's own value, and not only through the rates."""
+    for source in formula.sources:
+        parts = (source.probe, source.tilt.quantity, source.tilt.until, *source.probe.factors)
+        if any(getattr(part, "of", None) == ENERGY for part in parts):
+            return True
+    return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +106,7 @@ class LinearRamp(Supplied):
 
 def _gradient(keys: Keys) -> Gradient:
     of, (knots, times, _), time = keys.sibling(), keys.drive("by"), keys.last_time
-    if isinstance(of, Energy) and isinstance(keys.process.start, Product):
+    if of == Mean(ENERGY) and isinstance(keys.process.start, Product):
         # Nothing before t = 0 then matters to E(t). With that held fixed, the first law needs no term from E(0).
         knots = replace(knots, directions=tuple(replace(direction, initial=0.0) for direction in knots.directions))
     if cause := without_gradient(of, (knots,), keys.process, time):
@@ -105,7 +124,7 @@ def _row_places(times: list[float]) -> tuple[float, ...]:
     return tuple(times if len(set(times)) == len(times) else range(len(times)))
 
 
-job_kind("gradient", "of by", _gradient)
+job_kind("gradient", "of by", _gradient, derived=True)
 job_kind("protocol", "of", _protocol)
 job_kind("descent", "", lambda keys: Descent())
 job_kind("linear_ramp", "", lambda keys: LinearRamp())

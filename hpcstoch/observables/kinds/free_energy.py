@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.equilibrium.transfer import GibbsSums
-from hpcstoch.errors.flags import held_to
+from hpcstoch.errors.tolerance import held_to
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.model import Bath
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Pin, Work
-from hpcstoch.observables.formula import Backend, Formula
-from hpcstoch.observables.kinds.quantities import CarriedCumulant
+from hpcstoch.observables.formula import Backend, Formula, pins_of
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import ANYTHING, Keys, Kind, job_kind
-from hpcstoch.observables.readouts import LogSums, pins_of
+from hpcstoch.observables.readouts import CarriedCumulant, LogSums
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.planning.rows import Row
 
@@ -43,7 +42,7 @@ class WithEquilibrium(Kind):
         process, sites = problem.process, 1
         if process.lattice.infinite:
             sites = _NEARLY_INFINITE
-            process = replace(process, lattice=Lattice("chain", (sites,), periodic=True))
+            process = replace(process, lattice=Lattice.chain(sites, periodic=True))
         (sums,) = yield [GibbsSums(process, problem.times, pins_of(self.pin))]
         term = self.term(process, sums["log_z0"] / sites, sums["log_z"] / sites, sums["log_probability"].sum(axis=1))
         each = float(sums["log_z_error"]) / sites + _FROM_INFINITE * (sites > 1)
@@ -99,7 +98,7 @@ class DissipatedWork(WithEquilibrium):
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
         """The second law."""
-        return (0.0, math.inf) if process.starts_in_equilibrium and not process.model.jumps else ANYTHING
+        return (0.0, math.inf) if process.starts_in_equilibrium and process.model.balanced else ANYTHING
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,8 +121,10 @@ class ReversibleRatio(WithEquilibrium):
 
 
 def _read(kind: Any, keys: Keys) -> Kind:
-    keys.work()
+    keys.require_energy()
     model = keys.process.model
+    if keys.process.start.numbers is not None:
+        raise keys.refuse("equilibrium sums run over all configurations, so they do not fit a start with `numbers`")
     if isinstance(model.beta, Bath):
         if model.freezes or not model.beta.parameter.uniform:
             raise keys.refuse("equilibrium sums need one temperature above 0 for all sites")
@@ -132,7 +133,7 @@ def _read(kind: Any, keys: Keys) -> Kind:
     if kind is ReversibleRatio:
         if not keys.process.starts_in_equilibrium:
             raise keys.refuse("reversible_ratio needs a gibbs start at the model's own beta")
-        return ReversibleRatio(keys.condition())
+        return ReversibleRatio(keys.pin("given"))
     if kind is not PartitionFunction and model.beta == 0:
         raise keys.refuse("a free energy needs model.beta > 0")
     return kind()

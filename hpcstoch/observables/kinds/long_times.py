@@ -1,17 +1,16 @@
-"""Properties of the generator with the final parameters. Their rows have no time."""
+"""Properties of the generator with the final parameters, or of the periodic state. Their rows have no time."""
 
 import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-from hpcstoch.model.model import ACTIVITY
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Event, Integral
-from hpcstoch.observables.kinds.quantities import HIGHEST_ORDER
-from hpcstoch.observables.needs import Need, quantity_needs
+from hpcstoch.observables.kinds.statistics import HIGHEST_ORDER
+from hpcstoch.observables.needs import Need, event_needs, quantity_needs
 from hpcstoch.observables.observable import ANYTHING, Keys, Kind, job_kind
-from hpcstoch.observables.ranges import extremes, scaled
+from hpcstoch.observables.ranges import extremes, scaled, value_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +33,9 @@ class LongTime(Kind):
     def has_places(self) -> bool:  # type: ignore[override]
         return self.part == "profile"
 
+    def row_count(self, process: Process) -> int:
+        return process.lattice.size if self.has_places else 1
+
     def needs(self, process: Process) -> set[Need]:
         higher = {Need.LONG_TIME_CUMULANTS} if self.part == "cumulant" else set()
         return {Need.LONG_TIMES} | higher | quantity_needs(process, self.quantity)
@@ -43,7 +45,7 @@ class LongTime(Kind):
         if self.part == "scgf":
             return scaled(-self.s, (low, high))
         if self.part == "profile":
-            return min(process.model.values), max(process.model.values)
+            return value_range(process)
         return (low, high) if self.part == "rate" else ANYTHING if self.order > 2 else (0.0, math.inf)
 
 
@@ -72,11 +74,14 @@ class QuasiStationary(Kind):
     def has_places(self) -> bool:  # type: ignore[override]
         return self.part == "profile"
 
+    def row_count(self, process: Process) -> int:
+        return process.lattice.size if self.has_places else 1
+
     def needs(self, process: Process) -> set[Need]:
         return {Need.QUASI_STATIONARY}
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
-        return (min(process.model.values), max(process.model.values)) if self.has_places else (0.0, math.inf)
+        return value_range(process) if self.has_places else (0.0, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,21 +90,36 @@ class PassageTime(Kind):
 
     until: Event
 
-    timeless = logarithmic = True
+    timeless = logarithmic = needs_start = True
 
     def needs(self, process: Process) -> set[Need]:
-        return {Need.PASSAGE_TIMES}
+        return {Need.PASSAGE_TIMES} | event_needs(process, self.until)
+
+
+@dataclass(frozen=True, eq=False)
+class HittingProbability(Kind):
+    """The probability that `until` happens, and no later than `before` does. The start counts."""
+
+    until: Event
+    before: Event
+
+    timeless = logarithmic = needs_start = True
+
+    def needs(self, process: Process) -> set[Need]:
+        return {Need.HITTING} | event_needs(process, self.until) | event_needs(process, self.before)
+
+    def bounds(self, process: Process, t: float) -> tuple[float, float]:
+        return -math.inf, 0.0
 
 
 def _long_time(part: Any, keys: Keys) -> LongTime:
-    implied = part == "profile" and not any(name in keys for name in ("count", "integral", "s"))
-    quantity = keys.count(ACTIVITY) if implied else keys.count_or_integral()
+    quantity = keys.accumulating(optional=part == "profile")
     s = keys.number("s") if part in ("scgf", "rate_function") else keys.number("s", 0)
     order = keys.integer("order", least=1, most=HIGHEST_ORDER) if part == "cumulant" else 0
     return LongTime("rate", quantity, s) if order == 1 else LongTime(part, quantity, s, order)
 
 
-_KEYS = "count sites integral s"
+_KEYS = "of count sites integral s"
 job_kind("scgf", _KEYS, partial(_long_time, "scgf"))
 job_kind("stationary_rate", _KEYS, partial(_long_time, "rate"))
 job_kind("rate_function", _KEYS, partial(_long_time, "rate_function"))
@@ -108,4 +128,7 @@ job_kind("stationary_cumulant", f"{_KEYS} order", partial(_long_time, "cumulant"
 job_kind("spectral_gap", "", lambda keys: SpectralGap())
 job_kind("quasi_stationary_profile", "", lambda keys: QuasiStationary("profile"))
 job_kind("decay_rate", "", lambda keys: QuasiStationary("decay_rate"))
-job_kind("passage_time", "until", lambda keys: PassageTime(keys.until()))
+job_kind("passage_time", "until", lambda keys: PassageTime(keys.event("until")))
+job_kind(
+    "hitting_probability", "until before", lambda keys: HittingProbability(keys.event("until"), keys.event("before"))
+)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import PathQuantity
 from hpcstoch.observables.formula import Formula
-from hpcstoch.observables.kinds.quantities import ExpMagnetization, Exponential
-from hpcstoch.observables.kinds.states import Magnetization, Probability
+from hpcstoch.observables.kinds.states import Probability
+from hpcstoch.observables.kinds.statistics import Exponential, Mean
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import Keys, Kind, job_kind
-from hpcstoch.observables.readouts import Chance, Excess, LogSums, SpreadOfM
+from hpcstoch.observables.readouts import Chance, LogSums, RelativeExcess, RelativeSpread
 
-Squarable = Exponential | ExpMagnetization | Magnetization | Probability
-_SQUARABLE = ("magnetization", "probability", "exp_magnetization", "exp_work", "exp_count", "exp_integral")
+Squarable = Exponential | Mean | Probability  # a mean is of a quantity of the configuration
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +24,20 @@ class RelativeVariance(Kind):
 
     logarithmic = True
 
+    @property
+    def rests_on(self) -> tuple[Kind, ...]:
+        return (self.of,)
+
     def formula(self, process: Process) -> Formula:
         of = self.of
-        if isinstance(of, Magnetization):
-            return SpreadOfM(of.given)
+        if isinstance(of, Mean):
+            assert not isinstance(of.quantity, PathQuantity)
+            return RelativeSpread(of.quantity, of.given)
         if isinstance(of, Probability):  # an event is its own square
             both, given = Chance(of.event, of.given).sources
-            return Excess([(-1, both), (1, given)], conditional=True)
+            return RelativeExcess([(-1, both), (1, given)], conditional=True)
         # On the infinite chain, ln v and ln(1 + v) have the same limit per site.
-        kind = LogSums if process.lattice.infinite else Excess
+        kind = LogSums if process.lattice.infinite else RelativeExcess
         return kind.given([(1, of.squared().source), (-2, of.source)], of.given, 1)
 
 
@@ -51,8 +56,13 @@ class CompressionError(Kind):
 
 
 def _of(keys: Keys) -> Any:
-    return keys.sibling(_SQUARABLE)
+    def squarable(kind: Kind) -> bool:
+        return isinstance(kind, Squarable) and not (isinstance(kind, Mean) and isinstance(kind.quantity, PathQuantity))
+
+    return keys.sibling(squarable, "a probability, an exponential average, or a mean such as the magnetization")
 
 
-job_kind("relative_variance", "of", lambda keys: RelativeVariance(_of(keys)))
-job_kind("compression_error", "of chi", lambda keys: CompressionError(_of(keys), keys.integer("chi", least=1)))
+job_kind("relative_variance", "of", lambda keys: RelativeVariance(_of(keys)), derived=True)
+job_kind(
+    "compression_error", "of chi", lambda keys: CompressionError(_of(keys), keys.integer("chi", least=1)), derived=True
+)

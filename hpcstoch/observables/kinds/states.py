@@ -6,50 +6,22 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Event, Pin, SiteChanges
-from hpcstoch.observables.evolution import EACH_SITE, Probe, Tilt
+from hpcstoch.model.quantities import Condition, Event, Pin, SiteChanges
+from hpcstoch.observables.conditional import conditioned
+from hpcstoch.observables.evolution import EACH_SITE, Probe
 from hpcstoch.observables.formula import Formula, Source
 from hpcstoch.observables.observable import Keys, Kind, job_kind
-from hpcstoch.observables.ranges import extremes, known_mean
-from hpcstoch.observables.readouts import AlongEdges, AlongSites, Chance, FromSite, InTheBulk, MeanOfM, WeightedSums
+from hpcstoch.observables.ranges import value_range
+from hpcstoch.observables.readouts import AlongEdges, AlongSites, Chance, FromSite, InTheBulk, WeightedSums
+from hpcstoch.operators.path_weight import PathWeight
 
 _BULK_DISTANCE = 16  # the farthest that the stand-ins of the infinite chain hold without growing beyond 200 sites
 
 
 @dataclass(frozen=True, eq=False)
-class Magnetization(Kind):
-    """⟨M⟩."""
-
-    given: Pin | None = None
-
-    def formula(self, process: Process) -> Formula:
-        return MeanOfM(self.given)
-
-    def bounds(self, process: Process, t: float) -> tuple[float, float]:
-        mean = known_mean(process, None, t)
-        return extremes(process, None, t) if mean is None or self.given else (mean, mean)
-
-
-@dataclass(frozen=True, eq=False)
-class Energy(Kind):
-    """⟨E⟩, for the parameters at time t."""
-
-    given: Pin | None = None
-
-    def formula(self, process: Process) -> Formula:
-        return MeanOfM(self.given, energy=True)
-
-    def bounds(self, process: Process, t: float) -> tuple[float, float]:
-        tables = [table.reshape(len(table), -1) for table in process.model.energy_tables(t)]
-        places = np.array([process.lattice.count(1), process.lattice.count(2)], float)
-        low, high = (places @ [end(table, axis=1).mean() for table in tables] for end in (np.min, np.max))
-        return float(low), float(high)
-
-
-@dataclass(frozen=True, eq=False)
 class Probability(Kind):
     event: Pin
-    given: Pin | None = None
+    given: Condition | None = None
 
     def formula(self, process: Process) -> Formula:
         return Chance(self.event, self.given)
@@ -63,7 +35,7 @@ class Profile(Kind):
     """⟨z⟩ at each site, or the probability of `state` there; `at` is the site."""
 
     state: int | None = None
-    given: Pin | None = None
+    given: Condition | None = None
 
     has_places = True
 
@@ -71,10 +43,14 @@ class Profile(Kind):
         return AlongSites(self._weights(process), self.given, process.lattice.size)
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
-        return self._weights(process).min(), self._weights(process).max()
+        return value_range(process) if self.state is None else (0.0, 1.0)
+
+    def row_count(self, process: Process) -> int:
+        return process.lattice.size
 
     def _weights(self, process: Process) -> np.ndarray:
-        return np.array(process.model.values) if self.state is None else np.eye(process.model.d)[self.state]
+        model = process.model
+        return np.array(model.values) if self.state is None else (np.arange(model.d) == self.state).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +61,18 @@ class Correlation(Kind):
     """
 
     site: int | None = None
+    given: Condition | None = None
 
     has_places = True
 
+    def row_count(self, process: Process) -> int:
+        lattice = process.lattice
+        return 1 if lattice.infinite else lattice.count(2) if self.site is None else lattice.size
+
     def formula(self, process: Process) -> Formula:
+        return conditioned(self._plain_formula(process), self.given)
+
+    def _plain_formula(self, process: Process) -> Formula:
         lattice, values = process.lattice, np.array(process.model.values)
         if (site := self.site) is None:
             return InTheBulk(values, 0, [1], [0]) if lattice.infinite else AlongEdges(values, lattice.count(2))
@@ -105,15 +89,16 @@ class Autocorrelation(Kind):
 
     since: float
     site: int = EACH_SITE
+    given: Condition | None = None
 
     def formula(self, process: Process) -> Formula:
         """With z(since) = z₀ + Σ (z_a − z₀)·[state a], the first state needs no evolution of its own."""
         values, terms = process.model.values, []
         for state, value in enumerate(values):
-            tilt = Tilt(earlier=Pin(self.site, state), since=self.since) if state else Tilt()
+            tilt = PathWeight(inserted=((self.since, Pin(self.site, state)),)) if state else PathWeight()
             factor = value - values[0] if state else value
             terms += [(factor * z, Source(tilt, Probe(pins=(Pin(self.site, now),)))) for now, z in enumerate(values)]
-        return WeightedSums([term for term in terms if term[0]] or terms[:1])
+        return conditioned(WeightedSums([term for term in terms if term[0]] or terms[:1]), self.given)
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
         return _product_bounds(process)
@@ -127,9 +112,10 @@ class Survival(Kind):
     """The probability that the event has not happened by t, the start included."""
 
     until: Event
+    given: Condition | None = None
 
     def formula(self, process: Process) -> Formula:
-        return WeightedSums([(1.0, Source(Tilt(until=self.until), Probe()))])
+        return conditioned(WeightedSums([(1.0, Source(PathWeight(until=self.until), Probe()))]), self.given)
 
     def bounds(self, process: Process, t: float) -> tuple[float, float]:
         return 0.0, 1.0
@@ -137,6 +123,8 @@ class Survival(Kind):
 
 def _product_bounds(process: Process) -> tuple[float, float]:
     """The range of z z′."""
+    if process.model.unbounded:
+        return value_range(process)
     products = np.outer(process.model.values, process.model.values)
     return products.min(), products.max()
 
@@ -145,16 +133,13 @@ def _site(keys: Keys, default: Any) -> Any:
     return keys.site() if "site" in keys else default
 
 
-def _energy(keys: Keys) -> Energy:
-    keys.work()  # refuses a model without an energy
-    return Energy(keys.given())
+def _autocorrelation(keys: Keys) -> Autocorrelation:
+    return Autocorrelation(keys.time("since"), _site(keys, EACH_SITE), keys.given())
 
 
-job_kind("magnetization", "given", lambda keys: Magnetization(keys.given()))
-job_kind("energy", "given", _energy)
 job_kind("probability", "site state given", lambda keys: Probability(Pin(keys.site(), keys.state()), keys.given()))
 job_kind("profile", "state given", lambda keys: Profile(keys.state() if "state" in keys else None, keys.given()))
-job_kind("correlation", "site", lambda keys: Correlation(_site(keys, None)))
-job_kind("autocorrelation", "since site", lambda keys: Autocorrelation(keys.time("since"), _site(keys, EACH_SITE)))
-job_kind("persistence", "site", lambda keys: Survival(SiteChanges(_site(keys, EACH_SITE))))
-job_kind("survival", "until", lambda keys: Survival(keys.until()))
+job_kind("correlation", "site given", lambda keys: Correlation(_site(keys, None), keys.given()))
+job_kind("autocorrelation", "since site given", _autocorrelation)
+job_kind("persistence", "site given", lambda keys: Survival(SiteChanges(_site(keys, EACH_SITE)), keys.given()))
+job_kind("survival", "until given", lambda keys: Survival(keys.event("until"), keys.given()))

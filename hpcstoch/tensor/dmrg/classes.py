@@ -8,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.model import COLDEST
 from hpcstoch.model.process import Process
 from hpcstoch.operators.gauge import equilibrium_log_weights
@@ -36,7 +37,7 @@ class ReachableClasses(Unit):
 
     process: Process
 
-    stored_name, revision = "Classes", 2
+    revision = 2
 
     @property
     def label(self) -> str:
@@ -79,7 +80,7 @@ class ReachableClasses(Unit):
         undoing = [[tuple(step and step[::-1] for step in event) for event in some] for some in events]
         descendants, ancestors = diagram.closure(events), diagram.closure(undoing)
         allowed = np.broadcast_to(np.isfinite(self.process.start_log_weights()[0]), (lattice.size, model.d))
-        remaining = descendants(diagram.product(allowed[np.argsort(lattice.line_positions())]))
+        remaining = descendants(diagram.product(allowed[np.argsort(line_positions(lattice))]))
         found: list[tuple[int, int]] = []  # each class, and all that it leads to
         while remaining:
             if len(found) >= most_classes(lattice.size):
@@ -100,7 +101,7 @@ def most_classes(size: int) -> int:
 
 def _events(process: Process) -> list[list[Event]]:
     """The jumps that are possible once every drive has ended, by their first position on the line."""
-    generator, positions = Generator(process.lattice, process.model, None), process.lattice.line_positions()
+    generator, positions = Generator(process.lattice, process.model, None), line_positions(process.lattice)
     possible = np.append(generator.rates(generator.basis.levels(process.model.breaks()[-1]))[0] > 0, False)
     events: list[list[Event]] = [[] for _ in positions]
     for some in generator.transitions:

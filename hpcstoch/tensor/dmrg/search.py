@@ -53,7 +53,7 @@ class EigenSearch(Unit):
     degenerate: bool = False  # whether another start has led to another state of this class, with nearly the same θ
     earlier: str | None = None  # the key of the search that this one continues
 
-    stored_name, revision = "Search", 3
+    revision = 3
 
     @property
     def order(self) -> int:

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.line import line_positions
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def levels(table: np.ndarray) -> list[np.ndarray]:
 
 def is_homogeneous(table: np.ndarray, lattice: Lattice) -> bool:
     """Whether translations map a class to itself, given that they map classes to classes. One member then tells."""
-    row, member, positions = 0, [], lattice.line_positions()
+    row, member, positions = 0, [], line_positions(lattice)
     for _ in positions:
         member.append(int((table[row] >= 0).argmax()))
         row = table[row, member[-1]]

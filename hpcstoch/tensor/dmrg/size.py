@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Process
 from hpcstoch.tensor.dmrg.convergence import RUNGS
 
@@ -21,7 +22,7 @@ _WIDENED = 1.25  # a bond is wider than χ by the directions that let it grow
 def span(process: Process) -> int:
     """How far apart neighbours lie on the line."""
     lattice = process.lattice
-    return int(np.ptp(lattice.line_positions()[lattice.edges], axis=1).max(initial=0))
+    return int(np.ptp(line_positions(lattice)[lattice.edges], axis=1).max(initial=0))
 
 
 def starts_exactly(process: Process, edge_logs: np.ndarray | None = None) -> bool:

@@ -9,11 +9,11 @@ import numpy as np
 
 from hpcstoch.errors.settings import MOST_BYTES, check_bond_fits, check_bond_settings
 from hpcstoch.methods.method import Method
-from hpcstoch.model.model import ACTIVITY
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Observable
 from hpcstoch.model.refusals import InputError
+from hpcstoch.model.rule import ACTIVITY
 from hpcstoch.observables import long_time as leading
 from hpcstoch.observables.kinds import LongTime, SpectralGap
 from hpcstoch.observables.needs import Need

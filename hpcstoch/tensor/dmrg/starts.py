@@ -7,6 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.line import line_positions
 from hpcstoch.tensor.dmrg.sector import count_varies, levels
 
 # A start from 0 to d − 1 is a state, which nearly all sites are in. For greater ones, see `with_defect`.
@@ -36,7 +37,7 @@ def is_single(table: np.ndarray) -> bool:
 def distances_along(lattice: Lattice) -> np.ndarray:
     """How far each site lies along the lattice's longest side, from 0 to 1."""
     if lattice.kind == "graph":
-        return lattice.line_positions() / lattice.size
+        return line_positions(lattice) / lattice.size
     return np.unravel_index(np.arange(lattice.size), lattice.shape)[np.argmax(lattice.shape)] / max(lattice.shape)
 
 
@@ -71,7 +72,7 @@ def _transfers(
 
     A basis state of a bond stands for a label of the class and the states of the earlier sites whose edges cross it.
     """
-    positions, d = lattice.line_positions(), table.shape[1]
+    positions, d = line_positions(lattice), table.shape[1]
     ending: dict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)  # position -> (other end, table) of edges
     needed_until = np.arange(lattice.size)
     if edge_logs is not None and edge_logs.any():

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Integral
 from hpcstoch.observables.long_time import RATE, SCGF
@@ -131,7 +132,7 @@ class Sweeps:
         network, log, span = self.network, self.log, np.ptp(self.values)
         profile = network.profile(self.values)
         if self.gauge and self.search.goal == "surviving":
-            by_position = np.argsort(self.search.process.lattice.line_positions())
+            by_position = np.argsort(line_positions(self.search.process.lattice))
             profile = network.mean_states(self.gauge[0][by_position]) @ self.values
         first = log["numbers"][log["chis"] == log["chis"][0]][-1, PROFILE] if log else profile  # where gaps were found
         found = read(network, self.sought, profile, span, moved=np.abs(first - profile).max() > _MOVED * span)
@@ -162,7 +163,7 @@ def equilibrium_result(unit: Equilibrium) -> Arrays:
 
 
 def _by_site(process: Process) -> np.ndarray:
-    return np.concatenate([np.arange(HEAD), HEAD + process.lattice.line_positions()])
+    return np.concatenate([np.arange(HEAD), HEAD + line_positions(process.lattice)])
 
 
 def _start(search: EigenSearch, mpo: Mpo, used: gauge.Gauge | None) -> Network:
@@ -180,7 +181,7 @@ def _start(search: EigenSearch, mpo: Mpo, used: gauge.Gauge | None) -> Network:
     if search.goal == "gap":
         guesses.insert(0, (sites, edges))
     elif conserving and not mpo.symmetric:  # the further gauge in which the guess is the exact left eigenvector
-        logs = (sites - guesses[0][0])[np.argsort(lattice.line_positions())]
+        logs = (sites - guesses[0][0])[np.argsort(line_positions(lattice))]
         factors = np.exp(logs - logs.mean(axis=1, keepdims=True)).clip(1 / MAX_FACTOR, MAX_FACTOR)
     count = 1 + (search.order if search.goal != "gap" else 1 if mpo.symmetric else 2)
     chains = [starts.chain(lattice, search.table, *logs) for logs in guesses]
@@ -208,4 +209,4 @@ def _operators(
         terms, used = gauge.gauged_terms(generator, s, max(order, 1), with_edges)
     else:
         terms = gauge.balanced_terms(generator, s, max(order, 1))
-    return Mpo(terms, process.lattice.line_positions(), process.model.d, order), used
+    return Mpo(terms, line_positions(process.lattice), process.model.d, order), used

@@ -5,7 +5,7 @@ from itertools import repeat
 
 import numpy as np
 
-from hpcstoch.errors.flags import exceeds
+from hpcstoch.errors.tolerance import exceeds
 from hpcstoch.model.process import Gibbs
 from hpcstoch.observables import long_time as leading
 from hpcstoch.observables.kinds import LongTime

@@ -8,8 +8,9 @@ import numpy as np
 from hpcstoch.errors.settings import MOST_BYTES, rungs_up_to
 from hpcstoch.exact.enumeration.backend import AllConfigurations
 from hpcstoch.model.process import Process, Stationary
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Backend, Estimate, Formula, Value, limits, unrefined
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.tensor.tebd.branches import Branches, find_branches
 from hpcstoch.tensor.tebd.convergence import Convergence, Evaluator
@@ -35,7 +36,7 @@ _CANCELLATION = 30.0  # about the most by which a contour's sum falls short of i
 @dataclass
 class _Evolving(Backend):
     process: Process
-    shared: Mapping[Tilt, tuple[Probe, ...]]
+    shared: Mapping[PathWeight, tuple[Probe, ...]]
     supernodes: bool
 
     def runs(self, formula: Formula, times: tuple[float, ...], dt: float | None = None) -> Runs:

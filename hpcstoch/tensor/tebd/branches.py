@@ -13,15 +13,16 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Source
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.tensor.tebd.backward import can_be_reversed, may_relax_backwards
 from hpcstoch.tensor.tebd.extrapolation import distance
 from hpcstoch.tensor.tebd.frame import FROM_PHASE, PLAIN, REVERSED, SELF_CONSISTENT
 from hpcstoch.tensor.tebd.runs import PILOT, Resolution, Runs
 
-_EVERYTHING = Source(Tilt(), Probe())
+_EVERYTHING = Source(PathWeight(), Probe())
 _WITNESS_CHI = 32  # where a witness is given up: at the pilot's step it then costs about as much as a whole tame job
 _AMPLE_CHI = 12  # a frame whose total is still far from 1 at this χ magnifies rounding, more likely than not
 _SAME = 0.1  # logarithms this close are of one branch; distinct branches differ by an amount that grows with N and t

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from hpcstoch.exact.enumeration.series import exponential
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event, Integral, Pin, Quantity, SiteChanges, Work
-from hpcstoch.observables.evolution import Tilt
-from hpcstoch.operators.terms import Generator, Transitions
+from hpcstoch.operators.path_weight import PathWeight
+from hpcstoch.operators.terms import Generator
+from hpcstoch.operators.transitions import Transitions
 from hpcstoch.tensor.tebd.exponential import exponentials, series_exponentials
 from hpcstoch.tensor.tebd.kept import kept
 from hpcstoch.tensor.tebd.kernels.tables import Wiring
@@ -26,7 +27,7 @@ class Circuit:
     With `supernodes`, the window is two pairs of sites, and all its moves and its tilt go into one dense gate.
     """
 
-    tilt = Tilt()  # `circuit_for` sets it on a copy, since the tables serve every s
+    tilt = PathWeight()  # `circuit_for` sets it on a copy, since the tables serve every s
 
     def __init__(self, process: Process, quantity: Quantity | None, until: Event | None, supernodes: bool) -> None:
         model, self.supernodes = process.model, supernodes
@@ -219,7 +220,7 @@ class Circuit:
         yield (origin + target * block)[survives], channel[survives]
 
 
-def circuit_for(process: Process, tilt: Tilt, supernodes: bool = False) -> Circuit:
+def circuit_for(process: Process, tilt: PathWeight, supernodes: bool = False) -> Circuit:
     """The circuit of a tilt. Its tables are kept, and those of the plain work are the untilted ones."""
     until = tilt.until if isinstance(tilt.until, Pin | SiteChanges) else None
     circuit = copy.copy(_circuit(process, None if tilt.quantity == Work() else tilt.quantity, until, supernodes))
@@ -237,6 +238,6 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(words, return_index=True, return_inverse=True)[1:]
 
 
-def work_tilt(tilt: Tilt) -> complex:
+def work_tilt(tilt: PathWeight) -> complex:
     """The s in e^{−sW}."""
     return tilt.s if isinstance(tilt.quantity, Work) else 0.0

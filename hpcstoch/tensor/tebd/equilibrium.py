@@ -7,8 +7,9 @@ import numpy as np
 
 from hpcstoch.equilibrium.chain import Tables, UniformChain
 from hpcstoch.model.process import Gibbs
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.evolution import Evolution, Probe
 from hpcstoch.observables.formula import Estimate, unrefined
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
 from hpcstoch.tensor.tebd.long_chain import LONG
 from hpcstoch.tensor.tebd.runs import Runs
@@ -25,12 +26,14 @@ def at_rest(runs: Runs) -> bool:
     if not process.uniform or not isinstance(process.start, Gibbs):
         return False
     stays = runs.times[-1] == 0 or (process.starts_in_equilibrium and not model.curves and not model.jumps)
-    return stays and all(s.tilt == Tilt() and not (s.probe.marginals or s.probe.a.imag) for s in runs.sources)
+    return stays and all(s.tilt == PathWeight() and not (s.probe.marginals or s.probe.a.imag) for s in runs.sources)
 
 
 def from_transfer_sums(runs: Runs, tolerance: float) -> Rounds[Estimate]:
     sources = runs.sources
-    evolution = Evolution(runs.process, Tilt(), runs.times, tuple(dict.fromkeys(source.probe for source in sources)))
+    evolution = Evolution(
+        runs.process, PathWeight(), runs.times, tuple(dict.fromkeys(source.probe for source in sources))
+    )
     (result,) = yield [RestingChain(evolution)]
     value = runs.formula.evaluate(sources, [evolution] * len(sources), [result] * len(sources))
     return unrefined(runs.formula, value, tolerance, "from transfer sums")

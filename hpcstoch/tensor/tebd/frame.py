@@ -9,14 +9,15 @@ Where phases compete, that approximation can misjudge one of them by e^N, and no
 are several estimates to choose from, and `branches` compares them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from hpcstoch.model.identity import Content
 from hpcstoch.model.process import Process, Stationary
 from hpcstoch.model.quantities import Integral, Quantity
-from hpcstoch.observables.evolution import Probe, Tilt
+from hpcstoch.observables.evolution import Probe
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.tensor.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.tensor.tebd.grid import coarse_grid, longest_step
 from hpcstoch.tensor.tebd.kept import kept
@@ -42,23 +43,21 @@ _LEAST_LOG, _LEAST_FACTOR = -60.0, 1e-30  # of a factor of L or Q beside the lar
 class Frame(Content):
     """The frame F = L^exponent / Q^(1 − exponent) for this probe of this real tilt; ½ is the balance."""
 
-    stored_name = "Aim"
-
-    tilt: Tilt
+    tilt: PathWeight
     probe: Probe
-    exponent: float = field(default=0.5, metadata={"stored_name": "lean"})
+    exponent: float = 0.5
     origin: int = SELF_CONSISTENT
 
 
 def is_untilted(frame: Frame | None) -> bool:
     """Whether the frame aims at typical paths, so that L = 1."""
-    return frame is not None and frame.origin != PLAIN and (frame.tilt, frame.probe) == (Tilt(), Probe())
+    return frame is not None and frame.origin != PLAIN and (frame.tilt, frame.probe) == (PathWeight(), Probe())
 
 
 class PairEstimate:
     """ln L and ln Q as bands, in the middle of each of some coarse steps; `probe` is read at each of `times`."""
 
-    def __init__(self, process: Process, tilt: Tilt, probe: Probe, origin: int, times: tuple[float, ...]) -> None:
+    def __init__(self, process: Process, tilt: PathWeight, probe: Probe, origin: int, times: tuple[float, ...]) -> None:
         self._circuit = circuit = circuit_for(process, tilt)
         line = circuit.line
         grid = coarse_grid(process, tilt, times[-1:], False)
@@ -155,7 +154,7 @@ pair_estimate = kept(PairEstimate)
 def steady_estimate(process: Process, quantity: Quantity | None) -> np.ndarray:
     """Roughly ln P of a stationary start, as a band of the line on which this quantity is evolved."""
     times = (_STEADY_STEPS * longest_step(process),)
-    tilt = Tilt(quantity if isinstance(quantity, Integral) else None)
+    tilt = PathWeight(quantity if isinstance(quantity, Integral) else None)
     estimate = pair_estimate(process.prelude(), tilt, Probe(), SELF_CONSISTENT, times)
     return -estimate.bands(estimate.places(np.array(times)), 0.0)[0]
 

@@ -1,18 +1,19 @@
 """Where time steps begin and end."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.identity import Content
-from hpcstoch.model.model import COLDEST, ENTROPY, Bath, Jump, Model, Thermal
+from hpcstoch.model.model import COLDEST, Bath, Model, Thermal
 from hpcstoch.model.process import Process, Stationary
 from hpcstoch.model.quantities import Count, Integral, Quantity
-from hpcstoch.observables.evolution import Tilt
+from hpcstoch.model.rule import ENTROPY, Rule
 from hpcstoch.operators.basis import Basis
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.operators.terms import Generator
 from hpcstoch.tensor.tebd.circuit import work_tilt
 from hpcstoch.tensor.tebd.kept import kept
@@ -49,13 +50,13 @@ class Grid(Content):
         return Grid(self.edges[: segments + 1], self.counts[:segments], self.prelude_step)
 
 
-def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: Tilt | None = None) -> Grid:
+def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: PathWeight | None = None) -> Grid:
     """Steps of at most dt."""
     edges = _edges(process, times, tilt.since if tilt else 0.0)
     return Grid(edges, _at_least_one(np.diff(edges) / dt), dt * isinstance(process.start, Stationary))
 
 
-def coarse_grid(process: Process, tilt: Tilt, times: tuple[float, ...], to_refine: bool) -> Grid:
+def coarse_grid(process: Process, tilt: PathWeight, times: tuple[float, ...], to_refine: bool) -> Grid:
     """The longest steps that still follow the relaxation and the drive.
 
     If they are `to_refine`, they also end wherever the rates have a feature that refined steps would not resolve.
@@ -86,7 +87,7 @@ def _segments(
 
 def longest_step(process: Process) -> float:
     """The coarsest step where nothing is driven or tilted."""
-    return _JUMPS_A_STEP / (_pace(process, Tilt()) or 1.0)
+    return _JUMPS_A_STEP / (_pace(process, PathWeight()) or 1.0)
 
 
 @lru_cache(maxsize=16)
@@ -121,14 +122,14 @@ def _scale_changes(process: Process, quantity: Quantity | None, edges: np.ndarra
 
     def most_driven(parameter: Parameter) -> np.ndarray:
         place = np.abs(parameter.amplitude).argmax()
-        return replace(parameter, base=parameter.base[[place]], amplitude=parameter.amplitude[[place]])(times)[..., 0]
+        return parameter.at(np.array([place]))(times)[..., 0]
 
     if isinstance(bath, Bath) and bath.parameter.curve and (largest := _largest_change(model)):
         betas, coldest = bath.betas(most_driven(bath.parameter)), np.inf
         if model.freezes:  # the last move to freeze out is that of the least ΔE
             generator = Generator(process.lattice, model, None)
             levels = np.vstack([generator.basis.levels(edges, before) for before in (False, True)])
-            changes = np.abs(generator.energy_changes(levels))
+            changes = np.abs(generator.barriers(levels))
             coldest = _FROZEN_OUT / changes[changes > 0].min(initial=largest)
         hottest = 0.0 if bath.is_temperature else 1 / largest  # hot rates are smooth in β, but not in T
         scales.append(betas.clip(hottest, coldest))
@@ -163,7 +164,7 @@ def _exponent_changes(model: Model, quantity: Quantity | None, edges: np.ndarray
     return changes
 
 
-def _pace(process: Process, tilt: Tilt) -> float:
+def _pace(process: Process, tilt: PathWeight) -> float:
     """Roughly the fastest rate at which one site's weight changes."""
     model, quantity = process.model, tilt.quantity
     paces = [0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * speed_up(tilt, model.thermal)]
@@ -174,7 +175,7 @@ def _pace(process: Process, tilt: Tilt) -> float:
     return max(paces)
 
 
-def speed_up(tilt: Tilt, rule: Jump | Thermal) -> float:
+def speed_up(tilt: PathWeight, rule: Rule | Thermal) -> float:
     """The factor by which a tilt speeds up one jump, if it does. Heat and entropy slow the way back as much: 1."""
     exponent = -tilt.s.real * rule.increment(tilt.quantity.name) if isinstance(tilt.quantity, Count) else 0.0
     return math.exp(min(max(exponent, 0.0), MOST_EXPONENT))

@@ -15,12 +15,13 @@ from hpcstoch.model.process import Process, Stationary
 from hpcstoch.model.quantities import AllIn, Threshold
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds
-from hpcstoch.observables.evolution import EACH_SITE, Evolution, Probe, Tilt
-from hpcstoch.observables.formula import Formula, Source
+from hpcstoch.observables.evolution import EACH_SITE, Evolution, Probe
+from hpcstoch.observables.formula import Formula
 from hpcstoch.observables.kinds.free_energy import WithEquilibrium
 from hpcstoch.observables.observable import kind_of
 from hpcstoch.observables.over_sites import written_out
-from hpcstoch.observables.readouts import LogSums
+from hpcstoch.observables.readouts import LogSums, exponential_source
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.operators.symmetry import Symmetry
 from hpcstoch.operators.terms import Generator
 from hpcstoch.tensor.tebd.equilibrium import at_rest
@@ -63,7 +64,7 @@ def check_problem(problem: Problem, chi: int | None, dt: float | None, supernode
         for tilt in {source.tilt for source in runs.sources}:
             _check_window(problem, tilt, supernodes)
             _check_tilt(key, runs, tilt)
-        for tilt in {Tilt(source.tilt.quantity, source.tilt.s) for source in runs.sources}:
+        for tilt in {PathWeight(source.tilt.quantity, source.tilt.s) for source in runs.sources}:
             _check_steps(key, runs, tilt)
         _check_memory(key, runs, chi)
 
@@ -96,8 +97,7 @@ def _runs(problem: Problem, dt: float | None, supernodes: bool) -> Iterator[tupl
     for name, observable in problem.observables.items():
         formula: Formula | None = kind_of(observable).formula(problem.process)
         if isinstance(observable, kinds.Distribution):
-            quantity = observable.quantity
-            formula = LogSums([(1, Source(Tilt(quantity, 1j), Probe()) if quantity else Source(Tilt(), Probe(1j)))])
+            formula = LogSums([(1, exponential_source(observable.quantity, 1j).given(observable.given))])
             formula.growth = None
         if formula is None:
             continue
@@ -108,7 +108,7 @@ def _runs(problem: Problem, dt: float | None, supernodes: bool) -> Iterator[tupl
         yield f"observables.{name}", Runs(process, problem.times, formula, formula.sources, {}, dt, supernodes)
 
 
-def _check_window(problem: Problem, tilt: Tilt, supernodes: bool) -> None:
+def _check_window(problem: Problem, tilt: PathWeight, supernodes: bool) -> None:
     lattice, d = problem.process.lattice, problem.process.model.d
     width, changed, reason = window_for(problem.process, tilt.quantity)
     if supernodes and (lattice.kind != "chain" or lattice.periodic or d > 4 or width > 3):
@@ -122,12 +122,12 @@ def _check_window(problem: Problem, tilt: Tilt, supernodes: bool) -> None:
         )
 
 
-def _check_steps(key: str, runs: Runs, tilt: Tilt) -> None:
+def _check_steps(key: str, runs: Runs, tilt: PathWeight) -> None:
     process, times, dt = runs.process, runs.times, runs.dt
     if dt is not None and fixed_grid(process, times, dt).steps > _MOST_STEPS:
         raise InputError("solver.dt", f"{dt:g} would take more than {_MOST_STEPS:,} steps")
     with np.errstate(over="ignore", invalid="ignore"):
-        steps, untilted = (coarse_grid(process, some, times, False).steps for some in (tilt, Tilt()))
+        steps, untilted = (coarse_grid(process, some, times, False).steps for some in (tilt, PathWeight()))
         if steps > _MOST_COARSE_STEPS and dt is None and runs.better_enumerated:
             steps //= untilted  # enumeration takes long times and fast rates in its stride, but not any tilt
     if steps > (_MOST_COARSE_STEPS if dt is None else _MOST_STEPS):
@@ -154,7 +154,7 @@ def _check_memory(key: str, runs: Runs, chi: int | None) -> None:
         check_bond_fits("chi", chi, needed)
 
 
-def _check_tilt(key: str, runs: Runs, tilt: Tilt) -> None:
+def _check_tilt(key: str, runs: Runs, tilt: PathWeight) -> None:
     """Refuse the events, starts and gradients that an evolution of local gates cannot follow."""
     process, model, until = runs.process, runs.process.model, tilt.until
     if isinstance(until, Threshold):

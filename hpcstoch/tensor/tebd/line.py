@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Integral, Quantity
 from hpcstoch.operators.basis import Basis
@@ -24,7 +25,7 @@ class WindowedLine:
 
     def __init__(self, lattice: Lattice, d: int, width: int, cell: int, pairs: bool) -> None:
         self.d, self.width, self.cell = d, width, cell
-        self.positions = lattice.line_positions()
+        self.positions = line_positions(lattice)
         self.ends = self.positions[lattice.edges]
         self.reach = int(np.ptp(self.ends, axis=1).max(initial=0)) if pairs else 0
         self.length = max(-(-lattice.size // cell) * cell, width)
@@ -117,7 +118,7 @@ class Extents:
     """The positions on the line that the gate of a move must see."""
 
     def __init__(self, process: Process) -> None:
-        self.positions = process.lattice.line_positions()
+        self.positions = line_positions(process.lattice)
         ends = self.positions[process.lattice.edges].T
         low, high = np.minimum(*ends), np.maximum(*ends)
         self.longest_edge = int((high - low).max(initial=1)) + 1
@@ -149,8 +150,8 @@ def window_for(process: Process, quantity: Quantity | None) -> Window:
 def _window(process: Process, integral: Integral | None) -> Window:
     lattice, model, places = process.lattice, process.model, integral.places if integral else None
     if lattice.kind != "graph" and (lattice.infinite or max(lattice.shape) > _PIECE):
-        lattice = replace(lattice, shape=tuple(min(side, _PIECE) for side in lattice.shape) or (_PIECE,))
-        model = replace(model, jumps=tuple(replace(jump, places=Places(jump.places.width)) for jump in model.jumps))
+        lattice = lattice.resized([min(side, _PIECE) for side in lattice.shape] or [_PIECE])
+        model = replace(model, rules=tuple(replace(rule, places=Places(rule.places.width)) for rule in model.rules))
         places = places and Places(places.width)
     moves = [
         (move.name, move.sites, (1,) if move.jump is None else tuple(np.subtract(move.jump.after, move.jump.before)))

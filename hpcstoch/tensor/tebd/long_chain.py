@@ -14,7 +14,7 @@ import numpy as np
 from hpcstoch.equilibrium.chain import FROZEN, UniformChain, correlation_length
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.model import EnergyTerm
+from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.process import Gibbs, Process, Stationary
 from hpcstoch.model.quantities import Count, Integral, Pin, SiteChanges, Work
 from hpcstoch.observables.evolution import Probe
@@ -91,7 +91,7 @@ class Shortcut:
     def _shortened(self, size: int) -> Runs:
         whole = self.whole
         lattice, inner = whole.process.lattice, _inner_sites(whole, self.n)
-        process = replace(whole.process, lattice=Lattice("chain", (size,), lattice.periodic))
+        process = replace(whole.process, lattice=Lattice.chain(size, lattice.periodic))
         shift = size // (2 * _PERIOD) * _PERIOD - min(inner, default=0) // _PERIOD * _PERIOD
         if self.embedded:
             if not inner and not lattice.infinite:
@@ -171,8 +171,8 @@ def _embedded(process: Process, whole: Lattice, first: int) -> Process:
     fields = np.zeros((size, model.d))
     fields[0], fields[-1] = chain.beyond(outside[0], left=True), chain.beyond(outside[1], left=False)
     fields /= -(process.start.beta or model.betas(0.0, before=True)[0])
-    terms = [EnergyTerm(one, Parameter.constant(field)) for one, field in zip(np.eye(model.d), fields.T, strict=True)]
-    return replace(process, model=replace(model, energy=(*model.energy, *terms)))
+    terms = [Term.of(one, Parameter.constant(field)) for one, field in zip(np.eye(model.d), fields.T, strict=True)]
+    return replace(process, model=replace(model, energy=model.energy + LocalSum(tuple(terms))))
 
 
 def _reach(runs: Runs, thermal: bool) -> float:

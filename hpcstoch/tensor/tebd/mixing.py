@@ -10,9 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from hpcstoch.model.drive import Parameter
+from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Model
 from hpcstoch.model.process import Process, Product, Stationary
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.evolution import Evolution, Probe
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.tensor.tebd.grid import coarse_grid
 from hpcstoch.tensor.tebd.start import with_closed_start
@@ -29,6 +31,7 @@ def is_trapped(process: Process, chi: int) -> Rounds[bool]:
     """
     assert isinstance(process.start, Stationary)
     prelude, own = process.prelude(), process.start.origin
+    assert isinstance(own, Product)
     others = [Product(one[None]) for one in np.eye(process.model.d)] + [Product(own.probabilities[::-1])]
     apart = yield from _end_elsewhere(prelude, others, _CHI)
     kept_apart = yield from _end_elsewhere(replace(prelude, model=_without_barriers(prelude.model)), apart, _CHI)
@@ -44,14 +47,13 @@ def _end_elsewhere(prelude: Process, origins: list[Product], chi: int) -> Rounds
     units = []
     for origin in (prelude.start, *origins):
         steady = with_closed_start(replace(prelude, start=Stationary(origin)))
-        evolution = Evolution(steady, Tilt(), (0.0,), (Probe(marginals=True),))
-        units.append(TebdEvolution(evolution, coarse_grid(steady, Tilt(), (0.0,), False), chi, None))
+        evolution = Evolution(steady, PathWeight(), (0.0,), (Probe(marginals=True),))
+        units.append(TebdEvolution(evolution, coarse_grid(steady, PathWeight(), (0.0,), False), chi, None))
     own, *others = (result["sites.0"] for result in (yield units))
     return [origin for origin, sites in zip(origins, others, strict=True) if not np.abs(sites - own).max() <= _ALIKE]
 
 
 def _without_barriers(model: Model) -> Model:
     """The same jumps, all at the rate 1. At zero temperature the energy decides which are possible, and so stays."""
-    jumps = tuple(replace(jump, rate=Parameter.constant(jump.rate.base > 0)) for jump in model.jumps)
-    thermal = model.thermal and replace(model.thermal, rate=float(model.thermal.rate > 0))
-    return replace(model, jumps=jumps, thermal=thermal, energy=model.energy if model.freezes else ())
+    rules = tuple(replace(rule, rate=Parameter.constant(rule.rate.base > 0)) for rule in model.rules)
+    return replace(model, rules=rules, energy=model.energy if model.freezes else LocalSum())

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.model.process import Process
-from hpcstoch.observables.evolution import Evolution, Probe, Tilt
+from hpcstoch.observables.evolution import Evolution, Probe
 from hpcstoch.observables.formula import Formula, Reading, Source, Value
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.tensor.tebd.frame import FROM_PHASE, PLAIN, REVERSED, SELF_CONSISTENT, Frame
 from hpcstoch.tensor.tebd.grid import Grid, coarse_grid, fixed_grid, kink_times
@@ -46,7 +47,7 @@ class Runs:
     times: tuple[float, ...]
     formula: Formula
     sources: tuple[Source, ...]
-    shared: Mapping[Tilt, tuple[Probe, ...]]
+    shared: Mapping[PathWeight, tuple[Probe, ...]]
     dt: float | None = None  # None: the steps follow the refinement
     supernodes: bool = False
     dedicated: bool = False
@@ -112,7 +113,7 @@ class Runs:
         probe, known = source.probe, () if self.dedicated else self.shared.get(source.tilt, ())
         probes = tuple(other for other in known if self._together(source, other)) if probe in known else (probe,)
         probes = (probe,) if origin == REVERSED else probes
-        real = Tilt(aim.tilt.quantity if aim.tilt.s.real else None, aim.tilt.s.real, until=aim.tilt.until)
+        real = PathWeight(aim.tilt.quantity if aim.tilt.s.real else None, aim.tilt.s.real, until=aim.tilt.until)
         # A phase's frame is L alone, or nearly: dividing by Q magnifies whatever the pair approximation underrates.
         exponent = resolution.exponent if origin < FROM_PHASE else 1.5 - resolution.exponent
         frame = Frame(real, Probe(aim.probe.a.real, aim.probe.pins if self.dedicated else ()), exponent, origin)
@@ -133,7 +134,7 @@ class Runs:
         same_frame = self.supernodes or other.a.real == source.probe.a.real
         return same_frame and (not source.tilt.order or bool(other.pins) == bool(source.probe.pins))
 
-    def _grid(self, centre: Tilt) -> Grid:
+    def _grid(self, centre: PathWeight) -> Grid:
         if self.dt is None:
             return coarse_grid(self.process, centre, self.times, True)
         return fixed_grid(self.process, self.times, self.dt, centre)

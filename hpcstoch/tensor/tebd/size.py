@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcstoch.model.process import Process
-from hpcstoch.observables.evolution import Tilt
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.tensor.tebd.line import window_for
 
 TAPE_BYTES = 2**29  # of the states that a gradient keeps; beyond it they are evolved twice
@@ -13,7 +13,7 @@ _STOP, _PIVOT, _PRODUCT = 1e-7, 5e-8, 6e-11  # measured seconds: of a stop, of e
 _LONG = 40  # sites, whose full rank is beyond any χ
 
 
-def full_rank(process: Process, tilt: Tilt, supernodes: bool) -> int:
+def full_rank(process: Process, tilt: PathWeight, supernodes: bool) -> int:
     """The bond dimension at which nothing is cut. The orders of a derivative act as one more site, at either end."""
     d, sites = process.model.d, min(process.lattice.size + supernodes, _LONG)
     return max(min(d**left, (tilt.order + 1) * d ** (sites - left)) for left in range(sites + 1))
@@ -25,7 +25,7 @@ def tape_bytes(process: Process, chi: int, steps: int) -> int:
     return int(min(2 * steps * state, TAPE_BYTES) + 3 * np.sqrt(steps) * state)
 
 
-def footprint(process: Process, tilt: Tilt, chi: int, supernodes: bool) -> tuple[float, int]:
+def footprint(process: Process, tilt: PathWeight, chi: int, supernodes: bool) -> tuple[float, int]:
     """Rough seconds for a step, and peak bytes."""
     model, sites = process.model, process.lattice.size
     width, changed, _ = window_for(process, tilt.quantity)

@@ -8,7 +8,7 @@ import numpy as np
 from hpcstoch.model.model import COLDEST
 from hpcstoch.model.process import Gibbs, Process, Stationary
 from hpcstoch.model.quantities import Integral
-from hpcstoch.observables.evolution import Tilt
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Arrays, Slice
 from hpcstoch.tensor.tebd.circuit import Circuit, circuit_for
 from hpcstoch.tensor.tebd.course import frame_tables
@@ -74,7 +74,7 @@ def initial_state(settings: StartSettings, saved: Arrays | None, allowed: int) -
         return start
     process, quantity, supernodes, storage, *_ = settings
     if closed := not isinstance(process.start, Stationary):
-        start = _closed_start(process, circuit_for(process, Tilt(quantity), supernodes), storage)
+        start = _closed_start(process, circuit_for(process, PathWeight(quantity), supernodes), storage)
     elif (start := (prelude := Prelude(settings, saved)).advance(allowed)) is None:
         return Slice(prelude.saved(), finished=False)
     if not closed or start.state.numbers <= _SMALL:
@@ -91,7 +91,7 @@ class Prelude:
     def __init__(self, settings: StartSettings, saved: Arrays | None) -> None:
         process, quantity, supernodes, storage, exponent, step = settings
         prelude = process.prelude()
-        self._circuit = circuit = circuit_for(prelude, Tilt(quantity), supernodes)
+        self._circuit = circuit = circuit_for(prelude, PathWeight(quantity), supernodes)
         self._frame = np.zeros_like(circuit.energy[0])
         if exponent is not None:
             self._frame = (exponent - 1) * steady_estimate(process, quantity)

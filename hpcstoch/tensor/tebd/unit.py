@@ -1,6 +1,6 @@
 """One evolution at one bond dimension and one time step, as a work unit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +32,7 @@ class TebdEvolution(Unit):
     evolution: Evolution
     grid: Grid
     chi: int
-    frame: Frame | None = field(metadata={"stored_name": "aim"})
+    frame: Frame | None
     supernodes: bool = False
 
     @property

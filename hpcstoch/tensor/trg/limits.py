@@ -8,12 +8,13 @@ from hpcstoch.errors.settings import check_bond_fits
 from hpcstoch.model.model import Bath
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds
-from hpcstoch.observables.evolution import Tilt
 from hpcstoch.observables.formula import Formula, Source
 from hpcstoch.observables.observable import Kind
-from hpcstoch.observables.readouts import AlongEdges, SpreadOfM
+from hpcstoch.observables.readouts import AlongEdges, RelativeSpread
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.tensor.trg.sums import is_jarzynski, is_sampled, still_in_equilibrium
 
 _MOST_SITES = 2**48
@@ -68,7 +69,7 @@ def obstacle(kind: Kind, problem: Problem, one_site_only: bool) -> str:
         summed = [source for source in formula.sources if not is_sampled(source, process, t)]
         if cause := next(filter(None, (_obstacle_to_sum(each, process, t, one_site_only) for each in summed)), ""):
             return cause
-        if summed and isinstance(formula, SpreadOfM):
+        if summed and isinstance(formula, RelativeSpread):
             return "trg has no second moment of the magnetization"
         if summed and (cause := _too_many_means(formula, problem)):
             return cause
@@ -77,15 +78,15 @@ def obstacle(kind: Kind, problem: Problem, one_site_only: bool) -> str:
 
 def _obstacle_to_sum(source: Source, process: Process, t: float, one_site_only: bool) -> str:
     tilt, probe = source.tilt, source.probe
-    if tilt != Tilt() and not is_jarzynski(tilt, process):
+    if tilt != PathWeight() and not is_jarzynski(tilt, process):
         return "of the averages over whole paths, equilibrium sums give only exp_work at k = 1"
-    if tilt != Tilt() and process.model.jumps and t > 0:
+    if tilt != PathWeight() and process.model.jumps and t > 0:
         return _NEEDS_THERMAL
-    if tilt == Tilt() and not still_in_equilibrium(process, t):
+    if tilt == PathWeight() and not still_in_equilibrium(process, t):
         return f"at t = {t:g} the system is out of equilibrium, so trg cannot give this"
     if not 2 * process.lattice.size * abs(probe.a) * max(map(abs, process.model.values)) < _MOST_LOG_WEIGHT:
         return f"trg needs a times the largest magnetization to be below {_MOST_LOG_WEIGHT / 2:.0e}"
-    sites = len(probe.pins) + (2 if probe.energy else probe.moments or probe.marginals)
+    sites = len(probe.pins) + (2 if probe.energy else bool(probe.moments or probe.marginals))
     if sites > 2:
         return "trg gives means over at most two sites"
     return _NEEDS_HOTRG if sites == 2 and one_site_only else ""
@@ -105,7 +106,7 @@ def check_memory(problem: Problem, key: str, chi: int) -> None:
     """Judged by a contraction that stands for the problem's largest: one with insertions, and the fewest symmetries."""
     process = problem.process
     ensembles = [Ensemble.of(process, 0.0, before=True), *(Ensemble.of(process, problem.times[i]) for i in (0, -1))]
-    if any(isinstance(observable, kinds.ExpMagnetization) for observable in problem.observables.values()):
+    if any(isinstance(o, kinds.Exponential) and o.quantity == MAGNETIZATION for o in problem.observables.values()):
         ensembles.append(ensembles[0].tilted(np.array(process.model.values)))
     insertions = (Insertion(summed=()), Insertion(((0, ()),) * 4))
 

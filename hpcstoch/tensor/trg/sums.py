@@ -14,11 +14,11 @@ from hpcstoch.equilibrium.trg.quantities import Combination, Expectation
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Pin, Work
 from hpcstoch.observables import kinds
-from hpcstoch.observables.evolution import Tilt
 from hpcstoch.observables.formula import Formula, Reading, Source
 from hpcstoch.observables.kinds.free_energy import WithEquilibrium
 from hpcstoch.observables.observable import Kind
 from hpcstoch.observables.readouts import AlongEdges, AlongSites, FromSite
+from hpcstoch.operators.path_weight import PathWeight
 
 Values = Mapping[Expectation, float]
 Reader = tuple[list[Expectation], Callable[[Values], Reading]]  # what a sum needs, and how it follows from that
@@ -35,9 +35,9 @@ def still_in_equilibrium(process: Process, t: float) -> bool:
     return not process.model.jumps
 
 
-def is_jarzynski(tilt: Tilt, process: Process) -> bool:
+def is_jarzynski(tilt: PathWeight, process: Process) -> bool:
     """Whether the tilt is e^{−βW} and no more."""
-    if not isinstance(tilt.quantity, Work) or tilt != Tilt(tilt.quantity, tilt.s) or tilt.s.imag:
+    if not isinstance(tilt.quantity, Work) or tilt != PathWeight(tilt.quantity, tilt.s) or tilt.s.imag:
         return False
     low, high = (1.0, 1.0) if tilt.quantity.reduced else process.model.beta_range()
     return low == high and math.isclose(tilt.s.real, low, rel_tol=1e-14)
@@ -46,7 +46,7 @@ def is_jarzynski(tilt: Tilt, process: Process) -> bool:
 def is_sampled(source: Source, process: Process, t: float) -> bool:
     """Whether the sum has a low variance and is no equilibrium quantity."""
     unweighted = source.tilt.s == 0 and source.probe.a == 0
-    return unweighted and not (source.tilt == Tilt() and still_in_equilibrium(process, t))
+    return unweighted and not (source.tilt == PathWeight() and still_in_equilibrium(process, t))
 
 
 def sampled_part(kind: Kind, process: Process, t: float) -> Kind | None:
@@ -110,7 +110,7 @@ class EquilibriumSums:
             return [], lambda values: Reading.exactly(0.0)
         if len({pin.site for pin in pins}) < len(pins):  # one site in two states
             return [], lambda values: Reading.exactly(-math.inf)
-        ensemble = self._start if source.tilt == Tilt() else self._now
+        ensemble = self._start if source.tilt == PathWeight() else self._now
         ensemble = ensemble.tilted(probe.a.real * self._values) if probe.a else ensemble
         ratio = [] if ensemble == self._start else [Expectation(ensemble), Expectation(self._start)]
         share = [self._pinned(ensemble, pins)] if pins else []

@@ -1,0 +1,17 @@
+"""Why a row cannot be relied on. Code asks for a flag's type; its wording lives in `hpcstoch.errors.flags` alone."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+
+@dataclass(frozen=True)
+class Flag:
+    wording: ClassVar[str]  # with {field} for each of the subclass's fields
+
+    def __str__(self) -> str:
+        return self.wording.format_map(vars(self))
+
+
+@dataclass(frozen=True)
+class NotFinite(Flag):
+    wording = "the result is not a finite number"
