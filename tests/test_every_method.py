@@ -23,5 +23,6 @@ def test_it_agrees_with_exact(method, tmp_path):
     (row,) = hpcstoch.run(job, tmp_path / "own.h5", {"solver.method": method}).rows
     (truth,) = hpcstoch.run({**job, "solver": {"method": "exact"}}, tmp_path / "exact.h5").rows
     assert row["reliable"] and truth["reliable"], (row, truth)
+    assert (row["method"], truth["method"]) == (method, "exact")
     margin = 4 if method in ("kmc", "guided") else 1  # a standard error, or a bound
     assert abs(row["value"] - truth["value"]) <= margin * row["error"] + truth["error"]

@@ -9,9 +9,11 @@ from hpcstoch.batch import shards, stopping, writing
 from hpcstoch.batch.ledger import Ledger
 from hpcstoch.batch.status import holds_all_rows, shards_with_work
 from hpcstoch.batch.world import World, connect
+from hpcstoch.errors.flags.batch import Failed, NotFinished
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import counted
 from hpcstoch.observables.observable import kind_of
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Samples
 from hpcstoch.planning.rows import Row
 from hpcstoch.store import files, writer
@@ -30,7 +32,8 @@ def publish(world: World, workspace: Workspace, task: str, ledger: Ledger) -> No
     workspace.check(job.settings)  # over a long run, something else may have been put there
     flagged, first_flagged = rows.flagged, rows.first_flagged
     for number in (unanswered := ledger.unanswered):
-        rows.add(number, packed(_null_rows(job.parts[number].problem, ledger.faults.get(number, "not finished"))))
+        reason = Failed(ledger.faults[number]) if number in ledger.faults else NotFinished()
+        rows.add(number, packed(_null_rows(job.parts[number].problem, reason)))
     complete, failures = not unanswered, list(ledger.failures.values())
     attributes: Attributes = {"complete": int(complete), "units_used": ledger.effort.units}
     attributes |= {"ranks": world.size, "mpi_library": _library(world)}
@@ -60,7 +63,7 @@ def verdict(ledger: Ledger, output: Path) -> int:
     return stopping.FAILED
 
 
-def _null_rows(problem: Problem, reason: str) -> list[Row]:
+def _null_rows(problem: Problem, reason: Flag) -> list[Row]:
     """The rows of an unanswered point, so that a gap in a sweep is seen."""
     return [
         Row(name, time).flagged(reason)

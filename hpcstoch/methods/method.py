@@ -40,6 +40,11 @@ class Method(Solver):
     not_together: ClassVar[tuple[frozenset[Need], ...]] = ()
     samples: ClassVar[bool] = False  # whether its errors are statistical
 
+    @property
+    def name(self) -> str:
+        """As `solver.method` gives it."""
+        return type(self).__name__.lower()
+
     @abstractmethod
     def check_limits(self, problem: Problem) -> None:
         """Raise an `InputError` if the problem is too large, too wide or otherwise out of this method's reach."""
@@ -58,10 +63,9 @@ class Method(Solver):
 
     def check(self, problem: Problem) -> None:
         check_positive(self, "relative_tolerance")
-        method = type(self).__name__.lower()
         try:
             for part in _parts(problem):
-                self._check_needs(method, part)
+                self._check_needs(self.name, part)
                 self._absolute().check_limits(part)
         except InputError as error:
             raise InputError(*map(families.in_users_names, (error.key, error.cause))) from None
@@ -101,7 +105,7 @@ class Method(Solver):
         if problem.objective is not None:
             tolerances = getattr(self, "tolerance", None), self.relative_tolerance
             answer = yield from DriveSearch(problem, self._plan_to, *tolerances, self.samples).run()
-            return replace(answer, rows=_reported(problem, answer.rows))
+            return replace(answer, rows=self._reported(problem, answer.rows))
         answers = yield from together(map(self._solve_checked, _parts(problem)))
         rows = [row for answer in answers for row in answer.rows]
         for name, kind in problem.observables.items():
@@ -110,7 +114,12 @@ class Method(Solver):
                 rows += [Row.from_value(name, kind.tau, value, 0.0, at=at) for at, value in knots]
         samples = {name: parts for answer in reversed(answers) for name, parts in answer.samples.items()}
         samples = {families.sample_name(problem, name): parts for name, parts in samples.items()}
-        return Answer(_reported(problem, rows), samples)
+        return Answer(self._reported(problem, rows), samples)
+
+    def _reported(self, problem: Problem, rows: list[Row]) -> list[Row]:
+        """A row that another method has worked out for this one keeps that method's name."""
+        rows = [row if row.method else replace(row, method=self.name) for row in rows]
+        return families.reunited(problem, with_inherited_flags(families.expanded(problem), rows))
 
     def _plan_to(self, problem: Problem, tolerance: float | None) -> Rounds[Answer]:
         method = self if tolerance is None else self._absolute(tolerance)
@@ -143,10 +152,6 @@ class Method(Solver):
         answer, asked = (yield from self.solve(problem)), problem.observables
         rows = [row for row in answer.rows if row.time is None or kind_of(asked[row.observable]).defined_at(row.time)]
         return replace(answer, rows=rows)
-
-
-def _reported(problem: Problem, rows: list[Row]) -> list[Row]:
-    return families.reunited(problem, with_inherited_flags(families.expanded(problem), rows))
 
 
 def _parts(problem: Problem) -> list[Problem]:

@@ -6,11 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from hpcstoch.errors.flags import search as flags
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables.kinds.drives import Descent, LinearRamp, Protocol
 from hpcstoch.optimal.descent import Bowl, descend, newton
 from hpcstoch.optimal.landscape import Landscape, Solve, Trial, gradient_of
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 
@@ -53,7 +55,7 @@ class DriveSearch:
             seen += yield from together(map(look, waves))
         first = max(seen, key=lambda point: (math.isfinite(point.value), np.abs(point.gradient).max()))
         if not math.isfinite(first.value):
-            return (yield from self._answer([first], [], "the objective or its gradient has no value at any start"))
+            return (yield from self._answer([first], [], flags.NoStart()))
         slope = float(np.abs(first.gradient).max())
         size = 1.0 if land.logarithmic else abs(first.value) + slope
         self._goal = max(self._tolerance or 0.0, (self._relative or (not loose) * _RELATIVE_GOAL) * size, 1e-300)
@@ -97,7 +99,7 @@ class DriveSearch:
         first = yield from evaluate(x)
         return (yield from descend(evaluate, first, self._box, goal, most))
 
-    def _polish(self, point: Trial, slope: float) -> Rounds[tuple[list[Trial], str]]:
+    def _polish(self, point: Trial, slope: float) -> Rounds[tuple[list[Trial], Flag | None]]:
         """The points on the way to the optimum, and why the last may not be one."""
         evaluate, box, most = self._evaluator(self._goal, slope), self._box, self._land.objective.max_evaluations
         visited = [(yield from evaluate(point.x))]
@@ -108,7 +110,7 @@ class DriveSearch:
             centre = visited[-1]
             bowl = yield from Bowl.measured(evaluate, centre, box, _SAMPLED_SPACING if self._sampled else _SPACING)
             if bowl.idle.all() and not slope:
-                return visited, "no knot changes the objective here; try another guess, or a later record time"
+                return visited, flags.FlatObjective()
             visited += (yield from newton(evaluate, centre, bowl, box, self._goal / 30, min(most, _NEWTON_STEPS)))[1:]
             point = visited[-1]
             step = bowl.step(point.x, point.gradient, box)
@@ -121,18 +123,18 @@ class DriveSearch:
             if self._land.evaluations > most * (1 + self._land.objective.starts):
                 break
         if bowl.saddle:
-            return visited, "the search ended where the objective still curves downwards, which is no optimum"
-        return visited, f"the optimum is not converged: about {self._gap:.2g} is left; raise optimize.max_evaluations"
+            return visited, flags.Saddle()
+        return visited, flags.OptimumNotConverged(self._gap)
 
-    def _at_reach(self, x: np.ndarray) -> str:
+    def _at_reach(self, x: np.ndarray) -> Flag | None:
         for side, bound in zip(("low", "high"), self._box, strict=True):
             reached = self._land.by_drive(x == bound)
             for drive in self._land.objective.drives:
                 if getattr(drive, side) is None and reached[drive.key].any():
-                    return f"{drive.key} runs away, so there may be no optimum; give it `{side}`"
-        return ""
+                    return flags.RunawayDrive(drive.key, side)
+        return None
 
-    def _answer(self, path: list[Trial], rivals: list[float], doubt: str) -> Rounds[Answer]:
+    def _answer(self, path: list[Trial], rivals: list[float], doubt: Flag | None) -> Rounds[Answer]:
         land, optimum, time = self._land, path[-1], self._problem.times[-1]
         final = land.problem_at(optimum.x)
         free = {name: kind for name, kind in final.observables.items() if isinstance(kind, Protocol) and kind.key}
@@ -168,6 +170,9 @@ class DriveSearch:
         try:
             value, error, rows = yield from land.value(self._straight, None)
         except InputError as refusal:
-            return Row("", time).flagged(refusal.cause)
+            return Row("", time).flagged(flags.RampRefused(refusal.cause))
         row = (Row.from_log if land.logarithmic else Row.from_value)("", time, value, error)
-        return next((row.flagged(each.note) for each in rows if not each.reliable), row)
+        for term in rows:
+            if not term.reliable:
+                return replace(row, reliable=False, note=term.note, flags=term.flags)
+        return row
