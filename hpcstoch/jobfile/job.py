@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 from hpcstoch.jobfile import dotted, sizes, values
 from hpcstoch.jobfile.data_files import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
+from hpcstoch.jobfile.objects import with_functions_tabulated
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.optimize import check_at_bounds, read_objective, with_reports
 from hpcstoch.jobfile.points import Parts, SweepPoint, row_count
@@ -36,7 +37,7 @@ _SYSTEM = ("lattice", "time", "model", "initial")
 _ASKED = (*_SYSTEM, "quantities", "observations", "observables", "optimize")
 # The tables that each one is read with.
 _READ_WITH = {name: group for group in (_ASKED, _SYSTEM, ("lattice",), ("seed",), ("solver",)) for name in group}
-_FILE_KEYS = ("edges", "file")  # the settings that may name a file to read
+_FILE_KEYS = ("edges", "file", "seen")  # the settings that may name a file to read
 _POINTS_ASKED = 64  # of a sweep, before another method is said to accept it; a refusal must stay quick
 _WARNINGS_SHOWN = 5  # a long sweep may have one for every point
 
@@ -48,7 +49,7 @@ class Job:
     labels: list[str]  # each point's `values` as JSON
     row_counts: list[int]  # of each point
     systems: int  # how many different ones the points have
-    warnings: list[str]
+    warnings: list[str] = field(compare=False)
     source: Path | None = field(default=None, compare=False)  # the job file
     data_files: tuple[Path, ...] = field(default=(), compare=False)  # those that it reads
 
@@ -77,7 +78,7 @@ def load(
     The job has the solvers' warnings only if they are asked for with `warn`, since they can be slow to find.
     """
     given, folder = read_source(source)
-    given = switched(given, overridden(given, overrides))
+    given = with_functions_tabulated(switched(given, overridden(given, overrides)))
     Table("", given).allow(*SWEEPABLE, "sweep", "edge_files", "value_files")
     sweep, files = read_sweep(given), DataFiles(given, folder)
     builder = _Builder(given, sweep, files, warn)
@@ -95,7 +96,7 @@ def load(
         labels,
         rows,
         len(systems),
-        _warning_lines(surveys, dict(zip(positions, labels, strict=True))),
+        [*_remark_lines(files), *_warning_lines(surveys, dict(zip(positions, labels, strict=True)))],
         None if isinstance(source, Mapping) else Path(source),
         tuple(map(files.located, dict.fromkeys(_file_names("", given)))),
     )
@@ -115,6 +116,10 @@ def _survey_share(builder: "_Builder", rank: int, ranks: int) -> _Survey | None:
     with suppress(NotRead):
         return builder.survey(range(rank, builder.sweep.size, ranks))
     return None
+
+
+def _remark_lines(files: DataFiles) -> list[str]:
+    return [f"lattice.edges: {remark}" for remark in islice(dict.fromkeys(files.remarks), _WARNINGS_SHOWN)]
 
 
 def _warning_lines(surveys: list[_Survey], labels: dict[int, str]) -> list[str]:
@@ -219,15 +224,15 @@ class _Builder:
                 common = dotted.replaced(common, route, None)
         settings = _overlaid(self.given, common)
         if isinstance(file := dotted.find(settings, ("lattice", "edges")), str):
-            settings = dotted.replaced(settings, ("lattice", "edges"), self.files.edges(file))
+            settings = dotted.replaced(settings, ("lattice", "edges"), self.files.network(file, None, True).stored())
         if any(dotted.overlap(route, ("lattice", "edges")) for route in self.sweep.routes.values()):
-            settings["edge_files"] = self.files.edge_lists
+            settings["edge_files"] = self.files.stored_networks()
         settings["value_files"] = self.files.columns
         return {name: table for name, table in settings.items() if table != {}}
 
     def _system(self, indices: Indices) -> Setup:
-        graph = self._read(("lattice",), lambda job: read_lattice(job, self.files.edges), indices)
-        return self._read(_SYSTEM, lambda job: read_system(job, *graph, self.files.column), indices)
+        graph = self._read(("lattice",), lambda job: read_lattice(job, self.files), indices)
+        return self._read(_SYSTEM, lambda job: read_system(job, *graph, self.files), indices)
 
     def _problem(self, indices: Indices) -> Problem:
         seed = self._read(("seed",), lambda job: job.get("seed", values.integer, 0, default=0), indices)

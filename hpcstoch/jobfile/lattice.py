@@ -1,24 +1,24 @@
 """The [lattice] table."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hpcstoch.jobfile import limits, values
+from hpcstoch.jobfile.data_files import DataFiles
+from hpcstoch.jobfile.graph import read_graph
 from hpcstoch.jobfile.table import Table
 from hpcstoch.model.cell import Cell, shifted
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.library.lattices import CELLS
 from hpcstoch.model.refusals import InputError
 
-EdgeFiles = Callable[[str], list[Any]]  # the edges in the file of this name
 _BOUNDARIES = ("open", "periodic")
-_OWN_KEYS = {"graph": ("edges", "first_site", "weights"), "cell": ("vectors", "basis", "bonds")}
+_OWN_KEYS = {"graph": ("edges", "first_site", "weights", "directed"), "cell": ("vectors", "basis", "bonds")}
 
 
-def read_lattice(job: Table, edge_files: EdgeFiles) -> tuple[Lattice, np.ndarray | None]:
+def read_lattice(job: Table, files: DataFiles) -> tuple[Lattice, np.ndarray | None]:
     """The job's lattice, and the weights of a graph's edges if they have any."""
     model = job.given.get("model")
     if "lattice" not in job and isinstance(model, dict) and values.is_word(model.get("kind"), "reactions"):
@@ -29,7 +29,7 @@ def read_lattice(job: Table, edge_files: EdgeFiles) -> tuple[Lattice, np.ndarray
     if kind == "graph":
         if any(_read_wraps(table, 1)):
             raise InputError(table.key("boundary"), "a graph cannot be periodic; list the closing edges instead")
-        return _read_graph(table, edge_files)
+        return read_graph(table, files)
     cell = _read_cell(table) if kind == "cell" else CELLS[kind]
     wraps = _read_wraps(table, cell.axes)
     if kind == "chain" and values.is_word(table.take("size"), "infinite"):
@@ -119,33 +119,3 @@ def _read_points(table: Table, name: str, most: int, space: int | None = None) -
         raise InputError(key, f"expected 1 to {most:,} lists of numbers, got {len(points):,}")
     space = space or len(values.listed(key, points[0]))
     return [[values.number(key, x) for x in values.listed(key, point, space, "dimension")] for point in points]
-
-
-def _read_graph(table: Table, edge_files: EdgeFiles) -> tuple[Lattice, np.ndarray | None]:
-    size = table.get("size", values.integer, 1, limits.LISTED_PLACES)
-    first = table.get("first_site", values.integer, 0, 1, default=0)
-    weighted = table.get("weights", values.flag, default=True)
-    key, given = table.key("edges"), table.take("edges")
-    rows = table.filled["edges"] = edge_files(given) if isinstance(given, str) else values.listed(key, given)
-    if isinstance(given, str) and rows[:1] == [[size, len(rows) - 1]]:
-        remedy = "put # before it, or if it is an edge, move it down"
-        raise InputError(key, f"the first row, {rows[0]}, seems to count the sites and the edges; {remedy}")
-    numbers: dict[frozenset[int], int] = {}
-    edges = []
-    for number, row in enumerate(rows):
-        if not isinstance(row, list) or len(row) not in (2, 3) or len(row) != len(rows[0]):
-            shape = "all [site, site] or all [site, site, weight]"
-            raise InputError(key, f"edge {number} is {values.shown(row)}, but edges are {shape}")
-        ends = [values.integer(key, end) for end in row[:2]]
-        if not first <= min(ends) <= max(ends) < size + first:
-            hint = "; set lattice.first_site = 1 if they count from 1" if not first and max(ends) == size else ""
-            raise InputError(key, f"edge {number} is {ends}, but the sites are {first} to {size + first - 1}{hint}")
-        if ends[0] == ends[1]:
-            raise InputError(key, f"edge {number} joins site {ends[0]} to itself")
-        if (earlier := numbers.setdefault(frozenset(ends), number)) != number:
-            raise InputError(key, f"edge {number}, {ends}, repeats edge {earlier}; list each once, in one direction")
-        edges.append(ends)
-    lattice = Lattice.graph(size, np.array(edges, np.int64) - first)
-    if not (weighted and rows and len(rows[0]) == 3):
-        return lattice, None
-    return lattice, np.array([values.number(key, row[2]) for row in rows])

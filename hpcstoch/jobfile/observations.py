@@ -1,6 +1,7 @@
 """The [observations] table: what was seen of single sites, and when."""
 
 from hpcstoch.jobfile import limits, values
+from hpcstoch.jobfile.seen_files import read_seen
 from hpcstoch.jobfile.states import labels_of, read_state
 from hpcstoch.jobfile.system import Setup
 from hpcstoch.jobfile.table import Table
@@ -12,7 +13,13 @@ def read_observations(table: Table, system: Setup) -> Observations | None:
     if not table.given:
         return None
     table.allow("seen")
-    key, entries = table.key("seen"), table.get("seen", values.listed)
+    key, given = table.key("seen"), table.take("seen")
+    entries = given = given["file"] if isinstance(given, dict) and given.keys() == {"file"} else given
+    if isinstance(given, str):
+        model = system.process.model
+        states = None if model.unbounded else labels_of(model)
+        entries = system.parameters.files.contents(given, "observations", lambda path: read_seen(key, path, states))
+    values.listed(key, entries)
     if not 1 <= len(entries) <= limits.SERIES:
         raise InputError(key, f"expected 1 to {limits.SERIES:,} observations, got {len(entries):,}")
     if system.process.lattice.infinite:

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +9,15 @@ import numpy as np
 
 from hpcstoch.jobfile import curves, limits, values
 from hpcstoch.jobfile.clock import Clock
+from hpcstoch.jobfile.data_files import DataFiles
+from hpcstoch.jobfile.matching import NAMING_KEYS, in_lattice_order
 from hpcstoch.jobfile.table import REQUIRED, Table
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import EDGES, SITES, Lattice, Places
 from hpcstoch.model.model import Bath
 from hpcstoch.model.refusals import InputError
 
-Columns = Callable[[str, str, str | int | None], list[float]]  # (key, file, column): the numbers there
+_LISTING_KEYS = {"file", "column", *NAMING_KEYS}
 _ANY = (-math.inf, math.inf)
 _DRIVES = {
     "tanh": ("from", "to"),
@@ -46,20 +47,6 @@ def listable(key: str, places: Places, lattice: Lattice) -> int:
     return count
 
 
-def listed_in_file(table: Table, name: str, columns: Columns, default: Any = REQUIRED) -> Any:
-    """The key's value, with { file, column } replaced by the list of numbers there."""
-    given = table.take(name, default)
-    if not isinstance(given, dict) or not given.keys() & {"file", "column"}:
-        return given
-    inner = table.table(name)
-    inner.allow("file", "column")
-    if not isinstance(file := inner.take("file"), str):
-        raise InputError(inner.key("file"), f"expected the name of a file, got {values.shown(file)}")
-    if (column := inner.given.get("column")) is not None:
-        column = inner.get("column", values.name) if isinstance(column, str) else inner.get("column", values.integer, 1)
-    return columns(inner.name, file, column)
-
-
 @dataclass
 class Parameters:
     """Reads the parameters of one model."""
@@ -68,7 +55,7 @@ class Parameters:
     clock: Clock
     disorder_seed: int
     weights: np.ndarray | None
-    columns: Columns
+    files: DataFiles
     used_weights: bool = False
     temperature_key: str = "model.beta"
     drives: dict[str, curves.TableDrive] = field(default_factory=dict)  # by their settings' names
@@ -79,7 +66,7 @@ class Parameters:
     ) -> Parameter:
         setting, given = table.key(name), table.take(name, default)
         if not isinstance(given, dict) or (
-            "ramp" not in given and given.keys() & {"random", "std", "low", "file", "column"}
+            "ramp" not in given and given.keys() & {"random", "std", "low", *_LISTING_KEYS}
         ):
             return Parameter.constant(self.numbers(table, name, places, setting, default))
         drive = table.table(name)
@@ -144,9 +131,19 @@ class Parameters:
             return bath
         return float(bath.betas(bath.parameter.base)[0])
 
+    def listed(self, table: Table, name: str, places: Places, default: Any = REQUIRED) -> Any:
+        """The key's value. A file's column, or values that name their places, become a list in the lattice's order."""
+        key, given = table.key(name), table.take(name, default)
+        if not isinstance(given, dict) or not given.keys() & _LISTING_KEYS:
+            return given
+        listable(key, places, self.lattice)
+        if given.keys() & {"file", "column"}:
+            given = self.files.column(table.table(name))
+        return given if isinstance(given, list) else in_lattice_order(key, given, places.on(self.lattice), self.lattice)
+
     def numbers(self, table: Table, name: str, places: Places, setting: str, default: Any) -> np.ndarray:
         """A number, a list, a file's column, random values or a graph's weights; shape (1,) or (places,)."""
-        key, given = table.key(name), listed_in_file(table, name, self.columns, default)
+        key, given = table.key(name), self.listed(table, name, places, default)
         if isinstance(given, dict):
             return read_random(table.table(name), self.disorder_seed, setting, listable(key, places, self.lattice))
         if isinstance(given, list):

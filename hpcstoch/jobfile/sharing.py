@@ -21,9 +21,8 @@ def conflict(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     job sweeps, since no point of that job uses the value outside the sweep.
     """
     for file, columns in old.get("value_files", {}).items():
-        if any(
-            new.get("value_files", {}).get(file, {}).get(name, numbers) != numbers for name, numbers in columns.items()
-        ):
+        now = new.get("value_files", {}).get(file, {})
+        if not all(_same_column(column, now.get(name, column)) for name, column in columns.items()):
             return f"the values in {file}"
     given = [{name: settings[name] for name in _OWNED if name in settings} for settings in (old, new)]
     if given[0] == given[1]:
@@ -43,6 +42,11 @@ def conflict(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     return None if first == second else _difference("", first_filled, second_filled)
 
 
+def _same_column(old: Any, new: Any) -> bool:
+    """Earlier releases stored a column's numbers without the names of its rows."""
+    return old == new or (isinstance(new, dict) and old == new.get("values"))
+
+
 def _first_point(settings: Mapping[str, Any]) -> list[tuple[dotted.Route, Any]]:
     sweep = read_sweep(dict(settings))
     return [(route, sweep.lists[name][0]) for name, route in sweep.routes.items() if route[0] in _OWNED]
@@ -56,7 +60,7 @@ def _blanked(settings: Settings, route: dotted.Route) -> Settings:
 def _understood(given: Settings, whole: Mapping[str, Any]) -> tuple[tuple[int, Setup], Settings]:
     job, files = Table("", given), DataFiles(whole)
     seed = job.get("seed", values.integer, default=0)
-    return (seed, read_system(job, *read_lattice(job, files.edges), files.column)), job.filled
+    return (seed, read_system(job, *read_lattice(job, files), files)), job.filled
 
 
 def _difference(key: str, old: Any, new: Any) -> str | None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.jobfile import limits
+from hpcstoch.jobfile.objects import as_data
 from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.jobfile.text import read_text
 from hpcstoch.jobfile.values import shown
@@ -92,4 +93,8 @@ def plain(key: str, value: Any, depth: int = 0) -> Any:
         raise InputError(key, f"the range is longer than the limit of {limits.LISTED_PLACES:,}")
     if isinstance(value, list | tuple | range):
         return [plain(key, item, depth + 1) for item in value]
+    if (data := as_data(key, value)) is not value:
+        return plain(key, data, depth)
+    if callable(value) and key.startswith(("model.", "sweep.model.")):
+        return value  # a drive, which is tabulated once time.tau is known
     raise InputError(key, f"expected a number, text, a list or a table, got a value of type {type(value).__name__}")

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcstoch.jobfile import limits, values
-from hpcstoch.jobfile.parameters import Parameters, listable, listed_in_file
+from hpcstoch.jobfile.parameters import Parameters, listable
 from hpcstoch.jobfile.sites import SiteNames, species_number
 from hpcstoch.jobfile.states import labels_of, read_state, state_index
 from hpcstoch.jobfile.table import Table
@@ -115,13 +115,13 @@ def _read_product(table: Table, kind: str, parameters: Parameters, model: Model)
     lattice = parameters.lattice
     table.allow("kind", "numbers", *_KEYS[kind])
     if kind == "fixed":
-        given = listed_in_file(table, "configuration", parameters.columns)
+        given = parameters.listed(table, "configuration", SITES)
         configuration = _read_configuration(table, given, lattice, model)
         rows = np.eye(model.d)[_with_exceptions(table, configuration, SiteNames(lattice), model)]
     elif "numbers" in table and not table.given.keys() & _KEYS["product"]:
         rows = np.full((1, model.d), 1 / model.d)
     elif table.one_of(*_KEYS["product"]) == "density":
-        rows = _read_density(table, listed_in_file(table, "density", parameters.columns), lattice, model)
+        rows = _read_density(table, parameters.listed(table, "density", SITES), lattice, model)
     else:
         rows = _read_probabilities(table, lattice, model.d)
     return Product(_simplest(rows))

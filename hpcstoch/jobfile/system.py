@@ -7,8 +7,9 @@ import numpy as np
 from hpcstoch.jobfile import values
 from hpcstoch.jobfile.clock import Clock, read_clock
 from hpcstoch.jobfile.curves import TableDrive
+from hpcstoch.jobfile.data_files import DataFiles
 from hpcstoch.jobfile.models import read_model
-from hpcstoch.jobfile.parameters import Columns, Parameters
+from hpcstoch.jobfile.parameters import Parameters
 from hpcstoch.jobfile.sites import SiteNames
 from hpcstoch.jobfile.start import read_start
 from hpcstoch.jobfile.table import Table
@@ -45,13 +46,13 @@ class Setup:
         return listed + sum(len(parameter.base) for parameter in self.process.model.parameters)
 
 
-def read_system(job: Table, lattice: Lattice, weights: np.ndarray | None, columns: Columns) -> Setup:
+def read_system(job: Table, lattice: Lattice, weights: np.ndarray | None, files: DataFiles) -> Setup:
     clock = read_clock(job.table("time", {}))
     table = job.table("model")
-    parameters = Parameters(lattice, clock, table.get("disorder_seed", values.integer, 0, default=0), weights, columns)
+    parameters = Parameters(lattice, clock, table.get("disorder_seed", values.integer, 0, default=0), weights, files)
     built = read_model(table, parameters)
     model = replace(built.model, period=clock.tau) if clock.repeat and built.model.curves else built.model
-    if weights is not None and not parameters.used_weights:
+    if weights is not None and not parameters.used_weights and (weights != 1).any():
         remedy = 'use it, as in model.coupling = "weights", or set lattice.weights = false'
         raise InputError("lattice.edges", f"each edge has a third number, which the model ignores; {remedy}")
     start = read_start(job.table("initial", {}), parameters, model, built.default_start)

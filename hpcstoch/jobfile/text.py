@@ -1,108 +1,43 @@
-"""Text files, however an editor or a spreadsheet saved them: their lines, cells and numbers."""
+"""A file's text, however it was encoded or compressed."""
 
-import codecs
-import csv
-import re
-from dataclasses import dataclass
+import gzip
+import math
+import os
+import zlib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hpcstoch.jobfile import limits
-from hpcstoch.jobfile.values import shown
 from hpcstoch.model.refusals import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save it as plain text",
-    b"\xd0\xcf\x11\xe0": "a workbook; save it as plain text",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"\x89HDF": "an HDF5 file, not text",
-    b"{\\rtf": "rich text; save it as plain text",
-}
-_NUMBER = re.compile(r"[+-]?(\d{1,30}(\.\d*)?|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
-GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.000 is one or a thousand
-_NETWORKX = re.compile(r"\{(?:'weight': ([^,{}]+))?\}$")
-_COMMENT = re.compile(r"""(?:^\s*["']?(?:#|%|//)|\s#)(?!N/A|[A-Z/0]+[!?])""")  # but not a spreadsheet's #REF!
-_LOOKALIKES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "−": "-", "–": "-"})
+if TYPE_CHECKING:
+    from charset_normalizer import CharsetMatch
+
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 
 
 def read_text(key: str, path: Path) -> str:
-    """The file's text, with \\n between lines."""
+    """The text, with \\n between lines. A file whose name ends in .gz is unpacked."""
+    from charset_normalizer import from_bytes
+
     where = "" if key == str(path) else f"{str(path)!r} "
     try:
-        with open(path, "rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(key, f"{where}cannot be read: {getattr(error, 'strerror', error)}") from None
-    if len(data) > limits.FILE_BYTES:
-        raise InputError(key, f"{where}is larger than the limit of {limits.FILE_BYTES // 2**20} MiB")
-    for start, what in _NOT_TEXT.items():
-        if data.startswith(start):
-            raise InputError(key, f"{where}is {what}")
-    text = _decoded(data)
-    if "\0" in text:
-        raise InputError(key, f"{where}is not a text file")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        size = os.path.getsize(path)
+        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+            data = b"" if size > limits.FILE_BYTES else file.read(limits.FILE_BYTES + 1)
+    except (OSError, ValueError, EOFError, zlib.error) as error:
+        raise InputError(key, f"{where}cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    if max(size, len(data)) > limits.FILE_BYTES:
+        raise InputError(key, f"{where}is larger than the limit of {limits.FILE_BYTES // 2**20:,} MiB")
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    best = min(matches, key=_implausibility, default=None)
+    if best is None or "\0" in str(best):
+        hint = "workbooks, archives and HDF5 files are not read, and a gzipped file's name must end in .gz"
+        raise InputError(key, f"{where}is not text in UTF-8, UTF-16 or Windows-1252; {hint}")
+    return str(best).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decoded(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:4].count(0) == 2:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-
-
-@dataclass(frozen=True)
-class TextLine:
-    number: int
-    text: str
-    cells: list[str]
-
-
-def split_lines(text: str) -> list[TextLine]:
-    """The lines that hold anything, split into cells."""
-    lines = []
-    for number, whole in enumerate(text.translate(_LOOKALIKES).split("\n"), 1):
-        line = _COMMENT.split(whole, maxsplit=1)[0].rstrip()
-        cells = _cells(_NETWORKX.sub(lambda match: match[1] or "", line))
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            lines.append(TextLine(number, whole.strip(), cells))
-    return lines
-
-
-def _cells(line: str) -> list[str]:
-    line = re.sub(r"^\s*[(\[](.*)[)\]],?$", r"\1", line)
-    unquoted = re.sub(r'"[^"]*"', "", line)
-    delimiter = next((mark for mark in ";|" if mark in unquoted), None)
-    if delimiter is None and "," in unquoted and not re.search(r"\d\s+[-+\d]", unquoted):
-        delimiter = ","
-    if delimiter is None:
-        delimiter, line = (
-            ("\t", line) if re.search(r"[A-Za-z] \w.*\t|^\t[A-Za-z]", line) else (" ", " ".join(line.split()))
-        )
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-    return [cell.strip().removeprefix("=").strip("'\" ") for cell in cells]
-
-
-def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace(",", ".")))
-
-
-def number_in(cell: str) -> float:
-    if "," in cell and GROUPED.fullmatch(cell):
-        raise ValueError(f"{cell} is ambiguous; write numbers with a decimal point and no separators")
-    if not _NUMBER.fullmatch(number := cell.replace(",", ".")):
-        raise ValueError(f"{shown(cell)} is not a number")
-    return float(number)
+def _implausibility(match: "CharsetMatch") -> tuple[bool, bool, int]:
+    """The library ranks by language, which a table with a few names cannot show: it takes UTF-8 for Windows-1252."""
+    text = str(match)
+    return "\n" not in text and "\r" not in text, "\0" in text, _ENCODINGS.index(match.encoding)

@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from hpcstoch.jobfile import limits
 from hpcstoch.model.refusals import InputError
 
@@ -45,6 +47,14 @@ def number(key: str, value: Any, least: float = -math.inf, most: float = math.in
         raise InputError(key, f"{shown(value)} is past the limits: a number is 0 or has a size from {sizes}")
     _check_range(key, value, least, most)
     return float(value) + 0.0
+
+
+def numbers(key: str, array: np.ndarray) -> np.ndarray:
+    """`number` for a whole array at once."""
+    size = np.abs(array)
+    if (wrong := ~((size == 0) | ((size >= limits.SMALLEST_NUMBER) & (size <= limits.LARGEST_NUMBER)))).any():
+        number(key, float(array[wrong][0]))
+    return array + 0.0
 
 
 def positive(key: str, value: Any) -> float:

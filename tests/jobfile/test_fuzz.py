@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hpcstoch.jobfile import conflict, dotted, load
-from hpcstoch.jobfile.data_files import read_edges
+from hpcstoch.jobfile.edge_lists import read_network
 from hpcstoch.model.refusals import InputError
 from tests import jobs
 
@@ -165,4 +165,4 @@ def test_every_way_to_save_edges(file, rows, width, delimiter, quote, header, ti
     cells = [row[:width] for row in ([header] if header else []) + rows]
     lines = [delimiter.join(f"{quote}{cell}{quote}" for cell in row) + delimiter * trailing for row in cells]
     file.write_bytes(newline.join([title, *lines]).encode(encoding))
-    assert read_edges(file) == [list(row[:width]) for row in rows]
+    assert read_network(file).stored() == [list(row[:width]) for row in rows]

@@ -73,7 +73,7 @@ def test_slips_in_a_file_are_explained(tmp_path, old, new, cause):
 
 
 def test_files_that_are_not_jobs(tmp_path):
-    (tmp_path / "out.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
+    (tmp_path / "out.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(8))
     (tmp_path / "empty").touch()
     for name, cause in {"absent": "No such file", ".": "directory", "out.h5": "HDF5", "empty": "missing"}.items():
         with pytest.raises(InputError, match=cause):
