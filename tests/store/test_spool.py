@@ -28,5 +28,7 @@ def test_rows_of_any_mix_of_names_notes_and_details_reach_the_file_unchanged(des
     found = results.read(desk.output)
     expected = [{"seed": seed, **asdict(one), **one.details} for seed, some in enumerate(points) for one in some]
     assert found.history == [list(one.pop("history")) for one in expected]
-    assert found.rows == [{name: value for name, value in one.items() if name != "details"} for one in expected]
+    assert found.rows == [
+        {name: value for name, value in one.items() if name not in ("details", "flags")} for one in expected
+    ]
     assert rows.flagged == sum(not one["reliable"] for one in expected)
