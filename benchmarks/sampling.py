@@ -24,8 +24,8 @@ from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import MAGNETIZATION, Work
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.starts import make_starts
-from hpcstoch.montecarlo.plain.streams import new_stream
 from hpcstoch.montecarlo.plain.units import PathBlock
+from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.observables.kinds import Mean
 from hpcstoch.planning.protocol import complete, solve
 

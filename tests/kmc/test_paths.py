@@ -12,11 +12,11 @@ from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Places
 from hpcstoch.model.process import Product
 from hpcstoch.model.quantities import Count, Work
-from hpcstoch.montecarlo.kernels.attempts import log_ratio
 from hpcstoch.montecarlo.plain.dynamics import Dynamics
+from hpcstoch.montecarlo.plain.kernels.attempts import log_ratio
 from hpcstoch.montecarlo.plain.starts import make_starts
-from hpcstoch.montecarlo.plain.streams import new_stream
 from hpcstoch.montecarlo.plain.windows import cut_time, power_series
+from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.operators.basis import Basis
 from tests.builders import chain, integral, quench, square
 from tests.enumeration import Enumeration

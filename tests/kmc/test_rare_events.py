@@ -12,7 +12,7 @@ from hpcstoch.model.quantities import MAGNETIZATION, AllIn, Threshold
 from hpcstoch.montecarlo.plain.dynamics import Dynamics
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.starts import make_starts
-from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
 from tests.builders import chain, integral, quench, square

@@ -6,12 +6,12 @@ from scipy.special import ellipk
 
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import MAGNETIZATION, Pin
-from hpcstoch.montecarlo.kernels.equilibrium import Chain
 from hpcstoch.montecarlo.plain.equilibration import correlation_time, run
+from hpcstoch.montecarlo.plain.kernels.equilibrium import Chain
 from hpcstoch.montecarlo.plain.sizing import starts_are_correlated
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.starts import ChainStarts, make_starts
-from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.observables.kinds import Correlation, Mean, Probability
 from hpcstoch.planning.protocol import solve
 from tests.builders import chain, quench, square

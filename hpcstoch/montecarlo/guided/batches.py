@@ -14,7 +14,7 @@ from hpcstoch.montecarlo.guided.start import base_of
 from hpcstoch.montecarlo.guided.units import BINS, SAME_VALUE, Batch, bin_of
 from hpcstoch.montecarlo.guided.walkers import Populations
 from hpcstoch.montecarlo.plain.starts import Starts, make_starts
-from hpcstoch.montecarlo.plain.streams import numpy_generator
+from hpcstoch.montecarlo.streams import numpy_generator
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
 
 

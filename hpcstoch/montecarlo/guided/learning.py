@@ -11,7 +11,7 @@ from hpcstoch.montecarlo.guided.layout import Layout, layout_of
 from hpcstoch.montecarlo.guided.start import sweeps_for
 from hpcstoch.montecarlo.guided.units import Learning
 from hpcstoch.montecarlo.guided.walkers import Populations
-from hpcstoch.montecarlo.plain.streams import numpy_generator
+from hpcstoch.montecarlo.streams import numpy_generator
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
 
 _SAMPLED_SITES, _FEWEST_WALKERS, _MOST_WALKERS = 24_000, 4, 400

@@ -10,7 +10,7 @@ from hpcstoch.model.identity import Content
 from hpcstoch.model.quantities import Pin
 from hpcstoch.montecarlo.guided.target import Target
 from hpcstoch.montecarlo.plain.sizing import channel_count, most_jumps
-from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 
 if TYPE_CHECKING:

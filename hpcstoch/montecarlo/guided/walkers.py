@@ -9,7 +9,7 @@ from hpcstoch.montecarlo.guided.guide import Guide
 from hpcstoch.montecarlo.guided.kernels import paths
 from hpcstoch.montecarlo.guided.kernels import tables as t
 from hpcstoch.montecarlo.guided.layout import Layout
-from hpcstoch.montecarlo.plain.streams import numpy_generator
+from hpcstoch.montecarlo.streams import numpy_generator
 from hpcstoch.planning.protocol import Arrays
 
 _RESAMPLE_BELOW = 0.6  # the effective share of a population

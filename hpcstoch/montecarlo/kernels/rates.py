@@ -1,110 +1,128 @@
-"""Exact rates, for the few attempts that the tabulated bounds cannot decide."""
+"""The rate of one rule at one place: its amplitude, its constraint and its acceptance."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import bare_inline
-from hpcstoch.montecarlo.kernels.tables import Channels, LocalSums, Walker, Windows
+from hpcstoch.kernels.compiler import bare, bare_inline
+from hpcstoch.montecarlo.kernels.clock import at_levels, greatest
+from hpcstoch.montecarlo.kernels.sums import add_change
+from hpcstoch.montecarlo.kernels.tables import METROPOLIS, NONE, Classes, Index, Rules, Terms
 
 _LEAST_TEMPERATURE = 1e-120  # stands for 0, as in the model's `COLDEST`
+MOST_GAIN = 300.0  # of the exponent of a guide's factor, so that sums of rates stay finite
 
 
 @bare_inline
-def polynomial(c: np.ndarray | tuple[float, ...], x: float) -> float:
-    """Twelve terms by Estrin's scheme, which keeps the chain of dependent operations short."""
-    x2 = x * x
-    x4 = x2 * x2
-    low = c[0] + c[1] * x + (c[2] + c[3] * x) * x2
-    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * x2
-    high = c[8] + c[9] * x + (c[10] + c[11] * x) * x2
-    return low + (middle + high * x4) * x4
+def site_at(rules: Rules, rule: Any, place: Index, position: int) -> Index:
+    return np.int64(rules.sites[np.uint64(rule.first_site + place * rule.width + position)])
 
 
 @bare_inline
-def shifted(state: np.uint8, shift: int, d: int) -> np.uint8:
-    total = np.int64(state) + np.int64(shift)
-    return np.uint8(total - d if total >= d else total)
+def row_of(rows: np.ndarray, place: Index) -> np.uint64:
+    return np.uint64(rows[0] + rows[1] * place)
 
 
 @bare_inline
-def at_site(energy: LocalSums, part: int, states: np.ndarray, site: int, state: int) -> float:
-    """The terms of a site and its edges, were it in that state."""
-    total = energy.sites[part, min(site, energy.sites.shape[1] - 1), state]
-    for entry in range(energy.first[site], energy.first[site + 1]):
-        total += energy.edges[part, energy.way[entry], state, states[energy.neighbour[entry]]]
-    return total
+def beta_of(rules: Rules, bath: float) -> float:
+    return 1 / max(bath, _LEAST_TEMPERATURE) if rules.is_temperature else max(bath, 0.0)
 
 
 @bare_inline
-def _energy_change(channels: Channels, walker: Walker, channel: np.uint32, part: int) -> float:
-    """ΔE_part of a thermal move, from the energies of its site."""
-    site = channels.moves[channel, 0, 0]
-    old = walker.states[site]
-    new = shifted(old, channels.moves[channel, 0, 1], len(walker.occupation))
-    return walker.local[site, part, new] - walker.local[site, part, old]
+def cleaned(rules: Rules, uphill: float) -> float:
+    return uphill if abs(uphill) > rules.negligible else 0.0
 
 
 @bare_inline
-def band(channels: Channels, windows: Windows, walker: Walker, channel: np.uint32) -> np.uint32:
-    """The greatest b with b·band_width ≤ βΔE at all times, or 0."""
-    least = 0.0
-    for part in range(len(windows.reach)):
-        change = _energy_change(channels, walker, channel, part)
-        least += min(change * windows.reach[part, 0], change * windows.reach[part, 1])
-    beta = channels.least_beta[bath_of(channels, channel)]
-    return np.uint32(min(max(beta * (least - channels.negligible) / channels.band_width, 0.0), channels.bands - 1.0))
+def accepted(acceptance: int, exponent: float) -> float:
+    if acceptance == METROPOLIS:
+        return math.exp(-exponent) if exponent > 0 else 1.0
+    return 1 / (1 + math.exp(exponent))
+
+
+@bare
+def past_the_table(factor: Any, n: Index) -> float:
+    value = factor.last
+    for chosen in range(factor.order):
+        value *= (n - chosen) / (chosen + 1)
+    return value / (1 + (n / factor.threshold) ** -factor.power) if factor.power else value
 
 
 @bare_inline
-def class_of(channels: Channels, windows: Windows, walker: Walker, channel: np.uint32) -> np.uint16:
-    banded = not channels.tabulated and channel < channels.thermal
-    return channels.class_of[band(channels, windows, walker, channel) if banded else walker.code[channel]]
-
-
-@bare_inline
-def set_levels(windows: Windows, walker: Walker, window: int, t: float) -> None:
-    for part in range(1, len(walker.levels)):
-        start, end = windows.times[window], windows.times[window + 1]
-        walker.levels[part] = polynomial(windows.series[window, part], 2 * (t - start) / (end - start) - 1)
-
-
-@bare_inline
-def at_levels(walker: Walker, parts: np.ndarray) -> float:
-    """Σ parts[c]·λ_c."""
-    total = parts[0]
-    for part in range(1, len(parts)):
-        total += parts[part] * walker.levels[part]
-    return total
-
-
-@bare_inline
-def bath_of(channels: Channels, channel: np.uint32) -> int:
-    """The row of `bath` and of `least_beta` for the channel's first site."""
-    return min(channels.moves[channel, 0, 0], len(channels.bath) - 1)
-
-
-@bare_inline
-def beta_and_change(channels: Channels, walker: Walker, channel: np.uint32) -> tuple[float, float]:
-    """β at the channel's site, and ΔE, from the walker's `levels` and `change`."""
-    bath, change = at_levels(walker, channels.bath[bath_of(channels, channel)]), at_levels(walker, walker.change)
-    beta = 1 / max(bath, _LEAST_TEMPERATURE) if channels.is_temperature else max(bath, 0.0)
-    return beta, change if abs(change) > channels.negligible else 0.0
-
-
-@bare_inline
-def exact_rate(
-    channels: Channels, windows: Windows, walker: Walker, channel: np.uint32, kind: np.uint16, window: int, t: float
+def constraint(
+    rules: Rules, rule: Any, place: Index, first: int, stop: int, states: np.ndarray, counters: np.ndarray
 ) -> float:
-    """The rate at time t of a channel whose class is `kind`. Sets the walker's `levels`, and if thermal `change`."""
-    set_levels(windows, walker, window, t)
-    if channel >= channels.thermal:
-        index = channel - channels.thermal
-        part = channels.rule_part[channels.rule[index]]
-        return channels.jump_rate[index, 0] + channels.jump_rate[index, 1] * walker.levels[part]
-    for part in range(len(walker.change)):
-        tabulated = channels.changes[kind, part]
-        walker.change[part] = tabulated if channels.tabulated else _energy_change(channels, walker, channel, part)
-    beta, change = beta_and_change(channels, walker, channel)
-    factor = math.exp(beta * change)
-    return channels.rate / (max(factor, 1.0) if channels.metropolis else 1.0 + factor)
+    """The product of a range of the factors."""
+    product = 1.0
+    for index in range(np.uint64(first), np.uint64(stop)):
+        factor = rules.factors[index]
+        if factor.position == NONE:
+            n = np.int64(counters[np.uint64(factor.counter + place)])
+        else:
+            n = states[np.uint64(site_at(rules, rule, place, factor.position))]
+        product *= rules.values[np.uint64(factor.table + n)] if n < factor.length else past_the_table(factor, n)
+    return product
+
+
+@bare
+def fill_change(
+    rules: Rules, rule: Any, place: Index, terms: Terms, states: np.ndarray, fields: np.ndarray, change: np.ndarray
+) -> None:
+    """What a jump would add to each column.
+
+    Its sites change in turn. The one with the most terms goes first and is read off its field, if there are `fields`,
+    so that a hub costs no more than any site.
+    """
+    change.fill(0.0)
+    busiest = NONE
+    most: Index = -1
+    for step in range(rule.first_step, rule.stop_step if len(fields) else rule.first_step):
+        site = site_at(rules, rule, place, rules.steps[step, 0])
+        entries = np.int64(terms.first[site + 1]) - np.int64(terms.first[site])
+        if entries > most:
+            most = entries
+            busiest = step
+    if busiest != NONE:
+        site = site_at(rules, rule, place, rules.steps[busiest, 0])
+        old = states[site]
+        new = old + rules.steps[busiest, 1]
+        for column in range(len(change)):
+            change[column] = fields[site, column, new] - fields[site, column, old]
+        if rule.stop_step - rule.first_step == 1:
+            return
+        states[site] = new
+    for step in range(rule.first_step, rule.stop_step):
+        if step != busiest:
+            site = site_at(rules, rule, place, rules.steps[step, 0])
+            add_change(terms, states, site, states[site], states[site] + rules.steps[step, 1], change)
+            states[site] += rules.steps[step, 1]
+    for step in range(rule.first_step, rule.stop_step):
+        states[site_at(rules, rule, place, rules.steps[step, 0])] -= rules.steps[step, 1]
+
+
+@bare_inline
+def greatest_rate(rules: Rules, rule: Any, place: Index, delta: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
+    """Of the amplitude times the acceptance, while the levels stay in a range. `delta` begins with the parts of ΔE."""
+    amplitude = max(greatest(rules.parameters[row_of(rule.amplitude, place)], low, high, 1.0), 0.0)
+    if not rule.acceptance:
+        return amplitude
+    force = rules.parameters[row_of(rule.force, place)]
+    uphill = delta[0] - force[0]
+    for level in range(1, len(low)):
+        slope = delta[level] - force[level]
+        uphill += slope * (low[level] if slope > 0 else high[level])
+    hottest = (uphill > 0) == rules.is_temperature  # whether the greatest value of the bath favours the jump
+    beta = beta_of(rules, greatest(rules.parameters[row_of(rule.bath, place)], low, high, 1.0 if hottest else -1.0))
+    return amplitude * accepted(rule.acceptance, beta * cleaned(rules, uphill))
+
+
+@bare
+def outcome_rate(rules: Rules, classes: Classes, outcome: Index, levels: np.ndarray) -> float:
+    parameters = classes.parameters[outcome]
+    amplitude = at_levels(parameters[0], levels)
+    acceptance = rules.rules[classes.rule[outcome]].acceptance
+    if not acceptance:
+        return amplitude
+    beta = beta_of(rules, at_levels(parameters[1], levels))
+    return amplitude * accepted(acceptance, beta * cleaned(rules, at_levels(parameters[2], levels)))

@@ -1,150 +1,190 @@
-"""The arrays that describe a process to the kernels, and those that they fill.
+"""The arrays that describe a process to the walker, and the walker's own.
 
-A *channel* is one possible move at one place. Its *class* fixes, or at least bounds, its rate. Time is cut into
-*windows*, short enough for the bounds to be tight. An axis of length "1 or …" has length 1 if all places are alike.
+A *cell* is a place with all the rules that apply there. If the rates of cells take few values, an integer *code* fixes
+each cell's *class*, and a class lists its *outcomes*: the rules that can fire, with their rates. Other cells are
+*computed*: their rates are worked out whenever they may have changed, and are the leaves of a tree of sums.
+
+Whatever is driven is a multiple of the *levels*, which are 1 and the value of each curve. Time is cut into *windows*
+in which those change little. A *column* is one sum over places, such as the energy's multiple of one level.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-FIXED, HEAT, ENTROPY, REDUCED_HEAT = range(4)  # a jump adds a number of its rule's, ΔE, ln(rate/rate back) or βΔE
-ANY = -1  # state or site
+Index = Any  # an integer of whichever width and sign the arrays give
+NONE = -1  # in the place of a column, a row or a position
+GLAUBER, METROPOLIS = 1, 2  # acceptances; 0 is none
+STATE, PERSISTENT, COUNT, HEAT, ENTROPY, WORK, REDUCED_WORK, INTEGRAL = range(8)  # the forms of quantities
+BRANCHES = 4  # of each node of the tree, which so has half the depth of a binary one and reads one cache line a step
 
 
-class Codes(NamedTuple):
-    """Integers that are sums of one digit for each of a few sites, and so are cheap to keep up to date."""
-
-    uniform: np.ndarray  # (d, codes): their values when all sites are in one state
-    first: np.ndarray  # (sites + 1,): each site's range of the next two
-    target: np.ndarray  # the code that the site is part of
-    row: np.ndarray  # and the row of `digits` that it uses there
-    digits: np.ndarray  # (rows, d)
+def _record(**fields: Any) -> np.dtype:
+    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
-class LocalSums(NamedTuple):
-    """Several sums over sites and edges. For paths they are the parts of E = E₀ + Σ λ_c(t)·E_c, one for each curve."""
-
-    sites: np.ndarray  # (parts, 1 or sites, d)
-    edges: np.ndarray  # (parts, 1 or 2·edges, d, d): own state, then the neighbour's; edge e both ways at 2e, 2e + 1
-    ends: np.ndarray  # (edges, 2)
-    first: np.ndarray  # (sites + 1,): each site's range of the next two
-    neighbour: np.ndarray
-    way: np.ndarray  # the index into `edges` as seen from the site
+# One site of one place of a term. The term adds strength·tables[table + stride·state + the same for the other sites].
+ENTRY = _record(strength=float, table="i4", stride="i4", first_other="i4", stop_other="i4", column="i4", leads="?")
 
 
-class Channels(NamedTuple):
-    """Thermal moves come first: channel site·(d − 1) + k − 1 adds k to the site's state, modulo d."""
+class Terms(NamedTuple):
+    """Some columns, arranged by site."""
 
-    codes: Codes  # one for each channel
-    class_of: np.ndarray  # by code; class 0 has no rate
-    moves: np.ndarray  # (channels, widest, 2): a site and what is added to its state; adding 0 ends the list
-    thermal: int  # the number of thermal channels
-    rate: float  # h
-    bath: np.ndarray  # (1 or sites, parts): β, or the temperature, as multiples of the levels λ_c
-    is_temperature: bool
-    least_beta: np.ndarray  # (1 or sites,)
-    negligible: float  # a smaller ΔE is rounding, which must not decide a rate at zero temperature
-    metropolis: bool
-    tabulated: bool  # a thermal channel's class fixes ΔE; otherwise its code is the band in which βΔE lies
-    changes: np.ndarray  # (classes, parts): ΔE by class, if tabulated
-    band_width: float
-    bands: int
-    needs_local: bool  # whether `Walker.local` must be kept up to date
-    rule: np.ndarray  # (jump channels,)
-    rule_part: np.ndarray  # (rules,): which curve drives the rate
-    jump_rate: np.ndarray  # (jump channels, 2): base and amplitude
+    first: np.ndarray  # (sites + 1,): each site's range of entries
+    entries: np.ndarray  # of ENTRY; one entry of each place `leads`
+    others: np.ndarray  # (…, 2): a site and its stride
+    tables: np.ndarray
+    known: int  # if states are unbounded, the number that the tables hold; otherwise 0
+
+
+# The rows of a parameter are `row + step·place` in `Rules.parameters`.
+RULE = _record(
+    first_cell="i8",  # its places are the cells from this one on
+    first_site="i8",  # in `Rules.sites`
+    width="i8",
+    first_step="i8",
+    stop_step="i8",
+    first_factor="i8",
+    stop_factor="i8",
+    stop_back="i8",  # the factors of the way back follow the rule's own
+    acceptance="i8",
+    amplitude=("i8", 2),  # row and step
+    bath=("i8", 2),
+    force=("i8", 2),
+    forth=("i8", 2),  # for the entropy
+    back=("i8", 2),
+)
+# A function of the state at a position of the place, or else of counters[counter + place]. Past the `length` values
+# that are tabulated from `table` on, it is the last of them or C(n, order), times Hill's factor if there is a `power`.
+FACTOR = _record(
+    position="i8", counter="i8", table="i8", length="i8", order="i8", last=float, threshold=float, power=float
+)
+
+
+class Rules(NamedTuple):
+    rules: np.ndarray  # of RULE, in the model's order
+    sites: np.ndarray  # of all cells, end to end
+    steps: np.ndarray  # (…, 2): a position in the place, and what a jump adds to its state
+    factors: np.ndarray  # of FACTOR
+    values: np.ndarray  # the factors' tables
+    parameters: np.ndarray  # (…, levels)
+    is_temperature: bool  # a bath is 1/β
+    negligible: float  # a smaller ΔE − force is rounding, which must not decide a rate at zero temperature
+
+
+class Links(NamedTuple):
+    """Integers that are sums of one digit for each of a few sources, and so are cheap to keep up to date."""
+
+    first: np.ndarray  # (sources + 1,): each one's range of links
+    links: np.ndarray  # (…, 2): the integer that it adds to, and where its digit for state 0 is
+    digits: np.ndarray
+
+
+class Classes(NamedTuple):
+    """The cells that have codes come first. Class 0 has no rate.
+
+    The sources of codes are the sites, and then those places of wide terms that do not act site by site. The state of
+    such a place is the index into its table.
+    """
+
+    origin: np.ndarray  # (coded cells,): the codes when all states are 0
+    codes: Links
+    wide: Links  # from sites to the states of places
+    class_of: np.ndarray  # by code
+    first_outcome: np.ndarray  # (classes + 1,)
+    rule: np.ndarray  # (outcomes,)
+    parameters: np.ndarray  # (outcomes, 3, levels): the amplitude times the constraint, the bath, and ΔE − force
+    gains: np.ndarray  # (outcomes, guides): the change of each guide
+    bounds: np.ndarray  # (windows, outcomes, 2): the least and the greatest rate
+    ceiling: np.ndarray  # (windows, classes): the sum of the greatest
+
+
+class Computed(NamedTuple):
+    group: np.ndarray  # (computed cells,): cells of one group have the same rules
+    choices: np.ndarray  # (groups, states + 1): by the state of a cell's first site, the range of the next
+    candidates: np.ndarray  # rules
+    terms: Terms  # the energy's column for each level, and then the guides
+    first: np.ndarray  # (2·sites + 1,): the ranges of the next for each site's state, and then for its fields
+    readers: np.ndarray  # the leaves that depend on those
+    counters: Links  # how many sites next to a place are in some states; states past `states` count for nothing
+    counter_leaf: np.ndarray  # (counters,): NONE for one that only the entropy needs
+    states: int
 
 
 class Windows(NamedTuple):
+    """The last lasts for ever, unless the windows repeat."""
+
     times: np.ndarray  # (windows + 1,)
-    records: np.ndarray  # (records,): how many windows come before each
-    series: np.ndarray  # (windows, parts, 12): λ_c to rounding, in powers of x, which runs from −1 to 1; λ₀ = 1
-    reach: np.ndarray  # (parts, 2): the least and greatest λ_c ever
-    lower: np.ndarray  # (windows, classes): bounds on the rates
-    upper: np.ndarray
-    ceiling: np.ndarray  # (windows,): the rate at which a direct path attempts each channel
-    piece: np.ndarray  # (windows,): between which two breaks of the drive each lies
+    series: np.ndarray  # (windows, levels, 12): each level to rounding, in powers of x, which runs from −1 to 1
+    means: np.ndarray  # likewise its mean since the window began
+    areas: np.ndarray  # (windows + 1, levels): its integral from 0 to each of `times`
+    steady: np.ndarray  # (windows,): whether no level changes
+    span: np.ndarray  # (windows,): the bounds of computed cells hold for a span of several windows
+    ranges: np.ndarray  # (spans, 2, levels): the least and the greatest levels
+    before: np.ndarray  # (levels,): just before t = 0
 
 
-class Tallies(NamedTuple):
-    """Sums over a path's jumps."""
-
-    form: np.ndarray  # (tallies,): FIXED, HEAT, ENTROPY or REDUCED_HEAT
-    fixed: np.ndarray  # (rules + 1, tallies); the last row is for thermal moves
-    counted: np.ndarray  # (tallies, 1 or channels)
-    both_ways: np.ndarray  # (0 or jump channels, 2, parts): the rates forth and back, as multiples of the levels
-    need_energy: bool  # whether any form is not FIXED
-    plain: bool  # all are FIXED, and count every channel
+EVENT = _record(quantity="i8", sign=float, level=float)  # that sign·quantity ≥ level
 
 
-class Events(NamedTuple):
-    """A local event is that a site enters a state. Any other is that weights·occupation reaches a threshold."""
+class Quantities(NamedTuple):
+    terms: Terms
+    form: np.ndarray  # (quantities,)
+    columns: np.ndarray  # (quantities, levels): the column that each level multiplies, or NONE
+    tallied: np.ndarray  # the quantities that are not of the form STATE
+    fixed: np.ndarray  # (rules, quantities): what a jump adds to a count
+    within: np.ndarray  # (quantities,): the row of `chosen` of a count that is kept to some sites, or NONE
+    chosen: np.ndarray  # (…, sites)
+    events: np.ndarray  # of EVENT
+    plain: bool  # all tallies only add `fixed`
+    with_entropy: bool
 
-    site: np.ndarray  # (events,): ANY unless it is local
-    state: np.ndarray  # (events,): ANY if every change counts
-    weights: np.ndarray  # (events, d)
-    threshold: np.ndarray  # (events, records): for the time up to each record
-    stopping: bool  # a path ends at its first event
+
+class Tables(NamedTuple):
+    rules: Rules
+    classes: Classes
+    computed: Computed
+    windows: Windows
+    quantities: Quantities
+    guided: bool
 
 
-class Integrals(NamedTuple):
-    codes: Codes  # one for each place of each integral
-    owner: np.ndarray  # (codes,): which integral
-    value: np.ndarray  # by code
+NOW = _record(
+    time=float,
+    origin=float,  # of the windows' times: a whole number of their repeats
+    repeats=float,
+    gain=float,  # the logarithm of the guide's factor in the latest attempt
+    window="i8",
+    cell="i8",  # of the latest attempt
+    rule="i8",
+    stale="i8",  # how many leaves are waiting to be worked out
+)
 
 
 class Walker(NamedTuple):
-    """One path as it is being sampled."""
+    """One path as it is being sampled. Its states, time, tallies and `changed` fix all the rest."""
 
-    states: np.ndarray  # (sites,)
-    occupation: np.ndarray  # (d,): how many sites are in each state
-    code: np.ndarray  # (channels,)
-    integral_code: np.ndarray
-    local: np.ndarray  # (sites, parts, d): the energy of a site and its edges, were it in each state
-    members: np.ndarray  # (classes, channels): the channels of each class, in any order
+    now: np.ndarray  # one NOW
+    states: np.ndarray  # (sites,), int64
+    tallies: np.ndarray  # (quantities,): what each has beyond the part that follows from the sums and the time
+    changed: np.ndarray  # (0 or sites,): which have ever jumped; kept only for the number of persistent sites
+    sums: np.ndarray  # (columns,) of the quantities
+    change: np.ndarray  # (columns,): by the latest jump
+    levels: np.ndarray  # at the latest time at which they were needed
+    cells: np.ndarray  # (coded cells, 2): the code, and the position among the members of its class
+    wide: np.ndarray  # the states of places
+    members: np.ndarray  # (classes, coded cells)
     size: np.ndarray  # (classes,)
-    kind: np.ndarray  # (channels,): in which row of `members`
-    position: np.ndarray  # and where in it
     cumulative: np.ndarray  # (classes,)
-    energy: np.ndarray  # (parts, 2): Σ ΔE_c and Σ ΔE_c·λ_c over the jumps so far
-    integrand: np.ndarray  # (integrals, 2): its value, and Σ change·t over the start and the jumps so far
-    tallies: np.ndarray  # (tallies,)
-    change: np.ndarray  # (parts,): ΔE_c of the latest jump or attempt
-    levels: np.ndarray  # (parts,): λ_c at its time, if that was needed
-    passage: np.ndarray  # (events,): when each first happened; infinite if it has not
-    marks: np.ndarray  # (0 or events, sites): at which sites a local event's like has happened
-    # (0 or 1 + tallies, pieces, parts, 2): if λ_c gained 1, or t, within one piece of the drive, the first-order
-    # change of ln P(path), and then of each tally. With no rows, none of this is worked out.
-    slopes: np.ndarray
-
-
-class PathTables(NamedTuple):
-    channels: Channels
-    energy: LocalSums
-    integrals: Integrals
-    tallies: Tallies
-    events: Events
-    windows: Windows
-
-
-class Legs(NamedTuple):
-    """The stretches of time through which some paths are to be advanced."""
-
-    starts: np.ndarray  # (paths, sites)
-    since: np.ndarray  # (paths,)
-    until: np.ndarray  # (paths,): lowered to the time at which a path was ended early
-    most_attempts: int  # a path that has used these up ends there
-
-
-class Readings(NamedTuple):
-    """Those fields of the walker at each record time; all have the leading axes (paths, records)."""
-
-    states: np.ndarray  # no paths if not wanted
-    occupation: np.ndarray
-    energy: np.ndarray
-    integrand: np.ndarray
-    tallies: np.ndarray
-    passage: np.ndarray
-    marks: np.ndarray
-    slopes: np.ndarray
+    tree: np.ndarray  # (1 or 2, nodes): node n sums those from BRANCHES·n on, and 1 is the root; the second is unguided
+    stale: np.ndarray  # leaves
+    is_stale: np.ndarray  # (computed cells,)
+    counters: np.ndarray
+    fields: (
+        np.ndarray
+    )  # (0 or sites, columns, d): the terms of `Computed.terms` that hold a site, were it in each state
+    delta: np.ndarray  # (columns,) of those terms, for the jump whose rate is being worked out
+    guide: np.ndarray  # (guides,): rates are multiplied by e to Σ guide·(the change of that sum) + rule_gain
+    rule_gain: np.ndarray  # (rules,)
+    outcome_gain: np.ndarray  # (outcomes, 2): that exponent, and its exponential
+    ceiling: np.ndarray  # (classes,): guided, in the present window

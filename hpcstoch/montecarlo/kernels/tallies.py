@@ -1,69 +1,134 @@
-"""What a jump adds to a path's counts, and how those and the path's probability respond to a change of the drive."""
+"""Quantities along a path.
+
+One that changes between jumps is a *potential*, Σ weight(t)·sum over its columns, plus a tally. Each jump takes from
+the tally what it adds to the potential, so nothing has to be done between jumps. The weights of a work are the levels
+of the drives, and those of an integral are their integrals.
+"""
 
 import math
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import bare_inline
-from hpcstoch.montecarlo.kernels.rates import at_levels, bath_of, beta_and_change
-from hpcstoch.montecarlo.kernels.tables import ENTROPY, FIXED, HEAT, Channels, PathTables, Walker
+from hpcstoch.kernels.compiler import bare, bare_inline
+from hpcstoch.montecarlo.kernels.clock import area, at_levels, set_levels
+from hpcstoch.montecarlo.kernels.rates import beta_of, cleaned, constraint, row_of, site_at
+from hpcstoch.montecarlo.kernels.tables import (
+    COUNT,
+    ENTROPY,
+    HEAT,
+    INTEGRAL,
+    NONE,
+    PERSISTENT,
+    REDUCED_WORK,
+    STATE,
+    Index,
+    Tables,
+    Walker,
+)
 
 
 @bare_inline
-def tally(system: PathTables, walker: Walker, channel: np.uint32, window: int, t: float) -> None:
-    """Count the jump that has just been made, whose `levels` and `change` the walker holds."""
-    channels, tallies, piece = system.channels, system.tallies, system.windows.piece[window]
-    explicit = np.int64(channel) - channels.thermal
-    for index in range(len(walker.tallies)):
-        form, parts = tallies.form[index], range(1, len(walker.levels) if len(walker.slopes) else 0)
-        if not tallies.counted[index, min(channel, tallies.counted.shape[1] - 1)]:
+def weighted(tables: Tables, walker: Walker, quantity: int, sums: np.ndarray) -> float:
+    """Σ weight·sums over the quantity's columns. The walker's levels must be set."""
+    form = tables.quantities.form[quantity]
+    total = 0.0
+    for level in range(len(walker.levels)):
+        column = tables.quantities.columns[quantity, level]
+        if column != NONE:
+            weight = area(tables.windows, walker.now, level) if form == INTEGRAL else walker.levels[level]
+            total += weight * sums[column]
+    if form == REDUCED_WORK:  # the first row is the bath of the first site
+        total *= beta_of(tables.rules, at_levels(tables.rules.parameters[0], walker.levels))
+    return total
+
+
+@bare_inline
+def has_potential(form: int) -> bool:
+    return form == STATE or form > ENTROPY
+
+
+@bare_inline
+def value(tables: Tables, walker: Walker, quantity: int) -> float:
+    """The present value of one of the quantities."""
+    form = tables.quantities.form[quantity]
+    if not has_potential(form):
+        return walker.tallies[quantity]
+    if form == STATE and len(walker.levels) == 1:
+        return walker.sums[np.uint64(tables.quantities.columns[quantity, 0])]
+    return _with_potential(tables, walker, quantity)
+
+
+@bare
+def _with_potential(tables: Tables, walker: Walker, quantity: int) -> float:
+    set_levels(tables.windows, walker.now, walker.levels)
+    return walker.tallies[quantity] + weighted(tables, walker, quantity, walker.sums)
+
+
+@bare_inline
+def met(tables: Tables, walker: Walker, number: int) -> bool:
+    """Whether one of the events holds now."""
+    event = tables.quantities.events[number]
+    return event.sign * value(tables, walker, event.quantity) >= event.level
+
+
+@bare_inline
+def _counted(tables: Tables, walker: Walker, quantity: int) -> bool:
+    row = tables.quantities.within[quantity]
+    if row == NONE:
+        return True
+    rules = tables.rules
+    rule = rules.rules[walker.now[0].rule]
+    found = False
+    for step in range(rule.first_step, rule.stop_step):
+        site = site_at(rules, rule, walker.now[0].cell - rule.first_cell, rules.steps[step, 0])
+        found |= tables.quantities.chosen[row, site]
+    return found
+
+
+@bare_inline
+def _entropy(tables: Tables, walker: Walker, heat: float, allowed: float) -> float:
+    """ln(rate/rate back) of the jump just made, whose constraint was `allowed`."""
+    rules = tables.rules
+    rule = rules.rules[walker.now[0].rule]
+    place = walker.now[0].cell - rule.first_cell
+    forth = allowed * at_levels(rules.parameters[row_of(rule.forth, place)], walker.levels)
+    back = at_levels(rules.parameters[row_of(rule.back, place)], walker.levels)
+    back *= constraint(rules, rule, place, rule.stop_factor, rule.stop_back, walker.states, walker.counters)
+    entropy = math.log(forth / back) if forth != back else 0.0
+    if rule.acceptance:
+        beta = beta_of(rules, at_levels(rules.parameters[row_of(rule.bath, place)], walker.levels))
+        entropy -= beta * cleaned(rules, heat - at_levels(rules.parameters[row_of(rule.force, place)], walker.levels))
+    return entropy
+
+
+@bare_inline
+def tally(tables: Tables, walker: Walker, allowed: float, first_jumps: Index) -> None:
+    """Count the jump that has just been made. It was the first for `first_jumps` of its sites."""
+    quantities = tables.quantities
+    if quantities.plain:
+        for quantity in quantities.tallied:
+            walker.tallies[quantity] += quantities.fixed[np.uint64(walker.now[0].rule), quantity]
+    else:
+        _tally_any(tables, walker, allowed, first_jumps)
+
+
+@bare
+def _tally_any(tables: Tables, walker: Walker, allowed: float, first_jumps: Index) -> None:
+    quantities = tables.quantities
+    fixed = quantities.fixed[np.uint64(walker.now[0].rule)]
+    set_levels(tables.windows, walker.now, walker.levels)
+    for quantity in quantities.tallied:
+        form = quantities.form[quantity]
+        if not _counted(tables, walker, quantity):
             continue
-        if form == FIXED:
-            walker.tallies[index] += tallies.fixed[np.int64(channels.rule[explicit]) if explicit >= 0 else -1, index]
-        elif form == ENTROPY and explicit >= 0:
-            forth, back = tallies.both_ways[explicit, 0], tallies.both_ways[explicit, 1]
-            there, home = at_levels(walker, forth), at_levels(walker, back)
-            walker.tallies[index] += math.log(there / home)
-            for part in parts:
-                _add_slope(walker, 1 + index, piece, part, t, forth[part] / there - back[part] / home)
+        change = weighted(tables, walker, quantity, walker.change)
+        if form == COUNT:
+            walker.tallies[quantity] += fixed[quantity]
+        elif form == PERSISTENT:
+            walker.tallies[quantity] -= first_jumps
+        elif form == HEAT:
+            walker.tallies[quantity] += change
+        elif form == ENTROPY:
+            walker.tallies[quantity] += _entropy(tables, walker, change, allowed)
         else:
-            beta, change = beta_and_change(channels, walker, channel)
-            sign = -1.0 if form == ENTROPY else 1.0
-            walker.tallies[index] += change if form == HEAT else sign * beta * change
-            for part in parts:
-                reduced = sign * _uphill_slope(channels, walker, channel, part, beta, change)
-                _add_slope(walker, 1 + index, piece, part, t, walker.change[part] if form == HEAT else reduced)
-
-
-@bare_inline
-def score(
-    system: PathTables, walker: Walker, channel: np.uint32, window: int, t: float, rate: float, made: bool
-) -> None:
-    """A direct attempt succeeds with probability rate/ceiling. Add the derivative of ln P(its outcome) by each λ_c."""
-    channels, piece = system.channels, system.windows.piece[window]
-    by_rate = 1 / (rate if made else rate - system.windows.ceiling[window])
-    if channel >= channels.thermal:
-        index = channel - channels.thermal
-        part = channels.rule_part[channels.rule[index]]
-        _add_slope(walker, 0, piece, part, t, by_rate * channels.jump_rate[index, 1])
-        return
-    beta, change = beta_and_change(channels, walker, channel)
-    decay = (1 + np.sign(change)) / 2 if channels.metropolis else 1 - rate / channels.rate  # −∂ ln rate/∂(βΔE)
-    for part in range(1, len(walker.levels)):
-        slope = _uphill_slope(channels, walker, channel, part, beta, change)
-        _add_slope(walker, 0, piece, part, t, -by_rate * rate * decay * slope)
-
-
-@bare_inline
-def _uphill_slope(
-    channels: Channels, walker: Walker, channel: np.uint32, part: int, beta: float, change: float
-) -> float:
-    """∂(βΔE)/∂λ_part."""
-    by_bath = -beta * beta if channels.is_temperature else 1.0
-    return beta * walker.change[part] + change * by_bath * channels.bath[bath_of(channels, channel), part]
-
-
-@bare_inline
-def _add_slope(walker: Walker, row: int, piece: int, part: int, t: float, slope: float) -> None:
-    walker.slopes[row, piece, part, 0] += slope
-    walker.slopes[row, piece, part, 1] += slope * t
+            walker.tallies[quantity] -= change

@@ -1,183 +1,309 @@
-"""Keeping a walker's codes, classes and sums up to date. With `listed`, each class keeps a list of its channels."""
+"""The walker that every sampler drives: paths in continuous time, exact for rates that change.
+
+    begin(tables, walker, start, 0.0, True)
+    while walker.now[0].time < until:
+        if attempt(tables, walker, until, stream) == JUMP:
+            make_jump(tables, walker)
+
+Attempts arrive as a Poisson process at an upper bound on the rates, and each succeeds with probability rate(t)/bound
+(thinning). Where nothing is driven the bound is the rate, and the walk is rejection-free.
+"""
+
+import math
 
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline
-from hpcstoch.montecarlo.kernels.rates import at_site, band, class_of, set_levels, shifted
-from hpcstoch.montecarlo.kernels.tables import ANY, Channels, Codes, Integrals, LocalSums, PathTables, Walker, Windows
-from hpcstoch.montecarlo.kernels.tallies import tally
+from hpcstoch.kernels.random import exponential, uniform
+from hpcstoch.montecarlo.kernels.classes import fill_lists, reclassify, set_guided_ceilings, set_outcome_gains
+from hpcstoch.montecarlo.kernels.clock import next_window, set_levels, set_time
+from hpcstoch.montecarlo.kernels.computed import (
+    candidates,
+    descend,
+    disturb,
+    first_leaf,
+    mark,
+    recount,
+    refresh,
+    rule_bound,
+)
+from hpcstoch.montecarlo.kernels.rates import constraint, fill_change, greatest_rate, outcome_rate, site_at
+from hpcstoch.montecarlo.kernels.sums import add_change, fill_field, fill_sums
+from hpcstoch.montecarlo.kernels.tables import PERSISTENT, STATE, Index, Tables, Walker
+from hpcstoch.montecarlo.kernels.tallies import has_potential, tally, weighted
 
-_ONE = np.uint32(1)
+WAITED, REJECTED, JUMP = range(3)  # how an attempt ends
 
 
 @bare
-def begin(system: PathTables, walker: Walker, start: np.ndarray, t: float, listed: bool) -> None:
-    """Put the walker in the configuration `start` at time t, with nothing added up yet."""
-    channels, energy, integrals, windows = system.channels, system.energy, system.integrals, system.windows
-    for site in range(len(start)):
-        walker.states[site] = start[site]
-    commonest = _count_states(start, walker.occupation)
-    _fill_codes(channels.codes, start, commonest, walker.code)
-    if channels.needs_local:
-        _fill_local(energy, start, walker.local)
-    if listed:
-        walker.size.fill(0)
-        for channel in range(len(walker.code)):
-            _enlist(walker, np.uint32(channel), class_of(channels, windows, walker, np.uint32(channel)))
-    walker.energy.fill(0.0)
-    walker.integrand.fill(0.0)
-    walker.tallies.fill(0.0)
-    walker.slopes.fill(0.0)
-    walker.passage.fill(np.inf)
-    for event in range(len(walker.marks)):
-        for site in range(len(start)):
-            walker.marks[event, site] = start[site] == system.events.state[event]
-    if len(integrals.owner):
-        _fill_codes(integrals.codes, start, commonest, walker.integral_code)
-        for place in range(len(integrals.owner)):
-            walker.integrand[integrals.owner[place], 0] += integrals.value[walker.integral_code[place]]
-        for integral in range(len(walker.integrand)):
-            walker.integrand[integral, 1] = walker.integrand[integral, 0] * t
+def begin(tables: Tables, walker: Walker, start: np.ndarray, time: float, from_before: bool) -> None:
+    """Put the walker in a configuration at a time, with nothing added up yet. What it did earlier leaves no trace.
 
-
-@bare_inline
-def jump(
-    system: PathTables, walker: Walker, channel: np.uint32, kind: np.uint16, window: int, t: float, listed: bool
-) -> None:
-    """Make the move of a channel whose class is `kind`, at time t."""
-    channels, integrals, windows = system.channels, system.integrals, system.windows
-    set_levels(windows, walker, window, t)
-    for index in range(channels.moves.shape[1]):
-        site, shift = channels.moves[channel, index, 0], channels.moves[channel, index, 1]
-        if shift == 0:
-            break
-        old = walker.states[site]
-        new = shifted(old, shift, len(walker.occupation))
-        walker.states[site] = new
-        walker.occupation[old] -= 1
-        walker.occupation[new] += 1
-        for part in range(0 if system.tallies.need_energy else 1, len(windows.reach)):
-            if channels.needs_local:
-                change = walker.local[site, part, new] - walker.local[site, part, old]
-            else:
-                change = channels.changes[kind, part]
-            walker.energy[part, 0] += change
-            walker.energy[part, 1] += change * walker.levels[part]
-            walker.change[part] = walker.change[part] + change if index else change
-        for event in range(len(walker.marks)):
-            walker.marks[event, site] |= system.events.state[event] == ANY or system.events.state[event] == new
-        _update_codes(channels, walker, site, old, new, listed)
-        if channels.needs_local:
-            _update_local(system, walker, site, old, new, listed)
-        if len(integrals.owner):
-            _update_integrals(integrals, walker, site, old, new, t)
-    if system.tallies.plain:
-        rule = channels.rule[channel - channels.thermal] if channel >= channels.thermal else -1
-        for count in range(len(walker.tallies)):
-            walker.tallies[count] += system.tallies.fixed[rule, count]
-    else:
-        tally(system, walker, channel, window, t)
-
-
-@bare_inline
-def _count_states(states: np.ndarray, occupation: np.ndarray) -> np.uint8:
-    """Returns the commonest."""
-    commonest = 0
-    for state in range(len(occupation)):
-        number = np.uint32(0)
+    A path `from_before` t = 0 counts the work of a sudden change at 0. The guide stays as it is.
+    """
+    computed = tables.computed
+    states = walker.states
+    for site in range(len(states)):
+        states[site] = start[site]
+    set_time(tables.windows, walker.now, time)
+    fill_sums(tables.quantities.terms, states, walker.sums)
+    fill_lists(tables.classes, walker)
+    for site in range(len(walker.fields)):
+        fill_field(computed.terms, states, site, walker.fields[site])
+    if len(walker.counters):
+        walker.counters.fill(0)
         for site in range(len(states)):
-            number = np.uint32(number + np.uint32(states[site] == np.uint8(state)))
-        occupation[state] = number
-        commonest = state if number > occupation[commonest] else commonest
-    return np.uint8(commonest)
+            recount(computed, walker, site, computed.states, states[site])
+    renew(tables, walker)
+    restart_tallies(tables, walker, from_before)
 
 
-@bare_inline
-def _fill_codes(codes: Codes, states: np.ndarray, commonest: np.uint8, code: np.ndarray) -> None:
-    """From the uniform configuration, so that an ordered one costs little more than a copy."""
-    for index in range(len(code)):
-        code[index] = codes.uniform[commonest, index]
+@bare
+def restart_tallies(tables: Tables, walker: Walker, from_before: bool) -> None:
+    """Path quantities count from now on, and all sites are persistent."""
+    set_levels(tables.windows, walker.now, walker.levels)
+    for level in range(len(walker.levels) if from_before else 0):
+        walker.levels[level] = tables.windows.before[level]
+    walker.changed.fill(False)
+    for quantity in range(len(walker.tallies)):
+        form = tables.quantities.form[quantity]
+        walker.tallies[quantity] = len(walker.states) if form == PERSISTENT else 0.0
+        if form != STATE and has_potential(form):
+            walker.tallies[quantity] = -weighted(tables, walker, quantity, walker.sums)
+
+
+@bare
+def renew(tables: Tables, walker: Walker) -> None:
+    """Take up a change of the walker's `guide` or `rule_gain`. Every computed cell is worked out again."""
+    if tables.guided:
+        set_outcome_gains(tables.classes, walker)
+        set_guided_ceilings(tables.classes, walker)
+    walker.is_stale.fill(False)
+    walker.now[0].stale = 0
+    for leaf in range(len(walker.is_stale)):
+        mark(walker, leaf)
+
+
+@bare
+def move_to(tables: Tables, walker: Walker, states: np.ndarray, time: float) -> None:
+    """Go to another configuration and time, updating only where they differ. The caller restores the tallies.
+
+    Unlike with `begin`, what the next random numbers lead to depends on where the walker has been.
+    """
     for site in range(len(states)):
-        state = states[site]
-        if state != commonest:
-            for entry in range(codes.first[site], codes.first[site + 1]):
-                row = codes.row[entry]
-                code[codes.target[entry]] += codes.digits[row, state] - codes.digits[row, commonest]
+        if states[site] != walker.states[site]:
+            set_state(tables, walker, site, np.int64(states[site]))
+    window = walker.now[0].window
+    set_time(tables.windows, walker.now, time)
+    if window != walker.now[0].window:
+        _enter_window(tables, walker, window)
+
+
+@bare
+def set_state(tables: Tables, walker: Walker, site: Index, new: Index) -> None:
+    """Change one site, which no tally counts. Sums and rates follow."""
+    walker.change.fill(0.0)
+    _change_site(tables, walker, site, new)
+    for column in range(len(walker.sums)):
+        walker.sums[column] += walker.change[column]
 
 
 @bare_inline
-def _fill_local(energy: LocalSums, states: np.ndarray, local: np.ndarray) -> None:
-    for site in range(len(states)):
-        for part in range(local.shape[1]):
-            for state in range(local.shape[2]):
-                local[site, part, state] = at_site(energy, part, states, site, state)
+def _change_site(tables: Tables, walker: Walker, site: Index, new: Index) -> None:
+    old = walker.states[np.uint64(site)]
+    if len(walker.sums):
+        add_change(tables.quantities.terms, walker.states, site, old, new, walker.change)
+    if len(walker.is_stale):
+        disturb(tables.computed, walker, site, old, new)
+    if len(walker.counters):
+        recount(tables.computed, walker, site, old, new)
+    if len(walker.cells):
+        reclassify(tables.classes, walker, site, old, new)
+    walker.states[np.uint64(site)] = new
+
+
+@bare
+def _enter_window(tables: Tables, walker: Walker, previous: int) -> None:
+    if tables.guided:
+        set_guided_ceilings(tables.classes, walker)
+    if tables.windows.span[walker.now[0].window] != tables.windows.span[previous]:
+        for leaf in range(len(walker.is_stale)):
+            mark(walker, leaf)
 
 
 @bare_inline
-def _enlist(walker: Walker, channel: np.uint32, kind: np.uint16) -> None:
-    position = walker.size[kind]
-    walker.members[kind, position] = channel
-    walker.position[channel], walker.kind[channel] = position, kind
-    walker.size[kind] = position + _ONE
+def attempt_rate(tables: Tables, walker: Walker) -> float:
+    """The rate at which attempts now arrive. It holds until the next jump, or the end of the window."""
+    if walker.now[0].stale:
+        ranges = tables.windows.ranges[tables.windows.span[walker.now[0].window]]
+        refresh(tables.rules, tables.computed, walker, ranges, tables.guided)
+    ceiling = walker.ceiling if tables.guided else tables.classes.ceiling[np.uint64(walker.now[0].window)]
+    total = walker.tree[0, 1]
+    walker.cumulative[0] = total  # class 0 has no rate, so the computed cells take its place
+    for kind in range(np.uint64(1), np.uint64(len(ceiling))):
+        total += walker.size[kind] * ceiling[kind]
+        walker.cumulative[kind] = total
+    return total
 
 
 @bare_inline
-def _relist(walker: Walker, channel: np.uint32, kind: np.uint16) -> None:
-    """Move a channel to the list of this class, unless it is there."""
-    old = walker.kind[channel]
-    if old != kind:
-        last, position = np.uint32(walker.size[old] - _ONE), walker.position[channel]
-        moved = walker.members[old, last]
-        walker.members[old, position], walker.position[moved], walker.size[old] = moved, position, last
-        _enlist(walker, channel, kind)
+def unguided_rate(tables: Tables, walker: Walker) -> float:
+    """What `attempt_rate` would be without a guide. Call it after that, or after an attempt and before its jump."""
+    total = walker.tree[len(walker.tree) - 1, 1]
+    for kind in range(1, len(walker.size)):
+        total += walker.size[kind] * tables.classes.ceiling[walker.now[0].window, kind]
+    return total
 
 
 @bare_inline
-def _update_codes(
-    channels: Channels, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, listed: bool
-) -> None:
-    codes = channels.codes
-    for entry in range(codes.first[site], codes.first[site + _ONE]):
-        channel, row = codes.target[entry], codes.row[entry]
-        walker.code[channel] = code = np.uint32(walker.code[channel] + codes.digits[row, new] - codes.digits[row, old])
-        if listed:
-            _relist(walker, channel, channels.class_of[code])
+def window_end(tables: Tables, walker: Walker) -> float:
+    return walker.now[0].origin + tables.windows.times[np.uint64(walker.now[0].window + 1)]
 
 
 @bare_inline
-def _update_local(
-    system: PathTables, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, listed: bool
-) -> None:
-    channels, energy, windows = system.channels, system.energy, system.windows
-    for entry in range(energy.first[site], energy.first[site + _ONE]):
-        neighbour = energy.neighbour[entry]
-        way = energy.way[entry] ^ np.uint32(energy.edges.shape[1] > 1)
-        for part in range(walker.local.shape[1]):
-            table = energy.edges[part, way]
-            for state in range(walker.local.shape[2]):
-                walker.local[neighbour, part, state] += table[state, new] - table[state, old]
-        _reband(channels, windows, walker, neighbour, listed)
-    _reband(channels, windows, walker, site, listed)
+def wait_until(tables: Tables, walker: Walker, time: float) -> None:
+    """Let time pass, at most to the end of the window."""
+    now = walker.now[0]
+    now.time = time
+    if time >= window_end(tables, walker) and time < math.inf:
+        previous = now.window
+        next_window(tables.windows, walker.now)
+        _enter_window(tables, walker, previous)
 
 
 @bare_inline
-def _reband(channels: Channels, windows: Windows, walker: Walker, site: np.uint32, listed: bool) -> None:
-    others = len(walker.occupation) - 1 if channels.thermal and listed else 0
-    for index in range(others):
-        channel = np.uint32(site * others + index)
-        _relist(walker, channel, channels.class_of[band(channels, windows, walker, channel)])
+def attempt(tables: Tables, walker: Walker, until: float, stream: np.ndarray) -> Index:
+    """Move the clock on to the next attempt, and say whether it is a JUMP, which is then the caller's to make or not.
+
+    If `until` or the end of the window comes first, it has only WAITED so long: waits have no memory.
+    """
+    now = walker.now[0]
+    total = attempt_rate(tables, walker)
+    end = min(until, window_end(tables, walker))
+    wait = exponential(stream)
+    if not wait < total * (end - now.time):  # always so where nothing can jump
+        wait_until(tables, walker, end)
+        return WAITED
+    now.time = min(now.time + wait / total, end)
+    return JUMP if pick(tables, walker, total, stream) else REJECTED
 
 
 @bare_inline
-def _update_integrals(
-    integrals: Integrals, walker: Walker, site: np.uint32, old: np.uint8, new: np.uint8, t: float
-) -> None:
-    codes = integrals.codes
-    for entry in range(codes.first[site], codes.first[site + _ONE]):
-        place, row = codes.target[entry], codes.row[entry]
-        before = walker.integral_code[place]
-        after = np.uint32(before + codes.digits[row, new] - codes.digits[row, old])
-        walker.integral_code[place] = after
-        change = integrals.value[after] - integrals.value[before]
-        walker.integrand[integrals.owner[place], 0] += change
-        walker.integrand[integrals.owner[place], 1] += change * t
+def pick(tables: Tables, walker: Walker, total: float, stream: np.ndarray) -> bool:
+    """Choose the cell and the rule of an attempt at the present time, and return whether it succeeds.
+
+    `total` is what `attempt_rate` has just given.
+    """
+    drawn = uniform(stream) * total
+    walker.now[0].gain = 0.0
+    kind = np.int64(0)
+    for index in range(len(walker.cumulative) - 1):
+        kind += walker.cumulative[index] <= drawn
+    if kind == 0:
+        return _pick_computed(tables, walker, descend(walker.tree, drawn), stream)
+    member = np.uint32(np.int64(uniform(stream) * walker.size[np.uint64(kind)]))
+    walker.now[0].cell = walker.members[np.uint64(kind), member]
+    return _pick_outcome(tables, walker, kind, stream)
+
+
+@bare_inline
+def _pick_outcome(tables: Tables, walker: Walker, kind: Index, stream: np.ndarray) -> bool:
+    classes = tables.classes
+    now = walker.now[0]
+    bounds = classes.bounds[np.uint64(now.window)]
+    outcome = np.int64(classes.first_outcome[np.uint64(kind)])
+    last = np.int64(classes.first_outcome[np.uint64(kind + 1)]) - 1
+    if outcome < last:
+        height = uniform(stream) * (walker.ceiling[kind] if tables.guided else classes.ceiling[now.window, kind])
+        while outcome < last:
+            height -= bounds[outcome, 1] * walker.outcome_gain[outcome, 1]
+            if height < 0:
+                break
+            outcome += 1
+    now.rule = classes.rule[np.uint64(outcome)]
+    now.gain = walker.outcome_gain[np.uint64(outcome), 0]
+    least = bounds[np.uint64(outcome), 0]
+    most = bounds[np.uint64(outcome), 1]
+    if least == most:
+        return most > 0
+    height = uniform(stream) * most
+    if height < least:
+        return True
+    set_levels(tables.windows, walker.now, walker.levels)
+    return height < outcome_rate(tables.rules, classes, outcome, walker.levels)
+
+
+@bare
+def _pick_computed(tables: Tables, walker: Walker, leaf: Index, stream: np.ndarray) -> bool:
+    computed = tables.computed
+    now = walker.now[0]
+    total = walker.tree[0, np.uint64(first_leaf(walker.tree) + leaf)]
+    if not total > 0:
+        return False
+    now.cell = len(walker.cells) + leaf
+    exact = len(walker.levels) == 1
+    first, stop = candidates(tables.rules, computed, walker, leaf)
+    if exact and stop - first == 1 and not tables.guided:
+        now.rule = computed.candidates[first]
+        return True
+    ranges = tables.windows.ranges[tables.windows.span[now.window]]
+    height = uniform(stream) * total
+    for candidate in range(first, stop):
+        now.rule = computed.candidates[candidate]
+        allowed, bound, gain = rule_bound(tables.rules, computed, walker, now.rule, leaf, ranges, tables.guided)
+        height -= bound * math.exp(gain) if gain else bound
+        if height < 0:
+            now.gain = gain
+            if exact:
+                return True
+            set_levels(tables.windows, walker.now, walker.levels)
+            rule = tables.rules.rules[now.rule]
+            place = now.cell - rule.first_cell
+            rate = allowed * greatest_rate(tables.rules, rule, place, walker.delta, walker.levels, walker.levels)
+            return uniform(stream) * bound < rate
+    return False
+
+
+@bare_inline
+def jump_width(tables: Tables, walker: Walker) -> Index:
+    """How many sites the jump of the latest attempt changes."""
+    rule = tables.rules.rules[np.uint64(walker.now[0].rule)]
+    return rule.stop_step - rule.first_step
+
+
+@bare_inline
+def jump_step(tables: Tables, walker: Walker, index: int) -> tuple[int, int]:
+    """One of those sites, and what the jump adds to its state."""
+    rules = tables.rules
+    rule = rules.rules[np.uint64(walker.now[0].rule)]
+    step = rules.steps[np.uint64(rule.first_step + index)]
+    return site_at(rules, rule, walker.now[0].cell - rule.first_cell, step[0]), step[1]
+
+
+@bare_inline
+def foresee(tables: Tables, walker: Walker) -> None:
+    """Fill the walker's `change` with what that jump would add to each column, without making it."""
+    rule = tables.rules.rules[np.uint64(walker.now[0].rule)]
+    place = walker.now[0].cell - rule.first_cell
+    fill_change(tables.rules, rule, place, tables.quantities.terms, walker.states, walker.fields[:0], walker.change)
+
+
+@bare_inline
+def make_jump(tables: Tables, walker: Walker) -> None:
+    allowed = 1.0
+    if tables.quantities.with_entropy:
+        rule = tables.rules.rules[walker.now[0].rule]
+        place = walker.now[0].cell - rule.first_cell
+        first, stop = rule.first_factor, rule.stop_factor
+        allowed = constraint(tables.rules, rule, place, first, stop, walker.states, walker.counters)
+    walker.change.fill(0.0)
+    first_jumps = np.int64(0)
+    for index in range(jump_width(tables, walker)):
+        site, step = jump_step(tables, walker, index)
+        _change_site(tables, walker, site, walker.states[np.uint64(site)] + step)
+        if len(walker.changed):
+            first_jumps += not walker.changed[site]
+            walker.changed[site] = True
+    for column in range(len(walker.sums)):
+        walker.sums[column] += walker.change[column]
+    tally(tables, walker, allowed, first_jumps)

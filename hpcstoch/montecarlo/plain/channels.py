@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.model import Bath, Model
-from hpcstoch.montecarlo.kernels.tables import Channels, LocalSums
+from hpcstoch.montecarlo.plain.kernels.tables import Channels, LocalSums
 from hpcstoch.montecarlo.plain.layout import CodeBuilder, indices
 from hpcstoch.operators.basis import Basis
 from hpcstoch.operators.distinct import distinct_rows

@@ -7,16 +7,16 @@ import numpy as np
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.model import Model
 from hpcstoch.model.quantities import Count, Event, Integral, Quantity, Work
-from hpcstoch.montecarlo.kernels.attempts import GROUPS
-from hpcstoch.montecarlo.kernels.paths import sample_paths
-from hpcstoch.montecarlo.kernels.spins import sample_spin_paths
-from hpcstoch.montecarlo.kernels.tables import ANY, Legs, PathTables, Readings, Walker
 from hpcstoch.montecarlo.plain.channels import classify
+from hpcstoch.montecarlo.plain.kernels.attempts import GROUPS
+from hpcstoch.montecarlo.plain.kernels.paths import sample_paths
+from hpcstoch.montecarlo.plain.kernels.spins import sample_spin_paths
+from hpcstoch.montecarlo.plain.kernels.tables import ANY, Legs, PathTables, Readings, Walker
 from hpcstoch.montecarlo.plain.layout import energy_layout, event_tables, integral_layout, tally_tables, totals
 from hpcstoch.montecarlo.plain.sample import Sample
 from hpcstoch.montecarlo.plain.spins import as_spins
-from hpcstoch.montecarlo.plain.streams import branches
 from hpcstoch.montecarlo.plain.windows import make_windows
+from hpcstoch.montecarlo.streams import branches
 from hpcstoch.operators.basis import Basis
 
 # Effort is counted in direct attempts, of about 4 ns. These are those of a jump, and of setting up each channel.

@@ -14,12 +14,12 @@ import numpy as np
 
 from hpcstoch.kernels.random import LANES
 from hpcstoch.model.process import Process
-from hpcstoch.montecarlo.kernels.equilibrium import Chain, run_chain
-from hpcstoch.montecarlo.kernels.tables import LocalSums
 from hpcstoch.montecarlo.plain.dynamics import FOREVER, Dynamics
+from hpcstoch.montecarlo.plain.kernels.equilibrium import Chain, run_chain
+from hpcstoch.montecarlo.plain.kernels.tables import LocalSums
 from hpcstoch.montecarlo.plain.layout import totals
 from hpcstoch.montecarlo.plain.sizing import update_time
-from hpcstoch.montecarlo.plain.streams import branches, numpy_generator
+from hpcstoch.montecarlo.streams import branches, numpy_generator
 
 T = TypeVar("T")
 Steps = Generator[None, None, T]  # work that pauses now and then, so that a run can be stopped

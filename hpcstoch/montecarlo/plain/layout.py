@@ -7,8 +7,8 @@ import numpy as np
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.model import Model
 from hpcstoch.model.quantities import AllIn, Count, Event, Integral, Pin, Threshold, Work
-from hpcstoch.montecarlo.kernels.equilibrium import sum_parts
-from hpcstoch.montecarlo.kernels.tables import (
+from hpcstoch.montecarlo.plain.kernels.equilibrium import sum_parts
+from hpcstoch.montecarlo.plain.kernels.tables import (
     ANY,
     ENTROPY,
     FIXED,

@@ -10,7 +10,7 @@ from hpcstoch.montecarlo.plain.dynamics import Dynamics
 from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
 from hpcstoch.montecarlo.plain.sample import Sample
 from hpcstoch.montecarlo.plain.starts import make_starts
-from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.planning.protocol import Arrays
 
 _KEPT_BYTES = 256 << 20  # the blocks of a sweep's points come in any order

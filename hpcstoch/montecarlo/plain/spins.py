@@ -5,8 +5,8 @@ import numpy as np
 from hpcstoch.model.model import Thermal
 from hpcstoch.model.quantities import Count, Quantity, Work
 from hpcstoch.model.rule import ACTIVITY
-from hpcstoch.montecarlo.kernels.spins import CODES, Spins
-from hpcstoch.montecarlo.kernels.tables import LocalSums, Windows
+from hpcstoch.montecarlo.plain.kernels.spins import CODES, Spins
+from hpcstoch.montecarlo.plain.kernels.tables import LocalSums, Windows
 from hpcstoch.montecarlo.plain.layout import indices
 from hpcstoch.montecarlo.plain.windows import level_ranges
 from hpcstoch.operators.basis import Basis

@@ -16,7 +16,7 @@ from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import AllIn
 from hpcstoch.montecarlo.plain.dynamics import Dynamics
 from hpcstoch.montecarlo.plain.sample import Sample
-from hpcstoch.montecarlo.plain.streams import numpy_generator
+from hpcstoch.montecarlo.streams import numpy_generator
 
 # Effort is counted in direct attempts. The search takes this share of the ensemble's, within these limits.
 _SHARE, _LEAST_EFFORT, _MOST_EFFORT = 0.1, 1e7, 1e9

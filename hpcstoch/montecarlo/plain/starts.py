@@ -8,12 +8,12 @@ import numpy as np
 from hpcstoch.kernels.random import LANES
 from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Process, Stationary
-from hpcstoch.montecarlo.kernels.ancestral import draw_in_order, fill_conditionals
 from hpcstoch.montecarlo.plain.dynamics import Dynamics
 from hpcstoch.montecarlo.plain.equilibration import ORIGINS, Steps, equilibrate, find_burn_in, run
+from hpcstoch.montecarlo.plain.kernels.ancestral import draw_in_order, fill_conditionals
 from hpcstoch.montecarlo.plain.layout import energy_layout, indices, totals
 from hpcstoch.montecarlo.plain.sizing import exact_band, update_time, with_known_start
-from hpcstoch.montecarlo.plain.streams import branches, new_stream, numpy_generator
+from hpcstoch.montecarlo.streams import branches, new_stream, numpy_generator
 
 # In correlation times: between a chain's starts, and from its branching off to the first of them.
 _SPACING, _BRANCHING = 0.25, 6

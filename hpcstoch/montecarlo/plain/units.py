@@ -11,7 +11,7 @@ from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.sample import Sample
-from hpcstoch.montecarlo.plain.streams import new_stream
+from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 
 if TYPE_CHECKING:  # a plan imports no kernels

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcstoch.model.model import Model
-from hpcstoch.montecarlo.kernels.tables import Windows
 from hpcstoch.montecarlo.plain.channels import RateClasses, sum_range
+from hpcstoch.montecarlo.plain.kernels.tables import Windows
 from hpcstoch.operators.basis import Basis
 
 _TERMS = 12

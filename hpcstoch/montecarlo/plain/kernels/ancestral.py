@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, kernel
 from hpcstoch.kernels.random import LANES, fill_words, from_word
-from hpcstoch.montecarlo.kernels.tables import LocalSums
+from hpcstoch.montecarlo.plain.kernels.tables import LocalSums
 
 
 @kernel

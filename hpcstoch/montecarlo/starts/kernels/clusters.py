@@ -11,9 +11,16 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, helper
 from hpcstoch.kernels.random import exponential, fill_words, uniform
-from hpcstoch.montecarlo.kernels.tables import LocalSums
 
 _WORDS = 512  # random ones drawn at a time, which stay in the first cache
+
+
+class Pairs(NamedTuple):
+    """A sum over sites and edges."""
+
+    sites: np.ndarray  # (1 or sites, d)
+    edges: np.ndarray  # (1 or edges, d, d)
+    ends: np.ndarray  # (edges, 2)
 
 
 class Clusters(NamedTuple):
@@ -27,28 +34,33 @@ class Clusters(NamedTuple):
 
 
 @helper
-def new_clusters(log_weights: LocalSums) -> Clusters:
-    size, d = len(log_weights.first) - 1, log_weights.sites.shape[2]
-    parent, bonds = np.empty(size, np.uint32), np.empty(len(log_weights.ends) + 1, np.uint32)
-    partner, chance = np.empty(d, np.uint8), np.empty((d, d), np.uint64)
+def new_clusters(log_weights: Pairs, size: int) -> Clusters:
+    d = log_weights.sites.shape[1]
     return Clusters(
-        parent, np.empty(size), np.empty(size, np.uint8), bonds, partner, chance, np.empty(_WORDS, np.uint64)
+        parent=np.empty(size, np.uint32),
+        gain=np.empty(size),
+        flips=np.empty(size, np.uint8),
+        bonds=np.empty(len(log_weights.ends) + 1, np.uint32),
+        partner=np.empty(d, np.uint8),
+        chance=np.empty((d, d), np.uint64),
+        words=np.empty(_WORDS, np.uint64),
     )
 
 
 @bare
 def update_clusters(
-    log_weights: LocalSums, states: np.ndarray, clusters: Clusters, stream: np.ndarray, lanes: np.ndarray
+    log_weights: Pairs, states: np.ndarray, clusters: Clusters, stream: np.ndarray, lanes: np.ndarray
 ) -> None:
     d = len(clusters.partner)
     k = 1 if d == 2 else np.int64(uniform(stream) * d)
     for state in range(d):
         clusters.partner[state] = (k - state + d) % d
-    in_field = _site_gains(log_weights.sites[0], states, clusters)
-    if log_weights.edges.shape[1] == 1 and _tabulate(log_weights.edges[0, 0], clusters):
+    in_field = _site_gains(log_weights.sites, states, clusters)
+    if len(log_weights.edges) == 1 and _tabulate(log_weights.edges[0], clusters):
         bonds = _tabulated_bonds(log_weights.ends, states, clusters, lanes)
     else:
-        bonds, in_field = _any_bonds(log_weights, states, clusters, stream), True
+        bonds = _any_bonds(log_weights, states, clusters, stream)
+        in_field = True
     _join(log_weights.ends, clusters.bonds[:bonds], clusters.parent)
     _flip(states, clusters, in_field, stream)
 
@@ -69,7 +81,8 @@ def _site_gains(tables: np.ndarray, states: np.ndarray, clusters: Clusters) -> b
 @bare_inline
 def _edge_terms(table: np.ndarray, partner: np.ndarray, a: int, b: int) -> tuple[float, float, float]:
     """Twice the Ising coupling of sites in states a and b, and the gain of each."""
-    both, crossed = table[partner[a], partner[b]] - table[a, b], table[partner[a], b] - table[a, partner[b]]
+    both = table[partner[a], partner[b]] - table[a, b]
+    crossed = table[partner[a], b] - table[a, partner[b]]
     return table[a, b] - table[a, partner[b]] + (both - crossed) / 2, (both + crossed) / 2, (both - crossed) / 2
 
 
@@ -99,10 +112,11 @@ def _tabulated_bonds(ends: np.ndarray, states: np.ndarray, clusters: Clusters, l
 
 
 @bare
-def _any_bonds(log_weights: LocalSums, states: np.ndarray, clusters: Clusters, stream: np.ndarray) -> np.int64:
-    bonds, step = np.uint64(0), 2 * np.int64(log_weights.edges.shape[1] > 1)
+def _any_bonds(log_weights: Pairs, states: np.ndarray, clusters: Clusters, stream: np.ndarray) -> np.int64:
+    bonds = np.uint64(0)
     for edge in range(len(log_weights.ends)):
-        one, other, table = log_weights.ends[edge, 0], log_weights.ends[edge, 1], log_weights.edges[0, edge * step]
+        one, other = log_weights.ends[edge, 0], log_weights.ends[edge, 1]
+        table = log_weights.edges[min(edge, len(log_weights.edges) - 1)]
         twice_coupling, one_gains, other_gains = _edge_terms(table, clusters.partner, states[one], states[other])
         clusters.gain[one] += one_gains
         clusters.gain[other] += other_gains
@@ -148,7 +162,8 @@ def _root(parent: np.ndarray, site: np.uint32) -> np.uint32:
 @bare
 def _flip(states: np.ndarray, clusters: Clusters, in_field: bool, stream: np.ndarray) -> None:
     """Each cluster with probability 1/(1 + e^{−gain}), so that a field weighs the phases as it should."""
-    parent, gain = clusters.parent, clusters.gain
+    parent = clusters.parent
+    gain = clusters.gain
     for site in range(len(states) if in_field else 0):
         if parent[site] != site:
             gain[parent[site]] += gain[site]

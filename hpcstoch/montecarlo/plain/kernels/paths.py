@@ -12,11 +12,11 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.random import exponential, uniform
-from hpcstoch.montecarlo.kernels.attempts import ATTEMPTS, Attempts, draw_attempts, fill_times, new_attempts
-from hpcstoch.montecarlo.kernels.rates import class_of, exact_rate
-from hpcstoch.montecarlo.kernels.tables import ANY, Events, Legs, PathTables, Readings, Walker
-from hpcstoch.montecarlo.kernels.tallies import score
-from hpcstoch.montecarlo.kernels.walker import begin, jump
+from hpcstoch.montecarlo.plain.kernels.attempts import ATTEMPTS, Attempts, draw_attempts, fill_times, new_attempts
+from hpcstoch.montecarlo.plain.kernels.rates import class_of, exact_rate
+from hpcstoch.montecarlo.plain.kernels.tables import ANY, Events, Legs, PathTables, Readings, Walker
+from hpcstoch.montecarlo.plain.kernels.tallies import score
+from hpcstoch.montecarlo.plain.kernels.walker import begin, jump
 
 
 @kernel

@@ -7,9 +7,9 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.random import exponential
-from hpcstoch.montecarlo.kernels.clusters import new_clusters, update_clusters
-from hpcstoch.montecarlo.kernels.rates import at_site
-from hpcstoch.montecarlo.kernels.tables import LocalSums
+from hpcstoch.montecarlo.plain.kernels.clusters import new_clusters, update_clusters
+from hpcstoch.montecarlo.plain.kernels.rates import at_site
+from hpcstoch.montecarlo.plain.kernels.tables import LocalSums
 
 
 class Chain(NamedTuple):

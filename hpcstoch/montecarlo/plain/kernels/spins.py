@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
-from hpcstoch.montecarlo.kernels.attempts import (
+from hpcstoch.montecarlo.plain.kernels.attempts import (
     ATTEMPTS,
     VECTOR,
     Attempts,
@@ -26,8 +26,8 @@ from hpcstoch.montecarlo.kernels.attempts import (
     log_ratio,
     new_attempts,
 )
-from hpcstoch.montecarlo.kernels.rates import polynomial
-from hpcstoch.montecarlo.kernels.tables import Readings, Windows
+from hpcstoch.montecarlo.plain.kernels.rates import polynomial
+from hpcstoch.montecarlo.plain.kernels.tables import Readings, Windows
 
 CODES = 256  # at most, so that one fits in a byte
 _ZERO, _ONE = np.uint64(0), np.uint64(1)

@@ -1,0 +1,1 @@
+"""Kinetic Monte Carlo: random numbers, equilibrium starts and paths."""

@@ -1,0 +1,1 @@
+"""Initial configurations for every sampler."""

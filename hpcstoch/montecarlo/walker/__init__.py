@@ -1,0 +1,1 @@
+"""The one walker that all samplers drive. `dynamics.Dynamics` lays its tables out; `montecarlo.kernels` moves it."""

@@ -1,0 +1,1 @@
+"""Kernels that drive the walker without any guide."""
