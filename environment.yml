@@ -18,7 +18,6 @@ dependencies:
   - rich>=13
   - scipy>=1.13
   - threadpoolctl>=3.5
-  - tomli-w>=1.0
   - xarray>=2024.7
   - matplotlib-base>=3.8.4
   - pip

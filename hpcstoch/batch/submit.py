@@ -1,6 +1,7 @@
 """Handing the unfinished part of a job to Slurm, by filling in the scripts of the folder slurm/."""
 
 import hashlib
+import json
 import os
 import re
 import shlex
@@ -11,8 +12,6 @@ from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
-
-import tomli_w
 
 from hpcstoch.batch.launcher import slurm_environment
 from hpcstoch.batch.shards import ranges
@@ -92,8 +91,9 @@ class Submission:
         self.output, self.request, self.overwrite = output.absolute(), request, overwrite
         self.folder = self.output.with_name(f"{self.output.name}.slurm")
         # Queued and requeued runs read a copy of the job, so that the user is free to edit the original.
-        self.job_text = tomli_w.dumps(job.settings)
-        self.job_copy = self.folder / f"job-{hashlib.blake2b(self.job_text.encode(), digest_size=6).hexdigest()}.toml"
+        # TOML would move tables behind lists, and so reorder the sweep and deal the shards differently.
+        self.job_text = json.dumps(job.settings)
+        self.job_copy = self.folder / f"job-{hashlib.blake2b(self.job_text.encode(), digest_size=6).hexdigest()}.json"
         unfinished = unfinished_shards(job, output, request.shards, overwrite)
         # The tasks of the array. If all is computed but not yet written, a plain run writes it.
         self.shards = unfinished if request.shards > 1 else []

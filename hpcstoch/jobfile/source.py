@@ -1,5 +1,6 @@
 """A job as plain data, before any of it is understood."""
 
+import json
 import math
 import os
 import re
@@ -37,6 +38,8 @@ def read_source(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Set
     if not isinstance(source, str | os.PathLike):
         raise InputError("", f"a job is a path or a mapping, not a {type(source).__name__}")
     path = Path(source)
+    if path.suffix == ".json":
+        return plain("", _read_json(path)), path.parent
     text = read_text(str(path), path)
     try:
         return plain("", tomllib.loads(text)), path.parent
@@ -44,6 +47,19 @@ def read_source(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Set
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(str(path), f"not valid TOML: {error}{_likely_slip(text, str(error))}") from None
+
+
+def _read_json(path: Path) -> Settings:
+    """A job's own settings, as `submit` copies them. They hold its data files too, so no limit on a file fits them."""
+    try:
+        settings = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(str(path), f"cannot be read: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(str(path), f"not valid JSON: {error}") from None
+    if not isinstance(settings, dict):
+        raise InputError(str(path), "must hold the job's tables as one JSON object")
+    return settings
 
 
 def _likely_slip(text: str, message: str) -> str:

@@ -83,8 +83,28 @@ def test_the_script_runs_a_copy_of_the_job_and_keeps_text_as_text(cluster):
     assert cluster.execute(cluster.script()) == 0
     ((*_, python, _, _, _, verb, copy, _, output),) = cluster.calls("srun")
     assert (python, verb, output) == (sys.executable, "run", str(cluster.folder / f"{AWKWARD}.h5"))
-    assert json.dumps(load(copy).settings, sort_keys=True) == json.dumps(expected, sort_keys=True)
+    assert json.dumps(load(copy).settings) == json.dumps(expected)
     assert Path("three").read_text() == "3\n" and not Path("x").exists()
+
+
+def test_the_copy_keeps_the_order_of_the_sweep_and_has_no_limit_on_its_size(cluster, monkeypatch):
+    Path("edges.csv").write_text("0,1\n1,2\n2,3\n")
+    sweep = 'sweep={"model.beta"={from=1,to=2,count=2},"model.bias"=[0.1,0.2,0.3]}'
+    changes = ['lattice={kind="graph",edges="edges.csv"}', sweep]
+    invoke(submit, "job.toml", *(f"--set={change}" for change in changes))
+    expected = load("job.toml", changes)
+    Path("edges.csv").unlink()
+    monkeypatch.setattr("hpcstoch.jobfile.limits.FILE_BYTES", 10)
+    (copy,) = Path("job.h5.slurm").glob("job-*")
+    assert load(copy).labels == expected.labels and load(copy).points == expected.points
+
+
+@pytest.mark.parametrize("text", ["{", "[1]", "\udcff", None])
+def test_a_damaged_copy_is_refused(tmp_path, text):
+    if text:
+        (tmp_path / "job.json").write_text(text, errors="surrogateescape")
+    with pytest.raises(InputError, match=r"job\.json"):
+        load(tmp_path / "job.json")
 
 
 @pytest.mark.parametrize(
