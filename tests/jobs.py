@@ -3,6 +3,10 @@
 import pytest
 
 from hpcstoch.jobfile import load
+from hpcstoch.jobfile.data_files import DataFiles
+from hpcstoch.jobfile.lattice import read_lattice
+from hpcstoch.jobfile.system import read_system
+from hpcstoch.jobfile.table import Table
 from hpcstoch.model.refusals import InputError
 
 TEXT = """\
@@ -51,3 +55,9 @@ def refusal(changes=(), **tables):
     with pytest.raises(InputError) as caught:
         job(changes, **tables)
     return str(caught.value)
+
+
+def system_of(**tables):
+    """What a job's lattice, model, start and time describe, whether or not a solver takes it."""
+    table = Table("", tables)
+    return read_system(table, *read_lattice(table, files := DataFiles(tables)), files)

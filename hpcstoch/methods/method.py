@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 
 from hpcstoch.errors.relative import to_relative_tolerance
 from hpcstoch.errors.settings import check_positive
+from hpcstoch.methods import caps
+from hpcstoch.methods.persistence import split_off_persistent
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import families
@@ -64,13 +66,29 @@ class Method(Solver):
     def check(self, problem: Problem) -> None:
         check_positive(self, "relative_tolerance")
         try:
-            for part in _parts(problem):
-                self._check_needs(self.name, part)
+            for part in self._first_problems(problem):
+                self._check_needs(part)
                 self._absolute().check_limits(part)
         except InputError as error:
             raise InputError(*map(families.in_users_names, (error.key, error.cause))) from None
 
-    def _check_needs(self, method: str, problem: Problem) -> None:
+    def _parts(self, problem: Problem) -> list[Problem]:
+        """The problems that are solved apart."""
+        parts = _by_times(problem)
+        if Need.PERSISTENT not in self.gives:
+            parts = [each for part in parts for each in split_off_persistent(part, self.name)]
+        return [part for part in parts if part.observables]
+
+    def _needs_caps(self, problem: Problem) -> bool:
+        return problem.process.model.unbounded and Need.OCCUPATIONS not in self.gives and not self.samples
+
+    def _first_problems(self, problem: Problem) -> list[Problem]:
+        """What the method itself is asked, or under caps is asked first."""
+        parts = self._parts(problem)
+        return [first for part in parts for first in caps.first_problems(part)] if self._needs_caps(problem) else parts
+
+    def _check_needs(self, problem: Problem) -> None:
+        method = self.name
         of_process = list(process_needs(problem.process))
         for name, observable in problem.observables.items():
             key = f"observables.{name}"
@@ -91,12 +109,12 @@ class Method(Solver):
                 raise InputError(key, f"{method} cannot give {need.value}")
 
     def adaptive(self, problem: Problem) -> bool:
-        if problem.objective is not None or self.relative_tolerance is not None:
+        if problem.objective is not None or self.relative_tolerance is not None or self._needs_caps(problem):
             return True
-        return any(map(self.in_rounds, _parts(problem)))
+        return any(map(self.in_rounds, self._parts(problem)))
 
     def warnings(self, problem: Problem) -> list[str]:
-        said = (text for part in _parts(problem) for text in self._absolute().cautions(part))
+        said = (text for part in self._first_problems(problem) for text in self._absolute().cautions(part))
         model = problem.process.model
         heedless = [_HEEDLESS] if model.energy and model.rules and not any(r.acceptance for r in model.rules) else []
         return heedless + list(dict.fromkeys(map(families.in_users_names, said)))
@@ -106,7 +124,7 @@ class Method(Solver):
             tolerances = getattr(self, "tolerance", None), self.relative_tolerance
             answer = yield from DriveSearch(problem, self._plan_to, *tolerances, self.samples).run()
             return replace(answer, rows=self._reported(problem, answer.rows))
-        answers = yield from together(map(self._solve_checked, _parts(problem)))
+        answers = yield from together(map(self._solve_checked, self._parts(problem)))
         rows = [row for answer in answers for row in answer.rows]
         for name, kind in problem.observables.items():
             if isinstance(kind, Protocol):
@@ -149,18 +167,23 @@ class Method(Solver):
 
     def _solve_defined(self, problem: Problem) -> Rounds[Answer]:
         """The method's own answer, less the rows of times at which their observable has no meaning."""
-        answer, asked = (yield from self.solve(problem)), problem.observables
+        if self._needs_caps(problem):
+            tolerance = getattr(self, "tolerance", None)
+            finer = self._absolute(tolerance and tolerance * caps.SHARE_OF_TOLERANCE)
+            answer = yield from caps.within_caps(problem, finer.check_limits, finer.solve, tolerance)
+        else:
+            answer = yield from self.solve(problem)
+        asked = problem.observables
         rows = [row for row in answer.rows if row.time is None or kind_of(asked[row.observable]).defined_at(row.time)]
         return replace(answer, rows=rows)
 
 
-def _parts(problem: Problem) -> list[Problem]:
-    """What the method itself is asked: the observables at all record times, and gradients at the last alone."""
+def _by_times(problem: Problem) -> list[Problem]:
+    """The observables at all record times, and gradients at the last alone."""
     problem = families.expanded(problem if problem.objective is None else with_gradients(problem))
     gradients = {name: kind for name, kind in problem.observables.items() if isinstance(kind, Gradient)}
     others = {name: kind for name, kind in problem.observables.items() if not isinstance(kind, Gradient | Supplied)}
-    parts = replace(problem, observables=others), replace(problem, observables=gradients, times=problem.times[-1:])
-    return [part for part in parts if part.observables]
+    return [replace(problem, observables=others), replace(problem, observables=gradients, times=problem.times[-1:])]
 
 
 def _exact_if_surely_zero(row: Row, problem: Problem) -> Row:

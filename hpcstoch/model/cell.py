@@ -1,7 +1,7 @@
 """The cell that a lattice repeats, and the clusters of sites that can be named in it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -49,16 +49,27 @@ class Cell(Content):
         """The sites, the bonds, or the straight runs of `width` sites that equal bonds join."""
         if width == 1:
             return tuple(((0,) * self.axes + (site,),) for site in range(self.sites))
-        runs = self.bonds
+        return self.bonds if width == 2 else self._straight_runs(width)
+
+    @lru_cache(maxsize=64)  # noqa: B019  (cells are small)
+    def _straight_runs(self, width: int) -> tuple[Cluster, ...]:
+        runs = self._ways
         for _ in range(width - 2):
-            runs = tuple((*run, site) for run in runs for site in self._next_in_line(run))
-        return runs
+            runs = [(*run, site) for run in runs for site in self._next_in_line(run)]
+        distinct: dict[frozenset[Site], Cluster] = {}
+        for run in runs:
+            distinct.setdefault(frozenset(at_origin(run)), run)
+        return tuple(distinct.values())
+
+    @property
+    def _ways(self) -> list[Cluster]:
+        """Each bond, and then each backwards."""
+        return [*self.bonds, *(bond[::-1] for bond in self.bonds)]
 
     def _next_in_line(self, run: Cluster) -> list[Site]:
         last = run[-1]
         wanted = 2 * self.position(last) - self.position(run[-2])
-        ways = [*self.bonds, *(bond[::-1] for bond in self.bonds)]
-        ends = [shifted(way, np.subtract(last, way[0])[:-1])[1] for way in ways if way[0][-1] == last[-1]]
+        ends = [shifted(way, np.subtract(last, way[0])[:-1])[1] for way in self._ways if way[0][-1] == last[-1]]
         return [end for end in ends if np.linalg.norm(self.position(end) - wanted) < self.resolution]
 
     def images(self, cluster: Cluster) -> list[Cluster]:

@@ -60,6 +60,7 @@ class Propensity(Content):
     factors: tuple[float, ...] = ()
     threshold: float = 1.0
     power: float = 0.0
+    most: int | None = None  # under a cap, the largest n at which it is not 0
 
     def __call__(self, n: np.ndarray) -> np.ndarray:
         if self.factors:
@@ -68,7 +69,7 @@ class Propensity(Content):
             ways = np.prod(n[..., None] - np.arange(self.order, dtype=float), axis=-1) / math.factorial(self.order)
         with np.errstate(divide="ignore", over="ignore"):
             hill = 1 / (1 + (n / self.threshold) ** -float(self.power)) if self.power else 1.0
-        return np.where(n >= self.order, ways * hill, 0.0)
+        return np.where((n >= self.order) & (n <= (math.inf if self.most is None else self.most)), ways * hill, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

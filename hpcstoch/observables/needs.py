@@ -128,7 +128,7 @@ def process_needs(process: Process) -> Iterator[tuple[str, Need]]:
     # TRANSITIONAL, from here on.
     if lattice.kind == "cell" or len(set(lattice.wraps)) > 1:
         yield "lattice", Need.GENERAL_CORE
-    plain_rules = all(_is_plain(r.places) and not (r.acceptance or r.neighbours) for r in model.jumps)
+    plain_rules = all(_is_plain(r.places) and not (r.acceptance or r.neighbours or r.propensities) for r in model.jumps)
     if not (plain_rules and model.energy.on_sites_and_edges and all(len(p.drives) < 2 for p in model.parameters)):
         yield "model", Need.GENERAL_CORE
 

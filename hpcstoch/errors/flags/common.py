@@ -67,3 +67,20 @@ class NotConserved(Flag):
     total: float
 
     wording = "probability is not conserved: these rows add up to {total:.6g}"
+
+
+@dataclass(frozen=True)
+class Explodes(Flag):
+    molecules: float
+
+    wording = "the network explodes: its numbers grow past {molecules:,.0f} on a site"
+
+
+@dataclass(frozen=True)
+class CapMatters(Flag):
+    cap: int
+
+    wording = (
+        "it still changes with the cap on the numbers, at {cap:,} on a site: it is infinite, or needs a sampler,"
+        " which has no cap"
+    )
