@@ -135,7 +135,8 @@ class Model(Content):
     @property
     def conserves_numbers(self) -> bool:
         """Whether no jump changes how many sites are in each state."""
-        return not self.unbounded and all(sorted(rule.before) == sorted(rule.after) for rule in self.rules)
+        swaps = (sorted(rule.before) == sorted(rule.after) and not rule.propensities for rule in self.rules)
+        return not self.unbounded and all(swaps)
 
     @cached_property
     def parameters(self) -> list[Parameter]:

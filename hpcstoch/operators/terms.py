@@ -14,6 +14,7 @@ from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.model import Model
 from hpcstoch.model.quantities import Integral, Quantity, Work
 from hpcstoch.operators.basis import Basis
+from hpcstoch.operators.channels import Channels
 from hpcstoch.operators.transitions import tabulate
 
 
@@ -30,20 +31,19 @@ class Term:
     weight: np.ndarray  # (d,) * sites
 
 
-class Generator:
-    """The generator of Q(z, t) = ⟨e^{−sX}; z at t⟩ for a quantity X, between sudden jumps of the parameters.
+class Coefficients:
+    """All in the generator that depends on the time and on the tilt by a quantity X.
 
-    The coefficients are, in order: each channel's rate (escape); the same times e^{−s·increment} (arrival); −s, for
+    They are, in order: each channel's rate (escape); the same times e^{−s·increment} (arrival); −s, for
     the constant part of an integrand; and −s times each of `Basis.work_slopes`, or of the levels for an integral.
     """
 
-    def __init__(self, lattice: Lattice, model: Model, quantity: Quantity | None) -> None:
-        self.lattice = lattice
-        self.model = model
+    def __init__(self, channels: Channels, quantity: Quantity | None) -> None:
+        self.basis = channels.basis
+        self.model = channels.basis.model
         self.quantity = quantity
-        self.basis = Basis(model)
-        self.transitions, self._channels = tabulate(lattice, self.basis, quantity)
-        self.channels = len(self._channels.fixed)
+        self.channels = len(channels.fixed)
+        self._channels = channels
 
     def rates(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each channel's rate, and what a jump through it adds to X, for levels (…, size); both (…, channels)."""
@@ -74,6 +74,15 @@ class Generator:
     def kinks(self, end: float = np.inf, most: float = np.inf) -> np.ndarray | None:
         """The times before `end` at which a rate is not smooth, though the drive is; None if there are over `most`."""
         return self._channels.kinks(end, most)
+
+
+class Generator(Coefficients):
+    """The generator of Q(z, t) = ⟨e^{−sX}; z at t⟩ for a quantity X, between sudden jumps of the parameters."""
+
+    def __init__(self, lattice: Lattice, model: Model, quantity: Quantity | None) -> None:
+        self.lattice = lattice
+        self.transitions, channels = tabulate(lattice, Basis(model), quantity)
+        super().__init__(channels, quantity)
 
     @cached_property
     def terms(self) -> list[Term]:

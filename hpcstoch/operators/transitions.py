@@ -16,7 +16,7 @@ from hpcstoch.operators.distinct import distinct_rows
 from hpcstoch.operators.jumps import Increments, PlacedRule, increments_of, place_rules
 from hpcstoch.operators.neighbourhoods import ROUNDING, Group, Neighbourhoods
 
-_FLAGS = 5  # the columns of `_described` before those that are driven
+_FLAGS = 5  # the columns of `described_places` before those that are driven
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def tabulate(lattice: Lattice, basis: Basis, quantity: Quantity | None) -> tuple
     surroundings: dict[object, list[Group]] = {}
     for placed, increments, rules in _alike_but_for_their_states(lattice, basis, quantity):
         rule = placed.rule
-        described, kind = distinct_rows(_described(placed, increments))
+        described, kind = distinct_rows(described_places(placed, increments))
         acts = np.broadcast_to(placed.amplitude.any(axis=1), len(placed.sites))
         undoing = increments.way_back.rule if increments.way_back else None
         changed = rule.changed if rule.acceptance or increments.heat else []
@@ -62,7 +62,7 @@ def tabulate(lattice: Lattice, basis: Basis, quantity: Quantity | None) -> tuple
         channel = np.full(some.channel.shape, -1)
         channel[some.channel] = channels
         found.append(replace(some, channel=channel))
-    return found, _channels(basis, distinct_kinds[distinct[:, 0].astype(int)], distinct[:, 1:])
+    return found, channels_of(basis, distinct_kinds[distinct[:, 0].astype(int)], distinct[:, 1:])
 
 
 def _alike_but_for_their_states(
@@ -75,13 +75,13 @@ def _alike_but_for_their_states(
         rule = each.rule
         undoing = increments.way_back.rule if increments.way_back else None
         constraints = [(some.neighbours, some.propensities) for some in (rule, undoing) if some]
-        key = (rule.name, rule.places, rule.change, *constraints, _described(each, increments).tobytes())
+        key = (rule.name, rule.places, rule.change, *constraints, described_places(each, increments).tobytes())
         families[key].append((each, increments))
     for members in families.values():
         yield *members[0], [each.rule for each, _ in members]
 
 
-def _described(placed: PlacedRule, increments: Increments) -> np.ndarray:
+def described_places(placed: PlacedRule, increments: Increments) -> np.ndarray:
     """All but the surroundings that fixes the rate and the increment of a jump from each place, as a row."""
     acceptance = placed.rule.acceptance
     counted = increments.counted[:, None]
@@ -129,7 +129,8 @@ def _possible(name: str, rules: list[Rule], undoing: Rule | None, group: Group) 
     return Transitions(name, group.sites, change, group.pattern, possible), rows
 
 
-def _channels(basis: Basis, described: np.ndarray, surroundings: np.ndarray) -> Channels:
+def channels_of(basis: Basis, described: np.ndarray, surroundings: np.ndarray) -> Channels:
+    """One for each row of both: a row of `described_places`; and the constraint, its entropy, and ΔE by level."""
     glauber, metropolis, fixed, heat, entropy = described[:, :_FLAGS].T
     amplitude, bath, force, forth, back = np.split(described[:, _FLAGS:], 5, axis=1)
     constraint, entropy_of_constraint, energy = surroundings[:, :1], surroundings[:, 1], surroundings[:, 2:]

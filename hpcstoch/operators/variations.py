@@ -11,11 +11,11 @@ import numpy as np
 from hpcstoch.model.drive import Knots
 from hpcstoch.model.process import Gibbs, Start
 from hpcstoch.model.quantities import Work
-from hpcstoch.operators.terms import Generator
+from hpcstoch.operators.terms import Coefficients
 
 
 class Variations:
-    def __init__(self, generator: Generator, knots: tuple[Knots, ...]) -> None:
+    def __init__(self, generator: Coefficients, knots: tuple[Knots, ...]) -> None:
         self.generator, self.basis = generator, generator.basis
         self._directions = [direction for some in knots for direction in some.directions]
         self._level = np.array([1 + self.basis.curves.index(some.curve) for some in knots for _ in some.directions])
