@@ -1,9 +1,7 @@
 """Results with known numbers, made without solving anything."""
 
-from dataclasses import asdict
-
 from hpcstoch.planning.rows import Row
-from hpcstoch.store.results import Result, column_of
+from hpcstoch.store.results import Result, as_read, column_of
 from tests.jobs import job
 
 SEED = "model.disorder_seed"
@@ -20,7 +18,6 @@ def result(formula, changes=(), **tables):
                 made = formula(point.values, name, time)
                 made = Row.from_value(name, time, made, 0.01) if isinstance(made, int | float) else made
                 for row in made if isinstance(made, list) else [made]:
-                    columns = {key: value for key, value in asdict(row).items() if key != "at" or value is not None}
-                    history.append(list(columns.pop("history")))
-                    rows.append({**swept, **columns.pop("details"), **columns})
+                    history.append(list(row.history))
+                    rows.append(point.values | as_read(row))
     return Result(loaded.settings, list(points[0]), points, rows, history, {"complete": 1})
