@@ -19,5 +19,5 @@ def result(formula, changes=(), **tables):
                 made = Row.from_value(name, time, made, 0.01) if isinstance(made, int | float) else made
                 for row in made if isinstance(made, list) else [made]:
                     history.append(list(row.history))
-                    rows.append(point.values | as_read(row))
+                    rows.append(swept | as_read(row))
     return Result(loaded.settings, list(points[0]), points, rows, history, {"complete": 1})
