@@ -31,7 +31,9 @@ class Outcome:
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
         """The rows, as `hpcstoch show --format json` prints them."""
-        return results.read(os.fspath(self)).rows
+        from hpcstoch.analysis.sites import located
+
+        return located(results.read(os.fspath(self))).rows
 
     def __fspath__(self) -> str:
         if not self.written:  # the file may hold the rows of an earlier version of the job

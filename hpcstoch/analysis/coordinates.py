@@ -14,6 +14,7 @@ from hpcstoch.store.results import TIME_TABLE, Result, column_of
 Label = bool | int | float | str | None
 Rows = list[dict[str, Any]]
 FRACTION = "fraction"  # t/τ
+PLACE_COLUMNS = ("species", "site", "edge", "label", "x", "y", "z", "source", "target")  # what `at` stands for
 # Names of kept samples: each site's state (paths, frames, sites), with ".NAME" added if tilted for an observable.
 TRAJECTORIES, TRAJECTORY_TIMES = "trajectories", "trajectory_times"
 # Kinds that are exponential in the size of the system, so that their logarithm is the natural scale.
@@ -30,7 +31,7 @@ def numeric(labels: Iterable[Label]) -> bool:
 
 
 def distinct(rows: Rows, name: str) -> list[Any]:
-    values = list(dict.fromkeys(row[name] for row in rows if row[name] is not None))
+    values = list(dict.fromkeys(row[name] for row in rows if row.get(name) is not None))
     return sorted(values) if numeric(values) else values
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from hpcstoch.analysis.coordinates import (
     FRACTION,
+    PLACE_COLUMNS,
     Label,
     Rows,
     by_observable,
@@ -23,6 +24,7 @@ from hpcstoch.analysis.coordinates import (
 from hpcstoch.analysis.kept import Cell, Places, with_kept
 from hpcstoch.analysis.netcdf import saveable
 from hpcstoch.analysis.quenched import average
+from hpcstoch.analysis.sites import Sites, located
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
@@ -47,7 +49,7 @@ def load(
 
 
 def as_dataset(result: results.Result, kept: results.Kept, quenched: bool, fraction: bool) -> xr.Dataset:
-    result = average(result) if quenched else result
+    result = located(average(result) if quenched else result)
     clock = FRACTION if fraction else "time"
     rows = result.rows
     if fraction:
@@ -67,9 +69,42 @@ def as_dataset(result: results.Result, kept: results.Kept, quenched: bool, fract
         arrays = _arrays(name, group, columns, axes if group[0][clock] is None else [*axes, time])
         if at := arrays.pop("at", None):
             coordinates[f"{name}.at"] = at
-        variables.update({name if column == "value" else f"{name}.{column}": arrays[column] for column in columns})
+        for column in columns:
+            if column in PLACE_COLUMNS:
+                coordinates[f"{name}.{column}"] = _place_coordinate(*arrays[column])
+            else:
+                variables[name if column == "value" else f"{name}.{column}"] = arrays[column]
     data = xr.Dataset(variables, coordinates, {"job": json.dumps(result.settings), **result.attributes})
-    return saveable(with_kept(data, kept, _places(result, rows, axes, time)) if kept else data)
+    if kept:
+        data = _with_site_coordinates(with_kept(data, kept, _places(result, rows, axes, time)), result)
+    return saveable(data)
+
+
+def _place_coordinate(dimensions: list[str], array: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Along the sites alone, unless it differs between sweep points. None marks the cells that have no row."""
+    dimensions = list(dimensions)
+    for axis in reversed(range(array.ndim - 1)):
+        known = np.not_equal(array, None)  # type: ignore[call-overload]
+        first = np.take_along_axis(array, known.argmax(axis, keepdims=True), axis)
+        if ((array == first) | ~known).all():
+            array = first.squeeze(axis)
+            del dimensions[axis]
+    entries = array.ravel().tolist()
+    is_text = any(isinstance(entry, str) for entry in entries)
+    empty = "" if is_text else np.nan
+    return dimensions, _label_array(tuple(empty if entry is None else entry for entry in entries)).reshape(array.shape)
+
+
+def _with_site_coordinates(data: xr.Dataset, result: results.Result) -> xr.Dataset:
+    """For the sites of kept paths, if all sweep points have the same."""
+    sites = Sites(result)
+    if "site" not in data.dims or sites.vary:
+        return data
+    columns = sites.columns(result.points[0], on_edges=False)
+    fitting = {name: column for name, column in columns.items() if len(column) == data.sizes["site"]}
+    return data.assign_coords(
+        {f"site.{name}": ("site", _label_array(tuple(column))) for name, column in fitting.items()}
+    )
 
 
 def _by_shape(rows: Rows) -> Iterator[tuple[str, Rows]]:
@@ -125,7 +160,8 @@ def _places(result: results.Result, rows: Rows, axes: list[_Axis], time: _Axis) 
 
 def _label_array(labels: tuple[Label, ...]) -> np.ndarray:
     alike = numeric(labels) or len(set(map(type, labels))) == 1
-    return np.array(labels if alike else [str(item) for item in labels])
+    array = np.array(labels if alike else [str(item) for item in labels])
+    return array.astype(str) if array.dtype == object else array  # whole numbers past 64 bits
 
 
 def _arrays(name: str, rows: Rows, columns: list[str], axes: list[_Axis]) -> dict[str, Any]:
@@ -142,7 +178,7 @@ def _arrays(name: str, rows: Rows, columns: list[str], axes: list[_Axis]) -> dic
         cells = cells * length + [axis.position(row) for row in rows]
     arrays: dict[str, Any] = {"at": axes[-1].coordinates()["at"]} if placed and not ragged else {}
     for column in [*columns, "at"] if ragged else columns:
-        empty, dtype = _EMPTY.get(column, (np.nan, float))
+        empty, dtype = (None, object) if column in PLACE_COLUMNS else _EMPTY.get(column, (np.nan, float))
         array = np.full(math.prod(shape), empty, dtype)
         array[cells] = [empty if row.get(column) is None else row[column] for row in rows]
         arrays[column] = [axis.dimension for axis in axes], array.reshape(shape)

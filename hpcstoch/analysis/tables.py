@@ -9,6 +9,8 @@ from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from itertools import chain
 from typing import Any, TextIO
 
+from hpcstoch.analysis.coordinates import PLACE_COLUMNS
+
 Rows = Iterable[Mapping[str, Any]]  # they may be gone through more than once
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _CELL_WIDTH = 60
@@ -37,7 +39,7 @@ def write_result_table(rows: Rows, swept: Sequence[str], stream: TextIO, methods
     numbers: dict[tuple[bool, tuple[str, ...]], set[tuple[str, ...]]] = {}
 
     def shown(row: Mapping[str, Any]) -> dict[str, Any]:
-        cells = {name: row[name] for name in (*swept, "observable", "time", "at") if name in row}
+        cells = {name: row[name] for name in (*swept, "observable", "time", "at", *PLACE_COLUMNS) if name in row}
         for value, error in (("value", "error"), ("log_value", "log_error")):
             cells[value] = _to_its_error(row[value], row[error])
             cells[error] = None if row[error] is None else f"{row[error]:.2g}"

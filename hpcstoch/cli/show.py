@@ -9,6 +9,7 @@ import click
 
 from hpcstoch.analysis import drives, tables
 from hpcstoch.analysis.quenched import average
+from hpcstoch.analysis.sites import LocatedRows
 from hpcstoch.cli.options import format_option, result_argument
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import reports, results
@@ -39,7 +40,7 @@ def show(result: Path, style: str, quenched: bool, drive: bool) -> None:
         sys.stdout.writelines(drives.as_tables(results.read(result)))
         return
     found = average(results.read(result)) if quenched else results.read_rows(result)
-    rows = found.rows if isinstance(found, results.Result) else found
+    rows = LocatedRows(found.rows if isinstance(found, results.Result) else found, settings, list(found.points[0]))
     if style == "table":
         chosen = {point.get("solver.method", settings.get("solver", {}).get("method")) for point in found.points}
         tables.write_result_table(rows, list(found.points[0]), sys.stdout, methods=bool(chosen & {"auto", None}))

@@ -26,10 +26,8 @@ _MOST_MARKERS = 50  # a line of more points has a band for its errors, and no ma
 
 
 def draw(axes: Axes, panel: Panel) -> None:
-    rows = [row for row in panel.rows if _drawable(panel, row)]
-    title = ": ".join(map(style.literal, dict.fromkeys((panel.observable, panel.kind))))
-    if seeds := max(row.get("samples", 0) for row in panel.rows):
-        title += f", quenched over {seeds} seeds"
+    rows = [row for row in panel.rows if drawable(panel, row)]
+    title = style.title(panel)
     if len(rows) < len(panel.rows):
         title += f"\n{len(panel.rows) - len(rows)} of {len(panel.rows)} rows have no value on these axes"
     axes.set_title(title, fontsize="medium")
@@ -50,7 +48,7 @@ def draw(axes: Axes, panel: Panel) -> None:
         axes.legend(handles=handles, fontsize="small" if len(handles) < 7 else "x-small")
 
 
-def _drawable(panel: Panel, row: dict[str, Any]) -> bool:
+def drawable(panel: Panel, row: dict[str, Any]) -> bool:
     value = row.get(panel.column)
     if value is None or (panel.log_axis and value <= 0) or (panel.x and row[panel.x] is None):
         return False
@@ -72,7 +70,7 @@ def _widen_if_level(axes: Axes, values: np.ndarray, errors: np.ndarray) -> None:
 
 
 def _draw_number(axes: Axes, panel: Panel, row: dict[str, Any]) -> list[Line2D]:
-    ramp = [row[RAMP]] if RAMP in row and _drawable(panel, row[RAMP]) else []
+    ramp = [row[RAMP]] if RAMP in row and drawable(panel, row[RAMP]) else []
     for value, error, flagged, look in zip(*_points(panel, [row, *ramp]), ({}, _STRAIGHT), strict=False):
         axes.errorbar([0], [value], yerr=error or None, capsize=4, **{"marker": "o", "color": "C0", **look})
         if flagged:
@@ -94,6 +92,9 @@ def _positions(axis: Axis, panel: Panel, name: str, rows: Rows, log: bool) -> di
     if numeric(values):
         axis.axes.set(**{f"{axis.axis_name}scale": "log" if log else "linear"})  # type: ignore[attr-defined]
         style.tidy_ticks(axis, values)
+        named = {(row[name], row.get("label")) for row in rows} if name in ("at", "site") and not log else set()
+        if len(named) == len(values) and all(label is not None for _, label in named):
+            style.name_sites(axis, dict(sorted(named)))
         return {value: value for value in values}
     ticks = range(0, len(values), -(-len(values) // 15))
     labels = [style.literal(values[tick], 24) for tick in ticks]
@@ -112,9 +113,12 @@ def _draw_lines(axes: Axes, panel: Panel, x: str, rows: Rows) -> list[Line2D]:
     others = list(dict.fromkeys(key[1:] for key in lines))
     looks = {other: {"linestyle": _DASHES[n % 4], "marker": _MARKERS[n % 10]} for n, other in enumerate(others)}
     straight = False
+    in_order = numeric(positions) and not (
+        x in ("at", "site") and "label" in rows[0]
+    )  # a line between names means nothing
     for key, line in lines.items():
         line.sort(key=lambda row: positions[row[x]])
-        look = {"color": colours[key[:1]], **looks[key[1:]], **({} if numeric(positions) else {"linestyle": ""})}
+        look = {"color": colours[key[:1]], **looks[key[1:]], **({} if in_order else {"linestyle": ""})}
         _draw_line(axes, np.array([positions[row[x]] for row in line]), *_points(panel, line), look)
         straight |= _draw_ramp(axes, panel, line, [positions[row[x]] for row in line], look["color"])
     if straight:
@@ -137,7 +141,7 @@ def _draw_ramp(axes: Axes, panel: Panel, line: Rows, positions: list[float], col
         axes.plot(ends, [start, end], ":", color="grey")
         return True
     ramps = {x: row[RAMP] for x, row in zip(positions, line, strict=True) if RAMP in row}
-    if ramps := {x: row for x, row in ramps.items() if _drawable(replace(panel, x=None), row)}:
+    if ramps := {x: row for x, row in ramps.items() if drawable(replace(panel, x=None), row)}:
         look = {**_STRAIGHT, "color": colour, **({"marker": ""} if panel.x == "at" else {})}
         _draw_line(axes, np.array(list(ramps)), *_points(panel, list(ramps.values())), look)
     return bool(ramps)

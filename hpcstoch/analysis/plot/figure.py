@@ -15,10 +15,11 @@ from matplotlib import rc_context, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcstoch.analysis.plot import trajectories
+from hpcstoch.analysis.plot import profiles, trajectories
 from hpcstoch.analysis.plot.convergence import approaches, draw_approach
 from hpcstoch.analysis.plot.draw import draw
-from hpcstoch.analysis.plot.panels import View, choose_panels
+from hpcstoch.analysis.plot.panels import Panel, View, choose_panels
+from hpcstoch.analysis.sites import Sites
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import Result
@@ -45,7 +46,7 @@ def styled(styles: Sequence[str], own_axes: bool = False) -> Iterator[None]:
 
 def make_figure(result: Result, options: View, given: Any = None, path: str = "") -> Figure:
     """Draw on the `given` axes, or on a new figure. Trajectories are read from the result's `path`."""
-    drawings, columns, inches = _drawings(result, options, path)
+    drawings, columns, inches = _drawings(result, options, path, None if given is None else np.size(given))
     if len(drawings) > _MOST_PANELS:
         remedy = "--where" if options.trajectories else "--observable"
         raise InputError(remedy, f"{len(drawings)} panels are too many for one picture; choose some")
@@ -66,21 +67,37 @@ def make_figure(result: Result, options: View, given: Any = None, path: str = ""
 
 
 def _drawings(
-    result: Result, options: View, path: str
+    result: Result, options: View, path: str, axes_given: int | None
 ) -> tuple[list[Callable[[Axes], None]], int, tuple[float, float]]:
     """What draws each panel, the number of panels in a row, and the size of one."""
     if options.trajectories:
         return trajectories.drawings(result, options.spelled_out(result), path)
     panels = choose_panels(result, options)
-    drawings: list[Callable[[Axes], None]] = [partial(draw, panel=panel) for panel in panels]
+    drawings: list[Callable[[Axes], None]]
     if options.convergence:
         drawings = [partial(draw_approach, approach=approach) for panel in panels for approach in approaches(panel)]
+    else:
+        drawings = _lines_and_lattices(result, panels, options, axes_given)
     if not drawings:
         raise InputError(
             "--convergence", "no row here has runs behind it; tebd, trg and dmrg keep them for a tolerance"
         )
     columns = 2 if len(drawings) == 4 or (options.convergence and len(drawings) > 1) else min(len(drawings), 3)
     return drawings, columns, _PANEL_INCHES
+
+
+def _lines_and_lattices(
+    result: Result, panels: list[Panel], options: View, axes_given: int | None
+) -> list[Callable[[Axes], None]]:
+    """A profile may take several pictures of its lattice, unless the user has laid out one panel an observable."""
+    lines: list[Callable[[Axes], None]] = [partial(draw, panel=panel) for panel in panels]
+    sites = Sites(result)
+    pictures = []
+    for panel, line in zip(panels, lines, strict=True):
+        pictures += profiles.drawings(panel, options, sites) or [line]
+    labelled_each = len(panels) > 1 and len(panels) in map(len, (options.xlabel, options.ylabel, options.title))
+    has_room = len(pictures) <= _MOST_PANELS and axes_given != len(panels) and not labelled_each
+    return pictures if has_room or len(pictures) == len(panels) else lines
 
 
 def _label(panels: list[Axes], options: View) -> None:

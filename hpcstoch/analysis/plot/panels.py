@@ -7,8 +7,18 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.analysis import coordinates, quenched
-from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, FRACTION, Label, Rows, distinct, grouped, numeric
+from hpcstoch.analysis.coordinates import (
+    EXPONENTIAL_KINDS,
+    FRACTION,
+    PLACE_COLUMNS,
+    Label,
+    Rows,
+    distinct,
+    grouped,
+    numeric,
+)
 from hpcstoch.analysis.plot.selection import OTHER, at_name, joined, listed_key, selected, spans_decades, with_ramps
+from hpcstoch.analysis.sites import located
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import Result
@@ -87,11 +97,14 @@ def choose_panels(result: Result, options: View) -> list[Panel]:
     options = options.spelled_out(result)
     if options.quenched or (options.quenched is None and _averages_by_default(result, options)):
         result = quenched.average(result)
-    groups = coordinates.by_observable(selected(result, options.where))
+    result = located(result)
+    taken = result.settings.get("observables", {})
+    places = [name for name in PLACE_COLUMNS if any(name in row for row in result.rows)]
+    groups = coordinates.by_observable(selected(result, options.where, places))
     for name in options.observables:
         if name not in groups:
             raise InputError("--observable", f"there are no rows of {shown(name)}; {suggestion(name, groups)}")
-    known = [*result.swept, "time", FRACTION, "at"]
+    known = [*result.swept, "time", FRACTION, "at", *(name for name in places if name not in taken)]
     for flag, chosen, names in (("--x", options.x, [*known, *groups]), ("--map", options.map, known)):
         if chosen is not None and chosen not in names:
             raise InputError(flag, f"{shown(chosen)} is not in this result; {suggestion(chosen, names)}")
@@ -145,6 +158,8 @@ def _panel(result: Result, rows: Rows, options: View, x_is_coordinate: bool) -> 
     rows = [same[-1] for same in grouped(rows, *swept, "time", "at").values()]
     points, moments = len(grouped(rows, *swept)), len(grouped(rows, *swept, "time"))
     inner = ["at"] * (len(rows) > moments) + ["time"] * (moments > points)
+    if "at" in inner:
+        inner[:1] = _site_coordinates(rows, {options.x, options.map} if x_is_coordinate else set())
     column = options.y or _column(rows, kind, options.yscale == "log")
     observables = coordinates.setting(result, unlabelled, "observables")
     names = {**coordinates.short_names(result), "at": at_name(kind, observables, observable), FRACTION: "t / τ"}
@@ -155,7 +170,9 @@ def _panel(result: Result, rows: Rows, options: View, x_is_coordinate: bool) -> 
     panel = Panel(observable, kind, names, rows, column, log_axis, (*inner, *swept))
     panel = _with_axes(panel, options, x_is_coordinate, listed)
     log_x = (
-        panel.x not in (None, OTHER, "rate") and (listed or panel.x != "at") and geometric(panel.distinct(str(panel.x)))
+        panel.x not in (None, OTHER, "rate")
+        and (listed or panel.x not in ("at", *PLACE_COLUMNS))
+        and geometric(panel.distinct(str(panel.x)))
     )
     return replace(panel, log_x=log_x if options.xscale is None else options.xscale == "log")
 
@@ -173,7 +190,7 @@ def _with_axes(panel: Panel, options: View, x_is_coordinate: bool, listed: bool)
     ranked = sorted(
         varying,
         key=lambda name: (
-            name == "at" and not listed,
+            name in ("at", "site", "edge") and not listed,
             continuous(name),
             name == clock and count(name) > 2,
             count(name),
@@ -201,13 +218,27 @@ def _with_axes(panel: Panel, options: View, x_is_coordinate: bool, listed: bool)
         and continuous(x)
         and continuous(rest[0])
     ):
-        enough = MOST_LINES + 1 if {"at", clock} & {x, rest[0]} else _MAP_SIDE
+        enough = MOST_LINES + 1 if {"at", "site", "edge", clock} & {x, rest[0]} else _MAP_SIDE
         if min(count(x), count(rest[0])) >= enough and count(x) * count(rest[0]) <= 4 * len(panel.rows):
             up = rest.pop()
     has_rates = panel.kind == "rate_function" and all(row.get("rate") is not None for row in panel.rows)
     if has_rates and (x == "at" or x.endswith(".s")) and not (options.x or up):
         x = "rate"  # I is a function of x, which s only selects
     return replace(panel, x=x, x_name=str(options.x) if x == OTHER else x, up=up, series=tuple(rest))
+
+
+def _site_coordinates(rows: Rows, chosen: set[str | None]) -> list[str]:
+    """What tells the rows of a profile apart: `at`, unless there are species or the user names a coordinate."""
+    present = [name for name in PLACE_COLUMNS if name in rows[0]]
+    if chosen & {"x", "y", "z"} & {*present}:
+        names = ["species", "x", "y", "z"]
+    elif chosen & {*present}:
+        names = ["species", *(("source", "target") if chosen & {"source", "target"} else chosen & {*present})]
+    elif "species" in present and "at" not in chosen:
+        names = ["species", "site", "edge"]
+    else:
+        return ["at"]
+    return [name for name in present if name in names and len(distinct(rows, name)) > 1]
 
 
 def _telling_apart(rows: Rows, zipped: list[str]) -> list[str]:

@@ -22,7 +22,7 @@ _TIME_SCALES = ("passage_time", "spectral_gap", "decay_rate")
 _PLACES = {"protocol": "time", "gradient": "time of the knot", "descent": "evaluation"}
 
 
-def selected(result: Result, conditions: Sequence[str]) -> Rows:
+def selected(result: Result, conditions: Sequence[str], places: Sequence[str] = ()) -> Rows:
     """The rows that meet every NAME=VALUE. Conditions on the same name are alternatives."""
     try:
         fractions = coordinates.fractions(result)
@@ -32,7 +32,7 @@ def selected(result: Result, conditions: Sequence[str]) -> Rows:
         {"at": None, **row, **{name: label(row[name]) for name in result.swept}, FRACTION: fraction, "history": history}
         for row, fraction, history in zip(result.rows, fractions, result.history, strict=True)
     ]
-    return meeting(rows, [*result.swept, "time", FRACTION, "at"], conditions)
+    return meeting(rows, [*result.swept, "time", FRACTION, "at", *places], conditions)
 
 
 def meeting(rows: Rows, names: list[str], conditions: Sequence[str]) -> Rows:
@@ -47,7 +47,7 @@ def meeting(rows: Rows, names: list[str], conditions: Sequence[str]) -> Rows:
         if not (matches := _matching(label(value), present)):
             raise InputError("--where", f"no row has {name} = {shown(text)}; the values are {shown(present)}")
         wanted.setdefault(name, []).extend(matches)
-    rows = [row for row in rows if all(row[name] is None or row[name] in some for name, some in wanted.items())]
+    rows = [row for row in rows if all(row.get(name) is None or row[name] in some for name, some in wanted.items())]
     if not rows:
         raise InputError("--where" if conditions else "", "there are no rows to draw")
     return rows

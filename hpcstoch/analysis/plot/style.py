@@ -12,6 +12,7 @@ from hpcstoch.analysis.plot.panels import Panel
 
 FLAGGED: dict[str, Any] = {"marker": "x", "color": "red", "linestyle": "", "markersize": 8, "label": "unreliable"}
 SHADES = colormaps["viridis"]
+_MOST_NAMES = 20
 
 
 def literal(text: Any, longest: int = 40) -> str:
@@ -19,6 +20,20 @@ def literal(text: Any, longest: int = 40) -> str:
     text = f"{text:.6g}" if isinstance(text, float) else str(text).lower() if isinstance(text, bool) else str(text)
     text = text if len(text) <= longest else f"{text[: longest // 2]}…{text[-longest // 2 :]}"
     return text.replace("$", r"\$")
+
+
+def title(panel: Panel) -> str:
+    seeds = max(row.get("samples", 0) for row in panel.rows)
+    names = ": ".join(map(literal, dict.fromkeys((panel.observable, panel.kind))))
+    return f"{names}, quenched over {seeds} seeds" if seeds else names
+
+
+def name_sites(axis: Axis, labels: dict[int, Any]) -> None:
+    """A tick with its label at each site, if they are few enough to read."""
+    if 0 < len(labels) <= _MOST_NAMES:
+        slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        look = slanted if axis is axis.axes.xaxis else {}
+        axis.set_ticks(list(labels), [literal(label, 16) for label in labels.values()], fontsize="small", **look)
 
 
 def coordinate_name(panel: Panel, name: str) -> str:

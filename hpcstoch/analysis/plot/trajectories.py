@@ -1,12 +1,15 @@
-"""Kept paths: every site against time, or for a square, snapshots."""
+"""Kept paths: every site against time, or in two and three dimensions, snapshots."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from hpcstoch import jobfile
@@ -14,11 +17,16 @@ from hpcstoch.analysis import coordinates
 from hpcstoch.analysis.coordinates import TRAJECTORIES, TRAJECTORY_TIMES
 from hpcstoch.analysis.plot import style
 from hpcstoch.analysis.plot.panels import MOST_LINES, View
+from hpcstoch.analysis.plot.planes import Plane, has_planes, planes
 from hpcstoch.analysis.plot.selection import listed_key, meeting
+from hpcstoch.analysis.sites import Sites
+from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.model import Model
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
 _SNAPSHOTS = 5
+_SLICES = 3
 _SNAPSHOT_INCHES, _HISTORY_INCHES = (2.2, 2.4), (5.0, 3.2)
 
 
@@ -33,7 +41,9 @@ def drawings(
     points = meeting(labelled, result.swept, options.where) if labelled else []
     names = {n: short for n, short in coordinates.short_names(result).items() if len({p[n] for p in points}) > 1}
     panels: list[Callable[[Axes], None]] = []
-    job, square = None, False
+    job = None
+    sites = Sites(result)
+    snapshots = False
     for point in points:
         samples = results.read_samples(path, point[""])
         tilts = {name: _tilt(result, name) for name in samples if name.partition(".")[0] == TRAJECTORIES}
@@ -42,27 +52,19 @@ def drawings(
             continue
         job = job or jobfile.load(result.settings)
         process = job.points[point[""]].problem.process
-        shape, states, times = process.lattice.shape, process.model.states, samples[TRAJECTORY_TIMES]
-        square |= len(shape) == 2
+        lattice = sites.lattice(result.points[point[""]]) or process.lattice  # with one site for all species
+        snapshots |= has_planes(lattice)
         for tilt, paths in kept.items():
             for number, history in enumerate(paths[: options.trajectories], 1):
                 words = [f"{style.literal(short)} = {style.literal(point[name])}" for name, short in names.items()]
                 words += [tilt] * bool(tilt) + [f"path {number}"] * (options.trajectories > 1)
-                if len(shape) == 1:
-                    panels.append(partial(_draw_history, history, times, states, ", ".join(words)))
-                    continue
-                frames = np.linspace(0, len(times) - 1, _SNAPSHOTS).round().astype(int)
-                for column, frame in enumerate(frames):
-                    snapshot, side = history[frame].reshape(shape), "" if column else "\n".join(words)
-                    panels.append(
-                        partial(_draw_snapshot, snapshot, times[frame], states, side, column == _SNAPSHOTS - 1)
-                    )
+                panels += _path_drawings(history, samples[TRAJECTORY_TIMES], lattice, process.model, words)
     if not panels:
         remedy = "set solver.keep_trajectories, with kmc or guided"
         raise InputError(
             "--trajectories", f"none were kept{' for that observable' * bool(options.observables)}; {remedy}"
         )
-    if square:
+    if snapshots:
         return panels, _SNAPSHOTS, _SNAPSHOT_INCHES
     return panels, 2 if len(panels) == 4 else min(len(panels), 3), _HISTORY_INCHES
 
@@ -76,34 +78,85 @@ def _tilt(result: results.Result, name: str) -> tuple[str, str]:
     return of, of and f"weighted by {style.literal(of)}"
 
 
-def _draw_history(history: np.ndarray, times: np.ndarray, states: tuple[Any, ...], title: str, axes: Axes) -> None:
-    half = (times[-1] - times[0]) / max(len(times) - 1, 1) / 2 or 0.5
-    extent = (times[0] - half, times[-1] + half, -0.5, history.shape[1] - 0.5)
-    _draw_states(axes, history.T, states, True, extent=extent, aspect="auto")
-    axes.set(xlabel="time", ylabel="site")
+@dataclass(frozen=True)
+class _Key:
+    """What the colours mean: a model's states, or how many molecules of one species there are."""
+
+    states: tuple[Any, ...] = ()
+    species: str = ""
+    most: int = 0
+
+    @property
+    def colours(self) -> dict[str, Any]:
+        if self.species:
+            return {"cmap": style.SHADES, "norm": Normalize(0, max(self.most, 1))}
+        colours = ["#f2f0e6", "#1f3b63"] if len(self.states) == 2 else style.palette(list(map(str, self.states)))
+        return {"cmap": ListedColormap(colours), "norm": Normalize(-0.5, len(self.states) - 0.5)}
+
+    def draw(self, axes: Axes) -> None:
+        if self.species:
+            place = axes.inset_axes((1.04, 0, 0.05, 1))
+            axes.figure.colorbar(ScalarMappable(**self.colours), cax=place, label=style.literal(self.species))
+            style.tidy_ticks(place.yaxis, [0])
+        elif len(self.states) <= MOST_LINES:
+            patches = [
+                Patch(facecolor=colour, edgecolor="grey", label=f" {style.literal(state)}")
+                for state, colour in zip(self.states, self.colours["cmap"].colors, strict=True)
+            ]
+            look: dict[str, Any] = {"fontsize": "small", "frameon": False, "handlelength": 1}
+            axes.legend(handles=patches, loc="upper left", bbox_to_anchor=(1, 1), **look)
+
+
+def _path_drawings(
+    path: np.ndarray, times: np.ndarray, lattice: Lattice, model: Model, words: list[str]
+) -> list[Callable[[Axes], None]]:
+    """The panels of one path, whose shape is (frames, sites)."""
+    layers = [(path, _Key(model.states))]
+    if model.species:
+        counts = np.moveaxis(path.reshape(len(times), lattice.size, -1), 2, 0)
+        if lattice.size == 1:
+            return [partial(_draw_vessel, counts[..., 0], times, model.species, ", ".join(words))]
+        layers = [(own, _Key((), name, int(own.max()))) for name, own in zip(model.species, counts, strict=True)]
+    if not has_planes(lattice):
+        return [
+            partial(_draw_history, history, times, key, lattice.labels, ", ".join(words)) for history, key in layers
+        ]
+    frames = np.linspace(0, len(times) - 1, _SNAPSHOTS).round().astype(int)
+    panels: list[Callable[[Axes], None]] = []
+    for (history, key), plane, (column, frame) in product(layers, planes(lattice, _SLICES), enumerate(frames)):
+        side = "" if column else "\n".join(filter(None, (*words, plane.height)))
+        panels.append(partial(_draw_snapshot, plane, history[frame], times[frame], key, side, column == _SNAPSHOTS - 1))
+    return panels
+
+
+def _draw_vessel(counts: np.ndarray, times: np.ndarray, species: tuple[str, ...], title: str, axes: Axes) -> None:
+    lines = axes.plot(times, counts.T, drawstyle="steps-post")
+    axes.legend(lines[:MOST_LINES], [f" {style.literal(name)}" for name in species[:MOST_LINES]], fontsize="small")
+    axes.set(xlabel="time", ylabel="molecules")
     axes.set_title(title, fontsize="medium")
     style.tidy_ticks(axes.yaxis, [0])
 
 
-def _draw_snapshot(
-    snapshot: np.ndarray, time: float, states: tuple[Any, ...], side: str, last: bool, axes: Axes
+def _draw_history(
+    history: np.ndarray, times: np.ndarray, key: _Key, labels: tuple[Any, ...], title: str, axes: Axes
 ) -> None:
-    _draw_states(axes, snapshot.T, states, last)
+    half = (times[-1] - times[0]) / max(len(times) - 1, 1) / 2 or 0.5
+    extent = (times[0] - half, times[-1] + half, -0.5, history.shape[1] - 0.5)
+    # Colours are blended, not indices, where several sites share a pixel.
+    axes.imshow(history.T, origin="lower", extent=extent, aspect="auto", interpolation_stage="rgba", **key.colours)
+    axes.grid(False)
+    key.draw(axes)
+    axes.set(xlabel="time", ylabel="site")
+    axes.set_title(title, fontsize="medium")
+    style.tidy_ticks(axes.yaxis, [0])
+    style.name_sites(axes.yaxis, dict(enumerate(labels)))
+
+
+def _draw_snapshot(
+    plane: Plane, snapshot: np.ndarray, time: float, key: _Key, side: str, last: bool, axes: Axes
+) -> None:
+    plane.draw(axes, snapshot, **key.colours)
+    if last:
+        key.draw(axes)
     axes.set(xticks=[], yticks=[], ylabel=side)
     axes.set_title(f"t = {time:.4g}", fontsize="medium")
-
-
-def _draw_states(axes: Axes, indices: np.ndarray, states: tuple[Any, ...], legend: bool, **placement: Any) -> None:
-    colours = ["#f2f0e6", "#1f3b63"] if len(states) == 2 else style.palette(list(map(str, states)))
-    limits: dict[str, Any] = {"vmin": -0.5, "vmax": len(states) - 0.5}
-    # Colours are blended, not indices, where several sites share a pixel.
-    axes.imshow(indices, ListedColormap(colours), origin="lower", interpolation_stage="rgba", **limits, **placement)
-    axes.grid(False)
-    if legend and len(states) <= MOST_LINES:
-        pairs = zip(states, colours, strict=True)
-        patches = [
-            Patch(facecolor=colour, edgecolor="grey", label=f" {style.literal(state)}") for state, colour in pairs
-        ]
-        axes.legend(
-            handles=patches, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, handlelength=1
-        )
