@@ -30,6 +30,9 @@ def check(job: Path, overrides: tuple[str, ...], style: str) -> None:
         write_rows([unit._asdict() for unit in units], style, sys.stdout)
         return
     click.echo(f"{job} is valid: {counted(len(loaded.points), 'sweep point')}, {counted(len(units), 'work unit')}\n")
+    first = loaded.points[0]
+    if choices := first.solver.choices(first.problem):
+        click.echo("\n".join(["At the first sweep point:"] * (len(loaded.points) > 1) + choices) + "\n")
     rows = [
         {"unit": unit.unit, "time": duration(unit.seconds), "memory": memory(unit.bytes), "points": unit.points}
         for unit in units[:_LISTED]

@@ -26,6 +26,7 @@ from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Indices, Overrides, Sweep, overridden, read_sweep
 from hpcstoch.jobfile.system import Setup, read_system
 from hpcstoch.jobfile.table import Settings, Table
+from hpcstoch.methods.registry import AUTO, solver_class
 from hpcstoch.model.problem import Objective, Problem
 from hpcstoch.model.quantities import Observable
 from hpcstoch.model.refusals import InputError, counted
@@ -251,10 +252,12 @@ class _Builder:
 
     def _solver(self, indices: Indices) -> Solver:
         methods = self.sweep.lists.get("solver.method", ())
-        return self._read(("solver",), lambda job: read_solver(job.table("solver"), methods), indices)
+        return self._read(("solver",), lambda job: read_solver(job.table("solver", {}), methods), indices)
 
     def _advice(self, refusal: InputError, point: SweepPoint) -> str:
         """Which other methods take the refused problem, and the sweep's other points too."""
+        if isinstance(point.solver, solver_class(AUTO)):  # which has asked them all
+            return ""
         problems, size = [point.problem], self.sweep.size
         for position in (*range(0, size, 1 + size // _POINTS_ASKED), size - 1):
             with suppress(InputError):  # that fault is reported once this one is mended

@@ -9,22 +9,23 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from hpcstoch.jobfile import values
 from hpcstoch.jobfile.table import REQUIRED, Settings, Table
-from hpcstoch.methods.registry import METHODS, solver_class
+from hpcstoch.methods.registry import AUTO, METHODS, solver_class
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Solver
 
+_CHOICES = (AUTO, *METHODS)
 _CONVERTERS = {int: values.integer, float: values.number, bool: values.flag, str: values.name}
 
 
 def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
     """Where the method is swept, a key need only belong to one of the methods, and the others pass over it."""
-    method = table.kind("method", METHODS)
-    methods = [method, *(values.choice(table.key("method"), other, METHODS) for other in swept_methods)]
+    method = table.get("method", values.choice, _CHOICES, default=AUTO)
+    methods = [method, *(values.choice(table.key("method"), other, _CHOICES) for other in swept_methods)]
     known = list(dict.fromkeys(name for other in methods for name in _fields(other)))
     for name in table.given:
         if name not in ("method", *known):
-            raise InputError(table.key(name), f"unknown key for {method}; {values.suggestion(name, known)}")
+            raise InputError(table.key(name), f"unknown key for {method}; {_hint(name, method, known)}")
     settings = {
         name: table.get(name, _converted, annotation, default=default)
         for name, (annotation, default) in _fields(method).items()
@@ -33,6 +34,12 @@ def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
     solver = solver_class(method)(**settings)
     table.filled.update({name: value for name in _fields(method) if (value := getattr(solver, name)) is not None})
     return solver
+
+
+def _hint(name: str, method: str, known: list[str]) -> str:
+    if method == AUTO and (owners := [other for other in METHODS if name in _fields(other)]):
+        return f"give it with method = {' or '.join(map(values.shown, owners))}"
+    return values.suggestion(name, ["method", *known] if method == AUTO else known)
 
 
 def accepting_methods(problems: Sequence[Problem], other_than: Solver) -> list[str]:
@@ -56,8 +63,8 @@ def switched(written: Settings, changed: Settings) -> Settings:
     old, new = written.get("solver"), changed.get("solver")
     if not isinstance(old, dict) or not isinstance(new, dict):
         return changed
-    former, present = (str(table.get("method")).lower() for table in (old, new))
-    if former not in METHODS or present not in METHODS or former == present:
+    former, present = (str(table.get("method", AUTO)).lower() for table in (old, new))
+    if former not in _CHOICES or present not in _CHOICES or former == present:
         return changed
     stale = {name for name in _fields(former).keys() - _fields(present).keys() if new.get(name) == old.get(name)}
     return {**changed, "solver": {name: value for name, value in new.items() if name not in stale}}

@@ -13,7 +13,9 @@ _PACKAGES = {
     "guided": "montecarlo.guided",
 }
 METHODS = tuple(_PACKAGES)
+AUTO = "auto"  # which chooses among them
 
 
 def solver_class(method: str) -> type[Solver]:
-    return getattr(import_module(f"hpcstoch.{_PACKAGES[method]}.solver"), method.capitalize())
+    package = "methods.auto" if method == AUTO else _PACKAGES[method]
+    return getattr(import_module(f"hpcstoch.{package}.solver"), method.capitalize())

@@ -24,7 +24,7 @@ class MeanField:
         changes = [np.zeros(species)]
         for rule in model.rules:
             involved = species_of(process.lattice, rule, species)
-            change = np.bincount(involved, rule.change, species)
+            change = np.bincount(involved, rule.change, species).astype(float)
             if change.any():  # a hop changes no total
                 self._reactions.append((float(rule.rate.bounds()[1].mean()), rule.propensities, involved))
                 changes.append(change)
@@ -50,7 +50,7 @@ class MeanField:
     def highest_phase(self) -> np.ndarray:
         """The most of each species where the flow ends up from huge numbers. A rare path can get there, and stay."""
         mean = self._start.mean(axis=0)
-        starts = (self._most_of(one, mean, HUGE / 2) for one in np.flatnonzero(np.isinf(self.limits)))
+        starts = (self._most_of(one, mean, HUGE / 2) for one in np.flatnonzero(np.isinf(self.limits)).tolist())
         flows = [self._flow(start, None) for start in starts]
         return np.max([0 * mean, *(flow[-1] for flow in flows)], axis=0)
 

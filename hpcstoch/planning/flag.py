@@ -7,6 +7,7 @@ from typing import ClassVar
 @dataclass(frozen=True)
 class Flag:
     wording: ClassVar[str]  # with {field} for each of the subclass's fields
+    final: ClassVar[bool] = False  # it is true of the question itself, so no other method would do better
 
     def __str__(self) -> str:
         return self.wording.format_map(vars(self))

@@ -125,6 +125,10 @@ class Solver(ABC):
         """What `check` and `run` should say at the start, such as that the job would practically never finish."""
         return []
 
+    def choices(self, problem: Problem) -> list[str]:
+        """For `check`: the methods that it would try, and why, if it has any to choose from."""
+        return []
+
     @abstractmethod
     def plan(self, problem: Problem) -> Rounds[Answer]: ...
 

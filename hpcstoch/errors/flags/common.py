@@ -33,6 +33,7 @@ class SumLostInError(BadSum):
 @dataclass(frozen=True)
 class ImpossibleCondition(Flag):
     wording = "the state that is given has probability zero"
+    final = True
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Explodes(Flag):
     molecules: float
 
     wording = "the network explodes: its numbers grow past {molecules:,.0f} on a site"
+    final = True
 
 
 @dataclass(frozen=True)
