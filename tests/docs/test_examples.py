@@ -20,7 +20,18 @@ def page(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["job-files", "observables", "models", "adding-a-model", "optimal", "plotting", "networks", "tutorial"]
+    "name",
+    [
+        "job-files",
+        "observables",
+        "models",
+        "adding-a-model",
+        "reactions",
+        "optimal",
+        "plotting",
+        "networks",
+        "tutorial",
+    ],
 )
 def test_examples_work(name, tmp_path, monkeypatch):
     """A block of TOML replaces tables of the page's first job. One whose first line names a file is saved as that."""
