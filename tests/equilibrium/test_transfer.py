@@ -8,8 +8,10 @@ from scipy.special import logsumexp
 
 from hpcstoch.equilibrium import transfer
 from hpcstoch.equilibrium.transfer import GibbsSums, refusal
+from hpcstoch.model.cell import LINE, SQUARE
 from hpcstoch.model.drive import Curve
-from hpcstoch.model.lattice import Lattice
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.library.lattices import CELLS
 from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import complete
 from tests.builders import chain, quench, square
@@ -19,12 +21,23 @@ COMPLETE = Lattice.graph(6, np.array(list(itertools.combinations(range(6), 2)))[
 SCATTERED = Lattice.graph(7, np.array([[5, 0], [0, 3], [3, 5], [6, 1]]))
 LATTICES = [chain(1), chain(2), chain(7), chain(3, True), chain(8, True), square(3, 3), COMPLETE, SCATTERED]
 LATTICES += [square(2, 4, False), square(4, 2, False), square(1, 5, False)]
+LATTICES += [
+    Lattice.of(CELLS["triangular"], (3, 3), (False, True)),
+    Lattice.of(CELLS["honeycomb"], (2, 2), (True, False)),
+]
+PLAQUETTE = Places(4, clusters=(((0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)),))
+GAPPED = Places(3, clusters=(((3, 0), (0, 0), (1, 0)),))
+CASES = [(lattice, ()) for lattice in LATTICES]
+CASES += [(Lattice.of(SQUARE, (2, 4), (False, True)), (PLAQUETTE,)), (chain(8), (Places(3, (0, -1)), Places(1, (2,))))]
+CASES += [
+    (Lattice.of(LINE, (size,), wraps), (GAPPED,)) for size, wraps in ((2, False), (3, False), (8, False), (7, True))
+]
 
 
-@pytest.mark.parametrize("lattice", LATTICES)
+@pytest.mark.parametrize("lattice, further", CASES)
 @pytest.mark.parametrize("d, uniform, strength", [(2, True, 1), (3, True, 1), (3, False, 1), (2, False, 900)])
-def test_sums_match_enumeration(lattice, d, uniform, strength):
-    process = random_process(lattice, d, uniform, strength)
+def test_sums_match_enumeration(lattice, further, d, uniform, strength):
+    process = random_process(lattice, d, uniform, strength, further=further)
     times, pins = (0.0, 0.4, 1.0, 3.0), (Pin(0, 1), Pin(lattice.size - 1, 0), Pin(lattice.size // 2, d - 1))
     result = complete(GibbsSums(process, times, pins))
     bound = result["log_z_error"]
@@ -70,3 +83,13 @@ def test_refusals_are_immediate_and_say_why():
     assert "too long" in refusal(chain(10**9), 2, uniform=False)
     assert "too wide" in refusal(square(64, 64), 2)
     assert "infinite" in refusal(Lattice.infinite_chain(), 2)
+    plaquettes = random_process(square(3000, 3000), 2, further=(PLAQUETTE,))
+    assert "too wide" in GibbsSums(plaquettes, (0.0,)).refusal
+
+
+@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("length", [40, 41])
+def test_the_frontier_of_a_long_strip_is_that_of_a_short_one(length, wraps):
+    lattice = Lattice.of(SQUARE, (3, length), wraps)
+    listed = Places(4, listed=PLAQUETTE.on(lattice))
+    assert transfer.frontier_width(lattice, [PLAQUETTE]) == transfer.frontier_width(lattice, [listed])

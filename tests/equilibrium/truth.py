@@ -1,5 +1,7 @@
 """Independent equilibrium values, and random energies to try them on."""
 
+from dataclasses import replace
+
 import mpmath
 import numpy as np
 
@@ -9,8 +11,8 @@ from hpcstoch.model.process import Gibbs, Process
 from tests.builders import model_of
 
 
-def random_process(lattice, d, uniform=True, strength=1.0, seed=0):
-    """An energy with no symmetry at all, ramped from t = 0 to 1."""
+def random_process(lattice, d, uniform=True, strength=1.0, seed=0, further=()):
+    """An energy with no symmetry at all, ramped from t = 0 to 1, on sites, edges and any `further` places."""
     rng = np.random.default_rng(seed)
 
     def term(shape, places):
@@ -18,6 +20,7 @@ def random_process(lattice, d, uniform=True, strength=1.0, seed=0):
         return Term.of(rng.normal(size=shape), Parameter.ramp(*ends, Curve.linear(1.0)))
 
     energy = (term(d, lattice.size), term((d, d), lattice.count(2)))
+    energy += tuple(replace(term((d,) * some.width, some.count(lattice)), places=some) for some in further)
     model = model_of(tuple(range(d)), tuple(map(float, range(d))), flips=(1.0, "glauber"), energy=energy, beta=0.7)
     return Process(lattice, model, Gibbs())
 
@@ -26,10 +29,11 @@ def enumerated(process, t):
     """All configurations, (d^N, N), and −βE of each."""
     lattice, d = process.lattice, process.model.d
     states = np.indices((d,) * lattice.size).reshape(lattice.size, -1).T
-    sites, edges = process.model.energy_tables(t)
-    energy = sum(sites[site % len(sites)][states[:, site]] for site in range(lattice.size))
-    for edge, (first, second) in enumerate(lattice.edges):
-        energy = energy + edges[edge % len(edges)][states[:, first], states[:, second]]
+    energy = np.zeros(len(states))
+    for term in process.model.energy:
+        strengths = term.strength(t)
+        for number, place in enumerate(term.places.on(lattice)):
+            energy += strengths[number % len(strengths)] * term.table[tuple(states[:, place].T)]
     return states, -process.model.beta * energy
 
 

@@ -1,7 +1,7 @@
 """A Gibbs sum taken site by site along a line, in logarithms.
 
-The frontier holds the sites already passed that have a neighbour still ahead. `weights` has one entry for each of
-its configurations, with the latest site as the fastest digit, and every operation on it works in place.
+The frontier holds the sites already passed that share a place with one still ahead. `weights` has one entry for
+each of its configurations, with the latest site as the fastest digit, and every operation on it works in place.
 """
 
 import numpy as np
@@ -19,15 +19,32 @@ def _add_site(weights: np.ndarray, size: int, table: np.ndarray) -> None:
 
 
 @helper
-def _add_edge(weights: np.ndarray, size: int, stride: int, table: np.ndarray, flipped: bool) -> None:
-    """Join the site whose digit has this stride to the latest one."""
-    d = len(table)
-    for block in range(0, size, stride * d):
-        for other in range(d):
-            for state in range(d):
-                term = table[state, other] if flipped else table[other, state]
-                for index in range(block + other * stride + state, block + (other + 1) * stride, d):
-                    weights[index] += term
+def _add_table(weights: np.ndarray, size: int, d: int, strides: np.ndarray, table: np.ndarray) -> None:
+    """Add the flat table of a place that holds the latest site. Its sites' digits have these strides in `weights`."""
+    run = size  # of entries over which only the latest site, of those of the place, changes
+    step = 0  # in the table, for each state of the latest site
+    for stride in strides:
+        step = step * d + (stride == 1)
+        if stride > 1:
+            run = min(run, stride)
+    for block in range(0, size, run):
+        entry = 0
+        for stride in strides:
+            entry = entry * d + (block // stride % d if stride > 1 else 0)
+        for state in range(d):
+            term = table[entry + state * step]
+            for index in range(block + state, block + run, d):
+                weights[index] += term
+
+
+@helper
+def _stride(frontier: np.ndarray, live: int, position: int, d: int) -> int:
+    slot = live - 1
+    stride = 1
+    while frontier[slot] != position:
+        slot -= 1
+        stride *= d
+    return stride
 
 
 @helper
@@ -49,7 +66,8 @@ def _sum_out(weights: np.ndarray, size: int, stride: int, d: int) -> None:
 @helper
 def _level(weights: np.ndarray, size: int) -> tuple[float, float]:
     """Shift the largest entry to 0. Returns the shift and the spread of the finite entries."""
-    high, low = -np.inf, np.inf
+    high = -np.inf
+    low = np.inf
     for index in range(size):
         high = max(high, weights[index])
         if weights[index] > -np.inf:
@@ -66,38 +84,41 @@ def sweep(
     live: int,
     start: int,
     sites: np.ndarray,
-    edges: np.ndarray,
+    tables: np.ndarray,
     line: tuple[np.ndarray, ...],
     shifts: np.ndarray,
 ) -> tuple[int, float]:
     """Pass len(shifts) positions from `start`. Returns the frontier's new length and the widest spread met.
 
-    `sites` (len(shifts), d) and `edges` (1 or edges, d, d) are log weights. What is taken out of `weights` at each
-    position goes into `shifts`.
-
-    `line` is (last, first_link, links). last[p] is the farthest position among p and its neighbours. The links
-    first_link[p]:first_link[p + 1] lead back from p: the earlier position, the edge, and whether it ends there.
+    `sites` (len(shifts), d) and the flat `tables` of all places are log weights, and `line` is a `Line`. What is taken
+    out of `weights` at each position goes into `shifts`.
     """
-    d, (last, first_link, links) = sites.shape[1], line
-    size, widest = 1, 0.0
+    last, first_place, first_entry, positions = line
+    d = sites.shape[1]
+    strides = np.empty(positions.shape[1], np.int64)
+    widest = 0.0
+    size = 1
     for _ in range(live):
         size *= d
     for position in range(start, start + len(shifts)):
         _add_site(weights, size, sites[position - start])
         frontier[live] = position
-        live, size = live + 1, size * d
-        for link in range(first_link[position], first_link[position + 1]):
-            slot, stride = live - 1, 1
-            while frontier[slot] != links[link, 0]:
-                slot, stride = slot - 1, stride * d
-            _add_edge(weights, size, stride, edges[links[link, 1] if len(edges) > 1 else 0], links[link, 2] != 0)
+        live += 1
+        size *= d
+        for place in range(first_place[position], first_place[position + 1]):
+            width = 0
+            while width < len(strides) and positions[place, width] >= 0:
+                strides[width] = _stride(frontier, live, positions[place, width], d)
+                width += 1
+            _add_table(weights, size, d, strides[:width], tables[first_entry[place] :])
         stride = 1
         for slot in range(live - 1, -1, -1):
             if last[frontier[slot]] > position:
                 stride *= d
                 continue
             _sum_out(weights, size, stride, d)
-            live, size = live - 1, size // d
+            live -= 1
+            size //= d
             for later in range(slot, live):
                 frontier[later] = frontier[later + 1]
         shifts[position - start], spread = _level(weights, size)
