@@ -11,7 +11,6 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from hpcstoch.exact import perron
 from hpcstoch.exact.enumeration.classes import CommunicatingClasses, Steady, within
-from hpcstoch.exact.enumeration.configurations import local_sum
 from hpcstoch.exact.enumeration.jumps import Jumps
 from hpcstoch.exact.enumeration.resolvent import Resolvent, column_sums
 from hpcstoch.exact.enumeration.start import start_logs
@@ -61,9 +60,10 @@ def spectral_gap(process: Process) -> tuple[float, float] | None:
     classes = final_classes(process)[0]
     found = _decay_rates(process, classes)[0].tolist()
     logs = equilibrium_log_weights(Generator(process.lattice, process.model, None))
+    shape = (process.model.d,) * process.lattice.size
     for number in np.flatnonzero(classes.closed & (classes.sizes > 1)):
         members = classes.members(number)
-        own = None if logs is None else local_sum(process.lattice, *logs)[members]
+        own = None if logs is None else logs.values(np.transpose(np.unravel_index(members, shape)))
         found.append(_gap(within(classes.rates, members)[0], own))
     return _least(np.array(found)) if found else None
 

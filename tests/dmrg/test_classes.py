@@ -11,7 +11,7 @@ from hpcstoch.model.local_sum import Term
 from hpcstoch.model.process import Gibbs
 from hpcstoch.planning.protocol import complete
 from hpcstoch.tensor.dmrg.classes import ReachableClasses
-from hpcstoch.tensor.dmrg.sector import count_varies
+from hpcstoch.tensor.dmrg.sector import overlap_varies
 from tests import long_time_cases as cases
 from tests.builders import chain, square
 from tests.enumeration import Enumeration
@@ -61,7 +61,8 @@ def test_long_lattices():
     contact = complete(ReachableClasses(cases.contact(600, 2.0)))
     assert sorted(zip(contact["rows"], contact["closed"], strict=True)) == [(600, True), (1199, False)]
     (ring,) = tables(complete(ReachableClasses(cases.asep(chain(60, True), cases.fixed(*[1, 0, 0] * 20), right=1.0))))
-    assert not count_varies(ring, 1) and count_varies(tables(contact)[contact["rows"].argmax()], 1)
+    assert not overlap_varies(ring, np.ones(60, int)) and overlap_varies(ring, np.arange(60) % 2)
+    assert overlap_varies(tables(contact)[contact["rows"].argmax()], np.ones(600, int))
     trials = np.array([np.roll([1] * n + [0] * (60 - n), k) for n, k in itertools.product((19, 20, 21), (0, 33))])
     assert members(ring, trials).tolist() == [False, False, True, True, False, False]
 

@@ -13,7 +13,7 @@ from hpcstoch.observables.kinds import Mean
 from hpcstoch.operators.gauge import final_terms
 from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.protocol import drive, solve
-from hpcstoch.tensor.dmrg import local, search
+from hpcstoch.tensor.dmrg import local, units
 from hpcstoch.tensor.dmrg.kernels.symmetric import greatest_of_dense
 from hpcstoch.tensor.dmrg.mpo import operator
 from hpcstoch.tensor.dmrg.solver import Dmrg
@@ -112,7 +112,7 @@ def test_too_many_classes_give_a_flag_and_no_number():
 def test_slices_do_not_change_the_result(monkeypatch):
     asked = problem(cases.contact(5, 2.0), ACTIVITY, -0.1)
     whole = solve(asked, Dmrg(tolerance=1e-3))
-    monkeypatch.setattr(search, "_SLICE_SECONDS", -1.0)
+    monkeypatch.setattr(units, "SLICE_SECONDS", -1.0)
     assert solve(asked, Dmrg(tolerance=1e-3)) == whole
 
 

@@ -70,7 +70,7 @@ def test_a_search_that_falls_back_on_a_faster_mode_does_not_call_it_converged():
     """The estimates of a gap whose mode was lost on the third rung; all later sweeps agreed on the next mode."""
     thetas = np.repeat([-0.62418620, -0.62420625, -0.68858777, -0.68858777, -0.68858777], 3)
     numbers, nothing = np.outer(thetas, np.eye(HEAD + 1)[0]), np.zeros(HEAD + 1)
-    sweeps = np.repeat(RUNGS[:5], 3), np.zeros(15), np.zeros((15, HEAD)), numbers
+    sweeps = np.repeat(RUNGS[:5], 3), np.zeros(15), np.zeros((15, HEAD)), numbers, np.zeros(15)
     record = Record(*sweeps, np.array(1.0), nothing + 1, nothing, nothing, nothing + 1e-6, False)
     assert not record.converged() and record.errors[0] > thetas[3] - thetas[-1]
 

@@ -10,12 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcstoch.errors.ladder import Margins, pooled
 from hpcstoch.observables.long_time import SCGF
 
 HEAD = 5  # θ and the cumulants, of which the first is x
 PROFILE = slice(HEAD, None)
 RUNGS = (4, 8, *(round(12 * 1.5**k) for k in range(14)))
-RUNG_RATIO = 1.4  # closer rungs would differ by less than the error that is left
+LEAST_RISE = 1.4  # closer rungs would differ by less than the error that is left
 
 _NOTHING = 1e-20  # of discarded weight
 _CRAMPED = 0.1  # of discarded weight
@@ -26,27 +27,26 @@ _SLOWEST = 0.98  # the greatest such ratio that is believed
 _UNKNOWN_DRIFT = 10.0  # in units of the last change, while no ratio is known
 _DRIFT_FALL = 4.0  # a change is taken to be at least the one before over this, since it may pass through zero
 _SETTLED_SHARE = 0.3  # of what the rung can achieve anyway, to which the drift must fall
-_TRUNCATION_FACTOR = 2.0  # times the change from the last rung
-_RUNG_FALL = 20.0  # a rung's change is taken to be at least the one before over this
-_NEIGHBOURS = 3  # on either side, whose changes a site of the profile is lent
+_MARGINS = Margins(last=2.0, earlier=1 / 20)
 _PROFILE_SPREAD = 30.0  # no site's change is taken to be less than the greatest over this
 _SECOND_ORDER = 10.0  # the most that θ or a cumulant errs by, in units of `Record.cut`
 _SURE = 10.0  # a rung is sure of its θ to this many times its last changes and what its cuts can do
 _ROUNDING = 4e-15  # for each site, relative to the size of a number
 _NEAR_ROUNDING = 100.0  # sweeps jitter by up to this many times the rounding error
 _NEAR_RESOLUTION = 10.0  # and by this many times what rounding hides behind a small gap
-_THROWN = 0.05  # a change of the profile in one sweep, as a share of the range of z, that is no convergence
+_THROWN = 0.05  # a change of a site's distribution in one sweep that is no convergence
 _AT_REST = 0.02  # and one that shows that no wall is on the move
 
 
 @dataclass(frozen=True)
 class Record:
-    """The first four have an entry for each sweep, and the next four are those of the last."""
+    """The first five have an entry for each sweep, and the next four are those of the last."""
 
     chis: np.ndarray
     discarded: np.ndarray  # the weight that was cut, summed over the bonds and the vectors
     cut: np.ndarray  # what that can do to θ and each cumulant: the products of what the left and right vectors lost
     numbers: np.ndarray  # θ, the cumulants and the profile
+    moved: np.ndarray  # the greatest change of a site's distribution since the sweep before, from 0 to 1
     overlap: np.ndarray  # the cosine between the left and right eigenvectors
     sizes: np.ndarray  # what each number changes by when the state changes wholly at one place
     unsolved: np.ndarray  # what slow modes can hide of it behind the residuals of the sites' problems
@@ -90,7 +90,7 @@ class Record:
 
     def settled(self) -> bool:
         """Whether more sweeps on this rung would gain little beside what the next rung will change."""
-        if self.chis[-1] <= RUNGS[0] and self.on_rung > 1 and not self._moving(_AT_REST):
+        if self.chis[-1] <= RUNGS[0] and self.on_rung > 1 and self.moved[-1] <= _AT_REST:
             return True  # the first rung need only find the phase
         patience = np.clip(self.chis[-1], RUNGS[0], _LONG_PATIENCE if self.slow() else _PATIENCE)
         return self.on_rung >= patience or not self._lagging.any()
@@ -107,7 +107,7 @@ class Record:
         """Whether sweeps throw the state about, as they can where the generator is very far from normal."""
         if self.on_rung < 3 or self.chis[-1] < RUNGS[1]:
             return False
-        return bool(self._ratios[SCGF] == 0 and self._ratios[-1] < _CREEPING and self._moving(_THROWN))
+        return bool(self._ratios[SCGF] == 0 and self._ratios[-1] < _CREEPING and self.moved[-1] > _THROWN)
 
     def stalled(self) -> bool:
         """Whether many sweeps have cut nothing, so that a higher rung cannot help."""
@@ -129,11 +129,11 @@ class Record:
         if len(ends) < 2:
             return np.full(len(self.sizes), np.inf)
         changes = np.diff(self.numbers[ends], axis=0)
-        by_chance = np.minimum(_widened(changes[0]) / _RUNG_FALL, self._at_most(ends[-2]))
+        earlier = np.minimum(_widened(changes[0]), self._at_most(ends[-2]) / _MARGINS.earlier)
         least = np.append(self.cut[-1], self.sizes[PROFILE] * self.discarded[-1])
         if self.degenerate:  # what is cut may couple the two states, and then counts at first order
             least[:HEAD] = self.sizes[:HEAD] * np.sqrt(self.discarded[-1])
-        return np.max([_TRUNCATION_FACTOR * _widened(changes[-1]), by_chance, least], axis=0)
+        return np.maximum(_MARGINS.error(_widened(changes[-1]), earlier), least)
 
     @cached_property
     def _abandoned(self) -> np.ndarray:
@@ -146,7 +146,7 @@ class Record:
         doubts = np.abs(np.diff(thetas[ends], prepend=thetas[0])) + np.abs(thetas[ends] - thetas[ends - 1])
         doubts += _SECOND_ORDER * self.cut[ends, SCGF] + self._rounding[SCGF] + self.unresolved[SCGF]
         sure = ends[thetas[ends] - thetas[-1] > _SURE * doubts]
-        return np.abs(self.numbers[sure] - self.numbers[-1]).max(axis=0, initial=0.0) * _TRUNCATION_FACTOR
+        return _MARGINS.error(self.numbers[sure] - self.numbers[-1]).max(axis=0, initial=0.0)
 
     @cached_property
     def _rounding(self) -> np.ndarray:
@@ -173,9 +173,6 @@ class Record:
         along[PROFILE], square[PROFILE] = along[PROFILE].sum(), square[PROFILE].sum()
         return (along / np.maximum(square, 1e-300)).clip(0.0, _SLOWEST)
 
-    def _moving(self, share: float) -> bool:
-        return bool(np.ptp(self.numbers[-2:, PROFILE], axis=0).max() > share * self.sizes[-1])
-
     def _at_most(self, sweep: int) -> np.ndarray:
         """Roughly the most that a sweep's truncation does: the profile errs by the root of the weight that is cut."""
         bounds = self.sizes * np.sqrt(self.discarded[sweep])
@@ -184,11 +181,12 @@ class Record:
 
 
 def _widened(change: np.ndarray) -> np.ndarray:
-    """The size of each change. Any one site's may pass through zero, so it is lent those of the sites around it."""
+    """The size of each change, with those of the profile pooled."""
     sizes = np.abs(change)
-    own = sizes[PROFILE].copy()
-    wide = np.maximum(own, own.max() / _PROFILE_SPREAD, out=sizes[PROFILE])
-    for shift in range(1, _NEIGHBOURS + 1):
-        wide[shift:] = np.maximum(wide[shift:], own[:-shift])
-        wide[:-shift] = np.maximum(wide[:-shift], own[shift:])
+    sizes[PROFILE] = np.maximum(pooled(sizes[PROFILE]), sizes[PROFILE].max() / _PROFILE_SPREAD)
     return sizes
+
+
+def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The total variation between the distributions of each site, from (sites, d) to (sites,)."""
+    return np.abs(first - second).sum(axis=1) / 2

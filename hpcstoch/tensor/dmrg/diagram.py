@@ -6,11 +6,13 @@ under all jumps that lie wholly at or after its site before anything is built on
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
 EMPTY, END = 0, 1  # no configuration, and the one configuration of no sites
-Event = tuple[tuple[int, int] | None, ...]  # for consecutive positions, the states (before, after), or None for any
+Step = tuple[tuple[int, int], ...]  # the states (before, after) in which a site lets a jump happen
+Event = tuple[Step | None, ...]  # for consecutive positions; None where any state will do, and stays
 
 
 class TooIntricate(Exception):
@@ -21,7 +23,8 @@ class Diagram:
     """The recursion goes a few calls deep for each site."""
 
     def __init__(self, d: int, max_nodes: int) -> None:
-        self.d, self._max_nodes = d, max_nodes
+        self.d = d
+        self._max_nodes = max_nodes
         self.children: list[tuple[int, ...]] = [(EMPTY,) * d, ()]
         self._nodes = {self.children[EMPTY]: EMPTY}
         self._unions: dict[tuple[int, int], int] = {}
@@ -42,6 +45,18 @@ class Diagram:
         for row in allowed[::-1].tolist():
             rest = self.node([rest if possible else EMPTY for possible in row])
         return rest
+
+    def with_numbers(self, numbers: Sequence[int]) -> int:
+        """The configurations with so many sites in each state."""
+
+        @cache
+        def holding(left: tuple[int, ...]) -> int:
+            if not any(left):
+                return END
+            fewer = ((*left[:state], count - 1, *left[state + 1 :]) for state, count in enumerate(left))
+            return self.node([holding(rest) if min(rest) >= 0 else EMPTY for rest in fewer])
+
+        return holding(tuple(numbers))
 
     def first(self, node: int) -> int:
         """A set of one of the node's configurations."""
@@ -84,14 +99,16 @@ class Diagram:
                 new = [saturated(child, position + 1, rest and rest[1:]) for child in old]
             else:
                 new = [EMPTY] * self.d
-                new[rest[0][1]] = saturated(old[rest[0][0]], position + 1, rest[1:])
+                for before, after in rest[0]:
+                    new[after] = saturated(old[before], position + 1, rest[1:])
             fired = [EMPTY] * self.d  # what each child was when the events last started from it
             while new != fired:
                 sources = [EMPTY if now == then else now for now, then in zip(new, fired, strict=True)]
                 fired = new.copy()
                 for event in events[position]:
-                    if (step := event[0]) and sources[step[0]]:
-                        new[step[1]] = self.union(new[step[1]], saturated(sources[step[0]], position + 1, event[1:]))
+                    for before, after in event[0] or ():
+                        if sources[before]:
+                            new[after] = self.union(new[after], saturated(sources[before], position + 1, event[1:]))
             known[node, rest] = self.node(new)
             return known[node, rest]
 

@@ -15,11 +15,11 @@ from scipy.linalg.lapack import dgesdd
 
 from hpcstoch.equilibrium.svd import svd
 from hpcstoch.planning.protocol import Arrays
+from hpcstoch.tensor.dmrg.exponentials import Mps, side_by_side
 from hpcstoch.tensor.dmrg.kernels.bases import extended, marginal, shifted
 from hpcstoch.tensor.dmrg.kernels.krylov import Parts, half_applied
 from hpcstoch.tensor.dmrg.mpo import Mpo
 from hpcstoch.tensor.dmrg.sector import Sector
-from hpcstoch.tensor.dmrg.starts import Chain, side_by_side
 
 MAX_FACTOR = 1e3  # of the gauge, which would otherwise run away while the vectors are still poor
 _UNSEEN = 1e-14  # the weight that a state is given in each vector when the two are made alike
@@ -47,16 +47,27 @@ class Network:
 
     @classmethod
     def start(
-        cls, mpo: Mpo, sector: Sector, chains: list[Chain], count: int, chi: int, factors: np.ndarray | None = None
+        cls, mpo: Mpo, sector: Sector, guesses: list[Mps], count: int, chi: int, factors: np.ndarray | None = None
     ) -> "Network":
-        """`count` vectors on each side, of which the first are `chains` and the rest zero, cut to this χ."""
-        tensors, last = side_by_side(chains)
-        size, d, sides = len(tensors) + 1, last.shape[2], 1 if mpo.symmetric else 2
+        """`count` vectors on each side, of which the first are the guesses and the rest zero, cut to this χ."""
+        tensors, last = side_by_side(guesses)
+        size = len(tensors) + 1
+        d = last.shape[2]
+        sides = 1 if mpo.symmetric else 2
         vectors = np.zeros((sides, count, *last.shape[1:]))
-        vectors[:, : len(chains)] = last
-        seen = np.ones((size, d)), np.ones((size, d)), np.full(size, np.inf), np.zeros((size, sides, count))
-        lost, labels = np.zeros((size, sides * count, sides * count)), [np.zeros(1, int)] * (size + 1)
-        self = cls(mpo, sector, [*tensors, vectors], labels, *seen, lost, centre=size - 1)
+        vectors[:, : len(guesses)] = last
+        self = cls(
+            mpo,
+            sector,
+            tensors=[*tensors, vectors],
+            labels=[np.zeros(1, int)] * (size + 1),
+            factors=np.ones((size, d)),
+            marginals=np.ones((size, d)),
+            gaps=np.full(size, np.inf),
+            residuals=np.zeros((size, sides, count)),
+            lost=np.zeros((size, sides * count, sides * count)),
+            centre=size - 1,
+        )
         self._turn()
         for i in range(size):
             self.marginals[i] = (self.vectors[0, 0] ** 2).sum(axis=(0, 2))
@@ -64,7 +75,10 @@ class Network:
                 pairs = self.sector.labels(i, self.labels[i])
                 self._shift(_columns(self.vectors), chi, np.zeros((len(pairs), 1)), pairs, 0)
         self._turn()
-        self.turns, self.factors, self.lost = 0, self.factors if factors is None else factors, np.zeros_like(lost)
+        self.turns = 0
+        self.lost[:] = 0.0
+        if factors is not None:
+            self.factors = factors
         return self._with_environments()
 
     @property
@@ -125,9 +139,9 @@ class Network:
         self._shift(columns, chi, pushed, labels, extra)
         self.environments[i + 1] = [extended(*parts[0][:2], self.tensors[i]) for parts in sides]
 
-    def profile(self, values: np.ndarray) -> np.ndarray:
-        """The mean of a function of the state at each position, under the product of the eigenvectors."""
-        return self.marginals @ values / self.marginals.sum(axis=1)
+    def distributions(self) -> np.ndarray:
+        """That of the state at each position, (positions, d), under the product of the eigenvectors."""
+        return self.marginals / self.marginals.sum(axis=1, keepdims=True)
 
     def _pushed(self, sides: list[list[Parts]], vectors: np.ndarray, priorities: np.ndarray) -> np.ndarray:
         """Where the generator would take each vector that is sought, and its derivative the eigenvectors."""
@@ -138,8 +152,8 @@ class Network:
             pushed += [ratio * half_applied(*sides[1][side][:2], vectors[side, 0]) for side, n in sought if n == 1]
         return np.concatenate(pushed, axis=1)
 
-    def mean_states(self, logs: np.ndarray) -> np.ndarray:
-        """The marginals (positions, d) of the right eigenvector alone, once the gauge e^logs is taken out of it."""
+    def right_distributions(self, logs: np.ndarray) -> np.ndarray:
+        """The same under the right eigenvector alone, once the gauge e^logs is taken out of it."""
         weights = np.exp(logs.min(axis=1, keepdims=True) - logs) / self.factors
         tensors = [self.vectors[0, 0] if i == self.centre else tensor for i, tensor in enumerate(self.tensors)]
         tensors = [tensor * some[:, None] for tensor, some in zip(tensors, weights, strict=True)]

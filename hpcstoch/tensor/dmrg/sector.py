@@ -69,14 +69,22 @@ def levels(table: np.ndarray) -> list[np.ndarray]:
     return steps
 
 
+def is_single(table: np.ndarray) -> bool:
+    """Whether a class is one configuration."""
+    return bool((table >= 0).sum() == len(table))
+
+
 def is_homogeneous(table: np.ndarray, lattice: Lattice) -> bool:
     """Whether translations map a class to itself, given that they map classes to classes. One member then tells."""
-    row, member, positions = 0, [], line_positions(lattice)
+    positions = line_positions(lattice)
+    row = 0
+    member = []
     for _ in positions:
         member.append(int((table[row] >= 0).argmax()))
         row = table[row, member[-1]]
-    moved = (np.roll(np.array(member)[positions].reshape(lattice.shape), 1, axis) for axis in range(len(lattice.shape)))
-    return all(contains(table, states.ravel()[np.argsort(positions)]) for states in moved)
+    by_cell = np.array(member)[positions].reshape(*lattice.shape, -1)
+    moved = (np.roll(by_cell, 1, axis).ravel() for axis in range(lattice.axes))
+    return all(contains(table, states[np.argsort(positions)]) for states in moved)
 
 
 def contains(table: np.ndarray, states: np.ndarray) -> bool:
@@ -85,11 +93,14 @@ def contains(table: np.ndarray, states: np.ndarray) -> bool:
     return all((row := table[row, state]) >= 0 for state in states.tolist())
 
 
-def count_varies(table: np.ndarray, state: int) -> bool:
-    """Whether the members of a class differ in how many of their sites are in this state."""
-    counts = np.zeros(len(table) + 1, int)
-    parents, states = np.nonzero(table >= 0)
-    children, gains = table[parents, states], states == state
-    for parent, child, gain in zip(parents.tolist(), children.tolist(), gains.tolist(), strict=True):
-        counts[child] = counts[parent] + gain
-    return bool((counts[children] != counts[parents] + gains).any())
+def overlap_varies(table: np.ndarray, states: np.ndarray) -> bool:
+    """Whether the members of a class differ in how many of their sites agree with these states along the line."""
+    overlaps = np.zeros(1, int)  # of the sites so far, for each label
+    for onward, wanted in zip(levels(table), states.tolist(), strict=True):
+        label, state = np.nonzero(onward >= 0)
+        reached = overlaps[label] + (state == wanted)
+        overlaps = np.zeros(onward.max() + 1, int)
+        overlaps[onward[label, state]] = reached
+        if (overlaps[onward[label, state]] != reached).any():
+            return True
+    return False

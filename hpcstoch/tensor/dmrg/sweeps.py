@@ -1,24 +1,28 @@
 """A search under way: its start, its sweeps, and what it does next after each."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcstoch.model.line import line_positions
+from hpcstoch.model.placed import PlacedSum
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Integral
 from hpcstoch.observables.long_time import RATE, SCGF
 from hpcstoch.operators import gauge
 from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.protocol import Arrays
-from hpcstoch.tensor.dmrg import size, starts
-from hpcstoch.tensor.dmrg.convergence import HEAD, PROFILE, RUNGS, Record
+from hpcstoch.tensor.dmrg import size
+from hpcstoch.tensor.dmrg.convergence import HEAD, RUNGS, Record, distance
 from hpcstoch.tensor.dmrg.eigenvectors import Sought, improve, priorities, read
+from hpcstoch.tensor.dmrg.exponentials import exponential
 from hpcstoch.tensor.dmrg.local import LocalEffort
 from hpcstoch.tensor.dmrg.mpo import Mpo
 from hpcstoch.tensor.dmrg.network import MAX_FACTOR, Network
-from hpcstoch.tensor.dmrg.search import MARGIN, EigenSearch, Equilibrium, Goal
+from hpcstoch.tensor.dmrg.search import MARGIN, Goal, Search
 from hpcstoch.tensor.dmrg.sector import sector_of
+from hpcstoch.tensor.dmrg.starts import distances_along
 
 # How hard each site's problem is solved. A search takes the next if it creeps, or if slow modes could hide too much.
 _EFFORTS = (
@@ -39,36 +43,55 @@ _FIRST_EXTRA = 2  # directions added to a bond on the first rung: so few that ev
 _STATES_PER_EXTRA, _MOST_WAYS, _LEAST_EXTRA = 12, 3, 4
 _DURATIONS = (2.0, 16.0)  # the range of a site's evolution, in units of the fastest rate, once sweeps prove erratic
 _START_CHI = 32  # to which a start is cut
-_MOVED = 0.2  # a change of the profile, as a share of the range of z, after which local gaps may lie elsewhere
+_MOVED = 0.2  # a change of a site's distribution after which local gaps may lie elsewhere
 _TRANSFER_ROUNDING = 1e-13  # of an equilibrium number, for each site, relative to its size
 _LOG = "log."
-_FOR_EACH_SWEEP = ("chis", "discarded", "cut", "numbers")
+_FOR_EACH_SWEEP = ("chis", "discarded", "cut", "numbers", "moved")
+
+
+class _Unbiased(NamedTuple):
+    """The root of the stationary distribution without a tilt, or else a product that is near it."""
+
+    logs: PlacedSum
+    exact: bool
 
 
 class Sweeps:
-    def __init__(self, search: EigenSearch, state: Arrays | None) -> None:
-        self.search, process = search, search.process
-        mpo, self.gauge = _operators(process, search.quantity, search.s, search.order, search.goal)
-        self.values = np.array(process.model.values, float)
+    def __init__(self, search: Search, state: Arrays | None) -> None:
+        self.search = search
+        self.ladder = search.ladder
+        self.values = np.array(search.process.model.values, float)
+        mpo, self.gauge = _operators(search.process, search.quantity, search.s, search.order, search.goal)
         if state is None:
-            self.network, state = _start(search, mpo, self.gauge), {"control": np.array([search.rungs[0], 0, np.inf])}
+            self.network = _start(search, mpo, self.gauge)
+            first = self.network.distributions()
+            state = {"control": np.array([self.ladder.rungs[0], 0, np.inf]), "distributions": np.array([first, first])}
         else:
             self.network = Network.unpack(mpo, sector_of(search.table), state)
         self.log = {name.removeprefix(_LOG): array for name, array in state.items() if name.startswith(_LOG)}
+        # Of each site: after the last sweep, and after the last on the first rung, where the local gaps were found.
+        self.distributions, self.first_distributions = state["distributions"]
         chi, effort, self.duration = state["control"].tolist()
         self.effort = int(effort)
         self._take_rung(int(chi))
 
     def _take_rung(self, chi: int) -> None:
-        goal, scouting = self.search.goal, chi == RUNGS[0] and self.search.fixed != chi
-        self.chi, self.sought = chi, Sought(goal in ("stationary", "gap"), goal == "gap", scouting)
+        goal = self.search.goal
+        self.chi = chi
+        self.sought = Sought(
+            conserving=goal in ("stationary", "gap"),
+            slowest_mode=goal == "gap",
+            scouting=chi == RUNGS[0] and self.search.fixed != chi,
+        )
         self.priorities = priorities(self.network, self.sought)
         ways = min(self.network.mpo.crossing * self.priorities.size, _MOST_WAYS)
         self.extra = _FIRST_EXTRA if chi < RUNGS[1] else max(1 + ways + ways * chi // _STATES_PER_EXTRA, _LEAST_EXTRA)
 
     def pack(self) -> Arrays:
-        control = np.array([self.chi, self.effort, self.duration], float)
-        return self.network.pack() | {_LOG + name: array for name, array in self.log.items()} | {"control": control}
+        state = self.network.pack() | {_LOG + name: array for name, array in self.log.items()}
+        state["control"] = np.array([self.chi, self.effort, self.duration], float)
+        state["distributions"] = np.array([self.distributions, self.first_distributions])
+        return state
 
     def step(self) -> bool:
         """Improve the next site, and say whether the search is over. Raises `LinAlgError` if it has broken down."""
@@ -82,7 +105,8 @@ class Sweeps:
 
     def _effort(self) -> LocalEffort:
         """For the problem at the centre."""
-        network, effort = self.network, _EFFORTS[min(self.effort, len(_EFFORTS) - 1)]
+        network = self.network
+        effort = _EFFORTS[min(self.effort, len(_EFFORTS) - 1)]
         if self.chi < RUNGS[1]:
             return LocalEffort(*effort[:2], len(self.values) * (self.chi + _FIRST_EXTRA) ** 2, effort.dense_after)
         if network.mpo.symmetric:
@@ -93,31 +117,36 @@ class Sweeps:
 
     def decide(self) -> bool:
         """After a sweep, choose how to make the next, or say that the search is over."""
-        search, record = self.search, self._record()
+        search = self.search
+        record = self._record()
         if record.numbers[-1, SCGF] + MARGIN * record.errors[SCGF] < search.to_beat:
             return True
         may_end = self.chi == search.top if search.fixed else record.leak <= search.most_leak
         if may_end and record.converged():
             return True
         if may_end and record.converged(apart_from_slow_modes=True):
-            self.effort, self.duration = self.effort + 1, np.inf
+            self.effort += 1
+            self.duration = np.inf
             return self.effort >= len(_EFFORTS) + _LAST_TRIES
         if record.erratic() and not self.network.mpo.symmetric:
             self.duration = float(np.clip(self.duration / 2, *_DURATIONS))
         if not (record.settled() or (record.cramped() and self.chi != search.fixed)):
             self.effort += record.slow() and self.effort < _EFFORT_FOR_CREEP
             return False
-        if self.chi == search.top or record.stalled():
+        higher = self.ladder.above(self.chi)
+        if higher is None or record.stalled():
             return True
-        self._take_rung(next(chi for chi in search.rungs if chi > self.chi))
+        self._take_rung(higher)
         self.effort -= 0 < self.effort <= _EFFORT_FOR_CREEP
         return False
 
     def result(self) -> Arrays:
-        record, by_site = self._record(), _by_site(self.search.process)
+        record = self._record()
+        by_site = _by_site(self.search.process)
         return {
             "value": record.numbers[-1, by_site],
             "error": record.errors[by_site],
+            "marginals": self.distributions[line_positions(self.search.process.lattice)],
             "hidden": record.hidden[by_site],
             "attainable": np.append(record.attainable[:HEAD], record.attainable[HEAD:].max()),
             "converged": np.array(record.converged()),
@@ -129,19 +158,24 @@ class Sweeps:
         }
 
     def _note_sweep(self) -> None:
-        network, log, span = self.network, self.log, np.ptp(self.values)
-        profile = network.profile(self.values)
+        network = self.network
+        distributions = network.distributions()
         if self.gauge and self.search.goal == "surviving":
             by_position = np.argsort(line_positions(self.search.process.lattice))
-            profile = network.mean_states(self.gauge[0][by_position]) @ self.values
-        first = log["numbers"][log["chis"] == log["chis"][0]][-1, PROFILE] if log else profile  # where gaps were found
-        found = read(network, self.sought, profile, span, moved=np.abs(first - profile).max() > _MOVED * span)
+            distributions = network.right_distributions(self.gauge.on_sites[by_position])
+        before = self.distributions if self.log else distributions
+        moved_since_gaps = bool(self.log) and distance(self.first_distributions, distributions).max() > _MOVED
+        found = read(network, self.sought, distributions @ self.values, np.ptp(self.values), moved_since_gaps)
         found["chis"] = np.array(float(self.chi))
+        found["moved"] = distance(before, distributions).max()
         for name in _FOR_EACH_SWEEP:
             if not np.isfinite(found[name]).all():
                 raise np.linalg.LinAlgError("the eigenvectors are orthogonal")
-            found[name] = np.array([*log.get(name, ()), found[name]])
+            found[name] = np.array([*self.log.get(name, ()), found[name]])
         self.log = found
+        self.distributions = distributions
+        if self.chi == found["chis"][0]:
+            self.first_distributions = distributions
 
     def _record(self) -> Record:
         targets = np.repeat(self.search.targets, [1] * HEAD + [self.search.process.lattice.size])
@@ -149,64 +183,76 @@ class Sweeps:
         return Record(**self.log, targets=targets, degenerate=self.search.degenerate)
 
 
-def equilibrium_result(unit: Equilibrium) -> Arrays:
-    process, values = unit.process, np.array(unit.process.model.values)
-    mpo, logs = _operators(process, unit.quantity, 0.0, 0, "leading")[0], _unbiased_logs(process)
-    exact = starts.chain(process.lattice, unit.table, *logs)
-    network = Network.start(mpo, sector_of(unit.table), [exact], 1, max(map(len, exact)))
-    found = read(network, Sought(True, False), network.profile(values), np.abs(values).max())
+def equilibrium_result(process: Process, quantity: Count | Integral, table: np.ndarray) -> Arrays:
+    """What `Sweeps.result` would give at s = 0, from the Gibbs state itself."""
+    values = np.array(process.model.values)
+    logs = _unbiased(process).logs
+    mpo = _operators(process, quantity, 0.0, 0, "leading")[0]
+    exact = exponential(process.lattice, table, logs)
+    network = Network.start(mpo, sector_of(table), [exact], 1, max(map(len, exact)))
+    found = read(network, Sought(True, False), network.distributions() @ values, np.abs(values).max())
     value = np.append(0.0, found["numbers"][_by_site(process)][RATE:])
-    terms = process.lattice.size + sum(np.abs(some).sum() for some in logs if some is not None)
-    error, nothing = _TRANSFER_ROUNDING * terms * (found["sizes"] + np.abs(value)), np.zeros(())
-    result = {"value": value, "error": error, "hidden": 0 * error, "converged": np.array(True), "history": value[None]}
-    return result | {"chis": np.array([max(map(len, network.labels))]), "sweeps": nothing, "discarded": nothing}
+    terms = process.lattice.size + np.abs(logs.on_sites).sum() + sum(np.abs(t).sum() for _, t in logs.on_clusters)
+    return {
+        "value": value,
+        "error": _TRANSFER_ROUNDING * terms * (found["sizes"] + np.abs(value)),
+        "hidden": np.zeros(len(value)),
+        "converged": np.array(True),
+        "chis": np.array([max(map(len, network.labels))]),
+        "history": value[None],
+        "sweeps": np.array(0),
+        "discarded": np.array(0.0),
+    }
 
 
 def _by_site(process: Process) -> np.ndarray:
     return np.concatenate([np.arange(HEAD), HEAD + line_positions(process.lattice)])
 
 
-def _start(search: EigenSearch, mpo: Mpo, used: gauge.Gauge | None) -> Network:
+def _start(search: Search, mpo: Mpo, used: PlacedSum | None) -> Network:
     """With a guess at the leading eigenvector and, for the gap, at the next."""
-    lattice, d, factors = search.process.lattice, search.process.model.d, None
+    lattice = search.process.lattice
+    d = search.process.model.d
     conserving = used is not None and search.goal != "surviving"
-    sites, edges = (-used[0], -used[1]) if used and conserving else _unbiased_logs(search.process)
-    if search.start != starts.UNBIASED:
-        guesses = [(starts.phase_logs(search.start, lattice, d), edges if conserving else None)]
+    unbiased = used.scaled(-1) if used and conserving else _unbiased(search.process).logs
+    guess = unbiased
+    if search.start is not None:
+        guess = PlacedSum(search.start.log_amplitudes(d), unbiased.on_clusters if conserving else ())
     elif search.goal == "gap":  # a weak field that is uneven, so that it has a part of every long wave
-        field = (0.5 + starts.distances_along(lattice)) / np.sqrt(lattice.size)
-        guesses = [(sites + np.outer(field, np.arange(d)), edges)]
-    else:
-        guesses = [(sites, edges)]
+        field = (0.5 + distances_along(lattice)) / np.sqrt(lattice.size)
+        guess = PlacedSum(unbiased.on_sites + np.outer(field, np.arange(d)), unbiased.on_clusters)
+    guesses = [guess]
+    count = 1 + search.order
+    factors = None
     if search.goal == "gap":
-        guesses.insert(0, (sites, edges))
+        guesses = [unbiased, guess]
+        count = 2 if mpo.symmetric else 3
     elif conserving and not mpo.symmetric:  # the further gauge in which the guess is the exact left eigenvector
-        logs = (sites - guesses[0][0])[np.argsort(line_positions(lattice))]
+        logs = (unbiased.on_sites - guess.on_sites)[np.argsort(line_positions(lattice))]
         factors = np.exp(logs - logs.mean(axis=1, keepdims=True)).clip(1 / MAX_FACTOR, MAX_FACTOR)
-    count = 1 + (search.order if search.goal != "gap" else 1 if mpo.symmetric else 2)
-    chains = [starts.chain(lattice, search.table, *logs) for logs in guesses]
-    return Network.start(mpo, sector_of(search.table), chains, count, _START_CHI, factors)
+    states = [exponential(lattice, search.table, logs) for logs in guesses]
+    return Network.start(mpo, sector_of(search.table), states, count, _START_CHI, factors)
 
 
 @lru_cache(maxsize=1)
-def _unbiased_logs(process: Process) -> tuple[np.ndarray, np.ndarray | None]:
-    """ln of the root of the stationary distribution, on sites and edges: exact if it can be, or else a product."""
+def _unbiased(process: Process) -> _Unbiased:
     generator = Generator(process.lattice, process.model, None)
     weights = gauge.equilibrium_log_weights(generator)
-    if weights is not None and size.starts_exactly(process, weights[1]):
-        return weights[0] / 2, weights[1] / 2
-    return np.log(gauge.unbiased_amplitudes(generator)), None
+    if weights is not None and size.can_write_down(process, weights):
+        return _Unbiased(weights.scaled(0.5), exact=True)
+    return _Unbiased(PlacedSum(np.log(gauge.unbiased_amplitudes(generator))), exact=False)
 
 
 @lru_cache(maxsize=8)
 def _operators(
     process: Process, quantity: Count | Integral, s: float, order: int, goal: Goal
-) -> tuple[Mpo, gauge.Gauge | None]:
+) -> tuple[Mpo, PlacedSum | None]:
     """The gauge is returned too where the goal needs it: e^−gauge is what the flat left vector has become."""
-    generator, used = Generator(process.lattice, process.model, quantity), None
-    if goal == "surviving" or (goal != "leading" and _unbiased_logs(process)[1] is None):
-        with_edges = goal != "surviving" and size.starts_exactly(process)
-        terms, used = gauge.gauged_terms(generator, s, max(order, 1), with_edges)
+    generator = Generator(process.lattice, process.model, quantity)
+    used = None
+    if goal == "surviving" or (goal != "leading" and not _unbiased(process).exact):
+        with_clusters = goal != "surviving" and size.can_write_down(process)
+        terms, used = gauge.gauged_terms(generator, s, max(order, 1), with_clusters)
     else:
         terms = gauge.balanced_terms(generator, s, max(order, 1))
     return Mpo(terms, line_positions(process.lattice), process.model.d, order), used

@@ -7,25 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcstoch.errors.flags.dmrg import RivalBrokeDown, TooManyPlaces
+from hpcstoch.model.line import line_positions
 from hpcstoch.model.quantities import Count
 from hpcstoch.observables.long_time import RATE, SCGF
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays, Rounds
-from hpcstoch.tensor.dmrg.convergence import HEAD, PROFILE, RUNG_RATIO
-from hpcstoch.tensor.dmrg.search import LAST_COMPARED, MARGIN, EigenSearch
-from hpcstoch.tensor.dmrg.sector import contains, count_varies
+from hpcstoch.tensor.dmrg.convergence import HEAD, LEAST_RISE, PROFILE, distance
+from hpcstoch.tensor.dmrg.search import MARGIN
+from hpcstoch.tensor.dmrg.sector import contains, is_single, overlap_varies
 from hpcstoch.tensor.dmrg.size import is_reversible
-from hpcstoch.tensor.dmrg.starts import is_single, with_defect
+from hpcstoch.tensor.dmrg.starts import Start
+from hpcstoch.tensor.dmrg.units import LAST_COMPARED, EigenSearch
 
 _COMPARED_AT = (4, 8, 12, 18, 27, LAST_COMPARED)  # bond dimensions
-_SAME_PROFILE = 0.05  # profiles of one phase are nowhere further apart than this share of the range of z
+_SAME_PROFILE = 0.05  # in one phase, no site has distributions further apart than this
 _SAME_RATE = 0.3  # and their rates differ by less than this share; a symmetry can give two phases the same profile
 _NO_RATE = 1e-2  # rates closer than this, and than their target, count as the same however small they are
 _SAME_MODE = 0.02  # searches for the gap have found the same mode if they differ by less than this share of the error
 _CLEARANCE = 4.0  # errors this far below what would just part two phases still part them if θ shifts a little
-_PINNED = 0.5  # of the range of z. Without detailed balance, defects more diffuse than this were seen to move
+_PINNED = 0.5  # Without detailed balance, defects that are nowhere as likely as this were seen to move
 _MOST_PLACES = 200  # at which defects are tried; the time grows as the square of this, and is then minutes
-_BROKEN = "a search from another start broke down in rounding errors"
-_UNPLACED = "the leading paths gather at one place, and the lattice has too many to try them all"
 _RIVAL_SHARE = 0.3  # of a target, which the weight of a beaten phase may use up
 
 
@@ -63,56 +65,68 @@ class Contenders:
     """The phases that were not beaten, the best first, and why a better one may have been missed."""
 
     phases: list[Phase]
-    doubt: str = ""
+    doubt: Flag | None = None
 
     def stacked(self, name: str) -> np.ndarray:
         return np.array([phase.result[name] for phase in self.phases])
 
 
-def leading_phases(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
+def leading_phases(searches: Sequence[EigenSearch], candidates: np.ndarray) -> Rounds[Contenders]:
     """Run searches that differ only in class and start, and more if what they find might be better elsewhere."""
     found = yield from _compared(searches)
     places = (
         replace(searches[0], table=phase.search.table, goal=phase.search.goal, start=start)
         for phase in found.phases
-        for start in _defects_elsewhere(phase)
+        for background in candidates
+        for start in _defects_elsewhere(phase, background)
     )
     elsewhere = list(dict.fromkeys(places))
     if len(elsewhere) > _MOST_PLACES:
-        return replace(found, doubt=_UNPLACED)
+        return replace(found, doubt=TooManyPlaces())
     return (yield from _compared([*searches, *elsewhere])) if elsewhere else found
 
 
-def _defects_elsewhere(phase: Phase) -> list[int]:
-    """Further starts, if the phase is a few defects in a uniform state that its class excludes.
+def _defects_elsewhere(phase: Phase, background: np.ndarray) -> list[Start]:
+    """Further starts, if the phase is a few defects in a configuration that its class excludes.
 
     Such are the last excitation of a facilitated model, and the last survivors of a contact process. Sweeps bind them
-    to the first good place that they meet. On a uniform lattice, the usual starts have tried both ends.
+    to the first good place that they meet. On a uniform lattice, the walls among the starts have tried both ends.
     """
-    search, profile = phase.search, phase.result["value"][PROFILE]
-    lattice, model, quantity = search.process.lattice, search.process.model, search.quantity
+    search = phase.search
+    lattice = search.process.lattice
     if search.goal in ("stationary", "gap") or is_single(search.table):
         return []
-    if not is_reversible(search.process) and np.ptp(profile) < _PINNED * np.ptp(model.values):
+    defects = 1 - phase.result["marginals"][np.arange(lattice.size), background]
+    along_the_line = background[np.argsort(line_positions(lattice))]
+    if np.median(defects) >= _SAME_PROFILE or contains(search.table, along_the_line):
         return []
-    near, sites = _SAME_PROFILE * np.ptp(model.values), range(lattice.size)
-    everywhere = (quantity.sites if isinstance(quantity, Count) else quantity.places.at) is None
-    if model.uniform and everywhere and lattice.kind != "graph":
-        sites = sites[:: max(lattice.size // 2, 1)] if lattice.periodic and np.ptp(profile) > near else range(0)
-    return [
-        with_defect(state, site, model.d)
-        for state, value in enumerate(model.values)
-        if np.median(np.abs(profile - value)) < near
-        and not contains(search.table, np.full(lattice.size, state))
-        and count_varies(search.table, state)
-        for site in sites
-    ]
+    if not overlap_varies(search.table, along_the_line):
+        return []
+    if not is_reversible(search.process.model) and np.ptp(defects) < _PINNED:
+        return []
+    sites = range(lattice.size)
+    if _is_uniform(search):
+        gathered = any(lattice.wraps) and np.ptp(defects) > _SAME_PROFILE
+        sites = sites[:: max(lattice.size // 2, 1)] if gathered else range(0)
+    return [Start(background, site) for site in sites]
+
+
+def _is_uniform(search: EigenSearch) -> bool:
+    """Whether places differ only by the lattice's ends: the parameters, and the tilt, are the same in every cell."""
+    process = search.process
+    quantity = search.quantity
+    if process.lattice.cell is None or not (process.model.uniform and process.model.energy.uniform):
+        return False
+    if isinstance(quantity, Count):
+        return quantity.sites is None
+    integrand = process.model.local_sum(quantity.of)
+    return integrand is not None and integrand.uniform
 
 
 def _compared(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
     """After each comparison, those that are left go on."""
     top = searches[0].top
-    stages = [*(chi for chi in _COMPARED_AT if RUNG_RATIO * chi <= top), top, top]
+    stages = [*(chi for chi in _COMPARED_AT if LEAST_RISE * chi <= top), top, top]
     chi = stages.pop(0) if len(searches) > 1 else top
     running = [replace(search, top=chi) for search in searches]
     leaders: list[Phase] = []
@@ -125,7 +139,7 @@ def _compared(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
         leaders, more = _ranked(leaders + sound, merge=chi < top)
         beaten += more
         if not stages:
-            return Contenders([_with_rivals(phase, beaten) for phase in leaders], _BROKEN if broken else "")
+            return Contenders([_with_rivals(phase, beaten) for phase in leaders], RivalBrokeDown() if broken else None)
         stages = stages[-2:] if len(leaders) + len(broken) == 1 else stages
         chi = stages.pop(0)
         continued = [
@@ -141,7 +155,10 @@ def _continued(
     phase: Phase, leaders: list[Phase], beaten: list[Phase], asked: EigenSearch, final: bool
 ) -> EigenSearch | None:
     """The search that takes a phase on as far as is asked, or None if it has done all that it need or can."""
-    key, result, chi, earlier_targets = phase.search.key, phase.result, asked.top, phase.search.targets
+    key = phase.search.key
+    earlier_targets = phase.search.targets
+    result = phase.result
+    chi = asked.top
     # What one contender has shown to be out of reach spoils the row, so the others need not strive for it.
     attainable = [other.result["attainable"] for other in leaders if phase.shares_class(other)]
     targets = np.max([np.array(asked.targets), *attainable], axis=0)
@@ -195,14 +212,15 @@ def _ranked(phases: list[Phase], merge: bool) -> tuple[list[Phase], list[Phase]]
 def _same_phase(phase: Phase, leader: Phase) -> bool:
     if not phase.shares_class(leader):
         return False
-    error, distances = leader.result["error"][SCGF], phase.distances(leader)
+    error = leader.result["error"][SCGF]
+    distances = phase.distances(leader)
     if phase.search.goal == "gap":
         close = _SAME_MODE * max(error, phase.search.targets[SCGF])
         return abs(phase.theta - leader.theta) <= close < math.inf
     if leader.result["converged"] and phase.theta > leader.theta + error:
         return False  # the leader would not go on, and may be stuck
     rate = max(abs(phase.result["value"][RATE]), abs(leader.result["value"][RATE]))
-    differing = distances[PROFILE] > _SAME_PROFILE * np.ptp(phase.search.process.model.values)
+    differing = distance(phase.result["marginals"], leader.result["marginals"]) > _SAME_PROFILE
     # One site that hardly ever changes makes no phase, and its row allows for that already.
     alike = differing.sum() <= (distances <= leader.result["hidden"])[PROFILE][differing].any()
     return bool(alike and distances[RATE] <= _SAME_RATE * rate + min(_NO_RATE, phase.search.targets[RATE]))

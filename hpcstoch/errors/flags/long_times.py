@@ -1,0 +1,27 @@
+"""The flags of limits of long times, which `exact` and `dmrg` share."""
+
+from dataclasses import dataclass
+
+from hpcstoch.planning.flag import Flag
+
+
+@dataclass(frozen=True)
+class Tied(Flag):
+    wording = (
+        "several phases or classes of configurations share the leading eigenvalue to within its error, and differ here"
+    )
+
+
+@dataclass(frozen=True)
+class CumulantDiverges(Flag):
+    wording = "the paths end in classes with different rates, so this cumulant grows faster than t and has no limit"
+
+
+@dataclass(frozen=True)
+class NothingRelaxes(Flag):
+    wording = "no jump can happen, so nothing relaxes"
+
+
+@dataclass(frozen=True)
+class NeverAbsorbed(Flag):
+    wording = "no path is ever absorbed"
