@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.kernels.compiler import bare, kernel
+from hpcstoch.kernels.compiler import bare_inline, kernel
 
 _MOST_SWEEPS = 16  # a grown crystal has few defects, and one that melts site by site was no phase
 _TIE = 1e-12  # of the costs' sizes; a smaller gain is rounding
@@ -45,7 +45,7 @@ def grow(layout: Layout, tables: np.ndarray, order: np.ndarray, states: np.ndarr
             break
 
 
-@bare
+@bare_inline
 def _improve(
     layout: Layout, tables: np.ndarray, index: np.ndarray, states: np.ndarray, site: int, costs: np.ndarray
 ) -> bool:
@@ -69,7 +69,7 @@ def _improve(
     return best != old
 
 
-@bare
+@bare_inline
 def _move(layout: Layout, index: np.ndarray, site: int, step: int) -> None:
     for entry in range(layout.first[site], layout.first[site + 1]):
         index[layout.place[entry]] += layout.stride[entry] * step
