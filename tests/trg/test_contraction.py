@@ -67,7 +67,7 @@ def test_energies_without_symmetry(shape, periodic, d, uniform):
 def test_every_scheme_keeps_the_directions_apart(scheme):
     process = random_process(square(4, 24), 2, strength=2.0, seed=3)
     truth = complete(GibbsSums(process, (0.0,), (Pin(0, 1),)))
-    result = complete(Contraction(Ensemble.of(process, 0.0), 16, (Insertion(summed=UP),), scheme))
+    result = complete(Contraction(Ensemble.of(process, 0.0), 16, (Insertion(summed=(UP,)),), scheme))
     assert result["log_z"] == pytest.approx(truth["log_z0"], abs=1e-10)
     assert result["means"][0] / 96 == pytest.approx(np.exp(truth["log_probability"][0, 0]), abs=1e-7)
 
@@ -75,7 +75,7 @@ def test_every_scheme_keeps_the_directions_apart(scheme):
 @pytest.mark.parametrize("scheme", ["hotrg", "bond-weighted"])
 def test_stopping_after_every_task_changes_no_bit(scheme, monkeypatch):
     monkeypatch.setattr(program, "_OPERATIONS_PER_TASK", 10**5)
-    settings = ising(10, 12, 0.4, 0.01), 6, (Insertion(summed=UP),), scheme
+    settings = ising(10, 12, 0.4, 0.01), 6, (Insertion(summed=(UP,)),), scheme
     whole = complete(Contraction(*settings))
     monkeypatch.setattr(unit, "_SECONDS_PER_SLICE", -1.0)
     done, slices = Contraction(*settings).advance(None), 1
@@ -90,7 +90,7 @@ def test_stopping_after_every_task_changes_no_bit(scheme, monkeypatch):
 
 @pytest.mark.parametrize("scheme, side", [("hotrg", 19), ("bond-weighted", 16)])
 def test_the_memory_estimate_holds(scheme, side):
-    contraction = Contraction(ising(side, side, CRITICAL, 0.01), 16, (Insertion(summed=UP),), scheme)
+    contraction = Contraction(ising(side, side, CRITICAL, 0.01), 16, (Insertion(summed=(UP,)),), scheme)
     complete(Contraction(contraction.ensemble, 2))
     tracemalloc.start()
     complete(contraction)

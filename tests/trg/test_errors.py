@@ -29,7 +29,7 @@ def rows(process, *observables, **settings):
 
 @pytest.fixture
 def no_rescue(monkeypatch):
-    monkeypatch.setattr(rescue, "_MOST_SECONDS", 0.0)
+    monkeypatch.setattr(rescue, "MOST_SECONDS", 0.0)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ DRIVEN = quench(square(8, 8))
         (DRIVEN, o.ReversibleRatio(UP.event), {}, "solver.paths"),
         (quench(square(8, 8), start=Gibbs(2.0)), o.Exponential(o.Work(), 1.0), {}, "start in equilibrium"),
         (quench(square(8, 8), start=Product(np.full((1, 2), 0.5))), UP, {"paths": 10}, "start in equilibrium"),
-        (quench(chain(8)), Z, {}, "square"),
+        (quench(chain(8)), Z, {}, "two dimensions"),
         (quench(square(64, 64)), Z, {"chi": 300}, "GiB.*the most that fits"),
         (quench(square(8, 8, False)), Z, {"scheme": "levin-nave"}, "periodic"),
         (quench(square(8, 8), bias=0.1), o.Correlation(), {"scheme": "levin-nave"}, "hotrg"),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+from hpcstoch.equilibrium.trg.cells import CellTensors
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
-from hpcstoch.equilibrium.trg.sites import SiteTensors
 from hpcstoch.equilibrium.trg.tiling import Block, Mark, Span
 from tests.builders import quench, square
 from tests.equilibrium.truth import enumerated, random_process
@@ -13,10 +13,10 @@ from tests.equilibrium.truth import enumerated, random_process
 
 def log_sum(ensemble, operators):
     """With no symmetry, a tensor is its one even block. The legs at an open boundary join, having one state."""
-    (width, height), sites, operands, exponent = ensemble.lattice.shape, SiteTensors(ensemble), [], 0
+    (width, height), sites, operands, exponent = ensemble.lattice.shape, CellTensors(ensemble), [], 0
     for site, operator in enumerate(operators):
         x, y = divmod(site, height)
-        (tensor,) = sites(Block((Span(x, 1), Span(y, 1)), (Mark((0, 0), tuple(operator)),)))
+        (tensor,) = sites(Block((Span(x, 1), Span(y, 1)), (Mark((0, 0), 0, tuple(operator)),)))
         west, south = (x - 1) % width * height + y, x * height + (y - 1) % height
         operands += [tensor.blocks[0, 0, 0, 0], [2 * west, 2 * site, 2 * south + 1, 2 * site + 1]]
         exponent += tensor.exponent
@@ -35,7 +35,7 @@ def test_the_network_holds_every_boltzmann_weight(lattice, d):
 
 @pytest.mark.parametrize("coupling, states", [(1.0, (1, 1)), (-1.0, (1, 1)), (0.0, (1, 0))])
 def test_two_states_a_bond_give_the_coupling_of_either_sign(coupling, states):
-    sites = SiteTensors(Ensemble.of(quench(square(2, 1, False), coupling, 0.0), 0.0))
-    first, second, leg = sites._split(sites.ensemble.edges[0])
-    assert leg == states
+    sites = CellTensors(Ensemble.of(quench(square(2, 1, False), coupling, 0.0), 0.0))
+    first, second, parities, _ = sites.split(sites.ensemble.pairs[0, 1])
+    assert tuple(np.bincount(parities, minlength=2)) == states
     assert first @ second.T == pytest.approx(np.exp(coupling * np.array([[1, -1], [-1, 1]]) - abs(coupling)), abs=1e-14)

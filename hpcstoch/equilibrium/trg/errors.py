@@ -12,6 +12,9 @@ from dataclasses import dataclass
 
 from hpcstoch.equilibrium.trg.quantities import Expansion, Expectation
 from hpcstoch.equilibrium.trg.truncation import IMPURITY_FLOOR
+from hpcstoch.errors.flags.trg import MeanOutOfRange, NotPositive, WallsBelowRounding, WallsTruncated
+from hpcstoch.errors.ladder import Margins
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays
 
 _ROUNDING_PER_SITE = 4e-15
@@ -24,10 +27,6 @@ _WALL_RESOLVED = 1.0  # the dropped weight, over that of a domain wall
 _OVERSHOOT = 0.1  # the share of its range by which a mean may lie outside it, and be clipped instead of failing
 _DROWNED = 0.01  # the rounding of ln Z that cancellation may cause
 
-NOT_POSITIVE = "the truncated sum is not positive"
-FRUSTRATED = "the lattice is frustrated, and its domain walls weigh less than what truncation drops"
-DROWNED = "the lattice is frustrated, and its domain walls weigh less than rounding"
-
 
 @dataclass(frozen=True)
 class Run:
@@ -37,7 +36,7 @@ class Run:
     value: float
     dropped: float = 0.0  # the bound on the truncation error
     rounding: float = 0.0
-    failure: str = ""
+    failure: Flag | None = None
     frustrated: bool = False
     safety: float = _SAFETY
 
@@ -45,24 +44,28 @@ class Run:
     def of(cls, quantity: Expectation, expansion: Expansion, chi: int, value: float, result: Arrays) -> "Run":
         ensemble = quantity.ensemble
         around, along = result["cancellation"].clip(min=0.0).tolist()
-        dropped, size = float(result["dropped"]), ensemble.lattice.size
+        dropped = float(result["dropped"])
+        size = ensemble.lattice.size
         if not math.isfinite(value + around + along):
-            return cls(chi, math.nan, math.inf, failure=NOT_POSITIVE)
+            return cls(chi, math.nan, math.inf, failure=NotPositive(chi))
         amplified = _ROUNDING_OF_A_MEAN * math.exp(min(around + along, 700.0))
         rounding = size * _ROUNDING_PER_SITE + 4 * sys.float_info.epsilon * abs(float(result["log_z"]))
         # A wall through the middle of a block weighs about e^−depth.
         depth = max(2 * (around + math.log(ensemble.d)), along / 2)
-        failure = ""
+        failure: Flag | None = None
         if frustrated := depth > _USUAL_DEPTH + 2 * math.log(ensemble.d):
             amplified *= size
             dropped *= math.exp(min(depth, 600.0))
-            failure = DROWNED if amplified > _DROWNED else FRUSTRATED if dropped > _WALL_RESOLVED else ""
+            if amplified > _DROWNED:
+                failure = WallsBelowRounding(chi)
+            elif dropped > _WALL_RESOLVED:
+                failure = WallsTruncated(chi)
         if quantity.table is None:
             return cls(chi, value, dropped, rounding + amplified, failure, frustrated)
         low, high = quantity.bounds
         floor = amplified if expansion.scheme == "hotrg" else max(amplified, IMPURITY_FLOOR)
         if max(low - value, value - high) > _OVERSHOOT * (high - low):
-            failure = failure or "the truncated mean lies outside the range of what is averaged"
+            failure = failure or MeanOutOfRange(chi)
         value = min(max(value, low), high)
         spread = 2 * (value - low) * (high - value) / (high - low)  # no mean deviation from the mean is larger
         rounding = rounding * spread + floor * quantity.scale
@@ -86,5 +89,5 @@ def truncation_error(runs: Sequence[Run]) -> float:
         return last.dropped
     near, far = earlier[:2]
     progress = 2.0 if last.frustrated else math.sqrt(last.dropped / far.dropped)
-    steps = abs(last.value - near.value), abs(last.value - far.value) * progress
-    return min(last.safety * max(steps), last.dropped)
+    margins = Margins(last.safety, last.safety * progress)
+    return min(float(margins.error(last.value - near.value, last.value - far.value)), last.dropped)

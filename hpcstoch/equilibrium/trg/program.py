@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from hpcstoch.equilibrium.trg import hotrg, levin_nave
-from hpcstoch.equilibrium.trg.sites import SiteTensors
+from hpcstoch.equilibrium.trg.cells import CellTensors
 from hpcstoch.equilibrium.trg.tensor import Tensor
 from hpcstoch.equilibrium.trg.tiling import Block, Span, Tiling
 from hpcstoch.equilibrium.trg.truncation import Cut
@@ -30,24 +30,26 @@ class Program:
     """
 
     def __init__(
-        self, sites: SiteTensors, tiling: Tiling, goals: Sequence[Block], cut: Cut, halvings: int, weighted: bool
+        self, cells: CellTensors, tiling: Tiling, goals: Sequence[Block], cut: Cut, halvings: int, weighted: bool
     ) -> None:
         self.tasks: list[Task] = []
         self.dropped: dict[int, float] = {}  # the name of a dropped weight -> the number of bonds that lose it
         self.factors: dict[int, list[int]] = {}  # each block without insertions -> the blocks it is made of
         self._names: dict[Hashable, int] = {}
-        self._tiling, self._cut, self._states = tiling, cut, sites.ensemble.d if halvings == 0 else cut.chi
+        self._tiling = tiling
+        self._cut = cut
+        self._leg_states = (cut.chi, cut.chi) if halvings else cells.ensemble.leg_states
         # An operator at one site of a uniform torus lies deep inside its blocks. Others must shape the projectors.
         several = any(len(goal.marks) > 1 or goal.summed is not None for goal in goals)
-        self._exposed = several or not (tiling.uniform and tiling.periodic)
-        self._mirrored = sites.ensemble.favours_alignment and halvings == 0 and not self._exposed  # legs are alike
+        self._exposed = several or not (tiling.uniform and all(tiling.wraps))
+        self._mirrored = cells.ensemble.mirrored and halvings == 0 and not self._exposed
         axes, ring_level = tiling.levels()
         blocks = self._blocks(goals, axes)
         if halvings:
-            self._add_levin_nave(sites, list(blocks[0]), halvings, weighted)
+            self._add_levin_nave(cells, list(blocks[0]), halvings, weighted)
         else:
             for block in blocks[0]:
-                self._add(partial(sites, block), (), [(0, block)])
+                self._add(partial(cells, block), (), [(0, block)])
         for level, axis in enumerate(axes):
             if level < ring_level:
                 self._add_projectors(level, axis, blocks[level + 1])
@@ -65,7 +67,7 @@ class Program:
         return self.tasks[-1]
 
     def _blocks(self, goals: Sequence[Block], axes: list[int]) -> list[Counter[Block]]:
-        """The blocks of each level, from single sites up, and how often the network without insertions has each."""
+        """The blocks of each level, from single cells up, and how often the network without insertions has each."""
         levels = [Counter({goal: int(goal == goals[0]) for goal in goals})]
         for axis in reversed(axes):
             below: Counter[Block] = Counter()
@@ -77,11 +79,11 @@ class Program:
             levels.append(below)
         return levels[::-1]
 
-    def _add_levin_nave(self, sites: SiteTensors, blocks: list[Block], halvings: int, weighted: bool) -> None:
-        """`blocks` are single sites: a plain one first, and then those with an operator summed."""
+    def _add_levin_nave(self, cells: CellTensors, blocks: list[Block], halvings: int, weighted: bool) -> None:
+        """`blocks` are single cells: a plain one first, and then those with an operator summed."""
         steps = 2 * halvings
         for block in blocks:
-            self._add(partial(sites, block), (), [(-steps, block)])
+            self._add(partial(cells, block), (), [(-steps, block)])
         self._add(levin_nave.unweighted, [(-steps, blocks[0])], [(-steps, "x"), (-steps, "y")])
         carried = ["x", "y", *blocks]
         for level in range(-steps, 0):
@@ -100,8 +102,8 @@ class Program:
                     boundaries[self._boundary(level, axis, block, side)].append((block, side))
         for boundary, neighbours in boundaries.items():
             outputs = [(boundary, 1), (boundary, 0)]
-            at_edge = boundary[1] == 0 and not self._tiling.periodic
-            if at_edge or self._dimension(boundary[2]) <= self._cut.chi:
+            at_edge = boundary[1] == 0 and not self._tiling.wraps[1 - axis]
+            if at_edge or self._dimension(boundary[2], axis) <= self._cut.chi:
                 block, side = neighbours[0]
                 halves = [(level, half) for half in next(self._tiling.halves(block, axis))]
                 self._add(partial(hotrg.fusers, axis=axis, side=side), halves, outputs)
@@ -125,8 +127,8 @@ class Program:
                 self._add(partial(hotrg.ring, axis=axis) if level == ring_level else hotrg.product, pair, output)
             else:
                 p, q = ((self._boundary(level, axis, block, side), side) for side in (0, 1))
-                spans = block.spans[axis], block.spans[1 - axis], lower.spans[axis]
-                along, across, half = (min(self._dimension(span), self._cut.chi) for span in spans)
+                spans = (block.spans[axis], axis), (block.spans[1 - axis], 1 - axis), (lower.spans[axis], axis)
+                along, across, half = (min(self._dimension(*span), self._cut.chi) for span in spans)
                 parts = min(1 + along**2 * half**2 * across**3 // _OPERATIONS_PER_TASK, half)
                 for part in range(parts):
                     self._add(partial(hotrg.merge, axis=axis, part=part, parts=parts), [p, *pair, q], output)
@@ -136,9 +138,9 @@ class Program:
     def _boundary(self, level: int, axis: int, block: Block, side: int) -> tuple[int, int, Span]:
         return level, self._tiling.cut(block.spans[1 - axis], 1 - axis, side), block.spans[axis]
 
-    def _dimension(self, span: Span) -> int:
-        """The most states that a leg along this span could have if none were dropped, or a number above any χ."""
-        return int(self._states ** min(span.length, 64))
+    def _dimension(self, span: Span, axis: int) -> int:
+        """The most states of the leg on a side with this span along an axis, if none were dropped; or above any χ."""
+        return int(self._leg_states[1 - axis] ** min(span.length, 64))
 
 
 def _unchanged(tensor: Tensor) -> tuple[Tensor]:

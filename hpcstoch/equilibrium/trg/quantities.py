@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _NUMBERS_PER_UNIT = 2**25  # in the tensors with insertions that one level of on
 _MOST_INSERTIONS_PER_UNIT = 256
 _LEAST_WEIGHTED_SIDE = 16  # on smaller tori HOTRG is as quick, and exact sooner
 _NEGLIGIBLE = 1e-14  # of a table: a term this small in its expansion is rounding
+_CONSTANT = 1e-15  # of an operator: one that varies by less is a constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,41 +138,53 @@ def _products(ensemble: Ensemble, table: np.ndarray) -> list[tuple[float, tuple[
     return products
 
 
+class _InEveryCell(NamedTuple):
+    """The sum over these sites of every cell."""
+
+    places: Sequence[int]
+
+
 def _placements(
     ensemble: Ensemble, sites: tuple[int | None, ...], averaged: bool
-) -> list[tuple[float, tuple[int | None, ...]]]:
+) -> list[tuple[float, tuple[int | _InEveryCell, ...]]]:
     """Weights and sites that give the same mean. On a uniform torus, sites move to where truncation hurts least.
 
-    Ordered phases may differ by a shift of one site. The mean of two such placements is the same in both.
+    Ordered phases may differ by a shift of one cell. The mean of two such placements is the same in both.
     """
+    everywhere = _InEveryCell(range(ensemble.cell_sites))
     if not ensemble.translation_invariant:
-        return [(1.0, sites)]
-    size, (width, height) = ensemble.lattice.size, ensemble.lattice.shape
-    weight = float(size) if sites[0] is None else 1.0
+        return [(1.0, tuple(everywhere if site is None else site for site in sites))]
+    first, *others = sites
+    if averaged and first is None:
+        return [(1.0, (everywhere,))]
+    (x, y), place = ensemble.located(first or 0)
     if averaged:
-        return [(weight / size, (None,))]
-    x, y = divmod(sites[0] or 0, height)
-    shifts = (0,) if ensemble.favours_alignment else (0, 1)
+        return [(1 / ensemble.cells, (_InEveryCell([place]),))]
+    width, height = ensemble.lattice.shape
 
-    def moved(site: int | None, shift: int) -> int | None:
+    def moved(site: int | None, shift: int) -> int | _InEveryCell:
         if site is None:
-            return None
-        across, along = divmod(site, height)
-        return (across - x + sheltered(width)) % width * height + (along - y + sheltered(height) + shift) % height
+            return everywhere
+        (across, along), place = ensemble.located(site)
+        cell = ensemble.number((across - x + sheltered(width), along - y + sheltered(height) + shift)) or 0
+        return cell * ensemble.cell_sites + place
 
-    return [
-        (weight / len(shifts), tuple(moved(site, shift) for site in (sites[0] or 0, *sites[1:]))) for shift in shifts
-    ]
+    shifts = (0,) if ensemble.favours_alignment else (0, 1)
+    weight = (ensemble.cells if first is None else 1) / len(shifts)
+    firsts = everywhere.places if first is None else [first]
+    return [(weight, tuple(moved(site, shift) for site in (each, *others))) for each in firsts for shift in shifts]
 
 
-def _insertion(ensemble: Ensemble, placed: Iterable[tuple[int | None, np.ndarray]]) -> tuple[float, Insertion]:
+def _insertion(ensemble: Ensemble, placed: Iterable[tuple[int | _InEveryCell, np.ndarray]]) -> tuple[float, Insertion]:
     """A product of operators at sites, with those that are constants taken out as a factor."""
-    factor, insertion = 1.0, Insertion()
+    factor = 1.0
+    insertion = Insertion()
     for site, operator in placed:
-        if np.ptp(operator) <= 1e-15 * np.abs(operator).max():
-            factor *= float(operator[0]) * (ensemble.lattice.size if site is None else 1)
-        elif site is None:
-            insertion = replace(insertion, summed=tuple(operator.tolist()))
-        else:
+        if np.ptp(operator) <= _CONSTANT * np.abs(operator).max():
+            factor *= float(operator[0]) * (1 if isinstance(site, int) else ensemble.cells * len(site.places))
+        elif isinstance(site, int):
             insertion = replace(insertion, factors=(*insertion.factors, (site, tuple(operator.tolist()))))
+        else:
+            summed = (operator * (place in site.places) for place in range(ensemble.cell_sites))
+            insertion = replace(insertion, summed=tuple(tuple(each.tolist()) for each in summed))
     return factor, insertion

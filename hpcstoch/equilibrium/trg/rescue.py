@@ -2,48 +2,40 @@
 
 import numpy as np
 
-from hpcstoch.equilibrium.transfer import GibbsSums, refusal
-from hpcstoch.equilibrium.trg.ensemble import Ensemble
+from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.equilibrium.trg.errors import Run
 from hpcstoch.equilibrium.trg.quantities import Expectation
-from hpcstoch.model.drive import Parameter
-from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.model import Model
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import Pin
 from hpcstoch.planning.protocol import Arrays
 
-_MOST_SECONDS = 120.0
+MOST_SECONDS = 120.0  # of one sum
 
 
 def exact_unit(quantity: Expectation) -> GibbsSums | None:
     """The unit that gives the quantity, if there is one and it is quick. Means of two sites have none."""
-    ensemble, lattice = quantity.ensemble, quantity.ensemble.lattice
+    ensemble = quantity.ensemble
     if len(quantity.sites) > 1 or (None in quantity.sites and not ensemble.translation_invariant):
         return None
-    if refusal(lattice, ensemble.d, ensemble.uniform):
-        return None
-    pins: tuple[Pin, ...] = ()
-    if quantity.table is not None:
-        pins = tuple(Pin(quantity.sites[0] or 0, int(state)) for state in np.flatnonzero(quantity.table))
-    unit = GibbsSums(Process(lattice, _model(ensemble), Gibbs()), (0.0,), pins)
-    return unit if unit.cost <= _MOST_SECONDS * (1 + len(pins)) else None
+    model = Model(tuple(range(ensemble.d)), (0.0,) * ensemble.d, energy=ensemble.energy)
+    unit = GibbsSums(Process(ensemble.lattice, model, Gibbs()), (0.0,), tuple(_weights_of_pins(quantity)))
+    return unit if unit.refusal is None and unit.cost <= MOST_SECONDS * (1 + len(unit.pins)) else None
 
 
 def exact_run(quantity: Expectation, result: Arrays) -> Run:
     rounding = float(result["log_z_error"])
     if quantity.table is None:
         return Run(0, float(result["log_z0"]), rounding=rounding)
-    terms = quantity.table[quantity.table != 0] * np.exp(result["log_probability"][0])
-    terms *= quantity.ensemble.lattice.size if None in quantity.sites else 1
+    terms = np.array(list(_weights_of_pins(quantity).values())) * np.exp(result["log_probability"][0])
     return Run(0, float(terms.sum()), rounding=2 * rounding * float(np.abs(terms).sum()))
 
 
-def _model(ensemble: Ensemble) -> Model:
-    """A model at β = 1 with the ensemble's weights, as one term for each entry of its tables."""
-    terms = []
-    for tables in (ensemble.sites, ensemble.edges):
-        entries = tables.reshape(len(tables), -1).T
-        for unit, strength in zip(np.eye(len(entries)), entries, strict=True):
-            terms.append(Term.of(-unit.reshape(tables.shape[1:]), Parameter.constant(strength)))
-    return Model(tuple(range(ensemble.d)), (0.0,) * ensemble.d, energy=LocalSum(tuple(terms)))
+def _weights_of_pins(quantity: Expectation) -> dict[Pin, float]:
+    """A mean of one site, or its sum over all sites of a uniform torus, as a weighted sum of probabilities."""
+    if quantity.table is None:
+        return {}
+    (site,) = quantity.sites
+    sites = range(quantity.ensemble.cell_sites) if site is None else [site]
+    weights = quantity.table * (quantity.ensemble.cells if site is None else 1)
+    return {Pin(each, state): weight for each in sites for state, weight in enumerate(weights.tolist()) if weight}

@@ -39,7 +39,7 @@ class Insertion(Content):
     """
 
     factors: tuple[tuple[int, Operator], ...] = ()
-    summed: Operator | None = None
+    summed: tuple[Operator, ...] | None = None  # for each site of a cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,7 @@ class Contraction(Unit):
     @property
     def memory(self) -> int:
         numbers = max(2 * blocks * size + _WORKING_TENSORS * size for blocks, size, _ in self._levels)
+        numbers += _WORKING_TENSORS * math.prod(self.ensemble.leg_states) ** 2  # a cell's may be wider than χ
         return (4 if self._has_parity else 8) * numbers + _BYTES_PER_BLOCK * sum(level[0] for level in self._levels)
 
     @property
@@ -80,7 +81,8 @@ class Contraction(Unit):
         return 0 if self.scheme == "hotrg" else halvings(self.ensemble.lattice.shape)
 
     def advance(self, state: Arrays | None) -> Slice:
-        program, stop = self._program, time.monotonic() + _SECONDS_PER_SLICE
+        program = self._program
+        stop = time.monotonic() + _SECONDS_PER_SLICE
         done, log_norms, tensors = _unpack(state) if state else (0, {}, {})
         while done < len(program.tasks):
             function, inputs, outputs = program.tasks[done]
@@ -102,31 +104,33 @@ class Contraction(Unit):
     @cached_property
     def _tiling(self) -> Tiling:
         lattice = self.ensemble.lattice
-        return Tiling(tuple(side >> self.halvings for side in lattice.shape), lattice.periodic, self.ensemble.uniform)
+        return Tiling(tuple(side >> self.halvings for side in lattice.shape), lattice.wraps, self.ensemble.uniform)
 
     @cached_property
     def _program(self) -> "Program":
+        from hpcstoch.equilibrium.trg.cells import CellTensors
         from hpcstoch.equilibrium.trg.program import Program
-        from hpcstoch.equilibrium.trg.sites import SiteTensors
         from hpcstoch.equilibrium.trg.truncation import Cut
 
-        whole, height, d = self._tiling.whole, self.ensemble.lattice.shape[1], self.ensemble.d
-        goals = [whole]
+        ensemble = self.ensemble
+        goals = [self._tiling.whole]
         for insertion in self.insertions:
-            marks = tuple(Mark(divmod(site, height), operator) for site, operator in insertion.factors)
-            goals.append(Block(whole.spans, marks, insertion.summed))
-        slack = 0 if d == 2 and self._has_parity else max(min(2 * d - 1, self.chi - d), 0)
-        sites, weighted = SiteTensors(self.ensemble), self.scheme == "bond-weighted"
-        return Program(sites, self._tiling, goals, Cut(self.chi, slack), self.halvings, weighted)
+            marks = tuple(Mark(*ensemble.located(site), operator) for site, operator in insertion.factors)
+            goals.append(Block(goals[0].spans, marks, insertion.summed))
+        slack = 0 if ensemble.d == 2 and self._has_parity else max(min(2 * ensemble.d - 1, self.chi - ensemble.d), 0)
+        weighted = self.scheme == "bond-weighted"
+        return Program(CellTensors(ensemble), self._tiling, goals, Cut(self.chi, slack), self.halvings, weighted)
 
     @cached_property
     def _levels(self) -> list[tuple[int, int, int]]:
         """For each level, about how many tensors it makes, their size, and the terms in each of their entries."""
         copies = 1 + sum(insertion.summed is not None for insertion in self.insertions)
         marked = sum(len(insertion.factors) for insertion in self.insertions)
-        bond = min(self.chi, self.ensemble.d ** min(*self.ensemble.lattice.shape, 64))
+        of_a_cell = max(self.ensemble.leg_states)
+        bond = min(self.chi, of_a_cell ** min(*self.ensemble.lattice.shape, 64))
         levels = [(copies, bond**4, 4 * bond**2)] * (2 * self.halvings)
-        tiling, states = self._tiling, bond if self.halvings else self.ensemble.d
+        tiling = self._tiling
+        states = bond if self.halvings else of_a_cell
         axes, ring_level = tiling.levels()
         for level, axis in enumerate(axes):
             kinds, lengths = zip(

@@ -13,8 +13,8 @@ from scipy.special import logsumexp
 
 from hpcstoch.equilibrium.transfer import GibbsSums, frontier_width, refusal
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
-from hpcstoch.equilibrium.trg.ladder import Ladder
 from hpcstoch.equilibrium.trg.quantities import Combination, Expectation
+from hpcstoch.equilibrium.trg.refinement import Refinement
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.library.rules import thermal_flips
 from hpcstoch.model.local_sum import LocalSum, Term
@@ -81,7 +81,7 @@ def log_ratio(process: Process, learned: Arrays, tolerance: float) -> Rounds[tup
     combination = Combination(
         tuple(Expectation(Ensemble.of(one, 0.0)) for one in both), lambda base, plain: base - plain
     )
-    ladder = Ladder([combination], None)
+    ladder = Refinement([combination], None)
     yield from ladder.climb(tolerance / 4, 48 if both[0].uniform else 16)
     found = ladder.finding(combination)
     return None if found.failure or not found.error <= 0.7 * tolerance else (found.value, found.error)

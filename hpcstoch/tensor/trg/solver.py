@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from hpcstoch.equilibrium.transfer import refusal
-from hpcstoch.equilibrium.trg.ladder import LEAST_USUAL_CHI, Ladder
+from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.equilibrium.trg.quantities import Combination
+from hpcstoch.equilibrium.trg.refinement import LEAST_USUAL_CHI, Refinement, ladder_up_to
 from hpcstoch.equilibrium.trg.unit import Scheme, halvings
+from hpcstoch.errors.flags.trg import FewerStatesThanPhases
 from hpcstoch.errors.settings import check_bond_settings
 from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
@@ -35,7 +36,7 @@ class Trg(Method):
     paths: int | None = None
     equilibration: int | None = None
 
-    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.ENERGY, Need.BATHS, Need.PARTITION_FUNCTIONS})
+    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.ENERGY, Need.BATHS, Need.PARTITION_FUNCTIONS, Need.GENERAL_CORE})
 
     def __post_init__(self) -> None:
         check_bond_settings(self, _MOST_CHI)
@@ -63,14 +64,12 @@ class Trg(Method):
 
     def in_rounds(self, problem: Problem) -> bool:
         """At fixed χ, only exact sums can follow in a second round."""
-        model = problem.process.model
-        uniform = all(term.strength.uniform for term in model.energy)
-        return self.chi is None or refusal(problem.process.lattice, model.d, uniform) is None
+        return self.chi is None or GibbsSums(problem.process, ()).refusal is None
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
         asked = _combinations(problem)
-        ladder = Ladder([combination for _, _, combination in asked], self._scheme(problem))
-        contracting = ladder.at(self.chi) if self.chi else ladder.climb(self.tolerance or 0.0, self.max_chi)
+        refinement = Refinement([combination for _, _, combination in asked], self._scheme(problem))
+        contracting = refinement.at(self.chi) if self.chi else refinement.climb(self.tolerance or 0.0, self.max_chi)
         sampled = _to_sample(problem)
         plans: list[Rounds] = [contracting, self._sampler().solve(sampled)] if sampled else [contracting]
         _, *answers = yield from together(plans)
@@ -78,9 +77,11 @@ class Trg(Method):
 
         rows = [row for row in sampled_rows if _sampled_whole(problem, row.observable, row.time)]
         means = {(row.observable, row.time): row for row in sampled_rows}
+        ladder = ladder_up_to(self.max_chi)
         for name, t, combination in asked:
             logarithmic = kind_of(problem.observables[name]).logarithmic
-            row = self._qualified(row_of(name, t, ladder.finding(combination), logarithmic, self.tolerance), problem)
+            row = row_of(name, t, refinement.finding(combination), logarithmic, self.tolerance, ladder)
+            row = self._qualified(row, problem)
             if combination.sampled:
                 row = with_sampled(row, means[name, t], logarithmic)
             rows += [replace(row, at=at) for at in combination.at]
@@ -104,13 +105,14 @@ class Trg(Method):
         """With what the user should know of the settings that made it."""
         if "chi" not in row.details:
             return row
-        shape, d = problem.process.lattice.shape, problem.process.model.d
+        shape = problem.process.lattice.shape
+        d = problem.process.model.d
         if self._splits and min(shape) >> halvings(shape) > 2:
             left = " x ".join(str(side >> halvings(shape)) for side in shape)
             note = f"{self.scheme} steps need even sides, so hotrg merged the last {left} tensors"
             row = replace(row, note="; ".join(filter(None, (row.note, note))))
         if self.chi and self.chi < d:
-            return row.flagged(f"chi is below the {d} states of a site, and may have lost a phase")
+            return row.flagged(FewerStatesThanPhases(d))
         return row
 
 

@@ -10,9 +10,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from hpcstoch.equilibrium.trg.ensemble import Ensemble
+from hpcstoch.equilibrium.trg.pair_sum import PairSum
 from hpcstoch.equilibrium.trg.quantities import Combination, Expectation
+from hpcstoch.model.drive import Parameter
+from hpcstoch.model.lattice import SITES
+from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Pin, Work
+from hpcstoch.model.quantities import Pin, StateQuantity, Work
 from hpcstoch.observables import kinds
 from hpcstoch.observables.formula import Formula, Reading, Source
 from hpcstoch.observables.kinds.free_energy import WithEquilibrium
@@ -32,7 +36,19 @@ def still_in_equilibrium(process: Process, t: float) -> bool:
         levels = np.append(curve.extremes()[: 2 * np.searchsorted(curve.times, t)], curve(t, before=True))
         if (levels != curve.initial).any():
             return False
-    return not process.model.jumps
+    return process.model.balanced
+
+
+def quantity_at(process: Process, quantity: StateQuantity, t: float) -> LocalSum:
+    """With the parameters that the model has at t."""
+    summed = process.model.local_sum(quantity)
+    assert summed is not None
+    return summed.mapped(lambda strength: Parameter.constant(strength(t)))
+
+
+def is_the_same_on_all_sites(quantity: LocalSum) -> bool:
+    """Whether its terms of one site are."""
+    return all(term.places == SITES and term.strength.uniform for term in quantity if term.places.width == 1)
 
 
 def is_jarzynski(tilt: PathWeight, process: Process) -> bool:
@@ -65,9 +81,12 @@ class EquilibriumSums:
     """For one time, and observables that `limits` has let through."""
 
     def __init__(self, process: Process, t: float) -> None:
-        self._process, self._time = process, t
-        self._start, self._now = Ensemble.of(process, 0.0, before=True), Ensemble.of(process, t)
-        self._values, self._indicators = np.array(process.model.values, float), np.eye(process.model.d)
+        self._process = process
+        self._time = t
+        self._start = Ensemble.of(process, 0.0, before=True)
+        self._now = Ensemble.of(process, t)
+        self._values = np.array(process.model.values, float)
+        self._indicators = np.eye(process.model.d)
 
     def combinations(self, kind: Kind) -> Iterator[Combination]:
         formula = kind.formula(self._process)
@@ -80,7 +99,8 @@ class EquilibriumSums:
 
     def _one_number(self, kind: Kind, formula: Formula | None) -> Combination:
         """A sampled sum counts as 1 here, and a sampled mean as 0: the sampler's row is joined to the result."""
-        process, sources = self._process, formula.sources if formula else ()
+        process = self._process
+        sources = formula.sources if formula else ()
         readers = [self._reader(source) for source in sources]
         needs = [quantity for some, _ in readers for quantity in some]
         if isinstance(kind, WithEquilibrium):
@@ -90,7 +110,8 @@ class EquilibriumSums:
         needs = list(dict.fromkeys(needs))
 
         def evaluate(*numbers: float) -> float:
-            values, total = dict(zip(needs, numbers, strict=True)), 0.0
+            values = dict(zip(needs, numbers, strict=True))
+            total = 0.0
             with np.errstate(all="ignore"):
                 if formula is not None:
                     value = formula([read(values) for _, read in readers])
@@ -105,22 +126,23 @@ class EquilibriumSums:
         )
 
     def _reader(self, source: Source) -> Reader:
-        probe, pins = source.probe, source.probe.pins
+        probe = source.probe
+        pins = probe.pins
         if is_sampled(source, self._process, self._time):
             return [], lambda values: Reading.exactly(0.0)
-        if len({pin.site for pin in pins}) < len(pins):  # one site in two states
+        if probe.contradictory:
             return [], lambda values: Reading.exactly(-math.inf)
         ensemble = self._start if source.tilt == PathWeight() else self._now
-        ensemble = ensemble.tilted(probe.a.real * self._values) if probe.a else ensemble
+        quantity = quantity_at(self._process, probe.of, self._time)
+        ensemble = ensemble.tilted(quantity, probe.a.real) if probe.a else ensemble
         ratio = [] if ensemble == self._start else [Expectation(ensemble), Expectation(self._start)]
         share = [self._pinned(ensemble, pins)] if pins else []
-        terms = {self._pinned(ensemble, pins, None, self._values): 1.0} if probe.moments else {}
-        terms = self._energy(ensemble) if probe.energy else terms
+        terms = self._terms_of_mean(ensemble, pins, quantity) if probe.moments else []
 
         def read(values: Values) -> Reading:
             chance = values[share[0]] if share else 1.0
             log_sum = (values[ratio[0]] - values[ratio[1]] if ratio else 0.0) + np.log(complex(chance))
-            total = sum(factor * values[quantity] for quantity, factor in terms.items())
+            total = sum(values[term] for term in terms)
             return Reading.exactly(log_sum, total / chance if chance > 0 else math.nan)
 
         return [*ratio, *share, *terms], read
@@ -133,27 +155,35 @@ class EquilibriumSums:
         sites, tables = zip(*factors, *([] if operator is None else [(site, operator)]), strict=True)
         return Expectation(ensemble, sites, tables[0] if len(tables) == 1 else np.outer(*tables))
 
-    def _energy(self, ensemble: Ensemble) -> dict[Expectation, float]:
-        """⟨E⟩ as a weighted sum of means on sites and edges."""
-        lattice, (on_sites, on_edges) = ensemble.lattice, self._process.model.energy_tables(self._time)
-        if len(on_sites) == 1:
-            terms = {Expectation(ensemble, (None,), on_sites[0]): 1.0}
+    def _terms_of_mean(self, ensemble: Ensemble, pins: Sequence[Pin], quantity: LocalSum) -> list[Expectation]:
+        """Means of sites and of pairs that add up to that of a quantity, times the probability of the pins."""
+        tables = PairSum.tabulated(ensemble.lattice, ensemble.d, quantity)
+        sites = np.broadcast_to(tables.sites, (tables.cells, *tables.sites.shape[1:]))
+        pairs = np.broadcast_to(tables.pairs, (tables.cells, *tables.pairs.shape[1:]))
+        if ensemble.translation_invariant and not pins:  # the first cell stands for all
+            copies = tables.cells // len(tables.sites)
+            sites = copies * tables.sites.sum(axis=0, keepdims=True)
+            pairs = copies * tables.pairs.sum(axis=0, keepdims=True)
+        if is_the_same_on_all_sites(quantity):
+            terms = [self._pinned(ensemble, pins, None, tables.sites[0, 0])]
         else:
-            terms = {Expectation(ensemble, (site,), table): 1.0 for site, table in enumerate(on_sites)}
-        if ensemble.translation_invariant and len(on_edges) == 1:
-            return terms | {Expectation(ensemble, (0, far), on_edges[0]): lattice.size for far in (1, lattice.shape[1])}
-        edges = enumerate(map(tuple, lattice.edges.tolist()))
-        return terms | {Expectation(ensemble, ends, on_edges[edge % len(on_edges)]): 1.0 for edge, ends in edges}
+            by_site = enumerate(sites.reshape(-1, tables.d))
+            terms = [self._pinned(ensemble, pins, site, table) for site, table in by_site if table.any()]
+        for number, bond in enumerate(tables.bonds):
+            for cell, table in enumerate(pairs[:, number]):
+                ends = tables.ends(bond, divmod(cell, ensemble.lattice.shape[1]))
+                if ends and table.any():
+                    terms.append(Expectation(ensemble, ends, table))
+        return terms
 
     def _along_sites(self, operator: np.ndarray, pins: tuple[Pin, ...]) -> Iterator[Combination]:
-        sites = range(self._start.lattice.size)
-        alike = self._start.translation_invariant and not pins
-        for site in sites[:1] if alike else sites:
-            needs = (
-                self._pinned(self._start, pins, site, operator),
-                *([self._pinned(self._start, pins)] if pins else []),
-            )
-            yield Combination(needs, lambda joint, p=1.0: joint / p if p > 0 else math.nan, sites if alike else (site,))
+        ensemble = self._start
+        size = ensemble.lattice.size
+        period = ensemble.cell_sites if ensemble.translation_invariant and not pins else size
+        given = [self._pinned(ensemble, pins)] if pins else []
+        for site in range(period):
+            needs = (self._pinned(ensemble, pins, site, operator), *given)
+            yield Combination(needs, lambda joint, p=1.0: joint / p if p > 0 else math.nan, range(site, size, period))
 
     def _pairs(self, pins: tuple[Pin, ...]) -> Iterator[Combination]:
         """⟨z z′⟩ between the pinned site and each site, or else across each edge."""
@@ -166,8 +196,13 @@ class EquilibriumSums:
 
         if pins:
             yield from (between(pins[0].site, site, (site,)) for site in range(lattice.size))
-        elif self._start.translation_invariant:
-            yield between(0, lattice.shape[1], range(0, 2 * lattice.size, 2))
-            yield between(0, 1, range(1, 2 * lattice.size, 2))
+        elif self._start.translation_invariant and lattice.cell is not None:
+            bonds = lattice.cell.bonds
+            for number, bond in enumerate(bonds):
+                first, second = (self._site_at(*site) for site in bond)
+                yield between(first, second, range(number, lattice.count(2), len(bonds)))
         else:
             yield from (between(first, second, (edge,)) for edge, (first, second) in enumerate(lattice.edges.tolist()))
+
+    def _site_at(self, x: int, y: int, place: int) -> int:
+        return (self._start.number((x, y)) or 0) * self._start.cell_sites + place

@@ -8,18 +8,24 @@ from hpcstoch.equilibrium.trg import errors, rescue
 from hpcstoch.equilibrium.trg.errors import Run
 from hpcstoch.equilibrium.trg.quantities import Combination, Contractions, Expansion, Expectation
 from hpcstoch.equilibrium.trg.unit import Scheme
+from hpcstoch.errors.flags.trg import WallsBelowRounding
+from hpcstoch.errors.ladder import Ladder
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Rounds
 
-_RUNGS = (6, 8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)
+_RUNGS = (6, 8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 256)  # below 6, changes say too little
+_LEAST_RISE = 1.1
 _FIRST_ROUND = 3  # rungs, since an error estimate takes as many
 LEAST_USUAL_CHI = 12  # the top of that round
-_USUAL_MAX_CHI, _USUAL_SECONDS, _USUAL_BYTES = 64, 300.0, 2**31  # of one contraction, unless the user sets max_chi
-_HOPELESS_FROM = 32  # a contraction that still fails at this χ is given up
+# The limits of one contraction, unless the user sets max_chi.
+_USUAL_MAX_CHI = 64
+_USUAL_SECONDS = 300.0
+_USUAL_BYTES = 2**31
+_HOPELESS_FROM = 32  # a contraction that still fails at this χ is given up; at half of it, if rounding is to blame
 
 
-def _rungs(max_chi: int) -> list[int]:
-    """Increasing values of χ that end on `max_chi`, each well above the last. Below 6, changes say too little."""
-    return [*(chi for chi in _RUNGS if 1.1 * chi < max_chi), max_chi]
+def ladder_up_to(max_chi: int | None) -> Ladder:
+    return Ladder.up_to(max_chi or _USUAL_MAX_CHI, _RUNGS, _LEAST_RISE)
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class Finding:
     value: float
     truncation_error: float
     rounding_error: float
-    failure: str
+    failure: Flag | None
     chi: int  # 0 if no contraction has a part in it
     summed_exactly: bool
     history: tuple[tuple[float, float, float], ...]
@@ -39,7 +45,9 @@ class Finding:
         return self.truncation_error + self.rounding_error
 
 
-class Ladder:
+class Refinement:
+    """The runs so far of all that some combinations need."""
+
     def __init__(self, combinations: Sequence[Combination], scheme: Scheme | None) -> None:
         self._combinations = combinations
         needs = dict.fromkeys(quantity for combination in combinations for quantity in combination.needs)
@@ -57,7 +65,7 @@ class Ladder:
 
     def climb(self, tolerance: float, max_chi: int | None) -> Rounds[None]:
         """Up the values of χ as far as needed, and then exact sums for what has not converged, where they are quick."""
-        chis = _rungs(max_chi or _USUAL_MAX_CHI)
+        chis = ladder_up_to(max_chi).rungs
         wanted = [quantity for quantity in self.expansions if quantity not in self._exact]
         yield from self._contract(wanted, chis[:_FIRST_ROUND])
         unsettled = self._unsettled(tolerance)
@@ -84,7 +92,7 @@ class Ladder:
             _evaluate(combination, values),
             _propagate(combination, values, truncation),
             _propagate(combination, values, {quantity: run.rounding for quantity, run in last.items()}),
-            next((run.failure for run in last.values() if run.failure), ""),
+            next((run.failure for run in last.values() if run.failure), None),
             max((run.chi for run in last.values()), default=0),
             any(quantity in self._exact and not self.expansions[quantity].known for quantity in last),
             tuple(history),
@@ -100,7 +108,8 @@ class Ladder:
         results = dict(zip(units, (yield units), strict=True))
         for chi, plan in plans.items():
             for quantity, expansion in zip(quantities, expansions, strict=True):
-                value, result = plan.value(expansion, results), results[plan.units(expansion)[0]]
+                value = plan.value(expansion, results)
+                result = results[plan.units(expansion)[0]]
                 self._runs[quantity].append(Run.of(quantity, expansion, chi, value, result))
 
     def _sum_exactly(self, quantities: Sequence[Expectation]) -> Rounds[None]:
@@ -143,9 +152,7 @@ class Ladder:
     def _can_improve(self, quantity: Expectation) -> bool:
         last = self._runs[quantity][-1]
         if last.failure:
-            return last.chi < _HOPELESS_FROM and not (
-                last.failure == errors.DROWNED and last.chi >= _HOPELESS_FROM // 2
-            )
+            return last.chi < _HOPELESS_FROM // (2 if isinstance(last.failure, WallsBelowRounding) else 1)
         return errors.truncation_error(self._runs[quantity]) > last.rounding / 4
 
 
@@ -157,7 +164,8 @@ def _propagate(
     combination: Combination, values: Mapping[Expectation, float], bounds: Mapping[Expectation, float]
 ) -> float:
     """The sum of the most that each quantity's error can change the answer."""
-    value, total = _evaluate(combination, values), 0.0
+    value = _evaluate(combination, values)
+    total = 0.0
     for quantity, bound in bounds.items():
         if bound:
             low, high = quantity.bounds
