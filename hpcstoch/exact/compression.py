@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.equilibrium.svd import svd
-from hpcstoch.exact.enumeration.configurations import magnetizations
+from hpcstoch.errors.flags.exact import NoFractionalError
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.exact.enumeration.readings import log_probe
 from hpcstoch.exact.enumeration.weights import Weights
+from hpcstoch.exact.spaces.product import ProductSpace
+from hpcstoch.exact.spaces.space import Space
 from hpcstoch.model.line import line_positions
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
@@ -37,7 +39,7 @@ def compress(tensor: np.ndarray, chi: int) -> np.ndarray:
 class ExactCompression(ExactEvolution):
     """Gives `change` (times, chis, probes), compressed/exact − 1 of each probe's sum, and its `error` (times, probes).
 
-    A probe with `moments` stands for the sum of M·Q. The compressed distribution is not normalised again.
+    A probe with `moments` stands for the sum of X·Q. The compressed distribution is not normalised again.
     """
 
     chis: tuple[int, ...]
@@ -46,17 +48,21 @@ class ExactCompression(ExactEvolution):
     def label(self) -> str:
         return f"compression of the {super().label}"
 
-    def read(self, q: Weights) -> Arrays:
-        process, probes = self.evolution.process, self.evolution.probes
-        positions = line_positions(process.lattice)
-        exact, magnetization = q.envelope / q.envelope.max(), magnetizations(process)
-        on_line = exact.reshape((process.model.d,) * len(positions)).transpose(np.argsort(positions))
+    def space(self) -> Space:
+        return ProductSpace(self.evolution.process)
+
+    def read(self, space: Space, q: Weights) -> Arrays:
+        positions = line_positions(space.process.lattice)
+        exact = q.envelope / q.envelope.max()
+        on_line = exact.reshape((space.process.model.d,) * len(positions)).transpose(np.argsort(positions))
         weights = []
-        for probe in probes:
-            logs = log_probe(process, probe, magnetization)
-            weights.append(np.exp(logs - max(logs.max(), -1e300)) * (magnetization if probe.moments else 1.0))
+        for probe in self.evolution.probes:
+            logs = log_probe(space, probe, q.time)
+            values = space.values(probe.of, q.time) if probe.moments else 1.0
+            weights.append(np.exp(logs - max(logs.max(), -1e300)) * values)
         changes = [np.dot(weights, compress(on_line, chi).transpose(positions).ravel() - exact) for chi in self.chis]
-        sums, sizes = np.dot(weights, exact), np.abs(weights)
+        sums = np.dot(weights, exact)
+        sizes = np.abs(weights)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             error = (2 * q.error * sizes @ exact + 1e-15 * np.linalg.norm(sizes, axis=1)) / np.abs(sums)
             return {"change": np.array(changes) / sums, "error": error}
@@ -86,7 +92,7 @@ def compression_rows(problem: Problem) -> Rounds[list[Row]]:
             if error < 0.1:
                 rows.append(Row.from_value(name, t, value, error * (1 + value)))
             else:
-                rows.append(Row(name, t).flagged("the exact value is zero to rounding, so it has no fractional error"))
+                rows.append(Row(name, t).flagged(NoFractionalError()))
     return rows
 
 

@@ -4,33 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.errors.flags.exact import CloseEigenvalues, EigenvalueNotFound, LostInRounding
+from hpcstoch.errors.flags.long_times import CumulantDiverges, NeverAbsorbed, NothingRelaxes, Tied
+from hpcstoch.exact.spaces.reach import reach_of
+from hpcstoch.exact.spaces.search import space_of
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Integral
-from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import long_time as leading
 from hpcstoch.observables.kinds import LongTime, QuasiStationary, SpectralGap
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
 from hpcstoch.planning.rows import Row
 
-_LISTED_SECONDS, _LISTED_BYTES = 3e-6, 100  # for each possible jump, where all are listed in a sparse matrix
-_MOST_CONFIGURATIONS = 2**21  # their jumps then take about 5 GB
+_PER_JUMP = 3e-6  # seconds, where all jumps are held as a sparse matrix
+_BYTES_PER_JUMP = 100
 _DOUBTFUL = 1e-6  # an error beyond this is flagged; it is relative to the value, or to 1 if that may well be 0
-_UNCONVERGED = "the search for the eigenvalue did not converge"
-_TOO_CLOSE = "the two leading eigenvalues are too close for rounding"
 
 
 def listing_cost(process: Process) -> tuple[float, int]:
     """Rough seconds and bytes for work on a list of all jumps. A few more jumps stand for the vectors."""
-    d, size = process.model.d, process.lattice.size
-    jumps = d**size * ((d - 1) * size + 4)
-    return 0.05 + _LISTED_SECONDS * jumps, _LISTED_BYTES * jumps
-
-
-def check_listable(process: Process, what: str) -> None:
-    if process.model.d**process.lattice.size > _MOST_CONFIGURATIONS:
-        cause = f"{process.model.d}^{process.lattice.size} configurations are more than {_MOST_CONFIGURATIONS:,}"
-        raise InputError("lattice.size", f"too large for {what} by exact: {cause}")
+    reach = reach_of(process)
+    jumps = reach.expected(matrix=True) * (reach.jumps_each + 4)
+    return 0.05 + _PER_JUMP * jumps, _BYTES_PER_JUMP * jumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +53,6 @@ class ExactLongTime(_Listed):
     s: float
     order: int = 1
 
-    revision = 2  # 1 did not say whether paths are absorbed
-
     @property
     def label(self) -> str:
         return f"exact leading eigenvalue of {self.process.lattice.size} sites, s = {self.s:.4g}"
@@ -67,7 +61,8 @@ class ExactLongTime(_Listed):
         from hpcstoch.exact.spectrum import Spectrum
 
         with np.errstate(all="ignore"):
-            return Slice(Spectrum(self.process, self.quantity, self.s, self.order).solve(), True, 1.0)
+            spectrum = Spectrum(space_of(self.process, matrix=True), self.quantity, self.s, self.order)
+            return Slice(spectrum.solve(), True, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +78,9 @@ class ExactRelaxation(_Listed):
     def advance(self, state: Arrays | None) -> Slice:
         from hpcstoch.exact.relaxation import quasi_stationary, spectral_gap
 
+        space = space_of(self.process, matrix=True)
         with np.errstate(all="ignore"):
-            value, error = (spectral_gap if self.gap else quasi_stationary)(self.process) or (np.empty(0),) * 2
+            value, error = (spectral_gap if self.gap else quasi_stationary)(space) or (np.empty(0),) * 2
         return Slice({"value": np.atleast_1d(value), "error": np.atleast_1d(error)}, True, 1.0)
 
 
@@ -99,10 +95,10 @@ def long_time_rows(problem: Problem) -> Rounds[list[Row]]:
 
 def _rows(name: str, observable: LongTime, result: Arrays, process: Process) -> list[Row]:
     if observable.part == "cumulant" and result["diverges"]:
-        return [Row(name, None).flagged(leading.DIVERGES)]
+        return [Row(name, None).flagged(CumulantDiverges())]
     columns = [0, 1, *([observable.order] if observable.part == "cumulant" else range(-process.lattice.size, 0))]
     value, error, ambiguity = (result[key][columns] for key in ("value", "error", "ambiguity"))
-    cause = leading.TIED if leading.select(observable, ambiguity, is_error=True).max() > 0 else _TOO_CLOSE
+    cause = Tied() if leading.select(observable, ambiguity, is_error=True).max() > 0 else CloseEigenvalues()
     note = leading.absorption_note(observable, float(result["absorbed"]))
     return [_judged(row, 1.0, cause) for row in leading.rows_of(name, observable, value, error, note=note)]
 
@@ -111,14 +107,14 @@ def relaxation_rows(process: Process, name: str, observable: SpectralGap | Quasi
     (result,) = yield [ExactRelaxation(process, isinstance(observable, SpectralGap))]
     places = list(range(process.lattice.size)) if observable.has_places else [None]
     if not result["value"].size:
-        none = "no jump can happen" if isinstance(observable, SpectralGap) else "no path is ever absorbed"
-        return [Row(name, None, at).flagged(f"there is none, since {none}") for at in places]
+        none = NothingRelaxes() if isinstance(observable, SpectralGap) else NeverAbsorbed()
+        return [Row(name, None, at).flagged(none) for at in places]
     numbers = zip(places, *(result[key][int(observable.has_places) :] for key in ("value", "error")), strict=False)
     rows = (Row.from_value(name, None, value, error, at=at) for at, value, error in numbers)
-    return [_judged(row, float(observable.has_places), "rounding leaves this uncertain") for row in rows]
+    return [_judged(row, float(observable.has_places), LostInRounding()) for row in rows]
 
 
-def _judged(row: Row, least_size: float, cause: str) -> Row:
+def _judged(row: Row, least_size: float, cause: Flag) -> Row:
     if row.value is None or row.error is None:
-        return Row(row.observable, None, row.at).flagged(_UNCONVERGED)
+        return Row(row.observable, None, row.at).flagged(EigenvalueNotFound())
     return row.flagged(cause) if row.error > _DOUBTFUL * max(least_size, abs(row.value)) else row

@@ -10,14 +10,13 @@ from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from hpcstoch.exact import perron
+from hpcstoch.exact.balance import symmetrizing
 from hpcstoch.exact.enumeration.classes import CommunicatingClasses, Steady, within
 from hpcstoch.exact.enumeration.jumps import Jumps
 from hpcstoch.exact.enumeration.resolvent import Resolvent, column_sums
 from hpcstoch.exact.enumeration.start import start_logs
 from hpcstoch.exact.enumeration.weights import ROUNDING
-from hpcstoch.model.process import Process
-from hpcstoch.operators.gauge import equilibrium_log_weights
-from hpcstoch.operators.terms import Generator
+from hpcstoch.exact.spaces.space import Space
 
 MARGIN = 30.0  # on the difference of two runs that round differently, which samples the rounding only roughly
 ACCURATE = 1e-8  # the relative error beyond which the inverse is tried as well
@@ -31,21 +30,27 @@ _SHIFTED_ITERATIONS = 6  # enough for a chain of several classes with the same r
 _APPROACH = 1e-9  # a shift stays this share of the decay rate below it; each iteration then gains that factor
 
 
-def final_classes(process: Process) -> tuple[CommunicatingClasses, np.ndarray, float]:
+def final_classes(jumps: Jumps) -> tuple[CommunicatingClasses, np.ndarray, float]:
     """The classes that the start reaches under the final parameters, the start, and its relative error."""
-    logs, error = start_logs(process)
+    logs, error = start_logs(jumps.space)
     start = np.exp(logs - logs.max())
-    return (
-        CommunicatingClasses(Jumps(process).rates(process.model.breaks()[-1])[0], np.isfinite(logs)),
-        start / start.sum(),
-        error,
-    )
+    rates = jumps.rates(jumps.generator.model.breaks()[-1])[0]
+    return CommunicatingClasses(rates, np.isfinite(logs)), start / start.sum(), error
 
 
-def profile(process: Process, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def site_values(space: Space, members: np.ndarray) -> np.ndarray:
+    """z at each site of some configurations, (members, sites)."""
+    return np.array(space.process.model.values)[space.configurations(members)]
+
+
+def profile(space: Space, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ weights·z at each site, over some configurations."""
-    size, d, values = process.lattice.size, process.model.d, np.array(process.model.values)
-    return np.array([weights @ values[members // d ** (size - 1 - site) % d] for site in range(size)])
+    if len(members) * space.process.lattice.size <= space.size:
+        return weights @ site_values(space, members)
+    everywhere = np.zeros(space.size)
+    everywhere[members] = weights
+    marginals = [space.marginal(everywhere, (site,)) for site in range(space.process.lattice.size)]
+    return np.array(marginals) @ space.process.model.values
 
 
 def shaken(rates: csr_matrix, seed: int) -> csr_matrix:
@@ -55,23 +60,19 @@ def shaken(rates: csr_matrix, seed: int) -> csr_matrix:
     return changed
 
 
-def spectral_gap(process: Process) -> tuple[float, float] | None:
+def spectral_gap(space: Space) -> tuple[float, float] | None:
     """With its error; None if nothing can move. Each closed class has one mode that never decays, which is left out."""
-    classes = final_classes(process)[0]
-    found = _decay_rates(process, classes)[0].tolist()
-    logs = equilibrium_log_weights(Generator(process.lattice, process.model, None))
-    shape = (process.model.d,) * process.lattice.size
+    classes = final_classes(Jumps(space))[0]
+    found = _decay_rates(space, classes)[0].tolist()
     for number in np.flatnonzero(classes.closed & (classes.sizes > 1)):
-        members = classes.members(number)
-        own = None if logs is None else logs.values(np.transpose(np.unravel_index(members, shape)))
-        found.append(_gap(within(classes.rates, members)[0], own))
+        found.append(_gap(within(classes.rates, classes.members(number))[0]))
     return _least(np.array(found)) if found else None
 
 
-def quasi_stationary(process: Process) -> tuple[np.ndarray, np.ndarray] | None:
+def quasi_stationary(space: Space) -> tuple[np.ndarray, np.ndarray] | None:
     """(decay rate, profile…) and their errors; None if no configuration is ever left for good."""
-    classes, start, start_error = final_classes(process)
-    found, numbers = _decay_rates(process, classes)
+    classes, start, start_error = final_classes(Jumps(space))
+    found, numbers = _decay_rates(space, classes)
     if not len(found):
         return None
     rate, error = _least(found)
@@ -84,9 +85,9 @@ def quasi_stationary(process: Process) -> tuple[np.ndarray, np.ndarray] | None:
     for _ in range(_SHIFTED_ITERATIONS):
         weights = np.abs(resolvent.solve(weights)[0])
         weights /= weights.sum()
-        profiles.append(profile(process, classes.transient, weights))
+        profiles.append(profile(space, classes.transient, weights))
     unsettled = MARGIN * np.abs(profiles[-1] - profiles[-2])
-    least = (_APPROACH + start_error) * np.abs(process.model.values).max()
+    least = (_APPROACH + start_error) * np.abs(space.process.model.values).max()
     return np.append(rate, profiles[-1]), np.append(error, unsettled + least)
 
 
@@ -96,17 +97,17 @@ def _least(found: np.ndarray) -> tuple[float, float]:
     return rate, np.maximum(error, rate - (found[:, 0] - found[:, 1]).min())
 
 
-def _decay_rates(process: Process, classes: CommunicatingClasses) -> tuple[np.ndarray, np.ndarray]:
+def _decay_rates(space: Space, classes: CommunicatingClasses) -> tuple[np.ndarray, np.ndarray]:
     """(rate, error) for each class that paths leave; and the profile with its errors in one of them."""
     escapes, alone = column_sums(classes.rates), classes.first[~classes.closed & (classes.sizes == 1)]
-    found = np.outer(escapes[alone], [1.0, ROUNDING * process.lattice.size]).tolist()
-    numbers = np.outer([1.0, 0.0], profile(process, alone[:1], np.ones(len(alone[:1]))))
+    found = np.outer(escapes[alone], [1.0, ROUNDING * space.process.lattice.size]).tolist()
+    numbers = np.outer([1.0, 0.0], profile(space, alone[:1], np.ones(len(alone[:1]))))
     for number in np.flatnonzero(~classes.closed & (classes.sizes > 1)):
         members = classes.members(number)
         rate, error, runs = _decay(*within(classes.rates, members))
         found.append([rate, error])
-        last, other = (profile(process, members, weights) for weights in runs)
-        least = (min(error / abs(rate), ACCURATE) + _LEAST_ERROR) * np.abs(process.model.values).max()
+        last, other = (profile(space, members, weights) for weights in runs)
+        least = (min(error / abs(rate), ACCURATE) + _LEAST_ERROR) * np.abs(space.process.model.values).max()
         numbers = np.array([last, MARGIN * np.abs(last - other) + least])
     return np.reshape(found, (-1, 2)), numbers
 
@@ -131,17 +132,18 @@ def _decay(rates: csr_matrix, exits: np.ndarray) -> tuple[float, float, list[np.
     return (middle, width, [weights, earlier]) if width < np.nan_to_num(error, nan=np.inf) else (rate, error, runs)
 
 
-def _gap(rates: csr_matrix, logs: np.ndarray | None) -> tuple[float, float]:
-    """That of one closed class. `logs` are those of its steady state, if detailed balance holds."""
-    if logs is None:
+def _gap(rates: csr_matrix) -> tuple[float, float]:
+    """That of one closed class."""
+    if (gauge := symmetrizing(rates)) is None:
         root = np.sqrt(np.maximum(Steady(rates).weights, 1e-300))
         moves = perron.in_frame(rates, 1 / root)
     else:
-        root, moves = np.exp((logs - logs.max()) / 2), rates.sqrt().multiply(rates.T.sqrt())
+        root = np.exp(gauge.logs.min() - gauge.logs)
+        moves = gauge(rates)
     escapes = diags(column_sums(rates))
     # In this frame the mode that never decays is `root` on both sides.
     matrix, null = (escapes - moves).tocsr(), root / np.linalg.norm(root)
-    runs = [_slowest(shaken(matrix, seed), null, logs is not None, seed) for seed in range(2)]
+    runs = [_slowest(shaken(matrix, seed), null, gauge is not None, seed) for seed in range(2)]
     gap, error = runs[0], MARGIN * (abs(runs[0] - runs[1]) + ROUNDING * escapes.data.max())
     if error < ACCURATE * gap:
         return gap, error

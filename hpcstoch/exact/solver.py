@@ -2,30 +2,37 @@
 
 from dataclasses import dataclass, replace
 
+from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.errors.settings import MOST_BYTES, check_positive, too_large
 from hpcstoch.errors.tolerance import held_to
+from hpcstoch.exact.census import rows_if_too_many
 from hpcstoch.exact.compression import compression_rows
+from hpcstoch.exact.distributions import state_distribution_rows
 from hpcstoch.exact.enumeration.backend import AllConfigurations
-from hpcstoch.exact.enumeration.configurations import refusal
-from hpcstoch.exact.enumeration.evolve import ExactEvolution
-from hpcstoch.exact.long_time import check_listable, long_time_rows, relaxation_rows
-from hpcstoch.exact.passage import passage_rows
+from hpcstoch.exact.enumeration.costs import Costs
+from hpcstoch.exact.long_time import long_time_rows, relaxation_rows
+from hpcstoch.exact.passage import hitting_rows, passage_rows
+from hpcstoch.exact.spaces.reach import reach_of
 from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Stationary
+from hpcstoch.model.quantities import ENERGY, PathQuantity, Threshold
 from hpcstoch.model.refusals import InputError
+from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import Evolution
-from hpcstoch.observables.kinds import CompressionError, LongTime, PassageTime, QuasiStationary, SpectralGap
+from hpcstoch.observables.formula import Backend
 from hpcstoch.observables.long_time import check_tilts
 from hpcstoch.observables.needs import Need
-from hpcstoch.observables.observable import kind_of, needs_rounds, observable_rows, shared_probes
+from hpcstoch.observables.observable import Kind, kind_of, needs_rounds, observable_rows, shared_probes
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 
 _ACCURACY = 1e-9  # at which contours aim without a tolerance
-_DOUBTFUL, _DOUBTFUL_SHARE = 1e-3, 1e-6  # without one, a row is flagged if its error exceeds this, and this share of it
-_HOUR, _PATIENCE = 3600.0, 10  # a user is warned of an evolution of more than this many hours
+_DOUBTFUL = 1e-3  # without one, a row is flagged if its error exceeds this,
+_DOUBTFUL_SHARE = 1e-6  # and this share of it
+_HOUR = 3600.0
+_PATIENCE = 10  # hours of one evolution, beyond which the user is warned
 
 
 @dataclass(frozen=True)
@@ -35,9 +42,12 @@ class Exact(Method):
     tolerance: float | None = None
 
     gives = frozenset(
-        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.ENERGY, Need.TWO_TIMES, Need.SURVIVAL, Need.GRADIENTS}
-        | {Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.PASSAGE_TIMES}
-        | {Need.GAPS, Need.QUASI_STATIONARY, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS}
+        {Need.SUMS, Need.CUMULANTS, Need.HIGHER_MOMENTS, Need.ENERGY, Need.LARGEST_CLUSTERS, Need.GENERAL_COUNTS}
+        | {Need.DISTRIBUTIONS, Need.CONDITIONAL_DISTRIBUTIONS, Need.SHARP_TAILS, Need.STRUCTURE_FACTORS}
+        | {Need.TWO_TIMES, Need.COVARIANCES, Need.OBSERVATIONS, Need.FORESIGHT, Need.GIVEN_EVENTS, Need.SURVIVAL}
+        | {Need.GRADIENTS, Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.PASSAGE_TIMES, Need.HITTING}
+        | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.GAPS, Need.QUASI_STATIONARY}
+        | {Need.BATHS, Need.STATIONARY_STARTS, Need.FIXED_NUMBERS, Need.GENERAL_CORE}
     )
 
     def __post_init__(self) -> None:
@@ -45,18 +55,21 @@ class Exact(Method):
 
     def check_limits(self, problem: Problem) -> None:
         process = problem.process
-        if why := refusal(process):
+        reach = reach_of(process)
+        if why := reach.refusal():
             raise InputError("lattice.size", why)
-        if any(kind_of(observable).timeless for observable in problem.observables.values()):
-            check_listable(process, "long-time observables")
-        if isinstance(process.start, Stationary):
-            check_listable(process, "a stationary start")
+        if _needs_matrix(problem) and (why := reach.refusal(matrix=True)):
+            what = "a stationary start" if isinstance(process.start, Stationary) else "long-time observables"
+            raise InputError("lattice.size", f"too large for {what} by exact: {why}")
+        for name, observable in problem.observables.items():
+            if why := _obstacle(kind_of(observable), problem):
+                raise InputError(f"observables.{name}", f"exact cannot give {why}")
         check_tilts(problem)
-        if (needed := max((unit.memory for unit in _evolutions(problem)), default=0)) > MOST_BYTES:
+        if (needed := max((costs.memory() for costs in _costs(problem)), default=0)) > MOST_BYTES:
             raise InputError("lattice.size", f"an evolution of {process.lattice.size} sites {too_large(needed)}")
 
     def cautions(self, problem: Problem) -> list[str]:
-        hours = max((unit.cost for unit in _evolutions(problem)), default=0.0) / _HOUR
+        hours = max((costs.total() for costs in _costs(problem)), default=0.0) / _HOUR
         if hours <= _PATIENCE:
             return []
         time = f"{hours:.0f} hours" if hours < 48 else f"{hours / 24:,.0f} days"
@@ -66,42 +79,78 @@ class Exact(Method):
         ]
 
     def in_rounds(self, problem: Problem) -> bool:
-        driven = bool(problem.process.model.curves)
-        return needs_rounds(problem) or (driven and bool(_only(problem, PassageTime).observables))
+        driven_passage = problem.process.model.curves and _only(problem, kinds.PassageTime).observables
+        return needs_rounds(problem) or bool(driven_passage) or not _surely_fits(problem)
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
+        if not _surely_fits(problem) and (flagged := (yield from rows_if_too_many(problem))):
+            return Answer(flagged)
         limits = (self.tolerance, self.tolerance) if self.tolerance else (_ACCURACY, _DOUBTFUL, _DOUBTFUL_SHARE)
         backend = AllConfigurations(problem.process, shared_probes(problem), *limits)
-        plans = [compression_rows(_only(problem, CompressionError)), long_time_rows(problem)]
+        plans = [compression_rows(_only(problem, kinds.CompressionError)), long_time_rows(problem)]
         for name, kind in problem.observables.items():
-            if isinstance(kind, PassageTime):
-                plans.append(self._doubted(passage_rows(problem.process, name, kind.until)))
-            elif isinstance(kind, SpectralGap | QuasiStationary):
-                plans.append(relaxation_rows(problem.process, name, kind))
-            elif not isinstance(kind, CompressionError | LongTime):
-                plans.append(observable_rows(backend, problem, name, self.tolerance))
+            if not isinstance(kind, kinds.CompressionError | kinds.LongTime):
+                plans.append(self._rows(backend, problem, name))
+        rows = [row for some in (yield from together(plans)) for row in some]
         order = {name: index for index, name in enumerate(problem.observables)}
-        found = sorted(
-            (row for rows in (yield from together(plans)) for row in rows), key=lambda r: order[r.observable]
-        )
+        rows.sort(key=lambda row: order[row.observable])
         return Answer(
-            [held_to(self.tolerance, kind_of(problem.observables[r.observable]).logarithmic, r) for r in found]
+            [held_to(self.tolerance, kind_of(problem.observables[r.observable]).logarithmic, r) for r in rows]
         )
 
-    def _doubted(self, plan: Rounds[list[Row]]) -> Rounds[list[Row]]:
-        return [held_to(self.tolerance or _DOUBTFUL, True, row) for row in (yield from plan)]
+    def _rows(self, backend: Backend, problem: Problem, name: str) -> Rounds[list[Row]]:
+        process = problem.process
+        kind = problem.observables[name]
+        if isinstance(kind, kinds.SpectralGap | kinds.QuasiStationary):
+            return (yield from relaxation_rows(process, name, kind))
+        if isinstance(kind, kinds.PassageTime):
+            rows = yield from passage_rows(process, name, kind.until)
+        elif isinstance(kind, kinds.HittingProbability):
+            rows = yield from hitting_rows(process, name, kind.until, kind.before)
+        elif isinstance(kind, kinds.Distribution) and not isinstance(kind.quantity, PathQuantity):
+            rows = yield from state_distribution_rows(problem, name, kind)
+        else:
+            return (yield from observable_rows(backend, problem, name, self.tolerance))
+        return [held_to(self.tolerance or _DOUBTFUL, True, row) for row in rows]
+
+
+def _obstacle(kind: Kind, problem: Problem) -> str | None:
+    """What keeps an observable out of reach, though `gives` has all that it needs."""
+    process = problem.process
+    events = (getattr(kind, key, None) for key in ("until", "before"))
+    if process.model.energy.driven and any(isinstance(event, Threshold) and event.of == ENERGY for event in events):
+        return "the first time that a driven energy passes a level"
+    if isinstance(kind, kinds.Distribution) and isinstance(kind.quantity, PathQuantity):
+        return Need.SHARP_TAILS.value if Need.SHARP_TAILS in kind.needs(process) else None
+    if isinstance(kind, kinds.CompressionError):
+        if not reach_of(process).fits_product(isinstance(process.start, Stationary)):
+            return f"{Need.COMPRESSION.value}, which needs every configuration of so large a lattice"
+        return f"{Need.COMPRESSION.value} given observations" if Need.FORESIGHT in kind.needs(process) else None
+    if isinstance(kind, kinds.WithEquilibrium) and (why := GibbsSums(process, problem.times).refusal):
+        return f"equilibrium sums here: {why}"
+    return None
+
+
+def _needs_matrix(problem: Problem) -> bool:
+    timeless = any(kind_of(observable).timeless for observable in problem.observables.values())
+    return timeless or isinstance(problem.process.start, Stationary)
+
+
+def _surely_fits(problem: Problem) -> bool:
+    return reach_of(problem.process).surely_fits(_needs_matrix(problem))
 
 
 def _only(problem: Problem, kind: type) -> Problem:
     return replace(problem, observables={name: o for name, o in problem.observables.items() if isinstance(o, kind)})
 
 
-def _evolutions(problem: Problem) -> list[ExactEvolution]:
-    """Those that are known in advance. An untilted one stands for those that are chosen later."""
-    tilts, times = list(shared_probes(problem)), problem.times
-    if needs_rounds(problem) or _only(problem, CompressionError).observables:
+def _costs(problem: Problem) -> list[Costs]:
+    """Of the evolutions that are known in advance. An untilted one stands for those that are chosen later."""
+    process = problem.process
+    tilts = list(shared_probes(problem))
+    if needs_rounds(problem) or _only(problem, kinds.CompressionError).observables:
         tilts.append(PathWeight())
-    evolutions = [Evolution(problem.process, tilt, times, ()) for tilt in tilts]
-    if _only(problem, PassageTime).observables:
-        evolutions.append(Evolution(problem.process, PathWeight(), (float(problem.process.model.breaks()[-1]),), ()))
-    return [ExactEvolution(evolution) for evolution in evolutions]
+    evolutions = [Evolution(process, tilt, problem.times, ()) for tilt in tilts]
+    if any(isinstance(kind, kinds.PassageTime | kinds.HittingProbability) for kind in problem.observables.values()):
+        evolutions.append(Evolution(process, PathWeight(), (float(process.model.breaks()[-1]),), ()))
+    return [Costs.expected(evolution) for evolution in evolutions]

@@ -1,45 +1,25 @@
 """The leading eigenvalue of each class of configurations that the start can reach, and its derivatives by the tilt."""
 
-import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse import csr_matrix, diags
 
 from hpcstoch.exact import perron
+from hpcstoch.exact.balance import best_gauge
 from hpcstoch.exact.enumeration import series
 from hpcstoch.exact.enumeration.classes import Steady, within
-from hpcstoch.exact.enumeration.configurations import index_shift
+from hpcstoch.exact.enumeration.jumps import Jumps
 from hpcstoch.exact.enumeration.resolvent import DENSE, krylov
 from hpcstoch.exact.enumeration.weights import ROUNDING
-from hpcstoch.exact.relaxation import ACCURATE, MARGIN, final_classes, profile, shaken
-from hpcstoch.model.process import Process
+from hpcstoch.exact.relaxation import ACCURATE, MARGIN, final_classes, profile, shaken, site_values
+from hpcstoch.exact.spaces.space import Space
 from hpcstoch.model.quantities import Count, Integral
 from hpcstoch.observables.long_time import SCGF, greatest, mixture, rates_differ
-from hpcstoch.operators.gauge import Local, balanced_terms, final_terms, is_symmetric
-from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.protocol import Arrays
 
 _LEAST_ERROR = 1e-10  # of what comes from eigenvectors, relative to it or to 1; two runs may agree by chance
-
-
-def sparse_matrix(terms: list[Local], size: int, d: int, order: int) -> csr_matrix:
-    """The Taylor coefficient of L[to, from] of this order in δ, for the tilt s − δ; with no zeros stored."""
-    by_shift: dict[int, list[Local]] = {0: []}
-    for term in terms:
-        by_shift.setdefault(index_shift(term.sites, term.change, size, d), []).append(term)
-    states = np.indices((d,) * size, sparse=True)
-    rows, columns, entries = [], [], []
-    for shift, members in by_shift.items():
-        band = np.zeros((d,) * size)
-        for term in members:
-            band += term.table[order][tuple(states[site] for site in term.sites)]
-        rows.append(np.flatnonzero(band).astype(np.int32))
-        columns.append(rows[-1] - shift)
-        entries.append(band.ravel()[rows[-1]] * ((-1) ** order / math.factorial(order)))
-    return csr_matrix((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (d**size,) * 2)
 
 
 def perturbed(
@@ -65,10 +45,14 @@ def perturbed(
 class Spectrum:
     """A class's numbers are θ, then the cumulants up to `order`, then the profile."""
 
-    def __init__(self, process: Process, quantity: Count | Integral, s: float, order: int) -> None:
-        self.process, self.s, self.order = process, s, order
-        self.generator = Generator(process.lattice, process.model, quantity)
-        self.classes, self.start, self.start_error = final_classes(process)
+    def __init__(self, space: Space, quantity: Count | Integral, s: float, order: int) -> None:
+        self.space = space
+        self.process = space.process
+        self.s = s
+        self.order = order
+        jumps = Jumps(space, quantity)
+        self.classes, self.start, self.start_error = final_classes(jumps)
+        self.matrices = [jumps.tilted(self.process.model.breaks()[-1], s, n) for n in range(order + 1)]
 
     def solve(self) -> Arrays:
         classes = self.classes
@@ -85,28 +69,14 @@ class Spectrum:
         results = dict(zip(("value", "error", "ambiguity"), found, strict=True))
         return results | {"absorbed": np.array(float(absorbed)), "diverges": np.array(diverges)}
 
-    @cached_property
-    def _plain(self) -> list[csr_matrix]:
-        return self._matrices(final_terms(self.generator, self.s, self.order))
-
-    @cached_property
-    def _balanced(self) -> tuple[list[csr_matrix], bool]:
-        terms = balanced_terms(self.generator, self.s, self.order)
-        return self._matrices(terms), is_symmetric(terms)
-
-    def _matrices(self, terms: list[Local]) -> list[csr_matrix]:
-        return [sparse_matrix(terms, self.process.lattice.size, self.process.model.d, n) for n in range(self.order + 1)]
-
     def _contenders(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers and errors of each chosen class. One that cannot lead at s ≠ 0 is given θ = −inf."""
-        sites, d = self.process.lattice.size, self.process.model.d
+        sites = self.process.lattice.size
         values, errors = np.zeros((2, len(chosen), 1 + self.order + sites))
         if (alone := self.classes.sizes[chosen] == 1).any():  # L is a number there, and linear in s
             single = self.classes.first[chosen[alone]]
-            matrices = self._plain if self.s == 0 and len(self.start) <= DENSE else self._balanced[0]
-            values[alone, :2] = np.stack([matrix.diagonal()[single] for matrix in matrices[:2]], axis=1)
-            states = single[:, None] // d ** np.arange(sites)[::-1] % d
-            values[alone, -sites:] = np.array(self.process.model.values)[states]
+            values[alone, :2] = np.stack([matrix.diagonal()[single] for matrix in self.matrices[:2]], axis=1)
+            values[alone, -sites:] = site_values(self.space, single)
             errors[alone, :2] = 2 * ROUNDING * sites * np.abs(values[alone, :2])
         best = values[alone, SCGF].max(initial=-np.inf)
         for index in np.flatnonzero(~alone):
@@ -127,16 +97,19 @@ class Spectrum:
 
     def _from_steady_state(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without a tilt the left vector is 1, and elimination gives the rest however slowly the class mixes."""
-        rates, derivatives, runs = within(self.classes.rates, members)[0], _on(self._plain[1:], members), []
+        rates, derivatives, runs = within(self.classes.rates, members)[0], _on(self.matrices[1:], members), []
         for seed in range(3 if self.order > 1 else 1):
             steady = Steady(shaken(rates, seed))
             cumulants, sizes = perturbed(derivatives, np.ones(len(members)), steady.weights, steady.integrated)
-            runs.append(np.concatenate([[0.0], cumulants, profile(self.process, members, steady.weights)]))
+            runs.append(np.concatenate([[0.0], cumulants, profile(self.space, members, steady.weights)]))
         sizes = np.concatenate([[0.0], sizes, [np.abs(self.process.model.values).max()] * self.process.lattice.size])
         return runs[0], MARGIN * np.abs(runs - runs[0]).max(axis=0) + 2 * self.order * steady.error * sizes
 
     def _from_eigenvectors(self, members: np.ndarray, to_beat: float) -> tuple[np.ndarray, np.ndarray]:
-        (matrix, *derivatives), symmetric = _on(self._balanced[0], members), self._balanced[1]
+        plain = _on(self.matrices, members)
+        gauge = best_gauge(plain[0], self.space, members)
+        matrix, *derivatives = map(gauge, plain)
+        symmetric = gauge.symmetric
         runs = np.zeros((2, 1 + self.order + self.process.lattice.size))
         ceiling = min(matrix.sum(axis=axis).max() for axis in (0, 1))
         if ceiling < to_beat - 1e-9 * (abs(to_beat) + abs(matrix).max()):
@@ -151,7 +124,7 @@ class Spectrum:
             framed = derivatives if symmetric else [perron.in_frame(some, pair.frame) for some in derivatives]
             solve = _reduced_resolvent(own, pair) if self.order > 1 else np.copy
             cumulants = perturbed(framed, pair.left, pair.right, solve)[0]
-            run[:] = pair.theta, *cumulants, *profile(self.process, members, pair.left * pair.right)
+            run[:] = pair.theta, *cumulants, *profile(self.space, members, pair.left * pair.right)
         spread = np.abs(runs[0] - runs[1])
         errors = MARGIN * spread + _LEAST_ERROR * np.maximum(np.abs(runs[1]), 1)
         errors[SCGF] = pair.error + 2 * spread[SCGF]

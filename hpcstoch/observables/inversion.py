@@ -13,7 +13,7 @@ from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.planning.rows import Row
 
 _LOSS = 2.0  # a contour serves the w for which its integrand is at most e^_LOSS times that at their own saddle
-_TYPED = 1e-4  # a number within this share of a step from a value of X is that value, as 0.33333 is 1/3
+TYPED = 1e-4  # a number within this share of a step from a value of X is that value, as 0.33333 is 1/3
 
 
 def distribution_rows(backend: Backend, process: Process, name: str, wanted: Any, time: float) -> Rounds[list[Row]]:
@@ -23,7 +23,8 @@ def distribution_rows(backend: Backend, process: Process, name: str, wanted: Any
         low, high = yield from axis.span(wanted.decades * np.log(10))
         if not np.isfinite(high - low):
             return [Row(name, time).flagged("no tilt gave a finite sum, so the range is unknown; give `at`")]
-        at = _every_value(axis, low, high, wanted.points) if axis.step else _round_range(low, high, wanted.points)
+        ends = (low, high, wanted.points)
+        at = every_value(axis.origin, axis.step, *ends) if axis.step else round_range(*ends)
     else:
         at = np.array(wanted.at)
     w, certain = _on_lattice(axis, at, part) if axis.step else (at, np.full(len(at), np.nan))
@@ -45,16 +46,16 @@ def distribution_rows(backend: Backend, process: Process, name: str, wanted: Any
     ]
 
 
-def _every_value(axis: RealAxis, low: float, high: float, points: int) -> np.ndarray:
+def every_value(origin: float, step: float, low: float, high: float, points: int) -> np.ndarray:
     """The values that X can take in the range; every second or third of them, if they are more than `points`."""
-    first, last = (int(np.round((end - axis.origin) / axis.step)) for end in (low, high))
-    return (axis.origin + axis.step * np.arange(first, last + 1, 1 + (last - first) // points)).round(12) + 0.0
+    first, last = (int(np.round((end - origin) / step)) for end in (low, high))
+    return (origin + step * np.arange(first, last + 1, 1 + (last - first) // points)).round(12) + 0.0
 
 
 def _on_lattice(axis: RealAxis, at: np.ndarray, part: str) -> tuple[np.ndarray, np.ndarray]:
     """Where to invert for each of `at`, and the probability if it is sure to be 0 or 1; otherwise NaN."""
     steps = (at - axis.origin) / axis.step
-    whole = np.abs(steps - np.round(steps)) < _TYPED
+    whole = np.abs(steps - np.round(steps)) < TYPED
     steps = np.where(whole, np.round(steps), steps)
     inverted = {"mass": steps, "below": np.floor(steps) + 0.5, "above": np.ceil(steps) - 0.5}[part]
     w, slack = axis.origin + axis.step * inverted, axis.step / 4
@@ -64,7 +65,7 @@ def _on_lattice(axis: RealAxis, at: np.ndarray, part: str) -> tuple[np.ndarray, 
     return w, np.where(under | over, over == (part == "below"), np.nan)
 
 
-def _round_range(low: float, high: float, points: int) -> np.ndarray:
+def round_range(low: float, high: float, points: int) -> np.ndarray:
     """Evenly spaced short decimals that cover the range."""
     spacing = (high - low) / max(points - 1, 1)
     digits = 1 - int(np.floor(np.log10(spacing)))

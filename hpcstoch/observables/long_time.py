@@ -18,8 +18,6 @@ from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.rows import Row
 
 SCGF, RATE, PROFILE = 0, 1, slice(2, None)
-TIED = "several phases or classes of configurations share the leading eigenvalue to within its error, and differ here"
-DIVERGES = "the paths end in classes with different rates, so this cumulant grows faster than t and has no limit"
 _MAX_EXPONENT = 200.0  # of the weight e^{−s·increment} of one jump: products of three of them must stay finite
 _NOTABLE_SHARE = 1e-6  # of the paths; if fewer end in an absorbing state, they change no row enough to mislead
 

@@ -209,7 +209,7 @@ class _Factors:
         pairs = list(zip(moves, possible, strict=True))
         rates = np.concatenate([move.table[0][jumps] / move.table[0].size for move, jumps in pairs])
         gains = self._gains(pairs)
-        gauge = _least_sum(rates, gains)
+        gauge = least_sum(rates, gains)
         factors = np.exp(gains @ gauge)
         first = 0
         for move, jumps in pairs:
@@ -250,7 +250,7 @@ class _Factors:
         return PlacedSum(groups[0].tables, tuple(groups[1:]))
 
 
-def _least_sum(rates: np.ndarray, gains: csr_matrix) -> np.ndarray:
+def least_sum(rates: np.ndarray, gains: csr_matrix) -> np.ndarray:
     """The g that minimises Σ rates·e^{gains·g}, by Newton's method. The sum is convex."""
     gauge = np.zeros(gains.shape[1])
     for _ in range(_NEWTON_STEPS):

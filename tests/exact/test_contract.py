@@ -100,7 +100,7 @@ def test_an_event_at_the_start_leaves_nothing():
 def test_slices_do_not_change_cumulants(monkeypatch):
     unit = ExactEvolution(Evolution(*CASES["heat while cooling"], (0.4, 2.0), PROBES))
     whole = complete(unit)
-    monkeypatch.setattr(evolve, "_SLICE_SECONDS", -1.0)
+    monkeypatch.setattr(evolve, "SLICE_SECONDS", -1.0)
     np.testing.assert_equal(complete(unit), whole)
 
 

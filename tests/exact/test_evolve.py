@@ -3,8 +3,8 @@ import pytest
 from scipy.special import logsumexp
 
 from hpcstoch.exact.enumeration import evolve
-from hpcstoch.exact.enumeration.configurations import refusal
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
+from hpcstoch.exact.spaces.reach import reach_of
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Lattice, Places
 from hpcstoch.model.local_sum import Term
@@ -107,11 +107,14 @@ def test_a_very_long_time_is_skipped_to():
 def test_slices_do_not_change_the_result(monkeypatch):
     unit = ExactEvolution(Evolution(*CASES["complex count"], (0.4, 2.0), PROBES))
     whole = complete(unit)
-    monkeypatch.setattr(evolve, "_SLICE_SECONDS", -1.0)
+    monkeypatch.setattr(evolve, "SLICE_SECONDS", -1.0)
     np.testing.assert_equal(complete(unit), whole)
 
 
 def test_refusal():
+    def refusal(process):
+        return reach_of(process).refusal()
+
     assert refusal(quench(chain(24))) is None
     assert "2^40 configurations" in refusal(quench(chain(40)))
     assert refusal(quench(square(10**6, 10**6))) and refusal(quench(Lattice.infinite_chain()))

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from benchmarks.dmrg_errors import rows_of
-from hpcstoch.exact.enumeration.configurations import local_sum
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Places
@@ -71,7 +70,9 @@ def test_the_first_law(seed):
     process = random_process(seed)
     process = replace(process, start=Product(np.eye(process.model.d)[:1]))
     work, heat = (run(process, PathWeight(x, 0.0, 1), Probe(moments=2, of=ENERGY)) for x in (Work(), Count("heat")))
-    change = work["mean"][0, 0] - local_sum(process.lattice, *process.model.energy_tables(0.0, before=True))[0]
+    change = work["mean"][0, 0] - process.model.energy.values(
+        process.lattice, np.zeros(process.lattice.size, int), 0.0, before=True
+    )
     assert work["cumulants"].item() + heat["cumulants"].item() == pytest.approx(change, abs=1e-9)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from hpcstoch.exact.enumeration import costs, evolve, integrator
+from hpcstoch.exact.enumeration import costs, integrator
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.drive import Curve, Parameter
@@ -38,7 +38,6 @@ def stiff(size, up, down, slow, width=2):
 
 
 def run(process, tilt, time, probes=PROBES):
-    evolve._integrator.cache_clear()
     return {key: value[0] for key, value in complete(ExactEvolution(Evolution(process, tilt, (time,), probes))).items()}
 
 

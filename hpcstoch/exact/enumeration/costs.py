@@ -1,10 +1,13 @@
 """What each way of evolving costs, in seconds of one core, as measured roughly. The cheapest way is taken."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.exact.spaces.reach import reach_of
+from hpcstoch.model.lattice import Places
 from hpcstoch.model.quantities import Count, Integral, Work
 from hpcstoch.observables.evolution import Evolution
 from hpcstoch.operators.jumps import fixed_increments
@@ -13,6 +16,7 @@ MOST_LISTED = 2**16  # configurations whose jumps are listed, in case few of the
 KEPT_BYTES = 2**27  # of the vectors of all stages of a gradient; a longer evolution is redone in parts on the way back
 _DENSE_NUMBERS = 5 * 10**6  # in a series of dense matrices: 3⁷ configurations without cumulants, 1,000 with four
 _PER_FLOP, _PER_ENTRY = 4e-11, 6e-10  # of a dense product, and for each possible jump in a product with the generator
+_LISTED_NUMBERS = 8  # that each listed jump takes at the peak
 _PER_CALL = 1e-6  # of the kernel that makes such a product
 _PER_EXPLICIT_STEP, _PER_IMPLICIT_STEP, _PER_SQUARING = 1e-3, 2e-2, 2e-4  # spent in Python
 _TERMS_PER_JUMP = 1.8  # in the Taylor series
@@ -27,10 +31,12 @@ class Costs:
     """`jumps` is a duration times the greatest total rate, and `size` counts the configurations that are reached."""
 
     evolution: Evolution
+    configurations: int
 
-    @property
-    def configurations(self) -> int:
-        return self.evolution.process.model.d**self.evolution.process.lattice.size
+    @classmethod
+    def expected(cls, evolution: Evolution) -> "Costs":
+        """Before the configurations are listed."""
+        return cls(evolution, reach_of(evolution.process).expected())
 
     def series(self, jumps: float) -> float:
         return _PER_EXPLICIT_STEP + (20 + _TERMS_PER_JUMP * jumps) * self._product
@@ -66,20 +72,30 @@ class Costs:
 
     def fastest_rate(self) -> float:
         """Roughly the greatest total rate of a configuration, with what the tilt adds."""
-        process, quantity, s = self.evolution.process, self.evolution.tilt.quantity, complex(self.evolution.tilt.s)
-        lattice, model = process.lattice, process.model
-        rate = lattice.size * (model.d - 1) * model.thermal.rate if model.thermal else 0.0
-        for jump in model.jumps:  # about half of the places can make a given jump at once
-            rate += float(jump.rate.bounds()[1].mean()) * max(jump.places.count(lattice) / 2, 1)
+        lattice = self.evolution.process.lattice
+        model = self.evolution.process.model
+        quantity = self.evolution.tilt.quantity
+        s = complex(self.evolution.tilt.s)
+        # Of the rules at one place, only those that start from its states can fire.
+        at_places: dict[Places, dict[object, float]] = defaultdict(lambda: defaultdict(float))
+        for rule in model.rules:
+            factors = [max(each.factors) for each in rule.neighbours]
+            factors += rule.site_factors(model.d).max(axis=1).tolist() if rule.propensities else []
+            states = None if rule.propensities else rule.before
+            at_places[rule.places][states] += float(rule.rate.bounds()[1].mean()) * math.prod(factors)
+        rate = sum(places.count(lattice) * max(rates.values()) for places, rates in at_places.items())
         if isinstance(quantity, Count) and (increments := fixed_increments(model, quantity)) is not None:
             rate *= math.exp(np.clip((-s.real * increments).max(), 0.0, 200.0))
-        if isinstance(quantity, Integral):
-            rate += abs(s) * float(np.ptp(quantity.table)) * quantity.places.count(lattice)
-        return rate
+        if isinstance(quantity, Integral) and (integrand := model.local_sum(quantity.of)):
+            low, high = integrand.bounds(lattice)
+            rate += abs(s) * (high - low)
+        return float(rate)
 
     def memory(self) -> int:
         tilt, size = self.evolution.tilt, self.configurations
-        vectors = 12 + 17 * (1 + tilt.order) + 36 * bool(tilt.s.imag)
+        vectors = 12 + 17 * (1 + tilt.order) + 36 * bool(tilt.s.imag) + 3 * len(self.evolution.times) * tilt.foresight
+        if not (reach := reach_of(self.evolution.process)).fits_product(matrix=False):
+            vectors += _LISTED_NUMBERS * reach.jumps_each
         jumps = self.fastest_rate() * self.evolution.times[-1]
         if tilt.knots:  # the stages of some steps, and Q wherever such a group begins
             stages = min(KEPT_BYTES, 200 * size * jumps)
@@ -98,5 +114,5 @@ class Costs:
 
     @property
     def _product(self) -> float:
-        moves = self.evolution.process.lattice.size * (self.evolution.process.model.d - 1)
+        moves = reach_of(self.evolution.process).jumps_each
         return self._copies * (_PER_CALL + _PER_ENTRY * self.configurations * moves)

@@ -6,20 +6,19 @@ is at rest, its response to the drive still has to be resolved.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from hpcstoch.exact.enumeration.configurations import energies, magnetizations, sudden_work
 from hpcstoch.exact.enumeration.costs import KEPT_BYTES
 from hpcstoch.exact.enumeration.operator import Operator
 from hpcstoch.exact.enumeration.readings import log_probe, read
-from hpcstoch.exact.enumeration.start import start_logs
+from hpcstoch.exact.enumeration.start import start_logs, steady_logs
 from hpcstoch.exact.enumeration.stepper import NODES, SAME_MOMENT, TABLEAU
 from hpcstoch.exact.enumeration.weights import ROUNDING, Weights
 from hpcstoch.exact.kernels import adjoint
-from hpcstoch.model.drive import Curve, Parameter
+from hpcstoch.exact.spaces.space import Space
 from hpcstoch.model.model import COLDEST
 from hpcstoch.model.process import Stationary
 from hpcstoch.observables.evolution import Evolution
@@ -46,9 +45,10 @@ class _Segment:
 
 
 class AdjointEvolution:
-    def __init__(self, evolution: Evolution) -> None:
+    def __init__(self, evolution: Evolution, space: Space) -> None:
+        self.space = space
         self.evolution, self.process, self.s = evolution, evolution.process, float(evolution.tilt.s.real)
-        self.operator = Operator(evolution.process, evolution.tilt)
+        self.operator = Operator(space, evolution.tilt)
         self.generator, (self.end,) = self.operator.generator, evolution.times
         self.variations = Variations(self.generator, evolution.tilt.knots)
         kinks, breaks = self.generator.kinks(self.end), self.process.model.breaks()
@@ -88,11 +88,10 @@ class AdjointEvolution:
     @cached_property
     def _energies(self) -> np.ndarray:
         """What multiplies each level in E, (levels, configurations)."""
-        basis = self.generator.basis
-        return np.array([energies(self.process.lattice, basis, level) for level in np.eye(basis.size)])
+        return self.space.by_level(self.process.model.energy)
 
     def _solve(self, halvings: int) -> Arrays:
-        logs, error = start_logs(self.process)
+        logs, error = start_logs(self.space)
         start = np.exp(logs - logs.max())
         start /= start.sum()
         q, log_scale, parts = start * self.operator.alive, 0.0, []
@@ -120,10 +119,10 @@ class AdjointEvolution:
         final.log_scale += log_scale + np.log(np.abs(q).sum())
         final.error, final.time = final.error + error, self.end
         final.keep(q != 0)
-        found = read(self.process, self.evolution.probes, final)
+        found = read(self.space, self.evolution.probes, final)
         found["gradient"] = np.zeros((len(self.evolution.probes), self.variations.size))
         for number in np.flatnonzero(np.isfinite(found["log_sum"])):
-            logs = log_probe(self.process, self.evolution.probes[number], magnetizations(self.process))
+            logs = log_probe(self.space, self.evolution.probes[number], self.end)
             left = np.exp(logs - logs.max()) * self.operator.alive
             found["gradient"][number], lost = self._backwards(left / (left @ q), q, parts, start)
             found["log_error"][number] += math.inf if lost else 0.0
@@ -131,7 +130,7 @@ class AdjointEvolution:
 
     def _jump(self, t: float) -> tuple[np.ndarray, float]:
         """e^{−s·work} of a sudden jump, as a factor of at most 1 and a logarithm."""
-        work = sudden_work(self.process, self.generator.quantity, t)
+        work = self.space.sudden_work(self.generator.quantity, t)
         logs = np.zeros(1) if work is None else -self.s * work
         return np.exp(logs - logs.max()), logs.max()
 
@@ -190,16 +189,12 @@ class AdjointEvolution:
 
     def _of_steady_state(self, left: np.ndarray) -> np.ndarray:
         """A steady state has no closed form, so it is differenced, for the few values that reach back before t = 0."""
-        gradient, levels = np.zeros(self.variations.size), self.variations.directions(0.0, before=True)
-        curves = [some.curve for some in self.evolution.tilt.knots for _ in some.directions]
-        for value in np.flatnonzero(levels):
+        gradient = np.zeros(self.variations.size)
+        levels = self.generator.basis.levels(0.0, before=True)
+        moved = self.variations.of_levels(0.0, before=True, reduced=False)
+        for value in np.flatnonzero(moved.any(axis=1)):
+            length = np.abs(moved[value]).max()
             for multiple, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1)):
-                curve = replace(curves[value], initial=curves[value].initial + multiple * _NUDGE)
-                model = self.process.model.mapped(partial(_with_curve, curves[value], curve))
-                weights = np.exp(start_logs(replace(self.process, model=model))[0])
-                gradient[value] += levels[value] * weight / (12 * _NUDGE) * (left @ weights) / weights.sum()
+                weights = np.exp(steady_logs(self.space, levels + multiple * _NUDGE * moved[value] / length)[0])
+                gradient[value] += length * weight / (12 * _NUDGE) * (left @ weights) / weights.sum()
         return gradient
-
-
-def _with_curve(old: Curve, new: Curve, parameter: Parameter) -> Parameter:
-    return parameter.following(lambda curve: new if curve == old else curve)

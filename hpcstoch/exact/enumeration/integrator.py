@@ -8,7 +8,7 @@ import numpy as np
 from hpcstoch.exact.enumeration.classes import reachable
 from hpcstoch.exact.enumeration.costs import MOST_LISTED, Costs
 from hpcstoch.exact.enumeration.implicit import implicit_step
-from hpcstoch.exact.enumeration.jumps import Jumps, Matrix
+from hpcstoch.exact.enumeration.jumps import Matrix
 from hpcstoch.exact.enumeration.operator import Operator
 from hpcstoch.exact.enumeration.squaring import square
 from hpcstoch.exact.enumeration.stepper import SAME_MOMENT, Stepper
@@ -26,11 +26,11 @@ _SETTLING_JUMPS = 30  # after a break of the drive the fast modes decay, which e
 class Integrator:
     """Every choice depends on the evolution and its state alone, never on a clock."""
 
-    def __init__(self, evolution: Evolution) -> None:
-        self.evolution, self.costs = evolution, Costs(evolution)
-        self.operator = Operator(evolution.process, evolution.tilt)
+    def __init__(self, evolution: Evolution, operator: Operator) -> None:
+        self.costs = Costs(evolution, len(operator.alive))
+        self.operator = operator
         self.stepper = Stepper(self.operator, evolution.times[-1])
-        self._changes = np.append(evolution.process.model.breaks(), evolution.tilt.since)
+        self._changes = np.append(evolution.process.model.breaks(), [t for t, _ in evolution.tilt.inserted])
         self._rate = self.costs.fastest_rate()
         self._stretches: dict[float, tuple[bool, float]] = {}
         self._reached: dict[float, np.ndarray] = {}
@@ -48,7 +48,9 @@ class Integrator:
     def _squared(self, q: Weights, behind: float, ahead: float, stop: float) -> bool:
         """Square if that is cheaper. Where it is dear, the series gets as long first, since Q may come to rest."""
         if stop not in self._reached:
-            self._reached = {stop: np.flatnonzero(reachable(self._jumps.rates(q.time)[0], q.envelope > 0))}
+            rates = self.operator.jumps.rates(q.time)[0]
+            reached = reachable(rates.T.tocsr() if self.operator.transposed else rates, q.envelope > 0)
+            self._reached = {stop: np.flatnonzero(reached)}
         members = self._reached[stop]
         cost = self.costs.squaring(ahead, len(members))
         if cost > self.costs.series(ahead) or (cost > max(_AT_ONCE, self.costs.series(behind)) and ahead < _MANY_JUMPS):
@@ -57,8 +59,10 @@ class Integrator:
         return True
 
     def _driven(self, q: Weights, last: float, stop: float, state: Arrays, norm: float) -> None:
+        """`control` is the next step's length, the growth rate of Q, the time until which `floor` holds, and dX/dt."""
         step, growth, until, drift = state["control"].tolist()
-        kinks, margin = state["kinks"], SAME_MOMENT * stop
+        kinks = self._kinks
+        margin = SAME_MOMENT * stop
         end = float(kinks[(q.time + margin < kinks) & (kinks < stop - margin)].min(initial=stop))
         rates = np.array([growth, drift])
         if step * norm > _SHORTEST_IMPLICIT and (matrix := self._for_implicit(q, last, stop, norm)):
@@ -96,10 +100,12 @@ class Integrator:
         return self._stretches[stop]
 
     @cached_property
-    def _jumps(self) -> Jumps:
-        return Jumps(self.evolution.process, self.evolution.tilt.quantity, self.evolution.tilt.until)
+    def _kinks(self) -> np.ndarray:
+        kinks = self.operator.generator.kinks()
+        assert kinks is not None
+        return kinks
 
     def _on(self, members: np.ndarray) -> Matrix:
         if self._matrix is None or not np.array_equal(self._matrix.members, members):
-            self._matrix = Matrix(self._jumps, members)
+            self._matrix = Matrix(self.operator.jumps, members, self.operator.transposed)
         return self._matrix

@@ -1,9 +1,10 @@
-"""Every jump between two configurations, listed, and the generator as a matrix made of them.
+"""Every jump between two configurations, and the generator as a matrix made of them.
 
 That is kept as the untilted jumps, which conserve probability exactly, and what the tilt adds. The small difference
 between a large inflow and a large outflow then need not be found by rounding both.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,54 +12,86 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from hpcstoch.exact.enumeration import series
-from hpcstoch.exact.enumeration.configurations import index_shift, meets
-from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Event, Quantity, SiteChanges
-from hpcstoch.operators.terms import Generator
+from hpcstoch.exact.spaces.space import Space
+from hpcstoch.model.quantities import Event, Integral, Quantity, SiteChanges
 
 
 class Jumps:
-    """Rule j leads from source[j] to target[j] through channel[j]. It is `fatal` if it is the event, or leads to it."""
+    """Jump j leads from source[j] to target[j] through channel[j]. It is `fatal` if it is the event, or leads to it.
 
-    def __init__(self, process: Process, quantity: Quantity | None = None, until: Event | None = None) -> None:
-        self.generator = Generator(process.lattice, process.model, quantity)
-        sites, d = process.lattice.size, process.model.d
-        self.size, self.alive = d**sites, ~meets(process, until)
-        self._shape, self._states = (d,) * sites, np.indices((d,) * sites, sparse=True)
-        watched = until.site if isinstance(until, SiteChanges) else -1
-        parts = [(np.empty(0, np.int32),) * 3 + (np.empty(0, bool),)]
-        for some in self.generator.transitions:
-            for place, pattern in zip(some.sites, some.pattern, strict=True):
-                channel = self._spread(some.channel[pattern].astype(np.int32), tuple(place))
-                source = np.flatnonzero((channel >= 0) & self.alive).astype(np.int32)
-                target = source + np.int32(index_shift(place, some.change, sites, d))
-                fatal = ~self.alive[target] | bool(np.compress(place == watched, some.change).any())
-                parts.append((source, target, channel[source], fatal))
-        self.source, self.target, self.channel, self.fatal = map(np.concatenate, zip(*parts, strict=True))
+    None leaves a configuration that is the event.
+    """
+
+    def __init__(self, space: Space, quantity: Quantity | None = None, until: Event | None = None) -> None:
+        found = space.jumps(quantity)
+        self.space = space
+        self.size = space.size
+        self.generator = found.generator
+        self.alive = ~space.meets(until)
+        kept = slice(None) if self.alive.all() else self.alive[found.source]
+        self.source = found.source[kept]
+        self.target = found.target[kept]
+        self.channel = found.channel[kept]
+        self.fatal = self.cause(until)
+
+    def cause(self, event: Event | None) -> np.ndarray:
+        """Whether each jump is the event, or leads to it."""
+        if isinstance(event, SiteChanges):
+            states = self.space.states(event.site)
+            return states[self.source] != states[self.target]
+        return np.zeros(len(self.source), bool) if event is None else self.space.meets(event)[self.target]
 
     @cached_property
     def accumulating(self) -> np.ndarray:
-        """The diagonal that each of the last coefficients multiplies, those of an integral and of the work."""
-        first = 2 * self.generator.channels
-        diagonals = np.zeros((1 + self.generator.basis.size, self.size))
-        for term in self.generator.terms:
-            if (slot := int(term.slot.flat[0])) >= first:
-                diagonals[slot - first] += self._spread(term.weight, term.sites)
-        return diagonals
+        return self.space.accumulating(self.generator.quantity)
+
+    def rates_of_each(self, levels: np.ndarray) -> np.ndarray:
+        return self.generator.rates(levels)[0][self.channel]
 
     def rates(self, t: float) -> tuple[csr_matrix, np.ndarray]:
+        return self.rates_at(self.generator.basis.levels(t))
+
+    def rates_at(self, levels: np.ndarray) -> tuple[csr_matrix, np.ndarray]:
         """The untilted rates [to, from] of jumps that are not fatal, and each configuration's rate of the others."""
-        rates = self.generator.rates(self.generator.basis.levels(np.array([t])))[0][0][self.channel]
-        kept = (rates > 0) & ~self.fatal
+        rates = self.rates_of_each(levels)
+        kept = (rates > 0) & ~self.fatal & (self.source != self.target)
         matrix = csr_matrix((rates[kept], (self.target[kept], self.source[kept])), (self.size,) * 2)
         return matrix, np.bincount(self.source[self.fatal], rates[self.fatal], self.size).astype(float)
 
-    def _spread(self, table: np.ndarray, sites: tuple[int, ...]) -> np.ndarray:
-        return np.broadcast_to(table[tuple(self._states[site] for site in sites)], self._shape).ravel()
+    def tilted(self, t: float, s: float, order: int = 0) -> csr_matrix:
+        """The Taylor coefficient of L[to, from] of this order in δ, for the tilt s − δ; with no zeros stored."""
+        coefficients = self.generator.coefficients(np.array([t]), s, order)[0] * (-1) ** order / math.factorial(order)
+        escapes, arrivals, accumulating = np.split(coefficients, np.array([1, 2]) * self.generator.channels)
+        diagonal = accumulating[1 : 1 + len(self.accumulating)] @ self.accumulating
+        if not order:
+            diagonal -= np.bincount(self.source, escapes[self.channel], self.size)
+        own = np.arange(self.size, dtype=np.int32)
+        entries = np.append(arrivals[self.channel] * ~self.fatal, diagonal)
+        matrix = csr_matrix((entries, (np.append(self.target, own), np.append(self.source, own))), (self.size,) * 2)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+class Race(Jumps):
+    """Jumps until either of two events. The paths that meet `until` no later than `before` gather in one more state."""
+
+    def __init__(self, space: Space, until: Event | None, before: Event) -> None:
+        super().__init__(space, None, until)
+        running = ~space.meets(before)
+        kept = running[self.source]
+        self.winners = self.size
+        lost = self.cause(before) & ~self.fatal
+        self.source = self.source[kept]
+        self.target = np.where(self.fatal, np.int32(self.winners), self.target)[kept]
+        self.channel = self.channel[kept]
+        self.fatal = lost[kept]
+        self.alive = np.append(self.alive & running, True)
+        self.size += 1
+        self.accumulating = np.empty((0, self.size))
 
 
 class Entries(NamedTuple):
-    """At some times. The last two are series in δ, for the tilt s − δ."""
+    """At some times. `weights` and `diagonal` are series in δ, for the tilt s − δ."""
 
     rates: np.ndarray  # (times, jumps)
     weights: np.ndarray  # (orders, times, jumps): the series of e^{−s·increment}, or 0 for a fatal jump
@@ -67,36 +100,56 @@ class Entries(NamedTuple):
 
 
 class Matrix:
-    """The jumps from the configurations `members`. One that leads elsewhere counts as fatal."""
+    """The jumps from the configurations `members`. One that leads elsewhere counts as fatal.
 
-    def __init__(self, jumps: Jumps, members: np.ndarray) -> None:
-        self.generator, self.members, self.size = jumps.generator, members, len(members)
+    The transpose of an untilted generator is that of the jumps turned round, plus inflow − outflow on its diagonal.
+    """
+
+    def __init__(self, jumps: Jumps, members: np.ndarray, transposed: bool = False) -> None:
+        self.generator = jumps.generator
+        self.members = members
+        self.size = len(members)
         position = np.full(jumps.size, -1)
         position[members] = np.arange(self.size)
-        own = position[jumps.source] >= 0
-        self.source, self._channel = position[jumps.source[own]], jumps.channel[own]
-        self._arrives = ~jumps.fatal[own] & (position[jumps.target[own]] >= 0)
+        source, target = position[np.array([jumps.source, jumps.target])[:: -1 if transposed else 1]]
+        own = source >= 0
+        self.source = source[own]
+        self._channel = jumps.channel[own]
+        self._arrives = ~jumps.fatal[own] & (target[own] >= 0)
         self.leaks = ~jumps.fatal[own] & ~self._arrives
-        self._target = np.where(self._arrives, position[jumps.target[own]], self.source)
+        self._target = np.where(self._arrives, target[own], self.source)
         self._accumulating = jumps.accumulating[:, members]
-        shape, each = (self.size, len(self.source)), np.arange(len(self.source))
-        self._into = csr_matrix((np.ones(len(each)), (self._target, each)), shape)
-        self._net = (self._into - csr_matrix((np.ones(len(each)), (self.source, each)), shape)).astype(np.longdouble)
+        self._into = self._counting(self._target, np.arange(len(self.source)), len(self.source))
+        leaving = self._counting(self.source, np.arange(len(self.source)), len(self.source))
+        self._net = (self._into - leaving).astype(np.longdouble)
+        self._imbalance = None
+        if transposed:
+            inflow = self._counting(self.source, self._channel, self.generator.channels)
+            outflow = self._counting(target[target >= 0], jumps.channel[target >= 0], self.generator.channels)
+            self._imbalance = inflow - outflow
 
     def entries(self, times: np.ndarray, s: complex, order: int) -> Entries:
         generator = self.generator
-        rates, increments = (part[:, self._channel] for part in generator.rates(generator.basis.levels(times)))
-        increments = np.where(rates > 0, increments, 0.0)
-        slopes = generator.basis.work_slopes(generator.quantity, times)
-        speeds = np.hstack([np.ones((len(times), 1)), slopes]) @ self._accumulating
+        levels = generator.basis.levels(times)
+        of_channels, increments = generator.rates(levels)
+        rates = of_channels[:, self._channel]
+        increments = np.where(rates > 0, increments[:, self._channel], 0.0)
         weights = series.exponential(increments, order) * np.exp(-s * increments) * self._arrives
         gains = np.where(self._arrives, np.expm1(-s * increments), -1.0)
-        return Entries(rates, weights, gains, np.multiply.outer([-s, 1.0, *[0.0] * order][: 1 + order], speeds))
+        integrating = isinstance(generator.quantity, Integral)
+        slopes = levels if integrating else generator.basis.work_slopes(generator.quantity, times)
+        speeds = slopes[:, : len(self._accumulating)] @ self._accumulating
+        diagonal = np.multiply.outer([-s, 1.0, *[0.0] * order][: 1 + order], speeds)
+        if self._imbalance is not None:
+            diagonal[0] += (self._imbalance @ of_channels.T).T
+        return Entries(rates, weights, gains, diagonal)
 
     def matrices(self, entries: Entries, time: int = 0) -> list[csr_matrix]:
         """The series of L at one of the times."""
-        rates, diagonals, own = entries.rates[time], entries.diagonal[:, time].copy(), np.arange(self.size)
+        rates = entries.rates[time]
+        diagonals = entries.diagonal[:, time].copy()
         diagonals[0] -= np.bincount(self.source, rates, self.size)
+        own = np.arange(self.size)
         where = np.append(self._target, own), np.append(self.source, own)
         parts = zip(entries.weights[:, time], diagonals, strict=True)
         return [
@@ -116,3 +169,6 @@ class Matrix:
         flat = (q.shape[0] * q.shape[1], -1)
         moved = self._net @ fluxes.reshape(flat).T + self._into @ tilted.reshape(flat).T
         return moved.T.astype(q.dtype).reshape(q.shape) + series.product(entries.diagonal, q)
+
+    def _counting(self, rows: np.ndarray, columns: np.ndarray, width: int) -> csr_matrix:
+        return csr_matrix((np.ones(len(rows)), (rows, columns)), (self.size, width))

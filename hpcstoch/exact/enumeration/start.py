@@ -1,37 +1,43 @@
-"""The distribution over all configurations at the start."""
+"""The distribution over the configurations at the start."""
 
-from functools import lru_cache
+import weakref
 
 import numpy as np
 
-from hpcstoch.exact.enumeration.configurations import local_sum
+from hpcstoch.exact.enumeration.weights import log_totals
+from hpcstoch.exact.spaces.listed import ListedSpace
+from hpcstoch.exact.spaces.reach import reach_of
+from hpcstoch.exact.spaces.space import Space
 from hpcstoch.model.model import COLDEST
-from hpcstoch.model.process import Process, Stationary
+from hpcstoch.model.process import Product, Stationary
+from hpcstoch.operators.basis import Basis
 
 _DEGENERATE = 1e-13  # energies that differ by less than this share of their size are equal but for rounding
 
+_steady_starts: weakref.WeakKeyDictionary[Space, tuple[np.ndarray, float]] = weakref.WeakKeyDictionary()
 
-def start_logs(process: Process) -> tuple[np.ndarray, float]:
+
+def start_logs(space: Space) -> tuple[np.ndarray, float]:
     """ln P(z, 0) up to a constant, −inf where P is 0, and a bound on the error of each entry."""
-    if isinstance(process.start, Stationary):
-        return _steady_logs(process.prelude())
-    logs = local_sum(process.lattice, *process.start_log_weights())
-    if (size := np.abs(logs[np.isfinite(logs)]).max()) > np.sqrt(COLDEST):  # at T = 0, the ground states alone
-        logs = np.where(logs >= logs.max() - _DEGENERATE * size, 0.0, -np.inf)
-    return logs, 0.0
+    if not isinstance(space.process.start, Stationary):
+        return _origin_logs(space), 0.0
+    if space not in _steady_starts:
+        _steady_starts[space] = steady_logs(space, Basis(space.process.model).levels(0.0, before=True))
+    return _steady_starts[space]
 
 
-@lru_cache(maxsize=1)
-def _steady_logs(prelude: Process) -> tuple[np.ndarray, float]:
-    """Each closed class has its own steady state, and the probability that the prelude ends in it."""
+def steady_logs(space: Space, levels: np.ndarray) -> tuple[np.ndarray, float]:
+    """Where the origin ends up at these levels of the drives: in each closed class, in its steady state."""
     from hpcstoch.exact.enumeration.classes import CommunicatingClasses, Steady, within
     from hpcstoch.exact.enumeration.jumps import Jumps
 
-    rates, origin = Jumps(prelude).rates(0.0)[0], start_logs(prelude)[0]
+    rates = Jumps(space).rates_at(levels)[0]
+    origin = _origin_logs(space)
     classes = CommunicatingClasses(rates, np.isfinite(origin))
     masses, mass_error = classes.masses(np.exp(origin - origin.max()))
-    weights, error = np.zeros(len(origin)), 0.0
+    weights = np.zeros(space.size)
     weights[classes.first] = masses
+    error = 0.0
     for number in np.flatnonzero(classes.closed & (classes.sizes > 1)):
         members = classes.members(number)
         steady = Steady(within(rates, members)[0])
@@ -41,3 +47,21 @@ def _steady_logs(prelude: Process) -> tuple[np.ndarray, float]:
         return origin, np.inf
     with np.errstate(divide="ignore"):
         return np.log(weights), 2 * (error + mass_error)
+
+
+def _origin_logs(space: Space) -> np.ndarray:
+    if isinstance(space, ListedSpace) and space.origin is not None and space.origin_numbers is not None:
+        return log_totals(_origin_logs(space.origin), space.origin_numbers, space.size)
+    process = space.process
+    origin = reach_of(process).origin
+    if isinstance(origin, Product):
+        with np.errstate(divide="ignore"):
+            tables = np.broadcast_to(np.log(origin.probabilities), (process.lattice.size, process.model.d))
+        logs = space.summed(((site,), table) for site, table in enumerate(tables))
+    else:
+        logs = space.summed(space.tables(process.start_energy(), lambda term: -term.strength(0.0)))
+    for state, number in enumerate(origin.numbers or ()):
+        logs[space.sites_in(state) != number] = -np.inf
+    if (size := np.abs(logs[np.isfinite(logs)]).max()) > np.sqrt(COLDEST):  # at T = 0, the ground states alone
+        logs = np.where(logs >= logs.max() - _DEGENERATE * size, 0.0, -np.inf)
+    return logs

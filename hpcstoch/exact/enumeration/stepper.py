@@ -16,6 +16,7 @@ from hpcstoch.exact.enumeration import series
 from hpcstoch.exact.enumeration.operator import Operator
 from hpcstoch.exact.enumeration.weights import ROUNDING, Weights
 from hpcstoch.exact.kernels import propagate
+from hpcstoch.model.quantities import ENERGY, Integral
 
 TABLEAU = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])
 NODES = DOP853.C
@@ -70,11 +71,13 @@ class Stepper:
         rates, increments = generator.rates(generator.basis.levels(middles))
         jump = math.sqrt((rates * increments**2).sum() / max(rates.sum(), 1e-300))
         wait = np.minimum(np.diff(breaks), 1 / rates.max(axis=1, initial=1e-300))
-        speeds = np.abs(generator.coefficients(middles, 0.0, 1)[:, 2 * generator.channels :])
-        sizes = np.zeros(generator.basis.size + 1)
-        for term in generator.terms:
-            if (slot := int(term.slot.flat[0]) - 2 * generator.channels) >= 0:
-                sizes[slot] = max(sizes[slot], np.abs(term.weight).max())
+        speeds = np.abs(generator.coefficients(middles, 0.0, 1)[:, -generator.basis.size :])
+        quantity = generator.quantity
+        integrand = generator.model.local_sum(quantity.of if isinstance(quantity, Integral) else ENERGY) or ()
+        sizes = np.zeros(generator.basis.size)
+        for term in integrand:
+            strengths = np.abs(generator.basis.linear(term.strength)).max(axis=0)
+            sizes = np.maximum(sizes, strengths * np.abs(term.table).max())
         return max(jump, float((speeds @ sizes * wait).max(initial=0.0)))
 
     def constant_step(self, q: Weights, end: float) -> None:

@@ -1,5 +1,6 @@
 """Q over all configurations, held so that it cannot overflow and no underflow goes unnoticed."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -11,6 +12,15 @@ from hpcstoch.planning.protocol import Arrays
 ROUNDING = 4e-16  # of one operation on doubles, with a margin
 _TOP = 600  # the greatest entry is near 2^_TOP, which leaves room to grow in a step and most of the range below
 _FLOOR = math.exp(-660.0)  # far enough above the smallest double that a step cannot lose an entry
+
+
+def log_totals(logs: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
+    """The logarithm of the total weight with each number, from the logarithms of the weights."""
+    peaks = np.full(size, -np.inf)
+    np.maximum.at(peaks, numbers, logs)
+    shares = np.exp(logs - np.nan_to_num(peaks, neginf=0.0)[numbers])
+    with np.errstate(divide="ignore"):
+        return peaks + np.log(np.bincount(numbers, shares, size))
 
 
 @dataclass
@@ -73,27 +83,60 @@ class Weights:
 
     def weigh(self, x: np.ndarray, s: complex) -> None:
         """Add x to X, which multiplies Q by e^{−s·x}."""
-        present = self.envelope > 0
-        if not present.any():
+        if not self.envelope.any():
             return
+        self._multiply(-s.real * x)
+        if self.wave.size:
+            self.wave = self.wave * np.exp(-1j * s.imag * x)
+            self.error += ROUNDING * abs(s.imag) * np.abs(x).max()
+        if self.order:
+            mean = self.envelope @ x / self.envelope.sum()
+            self.moments[:] = series.product(self.moments, series.exponential(x - mean, self.order))
+            self.logs[1] += mean
+        self.normalise()
+
+    def multiply(self, logs: np.ndarray) -> None:
+        """By a factor with these logarithms, which may be −inf."""
+        self.keep(logs > -np.inf)
+        if self.envelope.any():
+            self._multiply(np.where(logs > -np.inf, logs, 0.0))
+            self.normalise()
+
+    def as_factor(self) -> np.ndarray:
+        """The logarithm of each entry, the share of it that is excess, and its error; shape (3, configurations)."""
         mantissa, logs = self.split(self.envelope)
-        logs -= s.real * x
+        logs += self.log_scale + np.log(np.where(mantissa > 0, mantissa, 1.0))
+        excess = np.abs(self.relative(self.excess)) if self.excess.size else np.zeros(len(logs))
+        return np.array([logs, excess, np.full(len(logs), self.error)])
+
+    def times(self, factor: np.ndarray) -> "Weights":
+        """The product with what `as_factor` gives."""
+        logs, excess, error = factor
+        product = copy.deepcopy(self)
+        product.multiply(logs)
+        product.error += error[0]
+        if excess.any():
+            product.excess = product.envelope * excess + (np.abs(product.excess) if product.excess.size else 0.0)
+        return product
+
+    def relative(self, vector: np.ndarray) -> np.ndarray:
+        """A vector over the envelope."""
+        return vector / np.where(self.envelope > 0, self.envelope, 1.0)
+
+    def _multiply(self, log_factors: np.ndarray) -> None:
+        present = self.envelope > 0
+        mantissa, logs = self.split(self.envelope)
+        logs += log_factors
         peak = logs[present].max()
         half = np.where(present, np.exp(np.clip((logs - peak) / 2, -700.0, 0.0)), 0.0)
-        weighed = np.ldexp(mantissa * half, _TOP) * half
-        divisor = np.where(present, self.envelope, 1.0)
+        envelope = np.where(present, np.maximum(np.ldexp(mantissa * half, _TOP) * half, 1e-305), 0.0)
         if self.wave.size:
-            self.wave = self.wave / divisor * weighed * np.exp(-1j * s.imag * x)
+            self.wave = self.relative(self.wave) * envelope
         if self.excess.size:
-            self.excess = self.excess / divisor * weighed
-        if self.order:
-            mean = weighed @ x / weighed.sum()
-            self.moments[:] = series.product(self.moments / divisor, series.exponential(x - mean, self.order)) * weighed
-            self.logs[1] += mean
-        self.moments[0] = np.where(present, np.maximum(weighed, 1e-305), 0.0)
+            self.excess = self.relative(self.excess) * envelope
+        self.moments[:] = self.relative(self.moments) * envelope
         self.log_scale += peak
-        self.error += ROUNDING * (abs(s) * np.abs(x).max() + abs(peak) + 4)
-        self.normalise()
+        self.error += ROUNDING * (np.abs(log_factors).max() + abs(peak) + 4)
 
     def normalise(self) -> None:
         """Bring the greatest entry back to the top of the range, without rounding, and centre the moments."""

@@ -3,10 +3,26 @@
 `coefficients` is (steps, stages, coefficients). `tableau` has a row for each stage and then that of the new vector.
 """
 
+import math
+
 import numpy as np
 
 from hpcstoch.exact.kernels.propagate import combine, multiply, tabulate
 from hpcstoch.kernels.compiler import helper, kernel
+
+_LEAST_POWER = -1000  # of two, whose reciprocal is safely finite
+
+
+@helper
+def _divide(vector: np.ndarray, divisor: float, out: np.ndarray) -> None:
+    """A quotient may be compiled as a product with the reciprocal, which for a subnormal divisor is infinite."""
+    mantissa, power = math.frexp(divisor)
+    if power > _LEAST_POWER:
+        for i in range(len(vector)):
+            out[i] = vector[i] / divisor
+    else:
+        for i in range(len(vector)):
+            out[i] = math.ldexp(vector[i], -power) / mantissa
 
 
 @helper
@@ -16,8 +32,7 @@ def _rescale(vector: np.ndarray) -> float:
     for i in range(len(vector)):
         total += abs(vector[i])
     if total > 0:
-        for i in range(len(vector)):
-            vector[i] /= total
+        _divide(vector, total, vector)
     return total
 
 
@@ -26,7 +41,7 @@ def _transposed(
     layout: tuple, table: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray, sums: np.ndarray
 ) -> None:
     """out = Lᵀ·left, and sums = the derivatives of left·L·right by the entries of the table."""
-    block, _, _, _, passes, plan, alive = layout
+    block, _, _, _, passes, plan, alive, listed = layout
     out[:] = 0.0
     sums[:] = 0.0
     for number in range(len(passes) - 1):
@@ -44,17 +59,21 @@ def _transposed(
                     out[source + i] += rate * left[target + i]
                     total += left[target + i] * right[source + i]
                 sums[where] += total
+    for jump in range(len(listed)):
+        where, source, target = listed[jump, 0], listed[jump, 1], listed[jump, 2]
+        out[source] += table[where] * left[target]
+        sums[where] += left[target] * right[source]
     for i in range(len(alive)):
         out[i] *= alive[i]
 
 
 @helper
-def _add_flows(layout: tuple, sums: np.ndarray, factor: float, flows: np.ndarray) -> None:
-    _, entries, slot, weight, _, _, _ = layout
+def _add_flows(layout: tuple, sums: np.ndarray, flows: np.ndarray) -> None:
+    entries, slot, weight = layout[1:4]
     for row in range(len(sums)):
-        entry, amount = np.uint64(entries[row]), factor * sums[row]
+        entry = np.uint64(entries[row])
         while entry < entries[row + 1]:
-            flows[slot[entry]] += weight[entry] * amount
+            flows[slot[entry]] += weight[entry] * sums[row]
             entry += np.uint64(1)
 
 
@@ -63,7 +82,7 @@ def flows_between(layout: tuple, left: np.ndarray, right: np.ndarray, flows: np.
     """Add left·weight·right to the flow of each coefficient."""
     table, sums = np.zeros(len(layout[1]) - 1), np.empty(len(layout[1]) - 1)
     _transposed(layout, table, left, right, np.empty(len(left)), sums)
-    _add_flows(layout, sums, 1.0, flows)
+    _add_flows(layout, sums, flows)
 
 
 @kernel
@@ -104,14 +123,14 @@ def backwards(
     sums, weights = np.empty(len(layout[1]) - 1), np.empty(stages)
     slopes, mixed = np.empty((stages, len(left))), np.empty(len(left))
     for n in range(len(coefficients) - 1, -1, -1):
+        _divide(left, gains[n], left)
         for stage in range(stages - 1, -1, -1):
             for later in range(stages):
                 weights[later] = step * tableau[later, stage]
             combine(left, step * tableau[stages, stage], weights, slopes, mixed)
             table = tabulate(layout, coefficients[n, stage : stage + 1])[0]
             _transposed(layout, table, mixed, inputs[n, stage], slopes[stage], sums)
-            _add_flows(layout, sums, 1 / gains[n], flows[n, stage])
+            _add_flows(layout, sums, flows[n, stage])
         weights[:] = 1.0
         combine(left, 1.0, weights, slopes, mixed)
-        for i in range(len(left)):
-            left[i] = mixed[i] / gains[n]
+        left[:] = mixed

@@ -1,12 +1,13 @@
 """Products with the generator, and steps in time made of them. Vectors and coefficients are both real or both complex.
 
-The generator is a `layout`, the tuple (block, entries, slot, weight, passes, plan, alive):
+The generator is a `layout`, the tuple (block, entries, slot, weight, passes, plan, alive, listed):
 
 entries, slot, weight   table[e] = Σ weight·coefficient[slot] over entries[e]:entries[e + 1]
 block, passes           the length of a block of the vector; block b takes the passes plan[passes[b]:passes[b + 1]]
 plan                    (passes, 5): where in the table, the source's index, the first target in the block, how many,
                         and the table's step, 0 or 1
 alive                   for each configuration, whether a path may be in it; empty if it may be in all
+listed                  (jumps, 3): where in the table, the source and the target of each jump that no pass makes
 
 Its indices are unsigned, which spares the loops Numba's test for negative indices and lets them vectorize.
 
@@ -25,7 +26,7 @@ _NEGLIGIBLE = 2e-17  # a tenth of the rounding of a double
 @kernel
 def tabulate(layout: tuple, coefficients: np.ndarray) -> np.ndarray:
     """The series of tables for a series of coefficients."""
-    _, entries, slot, weight, _, _, _ = layout
+    entries, slot, weight = layout[1:4]
     tables = np.empty((len(coefficients), len(entries) - 1), coefficients.dtype)
     for order in range(len(tables)):
         for row in range(tables.shape[1]):
@@ -70,7 +71,7 @@ def multiply(
     layout: tuple, tables: np.ndarray, shifts: np.ndarray, scale: float, q: np.ndarray, out: np.ndarray
 ) -> None:
     """out = scale·(L + shift)·q, as a product of series."""
-    block, _, _, _, passes, plan, alive = layout
+    block, _, _, _, passes, plan, alive, listed = layout
     for order in range(len(q)):
         result = out[order]
         for lower in range(min(order + 1, len(tables))):
@@ -94,6 +95,9 @@ def multiply(
                 if lower == min(order, len(tables) - 1):
                     for i in range(np.uint64(block)):
                         result[base + i] *= scale
+            factor = scale if lower == min(order, len(tables) - 1) else 1.0
+            for jump in range(len(listed)):
+                result[listed[jump, 2]] += factor * table[listed[jump, 0]] * source[listed[jump, 1]]
         for i in range(len(alive)):
             result[i] *= alive[i]
 
