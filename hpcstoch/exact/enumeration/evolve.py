@@ -52,7 +52,7 @@ class ExactEvolution(Unit):
     def asked(self) -> tuple[Content | None, ...] | None:
         """All that a symmetry must keep, for orbits to be merged; None if single configurations matter."""
         tilt = self.evolution.tilt
-        parts = [tilt.quantity, tilt.until, *(factor for _, factor in tilt.inserted)]
+        parts: list[Content | None] = [tilt.quantity, tilt.until, *(factor for _, factor in tilt.inserted)]
         for probe in self.evolution.probes:
             if probe.marginals:
                 return None

@@ -19,7 +19,7 @@ MOST_JUMPS = 2**26  # between listed configurations; likewise
 _MOST_LISTED_STATES = 2**31  # listed configurations times sites, at a byte or two each
 _MOST_SITES = 2**14  # one particle on more would take minutes to list
 _MOST_RATES = 2**26  # that a product space tabulates, over the states of the sites that each place sees
-_LIVELY = 0.8  # the walk keeps to configurations with this share of the most jumps so far, so that it cannot die out
+_BACK = 0.3  # the share of jumps back towards the start that the walk makes; with all, it would seldom spread
 _WALK = 300  # steps; enough to fill a lattice on which independent jumps could show too many configurations
 
 
@@ -149,28 +149,29 @@ class Reach:
         example = np.repeat(np.arange(self.d), self.origin.numbers)
         return example if self.allowed[np.arange(self.sites), example].all() else None
 
-    def _by_walking(self, moves: Moves, configuration: np.ndarray, enough: int) -> int:
+    def _by_walking(self, moves: Moves, start: np.ndarray, enough: int) -> int:
         """A configuration with k jumps that do not affect each other leads to 2^k. A random walk looks for one.
 
-        Where sites swap freely, it leads to every arrangement of its states too.
+        Where sites swap freely, a configuration leads to every arrangement of its states too.
         """
         rng = np.random.default_rng(0)
+        configuration = start
         found = 1
-        liveliest = 1
         for _ in range(_WALK):
             if self._swaps_freely:
                 found = max(found, _arrangements(np.bincount(configuration).tolist()))
-            chosen = _independent(moves, rng.permutation(np.flatnonzero(can_fire(moves, configuration))), enough)
+            candidates = rng.permutation(np.flatnonzero(can_fire(moves, configuration)))
+            chosen = _independent(moves, candidates, enough)
             found = max(found, 2 ** len(chosen))
             if found >= 2**enough or not chosen:
                 break
-            moved = configuration.copy()
-            for move in chosen[: 1 + len(chosen) // 2]:
+            for move in chosen:
                 entries = slice(*moves.bounds[move : move + 2])
+                moved = configuration.copy()
                 moved[moves.site[entries]] += moves.step[entries]
-            if (jumps := can_fire(moves, moved).sum()) >= _LIVELY * liveliest:
-                configuration = moved
-                liveliest = max(liveliest, jumps)
+                onwards = (moved != start).sum() >= (configuration != start).sum()
+                if (onwards or rng.random() < _BACK) and can_fire(moves, moved).any():
+                    configuration = moved
         return found
 
     @cached_property

@@ -89,13 +89,13 @@ class _Index:
     def __init__(self, images: np.ndarray, d: int) -> None:
         sites = images.shape[1]
         self.images = images.astype(np.int64)
-        self.weights = np.random.default_rng(0).integers(2**64, size=sites, dtype=np.uint64)[images.T].copy()
+        self.weights = np.random.PCG64(0).random_raw(sites)[images.T].copy()
         self.rows = np.empty((0, sites), np.min_scalar_type(d))
         self.slots = np.empty(0, np.int32)
         self.count = 0
 
     @property
-    def arrays(self) -> tuple[np.ndarray, ...]:
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         return self.images, self.weights, self.rows, self.slots
 
     def add(self, configurations: np.ndarray) -> np.ndarray:
