@@ -53,7 +53,9 @@ class Run:
         # A wall through the middle of a block weighs about e^−depth.
         depth = max(2 * (around + math.log(ensemble.d)), along / 2)
         failure: Flag | None = None
-        if frustrated := depth > _USUAL_DEPTH + 2 * math.log(ensemble.d):
+        needs_no_wall = ensemble.translation_invariant and ensemble.favours_alignment
+        frustrated = depth > _USUAL_DEPTH + 2 * math.log(ensemble.d) and not needs_no_wall
+        if frustrated:
             amplified *= size
             dropped *= math.exp(min(depth, 600.0))
             if amplified > _DROWNED:

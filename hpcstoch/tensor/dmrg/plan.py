@@ -15,6 +15,8 @@ from hpcstoch.model.rule import ACTIVITY
 from hpcstoch.observables.kinds import LongTime, SpectralGap
 from hpcstoch.observables.long_time import absorption_note
 from hpcstoch.observables.observable import kind_of
+from hpcstoch.observables.readouts import tilt_of
+from hpcstoch.phases.candidates import candidates
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays, Rounds, together
 from hpcstoch.planning.rows import Row
@@ -119,7 +121,7 @@ class LongTimePlan:
         process = self.process
         targets = self._targets(observables)
         fixed = None if self.tolerance else self.top
-        found = np.arange(process.model.d)[:, None] * np.ones(process.lattice.size, int)
+        found = yield from candidates(process, math.inf, tilt_of(tilt.quantity, tilt.s))
         searches = [
             EigenSearch(process, tilt.quantity, tilt.s, table, start, goal, targets, self.top, fixed)
             for table, goal in goals

@@ -34,8 +34,12 @@ def starts(lattice: Lattice, table: np.ndarray, candidates: np.ndarray) -> list[
     if is_single(table):
         return [None]
     order = np.argsort(line_positions(lattice))
-    configurations = [*candidates, *_walls(lattice, candidates, table.shape[1])]
-    return [None, *dict.fromkeys(Start(each) for each in configurations if overlap_varies(table, each[order]))]
+    distinct: list[np.ndarray] = []
+    for configuration in (*candidates, *_walls(lattice, candidates, table.shape[1])):
+        # The first rung solves each site's problem outright, so one site makes no start of its own.
+        if all(np.count_nonzero(configuration != other) > 1 for other in distinct):
+            distinct.append(configuration)
+    return [None, *(Start(each) for each in distinct if overlap_varies(table, each[order]))]
 
 
 def distances_along(lattice: Lattice) -> np.ndarray:
@@ -47,6 +51,8 @@ def distances_along(lattice: Lattice) -> np.ndarray:
 
 def _walls(lattice: Lattice, candidates: np.ndarray, d: int) -> list[np.ndarray]:
     """The best candidate on one half of the lattice, and on the other whatever is least like it."""
+    if not len(candidates):  # no configuration is singled out, so any will do
+        candidates = np.zeros((1, lattice.size), int)
     best = candidates[0]
     farthest = candidates[(candidates != best).sum(axis=1).argmax()]
     other = np.where(farthest != best, farthest, (best + 1) % d)

@@ -121,6 +121,8 @@ class Sweeps:
         record = self._record()
         if record.numbers[-1, SCGF] + MARGIN * record.errors[SCGF] < search.to_beat:
             return True
+        if search.top == RUNGS[0] != search.fixed and self.network.mpo.symmetric:
+            return True  # one sweep brings together most starts that lead to one phase, and then only one goes on
         may_end = self.chi == search.top if search.fixed else record.leak <= search.most_leak
         if may_end and record.converged():
             return True
