@@ -23,8 +23,8 @@ from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import MAGNETIZATION, Work
 from hpcstoch.montecarlo.plain.solver import Kmc
-from hpcstoch.montecarlo.plain.starts import make_starts
 from hpcstoch.montecarlo.plain.units import PathBlock
+from hpcstoch.montecarlo.starts.draws import make_starts
 from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.observables.kinds import Mean
 from hpcstoch.planning.protocol import complete, solve
@@ -54,7 +54,7 @@ def quench(lattice: Lattice) -> Problem:
 
 def yardstick(process: Process, paths: int, steps: int, folder: str) -> Callable[[], np.ndarray]:
     """A function that gives the work of `paths` paths from the C program, from starts drawn beforehand."""
-    square = int(process.lattice.kind == "square")
+    square = int(process.lattice.axes == 2)
     library, source = Path(folder, f"yardstick{square}.so"), Path(__file__).with_name("yardstick.c")
     flags = ["-O3", "-march=native", "-shared", "-fPIC", f"-DSQUARE={square}", f"-DSTEPS={steps}"]
     subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", library], check=True)

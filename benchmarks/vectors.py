@@ -17,7 +17,7 @@ CHAIN = {"kind": "chain", "size": 14}
 KERNELS: dict[str, list[dict[str, Any]]] = {
     "tensor.tebd.kernels.sweep.evolve": [{"method": "tebd", "chi": chi, "dt": 0.5} for chi in (2, 4, 8, 16)],
     "exact.kernels.propagate.runge_kutta": [{"method": "exact"}],
-    "montecarlo.plain.kernels.spins.sample_spin_paths": [{"method": "kmc", "paths": 100}],
+    "montecarlo.walker.kernels.spins.sample_spin_paths": [{"method": "kmc", "paths": 100}],
 }
 PACKED = {  # sums and products on vectors, of doubles or of integers
     "x86_64": r"\bv?(?:(?:fn?m(?:add|sub)\w*|mul|add)pd|p(?:add|mul)\w+)\b",

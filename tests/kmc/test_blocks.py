@@ -8,7 +8,7 @@ import pytest
 
 from hpcstoch import run
 from hpcstoch.model.problem import Problem
-from hpcstoch.montecarlo.plain import sampler, sizing
+from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.plain.units import PathBlock
 from hpcstoch.observables import kinds as o
@@ -40,29 +40,25 @@ def test_more_paths_reuse_the_finished_blocks():
     assert len(before - set(fresh)) == 1
 
 
-@pytest.mark.parametrize("lattice", [chain(50), square(16, 16)], ids=["exact starts", "chained starts"])
-def test_a_block_resumes_bit_for_bit_in_another_process(lattice, monkeypatch):
-    monkeypatch.setattr(sampler, "_samplers", {})
-    monkeypatch.setattr(sizing, "_BATCH", 1e-3)
-    monkeypatch.setattr(sizing, "_SLICE_SECONDS", 0.0)
-    block = PathBlock(Kmc(keep_paths=True).ensemble(Problem(quench(lattice), (5.0, 10.0), OBSERVABLES)), 64, 401)
-    first = block.advance(None)
-    while not first.progress:
-        first = block.advance(first.arrays)
-    assert not first.finished
-    resumed = pickle.loads(pickle.dumps(block))
-    sampler._samplers.clear()
-    done = resumed.advance(copy.deepcopy(first.arrays))
+def resumed(unit):
+    """Its result, if every slice is run by a new copy from a stored state."""
+    done = unit.advance(None)
+    slices = 1
     while not done.finished:
-        done = resumed.advance(done.arrays)
-    np.testing.assert_equal(done.arrays, complete(block))
+        done = pickle.loads(pickle.dumps(unit)).advance(copy.deepcopy(done.arrays))
+        slices += done.progress > 0
+    assert slices > 1
+    return done.arrays
 
 
-def test_no_estimate_of_time_decides_a_random_number(monkeypatch):
-    problem = Problem(quench(chain(50)), (10.0,), OBSERVABLES)
-    rows = drive(Kmc(3000).plan(problem)).rows
-    monkeypatch.setattr(sizing, "_BLOCK_SECONDS", 1000.0)
-    assert drive(Kmc(3000).plan(problem)).rows == rows
+@pytest.mark.parametrize("lattice", [chain(256), square(16, 16)], ids=["exact starts", "chained starts"])
+def test_a_block_resumes_bit_for_bit(lattice, monkeypatch):
+    monkeypatch.setattr(sizing, "SLICE", 0.01)
+    block = PathBlock(Kmc(keep_paths=True).ensemble(Problem(quench(lattice), (5.0, 10.0), OBSERVABLES)), 64, 6001)
+    result = resumed(block)
+    monkeypatch.undo()
+    whole = complete(block)
+    np.testing.assert_equal(result | {"share": 0}, whole | {"share": 0})
 
 
 def test_no_two_seeds_or_blocks_share_paths():

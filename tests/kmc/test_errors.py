@@ -2,34 +2,44 @@
 
 import numpy as np
 import pytest
+from scipy.special import comb
 from scipy.stats import chi2
 
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Product
 from hpcstoch.model.quantities import MAGNETIZATION
-from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.montecarlo.plain.units import blocks_of
+from hpcstoch.montecarlo.plain.verdict import Estimates
+from hpcstoch.montecarlo.starts.structure import starts_are_correlated
 from hpcstoch.observables import kinds as o
-from hpcstoch.planning.protocol import solve
+from hpcstoch.planning.protocol import complete, solve
 from tests.builders import chain, quench, square
+from tests.kmc.processes import graph
 
 UP, WORK = o.Pin(0, 1), o.Work()
 JARZYNSKI = o.Exponential(WORK, 1.0)
 
 
-@pytest.fixture
-def no_searches(monkeypatch):
-    """For the many small ensembles of a study, in which the searches would be most of the work."""
-    monkeypatch.setattr(Kmc, "_searches", lambda self, ensemble: {})
+def estimates(problem, paths):
+    """The rows of the blocks alone. In a study of many small ensembles, the searches would be most of the work."""
+    ensemble = Kmc().ensemble(problem)
+    blocks = [complete(block) for block in blocks_of(ensemble, paths)]
+    correlated = starts_are_correlated(problem.process)
+    rows = {
+        kind: next(Estimates(estimator, blocks, str(index), correlated).rows("x", problem.times))
+        for index, (kind, estimator) in enumerate(zip(ensemble.observables, ensemble.estimators(), strict=True))
+    }
+    return [rows[kind] for kind in problem.observables.values()]
 
 
 def scores(process, observables, paths, seeds):
     """(estimate − truth)/error, shape (seeds, observables)."""
     named = dict(zip("abcdefgh", observables, strict=False))
     truth = [row.value for row in solve(Problem(process, (1.0,), named), Exact())]
-    runs = [solve(Problem(process, (1.0,), named, seed), Kmc(paths)) for seed in seeds]
+    runs = [estimates(Problem(process, (1.0,), named, seed), paths) for seed in seeds]
     assert np.mean([row.reliable for rows in runs for row in rows]) > 0.98
     return np.array([[(row.value - t) / row.error for row, t in zip(rows, truth, strict=True)] for rows in runs])
 
@@ -40,7 +50,7 @@ def assert_standard_normal(z, slack=1.0):
     assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(len(z))
 
 
-def test_errors_are_standard_errors(no_searches):
+def test_errors_are_standard_errors():
     given = o.Exponential(WORK, 1.0, UP)
     wanted = [
         JARZYNSKI,
@@ -52,17 +62,21 @@ def test_errors_are_standard_errors(no_searches):
         o.Cumulant(WORK, 3, 0.3),
         o.Autocorrelation(0.5),
     ]
-    z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(100, 200))
+    z = scores(quench(chain(3), 0.5, (-0.2, 0.4), tau=1.0), wanted, 3000, range(100))
     assert_standard_normal(z)
     assert 0.6 < np.mean(np.abs(z) < 1) < 0.77
 
 
-def test_errors_allow_for_correlated_starts(monkeypatch, no_searches):
+def test_errors_allow_for_correlated_starts():
     """Each start comes with its mirror image, which doubles the variance of this even observable."""
-    monkeypatch.setattr(sizing, "exact_band", lambda process: None)
-    monkeypatch.setattr("hpcstoch.montecarlo.plain.starts.exact_band", lambda process: None)
-    process = quench(square(3, 3), (0.3, 0.4), 0.0, tau=1.0, rate=0.1)
-    assert_standard_normal(scores(process, [o.Mean(WORK)], 400, range(40)), slack=1.3)
+    complete_graph = graph(24, np.transpose(np.triu_indices(24, 1)))
+    process = quench(complete_graph, (0.02, 0.03), 0.0, tau=0.0)
+    assert starts_are_correlated(process)
+    pairs = (np.arange(-24, 25, 2) ** 2 - 24) / 2
+    weights = comb(24, np.arange(25)) * np.exp(0.02 * pairs)
+    truth = -0.01 * weights @ pairs / weights.sum()
+    rows = [estimates(Problem(process, (0.0,), {"W": o.Mean(WORK)}, seed), 400)[0] for seed in range(40)]
+    assert_standard_normal(np.array([[(row.value - truth) / row.error] for row in rows]), slack=1.3)
 
 
 def one(process, observable, paths, time=0.0):

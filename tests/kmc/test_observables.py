@@ -116,7 +116,7 @@ def test_only_true_symmetries_are_used():
     ("process", "observable", "key", "words"),
     [
         (quench(chain(4)), o.PartitionFunction(), "observables.x", "partition functions"),
-        (quench(chain(4)), o.LongTime("scgf", ACTIVITY, 0.1), "observables.x", "long times"),
+        (quench(chain(4)), o.LongTime("scgf", ACTIVITY, 0.1), "observables.x", "only at s = 0"),
         (quench(square(64, 64), start=Gibbs(0.5)), o.FreeEnergyChange(), "observables.x", "equilibrium start"),
         (quench(Lattice.infinite_chain()), o.Mean(MAGNETIZATION), "lattice.size", "finite"),
         (quench(square(10**6, 10**6)), o.Mean(MAGNETIZATION), "lattice.size", "at most"),

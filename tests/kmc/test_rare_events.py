@@ -9,9 +9,10 @@ from hpcstoch.model.lattice import Places
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Product
 from hpcstoch.model.quantities import MAGNETIZATION, AllIn, Threshold
-from hpcstoch.montecarlo.plain.dynamics import Dynamics
+from hpcstoch.montecarlo.plain.recorder import Recorder
+from hpcstoch.montecarlo.plain.sample import Followed
 from hpcstoch.montecarlo.plain.solver import Kmc
-from hpcstoch.montecarlo.plain.starts import make_starts
+from hpcstoch.montecarlo.starts.draws import make_starts
 from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
@@ -72,21 +73,15 @@ def test_a_phase_that_is_too_far_to_matter_flags_nothing():
         assert mean.reliable and tilted.reliable and "collective" not in variance.note
 
 
-def test_a_path_may_stop_at_an_event_and_go_on():
-    process, times, quantities = (
-        PROCESSES["everything"],
-        (0.5, 1.0, 2.0),
-        (o.Work(), o.Count("current"), integral(Places(1), np.arange(3.0))),
-    )
-    stream, event = new_stream(0, process, "test"), Threshold(MAGNETIZATION, 3.0, True)
-    starts = make_starts(process, 0, None).draw(20_000, stream, None)
-    stopping, plain = (
-        Dynamics(process.lattice, process.model, times, quantities, (event,), stopping=stop) for stop in (True, False)
-    )
-    first = stopping.run(starts, stream, with_states=True)
-    assert 0.2 < np.mean(first.ended < 2) < 0.9 and (first.magnetization[first.ended < 2, -1] >= 3).all()
-    whole = first.followed_by(plain.run(first.states[:, -1].copy(), stream, with_states=True, since=first.ended))
+def test_a_path_may_stop_and_go_on():
+    process = PROCESSES["everything"]
+    times = (0.5, 1.0, 2.0)
+    quantities = (o.Work(), o.Count("current"), integral(Places(1), np.arange(3.0)))
+    stream = new_stream(0, process, "test")
+    recorder = Recorder(process, times, Followed((*quantities, MAGNETIZATION), states=True))
+    first = recorder.run(make_starts(process, 0).draw(20_000, stream, None), stream, until=np.linspace(0, 2, 20_000))
+    whole = first.followed_by(recorder.run(first.states[:, -1], stream, since=first.ended))
     truth = Enumeration(process)
     for quantity in quantities:
-        weights = np.exp(0.1 * whole.magnetization - 0.2 * whole.quantities[quantity])
+        weights = np.exp(0.1 * whole.quantities[MAGNETIZATION] - 0.2 * whole.quantities[quantity])
         assert sigmas(weights, truth.evolve(times, quantity, 0.2) @ truth.weights(0.1)).max() < 4

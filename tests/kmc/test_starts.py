@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 from scipy.special import ellipk
 
+from hpcstoch.errors.correlation import correlation_time
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import MAGNETIZATION, Pin
-from hpcstoch.montecarlo.plain.equilibration import correlation_time, run
-from hpcstoch.montecarlo.plain.kernels.equilibrium import Chain
-from hpcstoch.montecarlo.plain.sizing import starts_are_correlated
 from hpcstoch.montecarlo.plain.solver import Kmc
-from hpcstoch.montecarlo.plain.starts import ChainStarts, make_starts
+from hpcstoch.montecarlo.starts.draws import ChainStarts, make_starts
+from hpcstoch.montecarlo.starts.equilibration import run
+from hpcstoch.montecarlo.starts.kernels.chains import Chain
+from hpcstoch.montecarlo.starts.structure import starts_are_correlated
+from hpcstoch.montecarlo.starts.weights import LogWeights
 from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.observables.kinds import Correlation, Mean, Probability
 from hpcstoch.planning.protocol import solve
@@ -34,7 +36,9 @@ def test_every_kind_of_start_has_gibbs_weights(name):
     assert fit(exact.draw(50_000, stream, exact.begin(stream)), d, truth) > 1e-4
     for scales, heat_bath, spacing in (([1.0], False, 100), ([1.0], True, 15), ([1.0, 0.6, 0.3], True, 6)):
         replicas = np.zeros((len(scales), process.lattice.size), np.uint8)
-        drawn = run(exact.log_weights, Chain(replicas, np.array(scales), heat_bath), 6000, spacing, stream)
+        drawn = run(
+            LogWeights(process), Chain(replicas, np.array(scales), True, heat_bath, False), 6000, spacing, stream
+        )
         assert fit(drawn, d, truth) > 1e-4, (scales, heat_bath)
 
 

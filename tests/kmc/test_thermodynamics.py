@@ -84,7 +84,7 @@ def test_two_times_and_survival(process):
 def test_distributions_of_counts_and_of_m():
     current = o.Count("current")
     wanted = [o.Distribution("mass", 0.0, (-1.0, 0.0, 2.0), quantity=current)]
-    wanted += [o.Distribution("above", 0.0, (1.0, 2.0), quantity=x) for x in (current, None)]
+    wanted += [o.Distribution("above", 0.0, (1.0, 2.0), quantity=x) for x in (current, MAGNETIZATION)]
     compare(PROCESSES["exclusion"], wanted, 20_000, (TAU,))
     automatic = {"p": o.Distribution("mass", 0.0, points=201, quantity=MAGNETIZATION)}
     rows = solve(Problem(RING, (TAU,), automatic), Kmc(4000))

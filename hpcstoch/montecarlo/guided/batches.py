@@ -13,7 +13,7 @@ from hpcstoch.montecarlo.guided.learning import start_weights
 from hpcstoch.montecarlo.guided.start import base_of
 from hpcstoch.montecarlo.guided.units import BINS, SAME_VALUE, Batch, bin_of
 from hpcstoch.montecarlo.guided.walkers import Populations
-from hpcstoch.montecarlo.plain.starts import Starts, make_starts
+from hpcstoch.montecarlo.starts.draws import Starts, make_starts
 from hpcstoch.montecarlo.streams import numpy_generator
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
 

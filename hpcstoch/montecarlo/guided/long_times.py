@@ -21,7 +21,7 @@ from hpcstoch.montecarlo.guided.estimates import Numbers, Pooled, Sum, cumulants
 from hpcstoch.montecarlo.guided.pilots import Settings, piloted
 from hpcstoch.montecarlo.guided.target import Target
 from hpcstoch.montecarlo.guided.units import SAME_VALUE, Learning, Readout
-from hpcstoch.montecarlo.plain.sizing import channel_count, most_jumps
+from hpcstoch.montecarlo.pace import cell_count, most_jumps
 from hpcstoch.observables.kinds import LongTime, PassageTime
 from hpcstoch.observables.ranges import is_conserved
 from hpcstoch.planning.protocol import Arrays, Rounds, together
@@ -197,7 +197,7 @@ def _quiet_starts(process: Process, wanted: LongTime, growth: float) -> Iterator
 
 
 def _first_time(process: Process) -> float:
-    rate = most_jumps(process, 1.0) / max(channel_count(process), 1)
+    rate = most_jumps(process, 1.0) / max(cell_count(process), 1)
     return 2.0 ** round(math.log2(_FIRST_ATTEMPTS / (rate or 1.0)))
 
 

@@ -21,8 +21,9 @@ from hpcstoch.montecarlo.guided.long_times import long_time_rows, passage_rows
 from hpcstoch.montecarlo.guided.pilots import FEWEST_POPULATIONS, Settings, piloted
 from hpcstoch.montecarlo.guided.target import Target, steps_of
 from hpcstoch.montecarlo.guided.units import Learning, Readout, walker_bytes
-from hpcstoch.montecarlo.plain import sizing
+from hpcstoch.montecarlo.pace import most_jumps
 from hpcstoch.montecarlo.plain.plan import PlainSampling
+from hpcstoch.montecarlo.starts.structure import with_known_start
 from hpcstoch.observables import kinds
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import kind_of
@@ -180,7 +181,7 @@ def _needs_guide(process: Process, observable: Observable) -> bool:
 def _split(problem: Problem) -> tuple[Problem, Problem]:
     rare = {name: o for name, o in problem.observables.items() if _needs_guide(problem.process, o)}
     plain = {name: o for name, o in problem.observables.items() if name not in rare}
-    known = replace(problem, process=sizing.with_known_start(problem.process))
+    known = replace(problem, process=with_known_start(problem.process))
     return replace(known, observables=rare), replace(problem, observables=plain)
 
 
@@ -195,7 +196,7 @@ def _obstacle(process: Process, observable: Observable, time: float) -> str:
     if isinstance(quantity, kinds.Count):
         rules = [rule for rule in (*process.model.jumps, process.model.thermal) if rule]
         gain = max((-s * rule.increment(quantity.name) for rule in rules), default=0.0)
-    jumps = sizing.most_jumps(process, max(time, 1.0) if kind_of(observable).timeless else time)
+    jumps = most_jumps(process, max(time, 1.0) if kind_of(observable).timeless else time)
     jumps *= math.exp(min(max(gain, 0.0), 100))
     if jumps > _MOST_JUMPS:
         return f"a tilted path may hold {jumps:.0e} jumps, and guided takes {_MOST_JUMPS:.0e}"

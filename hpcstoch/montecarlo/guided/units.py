@@ -9,7 +9,7 @@ import numpy as np
 from hpcstoch.model.identity import Content
 from hpcstoch.model.quantities import Pin
 from hpcstoch.montecarlo.guided.target import Target
-from hpcstoch.montecarlo.plain.sizing import channel_count, most_jumps
+from hpcstoch.montecarlo.pace import cell_count, most_jumps
 from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
 
@@ -28,7 +28,7 @@ def bin_of(courses: np.ndarray) -> np.ndarray:
 
 
 def _table_bytes(target: Target) -> int:
-    return 2**25 + 3000 * target.process.lattice.size + 600 * channel_count(target.process)
+    return 2**25 + 3000 * target.process.lattice.size + 600 * cell_count(target.process)
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,7 +72,7 @@ def met(tables: Tables, walker: Walker, number: int) -> bool:
 
 
 @bare_inline
-def _counted(tables: Tables, walker: Walker, quantity: int) -> bool:
+def counted(tables: Tables, walker: Walker, quantity: int) -> bool:
     row = tables.quantities.within[quantity]
     if row == NONE:
         return True
@@ -119,7 +119,7 @@ def _tally_any(tables: Tables, walker: Walker, allowed: float, first_jumps: Inde
     set_levels(tables.windows, walker.now, walker.levels)
     for quantity in quantities.tallied:
         form = quantities.form[quantity]
-        if not _counted(tables, walker, quantity):
+        if not counted(tables, walker, quantity):
             continue
         change = weighted(tables, walker, quantity, walker.change)
         if form == COUNT:

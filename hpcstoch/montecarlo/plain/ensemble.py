@@ -7,18 +7,22 @@ import numpy as np
 
 from hpcstoch.model.identity import Content
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Observable, Quantity, Work
+from hpcstoch.model.quantities import MAGNETIZATION, Observable, Quantity, Work
+from hpcstoch.montecarlo.pace import most_jumps
 from hpcstoch.montecarlo.plain import sizing
+from hpcstoch.montecarlo.plain.covariance import OfCovariance
 from hpcstoch.montecarlo.plain.estimator import Estimator
+from hpcstoch.montecarlo.plain.fields import OF_FIELDS
 from hpcstoch.montecarlo.plain.free_energy import WithFreeEnergy, by_jarzynski
 from hpcstoch.montecarlo.plain.histogram import Histogram
-from hpcstoch.montecarlo.plain.limits import Variable
 from hpcstoch.montecarlo.plain.of_formula import OfFormula
-from hpcstoch.montecarlo.plain.plain_mean import as_plain_mean
 from hpcstoch.observables.formula import Formula
-from hpcstoch.observables.kinds import Distribution
+from hpcstoch.observables.kinds import Covariance, Distribution
 from hpcstoch.observables.observable import kind_of
 
+KEPT: dict[str, Quantity] = {"work": Work(), "magnetization": MAGNETIZATION}  # the samples of `keep_paths`
+# Their formulas would need too many means of a path, or they have none.
+WITH_OWN_ESTIMATOR = (Distribution, Covariance, *OF_FIELDS)
 _FEATURES_OF_A_CELL = 4  # an estimator with more counts as several cells, since it stores all their covariances
 
 
@@ -30,9 +34,8 @@ class PathEnsemble(Content):
     seed: int
     equilibration: int | None = None
     keep_paths: bool = False
-    # For automatic ranges, the least and greatest value in a trial, (times, 2): of W, and of other quantities and M.
-    work_range: np.ndarray | None = None
-    ranges: tuple[tuple[Quantity | None, np.ndarray], ...] = ()
+    # For automatic ranges, the least and greatest value of a quantity in a trial, (times, 2).
+    ranges: tuple[tuple[Quantity, np.ndarray], ...] = ()
 
     def estimators(self) -> list[Estimator]:
         return _estimators(self)
@@ -43,10 +46,19 @@ class PathEnsemble(Content):
         sizes = (each.cells * max(1, len(each.carriers) ** 2 // _FEATURES_OF_A_CELL**2) for each in self.estimators())
         return max(1, len(self.times) * sum(sizes))
 
+    @property
+    def end(self) -> float:
+        """Of the paths, which later observations may put after the last record time."""
+        return max([self.times[-1], *(t for each in self.estimators() for t in each.wanted.times)])
+
     @cached_property
     def path_share(self) -> float:
+        """As far as the rules tell."""
+        return self.share_with(most_jumps(self.process, self.end))
+
+    def share_with(self, effort: float) -> float:
         scored = any(each.wanted.scored for each in self.estimators())
-        return sizing.path_share(self.process, self.times, self.cells, scored)
+        return sizing.path_share(self.process, self.times, self.cells, effort * (sizing.SCORED if scored else 1))
 
 
 def formula_of(observable: Observable, process: Process) -> Formula | None:
@@ -54,20 +66,20 @@ def formula_of(observable: Observable, process: Process) -> Formula | None:
     return jarzynski or kind_of(observable).formula(process)
 
 
-def estimator_of(formula: Formula, process: Process, times: tuple[float, ...]) -> Estimator:
-    return as_plain_mean(formula, process, times) or OfFormula(formula, process, times)
-
-
 @lru_cache(maxsize=4)  # each block's unit brings its own copy of the ensemble
 def _estimators(ensemble: PathEnsemble) -> list[Estimator]:
-    process, times, found = ensemble.process, ensemble.times, list[Estimator]()
-    ranges = {Work(): ensemble.work_range, **dict(ensemble.ranges)}
-    for kind in ensemble.observables:
-        if isinstance(kind, Distribution):
-            trial = ranges[kind.quantity] if kind.at is None else None
-            found.append(Histogram(kind, Variable(process, times, kind.quantity), trial))
-        else:
-            formula = formula_of(kind, process)
-            assert formula is not None
-            found.append(estimator_of(formula, process, times))
-    return found
+    return [_estimator(ensemble, kind) for kind in ensemble.observables]
+
+
+def _estimator(ensemble: PathEnsemble, kind: Observable) -> Estimator:
+    process = ensemble.process
+    times = ensemble.times
+    if isinstance(kind, Distribution):
+        return Histogram(kind, process, times, dict(ensemble.ranges)[kind.quantity] if kind.at is None else None)
+    if isinstance(kind, Covariance):
+        return OfCovariance(kind, process, times)
+    if type(kind) in OF_FIELDS:
+        return OF_FIELDS[type(kind)](kind, process, times)
+    formula = formula_of(kind, process)
+    assert formula is not None
+    return OfFormula(formula, process, times)

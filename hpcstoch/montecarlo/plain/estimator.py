@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.model.quantities import Event, Quantity
 from hpcstoch.montecarlo.plain.moments import PLAIN, Moments
-from hpcstoch.montecarlo.plain.sample import Sample
+from hpcstoch.montecarlo.plain.sample import Followed, Sample
 
 
 @dataclass(frozen=True)
@@ -17,17 +16,6 @@ class Weight:
 
     ceiling: np.ndarray  # no path has more
     step: float  # about the most that one rare jump adds
-
-
-@dataclass(frozen=True)
-class Followed:
-    """What must be followed along a path."""
-
-    quantities: tuple[Quantity, ...] = ()
-    events: tuple[Event, ...] = ()
-    times: tuple[float, ...] = ()  # besides the record times
-    states: bool = False
-    scored: bool = False
 
 
 class Linearised(NamedTuple):
@@ -49,6 +37,7 @@ class Estimator(ABC):
     weights: tuple[Weight, ...] = ()
     carriers = np.array([PLAIN])  # for each feature, as `Moments.of` takes them
     conditional = False
+    observed = False  # observations weight the paths
     logarithmic = False  # `result` gives the logarithm
     cell_of = np.zeros(1, int)  # by row
     at: np.ndarray | None = None  # (times or 1, rows)
@@ -71,6 +60,12 @@ class Estimator(ABC):
     def result(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """The number to report, and the size of its derivative by the value."""
         return value, 1.0
+
+    def share_of_one(self, moments: Moments) -> np.ndarray | float:
+        """How much more than one in `count` a path counts for, if it meets the condition."""
+        if not self.conditional:
+            return 1.0
+        return moments.extremes[-1].max(axis=0) / moments.mean[-1]
 
     def features(self, sample: Sample, centres: np.ndarray) -> np.ndarray:
         """Shape (features, paths, times, cells)."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcstoch.equilibrium.transfer import GibbsSums, refusal
+from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Work
@@ -24,9 +24,8 @@ class _Jarzynski(Formula):
 
     def __init__(self, beta: float, dissipated: bool) -> None:
         self._beta = beta
-        self.sources = (Source(PathWeight(Work(), beta), Probe()), Source(PathWeight(Work(), order=1), Probe()))[
-            : 1 + dissipated
-        ]
+        exponential = Source(PathWeight(Work(), beta), Probe())
+        self.sources = (exponential, Source(PathWeight(Work(), order=1), Probe())) if dissipated else (exponential,)
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         change = -readings[0].log[:, None] / self._beta
@@ -35,12 +34,13 @@ class _Jarzynski(Formula):
 
 def by_jarzynski(kind: WithFreeEnergy, process: Process) -> Formula | None:
     """None where the equality does not hold."""
-    if not process.starts_in_equilibrium or process.model.jumps:
+    if not process.starts_in_equilibrium or not process.model.balanced:
         return None
     beta = process.model.fixed_beta
     if not isinstance(kind, ReversibleRatio):
         return _Jarzynski(beta, isinstance(kind, DissipatedWork))
-    tilt, pinned = PathWeight(Work(), beta), Probe(pins=(kind.given,))
+    tilt = PathWeight(Work(), beta)
+    pinned = Probe(pins=(kind.given,))
     return LogSums.given([(1, Source(tilt, pinned)), (-1, Source(tilt, Probe()))], kind.given, -1)
 
 
@@ -57,18 +57,19 @@ def exact_term(kind: WithFreeEnergy, problem: Problem) -> Rounds[tuple[np.ndarra
 
 
 def _has_transfer_sums(problem: Problem) -> bool:
-    process, uniform = problem.process, all(term.strength.uniform for term in problem.process.model.energy)
-    possible = refusal(process.lattice, process.model.d, uniform) is None
-    return possible and GibbsSums(process, problem.times).cost <= _MOST_SECONDS
+    sums = GibbsSums(problem.process, problem.times)
+    return sums.refusal is None and sums.cost <= _MOST_SECONDS
 
 
 def _as_at_start(process: Process, t: float) -> bool:
     """Whether the energy at t is that of the start, perhaps with the states exchanged as by a reversed field."""
-    (sites, edges), d = process.model.energy_tables(t), process.model.d
-    before = process.model.energy_tables(0.0, before=True)
-    rounding = 1e-14 * max(np.abs(table).max() for table in before)
-    for new in (np.arange(d), *((k - np.arange(d)) % d for k in range(d))):
-        now = sites[:, new], edges[:, new[:, None], new]
+    energy = process.model.energy
+    d = process.model.d
+    before = [np.multiply.outer(term.strength(0.0, before=True), term.table) for term in energy]
+    rounding = 1e-14 * max((np.abs(table).max() for table in before), default=0.0)
+    renamings = [np.arange(d)] + [(k - np.arange(d)) % d for k in range(d) if process.start.numbers is None]
+    for new in renamings:
+        now = (np.multiply.outer(term.strength(t), term.table[np.ix_(*[new] * term.table.ndim)]) for term in energy)
         if all(np.abs(one - other).max() <= rounding for one, other in zip(now, before, strict=True)):
             return True
     return False

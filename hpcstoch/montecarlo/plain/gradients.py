@@ -4,22 +4,27 @@
 mean 0. It is the baseline: it removes most of the noise, and with it the unknown normalisation of a Gibbs start.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from hpcstoch.model.drive import Knots
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import Quantity, Work
+from hpcstoch.montecarlo.kernels.tables import Terms
 from hpcstoch.montecarlo.plain.sample import Sample
-from hpcstoch.montecarlo.plain.sums import PathSums
+from hpcstoch.montecarlo.walker.layout import lay_out_terms, place_terms
 from hpcstoch.operators.basis import Basis
 
 
 class ByValues:
     """Results have the shape (paths, times, values)."""
 
-    def __init__(self, process: Process, times: tuple[float, ...], knots: tuple[Knots, ...], sums: PathSums) -> None:
-        self._start, self._times, self._sums = process.start, times, sums
-        basis, breaks = Basis(process.model), process.model.breaks()
+    def __init__(self, process: Process, times: tuple[float, ...], knots: tuple[Knots, ...]) -> None:
+        self._process = process
+        self._times = times
+        self._basis = basis = Basis(process.model)
+        breaks = process.model.breaks()
         directions = [direction for some in knots for direction in some.directions]
         moved = np.eye(basis.size)[[1 + basis.curves.index(some.curve) for some in knots for _ in some.directions]]
         # Between two breaks a direction is straight: these multiply what the kernel has summed for 1 and for t.
@@ -31,29 +36,43 @@ class ByValues:
         self._of_levels = {}
         for before, t in ((True, np.zeros(1)), (False, np.array(times))):
             plain = np.transpose([direction(t, before) for direction in directions])[..., None] * moved
-            levels, bath = basis.levels(t, before)[:, None], basis.bath[0]
-            beta, by_bath = basis.betas(levels @ bath), basis.beta_derivatives(levels @ bath)[0]
+            levels = basis.levels(t, before)[:, None]
+            bath = basis.bath[0]
+            beta = basis.betas(levels @ bath)
+            by_bath = basis.beta_derivatives(levels @ bath)[0]
             self._of_levels[before] = plain, beta[..., None] * plain + (by_bath * (plain @ bath))[..., None] * levels
 
     def score(self, sample: Sample) -> np.ndarray:
         """∂ ln P(path), up to a constant."""
-        score, start = self._of_jumps(sample, None), self._start
+        score = self._of_jumps(sample, None)
+        start = self._process.start
         if not isinstance(start, Gibbs):
             return score
         return score - self._of_energy(sample, True, start.beta is None) * (1.0 if start.beta is None else start.beta)
 
     def explicit(self, sample: Sample, quantity: Quantity) -> np.ndarray:
         """∂X of a fixed path. A work is the change in energy less the heat."""
-        tallied = self._of_jumps(sample, quantity) if quantity in sample.slopes else np.zeros(1)
+        tallied = self._of_jumps(sample, quantity)
         if not isinstance(quantity, Work):
             return tallied
         now, then = (self._of_energy(sample, before, quantity.reduced) for before in (False, True))
         return now - then - tallied
+
+    @cached_property
+    def _energy(self) -> Terms:
+        """With a column for each level."""
+        lattice = self._process.lattice
+        model = self._process.model
+        placed = (place_terms(lattice, self._basis, model.energy, level, level) for level in range(self._basis.size))
+        return lay_out_terms(lattice.size, [term for some in placed for term in some], model.unbounded)
 
     def _of_jumps(self, sample: Sample, quantity: Quantity | None) -> np.ndarray:
         return np.tensordot(sample.at(self._times, sample.slopes[quantity]), self._lines, ([2, 3, 4], [1, 2, 3]))
 
     def _of_energy(self, sample: Sample, before: bool, reduced: bool) -> np.ndarray:
         """∂E, or ∂(βE), of the start or of the configurations at the record times."""
-        parts = self._sums.energy_parts(sample.starts[:, None] if before else self._sums.states(sample))
+        from hpcstoch.montecarlo.walker.paths import sums_of
+
+        states = sample.starts[:, None] if before else sample.at(self._times, sample.states)
+        parts = sums_of(self._energy, self._basis.size, states)
         return np.einsum("ptc,tvc->ptv", parts, self._of_levels[before][reduced])

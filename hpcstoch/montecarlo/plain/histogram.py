@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
-from hpcstoch.model.quantities import MAGNETIZATION
-from hpcstoch.montecarlo.plain.estimator import Estimator, Followed, Linearised, Weight
+from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import Observations
+from hpcstoch.montecarlo.plain.estimator import Estimator, Linearised, Weight
 from hpcstoch.montecarlo.plain.limits import Variable
-from hpcstoch.montecarlo.plain.moments import Moments
+from hpcstoch.montecarlo.plain.moments import PLAIN, Moments
 from hpcstoch.montecarlo.plain.sample import Sample
+from hpcstoch.montecarlo.plain.sums import PathSums
 from hpcstoch.montecarlo.plain.verdict import FEWEST_PATHS
+from hpcstoch.observables.formula import EVERYTHING
 from hpcstoch.observables.kinds import Distribution
 from hpcstoch.observables.ranges import even_spacing
 from hpcstoch.planning.rows import Row
@@ -19,18 +22,29 @@ _ROUNDING = 1e-12  # of X: within this, a path is at x, and in both tails
 
 
 class Histogram(Estimator):
-    carriers, logarithmic = np.array([0]), True
+    logarithmic = True
 
-    def __init__(self, wanted: Distribution, variable: Variable, trial: np.ndarray | None) -> None:
+    def __init__(
+        self, wanted: Distribution, process: Process, times: tuple[float, ...], trial: np.ndarray | None
+    ) -> None:
         """`trial`, (times, 2), holds the least and greatest X of a few paths, for a distribution that names no x."""
-        self._part, self._width, self._variable = wanted.part, wanted.width, variable
+        variable = Variable(process, times, wanted.quantity)
+        self._part = wanted.part
+        self._width = wanted.width
+        self._quantity = wanted.quantity
+        self._condition = EVERYTHING.given(wanted.given)
+        self._sums = PathSums(process, times, [self._condition], besides=[wanted.quantity])
         self._x = self.at = np.array([wanted.at], float) if trial is None else _grid(wanted, variable, trial)
         self.cell_of = np.arange(self._x.shape[1])
-        self.wanted = Followed(() if wanted.quantity == MAGNETIZATION else (wanted.quantity,))
+        self.conditional = wanted.given is not None
+        self.observed = isinstance(wanted.given, Observations)
+        self.carriers = np.array([0, PLAIN][: 1 + self.conditional])
+        self.wanted = self._sums.wanted
         low, high = variable.bounds()
         extent = np.maximum(np.abs(low), np.abs(high))
         self._rounding = _ROUNDING * np.where(np.isfinite(extent), extent, 100 * (np.abs(self._x) + variable.step()))
-        ends, peaked = (self._log_kernel(low), self._log_kernel(high)), self._part in ("density", "mass")
+        ends = self._log_kernel(low), self._log_kernel(high)
+        peaked = self._part in ("density", "mass")
         ceiling = self._log_kernel(np.clip(self._x, low, high)) if peaked else np.maximum(*ends)
         if self._part == "mass" and (spacing := even_spacing(variable.process, wanted.quantity)):
             nearest = spacing[0] + spacing[1] * np.rint((self._x - spacing[0]) / spacing[1])
@@ -39,10 +53,16 @@ class Histogram(Estimator):
         self.weights = (Weight(ceiling, math.inf),)
 
     def read(self, sample: Sample, centres: np.ndarray) -> list[np.ndarray]:
-        return [self._log_kernel(sample.values(self._variable.quantity, self._variable.times)[..., None])]
+        logs = self._log_kernel(self._sums.value(self._quantity, sample))
+        if not self.conditional:
+            return [logs]
+        share = self._sums.share(self._condition, sample)
+        return [logs + np.log(share), share]
 
     def linearised(self, moments: Moments, centres: np.ndarray) -> Linearised:
-        return Linearised(np.log(moments.mean[0]) + moments.shift[0], 1 / moments.mean, 1.0, self._certain)
+        signs = np.array([1.0, -1.0])[: len(moments.mean), None, None]
+        value = (signs * np.log(moments.mean)).sum(axis=0) + moments.shift[0]
+        return Linearised(value, signs / moments.mean, 1.0, self._certain)
 
     def _log_kernel(self, value: np.ndarray) -> np.ndarray:
         from scipy.special import log_ndtr
@@ -71,11 +91,13 @@ def _grid(wanted: Distribution, variable: Variable, trial: np.ndarray) -> np.nda
     return np.linspace(low - blur, high + blur, points, axis=1)
 
 
-def visible_part(fine: list[Row], wanted: Distribution, paths: int) -> list[Row]:
+def visible_part(fine: list[Row], wanted: Distribution, paths: int, tolerance: float | None) -> list[Row]:
     """Up to `points` evenly spaced rows of one time's fine grid, which span what the paths have resolved."""
     logs = np.array([-np.inf if row.log_value is None else row.log_value for row in fine])
     visible = logs >= logs.max() - wanted.decades * math.log(10)
     narrower = [np.array([row.reliable for row in fine])]
+    if tolerance is not None:
+        narrower.append(np.array([(row.log_error or 0.0) <= tolerance for row in fine]))
     if wanted.part in ("below", "above"):
         narrower.append(np.exp(logs) <= 1 - FEWEST_PATHS / paths)
     for mask in narrower:

@@ -27,7 +27,8 @@ class Moments:
 
         A feature that is its own carrier is given as its logarithm. Any other is still to be multiplied by its carrier.
         """
-        carriers, shift = np.broadcast_to(carriers, len(features)), np.zeros_like(features[:, 0])
+        carriers = np.broadcast_to(carriers, len(features))
+        shift = np.zeros_like(features[:, 0])
         shift[carriers != PLAIN] = features[carriers[carriers != PLAIN]].max(axis=1)
         values = scaled(features, carriers, shift)
         mean = values.mean(axis=1)
@@ -42,9 +43,11 @@ class Moments:
 
     def __add__(self, other: "Moments") -> "Moments":
         """The moments of both sets of paths (Chan, Golub and LeVeque)."""
-        shift, count = np.maximum(self.shift, other.shift), np.array(self.count + other.count)
+        shift = np.maximum(self.shift, other.shift)
+        count = np.array(self.count + other.count)
         one, two = self.rescaled(shift), other.rescaled(shift)
-        gap, share = two.mean - one.mean, two.count / count
+        gap = two.mean - one.mean
+        share = two.count / count
         scatter = one.scatter + two.scatter + gap * gap[:, None] * (one.count * share)
         extremes = _furthest(np.concatenate([one.extremes, two.extremes], axis=1))
         return Moments(count, shift, one.mean + gap * share, scatter, extremes)
@@ -70,7 +73,8 @@ def scaled(features: np.ndarray, carriers: np.ndarray, shift: np.ndarray) -> np.
     """The features as `Moments` stores them."""
     if (carriers == PLAIN).all():
         return features
-    values, offset = features.copy(), np.where(shift == -np.inf, 0, shift)
+    values = features.copy()
+    offset = np.where(shift == -np.inf, 0, shift)
     for index in np.flatnonzero(carriers != PLAIN):  # a carrier comes before what it carries
         own = carriers[index] == index
         values[index] = np.exp(features[index] - offset[index]) if own else features[index] * values[carriers[index]]

@@ -1,16 +1,17 @@
 """Everything that the units of an ensemble share, built once in each process."""
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import numpy as np
 
-from hpcstoch.model.quantities import Work
 from hpcstoch.montecarlo.plain import sizing
-from hpcstoch.montecarlo.plain.dynamics import Dynamics
-from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
-from hpcstoch.montecarlo.plain.sample import Sample
-from hpcstoch.montecarlo.plain.starts import make_starts
+from hpcstoch.montecarlo.plain.ensemble import KEPT, PathEnsemble
+from hpcstoch.montecarlo.plain.recorder import Recorder
+from hpcstoch.montecarlo.plain.sample import Followed, Sample
+from hpcstoch.montecarlo.starts.draws import make_starts
 from hpcstoch.montecarlo.streams import new_stream
+from hpcstoch.montecarlo.walker.paths import ExplosionError
 from hpcstoch.planning.protocol import Arrays
 
 _KEPT_BYTES = 256 << 20  # the blocks of a sweep's points come in any order
@@ -19,39 +20,27 @@ _samplers: dict[PathEnsemble, "Sampler"] = {}
 
 class Sampler:
     def __init__(self, ensemble: PathEnsemble) -> None:
-        self._ensemble, process = ensemble, ensemble.process
+        self._ensemble = ensemble
         self.estimators = ensemble.estimators()
-        self._wanted = [each.wanted for each in self.estimators]
-        self._with_states = any(wanted.states for wanted in self._wanted)
-        self.starts = make_starts(process, ensemble.seed, ensemble.equilibration)
-        self.bytes = sizing.table_bytes(process) + (1 << 20)
+        self.starts = make_starts(ensemble.process, ensemble.seed, ensemble.equilibration)
+        self.bytes = sizing.table_bytes(ensemble.process) + (1 << 20)
 
     @cached_property
-    def dynamics(self) -> Dynamics:
-        process, wanted = self._ensemble.process, self._wanted
-        quantities = [q for some in wanted for q in some.quantities] + [Work()] * self._ensemble.keep_paths
-        return Dynamics(
-            process.lattice,
-            process.model,
-            sorted({*self._ensemble.times, *(t for some in wanted for t in some.times)}),
-            tuple(dict.fromkeys(quantities)),
-            tuple(dict.fromkeys(event for some in wanted for event in some.events)),
-            scored=any(some.scored for some in wanted),
-        )
+    def recorder(self) -> Recorder:
+        kept = Followed(tuple(KEPT.values()) if self._ensemble.keep_paths else ())
+        followed = reduce(or_, (each.wanted for each in self.estimators), kept)
+        return Recorder(self._ensemble.process, self._ensemble.times, followed)
 
     def batch(self) -> int:
         """How many paths are run at once. The starts must be prepared."""
-        ensemble, size = self._ensemble, self._ensemble.process.lattice.size
-        readings = len(self.dynamics.times) * (size * self._with_states + self.dynamics.extra_readings)
-        return sizing.batch(self._share(), max(size, readings, 8 * ensemble.cells))
-
-    def batches_in_a_slice(self) -> int:
-        return sizing.batches_in_a_slice(self.batch() * self._share())
+        ensemble = self._ensemble
+        entries = max(ensemble.process.lattice.size, self.recorder.entries, 8 * ensemble.cells)
+        return sizing.batch(self.share_of(self.trial), entries)
 
     def run(self, starts: np.ndarray, state: Arrays) -> Sample:
         """Each batch decides how the next one is run."""
-        sample = self.dynamics.run(starts, state["stream"], bool(state["listed"]), self._with_states)
-        state["listed"] = np.array(self.dynamics.lists_pay(sample))
+        sample = self.recorder.run(starts, state["stream"], bool(state["direct"]))
+        state["direct"] = np.array(self.recorder.direct_pays(sample))
         return sample
 
     def features(self, sample: Sample) -> list[np.ndarray]:
@@ -62,14 +51,25 @@ class Sampler:
     def centres(self) -> list[np.ndarray]:
         return [each.centres(self.trial) for each in self.estimators]
 
-    @cached_property
+    @property
     def trial(self) -> Sample:
         """One path, the same in every process."""
-        stream = new_stream(self._ensemble.seed, self._ensemble.process, "trial")
-        return self.dynamics.run(self.starts.draw(1, stream, self.starts.begin(stream)), stream)
+        if isinstance(self._trial, ExplosionError):
+            raise self._trial
+        return self._trial
 
-    def _share(self) -> float:
-        return self._ensemble.path_share + sizing.start_share(self._ensemble.process, self.starts.updates)
+    @cached_property
+    def _trial(self) -> Sample | ExplosionError:
+        stream = new_stream(self._ensemble.seed, self._ensemble.process, "trial")
+        try:
+            return self.recorder.run(self.starts.draw(1, stream, self.starts.begin(stream)), stream)
+        except ExplosionError as error:
+            return error
+
+    def share_of(self, sample: Sample) -> float:
+        """The share of a full block that one path like these fills."""
+        start = sizing.start_share(self._ensemble.process, self.starts.updates)
+        return start + self._ensemble.share_with(self.recorder.effort(sample))
 
 
 def sampler_for(ensemble: PathEnsemble) -> Sampler | None:

@@ -10,7 +10,37 @@ from hpcstoch.observables.needs import Need
 @dataclass(frozen=True)
 class Kmc(PlainSampling, Method):
     gives = frozenset(
-        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.SHARP_TAILS, Need.ENERGY, Need.TWO_TIMES, Need.SURVIVAL}
-        | {Need.GRADIENTS, Need.PASSAGE_TIMES, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS}
+        {
+            Need.SUMS,
+            Need.CUMULANTS,
+            Need.HIGHER_MOMENTS,
+            Need.DISTRIBUTIONS,
+            Need.CONDITIONAL_DISTRIBUTIONS,
+            Need.SHARP_TAILS,
+            Need.ENERGY,
+            Need.LARGEST_CLUSTERS,
+            Need.PERSISTENT,
+            Need.TWO_TIMES,
+            Need.COVARIANCES,
+            Need.PATH_COVARIANCES,
+            Need.STRUCTURE_FACTORS,
+            Need.OBSERVATIONS,
+            Need.FORESIGHT,
+            Need.GIVEN_EVENTS,
+            Need.PATH_EVENTS,
+            Need.SURVIVAL,
+            Need.GRADIENTS,
+            Need.LONG_TIMES,
+            Need.LONG_TIME_CUMULANTS,
+            Need.PERIODIC_STATES,
+            Need.PASSAGE_TIMES,
+            Need.HITTING,
+            Need.BATHS,
+            Need.STATIONARY_STARTS,
+            Need.FIXED_NUMBERS,
+            Need.OCCUPATIONS,
+            Need.GENERAL_COUNTS,
+            Need.GENERAL_CORE,
+        }
     )
     samples = True

@@ -8,19 +8,21 @@ fall back. The product of the successes is the chance of the event, and the path
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import AllIn
-from hpcstoch.montecarlo.plain.dynamics import Dynamics
-from hpcstoch.montecarlo.plain.sample import Sample
+from hpcstoch.model.quantities import Threshold
 from hpcstoch.montecarlo.streams import numpy_generator
+from hpcstoch.montecarlo.walker.dynamics import Dynamics
+from hpcstoch.montecarlo.walker.paths import effort, run_paths
+from hpcstoch.montecarlo.walker.quantities import indicator
 
 # Effort is counted in direct attempts. The search takes this share of the ensemble's, within these limits.
 _SHARE, _LEAST_EFFORT, _MOST_EFFORT = 0.1, 1e7, 1e9
-_CALL, _READING = 4e4, 40  # the effort of one call of the kernel, and of reading one path at one time
+_CALL, _READING = 1e4, 40  # the effort of one call of the kernel, and of reading one path at one time
 TYPICAL, _RECORDS = 16, 8  # paths that show what is usual, and the times at which they do
 _MOST_STATES = 8  # that are tried, the rarest first
 # Another phase lies this many standard deviations from the typical paths, and this much of the way to being uniform.
@@ -54,23 +56,28 @@ def share_of(effort: float) -> float:
 
 
 class Splitting:
-    def __init__(self, process: Process, end: float, starts: np.ndarray, stream: np.ndarray, effort: float) -> None:
-        """`starts` are TYPICAL configurations, and `effort` is that of the whole ensemble."""
+    def __init__(self, process: Process, end: float, starts: np.ndarray, stream: np.ndarray, whole: float) -> None:
+        """`starts` are TYPICAL configurations, and `whole` is the effort of the whole ensemble."""
         self._process, self._starts, self._stream, self._random = process, starts, stream, numpy_generator(stream)
-        self._times, self._left = np.linspace(0, end, _RECORDS + 1), share_of(effort)
-        # A path ends when it rises to the first threshold or falls to the second. Both are set as the search goes on.
-        self._dynamics = Dynamics(process.lattice, process.model, self._times, events=(AllIn(0),) * 2, stopping=True)
-        self._events = self._dynamics.system.events
+        self._times, self._left = np.linspace(0, end, _RECORDS + 1), share_of(whole)
+        # A path ends when it rises to the first level or falls to the second, each given for every stretch of time.
+        self._levels = np.zeros((2, len(self._times)))
 
     def events(self) -> Iterator[Arrivals]:
-        self._events.threshold[:] = np.inf
-        typical = self._run(self._starts).occupation
-        mean, spread = typical.mean(axis=0).T, typical.std(axis=0).T
+        d = self._process.model.d
+        typical = run_paths(self._watching(0), self._starts, self._times, self._stream, with_states=True).states
+        numbers = np.array([np.count_nonzero(typical == state, axis=2) for state in range(d)])
+        mean, spread = numbers.mean(axis=1), numbers.std(axis=1)
         for state in np.argsort(mean.mean(axis=1), kind="stable")[:_MOST_STATES].tolist():
-            self._events.weights[:] = np.outer([1, -1], np.arange(len(mean)) == state)
-            self._events.threshold[:] = np.inf
+            self._levels[:] = [[np.inf], [-np.inf]]
+            self._dynamics = self._watching(state)
             if self._left > 0 and (goal := self._other_phase(state, mean[state], spread[state])):
                 yield from self._climb(state, mean[state], max(1, round(spread[state].mean())), goal)
+
+    def _watching(self, state: int) -> Dynamics:
+        number = LocalSum((Term.of(indicator(self._process.model, state)),))
+        events = Threshold(number, 0.0, True), Threshold(number, 0.0, False)
+        return Dynamics(self._process.lattice, self._process.model, events=events)
 
     def _other_phase(self, state: int, mean: np.ndarray, spread: np.ndarray) -> float | None:
         """The number of sites in the state, if a path that is put into it stays apart for half the time."""
@@ -80,8 +87,7 @@ class Splitting:
         if (apart > size).all():
             return None
         uniform = np.full((len(first), size), state, np.uint8)
-        sample = self._run(uniform, since=self._times[first], until=self._times[later])
-        found = sample.occupation[:, -1, state]
+        found = self._run(uniform, self._times[first], self._times[later])[2]
         return float(found[found >= apart].min()) if (found >= apart).any() else None
 
     def _climb(self, state: int, mean: np.ndarray, step: int, goal: float) -> Iterator[Arrivals]:
@@ -91,7 +97,7 @@ class Splitting:
         here, level = self._first_level(usual, step, goal)
         if here is None:
             return
-        self._events.threshold[1] = -np.ceil(np.minimum(mean, before) - 0.5)
+        self._levels[1] = np.ceil(np.minimum(mean, before) - 0.5)
         first_times, past_barrier, uphill = np.sort(here.time), None, False
         while self._left > 0 and usual.min() + level < goal:
             reached, trials = self._advance(here, _level(usual, level + step, goal), patient=step == 1)
@@ -131,21 +137,21 @@ class Splitting:
         """Run trials until enough have succeeded. If none has, the chance is that of one."""
         trials, found, first = _Trials(), list[tuple[np.ndarray, ...]](), not len(here.began)
         wanted, most = _SUCCESSES // (2 if first else 1), _MOST_ENTRIES // (here.states.shape[1] * len(self._times))
-        successes, each, self._events.threshold[0] = 0, 1.0, level
+        successes, each, self._levels[0] = 0, 1.0, level
         while successes < wanted and (self._left > 0 or not trials.count):
             if not patient and not successes and trials.count >= _STALLED:
                 break
             expected = trials.count * (wanted - successes) / (successes + 1)
             count = max(1, int(min(np.clip(expected, wanted, 4 * max(trials.count, wanted)), most, self._left / each)))
             chosen, left = self._random.integers(len(here.time), size=count), self._left
-            sample = self._run(here.states[chosen], with_states=True, since=here.time[chosen])
-            limit = level[np.searchsorted(self._times, sample.ended)]
-            won = sample.occupation[:, -1] @ self._events.weights[0] >= limit
-            began = sample.ended if first else here.began[chosen]
-            found.append((sample.states[won, -1], sample.ended[won], began[won]))
+            states, ended, numbers = self._run(here.states[chosen], here.time[chosen], np.full(count, self._times[-1]))
+            limit = level[np.searchsorted(self._times, ended).clip(min=1)]
+            won = numbers >= limit
+            began = ended if first else here.began[chosen]
+            found.append((states[won], ended[won], began[won]))
             successes, each = successes + int(won.sum()), (left - self._left) / count
             trials.count += count
-            trials.fell_back += int(np.sum(~won & (sample.ended < self._times[-1])))
+            trials.fell_back += int(np.sum(~won & (ended < self._times[-1])))
         states, time, began = map(np.concatenate, zip(*found, strict=True))
         return Entrances(states, time, began, here.log_probability + np.log(max(successes, 1) / trials.count)), trials
 
@@ -158,10 +164,28 @@ class Splitting:
         time = np.minimum(began + (here.time - here.began)[chosen], self._times[-1])
         return here.states[chosen], time, here.log_probability + np.log(shares)
 
-    def _run(self, starts: np.ndarray, with_states: bool = False, **leg: Any) -> Sample:
-        sample = self._dynamics.run(starts, self._stream, True, with_states, **leg)
-        self._left -= _CALL + len(starts) * (self._dynamics.effort(sample, listed=True) + _READING * len(self._times))
-        return sample
+    def _run(
+        self, starts: np.ndarray, since: np.ndarray, until: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where and when each path ends, and how many sites it then has in the state."""
+        states, time, numbers = starts.copy(), since.copy(), np.zeros(len(starts))
+        going = np.ones(len(starts), bool)
+        changes = np.flatnonzero((self._levels[:, 1:-1] != self._levels[:, 2:]).any(axis=0)) + 1
+        for stretch in (*changes, _RECORDS):
+            end = self._times[stretch]
+            if (chosen := going & (time <= end)).any():
+                for event in range(2):
+                    self._dynamics.set_level(event, self._levels[event, stretch])
+                legs = {"since": time[chosen], "until": np.minimum(until[chosen], end)}
+                paths = run_paths(
+                    self._dynamics, states[chosen], [end], self._stream, with_states=True, stopping=True, **legs
+                )
+                states[chosen], time[chosen], numbers[chosen] = paths.states[:, 0], paths.ended, paths.values[:, 0, 0]
+                going[chosen] = np.isinf(paths.passage).all(axis=1)
+                self._left -= _CALL + chosen.sum() * (
+                    effort(self._dynamics, [end], paths.jumps.mean(), False) + _READING
+                )
+        return states, time, numbers
 
 
 def _level(usual: np.ndarray, above: int, goal: float) -> np.ndarray:

@@ -1,30 +1,35 @@
 """The work units of an ensemble: blocks of paths, two searches for rare ones, and kept trajectories."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.model.quantities import Work
+from hpcstoch.errors.flags.plain import Explosion
+from hpcstoch.model.process import Gibbs, Process, Product
 from hpcstoch.montecarlo.plain import sizing
-from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
+from hpcstoch.montecarlo.plain.ensemble import KEPT, PathEnsemble
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.sample import Sample
+from hpcstoch.montecarlo.starts.structure import starts_are_correlated
 from hpcstoch.montecarlo.streams import new_stream
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 
 if TYPE_CHECKING:  # a plan imports no kernels
     from hpcstoch.montecarlo.plain.sampler import Sampler
 
-RARE_STARTS = "starts too rare to have been seen matter; raise solver.paths"
-KEPT = {"work": Work(), "magnetization": None}
 _MIRRORED = 16  # paths, or two for each exchange of the states if that is more
-_FRAMES, _TRAJECTORY_BYTES = 201, 1 << 28  # a trajectory has this many frames, unless all would then take more room
+_FRAMES = 201  # of a trajectory
+_TRAJECTORY_BYTES = 1 << 28  # unless all of them would then take more room than this
 
 
 @dataclass(frozen=True, eq=False)
 class EnsembleUnit(Unit):
+    """If a path explodes, the result holds only `exploded`, its time."""
+
     ensemble: PathEnsemble
 
     @property
@@ -38,16 +43,21 @@ class EnsembleUnit(Unit):
 
     def advance(self, state: Arrays | None) -> Slice:
         from hpcstoch.montecarlo.plain.sampler import sampler_for
+        from hpcstoch.montecarlo.walker.paths import ExplosionError
 
-        sampler = sampler_for(self.ensemble)
         state = state or {"done": np.array(0)}
-        if sampler is None:
-            return Slice(state, False)
-        if "stream" not in state:
-            state["stream"] = new_stream(self.ensemble.seed, self.ensemble.process, self._purpose)
-            listed = sampler.dynamics.lists_pay(sampler.trial)
-            state.update(memory=sampler.starts.begin(state["stream"]), listed=np.array(listed))
-        return self._sample(sampler, state)
+        try:
+            sampler = sampler_for(self.ensemble)
+            if sampler is None:
+                return Slice(state, False)
+            if "stream" not in state:
+                state["stream"] = new_stream(self.ensemble.seed, self.ensemble.process, self._purpose)
+                state["memory"] = sampler.starts.begin(state["stream"])
+                state["direct"] = np.array(sampler.recorder.direct_pays(sampler.trial))
+                state["share"] = np.array(0.0)
+            return self._sample(sampler, state)
+        except ExplosionError as error:
+            return Slice({"exploded": np.array(error.time)}, True, 1.0)
 
     @property
     @abstractmethod
@@ -58,9 +68,17 @@ class EnsembleUnit(Unit):
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice: ...
 
 
+def explosion_in(results: Iterable[Arrays]) -> Flag | None:
+    times = [float(result["exploded"]) for result in results if "exploded" in result]
+    return Explosion(min(times)) if times else None
+
+
 @dataclass(frozen=True, eq=False)
 class PathBlock(EnsembleUnit):
-    """Paths number `first` onwards. The result holds each observable's `Moments` under its index, and `doubtful`."""
+    """Paths number `first` onwards.
+
+    The result holds each observable's `Moments` under its index, `doubtful`, and its `share` of a full block.
+    """
 
     first: int
     count: int
@@ -75,9 +93,15 @@ class PathBlock(EnsembleUnit):
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
         batch = sampler.batch()
-        for first in range(int(state["done"]), self.count, batch)[: sampler.batches_in_a_slice()]:
+        share = 0.0
+        for first in range(int(state["done"]), self.count, batch):
             starts = sampler.starts.draw(min(batch, self.count - first), state["stream"], state["memory"])
-            self._absorb(sampler.run(starts, state), sampler, state)
+            sample = sampler.run(starts, state)
+            self._absorb(sample, sampler, state)
+            share += len(starts) * sampler.share_of(sample)
+            if share >= sizing.SLICE:
+                break
+        state["share"] = np.array(state["share"] + share)
         return self._slice(sampler, state)
 
     def _slice(self, sampler: "Sampler", state: Arrays) -> Slice:
@@ -85,13 +109,14 @@ class PathBlock(EnsembleUnit):
             return Slice(state, False, int(state["done"]) / self.count)
         result = {name: array for name, array in state.items() if "." in name}
         result |= {f"{index}.centres": centres for index, centres in enumerate(sampler.centres) if centres.size}
-        return Slice(result | {"doubtful": np.array(sampler.starts.doubtful)}, True, 1.0)
+        return Slice(result | {"doubtful": np.array(sampler.starts.doubtful), "share": state["share"]}, True, 1.0)
 
     def _absorb(self, sample: Sample, sampler: "Sampler", state: Arrays) -> None:
-        done, count = int(state["done"]), len(sample.starts)
+        done = int(state["done"])
+        count = len(sample.starts)
         for index, (each, features) in enumerate(zip(sampler.estimators, sampler.features(sample), strict=True)):
             moments = Moments.of(features, each.carriers)
-            moments = each.own(Moments.from_arrays(state, str(index))) + moments if done else moments
+            moments = Moments.from_arrays(state, str(index)) + moments if done else moments
             state.update(moments.to_arrays(str(index)))
         if self.ensemble.keep_paths:
             for name, quantity in KEPT.items():
@@ -102,7 +127,7 @@ class PathBlock(EnsembleUnit):
 
 
 def blocks_of(ensemble: PathEnsemble, paths: int) -> list[PathBlock]:
-    cuts = sizing.blocks(paths, ensemble.path_share, ensemble.cells, sizing.starts_are_correlated(ensemble.process))
+    cuts = sizing.blocks(paths, ensemble.path_share, ensemble.cells, starts_are_correlated(ensemble.process))
     return [PathBlock(ensemble, first, count) for first, count in cuts]
 
 
@@ -113,6 +138,11 @@ def add_weighted(features: list[np.ndarray], log_probability: np.ndarray, found:
         found[name] = np.concatenate([found[name], array], axis=min(array.ndim - 1, 1)) if name in found else array
 
 
+def has_mirrors(process: Process) -> bool:
+    """Whether the start's weights are known, also where its states have been exchanged."""
+    return isinstance(process.start, Gibbs | Product)
+
+
 @dataclass(frozen=True, eq=False)
 class MirroredStarts(EnsembleUnit):
     """Paths from typical starts with their states exchanged, such as the ordered phase that a field disfavours.
@@ -121,18 +151,21 @@ class MirroredStarts(EnsembleUnit):
     may never see. The result is that of `add_weighted`.
     """
 
-    revision = 2
-
     label = "kmc paths from mirrored starts"
     _purpose = "mirrored starts"
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
-        starts, mirrors = sampler.starts, sampler.starts.reflections
-        done, wanted = int(state["done"]), max(_MIRRORED, 2 * len(mirrors))
+        from hpcstoch.montecarlo.starts.draws import reflections
+
+        starts = sampler.starts
+        mirrors = reflections(starts.d)
+        done = int(state["done"])
+        wanted = max(_MIRRORED, 2 * len(mirrors))
         typical = starts.draw(min(sampler.batch(), wanted - done), state["stream"], state["memory"])
         images = np.take_along_axis(mirrors[(done + np.arange(len(typical))) % len(mirrors)], typical, axis=1)
         log_probability = starts.log_ratio(images, typical) + np.log(len(mirrors) / wanted)
-        add_weighted(self._features(images, sampler, state), log_probability, state)
+        if (possible := np.isfinite(log_probability)).any():
+            add_weighted(self._features(images[possible], sampler, state), log_probability[possible], state)
         state["done"] = np.array(done + len(typical))
         return Slice(state, bool(state["done"] == wanted), int(state["done"]) / wanted)
 
@@ -156,14 +189,16 @@ class SplitPaths(EnsembleUnit):
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
         from hpcstoch.montecarlo.plain.splitting import TYPICAL, Splitting, share_of
 
-        stream, run, effort = state["stream"], sampler.dynamics.run, sampler.dynamics.effort(sampler.trial)
+        stream = state["stream"]
+        recorder = sampler.recorder
+        effort = recorder.effort(sampler.trial)
         if TYPICAL * effort >= share_of(self.paths * effort):
             return Slice(state, True, 1.0)
         starts = sampler.starts.draw(TYPICAL, stream, state["memory"])
-        search = Splitting(self.ensemble.process, self.ensemble.times[-1], starts, stream, self.paths * effort)
+        search = Splitting(self.ensemble.process, self.ensemble.end, starts, stream, self.paths * effort)
         for states, time, log_probability in search.events():
-            before = run(starts[: len(time)], stream, with_states=True, until=time)
-            whole = before.followed_by(run(states, stream, with_states=True, since=time))
+            before = recorder.run(starts[: len(time)], stream, with_states=True, until=time)
+            whole = before.followed_by(recorder.run(states, stream, with_states=True, since=time))
             add_weighted(sampler.features(whole), log_probability, state)
         return Slice(state, True, 1.0)
 
@@ -185,13 +220,15 @@ class Trajectories(EnsembleUnit):
         return super().memory + 2 * _TRAJECTORY_BYTES
 
     def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
-        from hpcstoch.montecarlo.plain.dynamics import Dynamics
+        from hpcstoch.montecarlo.walker.paths import run_paths
 
-        process, end, done = self.ensemble.process, self.ensemble.times[-1], int(state["done"])
-        frames = np.clip(_TRAJECTORY_BYTES // (self.count * process.lattice.size), 2, _FRAMES) if end else 1
-        times = np.linspace(0, end, frames)
+        dynamics = sampler.recorder.dynamics
+        end = self.ensemble.times[-1]
+        done = int(state["done"])
+        frame_bytes = self.count * dynamics.lattice.size * np.dtype(dynamics.dtype).itemsize
+        times = np.linspace(0, end, np.clip(_TRAJECTORY_BYTES // frame_bytes, 2, _FRAMES) if end else 1)
         starts = sampler.starts.draw(min(sampler.batch(), self.count - done), state["stream"], state["memory"])
-        states = Dynamics(process.lattice, process.model, times).run(starts, state["stream"], with_states=True).states
+        states = run_paths(dynamics, starts, times, state["stream"], with_states=True).states
         state[BULK + "trajectories"] = np.concatenate([state[BULK + "trajectories"], states]) if done else states
         state |= {BULK + "trajectory_times": times, "done": np.array(done + len(starts))}
         return Slice(state, bool(state["done"] == self.count), int(state["done"]) / self.count)

@@ -5,13 +5,17 @@ A path's *influence* is the first-order change of the estimate when it is added,
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
+from hpcstoch.errors.flags import plain as flags
 from hpcstoch.montecarlo.plain.estimator import Estimator
 from hpcstoch.montecarlo.plain.moments import PLAIN, Moments, merged, scaled
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.planning.rows import Row
 
@@ -25,19 +29,18 @@ _HEAVY_TAIL = 3.0  # times √paths: weights with a tail too heavy for a varianc
 _LARGEST_LOG_ERROR = 0.4  # beyond, a logarithm is not linear over its own error
 _UNSEEN_AT_MOST = 3.0  # paths of a kind that an ensemble could be expected to hold, given that it holds none
 _ROUNDING = 1e-12  # of a value: paths that differ by less are alike
-_HUGE, _LOG_HUGE = 1e100, 100.0  # caps on shifts and on weights, whose squares then cannot overflow
+_HUGE = 1e100  # caps a shift, whose square then cannot overflow
+_LOG_HUGE = 100.0  # and the logarithm of a weight
 _LOG_LARGEST = 700.0  # of a double, about
-_MORE = "; raise solver.paths"
-NOT_EQUILIBRATED = "the starts may not be in equilibrium: test runs still disagree; raise solver.equilibration"
 
-Doubt = tuple[np.ndarray, str]
+Doubt = tuple[np.ndarray, Flag]
 
 
 class Estimates:
     """All arrays end in the axes (times, cells). NaN stands for what cannot be estimated.
 
     The results of `blocks` hold the estimator's moments under `key`. Each of `rare` holds weighted paths of a kind that
-    the blocks may never see, under what a row should say if they matter.
+    the blocks may never see, under the flag of a row to which they matter. `remedy` is the key that gives more paths.
     """
 
     def __init__(
@@ -46,15 +49,21 @@ class Estimates:
         blocks: Sequence[Arrays],
         key: str,
         correlated: bool,
-        rare: Mapping[str, Arrays] = {},
+        rare: Mapping[Flag, Arrays] = {},
+        remedy: str = "solver.paths",
     ) -> None:
-        self._estimator, self._correlated = estimator, correlated
+        self._estimator = estimator
+        self._correlated = correlated
+        self._remedy = remedy
         self._blocks = [estimator.own(Moments.from_arrays(block, key)) for block in blocks]
-        self._all, self._doubtful = merged(self._blocks), any(block["doubtful"] for block in blocks)
+        self._all = merged(self._blocks)
+        self._doubtful = any(block["doubtful"] for block in blocks)
         self._n = float(self._all.count)
         with np.errstate(all="ignore"):
             found = estimator.linearised(self._all, blocks[0].get(f"{key}.centres", np.zeros(0)))
-            self._value, self._gradient, self._one_jump = found.value, found.gradient, found.one_jump
+            self._value = found.value
+            self._gradient = found.gradient
+            self._one_jump = found.one_jump
             self._certain = np.broadcast_to(found.certain, self._value.shape)
             self._present = np.full_like(self._value, self._n)  # effective paths that meet the condition
             if estimator.conditional:
@@ -67,53 +76,67 @@ class Estimates:
             self.error = np.where(self._certain, 0.0, self._widened_error() * slope)
 
     def rows(self, name: str, times: Sequence[float | None]) -> Iterator[Row]:
-        estimator, reasons = self._estimator, [why for _, why in self._doubted] + [""]
+        estimator = self._estimator
+        doubts = [*(flag for _, flag in self._doubted), None]
         first = np.argmax([*(where for where, _ in self._doubted), np.ones(self._value.shape, bool)], axis=0)
         for index, time in enumerate(times):
             places = repeat(None) if estimator.at is None else estimator.at[index % len(estimator.at)].tolist()
             for at, cell in zip(places, estimator.cell_of.tolist(), strict=False):
-                row = self._row(name, time, at, (index, cell), reasons[first[index, cell]])
-                yield row.flagged(NOT_EQUILIBRATED) if self._doubtful else row
+                row = self._row(name, time, at, (index, cell), doubts[first[index, cell]])
+                yield row.flagged(flags.NotEquilibrated()) if self._doubtful else row
 
-    def _row(self, name: str, time: float | None, at: float | None, cell: tuple[int, int], reason: str) -> Row:
-        value, error, effective = float(self.value[cell]), float(self.error[cell]), float(self.effective_paths[cell])
-        details = {"paths": int(self._n), "effective_paths": effective}
+    def _row(self, name: str, time: float | None, at: float | None, cell: tuple[int, int], doubt: Flag | None) -> Row:
+        value = float(self.value[cell])
+        error = float(self.error[cell])
+        effective = float(self.effective_paths[cell])
+        more: dict[str, Any] = {"at": at, "details": {"paths": int(self._n), "effective_paths": effective}}
         if self._present[cell] == 0:
-            return Row(name, time, at, details=details).flagged("no path met the condition")
-        doubted = {"reliable": not reason, "note": reason.format(effective=effective), "at": at, "details": details}
+            return Row(name, time, **more).flagged(self._none_present)
+        if isinstance(doubt, flags.FewPathsDominate):
+            doubt = replace(doubt, effective=effective)
+        if doubt is not None:
+            more |= {"reliable": False, "note": str(doubt), "flags": (doubt,)}
         if not self._estimator.logarithmic:
-            return Row.from_value(name, time, value, error, **doubted)
+            return Row.from_value(name, time, value, error, **more)
         if value == -np.inf:  # one path of the greatest weight is the scale of what may have been missed
             ceiling = next((weight.ceiling for weight in self._estimator.weights), 0.0)
-            missed = math.exp(min(np.broadcast_to(ceiling, self.value.shape)[cell], _LOG_LARGEST)) / self._n
-            return Row.from_value(name, time, 0.0, 0.0 if self._certain[cell] else missed, **doubted)
-        return Row.from_log(name, time, value, error, **doubted)
+            missed = math.exp(min(np.broadcast_to(ceiling, self.value.shape)[cell], _LOG_LARGEST)) / self._present[cell]
+            return Row.from_value(name, time, 0.0, 0.0 if self._certain[cell] else missed, **more)
+        return Row.from_log(name, time, value, error, **more)
+
+    @property
+    def _none_present(self) -> Flag:
+        return (flags.NoneFitsObservations if self._estimator.observed else flags.NoneMeetsCondition)(key=self._remedy)
 
     def _doubts(self) -> Iterator[Doubt]:
         """The first that holds is the one reported."""
-        weighted, everywhere = bool(self._estimator.weights), np.ones(self._value.shape, bool)
+        estimator = self._estimator
+        key = self._remedy
         if self._n < FEWEST_PATHS or (self._correlated and len(self._blocks) < _FEWEST_CHAINS):
-            yield everywhere, "too few paths to estimate an error" + _MORE
-        yield self._present < FEWEST_PATHS, "too few paths met the condition" + _MORE
-        if weighted:
+            yield np.ones(self._value.shape, bool), flags.TooFewPaths(key=key)
+        yield self._present < FEWEST_PATHS, flags.TooFewMeetCondition(key=key)
+        if estimator.weights:
             # The heavier the tail, the more a sample overstates its own effective size, unless weights have a ceiling.
             unbounded = ~(self._worst_unseen <= self._error)
             few = self.effective_paths < np.maximum(FEWEST_PATHS, unbounded * _HEAVY_TAIL * np.sqrt(self._present))
-            yield self.effective_paths == 0, "no path got there" + _MORE
-            yield few, "a few paths dominate the average (effective sample size {effective:.3g})" + _MORE
-            yield self._likely_unseen > self._error, "paths too rare to have been seen may dominate the average" + _MORE
-        yield from ((shift > self._error, why) for why, shift in self._rare.items())
+            unfit = estimator.observed and not self._bounded_tail
+            yield self.effective_paths == 0, self._none_present if unfit else flags.NoneGotThere(key=key)
+            yield few, flags.FewPathsDominate(0.0, key=key)
+            yield self._likely_unseen > self._error, flags.UnseenPathsMayDominate(key=key)
+        elif estimator.observed:
+            few = self._present < _HEAVY_TAIL * np.sqrt(self._n)
+            yield few, flags.FewPathsDominate(0.0, key=key)
+        yield from ((shift > self._error, flag) for flag, shift in self._rare.items())
         if not self._bounded_tail:
-            yield self._never_varied, "every path gave the same value, so the error is only a scale" + _MORE
-        if not weighted or (self._estimator.carriers[len(self._estimator.weights) :] != PLAIN).any():
+            yield self._never_varied, flags.AllAlike(key=key)
+        if not estimator.weights or (estimator.carriers[len(estimator.weights) :] != PLAIN).any():
             share = max(_LARGEST_SHARE, _USUAL_SIGMAS**2 / self._n)
-            rare = self._extreme**2 > share * self._n**2 * self._independent_variance
-            yield rare, "the error rests on a few rare paths" + _MORE
-        if self._estimator.logarithmic and not self._bounded_tail:
-            yield ~(self._error < _LARGEST_LOG_ERROR), "the mean is too uncertain to divide by" + _MORE
+            yield self._extreme**2 > share * self._n**2 * self._independent_variance, flags.FewPathsCarryError(key=key)
+        if estimator.logarithmic and not self._bounded_tail:
+            yield ~(self._error < _LARGEST_LOG_ERROR), flags.UncertainDivisor(key=key)
         if self._correlated:
-            stuck = (self._block_variance > _MOST_INFLATION * self._independent_variance) & ~self._never_varied
-            yield stuck, "blocks disagree, so the starts may not be in equilibrium; raise solver.equilibration"
+            stuck = self._block_variance > _MOST_INFLATION * self._independent_variance
+            yield stuck & ~self._never_varied, flags.BlocksDisagree()
 
     def _widened_error(self) -> np.ndarray:
         """The standard error, and what unseen paths are likely to add."""
@@ -125,7 +148,9 @@ class Estimates:
     @cached_property
     def _error(self) -> np.ndarray:
         """With two more paths like the most extreme one: nothing in a large sample, but right for small counts."""
-        variance, extreme, event = self._independent_variance, self._extreme, self._one_jump
+        variance = self._independent_variance
+        extreme = self._extreme
+        event = self._one_jump
         if self._correlated:  # as far as mirror images cancel, so do their extremes
             variance = self._block_variance
             extreme = np.fmin(extreme, np.fmax(extreme * np.sqrt(variance / self._independent_variance), event))
@@ -145,7 +170,8 @@ class Estimates:
     @cached_property
     def _block_variance(self) -> np.ndarray:
         """From the scatter of independent chains. One estimate suits chains that forget, the other any at all."""
-        forgetting, general = np.zeros_like(self._value), np.zeros_like(self._value)
+        forgetting = np.zeros_like(self._value)
+        general = np.zeros_like(self._value)
         for block in self._blocks:
             share = block.count / self._n
             square = self._influence(block.rescaled(self._all.shift).mean[:, None])[0] ** 2
@@ -180,8 +206,12 @@ class Estimates:
         The first is a usual path with one rare jump: ln w = ln⟨w⟩ + step. The second has twice what made the heaviest
         path so heavy: ln w = ln w_max + min(ln(w_max/⟨w⟩), step). If m paths are that heavy, m²/2n have it twice.
         """
-        shift, weights = self._all.shift, self._estimator.weights
-        usual, once, twice, chance = self._all.mean[: len(weights)], [], [], []
+        shift = self._all.shift
+        weights = self._estimator.weights
+        usual = self._all.mean[: len(weights)]
+        once = []
+        twice = []
+        chance = []
         if self._estimator.conditional:
             usual = usual / self._all.mean[-1]
         for feature, weight in enumerate(weights):
@@ -194,7 +224,8 @@ class Estimates:
 
     def _shift_by(self, log_weights: list[np.ndarray], chance: np.ndarray | float) -> np.ndarray:
         """What a path adds beyond the heaviest one seen, times the chance that an ensemble holds it."""
-        moments, shifts = self._all, [np.zeros_like(self._value)]
+        moments = self._all
+        shifts = [np.zeros_like(self._value)]
         for index, log in enumerate(log_weights):
             heaviest = np.take_along_axis(moments.extremes, moments.extremes[index].argmax(axis=0)[None, None], 1)[:, 0]
             slope = np.abs((self._gradient * heaviest)[self._estimator.carriers == index].sum(axis=0))
@@ -204,7 +235,8 @@ class Estimates:
 
     def _shift_by_rare(self, paths: Arrays, key: str) -> np.ndarray:
         """What those of the weighted paths that lie beyond all plain ones would add."""
-        carriers, logarithms = self._estimator.carriers, len(self._estimator.weights)
+        carriers = self._estimator.carriers
+        logarithms = len(self._estimator.weights)
         features = paths[key][-len(carriers) :].copy()
         excess = (features[:logarithms] - self._all.shift[:logarithms, None]).max(axis=0, initial=0.0)
         excess = np.maximum(np.nan_to_num(excess, posinf=0.0) - _LOG_HUGE, 0)  # taken out, lest the weights overflow

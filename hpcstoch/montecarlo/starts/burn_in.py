@@ -2,9 +2,10 @@
 
 Test paths run for a burn-in, and are watched for twice as long. They pass if their slow features, measured about a mean
 that they share, lose their memory many times over. They need not share the mean if the rules conserve something that
-keeps them apart.
+keeps them apart. Under a periodic drive they are read at whole periods.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,59 +19,97 @@ from hpcstoch.montecarlo.walker.paths import run_paths
 
 ORIGINS = 4  # configurations from which test paths begin
 _COPIES = 4  # from each
-_SITE_UPDATES = 20_000_000  # of the longest burn-in
-_STEP_SITE_UPDATES = 10_000_000  # between pauses
-_MOST_JUMPS = 4e8  # of all test paths in one round, where the rules put no bound on them
+_SHORTEST = RUN_IN_CORRELATION_TIMES // 2  # updates
+# By default a test is given up after this many attempts, some tens of seconds, or after so many for each site.
+_MOST_EFFORT = 2e8
+_MOST_SITE_EFFORT = 3e4
+_MOST_DOUBLINGS = 60  # of the burn-in, which cost nothing where paths are nearly at rest
+_STEP_EFFORT = 5e6  # between pauses
 _ABSORBING_MARGIN = 32  # times as long as the test paths took to be absorbed: no straggler is left, and rest is free
 _WATCHED_STATES = 4
 
 
 @dataclass(frozen=True)
 class BurnIn:
-    updates: int  # of the lattice, each of which lasts `update_time`
+    duration: float
     passed: bool
+    jumps: float  # that a path makes in so long, once it has settled
+    rates: np.ndarray  # roughly what each of the dynamics' quantities then gains per unit time
 
 
 def find_burn_in(
     prelude: Process, dynamics: Dynamics, origins: np.ndarray, stream: np.ndarray, longest: int | None
 ) -> Steps[BurnIn]:
-    """`origins` are drawn from the prelude's start."""
+    """`origins` are drawn from the prelude's start. What the dynamics' quantities gain is watched too.
+
+    The burn-in is doubled up to `longest` updates, in each of which a site makes one jump at most.
+    """
     size = prelude.lattice.size
-    update = update_time(prelude)
     uniform = [np.full(size, state, origins.dtype) for state in _uniform_states(prelude)]
     states = np.repeat([*origins, *uniform[:ORIGINS]], _COPIES, axis=0)
     own = slice(ORIGINS * _COPIES)
-    updates = RUN_IN_CORRELATION_TIMES // 2
-    limit = longest or max(READINGS, _SITE_UPDATES // size)
-    most_attempts = _STEP_SITE_UPDATES // _COPIES if prelude.model.unbounded else 0
-    while True:
-        stride = 2 * updates / READINGS
-        affordable = _STEP_SITE_UPDATES / (max(stride, 1) * states.size)
-        together = 2 ** int(np.log2(np.clip(affordable, 1, READINGS / 2)))
-        times = update * stride * np.arange(1, together + 1)
-        now = states
-        traces = []
-        jumps = 0
-        for _ in range(3 * READINGS // 2 // together):
-            paths = run_paths(dynamics, now, times, stream, with_states=True, most_attempts=most_attempts)
-            jumps += paths.jumps.sum()
-            if most_attempts and ((paths.ended < times[-1]).any() or jumps > _MOST_JUMPS):
-                return BurnIn(updates // 2, False)
-            now = paths.states[:, -1]
-            traces.append(slow_features(prelude, paths.states))
-            yield
-        trace = np.concatenate(traces, axis=1)[:, READINGS // 2 :]
-        still = (trace[own] == trace[own, :1]).all()
-        if still and not run_paths(dynamics, now[own], [np.inf], stream, most_attempts=2).jumps.any():
-            return BurnIn(_ABSORBING_MARGIN * updates, True)
+    update = update_time(prelude)
+    stride = 2 * _SHORTEST * update / READINGS
+    if period := prelude.model.period:
+        stride = period * math.ceil(stride / period)
+    left = max(_MOST_EFFORT, _MOST_SITE_EFFORT * size)
+    effort = 3 * READINGS // 2 * states.size
+    for _ in range(_MOST_DOUBLINGS):
+        duration = stride * READINGS / 2
+        features, gains, jumps, last = yield from _watch(prelude, dynamics, states, stride, 2 * effort, stream)
+        effort = 3 * READINGS // 2 * (states.size + len(states) * _windows_in(dynamics, stride)) + jumps.sum()
+        left -= effort
+        features, gains, jumps = (each[:, READINGS // 2 :] for each in (features, gains, jumps))
+        settled = float(jumps[own].sum(axis=1).mean()) / 2
+        rates = gains[own].mean(axis=(0, 1)) / stride
+        still = (features[own] == features[own, :1]).all()
+        if (
+            still
+            and not run_paths(
+                dynamics, last[own], [np.inf], stream, most_attempts=len(dynamics.tables.windows.times)
+            ).jumps.any()
+        ):
+            return BurnIn(_ABSORBING_MARGIN * duration, True, float(effort / len(states)), rates)
+        trace = np.concatenate([features, gains], axis=2)
         if not uniform:  # what is conserved may differ from one origin to the next
             groups = trace.reshape(ORIGINS, -1, trace.shape[2])
             trace = (groups - groups.mean(axis=1, keepdims=True) + trace.mean(axis=(0, 1))).reshape(trace.shape)
         if not still and correlation_time(trace) * RUN_IN_CORRELATION_TIMES <= READINGS:
-            return BurnIn(updates, True)
-        if 2 * updates > limit:
-            return BurnIn(min(updates, longest or READINGS), False)  # the rows will be flagged, so spend little on them
-        updates *= 2
+            return BurnIn(duration, True, settled, rates)
+        if 2 * duration > longest * update if longest else 2 * effort > left:
+            break
+        stride *= 2
+    shorter = max(
+        1.0, min(READINGS / 2, settled / (READINGS * size))
+    )  # the rows will be flagged, so spend little on them
+    return BurnIn(duration / shorter, False, settled / shorter, rates)
+
+
+def _windows_in(dynamics: Dynamics, duration: float) -> float:
+    """That a path crosses in so long, under a periodic drive."""
+    times = dynamics.tables.windows.times
+    return (len(times) - 1) * duration / times[-1]
+
+
+def _watch(
+    process: Process, dynamics: Dynamics, states: np.ndarray, stride: float, effort: float, stream: np.ndarray
+) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """At each reading of each path, the slow features, and the gains and the jumps since the last; and the last states.
+
+    `effort` is about that of the whole, which decides how often it pauses.
+    """
+    readings = 3 * READINGS // 2
+    together = 2 ** int(np.log2(np.clip(readings * _STEP_EFFORT / effort, 1, READINGS / 2)))
+    times = stride * np.arange(1, together + 1)
+    features, gains, jumps = [], [], []
+    for _ in range(readings // together):
+        paths = run_paths(dynamics, states, times, stream, with_states=True)
+        states = paths.states[:, -1]
+        features.append(slow_features(process, paths.states))
+        gains.append(np.diff(paths.values, axis=1, prepend=0.0))
+        jumps.append(np.repeat(paths.jumps[:, None] / together, together, axis=1))
+        yield
+    return np.concatenate(features, axis=1), np.concatenate(gains, axis=1), np.concatenate(jumps, axis=1), states
 
 
 def _uniform_states(process: Process) -> list[int]:
@@ -81,17 +120,22 @@ def _uniform_states(process: Process) -> list[int]:
 
 
 def slow_features(process: Process, states: np.ndarray) -> np.ndarray:
-    """The longest waves of each state or species, and the like neighbours; from (…, sites) to (…, features)."""
+    """The longest waves of each state or species, and the like neighbours; from (…, sites) to (…, features).
+
+    A wave that travels round a ring soon forgets its phase, so its intensity is watched too.
+    """
     lattice = process.lattice
     model = process.model
     cells = lattice.coordinates[:, :-1] if lattice.cell else np.arange(lattice.size)[:, None]
-    position = (cells / lattice.shape).T
-    waves = np.vstack([np.ones(lattice.size), np.cos(np.pi * position), np.sin(2 * np.pi * position)]).T
+    angles = 2 * np.pi * (cells / lattice.shape).T
+    waves = np.vstack([np.ones(lattice.size), np.cos(angles / 2), np.cos(angles), np.sin(angles)]).T
     if model.unbounded:
         species = max(len(model.species), 1)
-        features = [states[..., each::species] @ waves[each::species] for each in range(species)]
+        sums = [states[..., each::species] @ waves[each::species] for each in range(species)]
     else:
-        features = [(states == state) @ waves for state in range(min(model.d, _WATCHED_STATES))]
+        sums = [(states == state) @ waves for state in range(min(model.d, _WATCHED_STATES))]
+    axes = len(angles)
+    intensities = [each[..., -2 * axes : -axes] ** 2 + each[..., -axes:] ** 2 for each in sums]
     one, other = lattice.edges.T
     alike = (states[..., one] == states[..., other]).sum(axis=-1, keepdims=True)
-    return np.concatenate([*features, alike], axis=-1)
+    return np.concatenate([*sums, *intensities, alike], axis=-1).round(9)

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from hpcstoch.kernels.random import LANES
 from hpcstoch.model.line import line_positions
 from hpcstoch.model.process import Occupied, Process, Product, Stationary
-from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.starts.burn_in import ORIGINS, find_burn_in
 from hpcstoch.montecarlo.starts.equilibration import Steps, equilibrate, run
 from hpcstoch.montecarlo.starts.kernels.ancestral import draw_in_order, fill_conditionals
@@ -18,10 +18,11 @@ from hpcstoch.montecarlo.starts.weights import LogWeights
 from hpcstoch.montecarlo.streams import branches, new_stream, numpy_generator
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.layout import indices
-from hpcstoch.montecarlo.walker.paths import run_paths
+from hpcstoch.montecarlo.walker.paths import direct_pays, effort, run_paths
 
 _SPACING = 0.25  # correlation times between a chain's starts
 _BRANCHING = 6  # and from its branching off to the first of them
+_UPDATE_EFFORT = 6  # of one site in a Markov chain, in the walker's units
 _FUGACITY_STEPS = 200  # any fugacities give exact starts; these only spare rejections
 _TRIED_SITES = 1 << 18  # that are drawn at a time
 
@@ -43,6 +44,26 @@ class Starts(ABC):
     def begin(self, stream: np.ndarray) -> np.ndarray:
         """What a unit must remember from one draw to the next."""
         return np.zeros(0, np.uint8)
+
+    def log_ratio(self, these: np.ndarray, those: np.ndarray) -> np.ndarray:
+        """ln P(these)/P(those), configuration by configuration, for a Gibbs start or a product."""
+        return self._log_weight(these) - self._log_weight(those)
+
+    def _log_weight(self, configurations: np.ndarray) -> np.ndarray:
+        start = self.process.start
+        if isinstance(start, Product):
+            table = np.broadcast_to(start.probabilities, (self.size, self.d))
+            with np.errstate(divide="ignore"):
+                logs = np.log(table[np.arange(self.size), configurations]).sum(axis=1)
+        else:
+            logs = self._log_weights(configurations)
+        for state, number in enumerate(start.numbers or ()):
+            logs[np.count_nonzero(configurations == state, axis=1) != number] = -np.inf
+        return logs
+
+    @cached_property
+    def _log_weights(self) -> LogWeights:
+        return LogWeights(self.process)
 
     @abstractmethod
     def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
@@ -76,7 +97,7 @@ class ExactStarts(Starts):
             cumulative = process.start.probabilities.cumsum(axis=1)
             self._cumulative[:, 0] = cumulative / cumulative[:, -1:]
         else:
-            fill_conditionals(LogWeights(process).terms, self._order, position, self._cumulative)
+            fill_conditionals(self._log_weights.terms, self._order, position, self._cumulative)
 
     def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
         starts = np.empty((count, self.size), np.uint8)
@@ -124,7 +145,6 @@ class ChainStarts(Starts):
 
     def __init__(self, process: Process, seed: int, longest: int | None) -> None:
         super().__init__(process)
-        self._log_weights = LogWeights(process)
         self._preparation = self._equilibrate(new_stream(seed, process, "equilibration"), longest)
         self._mirrors = [mirror for mirror in reflections(self.d) if self._log_weights.is_kept_by(mirror)]
 
@@ -167,7 +187,11 @@ class StationaryStarts(Starts):
             yield
         origins = self._origins.draw(ORIGINS, stream, self._origins.begin(stream))
         found = yield from find_burn_in(self._prelude, self._dynamics, origins, stream, longest)
-        self.updates = found.updates
+        self._duration = found.duration
+        self._direct = direct_pays(self._dynamics, [found.duration], found.jumps)
+        self.updates = 1 + round(
+            effort(self._dynamics, [found.duration], found.jumps, self._direct) / (_UPDATE_EFFORT * self.size)
+        )
         self.doubtful = not found.passed
 
     def begin(self, stream: np.ndarray) -> np.ndarray:
@@ -176,10 +200,8 @@ class StationaryStarts(Starts):
 
     def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
         list(self._preparation)
-        duration = self.updates * update_time(self._prelude)
-        most_attempts = 4 * self.updates * self.size if self.doubtful else 0  # the numbers may be exploding
         origins = self._origins.draw(count, stream, memory)
-        paths = run_paths(self._dynamics, origins, [duration], stream, with_states=True, most_attempts=most_attempts)
+        paths = run_paths(self._dynamics, origins, [self._duration], stream, with_states=True, direct=self._direct)
         return paths.states[:, 0]
 
 

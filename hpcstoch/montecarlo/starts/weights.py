@@ -6,9 +6,9 @@ import numpy as np
 
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Gibbs, Process, Product
-from hpcstoch.montecarlo.starts.kernels.chains import sum_columns
 from hpcstoch.montecarlo.starts.kernels.clusters import Pairs
 from hpcstoch.montecarlo.walker.layout import indices, lay_out_terms, place_terms
+from hpcstoch.montecarlo.walker.paths import sums_of
 from hpcstoch.operators.basis import Basis
 
 
@@ -36,9 +36,7 @@ class LogWeights:
         return Pairs(*self.sum.pair_tables(self.d, 0.0), indices(self.lattice.edges))
 
     def __call__(self, configurations: np.ndarray) -> np.ndarray:
-        sums = np.empty((len(configurations), 1))
-        sum_columns(self.terms, np.ascontiguousarray(configurations, np.uint8), sums)
-        return sums[:, 0]
+        return sums_of(self.terms, 1, configurations.astype(np.uint8, copy=False))[:, 0]
 
     def is_kept_by(self, renaming: np.ndarray) -> bool:
         """Whether giving the states these other names changes no weight."""

@@ -8,7 +8,7 @@ import numpy as np
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Model
-from hpcstoch.model.quantities import Count, Event, Quantity
+from hpcstoch.model.quantities import Count, Event, Quantity, Threshold
 from hpcstoch.model.rule import ENTROPY
 from hpcstoch.montecarlo.kernels.tables import BRANCHES, NONE, NOW, PERSISTENT, Tables, Walker, Windows
 from hpcstoch.montecarlo.walker.cells import Counters, Group, RuleBuilder, group_rules
@@ -84,6 +84,13 @@ class Dynamics:
     def column(self, quantity: Quantity) -> int:
         """Where an undriven sum is in a walker's `sums` and `change`."""
         return int(self.tables.quantities.columns[self.number(quantity), 0])
+
+    def set_level(self, event: int, level: float) -> None:
+        """Move a threshold."""
+        test = self.tables.quantities.events[event]
+        test.level = test.sign * level - (
+            Threshold(self.quantities[test.quantity], level, True).slack if np.isfinite(level) else 0.0
+        )
 
     def new_walker(self) -> Walker:
         """Kernels must `begin` it."""

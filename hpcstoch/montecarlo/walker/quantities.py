@@ -14,6 +14,7 @@ from hpcstoch.model.quantities import (
     Count,
     Event,
     Integral,
+    LargestCluster,
     Persistent,
     Pin,
     Quantity,
@@ -27,13 +28,18 @@ from hpcstoch.montecarlo.walker.layout import PlacedTerm, indices, lay_out_terms
 from hpcstoch.operators.basis import Basis
 
 
+def indicator(model: Model, state: int) -> np.ndarray:
+    """The table of a term that is 1 in this state alone."""
+    return (np.arange(state + 3 if model.unbounded else model.d) == state).astype(float)
+
+
 def as_threshold(event: Event, lattice: Lattice, model: Model) -> Threshold:
     """Every event is one."""
     if isinstance(event, Threshold):
         return event
     if isinstance(event, SiteChanges):
         return Threshold(Count(rule.ACTIVITY, (event.site,)), 1.0, at_least=True)
-    table = (np.arange(event.state + 3 if model.unbounded else model.d) == event.state).astype(float)
+    table = indicator(model, event.state)
     if isinstance(event, Pin):
         at_site = Places(1, listed=np.array([[event.site]]))
         return Threshold(LocalSum((Term(table, ONE, at_site),)), 1.0, at_least=True)
@@ -56,11 +62,12 @@ def form_of(model: Model, quantity: Quantity) -> tuple[int, LocalSum]:
         return tables.COUNT, LocalSum()
     if isinstance(quantity, Work):
         return tables.REDUCED_WORK if quantity.reduced else tables.WORK, model.energy
+    if isinstance(quantity, LargestCluster):  # to which no jump adds anything: whoever drives the walker finds it
+        return tables.COUNT, LocalSum()
     if isinstance(quantity, Persistent):
         return tables.PERSISTENT, LocalSum()
     local_sum = model.local_sum(quantity.of if isinstance(quantity, Integral) else quantity)
-    if local_sum is None:
-        raise TypeError(f"the walker does not keep a {type(quantity).__name__}")
+    assert local_sum is not None
     return tables.INTEGRAL if isinstance(quantity, Integral) else tables.STATE, local_sum
 
 

@@ -23,13 +23,6 @@ class Chain(NamedTuple):
 
 
 @kernel
-def sum_columns(terms: Terms, configurations: np.ndarray, sums: np.ndarray) -> None:
-    """sums[n, column] = that column in configurations[n]."""
-    for index in range(len(configurations)):
-        fill_sums(terms, configurations[index], sums[index])
-
-
-@kernel
 def run_chain(
     log_weights: Terms,
     pairs: Pairs,

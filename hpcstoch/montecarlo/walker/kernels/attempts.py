@@ -12,7 +12,8 @@ import numpy as np
 from hpcstoch.kernels.compiler import bare, bare_inline, helper
 from hpcstoch.kernels.random import from_word, uniform
 
-GROUPS, _PLACES = 32, 16  # attempts come in groups, each of which has a random stream of its own
+GROUPS = 32  # attempts come in groups, each of which has a random stream of its own
+_PLACES = 16  # in a group
 ATTEMPTS = GROUPS * _PLACES  # drawn at a time
 VECTOR = 8  # doubles in the widest registers; arrays with this many spare entries are worked on in whole vectors
 _FIRST_CLOCK = 2.0**700  # so that the last, which is near e^−ATTEMPTS times this, cannot underflow
@@ -27,7 +28,7 @@ _RECORD = np.dtype(
         ("within", float, GROUPS + ATTEMPTS),  # the product since the start of the group, by place and then by group
         ("before", float, GROUPS),  # the clock at the start of each group
         ("time", float, ATTEMPTS + VECTOR),  # the arrival, once `fill_times` has been called
-        # The rest is room for the kernel of two states.
+        # The rest is room for making them.
         ("threshold", float, ATTEMPTS),
         ("level", float, ATTEMPTS + VECTOR),
         ("slope", float, ATTEMPTS + VECTOR),
@@ -36,22 +37,19 @@ _RECORD = np.dtype(
         ("flipped", np.uint64, ATTEMPTS),
         ("flips", np.uint64, ATTEMPTS),
         ("flip_clock", float, ATTEMPTS + VECTOR),
-        # Where the general kernel has got to: the first attempt that it has not made, and the time on their scale.
-        ("next", np.uint64),
-        ("now", float),
     ],
     align=True,
 )
-_BYTES, _CACHE_LINE = _RECORD.itemsize, 64
+_BYTES = _RECORD.itemsize
+_CACHE_LINE = 64
 
 
 @helper
 def new_attempts(streams: np.ndarray) -> np.ndarray:
     """An array of one record, from the words of GROUPS streams."""
     room = np.zeros(_BYTES + _CACHE_LINE, np.uint8)
-    record = room[-np.int64(room.ctypes.data) % _CACHE_LINE :][:_BYTES].view(
-        _RECORD
-    )  # so no vector straddles two lines
+    aligned = room[-np.int64(room.ctypes.data) % _CACHE_LINE :]  # so that no vector straddles two lines
+    record = aligned[:_BYTES].view(_RECORD)
     for word in range(len(streams)):
         record[0].streams.flat[word] = streams[word]
     return record
@@ -64,10 +62,13 @@ def draw_attempts(sites: int, attempts: Attempts) -> float:
     within[:GROUPS].fill(1.0)
     for place in range(_PLACES):
         for group in range(GROUPS):
-            index, stream = place * GROUPS + group, attempts.streams[:, group]
-            x, factor = _plus_uniform(stream) * sites, 1.0 - _plus_uniform(stream)
+            index = place * GROUPS + group
+            stream = attempts.streams[:, group]
+            x = _plus_uniform(stream) * sites
+            factor = 1.0 - _plus_uniform(stream)
             whole = np.floor(x)  # is made an integer by way of its bits, since AVX2 has no such conversion
-            attempts.site[index], attempts.height[index] = np.float64(whole + 2.0**52).view(np.uint64), x - whole
+            attempts.site[index] = np.float64(whole + 2.0**52).view(np.uint64)
+            attempts.height[index] = x - whole
             within[index + GROUPS] = within[index] * factor
     clock = _FIRST_CLOCK
     for group in range(GROUPS):
@@ -78,7 +79,8 @@ def draw_attempts(sites: int, attempts: Attempts) -> float:
 
 @bare
 def fill_times(attempts: Attempts) -> None:
-    time, within = attempts.time, attempts.within
+    time = attempts.time
+    within = attempts.within
     for group in range(GROUPS):
         for place in range(_PLACES):
             time[group * _PLACES + place] = attempts.before[group] * within[(place + 1) * GROUPS + group]
@@ -108,7 +110,8 @@ def clock_of(attempts: Attempts, index: np.uint64) -> float:
 @bare_inline
 def count_until(attempts: Attempts, t: float) -> np.uint64:
     """How many attempts arrive by then: first in whole groups, and then by halving."""
-    limit, group, place = math.exp(math.log(_FIRST_CLOCK) - t), np.uint64(0), np.uint64(0)
+    limit = math.exp(math.log(_FIRST_CLOCK) - t)
+    group = place = np.uint64(0)
     for index in range(GROUPS):
         group += np.uint64(attempts.before[index] >= limit)
     group = max(group, np.uint64(1)) - np.uint64(1)
@@ -135,7 +138,8 @@ def log_ratio(a: float, b: float) -> float:
     exponent = (bits - np.float64(b).view(np.int64) + (1 << 51)) >> 52
     near = np.int64(bits - (exponent << 52)).view(np.float64)
     s = (near - b) / (near + b)
-    q, c = s * s, _SERIES
+    c = _SERIES
+    q = s * s
     q2 = q * q
     series = c[0] + c[1] * q + (c[2] + c[3] * q) * q2 + (c[4] + c[5] * q + (c[6] + c[7] * q) * q2) * (q2 * q2)
     return s * series + math.log(2.0) * np.int32(exponent)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
-from hpcstoch.montecarlo.plain.kernels.attempts import (
+from hpcstoch.montecarlo.kernels.clock import polynomial
+from hpcstoch.montecarlo.walker.kernels.attempts import (
     ATTEMPTS,
     VECTOR,
     Attempts,
@@ -26,11 +27,12 @@ from hpcstoch.montecarlo.plain.kernels.attempts import (
     log_ratio,
     new_attempts,
 )
-from hpcstoch.montecarlo.plain.kernels.rates import polynomial
-from hpcstoch.montecarlo.plain.kernels.tables import Readings, Windows
 
 CODES = 256  # at most, so that one fits in a byte
-_ZERO, _ONE = np.uint64(0), np.uint64(1)
+# What is read: the flips, Σ slope and Σ slope·λ so far, where a flip's slope is its ∂(βΔE)/∂λ; and the sites that are 1
+FLIPS, SLOPE, TIMED_SLOPE, UP = range(4)
+_ZERO = np.uint64(0)
+_ONE = np.uint64(1)
 
 
 class Spins(NamedTuple):
@@ -55,10 +57,16 @@ class Spins(NamedTuple):
     with_work: bool
 
 
+class Schedule(NamedTuple):
+    times: np.ndarray  # (windows + 1,)
+    records: np.ndarray  # (readings,): how many windows come before each
+    series: np.ndarray  # (windows, 12): λ to rounding, in powers of x, which runs from −1 to 1
+
+
 class _Path(NamedTuple):
     spins: np.ndarray  # the states of the sites and the ghosts
     signs: np.ndarray  # σ = ±1, which stands in for `spins` where there is no table
-    sums: np.ndarray  # (3,): the flips, Σ slope and Σ slope·λ so far, where a flip's slope is its ∂(βΔE)/∂λ
+    sums: np.ndarray  # FLIPS, SLOPE and TIMED_SLOPE
 
 
 class _Stretch(NamedTuple):
@@ -72,23 +80,36 @@ class _Stretch(NamedTuple):
 
 
 @kernel
-def sample_spin_paths(model: Spins, windows: Windows, starts: np.ndarray, streams: np.ndarray, out: Readings) -> int:
-    """As `sample_paths`, from GROUPS interleaved streams. Every tally counts all flips."""
+def sample_spin_paths(
+    model: Spins, windows: Schedule, starts: np.ndarray, streams: np.ndarray, states: np.ndarray, sums: np.ndarray
+) -> None:
+    """From GROUPS streams, fill `states`, (0 or paths, readings, sites), and `sums`, (paths, readings, 4)."""
     size = starts.shape[1]
     path = _Path(np.zeros(size + len(model.ghosts), np.uint64), np.zeros(size + len(model.ghosts)), np.empty(3))
     for ghost in range(len(model.ghosts)):
         path.spins[size + ghost] = model.ghosts[ghost]
-    return _sample(model, windows, starts, out, new_attempts(streams), path)
+    _sample(model, windows, starts, states, sums, new_attempts(streams), path)
 
 
 @bare
-def _sample(model: Spins, windows: Windows, starts: np.ndarray, out: Readings, record: np.ndarray, path: _Path) -> int:
+def _sample(
+    model: Spins,
+    windows: Schedule,
+    starts: np.ndarray,
+    states: np.ndarray,
+    sums: np.ndarray,
+    record: np.ndarray,
+    path: _Path,
+) -> None:
     """One Poisson process serves all windows of all paths in turn: its stretches are independent.
 
     Attempts before `first` have been put into their windows. Without a table, only those before `made` have been made.
     """
-    size, attempts, flips, first, made = starts.shape[1], record[0], 0, _ZERO, _ZERO
-    origin, last = 0.0, _draw(model, size, attempts)  # the window's start and the last arrival, on the attempts' scale
+    size = starts.shape[1]
+    attempts = record[0]
+    first = made = _ZERO
+    origin = 0.0  # the window's start, on the attempts' scale
+    last = _draw(model, size, attempts)  # the last arrival
     attempts.slope.fill(model.terms[len(model.slots) + 1])  # for good, with `heat_bath`
     for number in range(len(starts)):
         for site in range(size if model.tabulated else 0):
@@ -101,7 +122,7 @@ def _sample(model: Spins, windows: Windows, starts: np.ndarray, out: Readings, r
                 span = model.rate * size * (windows.times[window + 1] - windows.times[window])
                 while True:
                     stop = count_until(attempts, origin + span) if origin + span < last else np.uint64(ATTEMPTS)
-                    stretch = _Stretch(first, stop, windows.series[window, -1], -2 * origin / span - 1, 2 / span)
+                    stretch = _Stretch(first, stop, windows.series[window], -2 * origin / span - 1, 2 / span)
                     if model.tabulated:
                         _flip_by_table(model, model.chances[window], stretch, attempts, path.spins)
                         _add_listed_flips(model, stretch, attempts, path.sums)
@@ -111,14 +132,17 @@ def _sample(model: Spins, windows: Windows, starts: np.ndarray, out: Readings, r
                         break
                     if not model.tabulated:
                         _flip_any(model, attempts, path, made, stop)
-                    first, made, origin, last = _ZERO, _ZERO, origin - last, _draw(model, size, attempts)
-                first, origin = stop, origin + span
+                    first = made = _ZERO
+                    origin -= last
+                    last = _draw(model, size, attempts)
+                first = stop
+                origin += span
             if not model.tabulated:
                 _flip_any(model, attempts, path, made, first)
             made = first
-            _read(model, path, size, out, number, reading)
-        flips += int(path.sums[0])
-    return flips
+            _read(model, path, size, sums[number, reading])
+            for site in range(size if len(states) else 0):
+                states[number, reading, site] = path.spins[site]
 
 
 @bare_inline
@@ -153,21 +177,25 @@ def _set_levels(stretch: _Stretch, attempts: Attempts) -> None:
 @bare
 def _flip_any(model: Spins, attempts: Attempts, path: _Path, first: np.uint64, stop: np.uint64) -> None:
     """Make these attempts, noting each one's `change` of σ and `slope` for state 1, and then add those up."""
-    signs, threshold = path.signs, attempts.threshold
+    signs = path.signs
+    threshold = attempts.threshold
     if model.heat_bath:  # Glauber's thresholds are as likely as their negatives, so the old state need not enter
         for index in range(first, stop):
             threshold[index] -= attempts.slope[index] * attempts.level[index]
         for index in range(first, stop):
             site = np.uint32(attempts.site[index])
             new = math.copysign(1.0, _field(model, 0, True, signs, site) - threshold[index])
-            attempts.change[index], signs[site] = new - signs[site], new
+            attempts.change[index] = new - signs[site]
+            signs[site] = new
     else:
         for index in range(first, stop):
             site = np.uint32(attempts.site[index])
-            old, slope = signs[site], _field(model, 1, model.driven_couplings, signs, site)
+            old = signs[site]
+            slope = _field(model, 1, model.driven_couplings, signs, site)
             field = _field(model, 0, True, signs, site) + slope * attempts.level[index]
             signs[site] = new = math.copysign(1.0, field - old * threshold[index])
-            attempts.change[index], attempts.slope[index] = new - old, slope
+            attempts.change[index] = new - old
+            attempts.slope[index] = slope
     flips = plain = timed = 0.0
     for index in range(first, stop):
         change = attempts.change[index]
@@ -191,11 +219,13 @@ def _field(model: Spins, part: int, coupled: bool, signs: np.ndarray, site: np.u
 @bare_inline
 def _flip_by_table(model: Spins, chances: np.ndarray, stretch: _Stretch, attempts: Attempts, spins: np.ndarray) -> None:
     """Note each attempt's `code`, and whether it `flipped`. Positive doubles are in the order of their bits."""
-    index, slots = stretch.first, np.uint64(len(model.slots))
+    index = stretch.first
+    slots = np.uint64(len(model.slots))
     while True:
         while index < stretch.stop:  # the rare case is kept out of this loop, which then fits in the registers
             site = np.uint32(attempts.site[index])
-            old, around = spins[site], _ZERO
+            old = spins[site]
+            around = _ZERO
             for slot in range(slots):
                 around += spins[model.neighbours[site * slots + slot]]
             attempts.code[index] = code = around + around + old
@@ -203,13 +233,17 @@ def _flip_by_table(model: Spins, chances: np.ndarray, stretch: _Stretch, attempt
             if excess < chances[code + np.uint64(CODES)]:
                 break
             flip = excess >> np.uint64(63)  # a comparison would become a branch
-            spins[site], attempts.flipped[index], index = old ^ flip, flip, index + _ONE
+            spins[site] = old ^ flip
+            attempts.flipped[index] = flip
+            index += _ONE
         if index >= stretch.stop:
             return
-        parts, level = model.uphill[:, attempts.code[index]], _level(stretch, clock_of(attempts, index))
+        parts = model.uphill[:, attempts.code[index]]
+        level = _level(stretch, clock_of(attempts, index))
         flip = np.uint64(parts[0] + parts[1] * level < _threshold(attempts.height[index], model.metropolis))
         spins[np.uint32(attempts.site[index])] ^= flip
-        attempts.flipped[index], index = flip, index + _ONE
+        attempts.flipped[index] = flip
+        index += _ONE
 
 
 @bare_inline
@@ -219,21 +253,26 @@ def _add_listed_flips(model: Spins, stretch: _Stretch, attempts: Attempts, sums:
     Listing them as they happen would make the address of a store depend on each outcome, and many processors then hold
     back every later load.
     """
-    made, plain, timed = _ZERO, 0.0, 0.0
+    made = _ZERO
+    plain = timed = 0.0
     if not model.with_work:
         for index in range(stretch.first, stretch.stop):
             made += attempts.flipped[index]
-        sums[0] += made
+        sums[FLIPS] += made
         return
     for index in range(stretch.first, stretch.stop):
-        attempts.flips[made], made = index, made + attempts.flipped[index]
+        flipped = attempts.flipped[index]
+        attempts.flips[made] = index
+        made += flipped
     if not made:
         return
     for flip in range(made):
         at = attempts.flips[flip]
-        attempts.flip_clock[flip], attempts.slope[flip] = clock_of(attempts, at), model.uphill[1][attempts.code[at]]
+        attempts.flip_clock[flip] = clock_of(attempts, at)
+        attempts.slope[flip] = model.uphill[1][attempts.code[at]]
     for spare in range(np.uint64(VECTOR)):
-        attempts.flip_clock[made + spare], attempts.slope[made + spare] = attempts.flip_clock[0], 0.0
+        attempts.flip_clock[made + spare] = attempts.flip_clock[0]
+        attempts.slope[made + spare] = 0.0
     for flip in range(_in_whole_vectors(made)):
         plain += attempts.slope[flip]
         timed += attempts.slope[flip] * _level(stretch, attempts.flip_clock[flip])
@@ -252,19 +291,18 @@ def _in_whole_vectors(count: np.uint64) -> np.uint64:
 
 @bare_inline
 def _add(sums: np.ndarray, flips: float, plain: float, timed: float) -> None:
-    sums[0], sums[1], sums[2] = sums[0] + flips, sums[1] + plain, sums[2] + timed
+    sums[FLIPS] += flips
+    sums[SLOPE] += plain
+    sums[TIMED_SLOPE] += timed
 
 
 @bare_inline
-def _read(model: Spins, path: _Path, size: int, out: Readings, number: int, reading: int) -> None:
-    spins, total = path.spins, _ZERO
+def _read(model: Spins, path: _Path, size: int, sums: np.ndarray) -> None:
     for site in range(0 if model.tabulated else size):
-        spins[site] = path.signs[site] > 0
-    for site in range(size if len(out.states) else 0):
-        out.states[number, reading, site] = spins[site]
+        path.spins[site] = path.signs[site] > 0
+    up = _ZERO
     for site in range(size):
-        total += spins[site]
-    out.occupation[number, reading, 0], out.occupation[number, reading, 1] = size - np.int64(total), total
-    for column in range(2):
-        out.energy[number, reading, -1, column] = path.sums[1 + column] / model.beta
-    out.tallies[number, reading].fill(path.sums[0])
+        up += path.spins[site]
+    for index in range(UP):
+        sums[index] = path.sums[index]
+    sums[UP] = up

@@ -1,1 +1,0 @@
-"""Kinetic Monte Carlo: random numbers, equilibrium starts and paths."""
