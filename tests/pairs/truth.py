@@ -5,7 +5,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from hpcstoch.model.drive import Parameter
-from hpcstoch.model.quantities import Count, Integral, LargestCluster, LocalSum, SiteChanges, Term
+from hpcstoch.model.local_sum import LocalSum, Term
+from hpcstoch.model.quantities import Count, Integral, LargestCluster, SiteChanges
 from tests.enumeration import Enumeration
 from tests.pairs.features import SEEN, TAU, WEIGHTS
 
