@@ -18,7 +18,7 @@ from hpcstoch.model.process import Process
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.phases.graph import depths_of, graph_of, pieces_of, ranks_of
-from hpcstoch.phases.landscapes import MOST_ENTRIES, landscapes
+from hpcstoch.phases.landscapes import MOST_ENTRIES, interaction, landscapes
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
 
 if TYPE_CHECKING:  # a plan imports no kernels
@@ -90,7 +90,7 @@ def _minima(lattice: Lattice, d: int, landscape: LocalSum) -> np.ndarray:
         return np.zeros((0, lattice.size), np.int64)
     layout = _lay_out(lattice.size, d, placed)
     whole = np.concatenate([_with_unset(table).ravel() for table, _, _ in placed])
-    interactions = np.concatenate([_with_unset(_interaction(table)).ravel() for table, _, _ in placed])
+    interactions = np.concatenate([_with_unset(interaction(table)).ravel() for table, _, _ in placed])
     graph = graph_of(lattice.size, (sites for *_, sites in placed))
     pieces = pieces_of(graph)
     piece_of_place = pieces[np.concatenate([sites[:, 0] for *_, sites in placed])]
@@ -134,13 +134,6 @@ def _seeds(d: int, sites: int) -> np.ndarray:
     alike = np.unique(np.geomspace(1, d, _MOST_SEEDS // 2).round()) - 1  # these suit occupation numbers
     seeds[: len(alike)] = alike[:, None]
     return seeds
-
-
-def _interaction(table: np.ndarray) -> np.ndarray:
-    """A table less the parts that depend on one site each."""
-    for axis in range(table.ndim):
-        table = table - table.mean(axis=tuple(set(range(table.ndim)) - {axis}), keepdims=True)
-    return table
 
 
 def _with_unset(table: np.ndarray) -> np.ndarray:

@@ -68,6 +68,13 @@ def escape_rate(process: Process, time: float, factor: Callable[[Rule], float] =
     return LocalSum(tuple(terms))
 
 
+def interaction(table: np.ndarray) -> np.ndarray:
+    """A table less the parts that depend on one site each."""
+    for axis in range(table.ndim):
+        table = table - table.mean(axis=tuple(set(range(table.ndim)) - {axis}), keepdims=True)
+    return table
+
+
 def _tilts(process: Process, end: float, weight: PathWeight, probes: Sequence[Probe]) -> Iterator[LocalSum]:
     """What the weights penalise: for each unit of time if they act along the path, and otherwise once."""
     model = process.model

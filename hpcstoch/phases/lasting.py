@@ -1,0 +1,189 @@
+"""Which of the proposed configurations lead somewhere that lasts, and which sites that concerns.
+
+Under parameters held still, a trial path runs from each. Its first readings, set against half of the typical paths,
+give each site its most enriched state. Its later ones, against the other half, test whether the overlap with those
+states is apart from the typical one and has stopped drifting back. Noise so cannot confirm itself.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcstoch.montecarlo.walker.dynamics import Dynamics
+from hpcstoch.phases.graph import coupled_places, graph_of, pieces_of
+from hpcstoch.phases.phase import Phase
+from hpcstoch.phases.proposals import marginals_of, propose
+from hpcstoch.phases.stepwise import Steps
+from hpcstoch.phases.typical import Typical
+from hpcstoch.phases.walks import Walks
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+MOST_PHASES = 8
+_TRIAL_READINGS = np.linspace(4, 34, 16)  # in updates; the first half choose, the second test
+_HOME_READINGS = np.linspace(0, 3, 4)
+_TRIAL_SITES = 1 << 10  # a small lattice gets several trials from each proposal, since one may leave by chance
+_MOST_COPIES = 4
+_MOST_ATTEMPTS = 10**6  # of a trial with occupation numbers, which may explode
+_PROPOSED = 0.25  # the head start of the proposed state, about twice the noise of a marginal
+_SHARP = 0.35  # a site is enriched by more than this in a strong phase, even if half the typical paths are there
+_SPREADS = 2.0  # of both distributions, that must fit between them
+_MOST_DRIFT = 0.05  # of the distance, in eight updates; what decays faster has no barrier
+_WEAK_SITES = 0.3  # a whole piece is a phase if its other sites are enriched by this share of the mean
+_SINGLY = 2  # parts of one trial that are listed by themselves; where there are more, so is their union
+
+
+def lasting_phases(walks: Walks, typical: Typical, end: float) -> Steps[list[Phase]]:
+    """Those that no typical path is in come first, and then the larger ones."""
+    lattice = typical.process.lattice
+    model = typical.process.model
+    graph = graph_of(lattice.size, coupled_places(lattice, model))
+    pieces = pieces_of(graph)
+    proposals = yield from propose(walks, typical, end, graph, pieces)
+    proposals = np.repeat(proposals, np.clip(_TRIAL_SITES // lattice.size, 1, _MOST_COPIES), axis=0)
+    limit = {"most_attempts": _MOST_ATTEMPTS * model.unbounded}
+    found: list[Phase] = []
+    for moment, states in typical.at_moments.items():
+        dynamics = Dynamics(lattice, model.held(moment)) if model.curves else typical.dynamics
+        readings = (yield from walks.run(dynamics, states, typical.update * _HOME_READINGS, **limit)).states
+        home = _Home(readings, None if model.unbounded else model.d, graph, pieces, moment)
+        for proposal in proposals:
+            trial = yield from walks.run(dynamics, proposal[None], typical.update * _TRIAL_READINGS, **limit)
+            if trial.ended[0] == typical.update * _TRIAL_READINGS[-1]:
+                found += [phase for phase in home.phases(trial.states[0], proposal) if _is_new(phase, found)]
+    return sorted(found, key=lambda phase: (phase.share > 0, phase.usual - phase.level))[:MOST_PHASES]
+
+
+def _is_new(phase: Phase, known: list[Phase]) -> bool:
+    def holds(one: Phase, other: Phase) -> bool:
+        return bool(one.overlaps(other.examples).mean() > one.border)
+
+    def shares_sites(other: Phase) -> bool:
+        common = np.intersect1d(phase.sites, other.sites, assume_unique=True)
+        return 3 * len(common) > 2 * max(len(phase.sites), len(other.sites))
+
+    return not any(shares_sites(other) and holds(phase, other) and holds(other, phase) for other in known)
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Of the overlaps on each of some groups of sites, between a trial and the typical paths that are not with it."""
+
+    usual: np.ndarray
+    usual_spread: np.ndarray
+    level: np.ndarray
+    spread: np.ndarray
+    away: np.ndarray  # (paths, groups)
+    lasts: np.ndarray
+
+    @classmethod
+    def of(cls, home: np.ndarray, trial: np.ndarray, groups: np.ndarray) -> "_Comparison":
+        """From each site's scores, (paths, readings, sites) and (readings, sites), and its group, or −1 for none."""
+        order = np.argsort(groups, kind="stable")
+        first = np.searchsorted(groups[order], np.arange(groups.max() + 1))
+        home = np.add.reduceat(home[..., order], first, axis=-1, dtype=float)
+        trial = np.add.reduceat(trial[..., order], first, axis=-1, dtype=float)
+        level = trial.mean(axis=0)
+        means = home.mean(axis=1)
+        low = np.sort(means, axis=0)[len(means) // 4]
+        away = means <= np.maximum((low + level) / 2, low)
+        usual = np.average(means, axis=0, weights=away)
+        usual_spread = np.sqrt(np.average(((home - usual) ** 2).mean(axis=1), axis=0, weights=away))
+        spread = trial.std(axis=0)
+        early, late = np.split(trial, 2)
+        noise = np.diff(trial, axis=0).std(axis=0)
+        distance = level - usual
+        apart = distance > np.maximum(_SPREADS * (usual_spread + spread), 0.5)
+        steady = early.mean(axis=0) - late.mean(axis=0) <= _MOST_DRIFT * distance + noise
+        return cls(usual, usual_spread, level, spread, away, apart & steady)
+
+
+class _Home:
+    """The readings of the typical paths, (paths, readings, sites). `d` is None for occupation numbers."""
+
+    def __init__(self, readings: np.ndarray, d: int | None, graph: "csr_array", pieces: np.ndarray, time: float) -> None:
+        self._d = d
+        self._graph = graph
+        self._pieces = pieces
+        self._time = time
+        choosing, self._testing = np.split(readings, 2)
+        self._marginals = self._mean(choosing)
+
+    def phases(self, trial: np.ndarray, proposal: np.ndarray) -> Iterator[Phase]:
+        choosing, testing = np.split(trial, 2)
+        scores, enrichment = self._scores(self._mean(choosing), proposal)
+        home = self._scored(scores, self._testing)
+        there = self._scored(scores, testing)
+        groups = self._lasting_groups(home, there, enrichment > _SHARP)
+        if groups.max() < 0:
+            return
+        sizes = np.bincount(groups[groups >= 0])
+        parts = [groups == group for group in np.argsort(-sizes, kind="stable")[: _SINGLY + 1] if sizes[group]]
+        if len(parts) > _SINGLY:
+            parts[-1] = groups >= 0
+        for part in parts:
+            found = _Comparison.of(home, there, part - 1)
+            if found.level[0] > found.usual[0]:
+                yield self._described(np.flatnonzero(part), scores * part[:, None], testing, found)
+
+    def _lasting_groups(self, home: np.ndarray, there: np.ndarray, sharp: np.ndarray) -> np.ndarray:
+        """Each site's group, or −1: whole pieces of the lattice, or else connected sets of sharply different sites."""
+        pieces = self._pieces
+        confirmed = there.mean(axis=0) - home.mean(axis=(0, 1))
+        weak = np.bincount(pieces, confirmed * ~sharp) * np.bincount(pieces)
+        throughout = weak >= _WEAK_SITES * np.bincount(pieces, confirmed) * np.bincount(pieces, ~sharp)
+        whole = (_Comparison.of(home, there, pieces).lasts & throughout)[pieces]
+        groups = np.where(whole, pieces, -1)
+        sites = np.flatnonzero(sharp & ~whole)
+        if (confirmed[sites] > _SHARP).any():
+            clusters = pieces_of(self._graph[sites][:, sites])
+            lasts = _Comparison.of(home[..., sites], there[..., sites], clusters).lasts[clusters]
+            groups[sites[lasts]] = len(pieces) + clusters[lasts]
+        return groups
+
+    def _described(self, sites: np.ndarray, scores: np.ndarray, trial: np.ndarray, found: _Comparison) -> Phase:
+        away = self._testing[found.away[:, 0]]
+        marginals = self._mean(trial)
+        if self._d is None:
+            home = self._mean(away)[:, 0].round().astype(np.int64)
+            enriched = marginals[:, 0].round().astype(np.int64)
+        else:
+            home = self._mean(away).argmax(axis=1)
+            enriched = scores.argmax(axis=1)
+        reference = home.copy()
+        reference[sites] = enriched[sites]
+        others = away[np.arange(len(trial)) % len(away), -1]
+        return Phase(
+            sites=sites,
+            scores=scores,
+            marginals=marginals[sites],
+            reference=reference,
+            home=home,
+            examples=np.where(np.isin(self._pieces, self._pieces[sites]), trial, others),
+            usual=float(found.usual[0]),
+            usual_spread=float(found.usual_spread[0]),
+            level=float(found.level[0]),
+            spread=float(found.spread[0]),
+            time=self._time,
+            share=1 - float(found.away.mean()),
+        )
+
+    def _mean(self, states: np.ndarray) -> np.ndarray:
+        if self._d is None:
+            return states.reshape(-1, states.shape[-1]).mean(axis=0)[:, None]
+        return marginals_of(states, self._d)
+
+    def _scores(self, marginals: np.ndarray, proposal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What each state of each site adds to the overlap, and by how much each site is enriched, up to 1."""
+        excess = marginals - self._marginals
+        if self._d is None:
+            return np.sign(excess) * [0.0, 1.0], np.abs(excess / (marginals + self._marginals + 1))[:, 0]
+        states = np.arange(self._d)
+        enriched = (excess + _PROPOSED * (proposal[:, None] == states)).argmax(axis=1)
+        return (enriched[:, None] == states).astype(float), excess[np.arange(len(excess)), enriched]
+
+    def _scored(self, scores: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return states * scores[:, 1] if self._d is None else states == scores.argmax(axis=1)
