@@ -7,8 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from hpcstoch.model.configurations import meet
+from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
-from hpcstoch.model.quantities import Event, LargestCluster, PathQuantity, Threshold
+from hpcstoch.model.model import Model
+from hpcstoch.model.quantities import Count, Event, LargestCluster, PathQuantity, Threshold
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.phases.ascent import Ascent, Climb, Entrances, Outcome, Route
@@ -47,7 +49,7 @@ def ways_in(
     overlaps = phase.overlaps(states)
     outside &= overlaps < phase.border
     stretches = [np.arange(len(times))] if until else _runs(outside.mean(axis=0) >= 0.5)
-    ascent = Ascent(walks, process.lattice, process.model, phase.overlap, until, quantities)
+    ascent = Ascent(walks, process.lattice, _confined(typical, phase, until), phase.overlap, until, quantities)
     goal = max(math.floor(phase.level - phase.spread), phase.border)
     interval = times[1]
     window = min(_WINDOW * typical.update, interval)
@@ -79,7 +81,7 @@ def with_lifetime(walks: Walks, typical: Typical, phase: Phase, effort: float, u
     """Paths leave for home or meet the event. If few do so by themselves, each way out is climbed."""
     process = typical.process
     lattice = process.lattice
-    model = process.model.held(phase.time)
+    model = _confined(typical, phase, until).held(phase.time)
     if isinstance(until, Threshold) and not _testable(until) and meet(process, until, phase.examples).mean() >= 0.5:
         return replace(phase, log_lifetime=-math.inf)
     until = _testable(until)
@@ -107,6 +109,32 @@ def with_lifetime(walks: Walks, typical: Typical, phase: Phase, effort: float, u
                 log_rate = float(np.logaddexp(log_rate, found.top.log_probability - math.log(window)))
                 is_bound |= found.outcome is not Outcome.REACHED
     return replace(phase, log_lifetime=-log_rate, lifetime_is_bound=is_bound)
+
+
+def _confined(typical: Typical, phase: Phase, until: Event | None) -> Model:
+    """The model in which only those pieces of the lattice move that the phase or the event concerns."""
+    lattice = typical.process.lattice
+    model = typical.process.model
+    sites = [phase.sites]
+    if until is not None:
+        quantity = as_threshold(until, lattice, model).of
+        watched = model.local_sum(quantity)
+        if isinstance(quantity, Count) and quantity.sites:
+            sites.append(np.array(quantity.sites))
+        elif watched is None:
+            return model
+        for term in watched or ():
+            places = term.places.on(lattice)
+            sites.append(places[np.broadcast_to(np.any(term.strength.bounds(), axis=0), len(places))].ravel())
+    moving = np.isin(typical.pieces, typical.pieces[np.concatenate(sites)])
+    if 2 * moving.sum() > len(moving):
+        return model
+    rules = []
+    for rule in model.rules:
+        kept = moving[rule.places.on(lattice)[:, 0]]
+        drives = [(drive.amplitude * kept, drive.curve) for drive in rule.rate.drives]
+        rules.append(replace(rule, rate=Parameter.of(rule.rate.base * kept, drives)))
+    return replace(model, rules=tuple(rules))
 
 
 def _rising(local_sum: LocalSum | None, at_least: bool) -> LocalSum | None:

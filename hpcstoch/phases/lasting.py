@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
-from hpcstoch.phases.graph import coupled_places, graph_of, pieces_of
+from hpcstoch.phases.graph import pieces_of
 from hpcstoch.phases.phase import Phase
 from hpcstoch.phases.proposals import marginals_of, propose
 from hpcstoch.phases.stepwise import Steps
@@ -28,11 +28,12 @@ _HOME_READINGS = np.linspace(0, 3, 4)
 _TRIAL_SITES = 1 << 10  # a small lattice gets several trials from each proposal, since one may leave by chance
 _MOST_COPIES = 4
 _MOST_ATTEMPTS = 10**6  # of a trial with occupation numbers, which may explode
-_PROPOSED = 0.25  # the head start of the proposed state, about twice the noise of a marginal
 _SHARP = 0.35  # a site is enriched by more than this in a strong phase, even if half the typical paths are there
 _SPREADS = 2.0  # of both distributions, that must fit between them
 _MOST_DRIFT = 0.05  # of the distance, in eight updates; what decays faster has no barrier
 _WEAK_SITES = 0.3  # a whole piece is a phase if its other sites are enriched by this share of the mean
+_BEYOND_CHANCE = 32.0  # spreads; no part of any lattice stays so far from home by luck
+_CONFIRMING = 4  # times as long as the typical paths are read
 _SINGLY = 2  # parts of one trial that are listed by themselves; where there are more, so is their union
 
 
@@ -40,24 +41,42 @@ def lasting_phases(walks: Walks, typical: Typical, end: float) -> Steps[list[Pha
     """Those that no typical path is in come first, and then the larger ones."""
     lattice = typical.process.lattice
     model = typical.process.model
-    graph = graph_of(lattice.size, coupled_places(lattice, model))
-    pieces = pieces_of(graph)
-    proposals = yield from propose(walks, typical, end, graph, pieces)
+    pieces = typical.pieces
+    proposals = yield from propose(walks, typical, end)
     proposals = np.repeat(proposals, np.clip(_TRIAL_SITES // lattice.size, 1, _MOST_COPIES), axis=0)
     limit = {"most_attempts": _MOST_ATTEMPTS * model.unbounded}
     found: list[Phase] = []
     for moment, states in typical.at_moments.items():
         dynamics = Dynamics(lattice, model.held(moment)) if model.curves else typical.dynamics
         readings = (yield from walks.run(dynamics, states, typical.update * _HOME_READINGS, **limit)).states
-        home = _Home(readings, None if model.unbounded else model.d, graph, pieces, moment)
+        home = _Home(readings, None if model.unbounded else model.d, typical.graph, pieces, moment)
         for proposal in proposals:
             trial = yield from walks.run(dynamics, proposal[None], typical.update * _TRIAL_READINGS, **limit)
-            if trial.ended[0] == typical.update * _TRIAL_READINGS[-1]:
-                found += [phase for phase in home.phases(trial.states[0], proposal) if _is_new(phase, found)]
+            finished = trial.ended[0] == typical.update * _TRIAL_READINGS[-1]
+            for phase in home.phases(trial.states[0], proposal) if finished else ():
+                if _is_new(phase, found) and (yield from _is_confirmed(walks, dynamics, phase, pieces, typical.update)):
+                    found.append(phase)
     return sorted(found, key=lambda phase: (phase.share > 0, phase.usual - phase.level))[:MOST_PHASES]
 
 
+def _is_confirmed(walks: Walks, dynamics: Dynamics, phase: Phase, pieces: np.ndarray, update: float) -> Steps[bool]:
+    """Among many sites, a few stay put by chance. Most fresh paths must therefore stay too.
+
+    A part of a piece must stay for longer, since any patch of a cold lattice lasts until its border has moved in.
+    """
+    if phase.level - phase.usual > _BEYOND_CHANCE * max(phase.usual_spread, 1.0):
+        return True
+    whole = np.isin(pieces, pieces[phase.sites]).sum() == len(phase.sites)
+    times = update * _HOME_READINGS[1:] * (_CONFIRMING if whole else 4 * _CONFIRMING)
+    most_attempts = _MOST_ATTEMPTS * dynamics.model.unbounded
+    paths = yield from walks.run(dynamics, phase.examples, times, most_attempts=most_attempts)
+    stayed = (phase.overlaps(paths.states) > (phase.border + phase.level) / 2 - phase.spread).all(axis=1)
+    return bool(stayed.mean() > 0.5)
+
+
 def _is_new(phase: Phase, known: list[Phase]) -> bool:
+    """Not if it is a known one, nor if typical paths visit it as a part of a known one."""
+
     def holds(one: Phase, other: Phase) -> bool:
         return bool(one.overlaps(other.examples).mean() > one.border)
 
@@ -65,6 +84,8 @@ def _is_new(phase: Phase, known: list[Phase]) -> bool:
         common = np.intersect1d(phase.sites, other.sites, assume_unique=True)
         return 3 * len(common) > 2 * max(len(phase.sites), len(other.sites))
 
+    if phase.share and any(len(other.sites) > len(phase.sites) and holds(phase, other) and other.share for other in known):
+        return False
     return not any(shares_sites(other) and holds(phase, other) and holds(other, phase) for other in known)
 
 
@@ -177,13 +198,16 @@ class _Home:
         return marginals_of(states, self._d)
 
     def _scores(self, marginals: np.ndarray, proposal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What each state of each site adds to the overlap, and by how much each site is enriched, up to 1."""
+        """What each state of each site adds to the overlap, and by how much each site is enriched, up to 1.
+
+        A site keeps the proposed state unless another is sharply enriched, so that noise leaves a crystal whole.
+        """
         excess = marginals - self._marginals
         if self._d is None:
             return np.sign(excess) * [0.0, 1.0], np.abs(excess / (marginals + self._marginals + 1))[:, 0]
-        states = np.arange(self._d)
-        enriched = (excess + _PROPOSED * (proposal[:, None] == states)).argmax(axis=1)
-        return (enriched[:, None] == states).astype(float), excess[np.arange(len(excess)), enriched]
+        sites = np.arange(len(excess))
+        enriched = np.where(excess.max(axis=1) > np.maximum(_SHARP, excess[sites, proposal]), excess.argmax(axis=1), proposal)
+        return np.eye(self._d)[enriched], excess[sites, enriched]
 
     def _scored(self, scores: np.ndarray, states: np.ndarray) -> np.ndarray:
         return states * scores[:, 1] if self._d is None else states == scores.argmax(axis=1)

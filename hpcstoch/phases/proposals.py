@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +15,6 @@ from hpcstoch.phases.phase import overlap_with
 from hpcstoch.phases.stepwise import Steps
 from hpcstoch.phases.typical import Typical
 from hpcstoch.phases.walks import Walks
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _FEW_CRYSTALS = 4  # besides one for each state
 # The strengths of the pull and how long each lasts. The first lets paths find a way round constraints.
@@ -36,7 +32,7 @@ def marginals_of(states: np.ndarray, d: int) -> np.ndarray:
     return np.stack([np.count_nonzero(readings == state, axis=0) for state in range(d)], axis=1) / len(readings)
 
 
-def propose(walks: Walks, typical: Typical, end: float, graph: "csr_array", pieces: np.ndarray) -> Steps[np.ndarray]:
+def propose(walks: Walks, typical: Typical, end: float) -> Steps[np.ndarray]:
     """Crystals, and each site in its rarest and in its commonest state, as nearly as the rules can reach them."""
     process = typical.process
     model = process.model
@@ -45,11 +41,12 @@ def propose(walks: Walks, typical: Typical, end: float, graph: "csr_array", piec
     crystals = grow_candidates(process, end, most=model.d + _FEW_CRYSTALS)
     marginals = marginals_of(typical.states[:, len(typical.times) // 2 :], model.d)
     marginals += walks.random.random(marginals.shape) * 1e-9  # ties must not go by the names of the states
-    targets = np.unique([*crystals, marginals.argmin(axis=1), marginals.argmax(axis=1)], axis=0)
+    targets = _distinct([*crystals, marginals.argmin(axis=1), marginals.argmax(axis=1)])
     if model.mixes_freely and not model.freezes:
         return targets
     if len(crystals) > 1:  # where something is conserved, two crystals coexist
-        near = 2 * ranks_of(pieces, depths_of(graph, pieces)) < np.bincount(pieces)[pieces]
+        pieces = typical.pieces
+        near = 2 * ranks_of(pieces, depths_of(typical.graph, pieces)) < np.bincount(pieces)[pieces]
         targets = np.vstack([targets, np.where(near, crystals[0], crystals[1]), np.where(near, crystals[1], crystals[0])])
     return (yield from _pulled(walks, typical, targets))
 
@@ -68,7 +65,7 @@ def _pulled(walks: Walks, typical: Typical, targets: np.ndarray) -> Steps[np.nda
             guide = strength * direction
             states = (yield from walks.run(dynamics, states, [time], guide=guide, most_attempts=most_attempts)).states[0]
         reached.append(states[0])
-    return np.unique(reached, axis=0)
+    return _distinct(reached)
 
 
 def _pushed(walks: Walks, typical: Typical) -> Steps[np.ndarray]:
@@ -86,7 +83,12 @@ def _pushed(walks: Walks, typical: Typical) -> Steps[np.ndarray]:
         for growth in _GROWTHS:
             leg = {"guide": _PULLS[-1][0] * direction, "most_attempts": int(min(growth * molecules, _MOST_PUSHES))}
             reached.append((yield from walks.run(dynamics, typical.starts[:1], [math.inf], **leg)).states[0, 0])
-    return np.unique(reached, axis=0)
+    return _distinct(reached)
+
+
+def _distinct(configurations: list[np.ndarray]) -> np.ndarray:
+    """In their order, so that a phase is described by a crystal if one leads to it."""
+    return np.array(list({states.tobytes(): states for states in configurations}.values()))
 
 
 def _without_barriers(model: Model) -> Model:

@@ -2,15 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcstoch.model.process import Process
 from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
+from hpcstoch.phases.graph import coupled_places, graph_of, pieces_of
 from hpcstoch.phases.moments import moments
 from hpcstoch.phases.stepwise import Steps
 from hpcstoch.phases.walks import Walks
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _STRETCHES = 8  # of equal length, at whose ends the paths are read
 _LONG = 256  # updates that stand for an infinite time
@@ -33,6 +39,14 @@ class Typical:
     @property
     def starts(self) -> np.ndarray:
         return self.states[:, 0]
+
+    @cached_property
+    def graph(self) -> "csr_array":
+        return graph_of(self.process.lattice.size, coupled_places(self.process.lattice, self.process.model))
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        return pieces_of(self.graph)
 
 
 def typical_count(size: int) -> int:
