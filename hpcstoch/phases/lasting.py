@@ -54,8 +54,12 @@ def lasting_phases(walks: Walks, typical: Typical, end: float) -> Steps[list[Pha
             trial = yield from walks.run(dynamics, proposal[None], typical.update * _TRIAL_READINGS, **limit)
             finished = trial.ended[0] == typical.update * _TRIAL_READINGS[-1]
             for phase in home.phases(trial.states[0], proposal) if finished else ():
-                if _is_new(phase, found) and (yield from _is_confirmed(walks, dynamics, phase, pieces, typical.update)):
+                twin = next((other for other in found if _are_one(phase, other)), None)
+                if twin is None and (yield from _is_confirmed(walks, dynamics, phase, pieces, typical.update)):
                     found.append(phase)
+                elif twin is not None and twin.time == moment and _agreement(phase) > _agreement(twin):
+                    found = [phase if other is twin else other for other in found]
+    found = [phase for phase in found if not any(_is_patch_of(phase, other) for other in found)]
     return sorted(found, key=lambda phase: (phase.share > 0, phase.usual - phase.level))[:MOST_PHASES]
 
 
@@ -74,19 +78,24 @@ def _is_confirmed(walks: Walks, dynamics: Dynamics, phase: Phase, pieces: np.nda
     return bool(stayed.mean() > 0.5)
 
 
-def _is_new(phase: Phase, known: list[Phase]) -> bool:
-    """Not if it is a known one, nor if typical paths visit it as a part of a known one."""
+def _holds(phase: Phase, other: Phase) -> bool:
+    return bool(phase.overlaps(other.examples).mean() > phase.border)
 
-    def holds(one: Phase, other: Phase) -> bool:
-        return bool(one.overlaps(other.examples).mean() > one.border)
 
-    def shares_sites(other: Phase) -> bool:
-        common = np.intersect1d(phase.sites, other.sites, assume_unique=True)
-        return 3 * len(common) > 2 * max(len(phase.sites), len(other.sites))
+def _are_one(phase: Phase, other: Phase) -> bool:
+    common = len(np.intersect1d(phase.sites, other.sites, assume_unique=True))
+    return 3 * common > 2 * max(len(phase.sites), len(other.sites)) and _holds(phase, other) and _holds(other, phase)
 
-    if phase.share and any(len(other.sites) > len(phase.sites) and holds(phase, other) and other.share for other in known):
-        return False
-    return not any(shares_sites(other) and holds(phase, other) and holds(other, phase) for other in known)
+
+def _is_patch_of(phase: Phase, other: Phase) -> bool:
+    """Whether it is only a part of a larger phase, such as typical paths show here and there."""
+    inside = len(phase.sites) < len(other.sites) and np.isin(phase.sites, other.sites).all()
+    return bool(phase.share and inside and _holds(phase, other))
+
+
+def _agreement(phase: Phase) -> float:
+    """How well its overlap describes it."""
+    return phase.level - phase.usual
 
 
 @dataclass(frozen=True)
