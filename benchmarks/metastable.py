@@ -55,7 +55,7 @@ class System:
     has_ends: bool = False  # the named model treats the first or the last site apart
 
 
-def _lattice(kind: str, size: int) -> tuple[Settings, np.ndarray]:
+def lattice_of(kind: str, size: int) -> tuple[Settings, np.ndarray]:
     if kind == "complete":
         edges = np.array(list(itertools.combinations(range(size), 2)))
         return {"kind": "graph", "size": size, "edges": edges.tolist()}, edges
@@ -73,7 +73,7 @@ def _pick(random: np.random.Generator, *choices: Any) -> Any:
 def magnet(random: np.random.Generator) -> System:
     """All spins begin down, in a field that is too weak to turn them."""
     kind, size, least, most = _pick(random, ("ring", 8, 1.6, 3.0), ("torus", 9, 0.8, 1.8), ("complete", 7, 0.5, 1.2))
-    lattice, edges = _lattice(kind, size)
+    lattice, edges = lattice_of(kind, size)
     coupling = random.uniform(least, most)
     bias: Any = random.uniform(0.0, 0.3)
     tau = random.uniform(3, 15)
@@ -101,7 +101,7 @@ def magnet(random: np.random.Generator) -> System:
 def potts(random: np.random.Generator) -> System:
     """All sites begin in a state that the field does not favour."""
     kind, size, least, most = _pick(random, ("ring", 6, 3.5, 6.0), ("complete", 6, 1.4, 2.6))
-    lattice, edges = _lattice(kind, size)
+    lattice, edges = lattice_of(kind, size)
     coupling = random.uniform(least, most)
     bias: Any = random.uniform(0.0, 0.4)
     tau = random.uniform(3, 10)
@@ -126,7 +126,7 @@ def _epidemic_jumps(infection: float, spontaneous: float) -> tuple[Jump, ...]:
 
 def epidemic(random: np.random.Generator) -> System:
     kind, size, least, most = _pick(random, ("chain", 8, 6.0, 16.0), ("complete", 8, 1.0, 3.0))
-    lattice, edges = _lattice(kind, size)
+    lattice, edges = lattice_of(kind, size)
     infection = random.uniform(least, most)
     tau = random.uniform(5, 20)
     strength = random.uniform(1.0, 3.0)
@@ -150,7 +150,7 @@ def glass(random: np.random.Generator) -> System:
     c = random.uniform(0.3, 0.7)
     s = random.uniform(0.3, 1.0)
     name = _pick(random, "east", "fredrickson_andersen")
-    lattice, edges = _lattice("chain" if name == "east" else "ring", size)
+    lattice, edges = lattice_of("chain" if name == "east" else "ring", size)
     jumps = [Jump((1, 0), (1, 1), c), Jump((1, 1), (1, 0), 1 - c)]
     if name == "east":
         jumps += [Jump((0,), (1,), c, site=0), Jump((1,), (0,), 1 - c, site=0)]
@@ -169,7 +169,7 @@ def glass(random: np.random.Generator) -> System:
 def exclusion(random: np.random.Generator) -> System:
     """Particles must cross against the bias, so a wall between a full and an empty part moves very slowly."""
     size = 8
-    lattice, edges = _lattice("chain", size)
+    lattice, edges = lattice_of("chain", size)
     left = random.uniform(0.02, 0.1)
     jumps = (Jump((1, 0), (0, 1), 1.0), Jump((0, 1), (1, 0), left), Jump((0,), (1,), 1.0, size - 1), Jump((1,), (0,), 1.0, 0))
     question = _pick(
@@ -184,7 +184,7 @@ def exclusion(random: np.random.Generator) -> System:
 def large_magnet(random: np.random.Generator) -> System:
     """On a complete graph the number of up spins is itself a process, which gives the truth."""
     size = int(random.integers(100, 201))
-    lattice, edges = _lattice("complete", size)
+    lattice, edges = lattice_of("complete", size)
     coupling = random.uniform(1.35, 1.6) / size
     bias = random.uniform(0.0, 0.02)
     n = np.arange(size + 1)
@@ -211,7 +211,7 @@ def large_magnet(random: np.random.Generator) -> System:
 def large_epidemic(random: np.random.Generator) -> System:
     """Likewise, with the number of healthy sites."""
     size = int(random.integers(100, 201))
-    lattice, edges = _lattice("complete", size)
+    lattice, edges = lattice_of("complete", size)
     infection = (1 + random.uniform(5, 8) / math.sqrt(size)) / size
     healthy = np.arange(size + 1)
     up = size - healthy + 0.0

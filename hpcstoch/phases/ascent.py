@@ -36,7 +36,7 @@ _GAIN_PRECISION = 1.5  # in the logarithm of the factor, by which a forced step 
 
 class Outcome(Enum):
     REACHED = auto()
-    UPHILL = auto()  # it was given up while most trials still fell back
+    UPHILL = auto()  # it was given up while many trials still fell back
     UNHINDERED = auto()  # it was given up where no barrier holds paths back, but time or the event ends them
     BLOCKED = auto()  # no jump led higher
 
@@ -142,15 +142,15 @@ class Ascent:
                 return Climb(replace(here, log_probability=reached.log_probability), None, Outcome.BLOCKED, levels)
             failures = stage.trials - len(stage.reached)
             if levels:
-                outcome = Outcome.UPHILL if 2 * stage.fell_back > max(failures, stage.trials / 2) else Outcome.UNHINDERED
+                hindered = 2 * stage.fell_back > failures and 4 * stage.fell_back > stage.trials
+                outcome = Outcome.UPHILL if hindered else Outcome.UNHINDERED
             if outcome is Outcome.UPHILL:
                 summit = reached
-            if 2 * failures < stage.trials:
+            if 3 * failures < 2 * stage.trials:
                 step *= 2
             step = max(step, self._grain)
             here = reached
-            base = float(self._coordinate.values(self._lattice, here.states).min())
-            base = max(base, level)
+            base = max(level, float(self._coordinate.values(self._lattice, here.states).min()))
             levels += 1
         return Climb(here, summit if summit is not here else None, Outcome.REACHED, levels)
 

@@ -32,10 +32,13 @@ def ways_in(
     floor: float = -math.inf,
     until: Event | None = None,
     quantities: Sequence[PathQuantity] = (),
+    *,
+    throughout: bool = False,
 ) -> Steps[list[Climb]]:
     """A climb for each stretch of time in which most typical paths are outside the phase; their chances add up.
 
-    Starts that lie nearer to the phase than paths do later get a climb of their own, which comes first.
+    Starts that lie nearer to the phase than paths do later get a climb of their own, which comes first. With an event,
+    or if asked, there is one stretch `throughout`, and paths that have set out by its end may take any time.
     """
     process = typical.process
     times = typical.times
@@ -46,9 +49,10 @@ def ways_in(
         paths = yield from walks.run(dynamics, typical.starts, times, stopping=True, most_attempts=int(effort / 64))
         states = paths.states
         outside = paths.passage > times
+    throughout |= until is not None
     overlaps = phase.overlaps(states)
     outside &= overlaps < phase.border
-    stretches = [np.arange(len(times))] if until else _runs(outside.mean(axis=0) >= 0.5)
+    stretches = [np.arange(len(times))] if throughout else _runs(outside.mean(axis=0) >= 0.5)
     ascent = Ascent(walks, process.lattice, _confined(typical, phase, until), phase.overlap, until, quantities)
     goal = max(math.floor(phase.level - phase.spread), phase.border)
     interval = times[1]
@@ -64,7 +68,7 @@ def ways_in(
 
     climbs = []
     for stretch in stretches:
-        end = math.inf if until else float(times[stretch[-1]])
+        end = math.inf if throughout else float(times[stretch[-1]])
         indices = stretch[:-1]
         if len(indices) and indices[0] == 0 and outside[:, 0].any():
             first, spread = _mean_and_spread(overlaps[outside[:, 0], 0])
@@ -106,8 +110,11 @@ def with_lifetime(walks: Walks, typical: Typical, phase: Phase, effort: float, u
             route = Route(base, spread, base, way.level if way.at_least else -way.level, window, math.inf)
             found = yield from Ascent(walks, lattice, model, coordinate).climb(here, route, effort / len(exits))
             if found.levels:
-                log_rate = float(np.logaddexp(log_rate, found.top.log_probability - math.log(window)))
-                is_bound |= found.outcome is not Outcome.REACHED
+                covered = (coordinate.values(lattice, found.top.states).mean() - base) / (route.goal - base)
+                transit = math.log(max(found.top.times.mean() / covered, window))
+                log_time = np.logaddexp(math.log(window) - found.top.log_probability, transit)
+                log_rate = float(np.logaddexp(log_rate, -log_time))
+                is_bound |= found.outcome in (Outcome.UPHILL, Outcome.BLOCKED)
     return replace(phase, log_lifetime=-log_rate, lifetime_is_bound=is_bound)
 
 
