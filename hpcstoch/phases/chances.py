@@ -54,7 +54,6 @@ def ways_in(
     outside &= overlaps < phase.border
     stretches = [np.arange(len(times))] if throughout else _runs(outside.mean(axis=0) >= 0.5)
     ascent = Ascent(walks, process.lattice, _confined(typical, phase, until), phase.overlap, until, quantities)
-    goal = max(math.floor(phase.level - phase.spread), phase.border)
     interval = times[1]
     window = min(_WINDOW * typical.update, interval)
 
@@ -63,7 +62,7 @@ def ways_in(
         index = indices[index]
         base, spread = max(_mean_and_spread(overlaps[:, each][outside[:, each]]) for each in np.unique(index))
         here = Entrances.of(states[path, index], times[index], math.log(weight * len(path) / len(states)), len(quantities))
-        route = Route(base, spread, min(base, fallback), goal, window, end)
+        route = Route(base, spread, min(base, fallback), phase.goal, window, end)
         return (yield from ascent.climb(here, route, effort / len(stretches), floor))
 
     climbs = []

@@ -107,6 +107,7 @@ class _Comparison:
     level: np.ndarray
     spread: np.ndarray
     away: np.ndarray  # (paths, groups)
+    share: np.ndarray  # of the paths that are with the trial; a few may be neither
     lasts: np.ndarray
 
     @classmethod
@@ -128,7 +129,8 @@ class _Comparison:
         distance = level - usual
         apart = distance > np.maximum(_SPREADS * (usual_spread + spread), 0.5)
         steady = early.mean(axis=0) - late.mean(axis=0) <= _MOST_DRIFT * distance + noise
-        return cls(usual, usual_spread, level, spread, away, apart & steady)
+        share = (~away & (means > level - distance / 4 - spread)).mean(axis=0)
+        return cls(usual, usual_spread, level, spread, away, share, apart & steady)
 
 
 class _Home:
@@ -198,7 +200,7 @@ class _Home:
             level=float(found.level[0]),
             spread=float(found.spread[0]),
             time=self._time,
-            share=1 - float(found.away.mean()),
+            share=float(found.share[0]),
         )
 
     def _mean(self, states: np.ndarray) -> np.ndarray:

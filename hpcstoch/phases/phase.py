@@ -54,6 +54,11 @@ class Phase(Content):
         """The overlap that parts it from home."""
         return (self.usual + self.level) / 2
 
+    @property
+    def goal(self) -> float:
+        """The overlap at which a path has entered it."""
+        return max(math.floor(self.level - self.spread), self.border)
+
     def overlaps(self, configurations: np.ndarray) -> np.ndarray:
         """From (…, sites) to (…)."""
         states = configurations[..., self.sites].astype(np.int64)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # a plan imports no kernels
     from hpcstoch.phases.walks import Walks
 
 EFFORT = 2e6  # jumps, a few tenths of a second: for the typical paths, for all lifetimes, and for one way in
+_FEWEST_SEEN = 3  # typical paths that enter a phase, from which their share is a better estimate than a climb
 _SECONDS_PER_SITE = 1e-4
 _BYTES_PER_SITE = 4000
 
@@ -116,8 +117,9 @@ class WayIn(_Search):
         walks, typical = yield from self._typical()
         climbs = yield from ways_in(walks, typical, self.phase, EFFORT, until=self.until)
         climbs = [climb for climb in climbs if climb.levels]
-        inside = self.phase.overlaps(typical.states) > self.phase.border
-        seen = inside.any(axis=1).mean() if self.until is None else inside[:, 0].mean()
+        inside = self.phase.overlaps(typical.states) >= self.phase.goal
+        seen = (inside.any(axis=1) if self.until is None else inside[:, 0]).sum()
+        seen = seen / len(inside) if seen >= _FEWEST_SEEN else 0.0
         logs = [-math.inf, *(climb.top.log_probability for climb in climbs)]
         log_probability = max(np.logaddexp.reduce(logs), math.log(seen) if seen else -math.inf)
         return {

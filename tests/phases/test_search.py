@@ -107,7 +107,7 @@ def test_the_other_state_of_a_genetic_switch():
     def made(name, repressor):
         return {"equation": f"-> {name}", "rate": 40.0, "hill": {"of": repressor, "threshold": 8.0, "power": -3}}
 
-    lost = {name: {"equation": f"{name} ->", "rate": 1.0} for name in "UV"}
+    lost = {f"lose_{name}": {"equation": f"{name} ->", "rate": 1.0} for name in "UV"}
     model = {"kind": "reactions", "species": ["U", "V"], "reactions": {"u": made("U", "V"), "v": made("V", "U"), **lost}}
     job = {"model": model, "initial": {"configuration": {"U": 40, "V": 0}}, "time": {"tau": 5.0}}
     (point,) = load(job | {"observables": {"x": {"kind": "mean", "of": "U"}}, "solver": {"method": "kmc"}}).points
