@@ -60,8 +60,8 @@ def _as_rules(system: System, site_of: np.ndarray, edges: np.ndarray, names: np.
     """Places whose sites have the same names for their states share an entry. Only the first copy is driven."""
     own = len(system.start)
     labels = np.array(system.states)
-    energy = {}
-    jumps = {}
+    energy: Settings = {}
+    jumps: Settings = {}
 
     def alike(width: int, copy: int, site: int | None = None) -> list[tuple[np.ndarray, Settings]]:
         if width == 1:
@@ -72,7 +72,9 @@ def _as_rules(system: System, site_of: np.ndarray, edges: np.ndarray, names: np.
         for number in numbers.tolist():
             groups[names[[number] if width == 1 else edges[number]].tobytes()].append(number)
         everywhere = len(groups) == 1 and len(numbers) == len(names if width == 1 else edges)
-        return [(names[[at[0]] if width == 1 else edges[at[0]]], {} if everywhere else {"at": at}) for at in groups.values()]
+        return [
+            (names[[at[0]] if width == 1 else edges[at[0]]], {} if everywhere else {"at": at}) for at in groups.values()
+        ]
 
     for copy in range(copies):
         for table, strength in system.energy:
@@ -82,7 +84,9 @@ def _as_rules(system: System, site_of: np.ndarray, edges: np.ndarray, names: np.
                 energy[f"e{len(energy)}"] = {"table": renamed.tolist(), "strength": steady, **where}
         for jump in system.jumps:
             for named, where in alike(len(jump.before), copy, jump.site):
-                before, after = (labels[named[np.arange(len(named)), states]].tolist() for states in (jump.before, jump.after))
+                before, after = (
+                    labels[named[np.arange(len(named)), states]].tolist() for states in (jump.before, jump.after)
+                )
                 jumps[f"j{len(jumps)}"] = {"from": before, "to": after, "rate": jump.rate, **where}
     model = {"kind": "rules", "states": list(system.states)}
     if energy:
@@ -176,7 +180,7 @@ def outcomes_of(seed: int, methods: Sequence[str] = (), patience: float = PATIEN
     disguise = str(random.choice(DISGUISES))
     if methods and method not in methods:
         return []
-    jobs = {each: job_of(system, each, random) | {"seed": seed} for each in (PLAIN, disguise)}
+    jobs: dict[str, Settings] = {each: job_of(system, each, random) | {"seed": seed} for each in (PLAIN, disguise)}
     truth, known_to = _truth(system, jobs[PLAIN])
     if math.isnan(truth):
         return []
@@ -198,7 +202,7 @@ def outcomes_of(seed: int, methods: Sequence[str] = (), patience: float = PATIEN
     return outcomes
 
 
-def main(pairs: int = 150, first: int = FIRST_SEED, methods: Sequence[str] = ()) -> None:
+def main(pairs: int = 150, first: int = FIRST_SEED, *, methods: Sequence[str] = ()) -> None:
     outcomes = []
     with threadpool_limits(1):
         for seed in range(first, first + pairs):
@@ -211,11 +215,21 @@ def main(pairs: int = 150, first: int = FIRST_SEED, methods: Sequence[str] = ())
     for method in sorted({each.method for each in outcomes}):
         for plain in (True, False):
             some = [each.verdict for each in outcomes if each.method == method and (each.disguise == PLAIN) == plain]
-            print(f"{method:<10} {'plain' if plain else 'disguised':<11}", *(f"{some.count(one):>10}" for one in verdicts))
+            print(
+                f"{method:<10} {'plain' if plain else 'disguised':<11}", *(f"{some.count(one):>10}" for one in verdicts)
+            )
     unsolved = [[each.verdict not in ("right", "wrong") for each in outcomes[side::2]] for side in range(2)]
-    report(f"rows of {len(outcomes)} that are wrong without a flag", sum(each.verdict == "wrong" for each in outcomes), at_most=0)
-    report("points by which a disguise raises the share of flags and failures", 100 * np.diff(np.mean(unsolved, axis=1))[0], at_most=5)
+    report(
+        f"rows of {len(outcomes)} that are wrong without a flag",
+        sum(each.verdict == "wrong" for each in outcomes),
+        at_most=0,
+    )
+    report(
+        "points by which a disguise raises the share of flags and failures",
+        100 * np.diff(np.mean(unsolved, axis=1))[0],
+        at_most=5,
+    )
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:3]), methods=sys.argv[3:])  # type: ignore[misc]
+    main(*map(int, sys.argv[1:3]), methods=sys.argv[3:])

@@ -61,7 +61,9 @@ def lattice_of(kind: str, size: int) -> tuple[Settings, np.ndarray]:
         return {"kind": "graph", "size": size, "edges": edges.tolist()}, edges
     if kind == "torus":
         side = math.isqrt(size)
-        return {"kind": "square", "size": [side, side], "boundary": "periodic"}, Lattice.of(SQUARE, (side,) * 2, True).edges
+        return {"kind": "square", "size": [side, side], "boundary": "periodic"}, Lattice.of(
+            SQUARE, (side,) * 2, True
+        ).edges
     boundary = "periodic" if kind == "ring" else "open"
     return {"kind": "chain", "size": size, "boundary": boundary}, Lattice.chain(size, kind == "ring").edges
 
@@ -171,7 +173,12 @@ def exclusion(random: np.random.Generator) -> System:
     size = 8
     lattice, edges = lattice_of("chain", size)
     left = random.uniform(0.02, 0.1)
-    jumps = (Jump((1, 0), (0, 1), 1.0), Jump((0, 1), (1, 0), left), Jump((0,), (1,), 1.0, size - 1), Jump((1,), (0,), 1.0, 0))
+    jumps = (
+        Jump((1, 0), (0, 1), 1.0),
+        Jump((0, 1), (1, 0), left),
+        Jump((0,), (1,), 1.0, size - 1),
+        Jump((1,), (0,), 1.0, 0),
+    )
     question = _pick(
         random,
         Question("steady", {"kind": "mean", "of": ORDER}, ("kmc", "tebd"), 1.0, stationary=True),
@@ -195,7 +202,13 @@ def large_magnet(random: np.random.Generator) -> System:
     goal = 3 * size // 4
     question = _pick(
         random,
-        Question("order", {"kind": "exp", "of": ORDER, "s": s}, OVER_TIME[:2], tau, truth=lambda: _log_mean(up, down, tau, -s * n)),
+        Question(
+            "order",
+            {"kind": "exp", "of": ORDER, "s": s},
+            OVER_TIME[:2],
+            tau,
+            truth=lambda: _log_mean(up, down, tau, -s * n),
+        ),
         Question(
             "reversal",
             {"kind": "passage_time", "until": {"of": ORDER, "at_least": goal}},
@@ -218,7 +231,10 @@ def large_epidemic(random: np.random.Generator) -> System:
     down = infection * healthy * (size - healthy)
     until = {"of": ORDER, "at_most": 0}
     question = Question(
-        "extinction", {"kind": "passage_time", "until": until}, WAITING[1:], truth=lambda: _log_passage(up[:-1], down[:-1])
+        "extinction",
+        {"kind": "passage_time", "until": until},
+        WAITING[1:],
+        truth=lambda: _log_passage(up[:-1], down[:-1]),
     )
     model = {"kind": "contact", "infection": infection}
     return System(lattice, edges, model, [1] * size, question, jumps=_epidemic_jumps(infection, 0.0))
@@ -230,7 +246,9 @@ def _log_mean(up: np.ndarray, down: np.ndarray, time: float, exponents: np.ndarr
     step = np.diag(1 - (up + down) / fastest) + np.diag(up[:-1] / fastest, -1) + np.diag(down[1:] / fastest, 1)
     squarings = math.ceil(math.log2(fastest * time))
     jumps = fastest * time / 2**squarings
-    propagator = sum(np.linalg.matrix_power(step, k) * math.exp(-jumps) * jumps**k / math.factorial(k) for k in range(25))
+    propagator = sum(
+        np.linalg.matrix_power(step, k) * math.exp(-jumps) * jumps**k / math.factorial(k) for k in range(25)
+    )
     return math.log(np.exp(exponents) @ np.linalg.matrix_power(propagator, 2**squarings)[:, 0])
 
 

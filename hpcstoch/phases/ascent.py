@@ -1,7 +1,7 @@
 """The rough chance that a coordinate rises to a goal, however small that chance is.
 
-Paths are split at ever higher levels (forward flux sampling): from where some reached one level, new ones run until they
-reach the next or fall back. In the cold even one step up may never be seen. Its jumps are then sped up by a known
+Paths are split at ever higher levels (forward flux sampling): from where some reached one level, new ones run until
+they reach the next or fall back. In the cold even one step up may never be seen. Its jumps are then sped up by a known
 factor, for as long as a path would have stayed at its level.
 """
 

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.model.configurations import meet
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Model
-from hpcstoch.model.quantities import Count, Event, LargestCluster, PathQuantity, Threshold
+from hpcstoch.model.quantities import Count, Event, PathQuantity, Threshold
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.phases.ascent import Ascent, Climb, Entrances, Outcome, Route
@@ -44,7 +43,7 @@ def ways_in(
     times = typical.times
     states = typical.states
     outside = np.ones(states.shape[:2], bool)
-    if until := _testable(until):
+    if until is not None:
         dynamics = Dynamics(process.lattice, process.model, events=[until])
         paths = yield from walks.run(dynamics, typical.starts, times, stopping=True, most_attempts=int(effort / 64))
         states = paths.states
@@ -61,7 +60,9 @@ def ways_in(
         path, index = np.nonzero(outside[:, indices])
         index = indices[index]
         base, spread = max(_mean_and_spread(overlaps[:, each][outside[:, each]]) for each in np.unique(index))
-        here = Entrances.of(states[path, index], times[index], math.log(weight * len(path) / len(states)), len(quantities))
+        here = Entrances.of(
+            states[path, index], times[index], math.log(weight * len(path) / len(states)), len(quantities)
+        )
         route = Route(base, spread, min(base, fallback), phase.goal, window, end)
         return (yield from ascent.climb(here, route, effort / len(stretches), floor))
 
@@ -80,14 +81,13 @@ def ways_in(
     return climbs
 
 
-def with_lifetime(walks: Walks, typical: Typical, phase: Phase, effort: float, until: Event | None = None) -> Steps[Phase]:
+def with_lifetime(
+    walks: Walks, typical: Typical, phase: Phase, effort: float, until: Event | None = None
+) -> Steps[Phase]:
     """Paths leave for home or meet the event. If few do so by themselves, each way out is climbed."""
     process = typical.process
     lattice = process.lattice
     model = _confined(typical, phase, until).held(phase.time)
-    if isinstance(until, Threshold) and not _testable(until) and meet(process, until, phase.examples).mean() >= 0.5:
-        return replace(phase, log_lifetime=-math.inf)
-    until = _testable(until)
     home = min(math.ceil(phase.usual + phase.usual_spread), phase.border)
     exits = [Threshold(phase.overlap, home, at_least=False)]
     dynamics = Dynamics(lattice, model, events=[*exits, *([until] if until else [])])
@@ -147,11 +147,6 @@ def _rising(local_sum: LocalSum | None, at_least: bool) -> LocalSum | None:
     if not local_sum:
         return None
     return local_sum if at_least else local_sum.mapped(lambda strength: strength.scaled(-1.0))
-
-
-def _testable(event: Event | None) -> Event | None:
-    """The walker does not keep the largest cluster."""
-    return None if isinstance(event, Threshold) and isinstance(event.of, LargestCluster) else event
 
 
 def _mean_and_spread(values: np.ndarray) -> tuple[float, float]:

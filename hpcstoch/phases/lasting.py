@@ -136,7 +136,9 @@ class _Comparison:
 class _Home:
     """The readings of the typical paths, (paths, readings, sites). `d` is None for occupation numbers."""
 
-    def __init__(self, readings: np.ndarray, d: int | None, graph: "csr_array", pieces: np.ndarray, time: float) -> None:
+    def __init__(
+        self, readings: np.ndarray, d: int | None, graph: "csr_array", pieces: np.ndarray, time: float
+    ) -> None:
         self._d = d
         self._graph = graph
         self._pieces = pieces
@@ -217,7 +219,9 @@ class _Home:
         if self._d is None:
             return np.sign(excess) * [0.0, 1.0], np.abs(excess / (marginals + self._marginals + 1))[:, 0]
         sites = np.arange(len(excess))
-        enriched = np.where(excess.max(axis=1) > np.maximum(_SHARP, excess[sites, proposal]), excess.argmax(axis=1), proposal)
+        enriched = np.where(
+            excess.max(axis=1) > np.maximum(_SHARP, excess[sites, proposal]), excess.argmax(axis=1), proposal
+        )
         return np.eye(self._d)[enriched], excess[sites, enriched]
 
     def _scored(self, scores: np.ndarray, states: np.ndarray) -> np.ndarray:

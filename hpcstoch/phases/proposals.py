@@ -47,7 +47,9 @@ def propose(walks: Walks, typical: Typical, end: float) -> Steps[np.ndarray]:
     if len(crystals) > 1:  # where something is conserved, two crystals coexist
         pieces = typical.pieces
         near = 2 * ranks_of(pieces, depths_of(typical.graph, pieces)) < np.bincount(pieces)[pieces]
-        targets = np.vstack([targets, np.where(near, crystals[0], crystals[1]), np.where(near, crystals[1], crystals[0])])
+        targets = np.vstack(
+            [targets, np.where(near, crystals[0], crystals[1]), np.where(near, crystals[1], crystals[0])]
+        )
     return (yield from _pulled(walks, typical, targets))
 
 
@@ -63,7 +65,9 @@ def _pulled(walks: Walks, typical: Typical, targets: np.ndarray) -> Steps[np.nda
         states = typical.starts[[index % len(typical.starts)]]
         for strength, time in _PULLS:
             guide = strength * direction
-            states = (yield from walks.run(dynamics, states, [time], guide=guide, most_attempts=most_attempts)).states[0]
+            states = (yield from walks.run(dynamics, states, [time], guide=guide, most_attempts=most_attempts)).states[
+                0
+            ]
         reached.append(states[0])
     return _distinct(reached)
 
@@ -92,7 +96,7 @@ def _distinct(configurations: list[np.ndarray]) -> np.ndarray:
 
 
 def _without_barriers(model: Model) -> Model:
-    """Every jump that is possible at some time, at the rate 1. If it is always at zero temperature, none goes uphill."""
+    """Every jump that is possible at some time, at the rate 1. At a constant zero temperature, none goes uphill."""
     frozen = model.beta_range()[0] > COLDEST / 2
     rules = []
     for rule in model.rules:

@@ -21,7 +21,7 @@ _SETTLED = 2.0  # relaxation times in a burn-in; the test of the burn-in itself 
 
 
 def exchanged_starts(typical: Typical, crystals: np.ndarray, phases: Sequence[Phase]) -> tuple[np.ndarray, np.ndarray]:
-    """Typical starts in which each site has two of its states exchanged, and ln of the probability that each stands for.
+    """Typical starts with two states of each site exchanged, and ln of the probability that each stands for.
 
     An exchange is one to one, and the ratio of two starts' probabilities is known exactly. So this is importance
     sampling of such starts as the ordered phase that a field disfavours.
@@ -93,7 +93,9 @@ def steady_phases(
         if phase.share and phase.log_lifetime < math.log(burn_in / _SETTLED) and not phase.lifetime_is_bound:
             continue
         log_lifetime = math.inf if phase.lifetime_is_bound else phase.log_lifetime
-        climbs = yield from ways_in(walks, typical, phase, effort / len(phases) / 2, floor - log_lifetime, throughout=True)
+        climbs = yield from ways_in(
+            walks, typical, phase, effort / len(phases) / 2, floor - log_lifetime, throughout=True
+        )
         climb = climbs[-1] if climbs else None
         if climb is not None and not climb.levels:
             continue  # home is absorbing too, so the burn-in has shared the paths out rightly

@@ -65,7 +65,9 @@ def test_the_chance_and_the_lifetime_of_a_reversal(coupling):
 
 
 def test_extinction_lasts_for_ever():
-    process = process_of({"kind": "contact", "infection": 10.0}, {"configuration": 1}, lattice={"kind": "chain", "size": 8})
+    process = process_of(
+        {"kind": "contact", "infection": 10.0}, {"configuration": 1}, lattice={"kind": "chain", "size": 8}
+    )
     (phase,) = drive(find_phases(process, 20.0, 0))
     assert not phase.reference.any() and phase.log_lifetime == math.inf
     chance = 1 - exact(process, Survival(AllIn(0)), 20.0)
@@ -78,7 +80,9 @@ def test_a_trap_decides_a_passage_time():
     until = Pin(6, 1)
     (phase,) = drive(find_phases(process, math.inf, 0, PathWeight(until=until)))
     arrivals = drive(chance_of(process, phase, math.inf, 0, until))
-    assert abs(arrivals.log_probability + phase.log_lifetime - math.log(exact(process, PassageTime(until)) - 1)) < FACTOR
+    assert (
+        abs(arrivals.log_probability + phase.log_lifetime - math.log(exact(process, PassageTime(until)) - 1)) < FACTOR
+    )
 
 
 def test_both_phases_of_a_large_antiferromagnet_in_equilibrium():
@@ -108,7 +112,11 @@ def test_the_other_state_of_a_genetic_switch():
         return {"equation": f"-> {name}", "rate": 40.0, "hill": {"of": repressor, "threshold": 8.0, "power": -3}}
 
     lost = {f"lose_{name}": {"equation": f"{name} ->", "rate": 1.0} for name in "UV"}
-    model = {"kind": "reactions", "species": ["U", "V"], "reactions": {"u": made("U", "V"), "v": made("V", "U"), **lost}}
+    model = {
+        "kind": "reactions",
+        "species": ["U", "V"],
+        "reactions": {"u": made("U", "V"), "v": made("V", "U"), **lost},
+    }
     job = {"model": model, "initial": {"configuration": {"U": 40, "V": 0}}, "time": {"tau": 5.0}}
     (point,) = load(job | {"observables": {"x": {"kind": "mean", "of": "U"}}, "solver": {"method": "kmc"}}).points
     (phase,) = drive(find_phases(point.problem.process, 5.0, 0))
@@ -117,7 +125,7 @@ def test_the_other_state_of_a_genetic_switch():
 
 def test_a_hot_lattice_needs_no_unit_and_a_warm_one_has_no_phase():
     with pytest.raises(StopIteration):
-        next(find_phases(quench(square(1000, 1000), 0.1), 10.0, 0))
+        next(find_phases(quench(square(100, 100), 0.1), 10.0, 0))
     assert drive(find_phases(quench(chain(100), 0.5, 0.0), 10.0, 0)) == []
 
 
