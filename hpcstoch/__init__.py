@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcstoch.analysis.dataset import load
     from hpcstoch.analysis.plot.api import plot
-    from hpcstoch.api import Outcome, run, solve
+    from hpcstoch.api import Outcome, generator, run, solve
     from hpcstoch.model.refusals import InputError
     from hpcstoch.store.files import StorageError
 
-__all__ = ["InputError", "Outcome", "StorageError", "load", "plot", "run", "solve"]
+__all__ = ["InputError", "Outcome", "StorageError", "generator", "load", "plot", "run", "solve"]
 
 _HOMES = {
     "InputError": "model.refusals",
     "Outcome": "api",
     "StorageError": "store.files",
+    "generator": "api",
     "load": "analysis.dataset",
     "plot": "analysis.plot.api",
     "run": "api",

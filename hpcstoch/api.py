@@ -17,6 +17,8 @@ from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
 if TYPE_CHECKING:
+    import numpy
+    import scipy.sparse
     import xarray
 
 
@@ -89,3 +91,23 @@ def solve(
         check_swept(json.loads(loaded.labels[0]))
     result, kept = in_memory.solve(loaded)
     return as_dataset(result, {} if quenched else kept, quenched, fraction)
+
+
+def generator(
+    job: str | os.PathLike[str] | Mapping[str, Any],
+    time: float = 0,
+    count: str | Mapping[str, Any] | None = None,
+    s: float = 0,
+    *,
+    overrides: Mapping[str, Any] | Sequence[str] = (),
+    cap: int | None = None,
+) -> tuple["scipy.sparse.csr_matrix", "numpy.ndarray"]:
+    """The generator at a time, with columns as sources, and the configurations that the start can reach.
+
+    Each configuration is a row of indices into the model's states. With `count`, paths are weighted by e^{−s·count}.
+    Reactions need a `cap` on the molecules of a species at a site. Bad input raises `InputError`.
+    """
+    from hpcstoch.exact.states import generator_matrix
+    from hpcstoch.jobfile.process import load_generator
+
+    return generator_matrix(*load_generator(job, overrides, time=time, count=count, s=s, cap=cap))

@@ -4,7 +4,7 @@ Q is evolved through the drive, and the resolvent of the final generator gives w
 subtracted, so a tiny probability is as accurate as a large one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,14 +16,15 @@ from hpcstoch.exact.enumeration.course import Course
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.exact.enumeration.start import start_logs
 from hpcstoch.exact.enumeration.weights import ROUNDING, Weights
-from hpcstoch.exact.long_time import listing_cost
+from hpcstoch.exact.long_time import ListedWork, listing_cost
+from hpcstoch.exact.periodic.halving import halved
 from hpcstoch.exact.spaces.search import space_of
 from hpcstoch.exact.spaces.space import Space
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event
 from hpcstoch.observables.evolution import Evolution, Probe
 from hpcstoch.operators.path_weight import PathWeight
-from hpcstoch.planning.protocol import Arrays, Rounds
+from hpcstoch.planning.protocol import Arrays, Rounds, Slice
 from hpcstoch.planning.rows import Row
 
 if TYPE_CHECKING:
@@ -97,7 +98,7 @@ class ExactHitting(_AfterTheDrive):
             return _result(-np.inf, 0.0, possible=False)
         race = Race(space, self.evolution.tilt.until, self.before)
         winning = race.target == race.winners
-        rates = race.rates_of_each(race.generator.basis.levels(q.time))
+        rates = race.channel_rates(q.time)[race.channel]
         inflow = np.bincount(race.source[winning], rates[winning], race.size)
         times, error, _ = _times_spent(race, q, inflow)
         won = np.array([q.envelope[-1], abs(q.excess[-1]) if q.excess.size else 0.0]) / q.envelope.max()
@@ -127,6 +128,31 @@ class _RaceCourse(Course):
 
         race = Race(self.space, self.evolution.tilt.until, self.before)
         return Integrator(self.evolution, JumpOperator(race))
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicPassage(ListedWork):
+    """Gives the same under a repeating drive: for the whole mean time, or with `before` for the hitting probability."""
+
+    until: Event
+    before: Event | None = None
+
+    @property
+    def label(self) -> str:
+        return f"exact passage of {self.process.lattice.size} sites under a repeating drive"
+
+    def advance(self, state: Arrays | None) -> Slice:
+        return halved(self._solve, state, "log", "log_error")
+
+    def _solve(self, halvings: int) -> Arrays:
+        from hpcstoch.exact.periodic.leaving import hitting_probability, passage_time
+
+        space = space_of(self.process, (self.until, self.before), matrix=True)
+        if self.before is None:
+            log, error, possible = passage_time(space, self.until, halvings)
+        else:
+            log, error, possible = hitting_probability(space, self.until, self.before, halvings)
+        return _result(log, error + _AIM, possible)
 
 
 def _times_spent(jumps: "Jumps", q: Weights, goal: np.ndarray | None = None) -> tuple[np.ndarray, float, bool]:
@@ -173,34 +199,30 @@ def _to_the_end(process: Process, until: Event) -> Evolution:
 
 
 def hitting_rows(process: Process, name: str, until: Event, before: Event) -> Rounds[list[Row]]:
-    (result,) = yield [ExactHitting(_to_the_end(process, until), before)]
-    return [hitting_row(name, result["log"].item(), result["log_error"].item())]
-
-
-def hitting_row(name: str, log: float, error: float) -> Row:
+    repeats = process.model.period
+    (result,) = yield [
+        PeriodicPassage(process, until, before) if repeats else ExactHitting(_to_the_end(process, until), before)
+    ]
+    log = result["log"].item()
     if np.isnan(log):
-        return Row(name, None).flagged(PassageNotFound())
-    row = Row.from_log(name, None, min(log, 0.0), error)
-    return replace(row, note=_CANNOT) if log == -np.inf else row
+        return [Row(name, None).flagged(PassageNotFound())]
+    return [Row.from_log(name, None, min(log, 0.0), result["log_error"].item(), note=_CANNOT * (log == -np.inf))]
 
 
 def passage_rows(process: Process, name: str, until: Event) -> Rounds[list[Row]]:
-    (result,) = yield [ExactPassage(_to_the_end(process, until))]
+    repeats = process.model.period
+    (result,) = yield [PeriodicPassage(process, until) if repeats else ExactPassage(_to_the_end(process, until))]
     log = result["log"].item()
     error = result["log_error"].item()
-    if log < np.inf and process.model.breaks()[-1] > 0:
+    if log < np.inf and not repeats and process.model.breaks()[-1] > 0:
         during, wrong = yield from _while_driven(process, until, np.exp(min(log, 700.0)))
         if during > 0:
             later = log
             log = np.logaddexp(later, np.log(during))
             error = error * np.exp(later - log) + wrong * np.exp(-log)
-    return [passage_row(name, log, error, result["possible"].item())]
-
-
-def passage_row(name: str, log: float, error: float, possible: bool) -> Row:
     if log == np.inf:
-        return Row(name, None).flagged(MeanIsInfinite() if possible else NeverHappens())
-    return Row(name, None).flagged(PassageNotFound()) if np.isnan(log) else Row.from_log(name, None, log, error)
+        return [Row(name, None).flagged(MeanIsInfinite() if result["possible"] else NeverHappens())]
+    return [Row(name, None).flagged(PassageNotFound()) if np.isnan(log) else Row.from_log(name, None, log, error)]
 
 
 def _weights(intervals: int) -> np.ndarray:

@@ -30,12 +30,14 @@ _SHIFTED_ITERATIONS = 6  # enough for a chain of several classes with the same r
 _APPROACH = 1e-9  # a shift stays this share of the decay rate below it; each iteration then gains that factor
 
 
-def final_classes(jumps: Jumps) -> tuple[CommunicatingClasses, np.ndarray, float]:
-    """The classes that the start reaches under the final parameters, the start, and its relative error."""
+def final_classes(
+    jumps: Jumps, of_channels: np.ndarray | None = None
+) -> tuple[CommunicatingClasses, np.ndarray, float]:
+    """The classes that the start reaches under the final rates or these, the start, and its relative error."""
     logs, error = start_logs(jumps.space)
     start = np.exp(logs - logs.max())
-    rates = jumps.rates(jumps.generator.model.breaks()[-1])[0]
-    return CommunicatingClasses(rates, np.isfinite(logs)), start / start.sum(), error
+    rates = jumps.rates(jumps.generator.model.breaks()[-1]) if of_channels is None else jumps.rates_from(of_channels)
+    return CommunicatingClasses(rates[0], np.isfinite(logs)), start / start.sum(), error
 
 
 def site_values(space: Space, members: np.ndarray) -> np.ndarray:

@@ -9,10 +9,11 @@ from hpcstoch.exact.census import rows_if_too_many
 from hpcstoch.exact.compression import compression_rows
 from hpcstoch.exact.distributions import state_distribution_rows
 from hpcstoch.exact.enumeration.backend import AllConfigurations
-from hpcstoch.exact.enumeration.costs import Costs
-from hpcstoch.exact.long_time import long_time_rows, relaxation_rows
+from hpcstoch.exact.enumeration.evolve import ExactEvolution
+from hpcstoch.exact.long_time import ExactRelaxation, long_time_rows, relaxation_rows
 from hpcstoch.exact.passage import hitting_rows, passage_rows
 from hpcstoch.exact.spaces.reach import reach_of
+from hpcstoch.exact.states import ExactState, eigenvector_answer, state_answer
 from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Stationary
@@ -21,11 +22,12 @@ from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import Evolution
 from hpcstoch.observables.formula import Backend
+from hpcstoch.observables.kinds.whole_states import Eigenvectors, State
 from hpcstoch.observables.long_time import check_tilts
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import Kind, kind_of, needs_rounds, observable_rows, shared_probes
 from hpcstoch.operators.path_weight import PathWeight
-from hpcstoch.planning.protocol import Answer, Rounds, together
+from hpcstoch.planning.protocol import Answer, Rounds, Unit, together
 from hpcstoch.planning.rows import Row
 
 _ACCURACY = 1e-9  # at which contours aim without a tolerance
@@ -46,9 +48,10 @@ class Exact(Method):
         | {Need.DISTRIBUTIONS, Need.CONDITIONAL_DISTRIBUTIONS, Need.SHARP_TAILS, Need.STRUCTURE_FACTORS}
         | {Need.TWO_TIMES, Need.COVARIANCES, Need.OBSERVATIONS, Need.FORESIGHT, Need.GIVEN_EVENTS, Need.SURVIVAL}
         | {Need.GRADIENTS, Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.PASSAGE_TIMES, Need.HITTING}
-        | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.GAPS, Need.QUASI_STATIONARY}
-        | {Need.BATHS, Need.STATIONARY_STARTS, Need.FIXED_NUMBERS, Need.GENERAL_CORE}
+        | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.GAPS, Need.QUASI_STATIONARY, Need.PERIODIC_STATES}
+        | {Need.BATHS, Need.STATIONARY_STARTS, Need.FIXED_NUMBERS, Need.STATES, Need.EIGENVECTORS, Need.GENERAL_CORE}
     )
+    not_together = (frozenset({Need.EIGENVECTORS, Need.PERIODIC_STATES}),)
 
     def __post_init__(self) -> None:
         check_positive(self, "tolerance")
@@ -64,12 +67,13 @@ class Exact(Method):
         for name, observable in problem.observables.items():
             if why := _obstacle(kind_of(observable), problem):
                 raise InputError(f"observables.{name}", f"exact cannot give {why}")
-        check_tilts(problem)
-        if (needed := max((costs.memory() for costs in _costs(problem)), default=0)) > MOST_BYTES:
+        tilted = {name: kind.eigenvalue for name, kind in problem.observables.items() if isinstance(kind, Eigenvectors)}
+        check_tilts(replace(problem, observables={**problem.observables, **tilted}))
+        if (needed := max((unit.memory for unit in _units(problem)), default=0)) > MOST_BYTES:
             raise InputError("lattice.size", f"an evolution of {process.lattice.size} sites {too_large(needed)}")
 
     def cautions(self, problem: Problem) -> list[str]:
-        hours = max((costs.total() for costs in _costs(problem)), default=0.0) / _HOUR
+        hours = max((unit.cost for unit in _units(problem)), default=0.0) / _HOUR
         if hours <= _PATIENCE:
             return []
         time = f"{hours:.0f} hours" if hours < 48 else f"{hours / 24:,.0f} days"
@@ -88,15 +92,20 @@ class Exact(Method):
         limits = (self.tolerance, self.tolerance) if self.tolerance else (_ACCURACY, _DOUBTFUL, _DOUBTFUL_SHARE)
         backend = AllConfigurations(problem.process, shared_probes(problem), *limits)
         plans = [compression_rows(_only(problem, kinds.CompressionError)), long_time_rows(problem)]
+        states = []
         for name, kind in problem.observables.items():
-            if not isinstance(kind, kinds.CompressionError | kinds.LongTime):
+            if isinstance(kind, State):
+                states.append(state_answer(backend, problem, name, kind))
+            elif isinstance(kind, Eigenvectors):
+                states.append(eigenvector_answer(problem.process, name, kind))
+            elif not isinstance(kind, kinds.CompressionError | kinds.LongTime):
                 plans.append(self._rows(backend, problem, name))
-        rows = [row for some in (yield from together(plans)) for row in some]
+        answers = yield from together([*map(_answer, plans), *states])
         order = {name: index for index, name in enumerate(problem.observables)}
-        rows.sort(key=lambda row: order[row.observable])
-        return Answer(
-            [held_to(self.tolerance, kind_of(problem.observables[r.observable]).logarithmic, r) for r in rows]
-        )
+        rows = sorted((row for answer in answers for row in answer.rows), key=lambda row: order[row.observable])
+        logarithmic = {name: kind_of(kind).logarithmic for name, kind in problem.observables.items()}
+        rows = [held_to(self.tolerance, logarithmic[row.observable], row) for row in rows]
+        return Answer(rows, {name: array for answer in answers for name, array in answer.samples.items()})
 
     def _rows(self, backend: Backend, problem: Problem, name: str) -> Rounds[list[Row]]:
         process = problem.process
@@ -112,6 +121,10 @@ class Exact(Method):
         else:
             return (yield from observable_rows(backend, problem, name, self.tolerance))
         return [held_to(self.tolerance or _DOUBTFUL, True, row) for row in rows]
+
+
+def _answer(plan: Rounds[list[Row]]) -> Rounds[Answer]:
+    return Answer((yield from plan))
 
 
 def _obstacle(kind: Kind, problem: Problem) -> str | None:
@@ -144,13 +157,18 @@ def _only(problem: Problem, kind: type) -> Problem:
     return replace(problem, observables={name: o for name, o in problem.observables.items() if isinstance(o, kind)})
 
 
-def _costs(problem: Problem) -> list[Costs]:
-    """Of the evolutions that are known in advance. An untilted one stands for those that are chosen later."""
+def _units(problem: Problem) -> list[Unit]:
+    """Some that cost what those of the plan will. An untilted one stands for those that are chosen later."""
     process = problem.process
     tilts = list(shared_probes(problem))
     if needs_rounds(problem) or _only(problem, kinds.CompressionError).observables:
         tilts.append(PathWeight())
-    evolutions = [Evolution(process, tilt, problem.times, ()) for tilt in tilts]
-    if any(isinstance(kind, kinds.PassageTime | kinds.HittingProbability) for kind in problem.observables.values()):
-        evolutions.append(Evolution(process, PathWeight(), (float(process.model.breaks()[-1]),), ()))
-    return [Costs.expected(evolution) for evolution in evolutions]
+    units: list[Unit] = [ExactEvolution(Evolution(process, tilt, problem.times, ())) for tilt in tilts]
+    for kind in map(kind_of, problem.observables.values()):
+        if isinstance(kind, State):
+            units.append(ExactState(Evolution(process, kind.source.tilt, problem.times, ())))
+        elif kind.timeless and process.model.period:
+            units.append(ExactRelaxation(process, gap=True))
+        elif isinstance(kind, kinds.PassageTime | kinds.HittingProbability):
+            units.append(ExactEvolution(Evolution(process, PathWeight(), (float(process.model.breaks()[-1]),), ())))
+    return units

@@ -1,6 +1,7 @@
 """The leading eigenvalue of each class of configurations that the start can reach, and its derivatives by the tilt."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
@@ -9,7 +10,7 @@ from scipy.sparse import csr_matrix, diags
 from hpcstoch.exact import perron
 from hpcstoch.exact.balance import best_gauge
 from hpcstoch.exact.enumeration import series
-from hpcstoch.exact.enumeration.classes import Steady, within
+from hpcstoch.exact.enumeration.classes import Steady, reachable, within
 from hpcstoch.exact.enumeration.jumps import Jumps
 from hpcstoch.exact.enumeration.resolvent import DENSE, krylov
 from hpcstoch.exact.enumeration.weights import ROUNDING
@@ -19,7 +20,7 @@ from hpcstoch.model.quantities import Count, Integral
 from hpcstoch.observables.long_time import SCGF, greatest, mixture, rates_differ
 from hpcstoch.planning.protocol import Arrays
 
-_LEAST_ERROR = 1e-10  # of what comes from eigenvectors, relative to it or to 1; two runs may agree by chance
+LEAST_ERROR = 1e-10  # of what comes from eigenvectors, relative to it or to 1; two runs may agree by chance
 
 
 def perturbed(
@@ -50,17 +51,24 @@ class Spectrum:
         self.process = space.process
         self.s = s
         self.order = order
-        jumps = Jumps(space, quantity)
-        self.classes, self.start, self.start_error = final_classes(jumps)
-        self.matrices = [jumps.tilted(self.process.model.breaks()[-1], s, n) for n in range(order + 1)]
+        self.jumps = Jumps(space, quantity)
+        coefficients = [self.coefficients(n) for n in range(order + 1)]
+        rates = coefficients[0][: self.jumps.generator.channels]
+        self.classes, self.start, self.start_error = final_classes(self.jumps, rates)
+        self.matrices = [self.jumps.matrix(some) for some in coefficients]
+
+    def coefficients(self, order: int) -> np.ndarray:
+        return self.jumps.coefficients(self.process.model.breaks()[-1], self.s, order)
+
+    def masses(self) -> tuple[np.ndarray, float]:
+        return self.classes.masses(self.start)
 
     def solve(self) -> Arrays:
         classes = self.classes
-        chosen = np.flatnonzero(classes.closed) if self.s == 0 else np.arange(len(classes.sizes))
-        values, errors = self._contenders(chosen)
+        chosen, values, errors = self._contenders
         absorbing = (classes.closed & (classes.sizes == 1))[chosen] & (len(classes.sizes) > 1)
         if self.s == 0:
-            masses, error = classes.masses(self.start)
+            masses, error = self.masses()
             masses = np.nan_to_num(masses[chosen] * max(1 - error - self.start_error * (len(chosen) > 1), 0.0))
             found, absorbed = mixture(values, errors, masses), masses @ absorbing
         else:
@@ -69,8 +77,50 @@ class Spectrum:
         results = dict(zip(("value", "error", "ambiguity"), found, strict=True))
         return results | {"absorbed": np.array(float(absorbed)), "diverges": np.array(diverges)}
 
-    def _contenders(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers and errors of each chosen class. One that cannot lead at s ≠ 0 is given θ = −inf."""
+    def vectors(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The leading left and right eigenvectors on the whole space, with Σ right = Σ left·right = 1.
+
+        Their error is relative to the greatest entry, and infinite if classes tie. At s = 0 they are 1, and the
+        distribution in which the start ends up.
+        """
+        if self.s == 0:
+            right, error = self.classes.steady(self.start)
+            return np.ones(len(right)), right, error + self.start_error
+        chosen, values, errors = self._contenders
+        best = (values - errors)[:, SCGF].argmax()
+        tied = ((values + errors)[:, SCGF] >= (values - errors)[best, SCGF]).sum() > 1
+        members = self.classes.members(chosen[best])
+        first, second = (self._vectors(members, values[best, SCGF], seed) for seed in range(2))
+        error = MARGIN * (np.abs(first - second).max(axis=1) / np.abs(first).max(axis=1)).max() + LEAST_ERROR
+        return first[0], first[1], np.inf if tied or np.isnan(error) else float(error)
+
+    def _vectors(self, members: np.ndarray, theta: float, seed: int) -> np.ndarray:
+        """From those of one class. The left one goes on to what leads to it, and the right one to what it leads to."""
+        matrix = self.matrices[0]
+        vectors = np.zeros((2, matrix.shape[0]))
+        vectors[:, members] = 1.0
+        if len(members) > 1:
+            (own,) = _on([matrix], members)
+            gauge = best_gauge(own, self.space, members)
+            pair = perron.leading(gauge(own), gauge.symmetric, seed)
+            logs = np.log(np.abs([pair.left, pair.right])) + np.outer([1, -1], gauge.logs + np.log(pair.frame))
+            vectors[:, members] = np.exp(logs - logs.max(axis=1, keepdims=True))
+        inside = np.isin(np.arange(matrix.shape[0]), members)
+        for vector, onward in zip(vectors, (matrix.T.tocsr(), matrix), strict=True):
+            others = np.flatnonzero(reachable(abs(onward), inside) & ~inside & (self.classes.numbers >= 0))
+            if len(others):
+                among = onward[others][:, others]
+                losses = theta - among.diagonal()
+                steps = diags(1 / losses) @ (among - diags(among.diagonal()))
+                vector[others] = krylov(lambda x, steps=steps: x - steps @ x, (onward @ vector)[others] / losses, 1e-14)
+        vectors[1] /= vectors[1].sum()
+        vectors[0] /= vectors[0] @ vectors[1]
+        return vectors
+
+    @cached_property
+    def _contenders(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The classes that may lead, with their numbers and errors. One that turns out not to is given θ = −inf."""
+        chosen = np.flatnonzero(self.classes.closed) if self.s == 0 else np.arange(len(self.classes.sizes))
         sites = self.process.lattice.size
         values, errors = np.zeros((2, len(chosen), 1 + self.order + sites))
         if (alone := self.classes.sizes[chosen] == 1).any():  # L is a number there, and linear in s
@@ -81,11 +131,11 @@ class Spectrum:
         best = values[alone, SCGF].max(initial=-np.inf)
         for index in np.flatnonzero(~alone):
             members = self.classes.members(chosen[index])
-            values[index], errors[index] = self._solve_class(members, best if self.s != 0 else -np.inf)
+            values[index], errors[index] = self.solve_class(members, best if self.s != 0 else -np.inf)
             best = max(best, values[index, SCGF] - errors[index, SCGF])
-        return values, errors
+        return chosen, values, errors
 
-    def _solve_class(self, members: np.ndarray, to_beat: float) -> tuple[np.ndarray, np.ndarray]:
+    def solve_class(self, members: np.ndarray, to_beat: float) -> tuple[np.ndarray, np.ndarray]:
         if self.s == 0 and len(members) <= DENSE:
             return self._from_steady_state(members)
         values, errors = self._from_eigenvectors(members, to_beat)
@@ -126,7 +176,7 @@ class Spectrum:
             cumulants = perturbed(framed, pair.left, pair.right, solve)[0]
             run[:] = pair.theta, *cumulants, *profile(self.space, members, pair.left * pair.right)
         spread = np.abs(runs[0] - runs[1])
-        errors = MARGIN * spread + _LEAST_ERROR * np.maximum(np.abs(runs[1]), 1)
+        errors = MARGIN * spread + LEAST_ERROR * np.maximum(np.abs(runs[1]), 1)
         errors[SCGF] = pair.error + 2 * spread[SCGF]
         return runs[1], errors
 

@@ -20,6 +20,7 @@ from hpcstoch.model.quantities import AllIn, Observable, PathQuantity, Pin, Quan
 from hpcstoch.model.refusals import InputError
 from hpcstoch.model.rewriting import parts_of
 from hpcstoch.observables import kinds
+from hpcstoch.observables.kinds.whole_states import Eigenvectors, State
 from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
@@ -31,6 +32,7 @@ _MOST_GROWTH = 100.0  # of the states of one vessel, from the first caps; a row 
 _MOST_GROWTH_ON_A_LATTICE = 5.0  # of each cap, since the cost there rises as a high power of it
 _NO_TOLERANCE = 1e-9  # relative: what the effect of the caps is held to, where the job names none
 _NO_ERROR = 1e-5  # relative: stands in for the error of a row that has none
+_SPREAD = "\0spread"  # no name of a user's ends so
 _STOPPED = (kinds.PassageTime, kinds.HittingProbability, kinds.Survival)  # what happens past their event is no matter
 
 Key = tuple[str, float | None, float | None]
@@ -44,9 +46,20 @@ def first_problems(problem: Problem) -> list[Problem]:
 
 
 def within_caps(problem: Problem, check: Check, solve: Solve, tolerance: float | None) -> Rounds[Answer]:
-    answers = yield from together(_ladder(part, check, solve, tolerance) for part in _groups(problem))
+    # The row of a whole state need not feel the caps, so another that does goes along and lends it its flags.
+    spreads = {
+        name + _SPREAD: o.spread for name, o in problem.observables.items() if isinstance(o, State | Eigenvectors)
+    }
+    groups = _groups(replace(problem, observables={**problem.observables, **spreads}))
+    answers = yield from together(_ladder(part, check, solve, tolerance) for part in groups)
     samples = {name: parts for answer in answers for name, parts in answer.samples.items()}
-    return Answer([row for answer in answers for row in answer.rows], samples)
+    rows = [row for answer in answers for row in answer.rows]
+    lent = {(row.observable, row.time): row.flags[-1] for row in rows if row.observable in spreads and row.flags}
+    flagged = (
+        row.flagged(f) if (f := lent.get((row.observable + _SPREAD, row.time))) and row.reliable else row
+        for row in rows
+    )
+    return Answer([row for row in flagged if row.observable not in spreads], samples)
 
 
 def _groups(problem: Problem) -> list[Problem]:

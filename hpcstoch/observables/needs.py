@@ -57,6 +57,8 @@ class Need(Enum):
     HITTING = "hitting probabilities"
     GAPS = "the spectral gap"
     QUASI_STATIONARY = "quasi-stationary states"
+    STATES = "the whole distribution, as an array"
+    EIGENVECTORS = "eigenvectors, as arrays"
     BATHS = "results for a temperature that is 0, is driven or differs between sites"
     STATIONARY_STARTS = "results from a stationary start"
     FIXED_NUMBERS = "results from a start with fixed numbers"

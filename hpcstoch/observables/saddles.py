@@ -12,7 +12,8 @@ from hpcstoch.observables.readouts import exponential_source
 from hpcstoch.planning.protocol import Rounds
 
 _STRONGEST = 200.0  # |s| times one site's range of X; a stronger tilt is beyond doubles
-_STRONGEST_SPEED_UP = 12.0  # the same for a tilt that makes jumps faster by its exponential, and steps as much shorter
+_MOST_SPEED_UP = 12.0  # the logarithm of the factor by which a tilt may make jumps faster, and steps as much shorter
+_LONGEST_STRIDE = 4.0  # times the shortest, since a rare jump that is counted may take over at any tilt
 _RISE = 25.0  # how far the table goes up both sides of a saddle
 _SPACING = 2.0  # the most by which a saddle's neighbours in the table may lie above it
 _FLAT = 0.3  # a fall of φ below this, from one tilt to the next, means that X has all but reached its last value
@@ -49,7 +50,6 @@ class RealAxis:
         self._limits = np.array([-_STRONGEST, _STRONGEST]) / (scale or 1e-300)
         self._stride = np.inf
         if isinstance(quantity, Count) and scale:
-            self._limits *= np.where([most > 0, least < 0], _STRONGEST_SPEED_UP / _STRONGEST, 1.0)
             self._stride = 2.0 ** np.floor(np.log2(1 / scale))
             self._unit = min(self._unit, self._stride / 4)
         self._speeds_up = (most > 0, least < 0)
@@ -93,9 +93,23 @@ class RealAxis:
                 break
 
     def _beyond(self, end: int) -> float:
-        """The next tilt outwards: twice the last, unless that would make jumps more than e times as fast again."""
-        stride = self._stride if self._speeds_up[end] else np.inf
-        return self.s[end] + np.clip(self.s[end], -stride, stride)
+        """The next tilt outwards: twice the last, unless that would make jumps more than e times as fast again.
+
+        A counted jump that has to wait for others speeds up far less than its own rate does. The table shows by how
+        much, in the growth of the tilted mean −K′.
+        """
+        s = self.s[end]
+        if not (self._speeds_up[end] and self._stride < np.inf):
+            return 2 * s
+        if abs(s) > _MOST_SPEED_UP * self._stride and self.k[end] > np.exp(_MOST_SPEED_UP):
+            return s
+        stride = self._stride
+        if abs(s) >= _LONGEST_STRIDE * stride and len(self.s) > 2:
+            last = slice(-3, None) if end else slice(3)
+            means = np.abs(np.diff(self.k[last]) / np.diff(self.s[last])).clip(min=1e-300)
+            growth = abs(np.log(means[1] / means[0])) / (np.ptp(self.s[last]) / 2)
+            stride = np.clip(2.0 ** np.floor(-np.log2(growth + 1e-300)), stride, _LONGEST_STRIDE * stride)
+        return s + np.clip(s, -stride, stride)
 
     def _add(self, wanted: set[float]) -> Rounds[bool]:
         new = np.array(sorted(s for s in wanted - self._tried if self._limits[0] <= s <= self._limits[1]))

@@ -17,6 +17,7 @@ from hpcstoch.model.quantities import (
     Threshold,
 )
 from hpcstoch.observables import kinds as o
+from hpcstoch.observables.kinds.whole_states import Eigenvectors, State
 from hpcstoch.observables.observable import JOB_KINDS
 from tests.builders import integral
 from tests.jobs import refusal, settings
@@ -89,6 +90,8 @@ KINDS = [
     ({"kind": "above", "of": "work", "at": 1}, o.Distribution("above", 0, (1,))),
     ({"kind": "covariance", "of": ["energy", "work"], "since": 1}, o.Covariance(ENERGY, o.Work(), 1.0)),
     ({"kind": "structure_factor", "waves": [[1, 0]]}, o.StructureFactor(((1, 0),))),
+    ({"kind": "state", "of": "work", "s": 2}, State(o.Work(), 2)),
+    ({"kind": "eigenvectors"}, Eigenvectors(o.Count("activity"), 0)),
     ({"kind": "likelihood"}, o.Likelihood(OBSERVED)),
     (
         {"kind": "hitting_probability", "until": {"of": "energy", "at_most": -3}, "before": {"all": -1}},

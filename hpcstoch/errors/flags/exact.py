@@ -49,3 +49,8 @@ class NeverHappens(MeanIsInfinite):
 @dataclass(frozen=True)
 class PassageNotFound(Flag):
     wording = "a mean time is beyond 1e308, or the iterations that find it did not converge"
+
+
+@dataclass(frozen=True)
+class VectorsUncertain(Flag):
+    wording = "the eigenvectors are uncertain, as another class or phase has nearly the same eigenvalue"

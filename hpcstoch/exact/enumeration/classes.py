@@ -61,6 +61,19 @@ class CommunicatingClasses:
             arrived = start + self.rates[:, self.transient] @ times
         return np.bincount(self.numbers[reached], arrived[reached]) * self.closed, error
 
+    def steady(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """The distribution in which the start ends up, and the relative error of each entry."""
+        masses, mass_error = self.masses(start)
+        weights = np.zeros(len(start))
+        weights[self.first] = masses
+        error = 0.0
+        for number in np.flatnonzero(self.closed & (self.sizes > 1)):
+            members = self.members(number)
+            steady = Steady(within(self.rates, members)[0])
+            weights[members] = np.maximum(masses[number] * steady.weights, np.finfo(float).tiny)
+            error = max(error, steady.error)
+        return weights, error + mass_error
+
 
 class Steady:
     """The steady state of one closed class, from the time spent elsewhere between two visits to a likely `anchor`."""

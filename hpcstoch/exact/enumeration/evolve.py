@@ -42,12 +42,16 @@ class ExactEvolution(Unit):
         return f"exact evolution of {self.evolution.process.lattice.size} sites{weighted}"
 
     @property
+    def costs(self) -> Costs:
+        return Costs.expected(self.evolution)
+
+    @property
     def cost(self) -> float:
-        return Costs.expected(self.evolution).total()
+        return self.costs.total()
 
     @property
     def memory(self) -> int:
-        return Costs.expected(self.evolution).memory()
+        return self.costs.memory()
 
     def asked(self) -> tuple[Content | None, ...] | None:
         """All that a symmetry must keep, for orbits to be merged; None if single configurations matter."""

@@ -45,26 +45,30 @@ class Jumps:
     def accumulating(self) -> np.ndarray:
         return self.space.accumulating(self.generator.quantity)
 
-    def rates_of_each(self, levels: np.ndarray) -> np.ndarray:
-        return self.generator.rates(levels)[0][self.channel]
+    def channel_rates(self, t: float) -> np.ndarray:
+        return self.generator.rates(self.generator.basis.levels(t))[0]
 
     def rates(self, t: float) -> tuple[csr_matrix, np.ndarray]:
-        return self.rates_at(self.generator.basis.levels(t))
-
-    def rates_at(self, levels: np.ndarray) -> tuple[csr_matrix, np.ndarray]:
         """The untilted rates [to, from] of jumps that are not fatal, and each configuration's rate of the others."""
-        rates = self.rates_of_each(levels)
+        return self.rates_from(self.channel_rates(t))
+
+    def rates_from(self, of_channels: np.ndarray) -> tuple[csr_matrix, np.ndarray]:
+        rates = of_channels[self.channel]
         kept = (rates > 0) & ~self.fatal & (self.source != self.target)
         matrix = csr_matrix((rates[kept], (self.target[kept], self.source[kept])), (self.size,) * 2)
         return matrix, np.bincount(self.source[self.fatal], rates[self.fatal], self.size).astype(float)
 
-    def tilted(self, t: float, s: float, order: int = 0) -> csr_matrix:
-        """The Taylor coefficient of L[to, from] of this order in δ, for the tilt s − δ; with no zeros stored."""
-        coefficients = self.generator.coefficients(np.array([t]), s, order)[0] * (-1) ** order / math.factorial(order)
+    def coefficients(self, t: float | np.ndarray, s: complex, order: int = 0) -> np.ndarray:
+        """The generator's, as Taylor coefficients of this order in δ for the tilt s − δ; (*t.shape, coefficients)."""
+        derivatives = self.generator.coefficients(np.atleast_1d(t), s, order).reshape(*np.shape(t), -1)
+        return derivatives * (-1) ** order / math.factorial(order)
+
+    def matrix(self, coefficients: np.ndarray) -> csr_matrix:
+        """L[to, from] for these coefficients, with no zeros stored."""
         escapes, arrivals, accumulating = np.split(coefficients, np.array([1, 2]) * self.generator.channels)
         diagonal = accumulating[1 : 1 + len(self.accumulating)] @ self.accumulating
-        if not order:
-            diagonal -= np.bincount(self.source, escapes[self.channel], self.size)
+        if escapes.any():
+            diagonal -= np.bincount(self.source, escapes.real[self.channel], self.size)
         own = np.arange(self.size, dtype=np.int32)
         entries = np.append(arrivals[self.channel] * ~self.fatal, diagonal)
         matrix = csr_matrix((entries, (np.append(self.target, own), np.append(self.source, own))), (self.size,) * 2)

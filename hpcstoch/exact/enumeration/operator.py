@@ -14,6 +14,10 @@ from hpcstoch.model.quantities import Count, SiteChanges
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.operators.terms import Coefficients, Generator
 
+_WORTH_BALANCING = 8.0  # a bound on the growth rate this many times the fastest escape is worth some products to lower
+_BALANCING_SWEEPS = 60  # each spreads a tilt over about one more jump
+_LEAST_ENTRY = 1e-280
+
 
 class Operator:
     """A series is a quantity with its Taylor coefficients in δ, for the tilt s − δ; its first axis is the order."""
@@ -25,6 +29,7 @@ class Operator:
         self.transposed = transposed
         self.alive = ~space.meets(tilt.until)
         self.s = complex(tilt.s) if tilt.s.imag else float(tilt.s.real)
+        self._last_norm: dict[bytes, tuple[float, float]] = {}
 
     @cached_property
     def jumps(self) -> Jumps:
@@ -71,9 +76,29 @@ class Operator:
         return self.multiply(self.tables(staying[None])[0], self.alive.astype(coefficients.dtype))
 
     def shift_and_norm(self, coefficients: np.ndarray) -> tuple[float, float]:
-        """The least shift that leaves L no negative entry, and the norm of the shifted L."""
-        shift = -float(self.diagonal(coefficients)[self.alive].min())
-        return shift, float(self.multiply(self.tables(coefficients[None])[0], self.alive.astype(float), shift).max())
+        """The least shift that leaves L no negative entry, and a bound on the growth rate of the shifted L.
+
+        For any positive v that is the greatest entry of L·v/v. With v = 1 it is as large as the most strongly tilted
+        jump, though that may have to wait for untilted ones. Then v is moved towards the leading eigenvector.
+        """
+        key = coefficients.tobytes()
+        if key not in self._last_norm:
+            shift = -float(self.diagonal(coefficients)[self.alive].min())
+            table = self.tables(coefficients[None])[0]
+            vector = np.ones(len(self.alive))
+            ratios = self.multiply(table, self.alive * vector, shift)
+            norm = float(ratios.max())
+            for _ in range(_BALANCING_SWEEPS):
+                if not 0 < _WORTH_BALANCING * shift < norm < math.inf:
+                    break
+                vector *= np.sqrt(ratios + shift)
+                vector = np.maximum(vector / vector.max(), _LEAST_ENTRY)
+                ratios = self.multiply(table, self.alive * vector, shift) / vector
+                norm = min(norm, float(ratios.max()))
+                if norm < 2 * np.median(ratios):  # the tilt does speed everything up
+                    break
+            self._last_norm = {key: (shift, norm)}
+        return self._last_norm[key]
 
 
 class JumpOperator(Operator):
@@ -84,3 +109,4 @@ class JumpOperator(Operator):
         self.jumps = jumps
         self.generator = jumps.generator
         self.alive = jumps.alive
+        self.layout = layouts.of_jumps(jumps, transposed=False)

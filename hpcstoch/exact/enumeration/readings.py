@@ -37,7 +37,7 @@ def read(space: Space, probes: tuple[Probe, ...], q: Weights) -> Arrays:
     if any(probe.moments > 2 for probe in probes):
         out["higher"] = np.zeros((len(probes), 2))
     for number, probe in enumerate(probes):
-        weights, out["log_sum"][number], out["log_error"][number] = _sum(space, probe, q)
+        weights, out["log_sum"][number], out["log_error"][number] = shares_of(space, probe, q)
         if q.order and weights.any():
             out["cumulants"][number], out["cumulant_error"][number] = _cumulants(q, weights, out["log_error"][number])
         if probe.moments:
@@ -59,7 +59,7 @@ def read(space: Space, probes: tuple[Probe, ...], q: Weights) -> Arrays:
     return out
 
 
-def _sum(space: Space, probe: Probe, q: Weights) -> tuple[np.ndarray, complex, float]:
+def shares_of(space: Space, probe: Probe, q: Weights) -> tuple[np.ndarray, complex, float]:
     """Each configuration's share of the size of a probe's sum, the logarithm of the sum, and the error of that."""
     mantissa, logs = q.split(q.envelope)
     logs += log_probe(space, probe, q.time)

@@ -28,25 +28,17 @@ def start_logs(space: Space) -> tuple[np.ndarray, float]:
 
 def steady_logs(space: Space, levels: np.ndarray) -> tuple[np.ndarray, float]:
     """Where the origin ends up at these levels of the drives: in each closed class, in its steady state."""
-    from hpcstoch.exact.enumeration.classes import CommunicatingClasses, Steady, within
+    from hpcstoch.exact.enumeration.classes import CommunicatingClasses
     from hpcstoch.exact.enumeration.jumps import Jumps
 
-    rates = Jumps(space).rates_at(levels)[0]
+    jumps = Jumps(space)
     origin = _origin_logs(space)
-    classes = CommunicatingClasses(rates, np.isfinite(origin))
-    masses, mass_error = classes.masses(np.exp(origin - origin.max()))
-    weights = np.zeros(space.size)
-    weights[classes.first] = masses
-    error = 0.0
-    for number in np.flatnonzero(classes.closed & (classes.sizes > 1)):
-        members = classes.members(number)
-        steady = Steady(within(rates, members)[0])
-        weights[members] = np.maximum(masses[number] * steady.weights, np.finfo(float).tiny)
-        error = max(error, steady.error)
+    classes = CommunicatingClasses(jumps.rates_from(jumps.generator.rates(levels)[0])[0], np.isfinite(origin))
+    weights, error = classes.steady(np.exp(origin - origin.max()))
     if not np.isfinite(weights).all():
         return origin, np.inf
     with np.errstate(divide="ignore"):
-        return np.log(weights), 2 * (error + mass_error)
+        return np.log(weights), 2 * error
 
 
 def _origin_logs(space: Space) -> np.ndarray:

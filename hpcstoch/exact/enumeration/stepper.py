@@ -34,6 +34,10 @@ _SHOOTS_UP = 3.0  # an entry that would grow by this factor within about one jum
 _SERIES_JUMPS = (16, 200)  # a Taylor series spans this many jumps: more waste fewer terms, but e^200 must not overflow
 _SERIES_WORK = 2**25  # jumps times configurations in one series, so that a slice lasts about a second
 _LONGEST_TURN = 3.0  # radians in one series for a complex s, whose terms cancel by a factor of e to this power
+_HIGHEST = 1e290  # an entry that can still be summed
+_SHORTER = 16.0  # the next series, after one that overflowed
+_UNDERFLOWING = 1e-290  # a rate below this has lost digits, or soon will
+_UNDERFLOWN = 1e-280  # beside the greatest entry: more than such rates can have moved in 10¹⁰ units of time
 _SETTLED = 2e-14  # a change of shape in one step that is no more than its rounding
 
 
@@ -98,9 +102,15 @@ class Stepper:
             coefficients = operator.coefficients(now, self.s)[0]
             own = operator.tables(coefficients)
             step = min(step, _LONGEST_TURN / max(np.abs(operator.diagonal(coefficients[0]).imag).max(), 1e-300))
-        before = replace(q, moments=q.moments.copy(), wave=q.wave.copy())
-        for vector, used, scale in _vectors(q, tables, own, before.envelope):  # terms count beside their start
-            terms = propagate.exponential(operator.layout, used, shifts, step, scale, self._space(vector), vector)
+        before = replace(q, moments=q.moments.copy(), wave=q.wave.copy(), excess=q.excess.copy())
+        while True:
+            for vector, used, scale in _vectors(q, tables, own, before.envelope):  # terms count beside their start
+                terms = propagate.exponential(operator.layout, used, shifts, step, scale, self._space(vector), vector)
+            if q.envelope.max() < _HIGHEST or not step:
+                break
+            # Under a strong tilt Q may first grow far faster than its final rate, as a power of the time.
+            q.moments, q.wave, q.excess = (vector.copy() for vector in (before.moments, before.wave, before.excess))
+            step /= _SHORTER
         q.log_scale, q.logs = -shift * step, np.zeros(1 + q.order)  # for now only this step's, to keep all its digits
         q.logs[1:2] = -shifts[1] * step
         q.normalise()
@@ -131,6 +141,7 @@ class Stepper:
             stepped, error = self._runge_kutta(q, real[stages], own[stages], taken, rates, floor)
             factor = step_factor(error, _TOLERANCE)
             if error > 2 * _TOLERANCE and taken > _SHORTEST * end:
+                self._allow_for_underflow(q, real[stages, 0])
                 return taken * factor
             if not error < _HOPELESS:
                 q.error = math.inf
@@ -152,6 +163,12 @@ class Stepper:
                 break
         following = max(taken * factor, step) if taken < step and factor > 1 else taken * factor
         return max(following, _SHORTEST * end)
+
+    def _allow_for_underflow(self, q: Weights, coefficients: np.ndarray) -> None:
+        """A rate that rises out of underflow does so in jerks, so the weight that it has moved is unknown."""
+        first, last = coefficients[[0, -1]]
+        if ((first < last) & (last > 0) & (last < _UNDERFLOWING)).any():
+            q.raise_to(self.operator.alive * (_UNDERFLOWN * q.envelope.max()))
 
     def _runge_kutta(
         self, q: Weights, real: np.ndarray, own: np.ndarray, step: float, rates: np.ndarray, floor: np.ndarray

@@ -76,6 +76,13 @@ class ListedSpace(Space):
         target = np.concatenate([channels[0], *(firings.target for firings in self.firings)])
         return JumpList(generator, source, target, merged.astype(np.int32)[np.concatenate(channels)])
 
+    def in_order(self) -> "ListedSpace":
+        """With the configurations sorted by their states, site 0 first."""
+        order = np.lexsort(self.columns[::-1])
+        number = np.argsort(order).astype(np.int32)
+        firings = tuple(Firings(number[each.source], number[each.target], each.place) for each in self.firings)
+        return ListedSpace(self.process, self.columns[:, order], firings, self.origin, number[self.origin_numbers])
+
     def _joint(self, sites: tuple[int, ...]) -> np.ndarray:
         """The number of the sites' joint state."""
         joint = self.columns[sites[0]].astype(np.intp)

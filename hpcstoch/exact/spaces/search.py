@@ -34,6 +34,21 @@ def space_of(process: Process, asked: tuple[Content | None, ...] | None = None, 
     return _space(process, tuple(map(tuple, images.tolist())), fits)
 
 
+@lru_cache(maxsize=1)
+def reached_space(process: Process, matrix: bool) -> Space:
+    """Just the configurations that can be reached, in the order of their states; or all, if only those fit."""
+    reach = reach_of(process)
+    fits = reach.fits_product(matrix)
+    if fits and (reach.at_start == reach.product or process.model.mixes_freely):
+        return ProductSpace(process)
+    try:
+        return listed(process, np.arange(reach.sites)[None], reach.most_listed).in_order()
+    except TooMany:
+        if not fits:
+            raise
+        return ProductSpace(process)
+
+
 _symmetries = lru_cache(maxsize=16)(symmetries)
 
 
