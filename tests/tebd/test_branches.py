@@ -7,8 +7,6 @@ from scipy.special import logsumexp
 from benchmarks import chain_truths
 from hpcstoch.jobfile import load
 from hpcstoch.planning.protocol import solve
-from hpcstoch.tensor.tebd import frame
-from hpcstoch.tensor.tebd.kept import KEPT
 
 COLD = {"kind": "ising", "coupling": 1.9, "bias": 1.8, "dynamics": "metropolis"}
 HELD_DOWN = {"kind": "exp_magnetization", "a": -0.55}
@@ -98,17 +96,6 @@ def test_supernodes_answer_to_the_default_scheme():
     )
     (truth,) = rows(COLD, {"kind": "exp_magnetization", "a": -3}, {"tau": 60}, tolerance=0.1)
     assert truth.reliable and (not row.reliable or abs(row.log_value - truth.log_value) <= row.log_error + 0.1)
-
-
-def test_a_frame_whose_estimate_overflows_still_has_others_to_compare_with(monkeypatch):
-    monkeypatch.setattr(frame.PairEstimate, "_pass", lambda self, other, backward: np.full(other.shape, np.nan))
-    KEPT.clear()
-    model = {"kind": "ising", "coupling": {"ramp": "linear", "from": 0.2, "to": 1.0}}
-    (row,) = rows(model, {"kind": "exp_work", "k": 0.5}, {"tau": 2}, 30, None)
-    estimate = next(thing for thing in KEPT.values() if isinstance(thing, frame.PairEstimate))
-    KEPT.clear()
-    assert np.ptp(estimate.bands(np.zeros(1), 0.55) - estimate.bands(np.zeros(1), 0.5)) > 0.1
-    assert_covers(row, chain_truths.free_fermions(30, 0.2, 1.0, 2.0, 0.5, 0.0))
 
 
 def test_an_untilted_mean_is_run_without_a_frame_that_magnifies_rounding():

@@ -15,15 +15,15 @@ from hpcstoch.model.refusals import InputError
 from hpcstoch.model.rule import Rule
 from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import Evolution, Probe
-from hpcstoch.operators.path_weight import PathWeight
+from hpcstoch.operators.path_weight import Excess, PathWeight
 from hpcstoch.planning.protocol import complete
 from hpcstoch.tensor.tebd import gradient
-from hpcstoch.tensor.tebd import unit as units
 from hpcstoch.tensor.tebd.extrapolation import extrapolate
 from hpcstoch.tensor.tebd.frame import REVERSED, Frame
 from hpcstoch.tensor.tebd.grid import coarse_grid, fixed_grid
 from hpcstoch.tensor.tebd.kept import KEPT
 from hpcstoch.tensor.tebd.solver import Tebd
+from hpcstoch.tensor.tebd.supernodes import SupernodeEvolution
 from hpcstoch.tensor.tebd.unit import TebdEvolution
 from tests.builders import chain, integral, model_of, quench
 from tests.enumeration import Enumeration
@@ -57,9 +57,20 @@ CASES = {name: case for name, case in EXACT_CASES.items() if name not in REFUSED
 
 
 def unit_of(evolution, grid, chi=8, supernodes=False):
-    tilt = evolution.tilt
-    frame = Frame(PathWeight(tilt.quantity, tilt.s.real, until=tilt.until), Probe())
-    return TebdEvolution(evolution, grid, chi, None if supernodes else frame, supernodes)
+    if supernodes:
+        return SupernodeEvolution(evolution, grid, chi)
+    return TebdEvolution(
+        evolution, grid, chi, Frame(replace(evolution.tilt, s=evolution.tilt.s.real, knots=()), Probe())
+    )
+
+
+def in_slices(unit, steps):
+    done = unit.take(steps, None)
+    assert not done.finished
+    while not done.finished:
+        KEPT.clear()
+        done = unit.take(steps, done.arrays)
+    return done.arrays
 
 
 def extrapolated(evolution, **settings):
@@ -86,11 +97,12 @@ def test_sums_and_cumulants_match_enumeration(case):
             np.testing.assert_allclose(alone["cumulants"], truth[:, :1], rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("case", ["reduced work", "until a state", "entropy of two baths"])
-def test_supernodes_carry_the_same(case):
-    evolution = Evolution(*CASES[case], (1.6,), PROBES)
-    truth = Enumeration(evolution.process).cumulants(evolution)
-    np.testing.assert_allclose(extrapolated(evolution, supernodes=True)["cumulants"], truth, rtol=1e-6, atol=1e-6)
+@pytest.mark.parametrize("case", ["reduced work", "time spent", "mean heat"])
+def test_supernodes_give_the_same_sums(case):
+    process, tilt = CASES[case]
+    evolution = Evolution(process, PathWeight(tilt.quantity, 0.4), (0.0, 0.7, 1.6), PROBES)
+    truth = np.exp(Enumeration(process).log_sums(evolution))
+    np.testing.assert_allclose(extrapolated(evolution, supernodes=True)["sum"], truth, rtol=1e-6, atol=1e-14)
 
 
 def test_the_energy_is_that_of_the_moment():
@@ -160,10 +172,8 @@ def test_slices_and_a_short_tape_change_nothing(case, monkeypatch):
     unit = unit_of(Evolution(process, tilt, (1.3,), probes), fixed_grid(process, (1.3,), 0.07, tilt), chi=5)
     whole = complete(unit)
     KEPT.clear()
-    monkeypatch.setattr(units, "_SLICE_SECONDS", 7.5 * unit._footprint[0])
     monkeypatch.setattr(gradient, "TAPE_BYTES", 0)
-    assert not unit.advance(None).finished
-    for name, array in complete(unit).items():
+    for name, array in in_slices(unit, 7).items():
         np.testing.assert_allclose(array, whole[name], rtol=1e-12, atol=1e-12)
 
 
@@ -207,17 +217,17 @@ def test_a_ground_state_absorbs_at_zero_temperature():
 REVERSIBLE = [
     name
     for name, (process, tilt) in CASES.items()
-    if not (tilt.until or tilt.earlier or process.model.freezes or isinstance(process.start, Stationary))
+    if not (any(isinstance(factor, Excess) for _, factor in tilt.inserted))
 ]
 
 
 @pytest.mark.parametrize("case", REVERSIBLE)
-def test_an_evolution_backwards_takes_the_same_steps_even_one_slice_at_a_time(case, monkeypatch):
+def test_an_evolution_backwards_takes_the_same_steps_slice_by_slice(case):
     process, tilt = CASES[case]
     evolution = Evolution(process, tilt, (1.3,), (Probe(0.4, (Pin(1, 0),)),))
     forward = unit_of(evolution, coarse_grid(process, tilt, (1.3,), True).refined(2))
     expected = complete(forward)
-    monkeypatch.setattr(units, "_SLICE_SECONDS", 0.0)
-    found = complete(replace(forward, frame=replace(forward.frame, origin=REVERSED)))
+    backward = replace(forward, frame=replace(forward.frame, origin=REVERSED))
+    found = complete(backward) if isinstance(process.start, Stationary) else in_slices(backward, 3)
     np.testing.assert_allclose(np.exp(found["log_sum"]), np.exp(expected["log_sum"]), rtol=1e-9)
     np.testing.assert_allclose(found.get("cumulants", 0), expected.get("cumulants", 0), rtol=1e-7, atol=1e-9)

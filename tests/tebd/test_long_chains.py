@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks import chain_truths
+from hpcstoch.errors.flags.tebd import LongCorrelations
 from hpcstoch.jobfile import load
-from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import drive, solve
 from hpcstoch.tensor.tebd.equilibrium import RestingChain
 from hpcstoch.tensor.tebd.long_chain import Shortcut
@@ -79,10 +79,10 @@ def test_a_cold_start_on_the_infinite_chain_relaxes_as_glauber_says():
     assert_cover(rows("infinite", model, {"p": UP, "M": M}, 1e-4, time={"tau": 2}), [(1 + m) / 2, m])
 
 
-def test_what_short_chains_cannot_show_is_refused():
-    model = {"coupling": 8, "bias": {"ramp": "linear", "from": 1e-9, "to": 1}}
-    with pytest.raises(InputError, match="too cold"):
-        point("infinite", model, {"V": {"kind": "work_variance"}}, time={"tau": 1})
+def test_what_short_chains_cannot_show_is_flagged():
+    model = {"coupling": 8, "bias": {"ramp": "linear", "from": 1e-9, "to": 1e-6}}
+    (row,) = rows("infinite", model, {"V": {"kind": "work_variance"}}, time={"tau": 0.1})
+    assert row.flags == (LongCorrelations(1e-6, 6144),) and row.error is None
 
 
 def test_differences_that_do_not_shrink_give_no_error():

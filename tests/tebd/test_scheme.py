@@ -9,11 +9,11 @@ from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import MAGNETIZATION
 from hpcstoch.observables import kinds
 from hpcstoch.planning.protocol import complete, drive, solve
-from hpcstoch.tensor.tebd import unit as units
 from hpcstoch.tensor.tebd.exponential import exponentials
 from hpcstoch.tensor.tebd.solver import Tebd
 from tests.builders import chain, quench
 from tests.judge import one_row
+from tests.tebd.test_contract import in_slices
 
 EXP_W, EXP_2W = kinds.Exponential(kinds.Work(), 1.0), kinds.Exponential(kinds.Work(), 2.0)
 
@@ -57,14 +57,11 @@ def test_the_frame_keeps_what_the_observable_weights(process, observable, conver
 
 
 @pytest.mark.parametrize("chi", [2, 3, 7, 10])
-def test_a_run_in_many_slices_equals_a_run_in_one(chi, monkeypatch):
+def test_a_run_in_many_slices_equals_a_run_in_one(chi):
     problem = Problem(quench(chain(12)), (0.0, 4.0, 10.0), {"x": EXP_2W, "z": kinds.Profile()})
     for unit in next(Tebd(chi=chi, dt=0.1).plan(problem)):
         whole = complete(unit)
-        with monkeypatch.context() as patch:
-            patch.setattr(units, "_SLICE_SECONDS", 7.5 * unit._footprint[0])
-            assert not unit.advance(None).finished
-            sliced = complete(unit)
+        sliced = in_slices(unit, 17)
         for name, array in whole.items():
             np.testing.assert_allclose(sliced[name], array, rtol=1e-13, atol=1e-13)  # the norm is summed by slices
 

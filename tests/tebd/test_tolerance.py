@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hpcstoch.errors.flags.ladder import AtMaxChi
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Product
@@ -48,7 +49,7 @@ def test_long_chains_against_reference_values(process, observable, tolerance, tr
 
 def test_a_cap_that_bites_is_named():
     row = one_row(PAPER, kinds.Exponential(MAGNETIZATION, -1), Tebd(tolerance=1e-6, max_chi=4))
-    assert not row.reliable and "max_chi = 4" in row.note
+    assert not row.reliable and row.flags == (AtMaxChi(1e-6, 4),)
     assert abs(row.log_value - 194.1888046591) < row.log_error
 
 

@@ -17,7 +17,7 @@ from hpcstoch.observables.formula import Reading, Value
 from hpcstoch.observables.readouts import Chance, StateCumulant
 from hpcstoch.observables.saddles import Magnitudes
 from hpcstoch.planning.protocol import solve
-from hpcstoch.tensor.tebd import frame, start
+from hpcstoch.tensor.tebd import start
 from hpcstoch.tensor.tebd.solver import Tebd
 from tests.builders import chain, quench
 from tests.judge import assert_matches_exact, one_row
@@ -63,7 +63,7 @@ def test_a_mean_over_a_negative_sum_is_a_failure():
         return Reading(np.log([complex(total)]), np.zeros(1), np.ones(1), np.ones(1), *[np.empty(0)] * 6)
 
     chance = Chance(kinds.Pin(0, 1), kinds.Pin(1, 1))
-    assert np.isnan(StateCumulant(kinds.Pin(1, 1))([reading(-0.5)]).raw).all()
+    assert np.isnan(StateCumulant(MAGNETIZATION, 1, 0.0, kinds.Pin(1, 1))([reading(-0.5)]).raw).all()
     assert np.isnan(chance([reading(-0.2), reading(-0.5)]).raw).all()
     assert np.isnan(chance([reading(-0.2), reading(0.5)]).raw).all()
     assert chance([reading(0.2), reading(0.5)]).raw == pytest.approx(0.4)
@@ -82,15 +82,6 @@ def test_a_relative_variance_below_rounding_is_zero_with_an_error(solver):
     row = one_row(process, kinds.RelativeVariance(kinds.Exponential(kinds.Work(), k)), solver, 1.0)
     truth = k**2 * one_row(process, kinds.Cumulant(kinds.Work(), 2), Exact(), 1.0).value
     assert abs(row.value - truth) <= row.error < 1e-10
-
-
-def test_a_chain_too_long_for_the_frames_store_still_gets_one_frame(monkeypatch):
-    monkeypatch.setattr(frame, "FRAME_NUMBERS", 1)
-    process = quench(chain(5), np.linspace(0.2, 0.9, 4), tau=0.7)
-    row, truth = (
-        one_row(process, kinds.Exponential(MAGNETIZATION, -0.4), s, 0.7) for s in (Tebd(tolerance=1e-5), Exact())
-    )
-    assert row.reliable and abs(row.log_value - truth.log_value) <= row.log_error
 
 
 def test_the_frames_of_a_drive_with_many_pieces_count_as_memory():

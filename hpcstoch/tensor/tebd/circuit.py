@@ -7,58 +7,55 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcstoch.exact.enumeration.series import exponential
-from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Event, Integral, Pin, Quantity, SiteChanges, Work
+from hpcstoch.model.local_sum import LocalSum
+from hpcstoch.model.model import Model
+from hpcstoch.model.quantities import Integral, Pin, Quantity, SiteChanges, Work
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.operators.terms import Generator
 from hpcstoch.operators.transitions import Transitions
 from hpcstoch.tensor.tebd.exponential import exponentials, series_exponentials
 from hpcstoch.tensor.tebd.kept import kept
 from hpcstoch.tensor.tebd.kernels.tables import Wiring
-from hpcstoch.tensor.tebd.line import Extents, WindowedLine, carries_pairs, window_for
+from hpcstoch.tensor.tebd.layout import Layout
+from hpcstoch.tensor.tebd.line import line_for
 
 
 class Circuit:
-    """Transitions that change the same sites in the same window form one gate, block-diagonal in the other sites.
+    """Transitions that change the same sites in the same window form one gate.
 
-    Each entry of a gate's generator is a sum of a few of the generator's coefficients, whose numbers are tabulated
-    once. Gates with equal tables form a class and are exponentiated once: a uniform chain has three.
-
-    With `supernodes`, the window is two pairs of sites, and all its moves and its tilt go into one dense gate.
+    A gate is block-diagonal, since it links only configurations that differ by a sum of its changes: for a hop, those
+    with the same number of particles. Each entry of its generator is a sum of a few of the generator's coefficients,
+    whose numbers are tabulated once. Gates with equal tables form a class and are exponentiated once: a uniform chain
+    has three.
     """
 
     tilt = PathWeight()  # `circuit_for` sets it on a copy, since the tables serve every s
 
-    def __init__(self, process: Process, quantity: Quantity | None, until: Event | None, supernodes: bool) -> None:
-        model, self.supernodes = process.model, supernodes
-        self.generator = Generator(process.lattice, model, quantity)
-        self.basis, self.levels = self.generator.basis, self.generator.basis.levels
-        width, self.changed = (4, 4) if supernodes else window_for(process, quantity)[:2]
-        self.line = line = WindowedLine(process.lattice, model.d, width, 2 if supernodes else 1, carries_pairs(process))
-        self.block = model.d**self.changed
-        self.flips_spins = (model.d, width, self.block) == (2, 3, 2)  # the kernel has a copy for this shape
-        self.energy = np.stack([line.band(*tables) for tables in zip(*self.basis.energy, strict=True)])
-        work = np.stack([line.entering(band) for band in self.energy], axis=1)
+    def __init__(self, model: Model, layout: Layout, quantity: Quantity | None, until: Pin | SiteChanges | None):
+        line = self.line = line_for(layout)
+        self.block = layout.block
+        self.generator = Generator(layout.lattice, model, quantity)
+        self.basis = self.generator.basis
+        self.levels = self.basis.levels
+
+        strengths = [(term, self.basis.linear(term.strength)) for term in model.energy]
+        of_levels = (((term, parts[:, level]) for term, parts in strengths) for level in range(self.basis.size))
+        self.energy = np.stack([line.band(terms) for terms in of_levels])  # what multiplies each level in E
+        work = np.moveaxis(line.entering(self.energy), 0, 1)
         work[:, 0] *= isinstance(quantity, Work)  # the first level is constant, unless β multiplies it
-        example, self.tilt_class = _distinct(work)
+        example, self.tilt_class = distinct(work)
         self.work = work[example]
 
-        moves = [(some.sites, some.change) for some in self.generator.transitions]
-        moves += [(quantity.places.on(process.lattice), ())] if isinstance(quantity, Integral) else []
-        gate_of, shape = self._place_gates(Extents(process), moves)
+        gate_of, shape = self._place_gates()
         slots = self._slots(gate_of, shape, until)
-        integrand = np.zeros((len(shape), line.count))
-        if isinstance(quantity, Integral):
-            states = self._layouts(moves[-1][0], gate_of[-1], shape)[0]
-            np.add.at(integrand, gate_of[-1], quantity.table.ravel()[states])
-        marks = [integrand] * isinstance(quantity, Integral) + [self.tilt_class] * supernodes
-        example, gate_class = _distinct(np.column_stack([slots.reshape(len(shape), -1), *marks]))
+        integrand = self._integrands(model.local_sum(quantity.of) if isinstance(quantity, Integral) else None, shape)
+        tables = [slots.reshape(len(shape), -1)] + [integrand.reshape(len(shape), -1)] * (integrand.size > 0)
+        example, gate_class = distinct(np.column_stack(tables))
         self._slot = np.ascontiguousarray(slots[example].swapaxes(0, 1))  # (depth, classes, blocks·K, K)
-        self._integrand = integrand[example].reshape(len(example), -1, self.block)
-        self._own_class = self.tilt_class[self.window[example]]
+        self._integrand = integrand[example]
         self.gate_numbers = self._slot[0].size
         self.placement = np.stack([gate_class, shape], axis=1)
-        self.wiring = Wiring(self.placement, self.first_gate, self.members, self.line.reverse, self.tilt_class)
+        self.wiring = Wiring(self.placement, self.first_gate, self.members, line.reverse, self.tilt_class)
 
     def work_of(self, changes: np.ndarray) -> np.ndarray:
         """What each window's class adds to the work for each of these changes of u, (changes, classes, rows)."""
@@ -72,6 +69,10 @@ class Circuit:
         """`energy`·change as a band."""
         return (change @ self.energy.reshape(len(change), -1)).reshape(self.energy.shape[1:])
 
+    def tilt_at_start(self) -> np.ndarray:
+        """ln of the size of the weight that a jump of the parameters at t = 0 gives, as a band."""
+        return -work_tilt(self.tilt).real * self.work_band(self.work_levels(0.0) - self.work_levels(0.0, before=True))
+
     def generators(self, levels: np.ndarray, order: int = 0) -> np.ndarray:
         """The gates' generators at the tilt s − ε, to this order in ε: (steps, classes, order + 1, blocks·K, K)."""
         s = 0.0 if isinstance(self.tilt.quantity, Work) else self.tilt.s
@@ -84,30 +85,26 @@ class Circuit:
         generators = coefficients.take(self._slot[0], axis=2)
         for slot in self._slot[1:]:
             generators += coefficients.take(slot, axis=2)
-        if isinstance(self.tilt.quantity, Integral):
+        if self._integrand.size:
+            integrand = np.tensordot(levels[:, : self._integrand.shape[1]], self._integrand, (1, 1))
+            diagonals = np.einsum("...ii->...i", self.blocks(generators))
             for k, factor in enumerate((-s, 1.0)[: order + 1]):
-                self._diagonal(generators)[:, k] += factor * self._integrand
+                diagonals[:, k] += factor * integrand.reshape(diagonals[:, k].shape)
         return generators.swapaxes(1, 2)
 
-    def gates(
-        self, levels: np.ndarray, lengths: np.ndarray, order: int = 0, within: np.ndarray | None = None
-    ) -> np.ndarray:
-        """`Steps.gates` for steps of these levels and lengths. Supernodes take the change of u `within` each."""
-        if within is None and isinstance(self.tilt.quantity, Work):
+    def gates(self, levels: np.ndarray, lengths: np.ndarray, order: int = 0) -> np.ndarray:
+        """`Steps.gates` for steps of these levels and lengths."""
+        if isinstance(self.tilt.quantity, Work):
             order = 0
         generators = self.generators(levels, order) * (lengths / 2)[:, None, None, None, None]
-        if within is not None and isinstance(self.tilt.quantity, Work):
-            work = self.work_of(within / 2)[:, self._own_class, None]
-            generators = generators.astype(np.result_type(generators, self.tilt.s))
-            for k, factor in enumerate((-self.tilt.s, 1.0)[: order + 1]):
-                self._diagonal(generators)[:, :, k] += factor * work
         blocks = self.blocks(generators)
         gates = series_exponentials(blocks.swapaxes(2, 3)).swapaxes(2, 3) if order else exponentials(blocks)
         return np.ascontiguousarray(gates).reshape(generators.shape)
 
     def by_coefficient(self, levels: np.ndarray, lengths: np.ndarray, by_gate: np.ndarray) -> np.ndarray:
         """From derivatives by the gates' entries to those by each step's `Generator.coefficients`; 0 for the work's."""
-        halves, channels = (lengths / 2)[:, None, None, None], self.generator.channels
+        halves = (lengths / 2)[:, None, None, None]
+        channels = self.generator.channels
         scale = np.abs(by_gate).max(axis=(2, 3), keepdims=True) + 1e-300
         pair = [self.blocks(self.transposed(self.generators(levels)[:, :, 0] * halves)), self.blocks(by_gate / scale)]
         by_generator = series_exponentials(np.stack(pair, axis=3))[:, :, :, 1].reshape(by_gate.shape) * scale * halves
@@ -142,55 +139,74 @@ class Circuit:
         """A view of (…, blocks·K, K) as (…, blocks, K, K)."""
         return entries.reshape(*entries.shape[:-2], -1, self.block, self.block)
 
-    def _diagonal(self, entries: np.ndarray) -> np.ndarray:
-        return np.einsum("...ii->...i", self.blocks(entries))
-
-    def _place_gates(
-        self, extents: Extents, moves: list[tuple[np.ndarray, tuple[int, ...]]]
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Lay the gates out. Returns the gate of each place of each move, and each gate's row of `members`.
+    def _place_gates(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Lay the gates out. Returns the gate of each place of each transition, and each gate's row of `members`.
 
         A gate's label is its window, followed by one bit for each site of the window that it may change.
         """
-        line, labels = self.line, []
-        for sites, change in moves:
-            first, _, targets = extents(sites, change)
-            window = np.minimum(first // line.cell, line.windows - 1)
-            mask = (1 << targets - line.cell * window).sum(axis=0)
-            for _ in range(self.changed - len(targets)):  # all gates have blocks of one size
-                mask |= mask + 1
-            labels.append(window << line.width | mask)
+        line = self.line
+        labels = []
+        changes: dict[int, set[int]] = {0: set()}  # for each mask, its changes modulo d, numbered like configurations
+        for some in self.generator.transitions:
+            changed = np.flatnonzero(some.change)
+            window = np.minimum(line.extents.of_move(some.sites, changed.tolist())[0], line.windows - 1)
+            offsets = line.positions[some.sites[:, changed]].T - window
+            masks = (1 << offsets).sum(axis=0)
+            labels.append(window << line.width | masks)
+            numbers, examples = np.unique(np.mod(some.change, line.d)[changed] @ line.d**offsets, return_index=True)
+            for mask, number in zip(masks[examples].tolist(), numbers.tolist(), strict=True):
+                changes.setdefault(mask, set()).add(number)
         every = np.concatenate([np.empty(0, np.int64), *labels])
         idle = np.flatnonzero(np.bincount(every >> line.width, minlength=line.windows) == 0)
-        gates = np.unique(np.append(every, idle << line.width | (1 << self.changed) - 1), return_index=True)[0]
+        gates = np.unique(np.append(every, idle << line.width), return_index=True)[0]
         self.window = gates >> line.width
         self.first_gate = np.searchsorted(self.window, np.arange(line.windows + 1))
         masks, shape = np.unique(gates & (1 << line.width) - 1, return_inverse=True)
-        members = np.array([self._members(mask) for mask in masks])
+        members = np.array([self._members(changes[mask]) for mask in masks.tolist()])
         self.members = np.stack([members, line.reverse[members]])
         return [np.searchsorted(gates, label) for label in labels], shape
 
-    def _members(self, mask: int) -> np.ndarray:
-        """All configurations, those that differ only on the masked sites side by side."""
-        fixed = [k for k in range(self.line.width) if not mask >> k & 1]
-        return np.argsort(self.line.digits[:, fixed] @ self.line.d ** np.arange(len(fixed)), kind="stable")
+    def _members(self, changes: set[int]) -> np.ndarray:
+        """All configurations, those that these changes link side by side. Every such class has the same size."""
+        line = self.line
+        least = np.arange(line.count)  # of the configurations that each is linked to
+        for change in changes:
+            following = (line.digits + line.digits[change]) % line.d @ line.d ** np.arange(line.width)
+            for _ in range(line.d - 1):
+                least = np.minimum(least, least[following])
+        return np.argsort(least, kind="stable")
 
-    def _layouts(self, sites: np.ndarray, gate: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _states(self, sites: np.ndarray, gate: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each place and row of its gate, the place's states as one number, the first site varying slowest.
 
         Places lie in their gates in only a few ways. Each place's way follows, and each way's offsets and members.
         """
         line, width = self.line, sites.shape[1]
-        offsets = line.positions[sites] - line.cell * self.window[gate, None]
+        offsets = line.positions[sites] - self.window[gate, None]
         code = offsets @ line.width ** np.arange(width) * self.members.shape[1] + shape[gate]
         _, example, way = np.unique(code, return_index=True, return_inverse=True)
-        offsets, members = offsets[example], self.members[0, shape[gate[example]]]
+        offsets = offsets[example]
+        members = self.members[0, shape[gate[example]]]
         states = line.digits[members[:, :, None], offsets[:, None, :]] @ line.d ** np.arange(width)[::-1]
         return states[way], way, offsets, members
 
-    def _slots(self, gate_of: list[np.ndarray], shape: np.ndarray, until: Event | None) -> np.ndarray:
+    def _integrands(self, summed: LocalSum | None, shape: np.ndarray) -> np.ndarray:
+        """(gates, levels, rows). Each place goes to the first gate of the window in whose middle it lies."""
+        line = self.line
+        levels = self.basis.size if summed and summed.driven else 1 if summed else 0
+        tables = np.zeros((len(shape), levels, line.count))
+        for term in summed or ():
+            sites = term.places.on(line.lattice)
+            positions = line.positions[sites]
+            centred = (positions.min(axis=1) + positions.max(axis=1) + 1 - line.width) // 2
+            gate = self.first_gate[centred.clip(0, line.windows - 1)]
+            values = term.tabulated(line.d).ravel()[self._states(sites, gate, shape)[0]]
+            np.add.at(tables, gate, self.basis.linear(term.strength)[:, :levels, None] * values[:, None])
+        return tables
+
+    def _slots(self, gate_of: list[np.ndarray], shape: np.ndarray, until: Pin | SiteChanges | None) -> np.ndarray:
         """(gates, depth, blocks·K, K): the coefficients that add up to each entry; −1, the last, is zero."""
-        placed = zip(self.generator.transitions, gate_of, strict=False)
+        placed = zip(self.generator.transitions, gate_of, strict=True)
         found = (pair for some, gate in placed for pair in self._entries(some, gate, shape, until))
         entry, slot = np.hstack([np.empty((2, 0), np.int64), *found])
         order = np.argsort(entry, kind="stable")
@@ -201,29 +217,30 @@ class Circuit:
         return table.reshape(len(table), len(shape), -1, self.block).swapaxes(0, 1)
 
     def _entries(
-        self, some: Transitions, gate: np.ndarray, shape: np.ndarray, until: Event | None
+        self, some: Transitions, gate: np.ndarray, shape: np.ndarray, until: Pin | SiteChanges | None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The escapes and then the arrivals, as entries of all gates and their coefficients."""
         line, block = self.line, self.block
-        states, way, offsets, members = self._layouts(some.sites, gate, shape)
+        states, way, offsets, members = self._states(some.sites, gate, shape)
         channels = some.channel.reshape(len(some.channel), -1)[some.pattern[:, None], states]
         place, source = np.nonzero(channels >= 0)
-        channel, origin = channels[place, source], gate[place] * line.count * block + source % block
-        yield origin + source * block, channel + self.generator.channels
+        channel = channels[place, source]
+        column = gate[place] * line.count * block + source % block
+        yield column + source * block, channel + self.generator.channels
         new = (members + (line.d**offsets @ some.change)[:, None]) % line.count
         target = np.take_along_axis(np.argsort(members, axis=1), new, axis=1)[way[place], source]
         survives = np.ones(len(place), bool)
-        if isinstance(until, Pin | SiteChanges):
+        if until is not None:
             for k in np.flatnonzero(some.change):
                 arrives = states[place, source] // line.d ** (len(some.change) - 1 - k) % line.d + some.change[k]
                 survives &= (some.sites[place, k] != until.site) | (isinstance(until, Pin) and arrives != until.state)
-        yield (origin + target * block)[survives], channel[survives]
+        yield (column + target * block)[survives], channel[survives]
 
 
-def circuit_for(process: Process, tilt: PathWeight, supernodes: bool = False) -> Circuit:
+def circuit_for(model: Model, layout: Layout, tilt: PathWeight) -> Circuit:
     """The circuit of a tilt. Its tables are kept, and those of the plain work are the untilted ones."""
     until = tilt.until if isinstance(tilt.until, Pin | SiteChanges) else None
-    circuit = copy.copy(_circuit(process, None if tilt.quantity == Work() else tilt.quantity, until, supernodes))
+    circuit = copy.copy(_circuit(model, layout, None if tilt.quantity == Work() else tilt.quantity, until))
     circuit.tilt = tilt
     return circuit
 
@@ -231,7 +248,7 @@ def circuit_for(process: Process, tilt: PathWeight, supernodes: bool = False) ->
 _circuit = kept(Circuit)
 
 
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An example of each distinct row, and which of them each row equals."""
     flat = np.ascontiguousarray(rows.reshape(len(rows), -1) + 0)
     words = flat.view(f"V{flat.shape[1] * flat.itemsize}").ravel()

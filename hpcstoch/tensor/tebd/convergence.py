@@ -1,9 +1,8 @@
 """Raising the bond dimension and the number of steps until a formula's value is within a tolerance.
 
-Both ladders are fixed, so a tighter tolerance passes through the runs of a looser one and reuses them. χ is chosen
-first, at one cheap time step. Runs at that χ with ever more steps are then extrapolated, which gives the time-step
-error. The truncation error is the largest of several comparisons, since any one can be small by chance, and runs
-that differ only in χ can agree on a wrong number.
+χ is chosen first, at one cheap time step. Runs at that χ with ever more steps are then extrapolated, which gives the
+time-step error. The truncation error is the largest of several comparisons, since any one can be small by chance, and
+runs that differ only in χ can agree on a wrong number.
 """
 
 from dataclasses import dataclass, field
@@ -11,7 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.observables.formula import Estimate, Value, limits
+from hpcstoch.errors.flags.common import Exceeds
+from hpcstoch.errors.flags.ladder import AtMaxChi
+from hpcstoch.errors.flags.tebd import AtMostSteps
+from hpcstoch.errors.ladder import PROGRESS, Ladder, pooled, stalled
+from hpcstoch.observables.formula import Estimate, Formula, Value, limits
+from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.tensor.tebd.extrapolation import FEWEST, distance, extrapolate, step_error, weights
 from hpcstoch.tensor.tebd.long_chain import Shortcut
@@ -26,13 +30,12 @@ _TO_EQUAL = 2.0  # to the same rung in another frame
 _TO_WORSE = 0.01  # to the rung below, which is believed to be at most this much less accurate
 _TO_WORSE_AT_CAP = 1.5  # the same where no rung lies above, so that it must carry the estimate
 
-_PILOT_SHARE, _FINAL_SHARE = 0.4, 0.5  # of the tolerance, for truncation; the pilot's is less, to spare a second start
-_NEAR_ROUNDING = 1e3  # an error within this many roundings may be nothing else
-_MOST_ROUNDING, _FLOORS = 0.9, 4.0  # if rounding takes more than this share of a tolerance, aim at so many roundings
+_FINAL_SHARE = 0.5  # of the tolerance, for truncation
+_PILOT_SHARE = 0.4  # less, to spare a second start
+_MOST_ROUNDING = 0.9  # if rounding takes more than this share of a tolerance,
+_ROUNDINGS = 4.0  # aim at so many roundings instead
 _SWAMPED = 0.5  # a sum whose relative rounding exceeds this may come out negative at any resolution
-_PROGRESS = 3.0  # a further rung or refinement that helps at all divides the error by more than this
 _UNRESOLVED = 0.05  # the share of a rare state's weight on which runs may differ, and still be trusted on its means
-_NEIGHBOURS = ((2, 1.0), (5, 0.5), (12, 0.1))  # (distance, share): a site's error is at least this share of theirs
 _COARSE_FAILURES = 10  # refinements after which a sum that is negative at coarse steps has left the extrapolation
 
 
@@ -46,29 +49,16 @@ class _Comparison(NamedTuple):
 
 @dataclass
 class Convergence:
-    """The runs so far. `chis` are the rungs. If `complete`, the last is the full rank, at which nothing is cut."""
+    """The runs so far, and the rung `chi` that they have reached."""
 
     evaluator: Evaluator
     tolerance: float
-    chis: list[int]
-    complete: bool
-    rung: int = 0
+    ladder: Ladder
+    chi: int
     further_frames: tuple[float, ...] = ()  # exponents of frames that the pilot must agree with too
-    _before: np.ndarray | float = np.inf  # the truncation error at the rung below
+    _error_below: np.ndarray | float = np.inf  # of truncation, at the rung below
     _stalled: bool = False
     _known: dict[Resolution, Value] = field(default_factory=dict)
-
-    @property
-    def chi(self) -> int:
-        return self.chis[self.rung]
-
-    @property
-    def _at_top(self) -> bool:
-        return self.rung + 1 == len(self.chis)
-
-    @property
-    def at_cap(self) -> bool:
-        return self._at_top and not self.complete
 
     def pilot(self) -> Rounds[np.ndarray]:
         """Find the rung at one coarse step, and return the truncation error there."""
@@ -83,17 +73,19 @@ class Convergence:
                 return truncation
 
     def estimate(self) -> Rounds[Estimate]:
-        count, smooth = FEWEST, self.evaluator.longest.smooth()
+        count = FEWEST
+        smooth = self.evaluator.longest.smooth()
         while True:
             truncation = yield from self.pilot()
-            rung, earlier = self.rung, np.full(truncation.shape, np.inf)
-            while rung == self.rung:
+            chi = self.chi
+            earlier = np.full(truncation.shape, np.inf)
+            while chi == self.chi:
                 refinements = REFINEMENTS[:count]
-                values = yield from self._values([Resolution(self.chi, refinement) for refinement in refinements])
+                values = yield from self._values([Resolution(chi, refinement) for refinement in refinements])
                 best, step = self._extrapolated(refinements, values, smooth)
                 # Truncation can grow as the steps shrink. It is measured again at the end, or if they cease to help.
                 wanting = self._too_large(step + truncation, best, 1.0) & (step > truncation)
-                stalls = wanting & np.isfinite(step) & (step > earlier / _PROGRESS)
+                stalls = wanting & np.isfinite(step) & (step > earlier / PROGRESS)
                 if stalls.any() or not wanting.any() or count >= _COARSE_FAILURES:
                     truncation = np.maximum(truncation, (yield from self._distance(self._fine_comparison(count))))
                 wanting = self._too_large(step + truncation, best, 1.0)
@@ -101,26 +93,28 @@ class Convergence:
                 noisy = stalls & (step < _TO_EQUAL * truncation)
                 if self._rises(cut | noisy, truncation, best):
                     continue
-                hopeless = np.isnan(values[-1].raw) & (count >= _COARSE_FAILURES)
-                if not (wanting & ~cut & ~hopeless).any() or count == len(REFINEMENTS):
+                negative = np.isnan(values[-1].raw) & (count >= _COARSE_FAILURES)
+                if not (wanting & ~cut & ~negative).any() or count == len(REFINEMENTS):
                     truncation = np.maximum(truncation, (yield from self._distance(self._fine_comparison(count))))
                     return self._report(best, step, truncation, refinements[-1])
-                count, earlier = count + 1, step
+                count += 1
+                earlier = step
 
     def _pilot_comparisons(self) -> list[_Comparison]:
-        below = Resolution(self.chis[self.rung - 1] if self.rung else self.chi * 3 // 4, PILOT)
+        above, below = self.ladder.above(self.chi), self.ladder.below(self.chi)
         aside = Resolution(self.chi, PILOT, _OTHER_FRAME)
-        if not self._at_top:
-            above = _Comparison(_TO_BETTER, Resolution(self.chis[self.rung + 1], PILOT))
-            further = [_Comparison(1.0, above.other._replace(exponent=exponent)) for exponent in self.further_frames]
-            return [above, *[_Comparison(_TO_WORSE, below)] * (self.rung > 0), _Comparison(_TO_EQUAL, aside), *further]
-        at_cap = _Comparison(_TO_WORSE_AT_CAP, below)
-        return [*[at_cap] * (not self.complete), _Comparison(_TO_BETTER, aside)]
+        if above is None:
+            at_cap = _Comparison(_TO_WORSE_AT_CAP, Resolution(below or self.chi * 3 // 4, PILOT))
+            return [at_cap] * (not self.ladder.complete) + [_Comparison(_TO_BETTER, aside)]
+        comparisons = [_Comparison(_TO_BETTER, Resolution(above, PILOT))]
+        comparisons += [_Comparison(_TO_WORSE, Resolution(below, PILOT))] if below else []
+        comparisons.append(_Comparison(_TO_EQUAL, aside))
+        return comparisons + [_Comparison(1.0, Resolution(above, PILOT, each)) for each in self.further_frames]
 
     def _fine_comparison(self, count: int) -> _Comparison:
         """The pilot's main comparison, with about half of the most steps so far."""
         margin, other = self._pilot_comparisons()[0]
-        exponent = _OTHER_FRAME if self._at_top else other.exponent
+        exponent = _OTHER_FRAME if self.chi == self.ladder.top else other.exponent
         return _Comparison(margin, Resolution(other.chi, REFINEMENTS[max(count - 3, FEWEST - 1)], exponent))
 
     def _distance(self, comparison: _Comparison) -> Rounds[np.ndarray]:
@@ -133,12 +127,7 @@ class Convergence:
         return margin * self._pooled(np.maximum(distance(own.raw, theirs.raw), misplaced))
 
     def _pooled(self, errors: np.ndarray) -> np.ndarray:
-        """Along a profile a difference changes sign, and so is far below the error at some sites."""
-        if self.evaluator.formula.logarithmic or errors.shape[1] == 1:
-            return errors
-        from scipy.ndimage import maximum_filter1d  # its import takes as long as a small job
-
-        return np.max([share * maximum_filter1d(errors, 2 * reach + 1) for reach, share in _NEIGHBOURS], axis=0)
+        return errors if self.evaluator.formula.logarithmic or errors.shape[1] == 1 else pooled(errors)
 
     def _values(self, resolutions: list[Resolution]) -> Rounds[list[Value]]:
         new = [resolution for resolution in resolutions if resolution not in self._known]
@@ -148,20 +137,22 @@ class Convergence:
     def _extrapolated(
         self, refinements: tuple[int, ...], values: list[Value], smooth: bool
     ) -> tuple[Value, np.ndarray]:
+        raws = [value.raw for value in values]
         with np.errstate(all="ignore"):
-            raws, finest = [value.raw for value in values], values[-1]
             used = [(abs(weight), value) for weight, value in zip(weights(refinements), values, strict=True) if weight]
             rounding = np.asarray(sum(weight * value.rounding for weight, value in used))
-            best = Value(extrapolate(refinements, raws), rounding, 2 * finest.method, finest.void)
+            best = Value(extrapolate(refinements, raws), rounding, 2 * values[-1].method, values[-1].void)
             return best, self._pooled(step_error(refinements, raws, smooth))
 
     def _rises(self, wanted: np.ndarray, truncation: np.ndarray, value: Value) -> bool:
         """Go up a rung for the `wanted` numbers, unless they are so near rounding that the last rung did not help."""
-        if not wanted.any() or self._stalled or self._at_top:
+        above = self.ladder.above(self.chi)
+        if not wanted.any() or self._stalled or above is None:
             return False
-        stalled = (truncation > self._before / _PROGRESS) & (truncation < _NEAR_ROUNDING * value.rounding)
-        self._stalled, self._before = bool(stalled[wanted].all()), truncation
-        self.rung += not self._stalled
+        self._stalled = bool(stalled(truncation, self._error_below, value.rounding)[wanted].all())
+        self._error_below = truncation
+        if not self._stalled:
+            self.chi = above
         return not self._stalled
 
     def _too_large(self, error: np.ndarray, value: Value, share: float) -> np.ndarray:
@@ -170,21 +161,31 @@ class Convergence:
             allowed = self.tolerance / np.nan_to_num(self.evaluator.formula.result(value.raw)[1], nan=1.0)
             floor = np.nan_to_num(value.rounding + value.method, nan=0.0)
             lost_in_rounding = np.isnan(value.raw) & (floor > _SWAMPED) & self.evaluator.formula.logarithmic
-            most = np.where(floor < _MOST_ROUNDING * allowed, share * (allowed - floor), _FLOORS * floor)
+            most = np.where(floor < _MOST_ROUNDING * allowed, share * (allowed - floor), _ROUNDINGS * floor)
             return (error > most) & ~(value.void | lost_in_rounding)
 
     def _report(self, best: Value, step: np.ndarray, truncation: np.ndarray, refinement: int) -> Estimate:
-        error, coarsest = step + truncation + best.rounding + best.method, self.evaluator.longest.steps(1)
+        error = step + truncation + best.rounding + best.method
+        coarsest = self.evaluator.longest.steps(1)
         steps = refinement * coarsest
-        cut = f"max_chi = {self.chi}" if self.at_cap else "rounding"
-        stepped = f"the time step, at {steps} steps" if refinement == REFINEMENTS[-1] else "rounding"
-        causes = np.where(truncation > step / 2, cut, stepped)
+        rounding = Exceeds(self.tolerance, "rounding")
+        of_cuts = AtMaxChi(self.tolerance, self.chi) if self.ladder.is_cap(self.chi) else rounding
+        of_steps = AtMostSteps(self.tolerance, steps) if refinement == REFINEMENTS[-1] else rounding
+        blamed = np.where(truncation > step / 2, np.array(of_cuts), np.array(of_steps))
         runs = sorted(resolution for resolution in self._known if resolution == Resolution(*resolution[:2]))
         return Estimate(
             best,
             error,
-            limits(self.evaluator.formula, best, error, self.tolerance, causes),
+            flags_of(self.evaluator.formula, best, error, self.tolerance, blamed),
             settings={"chi": self.chi, "steps": steps},
             parts={"step_error": step, "truncation_error": truncation},
             history=[(run.chi, run.refinement * coarsest, self._known[run].raw) for run in runs],
         )
+
+
+def flags_of(
+    formula: Formula, value: Value, error: np.ndarray, tolerance: float, otherwise: Flag | np.ndarray
+) -> np.ndarray:
+    """As `limits`, with a flag of its own for an error that is neither rounding nor the formula's."""
+    flags = limits(formula, value, error, tolerance, "")
+    return np.where(flags == Exceeds(tolerance, ""), np.array(otherwise), flags)

@@ -1,68 +1,90 @@
 """The way forward from a start, with the readings at each record time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hpcstoch.exact.enumeration.series import factorials, logarithm
-from hpcstoch.model.quantities import AllIn, Pin, Work
-from hpcstoch.observables.evolution import Evolution, Probe
+from hpcstoch.model.quantities import Pin
+from hpcstoch.observables.evolution import Evolution
 from hpcstoch.planning.protocol import Arrays, Slice
 from hpcstoch.tensor.tebd.circuit import circuit_for, work_tilt
-from hpcstoch.tensor.tebd.course import Course
-from hpcstoch.tensor.tebd.frame import EXCLUDED, Frame, is_untilted, probe_log_weights
+from hpcstoch.tensor.tebd.closed_start import InitialState
+from hpcstoch.tensor.tebd.factors import EXCLUDED, whole_factors
+from hpcstoch.tensor.tebd.foresight import Foresight
+from hpcstoch.tensor.tebd.frame import FrameBands
 from hpcstoch.tensor.tebd.grid import Grid
 from hpcstoch.tensor.tebd.kernels.tables import Tape
-from hpcstoch.tensor.tebd.start import InitialState
-from hpcstoch.tensor.tebd.state import State, Storage, Total
-from hpcstoch.tensor.tebd.tally import CumulantTally, carried_order, collected, exponential_series, is_tallied
+from hpcstoch.tensor.tebd.layout import Layout
+from hpcstoch.tensor.tebd.reading import Readings, rounding_of_steps
+from hpcstoch.tensor.tebd.state import State
+from hpcstoch.tensor.tebd.tally import CumulantTally, carried_order, is_tallied
+from hpcstoch.tensor.tebd.timeline import Timeline
 
 TAPE_SHARE = 8  # the states that are kept during a batch may take this many times the room of its tables
-_EPSILON = np.finfo(float).eps
+
+
+class RunSetting(NamedTuple):
+    """What an evolution is to do, and how."""
+
+    evolution: Evolution
+    layout: Layout
+    grid: Grid
+    frame: FrameBands | None
 
 
 class Forward:
     """Begins at a start, or goes on from what `saved` gave."""
 
-    def __init__(
-        self, evolution: Evolution, grid: Grid, frame: Frame | None, supernodes: bool, origin: InitialState | Arrays
-    ) -> None:
-        self.evolution, tilt = evolution, evolution.tilt
-        self.circuit = circuit = circuit_for(evolution.process, tilt, supernodes)
-        self._order = carried_order(evolution, supernodes)
+    def __init__(self, setting: RunSetting, origin: InitialState | Arrays) -> None:
+        evolution = self.evolution = setting.evolution
+        tilt = evolution.tilt
+        self._frame = setting.frame
+        self.circuit = circuit_for(evolution.process.model, setting.layout, tilt)
+        line = self.line = self.circuit.line
+        self.order = carried_order(evolution)
+        saved = None if isinstance(origin, InitialState) else origin
         if isinstance(origin, InitialState):
-            self.state = origin.state.widened(complex if tilt.s.imag else float, self._order)
-            if not is_untilted(frame) or tilt.s.imag:
-                self.state.partners = self.state.partners[:0]
-            self._initial, self._unsettled = origin.frame, origin.unsettled
+            self.state = origin.state.widened(complex if tilt.s.imag else float, self.order)
+            self._initial = origin.frame
             if isinstance(tilt.until, Pin):  # it may have happened at the start
-                ended = np.zeros((len(circuit.line.positions), circuit.line.d))
+                ended = np.zeros((len(line.positions), line.d))
                 ended[tilt.until.site, tilt.until.state] = EXCLUDED
-                self._initial = origin.frame - circuit.line.band(ended)
+                self._initial = origin.frame - line.band_of_sites(ended)
+            self._unsettled = origin.unsettled
+            self._tallied = np.zeros(tilt.order)
             self.step = self._row = 0
-            self._tallied, self.readings = np.zeros(tilt.order), self._blank_readings()
         else:
-            self.state, self._initial, self._tallied = State.restored(origin), origin["initial"], origin["tallied"]
-            (self.step, self._row), self._unsettled = map(int, origin["position"]), float(origin["unsettled"])
-            self.readings = {name[5:]: np.array(array) for name, array in origin.items() if name.startswith("read.")}
-        self.course = Course(evolution, circuit, grid, frame, self._initial)
-        self._tally = CumulantTally(circuit, self.course) if is_tallied(evolution, supernodes) else None
+            self.state = State.restored(origin)
+            self._initial = origin["initial"]
+            self._unsettled = float(origin["unsettled"])
+            self._tallied = origin["tallied"]
+            self.step, self._row = map(int, origin["position"])
+        self.readings = Readings(evolution, line, saved)
+        self.timeline = Timeline(self.circuit, setting.grid, setting.frame, self._initial)
+        self.foresight = Foresight(evolution, setting.layout, setting.grid, setting.frame, self.state.chi, saved)
+        self._tally = CumulantTally(self.timeline) if is_tallied(evolution) else None
 
     def saved(self) -> Arrays:
         own = {"initial": self._initial, "tallied": self._tallied, "unsettled": np.array(self._unsettled)}
         own["position"] = np.array([self.step, self._row])
-        return self.state.saved() | own | {f"read.{name}": array for name, array in self.readings.items()}
+        own |= self._frame.saved() if self._frame else {}
+        return own | self.state.saved() | self.readings.saved() | self.foresight.saved()
 
     def advance(self, allowed: int) -> Slice:
         """Take at most this many steps."""
-        if self.reads_all(allowed):
-            return Slice(self.readings, finished=True)
-        return Slice(self.saved(), finished=False, progress=self.step / self.course.steps)
+        allowed -= self.foresight.advance(allowed)
+        if self.foresight.finished and self.reads_all(allowed):
+            return Slice(self.readings.arrays, finished=True)
+        return Slice(self.saved(), finished=False, progress=self.step / self.timeline.steps)
 
     def reads_all(self, allowed: int) -> bool:
-        times, last = self.evolution.times, self.step + allowed
+        times = self.evolution.times
+        last = self.step + allowed
         while self._row < len(times):
-            goal = self.course.reaches(times[self._row])
+            goal = self.timeline.reaches(times[self._row])
             if self.step == goal:
-                self.read()
+                self.read(self._row)
+                self._row += 1
             elif self.step == last:
                 return False
             else:
@@ -71,104 +93,35 @@ class Forward:
 
     def take(self, last: int, tape: Tape | None = None) -> None:
         """One batch of the steps before this one. A tape with room for all of them gets the state before each sweep."""
-        last = self.course.batch_end(self.step, last, self.state.numbers // TAPE_SHARE if self._tally else 0)
-        batch, count = self.course.forward(self.step, last, self._order, self.state.preserving), last - self.step
-        tape = self.state.blank_tape(count if self._tally else 0) if tape is None else tape.part(0, 2 * count)
-        self.state.evolve(self.circuit, batch.steps, batch.log_scale, tape)
+        first, state = self.step, self.state
+        last = self.timeline.batch_end(first, last, state.numbers // TAPE_SHARE if self._tally else 0)
+        batch = self.timeline.forward(first, last, self.order, state.preserving)
+        count = last - first
+        tape = state.blank_tape(count if self._tally else 0) if tape is None else tape.part(0, 2 * count)
+        state.evolve(self.circuit.wiring, batch.steps, batch.log_scale, tape)
         if self._tally:
-            self._tallied = self._tallied + self._tally.gained(self.step, batch, tape)
+            self._tallied = self._tallied + self._tally.gained(first, batch, tape)
+        if first in self.timeline.inserted:
+            time, factors = self.timeline.inserted[first]
+            state.multiply(whole_factors(self.evolution.process, self.line, factors, time))
         self.step = last
 
-    def read(self) -> None:
-        """Fill in the next row of all readings but the gradient."""
-        owed, work = self.owed()
-        tallied = None  # the coefficients of ln⟨e^{εX}⟩, if they are not in the state
+    def read(self, row: int) -> None:
+        time = self.evolution.times[row]
+        owed, work = self.owed(time)
+        later, of_later = self.foresight.at(row)
+        tallied = None
         if self._tally:
-            time, held = self.evolution.times[self._row], self.course.held(self.step)
-            tallied = self._tallied + self._tally.owed(self.step, time, self.state, held)
-        for index, probe in enumerate(self.evolution.probes):
-            if bands := [owed + band for band in self.probe_bands(probe)]:
-                self._read_probe(index, bands, work, tallied)
-        self._row += 1
+            tallied = self._tallied + self._tally.owed(self.step, time, self.state, self.timeline.held(self.step))
+        self.readings.read(row, self.state, owed + of_later, work, self.drift, later, tallied)
 
-    def owed(self) -> tuple[np.ndarray, np.ndarray]:
-        """Two bands: ln of what turns the state into Q at the record time, and the work that is not yet counted."""
-        circuit, held = self.circuit, self.course.held(self.step)
-        work = circuit.work_band(circuit.work_levels(self.evolution.times[self._row]) - held.work_levels)
+    def owed(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Two bands: ln of what turns the state into Q at this record time, and the work that is not yet counted."""
+        held = self.timeline.held(self.step)
+        work = self.circuit.work_band(self.circuit.work_levels(time) - held.work_levels)
         return -work_tilt(self.evolution.tilt) * work - held.frame, work
 
-    def probe_bands(self, probe: Probe) -> list[np.ndarray]:
-        """The logarithm of its weight. If paths end in an absorbing state, a second band takes that one away."""
-        if probe.contradictory:
-            return []
-        line, until = self.circuit.line, self.evolution.tilt.until
-        logs = probe_log_weights(self.evolution.process, probe, EXCLUDED)
-        absorbed = [logs + EXCLUDED * (np.arange(line.d) != until.state)] if isinstance(until, AllIn) else []
-        return [line.band(table) for table in (logs, *absorbed)]
-
-    def turned(self, band: np.ndarray, pairs: bool) -> State:
-        """The state with which a way back begins, from one of a probe's bands. `pairs` is as for `Storage`."""
-        circuit, storage = self.circuit, Storage(self.state.chi, fixed=self._order == 0, pairs=pairs)
-        ones = State.product(circuit, np.ones((1, circuit.line.d)), storage)
-        state = ones.widened(self.state.carry.dtype.type, self._order)
-        pause = self.course.turning(self.evolution.times[0], band, self._order)
-        state.evolve(circuit, pause.steps, pause.log_scale)
-        return state
-
-    def _read_probe(self, index: int, bands: list[np.ndarray], work: np.ndarray, tallied: np.ndarray | None) -> None:
-        circuit, line, state, readings = self.circuit, self.circuit.line, self.state, self.readings
-        process, tilt, probe = self.evolution.process, self.evolution.tilt, self.evolution.probes[index]
-        at, sites, series = (self._row, index), process.lattice.size, None
-        if probe.moments:
-            energy = circuit.work_band(circuit.levels(self.evolution.times[self._row]))
-            summed = energy if probe.energy else line.band(np.array([process.model.values]))
-            series = exponential_series(line.entering(summed), 2)
-        totals = [state.total(line, band, series, marginals=probe.marginals) for band in bands]
-        log, shares = difference(totals)
-        # The rounding to expect in a sum without cancellation. Any more shows as a difference between runs.
-        size = np.nan_to_num(abs(totals[0].log.real), posinf=0)
-        error = _EPSILON * (8 + 2 * sites + 4 * np.sqrt(sites * self.step) + 4 * size) + sites * self._unsettled
-        error *= np.abs(shares).sum()
-        if log.real == -np.inf or (len(totals) > 1 and self.step == 0 and error > 0.5):  # absorbed from the start
-            return
-        readings["log_sum"][at], readings["log_error"][at], shares = log, error, shares.real
-        if probe.moments:
-            _, mean, half_square = shares @ [total.series[:, 0] for total in totals]
-            readings["mean"][at], readings["variance"][at] = mean, 2 * half_square - mean**2
-        if probe.marginals:
-            windows = np.tensordot(shares, [total.windows for total in totals], 1)
-            readings[f"sites.{index}"][self._row] = line.marginals(windows, line.positions[:, None])
-            readings[f"edges.{index}"][self._row] = line.marginals(windows, line.ends)
-        if tilt.order:
-            if (coefficients := tallied) is None:
-                series = exponential_series(line.entering(work), tilt.order)
-                whole = shares @ [collected(state.total(line, band, series).series) for band in bands]
-                coefficients = (state.logs + logarithm(whole))[1:]
-            readings["cumulants"][at] = cumulants = coefficients * factorials(tilt.order + 1)[1:]
-            spread = np.sqrt(sites + np.abs(cumulants[1:2]).sum())
-            orders, at_once = np.arange(1, tilt.order + 1), abs(cumulants[0]) * isinstance(tilt.quantity, Work)
-            cancelled = 8 * _EPSILON * at_once**orders  # a sudden jump does all its work before the mean is taken out
-            readings["cumulant_error"][at] = error * (np.abs(cumulants) + spread**orders) + cancelled
-
-    def _blank_readings(self) -> Arrays:
-        line, tilt, probes = self.circuit.line, self.evolution.tilt, self.evolution.probes
-        shape = (len(self.evolution.times), len(probes))
-        readings = {name: np.zeros(shape) for name in ("log_error", "mean", "variance")}
-        readings["log_sum"] = np.full(shape, -np.inf, complex)
-        for index, probe in enumerate(probes):
-            if probe.marginals:
-                readings[f"sites.{index}"] = np.zeros((shape[0], len(line.positions), line.d))
-                readings[f"edges.{index}"] = np.zeros((shape[0], len(line.ends), line.d, line.d))
-        values = sum(len(knots.directions) for knots in tilt.knots)
-        for names, size in ((("cumulants", "cumulant_error"), tilt.order), (("gradient", "gradient_error"), values)):
-            readings |= {name: np.zeros((*shape, size)) for name in names if size}
-        return readings
-
-
-def difference(totals: list[Total]) -> tuple[complex, np.ndarray]:
-    """The logarithm of the first sum less the second, if there is one, and the signed share of each in that."""
-    if len(totals) == 1 or np.isneginf(totals[0].log.real):
-        return totals[0].log, np.eye(len(totals))[0]
-    ratio = np.exp(totals[1].log - totals[0].log)
-    log = np.log(np.exp(1j * totals[0].log.imag) * (1 - ratio)) + totals[0].log.real
-    return log, np.array([1.0, -ratio]) / (1 - ratio)
+    @property
+    def drift(self) -> float:
+        sites = len(self.line.positions)
+        return rounding_of_steps(sites, self.step) + sites * self._unsettled

@@ -1,6 +1,7 @@
 """Where time steps begin and end."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -8,7 +9,9 @@ import numpy as np
 
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.identity import Content
-from hpcstoch.model.model import COLDEST, Bath, Model, Thermal
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.local_sum import Term
+from hpcstoch.model.model import COLDEST, Bath, Model
 from hpcstoch.model.process import Process, Stationary
 from hpcstoch.model.quantities import Count, Integral, Quantity
 from hpcstoch.model.rule import ENTROPY, Rule
@@ -50,9 +53,14 @@ class Grid(Content):
         return Grid(self.edges[: segments + 1], self.counts[:segments], self.prelude_step)
 
 
+def horizon(tilt: PathWeight, times: tuple[float, ...]) -> float:
+    """The last time that matters: with foresight, that of the last factor may lie beyond all record times."""
+    return max(times[-1], tilt.inserted[-1][0]) if tilt.foresight and tilt.inserted else times[-1]
+
+
 def fixed_grid(process: Process, times: tuple[float, ...], dt: float, tilt: PathWeight | None = None) -> Grid:
     """Steps of at most dt."""
-    edges = _edges(process, times, tilt.since if tilt else 0.0)
+    edges = _edges(process, _stops(tilt or PathWeight(), times))
     return Grid(edges, _at_least_one(np.diff(edges) / dt), dt * isinstance(process.start, Stationary))
 
 
@@ -61,7 +69,7 @@ def coarse_grid(process: Process, tilt: PathWeight, times: tuple[float, ...], to
 
     If they are `to_refine`, they also end wherever the rates have a feature that refined steps would not resolve.
     """
-    edges, of_drive, of_work = _segments(process, tilt.quantity, times, tilt.since, to_refine)
+    edges, of_drive, of_work = _segments(process, tilt.quantity, _stops(tilt, times), to_refine)
     of_rates = np.diff(edges) * _pace(process, tilt) / _JUMPS_A_STEP
     demand = np.max([of_rates, of_drive, abs(work_tilt(tilt)) * of_work], axis=0)
     return Grid(edges, _at_least_one(demand), longest_step(process) if isinstance(process.start, Stationary) else 0.0)
@@ -69,10 +77,10 @@ def coarse_grid(process: Process, tilt: PathWeight, times: tuple[float, ...], to
 
 @kept
 def _segments(
-    process: Process, quantity: Quantity | None, times: tuple[float, ...], since: float, to_refine: bool
+    process: Process, quantity: Quantity | None, times: tuple[float, ...], to_refine: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Their edges, the steps that the drive demands in each, and those that a unit of the work's tilt does."""
-    model, edges = process.model, _edges(process, times, since)
+    model, edges = process.model, _edges(process, times)
     if to_refine:
         kinks = kink_times(process, times)
         edges = np.union1d(edges, _scale_changes(process, quantity, edges))
@@ -94,7 +102,7 @@ def longest_step(process: Process) -> float:
 def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
     """When some rate has a kink or a step of its own, or None if that happens too often for steps to end on each."""
     model, edges = process.model, _edges(process, times)
-    sharp = model.thermal is not None and (model.thermal.dynamics == "metropolis" or model.freezes)
+    sharp = any(rule.acceptance == "metropolis" or (rule.acceptance and model.freezes) for rule in model.rules)
     if not sharp or not model.curves or len(edges) < 2:
         return np.empty(0)
     kinks = Generator(process.lattice, model, None).kinks(edges[-1], MOST_KINKS)
@@ -104,9 +112,15 @@ def kink_times(process: Process, times: tuple[float, ...]) -> np.ndarray | None:
     return found[np.abs(found[:, None] - edges).min(axis=1) > 1e-9 * edges[-1]]
 
 
-def _edges(process: Process, times: tuple[float, ...], since: float = 0.0) -> np.ndarray:
-    """The record times, and before the last of them the drives' breaks and the time of an earlier condition."""
-    breaks = np.append(process.model.breaks(), since)
+def _stops(tilt: PathWeight, times: tuple[float, ...]) -> tuple[float, ...]:
+    """The record times, and up to the horizon those of the inserted factors."""
+    last = horizon(tilt, times)
+    return tuple(sorted({*times, *(time for time, _ in tilt.inserted if time <= last)}))
+
+
+def _edges(process: Process, times: tuple[float, ...]) -> np.ndarray:
+    """These times, and before the last of them the drives' breaks."""
+    breaks = process.model.breaks()
     return np.union1d(breaks[breaks <= times[-1]], times)
 
 
@@ -116,16 +130,18 @@ def _scale_changes(process: Process, quantity: Quantity | None, edges: np.ndarra
     Under a ramp from β = 0 to 1,000, or down to T = 0, all that the rates do happens in a sliver of the time. Even
     steps of every practical length pass over it alike, and so agree on a wrong number.
     """
-    model, bath, scales = process.model, process.model.beta, []
+    model, bath = process.model, process.model.beta
+    scales = []
     shares = 0.5 ** np.arange(1, _HALVINGS)
     times = edges[:-1, None] + np.diff(edges)[:, None] * np.concatenate([shares[::-1], 1 - shares[1:]])
 
     def most_driven(parameter: Parameter) -> np.ndarray:
-        place = np.abs(parameter.amplitude).argmax()
+        place = np.argmax(sum(np.abs(drive.amplitude) for drive in parameter.drives))
         return parameter.at(np.array([place]))(times)[..., 0]
 
-    if isinstance(bath, Bath) and bath.parameter.curve and (largest := _largest_change(model)):
-        betas, coldest = bath.betas(most_driven(bath.parameter)), np.inf
+    if isinstance(bath, Bath) and bath.parameter.drives and (largest := _largest_change(model)):
+        betas = bath.betas(most_driven(bath.parameter))
+        coldest = np.inf
         if model.freezes:  # the last move to freeze out is that of the least ΔE
             generator = Generator(process.lattice, model, None)
             levels = np.vstack([generator.basis.levels(edges, before) for before in (False, True)])
@@ -134,21 +150,29 @@ def _scale_changes(process: Process, quantity: Quantity | None, edges: np.ndarra
         hottest = 0.0 if bath.is_temperature else 1 / largest  # hot rates are smooth in β, but not in T
         scales.append(betas.clip(hottest, coldest))
     if isinstance(quantity, Count) and quantity.name == ENTROPY:
-        scales += [most_driven(jump.rate).clip(min=1e-300) for jump in model.jumps if jump.rate.curve]
+        scales += [most_driven(rule.rate).clip(min=1e-300) for rule in model.rules if rule.rate.drives]
     logs = np.log(np.reshape(scales, (len(scales), *times.shape))) / np.log(_SCALE)
     passed = np.diff(np.trunc(logs - logs[..., [_HALVINGS - 2]])).any(axis=0)  # counted from the segment's middle
     return times[:, 1:][passed]
 
 
 def _largest_change(model: Model) -> float:
-    """Roughly the largest ΔE of a move."""
-    sizes = (np.ptp(term.table) * term.table.ndim * np.abs(term.strength.bounds()).max() for term in model.energy)
+    """Roughly the largest ΔE − force of a move."""
+    sizes = [_effect(term) * np.abs(term.strength.bounds()).max() for term in model.energy]
+    sizes += [np.abs(rule.force.bounds()).max() for rule in model.rules if rule.force]
     return max(sizes, default=0.0)
+
+
+def _effect(term: Term) -> float:
+    """Roughly by how much one site can change a term of unit strength."""
+    return np.ptp(term.table) * term.table.ndim
 
 
 def _exponent_changes(model: Model, quantity: Quantity | None, edges: np.ndarray) -> np.ndarray:
     """Roughly by how much the βΔE of a move changes in each segment, and the work that it saves; (2, segments)."""
-    basis, starts, ends, changes = Basis(model), edges[:-1], edges[1:], np.zeros((2, len(edges) - 1))
+    basis = Basis(model)
+    starts, ends = edges[:-1], edges[1:]
+    changes = np.zeros((2, len(starts)))
     if not model.curves:
         return changes
     betas = model.betas((starts + ends) / 2)
@@ -156,26 +180,38 @@ def _exponent_changes(model: Model, quantity: Quantity | None, edges: np.ndarray
     moved = basis.levels(ends, before=True) - basis.levels(starts)
     worked = basis.work_levels(quantity, ends, before=True) - basis.work_levels(quantity, starts)
     for term in model.energy:
-        parts = np.ptp(term.table) * term.table.ndim * np.abs(basis.linear(term.strength)).max(axis=0)
+        parts = _effect(term) * np.abs(basis.linear(term.strength)).max(axis=0)
         changes = np.maximum(changes, [beta * (np.abs(moved) @ parts), np.abs(worked) @ parts])
+    for force in {rule.force for rule in model.rules if rule.force}:
+        changes[0] = np.maximum(changes[0], beta * (np.abs(moved) @ np.abs(basis.linear(force)).max(axis=0)))
     if isinstance(model.beta, Bath):
         exponents = _largest_change(model) * np.array([model.betas(starts), model.betas(ends, before=True)])
         changes[0] = np.maximum(changes[0], np.ptp(exponents.clip(max=_FROZEN_OUT), axis=0).max(axis=1))
     return changes
 
 
+@lru_cache(maxsize=64)
 def _pace(process: Process, tilt: PathWeight) -> float:
     """Roughly the fastest rate at which one site's weight changes."""
-    model, quantity = process.model, tilt.quantity
-    paces = [0.0 if model.thermal is None else model.thermal.rate * (model.d - 1) * speed_up(tilt, model.thermal)]
-    for jump in model.jumps:
-        paces.append(jump.rate.bounds()[1].max() * speed_up(tilt, jump) * jump.places.width)
-    if isinstance(quantity, Integral):
-        paces.append(abs(tilt.s) * np.abs(quantity.table).max() * quantity.places.width)
-    return max(paces)
+    paces = [rate * places.width for (places, _), rate in escape_rates(process.model, tilt).items()]
+    if isinstance(tilt.quantity, Integral):
+        for term in process.model.local_sum(tilt.quantity.of) or ():
+            largest = np.abs(term.tabulated(process.model.d)).max() * np.abs(term.strength.bounds()).max()
+            paces.append(abs(tilt.s) * largest * term.places.width)
+    return max(paces, default=0.0)
 
 
-def speed_up(tilt: PathWeight, rule: Rule | Thermal) -> float:
+def escape_rates(model: Model, tilt: PathWeight) -> dict[tuple[Places, tuple[int, ...]], float]:
+    """The greatest rate at which tilted paths leave each state of each kind of place."""
+    rates: dict[tuple[Places, tuple[int, ...]], float] = defaultdict(float)
+    for rule in model.rules:
+        constraint = math.prod(max(each.factors) for each in rule.neighbours)
+        constraint *= rule.site_factors(model.d).max(axis=1).prod()
+        rates[rule.places, rule.before] += rule.rate.bounds()[1].max() * constraint * _speed_up(tilt, rule)
+    return rates
+
+
+def _speed_up(tilt: PathWeight, rule: Rule) -> float:
     """The factor by which a tilt speeds up one jump, if it does. Heat and entropy slow the way back as much: 1."""
     exponent = -tilt.s.real * rule.increment(tilt.quantity.name) if isinstance(tilt.quantity, Count) else 0.0
     return math.exp(min(max(exponent, 0.0), MOST_EXPONENT))

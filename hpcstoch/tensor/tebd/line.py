@@ -1,51 +1,80 @@
-"""A lattice laid along a line, and the window that slides over it, wide enough for every move."""
+"""A lattice laid along a line, the window that slides over it, and sums of local terms in the form that suits both."""
 
-from dataclasses import replace
-from functools import cached_property, lru_cache
+from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.model.lattice import Lattice, Places
-from hpcstoch.model.line import line_positions
-from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import Integral, Quantity
-from hpcstoch.operators.basis import Basis
-from hpcstoch.operators.moves import moves_of
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.local_sum import LocalSum, Term
+from hpcstoch.tensor.tebd.kept import kept
+from hpcstoch.tensor.tebd.layout import Extents, Layout
 
-_PIECE = 64  # sites along an axis, beyond which a lattice needs no wider window
+Shape = tuple[int, ...]  # of a cluster on the line: each site's distance from its last, from the farthest to 0
+
+
+class _Placed(NamedTuple):
+    """The places of a term that lie on the line in one way."""
+
+    places: np.ndarray  # their numbers
+    last: np.ndarray  # the last position of each
+    shape: int
+    order: np.ndarray  # of a place's sites along the line
 
 
 class WindowedLine:
-    """The window holds `width` sites and moves `cell` sites at a time. Frozen sites fill the line up at its end.
+    """The window holds `width` sites, its configurations numbered with the first site varying fastest.
 
-    A sum of terms on sites and edges is held as a band: band[j, δ, z_{j−δ}·d + z_j] for δ ≤ `reach`, where δ = 0
-    is the site's own term. A window's configuration is numbered with its first site varying fastest.
+    A sum of local terms is held as a band: band[j, shape, z] is the term on the cluster of that shape that ends at
+    position j, for the states z of its sites, the last varying fastest. Shape 0 is a single site. The table of a small
+    cluster is repeated to the length of the largest. Frozen sites fill up a line that is shorter than the window.
     """
 
-    def __init__(self, lattice: Lattice, d: int, width: int, cell: int, pairs: bool) -> None:
-        self.d, self.width, self.cell = d, width, cell
-        self.positions = line_positions(lattice)
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        lattice = self.lattice = layout.lattice
+        d = self.d = layout.d
+        width = self.width = layout.width
+        sites_of = {places: places.on(lattice) for places in layout.carried + layout.read}
+        self.extents = Extents(lattice, (sites_of[places] for places in layout.carried))
+        self.positions = self.extents.positions
         self.ends = self.positions[lattice.edges]
-        self.reach = int(np.ptp(self.ends, axis=1).max(initial=0)) if pairs else 0
-        self.length = max(-(-lattice.size // cell) * cell, width)
-        self.windows = (self.length - width) // cell + 1
+        self.length = max(lattice.size, width)
+        self.windows = self.length - width + 1
         self.count = d**width
         self.digits = np.arange(self.count)[:, None] // d ** np.arange(width) % d  # (configurations, width)
-        cells = np.arange(width).reshape(-1, cell)
-        self.reverse = self.digits[:, cells[::-1].ravel()] @ d ** np.arange(width)
-        self.slots = np.array([(k, delta) for k in range(width) for delta in range(min(k, self.reach) + 1)])
-        self.entries = np.array([self.digits[:, k - delta] * d + self.digits[:, k] for k, delta in self.slots])
+        self.reverse = self.digits[:, ::-1] @ d ** np.arange(width)
+        self.shapes: list[Shape] = [(0,)]
+        self._placed = {places: self._place(sites) for places, sites in sites_of.items()}
+        self.band_shape = (self.length, len(self.shapes), d ** max(map(len, self.shapes)))
+        # Each term within a window: the site where it ends, its shape, and the site where it begins.
+        slots = [(k, number, k - shape[0]) for k in range(width) for number, shape in enumerate(self.shapes)]
+        self.slots = np.array([slot for slot in slots if slot[2] >= 0])
+        self.entries = np.array([self._entries(self.digits, k, self.shapes[shape]) for k, shape, _ in self.slots])
+        self.fitted = self._fewest_terms(layout.carried, sites_of)
 
-    def band(self, sites: np.ndarray, edges: np.ndarray | None = None) -> np.ndarray:
-        """The band of tables on sites, (1 or sites, d), and on edges, (1 or edges, d, d)."""
-        band = np.zeros((self.length, self.reach + 1, self.d, self.d), np.result_type(sites, float))
-        band[self.positions, 0] = sites[:, None, :]
-        if edges is not None and self.reach:
-            first, second = self.ends.T
-            tables = np.where((first < second)[:, None, None], edges, edges.transpose(0, 2, 1))
-            np.add.at(band, (np.maximum(first, second), np.abs(first - second)), tables)
-        return band.reshape(self.length, self.reach + 1, -1)
+    def band(self, terms: Iterable[tuple[Term, np.ndarray]]) -> np.ndarray:
+        """The band of some terms, each at these strengths, (1 or places,)."""
+        band = np.zeros(self.band_shape)
+        for term, strengths in terms:
+            if not strengths.any():
+                continue
+            table = term.tabulated(self.d)
+            for placed in self._placed.get(term.places) or self._place(term.places.on(self.lattice)):
+                row = np.resize(table.transpose(placed.order), band.shape[-1])
+                own = strengths if len(strengths) == 1 else strengths[placed.places]
+                np.add.at(band[:, placed.shape], placed.last, own[:, None] * row)
+        return band
+
+    def band_of_sum(self, summed: LocalSum, t: float = 0.0) -> np.ndarray:
+        return self.band((term, term.strength(t)) for term in summed)
+
+    def band_of_sites(self, tables: np.ndarray) -> np.ndarray:
+        """From a table for each site, (1 or sites, d)."""
+        band = np.zeros(self.band_shape)
+        band[self.positions, 0] = np.tile(tables, band.shape[-1] // self.d)
+        return band
 
     def inside(self, band: np.ndarray) -> np.ndarray:
         """Each window's sum of the terms that lie wholly in it, (…, windows, configurations)."""
@@ -53,17 +82,30 @@ class WindowedLine:
 
     def entering(self, band: np.ndarray) -> np.ndarray:
         """The same, but each term only in the first window that holds it."""
-        sums = self._sum(band, self.width - self.cell, self.windows)
+        sums = self._sum(band, self.width - 1, self.windows)
         sums[..., :1, :] = self._sum(band, 0, 1)
         return sums
 
     def at_ends(self, band: np.ndarray) -> np.ndarray:
         """Each window's sum of the terms that hold its first site, and its last, (…, 2, windows, configurations)."""
-        flat, first = band.reshape(*band.shape[:-2], -1), 0.0
-        for k in range(min(self.reach + 1, self.width)):
-            rows = slice(k * self.d**2, (k + 1) * self.d**2)
-            first = first + flat[..., k : k + self.windows, rows] @ self._readers[k, rows]
+        size = band.shape[-1]
+        first = np.zeros((*band.shape[:-3], self.windows, self.count))
+        for k, shape, _ in self.slots[self.slots[:, 2] == 0]:
+            first += band[..., k : k + self.windows, shape, :] @ self._readers[k, shape * size : (shape + 1) * size]
         return np.stack([first, self._sum(band, self.width - 1, self.windows)], axis=-3)
+
+    def along(self, band: np.ndarray) -> np.ndarray:
+        """The terms that end at each position, (…, length, d^span, d), by the states of earlier sites and its own.
+
+        The span is that of the widest shape in use, and the nearest of those sites varies fastest.
+        """
+        used = [number for number in range(len(self.shapes)) if band[..., number, :].any()]
+        span = max((self.shapes[number][0] for number in used), default=0)
+        digits = np.indices((self.d,) * (span + 1)).reshape(span + 1, -1).T
+        sums = np.zeros((*band.shape[:-2], len(digits)), band.dtype)
+        for number in used:
+            sums += band[..., number, self._entries(digits, span, self.shapes[number])]
+        return sums.reshape(*band.shape[:-2], -1, self.d)
 
     def weights(self, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """e^band as a factor of at most 1 for each window, and the logarithm of the scale that those lack."""
@@ -73,8 +115,8 @@ class WindowedLine:
 
     def marginals(self, windows: np.ndarray, places: np.ndarray) -> np.ndarray:
         """(places, d, …, d) at positions (places, k), from the windows' distributions (windows, configurations)."""
-        window = np.minimum(places.min(axis=1) // self.cell, self.windows - 1)
-        offsets = places - self.cell * window[:, None]
+        window = np.minimum(places.min(axis=1), self.windows - 1)
+        offsets = places - window[:, None]
         powers = self.d ** np.arange(places.shape[1])[::-1]
         marginals = np.zeros((len(places), self.d ** places.shape[1]))
         for offset in np.unique(offsets, axis=0):
@@ -82,87 +124,58 @@ class WindowedLine:
             marginals[here] = windows[window[here]] @ np.eye(marginals.shape[1])[self.digits[:, offset] @ powers]
         return marginals.reshape(-1, *[self.d] * places.shape[1])
 
+    def _place(self, sites: np.ndarray) -> list[_Placed]:
+        """Shapes that are new join `shapes`; only the layout's own clusters have any."""
+        positions = self.positions[sites]
+        if sites.shape[1] == 1:
+            return [_Placed(np.arange(len(sites)), positions[:, 0], 0, np.zeros(1, int))]
+        last = row_maxima(positions)
+        distances = last - positions
+        _, examples, way = np.unique(distances @ self.width ** np.arange(sites.shape[1]), True, True)
+        found = []
+        for number, example in enumerate(distances[examples]):
+            order = np.argsort(-example, kind="stable")
+            shape = tuple(example[order].tolist())
+            if shape not in self.shapes:
+                self.shapes.append(shape)
+            places = np.flatnonzero(way == number)
+            found.append(_Placed(places, last[places, 0], self.shapes.index(shape), order))
+        return found
+
+    def _entries(self, digits: np.ndarray, end: int, shape: Shape) -> np.ndarray:
+        """Where to read the table of a cluster that ends at this site, for each row of states."""
+        return digits[:, end - np.array(shape)] @ self.d ** np.arange(len(shape))[::-1]
+
+    def _fewest_terms(self, carried: tuple[Places, ...], sites_of: dict[Places, np.ndarray]) -> np.ndarray:
+        """Marks the terms from which a frame is made, (length, shapes): the carried clusters, and all other sites."""
+        marked = np.zeros(self.band_shape[:2], bool)
+        marked[self.positions, 0] = True
+        for places in carried:
+            marked[self.positions[sites_of[places]], 0] = False
+            for placed in self._placed[places]:
+                marked[placed.last, placed.shape] = True
+        return marked
+
     @cached_property
     def _readers(self) -> np.ndarray:
         """readers[k] takes the band's entries at the window's site k to the window's configurations."""
-        readers = np.zeros((self.width, self.reach + 1, self.d**2, self.count))
-        for (k, delta), entries in zip(self.slots, self.entries, strict=True):
-            readers[k, delta, entries, np.arange(self.count)] = 1
+        readers = np.zeros((self.width, *self.band_shape[1:], self.count))
+        for (k, shape, _), entries in zip(self.slots, self.entries, strict=True):
+            readers[k, shape, entries, np.arange(self.count)] = 1
         return readers.reshape(self.width, -1, self.count)
 
     def _sum(self, band: np.ndarray, first: int, windows: int) -> np.ndarray:
         flat = band.reshape(*band.shape[:-2], -1)
-        sums = flat[..., first :: self.cell, :][..., :windows, :] @ self._readers[first]
+        sums = flat[..., first : first + windows, :] @ self._readers[first]
         for k in range(first + 1, self.width):
-            sums += flat[..., k :: self.cell, :][..., :windows, :] @ self._readers[k]
+            sums += flat[..., k : k + windows, :] @ self._readers[k]
         return sums
+
+
+line_for = kept(WindowedLine)
 
 
 def row_maxima(table: np.ndarray) -> np.ndarray:
     """The largest along the last axis, which is kept. NumPy's own reduction is slow on short rows."""
     rows = np.asfortranarray(table.reshape(-1, table.shape[-1]))
     return rows.max(axis=1).reshape(*table.shape[:-1], 1)
-
-
-def carries_pairs(process: Process) -> bool:
-    """Whether diagonal factors on edges pass through the gates, which must then see their targets' neighbours.
-
-    An energy on edges needs them. The frame profits from them too, but not enough to widen a hop's gate.
-    """
-    model = process.model
-    hops = any(sum(old != new for old, new in zip(j.before, j.after, strict=True)) > 1 for j in model.jumps)
-    return not hops or any(term.table.ndim == 2 for term in model.energy)
-
-
-class Extents:
-    """The positions on the line that the gate of a move must see."""
-
-    def __init__(self, process: Process) -> None:
-        self.positions = line_positions(process.lattice)
-        ends = self.positions[process.lattice.edges].T
-        low, high = np.minimum(*ends), np.maximum(*ends)
-        self.longest_edge = int((high - low).max(initial=1)) + 1
-        self._first, self._last = np.arange(process.lattice.size), np.arange(process.lattice.size)
-        if carries_pairs(process):
-            np.minimum.at(self._first, high, low)
-            np.maximum.at(self._last, low, high)
-
-    def __call__(self, sites: np.ndarray, change: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The first and last position at each place, and those that change (or else the first site's)."""
-        positions = np.ascontiguousarray(self.positions[sites].T)
-        targets = positions[np.flatnonzero(change) if any(change) else [0]]
-        first = np.minimum(positions.min(axis=0), self._first[targets].min(axis=0))
-        return first, np.maximum(positions.max(axis=0), self._last[targets].max(axis=0)), targets
-
-
-class Window(NamedTuple):
-    width: int  # the sites that it must hold
-    changed: int  # the most that one move changes
-    reason: str  # what makes it so wide
-
-
-def window_for(process: Process, quantity: Quantity | None) -> Window:
-    """Found without tabulating anything, and so at once for any size."""
-    return _window(process, quantity if isinstance(quantity, Integral) else None)
-
-
-@lru_cache(maxsize=64)
-def _window(process: Process, integral: Integral | None) -> Window:
-    lattice, model, places = process.lattice, process.model, integral.places if integral else None
-    if lattice.kind != "graph" and (lattice.infinite or max(lattice.shape) > _PIECE):
-        lattice = lattice.resized([min(side, _PIECE) for side in lattice.shape] or [_PIECE])
-        model = replace(model, rules=tuple(replace(rule, places=Places(rule.places.width)) for rule in model.rules))
-        places = places and Places(places.width)
-    moves = [
-        (move.name, move.sites, (1,) if move.jump is None else tuple(np.subtract(move.jump.after, move.jump.before)))
-        for move in moves_of(lattice, Basis(model))
-    ]
-    moves += [("the integral", places.on(lattice), ())] if places else []
-    extents, spans, changed = Extents(replace(process, lattice=lattice)), [], 1
-    for name, sites, change in moves:
-        if len(sites):
-            first, last, targets = extents(sites, change)
-            spans.append((int((last - first).max()) + 1, name))
-            changed = max(changed, len(targets))
-    width, reason = max([*spans, (extents.longest_edge, "an edge")], key=lambda span: span[0])
-    return Window(width, changed, reason)

@@ -1,8 +1,8 @@
 """Long uniform chains from short ones.
 
 Far beyond its correlation length, each further site adds the same to ln⟨·⟩. The slope comes from chains of 3n and
-4n sites. Those of n and 2n show how fast it settles, which bounds the error. A chain shorter than its correlation
-length is one domain, and can look settled too, so n starts above what the start and the rates allow.
+4n sites. Those of n and 2n show how fast it settles, which bounds the error. A chain that is too short for some phase
+looks settled too, so n must also pass the test of `spectrum`.
 """
 
 from collections import defaultdict
@@ -12,24 +12,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcstoch.equilibrium.chain import FROZEN, UniformChain, correlation_length
-from hpcstoch.model.drive import Parameter
-from hpcstoch.model.lattice import Lattice
-from hpcstoch.model.local_sum import LocalSum, Term
+from hpcstoch.model.lattice import Lattice, Places
+from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Gibbs, Process, Stationary
-from hpcstoch.model.quantities import Count, Integral, Pin, SiteChanges, Work
+from hpcstoch.model.quantities import Count, Integral, Pin, Seen, SiteChanges
 from hpcstoch.observables.evolution import Probe
-from hpcstoch.observables.formula import Value
+from hpcstoch.observables.formula import Formula, Source, Value
+from hpcstoch.observables.readouts import StateCumulant
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds, together
-from hpcstoch.tensor.tebd.grid import MOST_EXPONENT, speed_up
+from hpcstoch.tensor.tebd.frame import SELF_CONSISTENT, Origin
+from hpcstoch.tensor.tebd.grid import escape_rates, horizon
 from hpcstoch.tensor.tebd.runs import Resolution, Runs
+from hpcstoch.tensor.tebd.spectrum import TransferSpectrum
 
 _PERIOD = 6  # lengths and sites move by multiples of this, which keeps the fit of an order of period 2 or 3
-_SHORTEST, _LONGEST = 4 * _PERIOD, 1024 * _PERIOD  # of n
+_SHORTEST = 4 * _PERIOD  # of n
+_LONGEST = 1024 * _PERIOD
 _SAVING = 12  # a chain of this many times n sites costs as much as its stand-ins and their checks
 LONG = _SAVING * _SHORTEST
 _NEAR_END = 8  # a rule may be confined to places this near an end
 _SIZE_SHARE = 0.2  # of the tolerance; the runs and lost branches have the rest
 _NOISE = 4.0  # a second difference adds up this many roundings
+_MIXED = 1.0  # the coupling below which (λ₂/λ₁)ⁿ is under ¼, so that differences between lengths show all that is left
+_NO_FRONT = 0.1  # a front that passes changes some local probability by far more than this
 
 
 @dataclass
@@ -38,16 +44,15 @@ class Shortcut:
 
     If `embedded`, fields on the end sites start each short chain exactly as a piece of the long one. That serves
     local means of untilted paths, which feel nothing beyond the reach of the dynamics, however cold the start.
-    If `cold`, n is below the correlation length that the couplings allow.
     """
 
     whole: Runs
     n: int
     embedded: bool = False
-    cold: bool = False
 
     def __post_init__(self) -> None:
-        lattice, self.formula = self.whole.process.lattice, self.whole.formula
+        lattice = self.whole.process.lattice
+        self.formula = self.whole.formula
         odd = 0 if lattice.infinite else lattice.size % _PERIOD
         self.chains = [self._shortened(k * self.n + odd) for k in (1, 2, 3, 4)]
         # The result is keep·value(4n) + lever·(value(4n) − value(3n)).
@@ -60,7 +65,7 @@ class Shortcut:
     def longest(self) -> Runs:
         return self.chains[-1]
 
-    def in_frames(self, origins: tuple[int, ...]) -> "Shortcut":
+    def in_frames(self, origins: tuple[Origin, ...]) -> "Shortcut":
         return replace(self, whole=self.whole.in_frames(origins))
 
     def value(self, resolution: Resolution) -> Rounds[Value]:
@@ -70,28 +75,50 @@ class Shortcut:
             method = longer.method * (self._keep + self._lever / 2)
             return Value(raw, self.gain * longer.rounding, method, longer.void, longer.condition)
 
+    def error_of_slow_mixing(self) -> Rounds[float]:
+        """0 if n sites are past every crossing of phases and every front, and else infinite.
+
+        On the longest stand-ins a logarithm has a bound all the same, since no phase's slope exceeds another's by more
+        than the gain and the density of walls.
+        """
+        if self.embedded:
+            return 0.0
+        runs = self.longest
+        lattice = runs.process.lattice
+        opened = replace(runs.process, lattice=replace(lattice, wraps=(False,)))
+        aims = dict.fromkeys(map(runs.aim_of, runs.sources))
+        results = yield [TransferSpectrum(opened, *aim, SELF_CONSISTENT, runs.times, self.n) for aim in aims]
+        coupling, gain, drift = (max(float(one[name]) for one in results) for name in ("coupling", "gain", "drift"))
+        no_front = drift <= _NO_FRONT or self.n >= _reach(self.whole)
+        if no_front and coupling <= _MIXED:
+            return 0.0
+        if no_front and 2 * self.n >= _LONGEST and self.formula.logarithmic and self.formula.growth:
+            walls = max(np.exp(-float(one["coupling"]) / 2) for one in results if one["coupling"] > _MIXED)
+            return 2 * self._lever * (gain + walls) + self._keep * (coupling + gain)
+        return np.inf
+
     def size_error(
-        self, resolution: Resolution, truncation: np.ndarray, tolerance: float
+        self, resolution: Resolution, truncation: np.ndarray, tolerance: float, unmixed: float = 0.0
     ) -> Rounds[tuple[np.ndarray, bool]]:
         """The error of the stand-ins, infinite unless their differences shrink, and whether a larger n is no use."""
         values = yield from together(runs.value(resolution) for runs in self.chains)
         whole = yield from self.value(resolution)
+        lever = self._lever + self._keep
+        rounding = _NOISE * values[-1].rounding
         with np.errstate(all="ignore"):
             bends = np.abs(np.diff([value.raw for value in values], 1 + (self.formula.growth or 0), axis=0))
             earlier, last = np.where(values[-1].void, 0.0, bends)[-2:]
-            lever, rounding = self._lever + self._keep, _NOISE * values[-1].rounding
             in_noise = lever * last <= lever * rounding + truncation
             # If the bends at least halve, the last exceeds the sum of all that follow.
-            error = np.where((last <= earlier / 2) | in_noise, 2 * lever * last, np.inf)
-            if self.cold:  # two phases whose slopes differ by 2x/n give ln cosh, which hides x behind a bend of x²
-                error = np.maximum(error, 2 * lever * np.sqrt(last + rounding))
+            error = np.where((last <= earlier / 2) | in_noise, 2 * lever * last, np.inf) + unmixed
             slope = np.nan_to_num(self.formula.result(whole.raw)[1], nan=1.0)
-            return error, bool(((error * slope <= _SIZE_SHARE * tolerance) | in_noise).all())
+            return error, bool(((error * slope <= _SIZE_SHARE * tolerance) | (in_noise & (unmixed == 0))).all())
 
     def _shortened(self, size: int) -> Runs:
         whole = self.whole
-        lattice, inner = whole.process.lattice, _inner_sites(whole, self.n)
-        process = replace(whole.process, lattice=Lattice.chain(size, lattice.periodic))
+        lattice = whole.process.lattice
+        inner = _inner_sites(whole, self.n)
+        process = replace(whole.process, lattice=lattice.resized([size]))
         shift = size // (2 * _PERIOD) * _PERIOD - min(inner, default=0) // _PERIOD * _PERIOD
         if self.embedded:
             if not inner and not lattice.infinite:
@@ -101,12 +128,12 @@ class Shortcut:
         def moved(site: int) -> int:
             return site + shift if site in inner else site if site < self.n // 2 else site - lattice.size + size
 
-        def fits(probe: Probe) -> bool:
+        def fits(tilt: PathWeight, probe: Probe) -> bool:
             held = (pin.site in inner or _near_end(lattice, pin.site, self.n) for pin in probe.pins)
-            return not probe.marginals and all(held)
+            return not probe.marginals and all(held) and _fits_any_length(whole.process, Source(tilt, probe))
 
         shared = {
-            tilt.moved(moved): tuple(probe.moved(moved) for probe in whole.shared.get(tilt, ()) if fits(probe))
+            tilt.moved(moved): tuple(probe.moved(moved) for probe in whole.shared.get(tilt, ()) if fits(tilt, probe))
             for tilt in {source.tilt for source in whole.sources}
         }
         sources = tuple(source.moved(moved) for source in whole.sources)
@@ -116,29 +143,46 @@ class Shortcut:
 def shortcuts(runs: Runs) -> Iterator[Shortcut]:
     """The shortcuts worth trying, shortest first."""
     process, lattice = runs.process, runs.process.lattice
-    tilts = [source.tilt for source in runs.sources]
-    places = [jump.places for jump in process.model.jumps]
-    places += [tilt.quantity.places for tilt in tilts if isinstance(tilt.quantity, Integral)]
-    confined = all(-_NEAR_END <= index < _NEAR_END for place in places for index in place.at or ())
-    local = all(isinstance(tilt.until, Pin | SiteChanges | None) for tilt in tilts)
-    if lattice.kind != "chain" or not process.uniform or not confined or not local or runs.formula.growth is None:
+    if not (is_single_row(lattice) and process.uniform and runs.formula.growth is not None):
         return
     if isinstance(process.start, Stationary):  # nothing bounds the reach of its correlations
         return
-    weighted = any(source.probe.a or (source.tilt.s and source.centre is None) for source in runs.sources)
-    reach, start = _reach(runs, thermal=True), _start_length(runs, weighted)
-    embedded = start > _SHORTEST and not weighted and _can_embed(runs)
-    length = min(_domain_size(runs), reach + start * (not embedded))
-    cold = length > _LONGEST and runs.formula.logarithmic and runs.formula.growth == 1
-    n, least = _SHORTEST, max(min(length, max(reach, _LONGEST / 2)) if cold else length, _reach(runs, thermal=False))
-    while n < least and n <= _LONGEST:
-        n *= 2
+    if not (lattice.infinite or lattice.size >= LONG) or not all(_near_ends(r.places) for r in process.model.rules):
+        return
+    if not all(_fits_any_length(process, source) for source in runs.sources):
+        return
+    reach = _reach(runs)
+    # Under detailed balance a front is a wall between phases, which the spectrum sees pass. Others can outrun it.
+    tilted = any(isinstance(one.tilt.quantity, Count | Integral) and one.tilt.s for one in runs.sources)
+    least = 0.0 if process.model.balanced and not tilted else reach
+    embeds = _can_embed(runs)
+    n = _SHORTEST
     while n <= _LONGEST and (lattice.infinite or _SAVING * n <= lattice.size):
         inner = _inner_sites(runs, n)
         deep = lattice.infinite or all(2 * n <= site < lattice.size - 2 * n for site in inner)
-        if deep and max(inner, default=0) - min(inner, default=0) < n // 2 - _PERIOD:
-            yield Shortcut(runs, n, embedded, cold)
+        if n >= least and deep and max(inner, default=0) - min(inner, default=0) < n // 2 - _PERIOD:
+            yield Shortcut(runs, n, embeds and n >= reach)
         n *= 2
+
+
+def is_single_row(lattice: Lattice) -> bool:
+    """Whether the sites lie in a row, with an edge from each to the next and no others."""
+    cell = lattice.cell
+    return cell is not None and cell.sites == 1 and cell.bonds == (((0, 0), (1, 0)),)
+
+
+def _near_ends(places: Places) -> bool:
+    """Whether the places are all there are, or are near the ends."""
+    return places.listed is None and all(-_NEAR_END <= index < _NEAR_END for index in places.at or ())
+
+
+def _fits_any_length(process: Process, source: Source) -> bool:
+    tilt, probe = source.tilt, source.probe
+    quantities = [tilt.quantity.of if isinstance(tilt.quantity, Integral) else None, probe.of]
+    terms = [term for quantity in quantities for term in process.model.local_sum(quantity) or ()]
+    alike = all(term.strength.uniform and _near_ends(term.places) for term in terms)
+    events = [tilt.until, *(factor for _, factor in tilt.inserted)]
+    return alike and not probe.factors and all(isinstance(event, Pin | Seen | SiteChanges | None) for event in events)
 
 
 def _near_end(lattice: Lattice, site: int, n: int) -> bool:
@@ -151,70 +195,58 @@ def _inner_sites(runs: Runs, n: int) -> set[int]:
 
 
 def _can_embed(runs: Runs) -> bool:
-    """Whether an untilted formula is a mean at one place, or of the infinite chain a mean per site."""
-    lattice, sites = runs.process.lattice, runs.formula.sites
-    if any(source.tilt.order > 1 or source.tilt.s or source.tilt.knots for source in runs.sources):
+    """Whether an untilted formula is a mean at one place, or of the infinite chain a mean per site, from a Gibbs start
+    that is correlated beyond the shortest stand-ins."""
+    process, lattice, sites = runs.process, runs.process.lattice, runs.formula.sites
+    if not (isinstance(process.start, Gibbs) and process.model.energy.on_sites_and_edges):
         return False
-    if np.ptp(runs.process.start_log_weights()[1]) > FROZEN:  # no field on an end could make up for such couplings
+    if any(one.tilt.order > 1 or one.tilt.s or one.tilt.knots or one.probe.a for one in runs.sources):
+        return False
+    of_sites, of_edges = process.start_log_weights()
+    if np.ptp(of_edges) > FROZEN:  # no field on an end could make up for such couplings
+        return False
+    if correlation_length(of_sites[0], of_edges[0]) <= _SHORTEST:
         return False
     if runs.formula.growth:
-        return lattice.infinite and not sites and not runs.formula.logarithmic
+        return lattice.infinite and not sites and not runs.formula.logarithmic and is_a_mean(runs.formula)
     return bool(sites) and max(sites) - min(sites) <= _SHORTEST and not lattice.periodic
+
+
+def is_a_mean(formula: Formula) -> bool:
+    """False for a higher cumulant of the configuration, which adds up correlations at all distances."""
+    return not isinstance(formula, StateCumulant) or formula.order == 1
 
 
 def _embedded(process: Process, whole: Lattice, first: int) -> Process:
     """The short `process`, with the fields on its ends that make its start that of `whole` from the site `first` on."""
-    model, size, (sites, edges) = process.model, process.lattice.size, process.start_log_weights()
+    model, size = process.model, process.lattice.size
+    sites, edges = process.start_log_weights()
     assert isinstance(process.start, Gibbs)
     chain = UniformChain(whole, [(sites[0], edges[0])])
     outside = (chain.size, chain.size) if whole.infinite else (first, whole.size - size - first)
     fields = np.zeros((size, model.d))
-    fields[0], fields[-1] = chain.beyond(outside[0], left=True), chain.beyond(outside[1], left=False)
+    fields[0] = chain.beyond(outside[0], left=True)
+    fields[-1] = chain.beyond(outside[1], left=False)
     fields /= -(process.start.beta or model.betas(0.0, before=True)[0])
-    terms = [Term.of(one, Parameter.constant(field)) for one, field in zip(np.eye(model.d), fields.T, strict=True)]
-    return replace(process, model=replace(model, energy=model.energy + LocalSum(tuple(terms))))
+    return replace(process, model=replace(model, energy=model.energy + LocalSum.of_sites(fields)))
 
 
-def _reach(runs: Runs, thermal: bool) -> float:
-    """How far a front can travel in the whole time. It crosses a shorter chain, which then looks like another bulk.
-
-    Thermal flips count only if `thermal`, or if rules or a tilt of their paths take away detailed balance.
-    Otherwise they carry no front beyond `_domain_size`.
-    """
-    model, speed = runs.process.model, 0.0
-    for source in runs.sources:
-        tilt = source.tilt
+def _reach(runs: Runs) -> float:
+    """How far a front can travel in the whole time. It crosses a shorter chain, which then looks like another bulk."""
+    model = runs.process.model
+    coupled = tuple(rule for rule in model.rules if rule.places.width > 1 or rule.acceptance or rule.neighbours)
+    opened = replace(runs.process.lattice, shape=(LONG,), wraps=(False,))
+    layout = replace(runs, process=replace(runs.process, lattice=opened)).layout
+    stride = max(layout.width - 1 - layout.span, layout.span)  # of one jump
+    reach = 0.0
+    for tilt in {source.tilt for source in runs.sources}:
         leaving: dict[tuple[int, ...], float] = defaultdict(float)
-        for jump in model.jumps:
-            leaving[jump.before] += jump.rate.bounds()[1].max() * speed_up(tilt, jump)
-        hops = max((rate * (len(states) - 1) for states, rate in leaving.items()), default=0.0)
-        tilted = isinstance(tilt.quantity, Count | Integral) and tilt.s != 0 and source.centre is None
-        if tilted and isinstance(tilt.quantity, Integral):
-            hops += abs(tilt.s) * np.ptp(tilt.quantity.table) * (tilt.quantity.places.width - 1)
-        if model.thermal is not None and (thermal or tilted or model.jumps):
-            hops += model.thermal.rate * (model.d - 1) * speed_up(tilt, model.thermal)
-        speed = max(speed, hops)
-    return speed * runs.times[-1]
-
-
-def _start_length(runs: Runs, weighted: bool) -> float:
-    """The correlation length of the start. A weight can cancel a field, and so make it all that the couplings allow."""
-    if not isinstance(runs.process.start, Gibbs):
-        return 0.0
-    sites, edges = runs.process.start_log_weights()
-    return _domain_size(runs) if weighted else correlation_length(sites[0], edges[0])
-
-
-def _domain_size(runs: Runs) -> float:
-    """The correlation length that the couplings allow: half of e^(β × the energy of a wall), at the coldest."""
-    model, start = runs.process.model, runs.process.start
-    beta = max(model.beta_range()[1], getattr(start, "beta", None) or 0.0)
-    works = [(source.tilt.s.real, source.tilt.quantity) for source in runs.sources]
-    tilts = [s * (beta if work.reduced else 1.0) for s, work in works if isinstance(work, Work)]
-    excess = max([0.0, *(max(s - beta, -s) for s in tilts)])  # a tilt beyond Jarzynski's, or against it, cools further
-    wall = 0.0
-    for term in model.energy:
-        if term.table.ndim == 2:
-            low, high = (bound.item() for bound in term.strength.bounds())
-            wall += np.ptp(term.table) * (beta * max(-low, high) + excess * (high - low))
-    return float(np.exp(min(wall, MOST_EXPONENT))) / 2
+        for (_, states), rate in escape_rates(replace(model, rules=coupled), tilt).items():
+            leaving[states] += rate
+        rate = max(leaving.values(), default=0.0)
+        if isinstance(tilt.quantity, Integral):
+            for term in model.local_sum(tilt.quantity.of) or ():
+                largest = np.ptp(term.tabulated(model.d)) * np.abs(term.strength.bounds()).max()
+                rate += abs(tilt.s) * largest * (term.places.width > 1)
+        reach = max(reach, rate * stride * horizon(tilt, runs.times))
+    return reach

@@ -6,17 +6,23 @@ from typing import Literal
 from hpcstoch.errors.settings import check_bond_settings, check_positive
 from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Process
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables.formula import Backend
+from hpcstoch.observables.kinds import LongTime
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import needs_rounds, observable_rows, shared_probes
 from hpcstoch.planning.protocol import Answer, Rounds, together
+from hpcstoch.planning.rows import Row
 from hpcstoch.tensor.tebd.backends import AtFixedSettings, ToTolerance
 from hpcstoch.tensor.tebd.limits import check_problem, slow_observables
+from hpcstoch.tensor.tebd.periodic import RUNS_SHARE, periodic_rows
 from hpcstoch.tensor.tebd.start import with_closed_start
+from hpcstoch.tensor.tebd.supernodes import Supernodes, check_supernodes
 
 _MOST_CHI = 4096  # no lattice that needs more fits in memory
-_USUAL_TOLERANCE, _USUAL_CAP = 1e-6, 128
+_USUAL_TOLERANCE = 1e-6
+_USUAL_CAP = 128
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,10 @@ class Tebd(Method):
 
     gives = frozenset(
         {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.ENERGY, Need.TWO_TIMES, Need.SURVIVAL, Need.GRADIENTS}
-        | {Need.PARTITION_FUNCTIONS, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS}
+        | {Need.PARTITION_FUNCTIONS, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS, Need.GENERAL_CORE}
+        | {Need.HIGHER_MOMENTS, Need.CONDITIONAL_DISTRIBUTIONS, Need.COVARIANCES, Need.STRUCTURE_FACTORS}
+        | {Need.OBSERVATIONS, Need.FORESIGHT, Need.GIVEN_EVENTS, Need.FIXED_NUMBERS}
+        | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.PERIODIC_STATES}
     )
 
     def __post_init__(self) -> None:
@@ -48,23 +57,38 @@ class Tebd(Method):
             raise InputError(missing, "give both chi and dt, or a tolerance instead")
 
     def check_limits(self, problem: Problem) -> None:
-        check_problem(problem, self.chi, self.dt, self.scheme == "supernodes")
+        check_problem(problem, self.chi, self.dt)
+        if self.scheme == "supernodes":
+            check_supernodes(problem.process)
 
     def cautions(self, problem: Problem) -> list[str]:
-        return slow_observables(problem, self.chi, self.dt, self.scheme == "supernodes")
+        return slow_observables(problem, self.chi, self.dt)
 
     def in_rounds(self, problem: Problem) -> bool:
         return self.tolerance is not None or needs_rounds(problem)
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        common = with_closed_start(problem.process), shared_probes(problem), self.scheme == "supernodes"
-        backend: Backend
+        backend = self._backend(problem)
+        found = yield from together(self._rows(backend, problem, name) for name in problem.observables)
+        return Answer([row for rows in found for row in rows])
+
+    def _backend(self, problem: Problem) -> Backend:
+        process = with_closed_start(problem.process)
+        backend: AtFixedSettings | ToTolerance
         if self.chi and self.dt:
-            backend = AtFixedSettings(*common, self.chi, self.dt)
+            backend = AtFixedSettings(process, shared_probes(problem), self.chi, self.dt)
         else:
             assert self.tolerance and self.max_chi
-            backend = ToTolerance(*common, self.tolerance, self.max_chi)
-        found = yield from together(
-            observable_rows(backend, problem, name, self.tolerance) for name in problem.observables
-        )
-        return Answer([row for rows in found for row in rows])
+            backend = ToTolerance(process, shared_probes(problem), self.tolerance, self.max_chi)
+        return Supernodes(backend) if self.scheme == "supernodes" else backend
+
+    def _rows(self, backend: Backend, problem: Problem, name: str) -> Rounds[list[Row]]:
+        observable = problem.observables[name]
+        if isinstance(observable, LongTime):
+            assert self.tolerance
+            return periodic_rows(self._for_periods, problem.process, name, observable, self.tolerance)
+        return observable_rows(backend, problem, name, self.tolerance)
+
+    def _for_periods(self, process: Process) -> Backend:
+        assert self.tolerance and self.max_chi
+        return ToTolerance(process, {}, RUNS_SHARE * self.tolerance, self.max_chi)

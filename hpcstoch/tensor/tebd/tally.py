@@ -10,21 +10,20 @@ import numpy as np
 from hpcstoch.exact.enumeration.series import exponential, quotient
 from hpcstoch.model.quantities import Work
 from hpcstoch.observables.evolution import Evolution
-from hpcstoch.tensor.tebd.circuit import Circuit
-from hpcstoch.tensor.tebd.course import Course, Held, StepBatch
 from hpcstoch.tensor.tebd.kernels.tables import Tape
 from hpcstoch.tensor.tebd.state import State
+from hpcstoch.tensor.tebd.timeline import Held, StepBatch, Timeline
 
 
-def is_tallied(evolution: Evolution, supernodes: bool) -> bool:
+def is_tallied(evolution: Evolution) -> bool:
     tilt = evolution.tilt
-    plain = not (supernodes or tilt.s or tilt.until or any(probe.a or probe.pins for probe in evolution.probes))
-    return plain and tilt.order > 0
+    selective = any(probe.a or probe.pins or probe.factors for probe in evolution.probes)
+    return tilt.order > 0 and not (tilt.s or tilt.until or tilt.inserted or selective)
 
 
-def carried_order(evolution: Evolution, supernodes: bool) -> int:
+def carried_order(evolution: Evolution) -> int:
     """The order of the derivatives that the state holds."""
-    return evolution.tilt.order - is_tallied(evolution, supernodes)
+    return evolution.tilt.order - is_tallied(evolution)
 
 
 def exponential_series(x: np.ndarray, order: int) -> np.ndarray:
@@ -43,8 +42,10 @@ def collected(totals: np.ndarray) -> np.ndarray:
 class CumulantTally:
     """The work gains ln⟨e^{εΔE}⟩ between steps. Counts and integrals gain their flows, by the trapezoid rule."""
 
-    def __init__(self, circuit: Circuit, course: Course) -> None:
-        self._circuit, self._course, self._order = circuit, course, circuit.tilt.order
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+        circuit = self._circuit = timeline.circuit
+        self._order = circuit.tilt.order
         self._is_work = isinstance(circuit.tilt.quantity, Work)
 
     def gained(self, first: int, batch: StepBatch, tape: Tape) -> np.ndarray:
@@ -68,7 +69,8 @@ class CumulantTally:
         """What is still to be added at this time, which is reached after this many steps."""
         changes = self._circuit.work_levels(time) - held.work_levels
         series = self._work(changes[None]) if self._is_work else self._last_half(step)
-        return self._gain(state.total(self._circuit.line, -held.frame, series[0], self._is_work).series[..., None])
+        total = state.total(self._circuit.line, -held.frame, series[0], exponential=self._is_work)
+        return self._gain(total.series[..., None])
 
     def _gain(self, totals: np.ndarray) -> np.ndarray:
         """Summed over states, from their totals (terms, orders, states)."""
@@ -85,5 +87,5 @@ class CumulantTally:
         return self._circuit.flows(levels, self._order) * (lengths / 2)[:, None, None, None]
 
     def _last_half(self, step: int) -> np.ndarray:
-        middles, lengths = self._course.times(np.array([max(step - 1, 0)]))  # step 0 is a pause
+        middles, lengths = self._timeline.times(np.array([max(step - 1, 0)]))  # step 0 is a pause
         return self._halves(self._circuit.levels(middles), lengths)

@@ -1,9 +1,9 @@
 """A time step in the pair approximation, from which the frame is estimated.
 
-A distribution is kept as a product of positive factors on sites and edges: a band, factors[j, δ, z_{j−δ}, z_j],
-whose δ = 0 holds the site's own factor on its diagonal. Gates take it out of that form. It is put back by matching
-the marginals of its product with a second such distribution, the one that travels the other way in time, so that
-it is accurate on the configurations which matter to the result (expectation propagation).
+A distribution is kept as a product of positive factors on sites and small clusters, in the form of a band. Gates take
+it out of that form. It is put back by matching the marginals of its product with a second such distribution, the one
+that travels the other way in time, so that it is accurate on the configurations which matter to the result
+(expectation propagation).
 """
 
 import numpy as np
@@ -15,12 +15,12 @@ _UNSEEN = 1e-290  # a marginal that has underflowed is left unfitted
 
 @bare_inline
 def _window(band: np.ndarray, p: int, slots: np.ndarray, entries: np.ndarray, end: int, out: np.ndarray) -> None:
-    """Multiply `out` by the factors inside window p: all of them, or if end >= 0 those on that site of the window."""
+    """Multiply `out` by the factors inside window p: all of them, or if end >= 0 those on that end of the window."""
     for slot in range(len(slots)):
-        k, delta = slots[slot, 0], slots[slot, 1]
-        if end < 0 or end == k or end == k - delta:
+        last, shape = slots[slot, 0], slots[slot, 1]
+        if end < 0 or last == end or slots[slot, 2] == end:
             for r in range(len(out)):
-                out[r] *= band[p + k, delta, entries[slot, r]]
+                out[r] *= band[p + last, shape, entries[slot, r]]
 
 
 @bare_inline
@@ -87,16 +87,16 @@ def closed_step(
 ) -> None:
     """Sweep one step's gates right and left over `own`, in place; `middle` gets its factors half way.
 
-    own, other, middle (sites, reach + 1, d²)    bands
-    fitted (sites, reach + 1)                    which factors may change
-    slots (factors, 2), entries (factors, configurations)   each factor of a window: its (j, δ), and where to read it
+    own, other, middle (sites, shapes, entries)    bands
+    fitted (sites, shapes)                         which factors may change
+    slots (factors, 3), entries (factors, configurations)   each factor of a window, as in `WindowedLine`
     gates (classes, blocks, K, K), placement, first_gate, members[0]    as for `evolve`
     """
     windows, count, block = len(first_gate) - 1, entries.shape[1], gates.shape[2]
     inside = count // d
     sides = np.ones((2, windows + 1, inside))
     current, wanted, mixed, spare = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    sums = np.empty((2, d * d))
+    sums = np.empty((2, own.shape[2]))
     for p in range(windows - 1, 0, -1):
         _pass_on(own, other, p, slots, entries, True, sides, spare)
     for sweep in range(2):
@@ -133,9 +133,9 @@ def closed_step(
                 wanted[r] /= wanted_total
                 current[r] /= current_total
             for slot in range(len(slots)):
-                j, delta = p + slots[slot, 0], slots[slot, 1]
-                if fitted[j, delta]:
-                    _fit(own[j, delta], entries[slot], wanted, current, sums)
+                j, cluster = p + slots[slot, 0], slots[slot, 1]
+                if fitted[j, cluster]:
+                    _fit(own[j, cluster], entries[slot], wanted, current, sums)
             _pass_on(own, other, p, slots, entries, sweep == 1, sides, spare)
         if sweep == 0:
             source, target = own.ravel(), middle.ravel()
