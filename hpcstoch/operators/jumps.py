@@ -125,7 +125,7 @@ def _blocks_more(back: Rule, forth: Rule) -> bool:
         n = np.arange(max(len(each.factors) for each in (constraint, *alike)))
         if ((constraint(n) == 0) & np.all([own(n) > 0 for own in alike], axis=0)).any():
             return True
-    for there, again, step in zip(forth.propensities, back.propensities, forth.change, strict=True):
+    for there, again, step in zip(forth.propensities, back.propensities, forth.change, strict=False):
         n = np.arange(there.order, there.order + len(there.factors) + len(again.factors) + 2)
         if ((there(n) > 0) & (again(n + step) == 0)).any():
             return True

@@ -151,8 +151,8 @@ def test_free_exchange_keeps_every_arrangement_of_the_numbers_equally_likely():
     assert_cover(found, [np.log(hypergeom(30, 8, 10).expect(lambda n: np.exp(-0.7 * n)))], logarithmic=True)
 
 
-def test_covariances_and_waves_of_a_long_chain_in_equilibrium():
-    """Without a field M decays at the rate 1 − tanh 2βJ on a ring, and spins are correlated as tanh βJ to the distance."""
+def test_covariances_and_waves_of_a_ring_in_equilibrium():
+    """Without a field M decays at the rate 1 − tanh 2βJ, and spins are correlated as tanh βJ to their distance."""
     size, t = 14, np.tanh(0.4)
     observables = {
         "C": {"kind": "covariance", "of": ["magnetization", "magnetization"], "since": 0.3},
