@@ -169,7 +169,7 @@ def _best_balance(generator: Generator, moves: list[Local]) -> _Balance:
     of_energy = list(dict.fromkeys(term.places for term in model.energy if term.places.width > 1))
     choices = [of_energy] * bool(of_energy) + [[*of_energy, EDGES]] * (EDGES not in of_energy)
     best = _Factors(generator, []).balance(moves)
-    for choice in choices:
+    for choice in () if model.species else choices:  # for occupation numbers, wider tables cost far more than they gain
         if is_symmetric(best.moves):
             break
         factors = _Factors(generator, [places.on(lattice) for places in choice])

@@ -126,7 +126,7 @@ def _is_uniform(search: EigenSearch) -> bool:
 def _compared(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
     """After each comparison, those that are left go on."""
     top = searches[0].top
-    stages = [*(chi for chi in _COMPARED_AT if LEAST_RISE * chi <= top), top, top]
+    stages = [*(chi for chi in _COMPARED_AT if searches[0].first <= chi <= top / LEAST_RISE), top, top]
     chi = stages.pop(0) if len(searches) > 1 else top
     running = [replace(search, top=chi) for search in searches]
     leaders: list[Phase] = []
@@ -214,11 +214,11 @@ def _same_phase(phase: Phase, leader: Phase) -> bool:
         return False
     error = leader.result["error"][SCGF]
     distances = phase.distances(leader)
+    if leader.result["converged"] and phase.theta > leader.theta + error:
+        return False  # the leader would not go on, and may be stuck
     if phase.search.goal == "gap":
         close = _SAME_MODE * max(error, phase.search.targets[SCGF])
         return abs(phase.theta - leader.theta) <= close < math.inf
-    if leader.result["converged"] and phase.theta > leader.theta + error:
-        return False  # the leader would not go on, and may be stuck
     rate = max(abs(phase.result["value"][RATE]), abs(leader.result["value"][RATE]))
     differing = distance(phase.result["marginals"], leader.result["marginals"]) > _SAME_PROFILE
     # One site that hardly ever changes makes no phase, and its row allows for that already.

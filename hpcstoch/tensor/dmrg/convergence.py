@@ -30,6 +30,7 @@ _SETTLED_SHARE = 0.3  # of what the rung can achieve anyway, to which the drift 
 _MARGINS = Margins(last=2.0, earlier=1 / 20)
 _PROFILE_SPREAD = 30.0  # no site's change is taken to be less than the greatest over this
 _SECOND_ORDER = 10.0  # the most that θ or a cumulant errs by, in units of `Record.cut`
+_FREE_SHARE = 0.1  # of a target: an error this small leaves room for ties and rivals, which are added later
 _SURE = 10.0  # a rung is sure of its θ to this many times its last changes and what its cuts can do
 _ROUNDING = 4e-15  # for each site, relative to the size of a number
 _NEAR_ROUNDING = 100.0  # sweeps jitter by up to this many times the rounding error
@@ -53,6 +54,7 @@ class Record:
     unresolved: np.ndarray  # and behind rounding
     targets: np.ndarray  # the error that it may have
     degenerate: bool  # whether another state of the class has nearly the same θ
+    first: int = RUNGS[0]  # the rung that need only find the phase
 
     @cached_property
     def rung_ends(self) -> np.ndarray:
@@ -66,6 +68,13 @@ class Record:
     @cached_property
     def errors(self) -> np.ndarray:
         return self._drift + self._truncation + self.hidden + self._rounding
+
+    @property
+    def reported_errors(self) -> np.ndarray:
+        """Far below a target, a chance agreement of rungs is all that sets an error. The safer bound is then free."""
+        bounds = np.minimum(self._at_most(-1), _FREE_SHARE * self.targets)
+        bounds[PROFILE] = 0.0
+        return np.maximum(self.errors, bounds)
 
     @property
     def hidden(self) -> np.ndarray:
@@ -90,8 +99,8 @@ class Record:
 
     def settled(self) -> bool:
         """Whether more sweeps on this rung would gain little beside what the next rung will change."""
-        if self.chis[-1] <= RUNGS[0] and self.on_rung > 1 and self.moved[-1] <= _AT_REST:
-            return True  # the first rung need only find the phase
+        if self.chis[-1] <= self.first and self.on_rung > 1 and self.moved[-1] <= _AT_REST:
+            return True
         patience = np.clip(self.chis[-1], RUNGS[0], _LONG_PATIENCE if self.slow() else _PATIENCE)
         return self.on_rung >= patience or not self._lagging.any()
 
@@ -105,7 +114,7 @@ class Record:
 
     def erratic(self) -> bool:
         """Whether sweeps throw the state about, as they can where the generator is very far from normal."""
-        if self.on_rung < 3 or self.chis[-1] < RUNGS[1]:
+        if self.on_rung < 3 or self.chis[-1] < max(self.first + 1, RUNGS[1]):
             return False
         return bool(self._ratios[SCGF] == 0 and self._ratios[-1] < _CREEPING and self.moved[-1] > _THROWN)
 

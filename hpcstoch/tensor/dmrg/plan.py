@@ -22,9 +22,10 @@ from hpcstoch.planning.protocol import Arrays, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.tensor.dmrg.classes import most_classes
 from hpcstoch.tensor.dmrg.contenders import Contenders, Phase, leading_phases
-from hpcstoch.tensor.dmrg.convergence import HEAD
+from hpcstoch.tensor.dmrg.convergence import HEAD, RUNGS
 from hpcstoch.tensor.dmrg.search import Goal
-from hpcstoch.tensor.dmrg.sector import is_single
+from hpcstoch.tensor.dmrg.sector import is_single, levels
+from hpcstoch.tensor.dmrg.size import span
 from hpcstoch.tensor.dmrg.starts import starts
 from hpcstoch.tensor.dmrg.units import EigenSearch, Equilibrium
 from hpcstoch.tensor.dmrg.verdict import Verdict
@@ -121,13 +122,19 @@ class LongTimePlan:
         process = self.process
         targets = self._targets(observables)
         fixed = None if self.tolerance else self.top
+        first = self._first_rung([table for table, _ in goals])
         found = yield from candidates(process, math.inf, tilt_of(tilt.quantity, tilt.s))
         searches = [
-            EigenSearch(process, tilt.quantity, tilt.s, table, start, goal, targets, self.top, fixed)
+            EigenSearch(process, tilt.quantity, tilt.s, table, start, goal, targets, self.top, fixed, first)
             for table, goal in goals
             for start in starts(process.lattice, table, found)
         ]
         return (yield from leading_phases(searches, found))
+
+    def _first_rung(self, tables: list[np.ndarray]) -> int:
+        """A rod can pass a bond only if the left and the right vector have a state there for each of its positions."""
+        labels = max(len(step) for table in tables for step in levels(table))
+        return next(chi for chi in RUNGS if chi >= 2 * min(labels, span(self.process)))
 
     @cached_property
     def _tables(self) -> list[np.ndarray]:

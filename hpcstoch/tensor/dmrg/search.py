@@ -33,6 +33,7 @@ class Search(Content):
     targets: tuple[float, ...]  # errors of θ, of each cumulant and of the profile; infinite if any will do
     top: int
     fixed: int | None = None  # the job's bond dimension, if it gives one: then errors stop no search below `top`
+    first: int = RUNGS[0]  # the rung on which it only looks for the phase
     to_beat: float = -math.inf
     most_leak: float = math.inf  # see `Record.leak`
     resolving: float = math.inf  # a further target for θ, which would tell this phase from another
@@ -45,4 +46,4 @@ class Search(Content):
 
     @property
     def ladder(self) -> Ladder:
-        return Ladder.up_to(self.top, RUNGS, LEAST_RISE)
+        return Ladder.up_to(self.top, (chi for chi in RUNGS if chi >= self.first), LEAST_RISE)

@@ -36,6 +36,7 @@ _EFFORTS = (
 _EFFORT_FOR_CREEP = 3  # the greatest that creeping alone leads to
 _STIFF = 1e-5  # a local gap, over the fastest rate, below which iterations without symmetry mix modes at random
 _DENSE_IF_STIFF = 450  # the dimension up to which such a problem is solved densely at any effort
+_QUICKLY_DENSE = 200  # a dimension; larger problems are solved densely only for the starts that go on
 _LAST_TRIES = 3  # sweeps at the greatest effort, before a slow mode is given up
 _FIRST_EXTRA = 2  # directions added to a bond on the first rung: so few that every site's problem can be solved densely
 # On later rungs they are in proportion to χ, and to the ways (vectors times channels) in which the generator leads out
@@ -65,13 +66,17 @@ class Sweeps:
         if state is None:
             self.network = _start(search, mpo, self.gauge)
             first = self.network.distributions()
-            state = {"control": np.array([self.ladder.rungs[0], 0, np.inf]), "distributions": np.array([first, first])}
+            state = {
+                "control": np.array([self.ladder.rungs[0], 0, np.inf, False]),
+                "distributions": np.array([first, first]),
+            }
         else:
             self.network = Network.unpack(mpo, sector_of(search.table), state)
         self.log = {name.removeprefix(_LOG): array for name, array in state.items() if name.startswith(_LOG)}
         # Of each site: after the last sweep, and after the last on the first rung, where the local gaps were found.
         self.distributions, self.first_distributions = state["distributions"]
-        chi, effort, self.duration = state["control"].tolist()
+        chi, effort, self.duration, knows_gaps = state["control"].tolist()
+        self.knows_gaps = bool(knows_gaps)  # whether a sweep has solved every site's problem as a dense matrix
         self.effort = int(effort)
         self._take_rung(int(chi))
 
@@ -81,15 +86,32 @@ class Sweeps:
         self.sought = Sought(
             conserving=goal in ("stationary", "gap"),
             slowest_mode=goal == "gap",
-            scouting=chi == RUNGS[0] and self.search.fixed != chi,
+            scouting=chi == self.search.first and self.search.fixed != chi,
         )
         self.priorities = priorities(self.network, self.sought)
         ways = min(self.network.mpo.crossing * self.priorities.size, _MOST_WAYS)
-        self.extra = _FIRST_EXTRA if chi < RUNGS[1] else max(1 + ways + ways * chi // _STATES_PER_EXTRA, _LEAST_EXTRA)
+        self.extra = max(1 + ways + ways * chi // _STATES_PER_EXTRA, _LEAST_EXTRA)
+        if self._is_small:
+            self.extra = _FIRST_EXTRA
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether the rung is the first, or so low that every site's problem is solved as a dense matrix anyway."""
+        return self.chi <= self.search.first or self.chi < RUNGS[1]
+
+    @property
+    def _only_compares(self) -> bool:
+        """Whether the search will stop on the first rung, to be compared with those from other starts."""
+        return self.search.top == self.search.first != self.search.fixed
+
+    @property
+    def _dimension(self) -> int:
+        """The greatest of a site's problem on a small rung."""
+        return len(self.values) * (self.chi + _FIRST_EXTRA) ** 2
 
     def pack(self) -> Arrays:
         state = self.network.pack() | {_LOG + name: array for name, array in self.log.items()}
-        state["control"] = np.array([self.chi, self.effort, self.duration], float)
+        state["control"] = np.array([self.chi, self.effort, self.duration, self.knows_gaps], float)
         state["distributions"] = np.array([self.distributions, self.first_distributions])
         return state
 
@@ -101,14 +123,15 @@ class Sweeps:
         if not network.sweep_ends:
             return False
         self._note_sweep()
+        self.knows_gaps = not self._only_compares or self._dimension <= _QUICKLY_DENSE
         return self.decide()
 
     def _effort(self) -> LocalEffort:
         """For the problem at the centre."""
         network = self.network
         effort = _EFFORTS[min(self.effort, len(_EFFORTS) - 1)]
-        if self.chi < RUNGS[1]:
-            return LocalEffort(*effort[:2], len(self.values) * (self.chi + _FIRST_EXTRA) ** 2, effort.dense_after)
+        if self._is_small:
+            return effort._replace(dense_first=_QUICKLY_DENSE if self._only_compares else self._dimension)
         if network.mpo.symmetric:
             return effort
         if network.gaps[network.centre] < _STIFF * (scale := network.mpo.scales[0]):
@@ -121,7 +144,9 @@ class Sweeps:
         record = self._record()
         if record.numbers[-1, SCGF] + MARGIN * record.errors[SCGF] < search.to_beat:
             return True
-        if search.top == RUNGS[0] != search.fixed and self.network.mpo.symmetric:
+        if not (self.knows_gaps or self._only_compares):
+            return False
+        if self._only_compares and self.network.mpo.symmetric:
             return True  # one sweep brings together most starts that lead to one phase, and then only one goes on
         may_end = self.chi == search.top if search.fixed else record.leak <= search.most_leak
         if may_end and record.converged():
@@ -147,7 +172,7 @@ class Sweeps:
         by_site = _by_site(self.search.process)
         return {
             "value": record.numbers[-1, by_site],
-            "error": record.errors[by_site],
+            "error": record.reported_errors[by_site],
             "marginals": self.distributions[line_positions(self.search.process.lattice)],
             "hidden": record.hidden[by_site],
             "attainable": np.append(record.attainable[:HEAD], record.attainable[HEAD:].max()),
@@ -182,7 +207,7 @@ class Sweeps:
     def _record(self) -> Record:
         targets = np.repeat(self.search.targets, [1] * HEAD + [self.search.process.lattice.size])
         targets[SCGF] = min(targets[SCGF], self.search.resolving)
-        return Record(**self.log, targets=targets, degenerate=self.search.degenerate)
+        return Record(**self.log, targets=targets, degenerate=self.search.degenerate, first=self.search.first)
 
 
 def equilibrium_result(process: Process, quantity: Count | Integral, table: np.ndarray) -> Arrays:
