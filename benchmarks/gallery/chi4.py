@@ -15,7 +15,7 @@ def draw(results_folder: Path, figure_folder: Path) -> None:
     panels = {"persistent": "share of persistent sites", "spread": "$\\chi_4$"}
     for axes, (name, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for c in data["model.c"].values:
-            at = data.sel({"model.c": c})
+            at = data.sel({"model.c": c}).dropna("time", subset=[name])
             axes.errorbar(at["time"], at[name] / SITES, at[f"{name}.error"] / SITES, fmt=".-", label=f"c = {c:g}")
         axes.set(xlabel="t", ylabel=label, xscale="log")
     figure.axes[0].legend(frameon=False)

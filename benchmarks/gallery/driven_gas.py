@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import hpcstoch
 
-SIDE = 24
+SIDE = 16
 TEMPERATURE = "model.temperature"
 
 
