@@ -19,6 +19,7 @@ from hpcstoch.model.lattice import EDGES
 from hpcstoch.model.model import COLDEST, Model
 from hpcstoch.model.placed import PlacedSum, PlacedTables
 from hpcstoch.model.quantities import Count
+from hpcstoch.model.rule import HEAT
 from hpcstoch.operators.jumps import fixed_increments
 from hpcstoch.operators.terms import Generator
 
@@ -67,14 +68,27 @@ def final_terms(generator: Generator, s: float, order: int = 1) -> list[Local]:
 
 def balanced_terms(generator: Generator, s: float, order: int = 1) -> list[Local]:
     """The same in the best gauge. It is held fixed as s varies, so the derivatives need not be symmetric if L is."""
+    return in_best_gauge(generator, s, order)[0]
+
+
+def in_best_gauge(generator: Generator, s: float, order: int) -> tuple[list[Local], PlacedSum]:
+    """The same, and the gauge itself."""
+    model = generator.model
+    if not (_obeys_detailed_balance(model) and (s == 0 or _tilt_keeps_balance(generator))):
+        return gauged_terms(generator, s, order, with_clusters=True)
+    end = model.breaks()[-1]
+    beta = model.betas(end)[0]
+    count = generator.quantity
+    if isinstance(count, Count) and fixed_increments(model, count) is None:  # a jump adds ΔE, or −βΔE
+        beta += 2 * s * (1 if count.name == HEAT else -beta)
     staying, moves = _staying_and_moving(final_terms(generator, s, order))
-    if _obeys_detailed_balance(generator.model) and (s == 0 or _tilt_keeps_balance(generator)):
-        return staying + _geometric_means(moves)
-    return staying + _best_balance(generator, moves).moves
+    return staying + _geometric_means(moves), PlacedSum.of(model.energy, generator.lattice, model.d, end).scaled(
+        beta / 2
+    )
 
 
 def gauged_terms(generator: Generator, s: float, order: int, with_clusters: bool) -> tuple[list[Local], PlacedSum]:
-    """The same, and the gauge itself, which has factors on clusters only if they are allowed and worthwhile."""
+    """The same from a fit, whose gauge has factors on clusters only if they are allowed and worthwhile."""
     staying, moves = _staying_and_moving(final_terms(generator, s, order))
     balance = _best_balance(generator, moves) if with_clusters else _Factors(generator, []).balance(moves)
     return staying + balance.moves, balance.gauge

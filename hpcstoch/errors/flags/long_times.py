@@ -14,14 +14,17 @@ class Tied(Flag):
 
 @dataclass(frozen=True)
 class CumulantDiverges(Flag):
+    final = True
     wording = "the paths end in classes with different rates, so this cumulant grows faster than t and has no limit"
 
 
 @dataclass(frozen=True)
 class NothingRelaxes(Flag):
+    final = True
     wording = "no jump can happen, so nothing relaxes"
 
 
 @dataclass(frozen=True)
 class NeverAbsorbed(Flag):
+    final = True
     wording = "no path is ever absorbed"

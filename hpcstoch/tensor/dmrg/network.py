@@ -143,6 +143,12 @@ class Network:
         """That of the state at each position, (positions, d), under the product of the eigenvectors."""
         return self.marginals / self.marginals.sum(axis=1, keepdims=True)
 
+    def vector(self, side: int, n: int = 0) -> Mps:
+        """Vector n on the right (side 0) or the left (−1), without the further gauge. A sweep must just have ended."""
+        tensors = [self.vectors[side, n] if i == self.centre else tensor for i, tensor in enumerate(self.tensors)]
+        factors = self.factors if side else 1 / self.factors
+        return [tensor * some[:, None] for tensor, some in zip(tensors, factors, strict=True)]
+
     def _pushed(self, sides: list[list[Parts]], vectors: np.ndarray, priorities: np.ndarray) -> np.ndarray:
         """Where the generator would take each vector that is sought, and its derivative the eigenvectors."""
         sought = np.argwhere(priorities).tolist()
@@ -154,10 +160,11 @@ class Network:
 
     def right_distributions(self, logs: np.ndarray) -> np.ndarray:
         """The same under the right eigenvector alone, once the gauge e^logs is taken out of it."""
-        weights = np.exp(logs.min(axis=1, keepdims=True) - logs) / self.factors
-        tensors = [self.vectors[0, 0] if i == self.centre else tensor for i, tensor in enumerate(self.tensors)]
-        tensors = [tensor * some[:, None] for tensor, some in zip(tensors, weights, strict=True)]
-        before, after, marginals = [np.ones(1)], np.ones(1), np.empty_like(weights)
+        weights = np.exp(logs.min(axis=1, keepdims=True) - logs)
+        tensors = [tensor * some[:, None] for tensor, some in zip(self.vector(0), weights, strict=True)]
+        before = [np.ones(1)]
+        after = np.ones(1)
+        marginals = np.empty_like(weights)
         for tensor in tensors:
             before.append(before[-1] @ tensor.sum(axis=1))
             before[-1] /= np.abs(before[-1]).max()

@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from hpcstoch.errors.flags.dmrg import BrokeDown, SurvivorsSpread, TooManyClasses
-from hpcstoch.errors.flags.long_times import NeverAbsorbed, NothingRelaxes
+from hpcstoch.errors.flags.long_times import NeverAbsorbed, NothingRelaxes, Tied
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Observable
 from hpcstoch.model.rule import ACTIVITY
+from hpcstoch.observables.families import in_users_names
 from hpcstoch.observables.kinds import LongTime, SpectralGap
+from hpcstoch.observables.kinds.whole_states import Eigenvectors
 from hpcstoch.observables.long_time import absorption_note
 from hpcstoch.observables.observable import kind_of
 from hpcstoch.observables.readouts import tilt_of
 from hpcstoch.phases.candidates import candidates
 from hpcstoch.planning.flag import Flag
-from hpcstoch.planning.protocol import Arrays, Rounds, together
+from hpcstoch.planning.protocol import BULK, Answer, Arrays, Rounds, StateArray, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.tensor.dmrg.classes import most_classes
 from hpcstoch.tensor.dmrg.contenders import Contenders, Phase, leading_phases
@@ -45,6 +47,7 @@ class LongTimePlan:
     classes: Arrays  # the result of `ReachableClasses`
     tolerance: float | None  # None at fixed χ
     top: int
+    keeps_vectors: bool = False
 
     def rows(self, asked: dict[str, Observable]) -> Rounds[Rows]:
         first = next(iter(asked.values()))
@@ -55,42 +58,63 @@ class LongTimePlan:
         if not isinstance(first, LongTime):
             return (yield from self._relaxation(asked))
         long_times = {name: o for name, o in asked.items() if isinstance(o, LongTime)}
-        return (yield from (self._tilted if first.s else self._stationary)(long_times, first))
-
-    def _tilted(self, asked: dict[str, LongTime], first: LongTime) -> Rounds[Rows]:
-        """The class with the greatest θ gives every row."""
-        goals: list[tuple[np.ndarray, Goal]] = [(table, "leading") for table in self._tables]
-        outcome = yield from self._leading(first, goals, asked.values())
-        if not outcome.phases:
+        verdict = yield from self._verdict(list(long_times.values()))
+        if verdict is None:
             return self._failed(asked, BrokeDown())
-        leader = outcome.phases[0].search.table
-        closed = (table for table, stays in zip(self._tables, self.classes["closed"], strict=True) if stays)
-        absorbed = is_single(leader) and any(np.array_equal(table, leader) for table in closed)
-        return self._rows(asked, Verdict([outcome], self.tolerance), float(absorbed))
+        absorbed = self._absorbed(verdict) * (len(self._tables) > 1)
+        return {name: verdict.rows(name, o, absorption_note(o, absorbed)) for name, o in long_times.items()}
 
-    def _stationary(self, asked: dict[str, LongTime], first: LongTime) -> Rounds[Rows]:
-        """Each class that cannot be left counts with the probability of ending in it."""
+    def eigenvectors(self, name: str, kind: Eigenvectors) -> Rounds[Answer]:
+        """Those within the leading class. They have converged once θ and the profile have."""
+        if not len(self.classes["rows"]):
+            return Answer([Row(name, None).flagged(TooManyClasses(most_classes(self.process.lattice.size)))])
+        profile = LongTime("profile", kind.quantity, kind.s)
+        verdict = yield from replace(self, keeps_vectors=True)._verdict([kind.eigenvalue, profile])
+        if verdict is None:
+            return Answer([Row(name, None).flagged(BrokeDown())])
+        (row,) = verdict.rows(name, kind.eigenvalue)
+        flags = [flag for each in verdict.rows(name, profile) for flag in each.flags]
+        if len(verdict.outcomes) > 1:
+            flags.append(Tied())
+        key = verdict.best.search.key
+        shown = in_users_names(name)
+        axes = ("position", f"{shown}.left", "state", f"{shown}.right")
+        arrays = {"left": axes, "right": axes, "order": axes[:1]}
+        samples = {f"{array}.{name}": StateArray([(key, BULK + array)], some) for array, some in arrays.items()}
+        return Answer([row.flagged(flags[0]) if flags and row.reliable else row], samples)
+
+    def _verdict(self, observables: list[LongTime]) -> Rounds[Verdict | None]:
+        """None if the searches broke down.
+
+        Under a tilt, the class with the greatest θ gives every row. Without one, each class that cannot be left
+        counts with the probability of ending in it.
+        """
+        first = observables[0]
+        if first.s:
+            outcome = yield from self._leading(first, [(table, "leading") for table in self._tables], observables)
+            return Verdict([outcome], self.tolerance) if outcome.phases else None
         closed = self.classes["closed"]
         chosen = np.flatnonzero(self.classes["masses"] > _NO_MASS if closed.all() else closed)
-        masses = self.classes["masses"][chosen]
         ends = [self._tables[index] for index in chosen]
-        if self.classes["reversible"] and not first.order:
+        if self.classes["reversible"] and not (first.order or self.keeps_vectors):
             results = yield [Equilibrium(self.process, first.quantity, table) for table in ends]
-            targets = self._targets(asked.values())
+            targets = self._targets(observables)
             searches = [EigenSearch(self.process, first.quantity, 0.0, t, None, "stationary", targets, 0) for t in ends]
             outcomes = [Contenders([Phase(*pair)]) for pair in zip(searches, results, strict=True)]
         else:
-            plans = (self._leading(first, [(table, "stationary")], asked.values()) for table in ends)
-            outcomes = yield from together(plans)
+            outcomes = yield from together(self._leading(first, [(table, "stationary")], observables) for table in ends)
         if not all(outcome.phases for outcome in outcomes):
-            return self._failed(asked, BrokeDown())
-        single = np.array([is_single(table) for table in ends])
-        absorbed = 1.0 if single.all() else float(masses[single].sum())
-        return self._rows(asked, Verdict(outcomes, self.tolerance, masses), absorbed)
+            return None
+        return Verdict(outcomes, self.tolerance, self.classes["masses"][chosen])
 
-    def _rows(self, asked: dict[str, LongTime], verdict: Verdict, absorbed: float) -> Rows:
-        absorbed *= len(self._tables) > 1
-        return {name: verdict.rows(name, o, absorption_note(o, absorbed)) for name, o in asked.items()}
+    def _absorbed(self, verdict: Verdict) -> float:
+        """The share of the weight that lies in configurations which no jump leaves."""
+        ends = [outcome.phases[0].search.table for outcome in verdict.outcomes]
+        if verdict.masses is None:
+            closed = (table for table, stays in zip(self._tables, self.classes["closed"], strict=True) if stays)
+            return float(is_single(ends[0]) and any(np.array_equal(table, ends[0]) for table in closed))
+        single = np.array([is_single(table) for table in ends])
+        return 1.0 if single.all() else float(verdict.masses[single].sum())
 
     def _relaxation(self, asked: dict[str, Observable]) -> Rounds[Rows]:
         """The slowest decay of a class that can be left; for the gap, also that within a class that cannot."""
@@ -122,10 +146,11 @@ class LongTimePlan:
         process = self.process
         targets = self._targets(observables)
         fixed = None if self.tolerance else self.top
+        keeps = self.keeps_vectors
         first = self._first_rung([table for table, _ in goals])
         found = yield from candidates(process, math.inf, tilt_of(tilt.quantity, tilt.s))
         searches = [
-            EigenSearch(process, tilt.quantity, tilt.s, table, start, goal, targets, self.top, fixed, first)
+            EigenSearch(process, tilt.quantity, tilt.s, table, start, goal, targets, self.top, fixed, first, keeps)
             for table, goal in goals
             for start in starts(process.lattice, table, found)
         ]

@@ -34,6 +34,7 @@ class Search(Content):
     top: int
     fixed: int | None = None  # the job's bond dimension, if it gives one: then errors stop no search below `top`
     first: int = RUNGS[0]  # the rung on which it only looks for the phase
+    keeps_vectors: bool = False  # whether the result holds the eigenvectors themselves
     to_beat: float = -math.inf
     most_leak: float = math.inf  # see `Record.leak`
     resolving: float = math.inf  # a further target for θ, which would tell this phase from another

@@ -17,6 +17,7 @@ from hpcstoch.model.process import Process
 from hpcstoch.tensor.dmrg.convergence import RUNGS
 
 EXACT_START = 256  # the greatest bond dimension that clusters may give to an equilibrium state that is written down
+KEPT_GAUGE = 16  # the greatest factor by which taking the gauge out may widen the bonds of vectors that are kept
 SETUP_SECONDS = 2e-3  # for each site
 _STEP_SECONDS = 2.5e-4  # for each vector at a site, however small
 _FLOPS = 1e10  # a second
@@ -50,6 +51,17 @@ def can_write_down(process: Process, logs: PlacedSum | None = None) -> bool:
     """Whether the state e^logs, or one with factors on all edges and places of the model, is narrow enough."""
     reach = span(process) if logs is None else span_of(process.lattice, (some.sites for some in logs.on_clusters))
     return process.model.d**reach <= EXACT_START
+
+
+def kept_widening(process: Process) -> int:
+    """By how much the bonds of eigenvectors may grow when they are kept; 1 if their gauge must lie on sites alone."""
+    widening = int(process.model.d ** span(process))
+    return widening if widening <= KEPT_GAUGE else 1
+
+
+def kept_bytes(process: Process, top: int) -> int:
+    """Of both eigenvectors, as lists of tensors and as padded arrays."""
+    return round(32 * process.lattice.size * process.model.d * (kept_widening(process) * _widest(process, top)) ** 2)
 
 
 def likely_chi(process: Process, targets: Iterable[float]) -> int:

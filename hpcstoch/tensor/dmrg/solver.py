@@ -1,7 +1,7 @@
 """`method = "dmrg"`: long-time observables of chains, rings and narrow strips."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from hpcstoch.errors.settings import MOST_BYTES, check_bond_fits, check_bond_settings
@@ -9,6 +9,7 @@ from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import Observable
 from hpcstoch.observables.kinds import LongTime, SpectralGap
+from hpcstoch.observables.kinds.whole_states import Eigenvectors
 from hpcstoch.observables.long_time import check_tilts
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import kind_of
@@ -36,6 +37,7 @@ class Dmrg(Method):
             Need.LONG_TIMES,
             Need.LONG_TIME_CUMULANTS,
             Need.GAPS,
+            Need.EIGENVECTORS,
             Need.QUASI_STATIONARY,
             Need.BATHS,
             Need.GENERAL_COUNTS,
@@ -49,10 +51,11 @@ class Dmrg(Method):
 
     def check_limits(self, problem: Problem) -> None:
         limits.check_process(problem.process)
-        limits.check_observables(problem)
-        needed = partial(size.peak_bytes, problem.process, _order(problem.observables.values()))
+        tilts = {name: o.eigenvalue if isinstance(o, Eigenvectors) else o for name, o in problem.observables.items()}
+        limits.check_observables(replace(problem, observables=tilts))
+        check_tilts(replace(problem, observables=tilts))
+        needed = partial(_bytes, problem)
         check_bond_fits("chi" if self.chi else "max_chi", self._top(problem), needed)
-        check_tilts(problem)
 
     def cautions(self, problem: Problem) -> list[str]:
         likely = size.likely_chi(problem.process, [self.tolerance or _DEFAULT_TOLERANCE])
@@ -70,15 +73,29 @@ class Dmrg(Method):
         (classes,) = yield [ReachableClasses(problem.process)]
         tolerance = None if self.chi else self.tolerance or _DEFAULT_TOLERANCE
         plan = LongTimePlan(problem.process, classes, tolerance, self._top(problem))
-        answers = yield from together(map(plan.rows, _groups(problem, bool(classes["reversible"]))))
-        rows = {name: some for answer in answers for name, some in answer.items()}
-        return Answer([row for name in problem.observables for row in rows[name]])
+        vectors = {name: o for name, o in problem.observables.items() if isinstance(o, Eigenvectors)}
+        numbers = {name: o for name, o in problem.observables.items() if name not in vectors}
+        plans: list[Rounds] = [
+            together(map(plan.rows, _groups(numbers, bool(classes["reversible"])))),
+            *(plan.eigenvectors(name, kind) for name, kind in vectors.items()),
+        ]
+        groups, *answers = yield from together(plans)
+        rows = {name: some for group in groups for name, some in group.items()}
+        rows |= {name: answer.rows for name, answer in zip(vectors, answers, strict=True)}
+        samples = {name: array for answer in answers for name, array in answer.samples.items()}
+        return Answer([row for name in problem.observables for row in rows[name]], samples)
 
     def _top(self, problem: Problem) -> int:
         """The default cap gives way to the memory."""
-        needed = partial(size.peak_bytes, problem.process, _order(problem.observables.values()))
+        needed = partial(_bytes, problem)
         fitting = (chi for chi in range(_DEFAULT_MAX_CHI, _LEAST_MAX_CHI, -1) if needed(chi) <= MOST_BYTES)
         return self.chi or self.max_chi or next(fitting, _LEAST_MAX_CHI)
+
+
+def _bytes(problem: Problem, chi: int) -> int:
+    observables = problem.observables.values()
+    kept = size.kept_bytes(problem.process, chi) if any(isinstance(o, Eigenvectors) for o in observables) else 0
+    return size.peak_bytes(problem.process, _order(observables), chi) + kept
 
 
 def _order(observables: Iterable[Observable]) -> int:
@@ -90,10 +107,10 @@ def _order(observables: Iterable[Observable]) -> int:
     return int(max(orders))
 
 
-def _groups(problem: Problem, reversible: bool) -> list[dict[str, Observable]]:
+def _groups(observables: dict[str, Observable], reversible: bool) -> list[dict[str, Observable]]:
     """The observables that share their searches."""
     groups: dict[object, dict[str, Observable]] = {}
-    for name, o in sorted(problem.observables.items(), key=lambda item: kind_of(item[1]).has_places):
+    for name, o in sorted(observables.items(), key=lambda item: kind_of(item[1]).has_places):
         key: object = type(o)
         if isinstance(o, LongTime) and (o.s or o.order):
             key = o.quantity, o.s

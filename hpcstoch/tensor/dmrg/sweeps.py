@@ -23,6 +23,7 @@ from hpcstoch.tensor.dmrg.network import MAX_FACTOR, Network
 from hpcstoch.tensor.dmrg.search import MARGIN, Goal, Search
 from hpcstoch.tensor.dmrg.sector import sector_of
 from hpcstoch.tensor.dmrg.starts import distances_along
+from hpcstoch.tensor.dmrg.states import eigenvector_arrays
 
 # How hard each site's problem is solved. A search takes the next if it creeps, or if slow modes could hide too much.
 _EFFORTS = (
@@ -57,21 +58,28 @@ class _Unbiased(NamedTuple):
     exact: bool
 
 
+class _Operator(NamedTuple):
+    mpo: Mpo
+    gauge: PlacedSum
+    conserves: bool  # whether e^−gauge is taken for the left eigenvector, being what the flat one has become
+
+
 class Sweeps:
     def __init__(self, search: Search, state: Arrays | None) -> None:
         self.search = search
         self.ladder = search.ladder
         self.values = np.array(search.process.model.values, float)
-        mpo, self.gauge = _operators(search.process, search.quantity, search.s, search.order, search.goal)
+        on_sites = search.goal == "surviving" or (search.keeps_vectors and size.kept_widening(search.process) == 1)
+        self.operator = _operator(search.process, search.quantity, search.s, search.order, search.goal, on_sites)
         if state is None:
-            self.network = _start(search, mpo, self.gauge)
+            self.network = _start(search, self.operator)
             first = self.network.distributions()
             state = {
                 "control": np.array([self.ladder.rungs[0], 0, np.inf, False]),
                 "distributions": np.array([first, first]),
             }
         else:
-            self.network = Network.unpack(mpo, sector_of(search.table), state)
+            self.network = Network.unpack(self.operator.mpo, sector_of(search.table), state)
         self.log = {name.removeprefix(_LOG): array for name, array in state.items() if name.startswith(_LOG)}
         # Of each site: after the last sweep, and after the last on the first rung, where the local gaps were found.
         self.distributions, self.first_distributions = state["distributions"]
@@ -184,12 +192,16 @@ class Sweeps:
             "leak": np.array(record.leak),
         }
 
+    def eigenvectors(self) -> Arrays:
+        left, right = self.network.vector(-1), self.network.vector(0)
+        return eigenvector_arrays(self.search.process.lattice, left, right, self.operator.gauge)
+
     def _note_sweep(self) -> None:
         network = self.network
         distributions = network.distributions()
-        if self.gauge and self.search.goal == "surviving":
+        if self.search.goal == "surviving":
             by_position = np.argsort(line_positions(self.search.process.lattice))
-            distributions = network.right_distributions(self.gauge.on_sites[by_position])
+            distributions = network.right_distributions(self.operator.gauge.on_sites[by_position])
         before = self.distributions if self.log else distributions
         moved_since_gaps = bool(self.log) and distance(self.first_distributions, distributions).max() > _MOVED
         found = read(network, self.sought, distributions @ self.values, np.ptp(self.values), moved_since_gaps)
@@ -214,7 +226,7 @@ def equilibrium_result(process: Process, quantity: Count | Integral, table: np.n
     """What `Sweeps.result` would give at s = 0, from the Gibbs state itself."""
     values = np.array(process.model.values)
     logs = _unbiased(process).logs
-    mpo = _operators(process, quantity, 0.0, 0, "leading")[0]
+    mpo = _operator(process, quantity, 0.0, 0, "leading", False).mpo
     exact = exponential(process.lattice, table, logs)
     network = Network.start(mpo, sector_of(table), [exact], 1, max(map(len, exact)))
     found = read(network, Sought(True, False), network.distributions() @ values, np.abs(values).max())
@@ -236,12 +248,12 @@ def _by_site(process: Process) -> np.ndarray:
     return np.concatenate([np.arange(HEAD), HEAD + line_positions(process.lattice)])
 
 
-def _start(search: Search, mpo: Mpo, used: PlacedSum | None) -> Network:
+def _start(search: Search, operator: _Operator) -> Network:
     """With a guess at the leading eigenvector and, for the gap, at the next."""
     lattice = search.process.lattice
     d = search.process.model.d
-    conserving = used is not None and search.goal != "surviving"
-    unbiased = used.scaled(-1) if used and conserving else _unbiased(search.process).logs
+    mpo, used, conserving = operator
+    unbiased = used.scaled(-1) if conserving else _unbiased(search.process).logs
     guess = unbiased
     if search.start is not None:
         guess = PlacedSum(search.start.log_amplitudes(d), unbiased.on_clusters if conserving else ())
@@ -271,15 +283,14 @@ def _unbiased(process: Process) -> _Unbiased:
 
 
 @lru_cache(maxsize=8)
-def _operators(
-    process: Process, quantity: Count | Integral, s: float, order: int, goal: Goal
-) -> tuple[Mpo, PlacedSum | None]:
-    """The gauge is returned too where the goal needs it: e^−gauge is what the flat left vector has become."""
+def _operator(
+    process: Process, quantity: Count | Integral, s: float, order: int, goal: Goal, on_sites: bool
+) -> _Operator:
+    """`on_sites` keeps the gauge to factors of one site each."""
     generator = Generator(process.lattice, process.model, quantity)
-    used = None
-    if goal == "surviving" or (goal != "leading" and not _unbiased(process).exact):
-        with_clusters = goal != "surviving" and size.can_write_down(process)
-        terms, used = gauge.gauged_terms(generator, s, max(order, 1), with_clusters)
+    conserves = goal in ("stationary", "gap") and (on_sites or not _unbiased(process).exact)
+    if on_sites or conserves:
+        terms, used = gauge.gauged_terms(generator, s, max(order, 1), not on_sites and size.can_write_down(process))
     else:
-        terms = gauge.balanced_terms(generator, s, max(order, 1))
-    return Mpo(terms, line_positions(process.lattice), process.model.d, order), used
+        terms, used = gauge.in_best_gauge(generator, s, max(order, 1))
+    return _Operator(Mpo(terms, line_positions(process.lattice), process.model.d, order), used, conserves)

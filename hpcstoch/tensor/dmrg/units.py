@@ -28,6 +28,7 @@ class EigenSearch(Search, Unit):
     chis, history  the rungs, and the numbers reached on each
     sweeps, discarded, leak   how many there were, the weight that the last one cut, and `Record.leak`
     resumable      whether the state is among the BULK arrays
+    left, right, order   BULK, if it `keeps_vectors`: see `eigenvector_arrays`
 
     If the arithmetic broke down, the result is only a `value` that is NaN.
     """
@@ -49,7 +50,8 @@ class EigenSearch(Search, Unit):
 
     @property
     def memory(self) -> int:
-        return size.peak_bytes(self.process, self.order + (self.goal == "gap"), self.top)
+        kept = size.kept_bytes(self.process, self.top) if self.keeps_vectors else 0
+        return size.peak_bytes(self.process, self.order + (self.goal == "gap"), self.top) + kept
 
     def advance(self, state: Arrays | None) -> Slice:
         from hpcstoch.tensor.dmrg.sweeps import Sweeps
@@ -69,6 +71,8 @@ class EigenSearch(Search, Unit):
             except np.linalg.LinAlgError:
                 return Slice({"value": np.array([np.nan])}, finished=True)
             result = sweeps.result() | {"resumable": np.array(sweeps.chi <= LAST_COMPARED)}
+            if self.keeps_vectors:
+                result |= {BULK + key: array for key, array in sweeps.eigenvectors().items()}
         if result["resumable"]:
             result |= {_STATE + key: array for key, array in sweeps.pack().items()}
         return Slice(result, finished=True)

@@ -45,9 +45,13 @@ class Verdict:
     def _phases(self) -> list[Phase]:
         return [phase for outcome in self.outcomes for phase in outcome.phases]
 
+    @property
+    def best(self) -> Phase:
+        return self.outcomes[0 if self.masses is None else self.masses.argmax()].phases[0]
+
     def rows(self, name: str, observable: LongTime, note: str = "", sign: float = 1.0) -> list[Row]:
         """With `sign` −1, the row of θ gives a rate of decay."""
-        best = self.outcomes[0 if self.masses is None else self.masses.argmax()].phases[0].result
+        best = self.best.result
         further = range(HEAD, len(best["value"])) if observable.part == "profile" else [observable.order]
         columns = [SCGF, RATE, *further]
         estimated = all(np.isfinite(phase.result["error"]).all() for phase in self._phases)
