@@ -22,4 +22,5 @@ MOLECULES = 10**9  # on one site at the start
 REACTANTS = 1000  # of one species on one side of an equation
 JUMPS = 10**4
 KNOTS = 200  # of a drive that is optimised, or that derivatives are taken by
+GRADIENT_ROWS = 1000  # entries of a list that derivatives are taken by
 FAMILY = 1000  # values of s, k, a or since in one observable

@@ -9,9 +9,10 @@ from hpcstoch.jobfile import limits, values
 from hpcstoch.jobfile.observations import read_observations
 from hpcstoch.jobfile.quantities import Quantities
 from hpcstoch.jobfile.series import LISTABLE, is_series, read_series
+from hpcstoch.jobfile.settings import JobReader
 from hpcstoch.jobfile.states import labels_of, read_state
 from hpcstoch.jobfile.system import Setup
-from hpcstoch.jobfile.table import REQUIRED, Table
+from hpcstoch.jobfile.table import REQUIRED, Settings, Table
 from hpcstoch.model.drive import Knots
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import (
@@ -29,6 +30,7 @@ from hpcstoch.model.quantities import (
 )
 from hpcstoch.model.refusals import InputError
 from hpcstoch.model.rule import ACTIVITY
+from hpcstoch.model.setting import Setting
 from hpcstoch.observables.families import ObservableFamily
 from hpcstoch.observables.kinds import JOB_KINDS, Exponential, WithEquilibrium
 from hpcstoch.observables.observable import JobKind, Kind
@@ -44,6 +46,7 @@ class _ObservableKeys:
     quantities: Quantities
     seen: Observations | None
     siblings: dict[str, Table]
+    job: Settings
     chosen: dict[str, float] = field(default_factory=dict)  # the value of a listed key, for one member of a family
     within: tuple[str, ...] = ()  # the observables whose `of` led here
 
@@ -201,6 +204,20 @@ class _ObservableKeys:
             )
         return sibling
 
+    def setting(self, name: str) -> Setting:
+        reader = JobReader(self.job, self.system, self._sibling_for)
+        return reader.setting(self.table.key(name), self.table.get(name, values.name))
+
+    def _sibling_for(self, process: Process) -> Kind:
+        quantities = replace(self.quantities, system=replace(self.system, process=process))
+        return replace(self, quantities=quantities).sibling()
+
+    def flag(self, name: str) -> bool:
+        return self.table.get(name, values.flag, default=False)
+
+    def names_drive(self, name: str) -> bool:
+        return self.table.get(name, values.name) in self.system.drives
+
     def drive(self, name: str) -> tuple[Knots, list[float], list[float]]:
         setting, drives = self.table.get(name, values.name), self.system.drives
         if setting not in drives:
@@ -223,7 +240,9 @@ def read_observables(job: Table, system: Setup) -> dict[str, Observable]:
     entries = table.named_tables()
     if not entries:
         raise InputError(table.name, 'is empty; name at least one, as in M = { kind = "magnetization" }')
-    observables = {name: _ObservableKeys(entry, quantities, seen, entries).build() for name, entry in entries.items()}
+    observables = {
+        name: _ObservableKeys(entry, quantities, seen, entries, job.given).build() for name, entry in entries.items()
+    }
     kinds = {name: one.members[0] if isinstance(one, ObservableFamily) else one for name, one in observables.items()}
     for name, kind in kinds.items():
         _check_start_and_time(table.key(name), kind, system)

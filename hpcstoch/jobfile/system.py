@@ -1,5 +1,6 @@
 """The tables that an output file belongs to: lattice, model, start and time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from hpcstoch.jobfile.models import read_model
 from hpcstoch.jobfile.parameters import Parameters
 from hpcstoch.jobfile.sites import SiteNames
 from hpcstoch.jobfile.start import read_start
-from hpcstoch.jobfile.table import Table
+from hpcstoch.jobfile.table import Settings, Table
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.model import Bath, Model
 from hpcstoch.model.problem import FreeDrive
@@ -26,6 +27,8 @@ class Setup:
     clock: Clock
     no_start: str  # why there is none; the process then has a stand-in, for long times only
     parameters: Parameters = field(compare=False)  # which read the model's
+    filled: Settings = field(compare=False)  # the [model] table, with its defaults
+    starts_by_default: bool  # from the model's own equilibrium, which follows its parameters
 
     @property
     def drives(self) -> dict[str, TableDrive]:
@@ -48,20 +51,31 @@ class Setup:
 
 def read_system(job: Table, lattice: Lattice, weights: np.ndarray | None, files: DataFiles) -> Setup:
     clock = read_clock(job.table("time", {}))
+    seed = job.table("model").get("disorder_seed", values.integer, 0, default=0)
+    return set_up(job, Parameters(lattice, clock, seed, weights, files))
+
+
+def set_up(job: Table, parameters: Parameters, finish: Callable[[Model], Model] | None = None) -> Setup:
+    """The model and its start. `finish` may change the model before the start is read."""
+    lattice, clock, weights = parameters.lattice, parameters.clock, parameters.weights
     table = job.table("model")
-    parameters = Parameters(lattice, clock, table.get("disorder_seed", values.integer, 0, default=0), weights, files)
+    table.filled["disorder_seed"] = parameters.disorder_seed
     built = read_model(table, parameters)
-    model = replace(built.model, period=clock.tau) if clock.repeat and built.model.curves else built.model
+    model = built.model if finish is None else finish(built.model)
+    model = replace(model, period=clock.tau) if clock.repeat and model.curves else model
     if weights is not None and not parameters.used_weights and (weights != 1).any():
         remedy = 'use it, as in model.coupling = "weights", or set lattice.weights = false'
         raise InputError("lattice.edges", f"each edge has a third number, which the model ignores; {remedy}")
-    start = read_start(job.table("initial", {}), parameters, model, built.default_start)
+    initial = job.table("initial", {})
+    start = read_start(initial, parameters, model, built.default_start)
     no_start = start if isinstance(start, str) else ""
     start = _stand_in(model) if isinstance(start, str) else start
     if cause := built.objection(start):
         raise InputError("initial", cause)
     stacked = lattice.stacked(len(model.species)) if model.species[1:] else lattice
-    return Setup(Process(stacked, model, start), clock, no_start, parameters)
+    return Setup(
+        Process(stacked, model, start), clock, no_start, parameters, table.filled, initial.filled.get("kind") == "gibbs"
+    )
 
 
 def _stand_in(model: Model) -> Start:

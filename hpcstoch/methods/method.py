@@ -11,13 +11,13 @@ from typing import Any, ClassVar
 
 from hpcstoch.errors.relative import to_relative_tolerance
 from hpcstoch.errors.settings import check_positive
-from hpcstoch.methods import caps
+from hpcstoch.methods import caps, sensitivities
 from hpcstoch.methods.persistence import split_off_persistent
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import families
 from hpcstoch.observables.inheritance import with_inherited_flags
-from hpcstoch.observables.kinds.drives import Gradient, Protocol, Supplied
+from hpcstoch.observables.kinds.drives import Gradient, Protocol, Sensitivity, Supplied
 from hpcstoch.observables.needs import Need, process_needs
 from hpcstoch.observables.observable import Kind, kind_of
 from hpcstoch.observables.plausibility import checked
@@ -69,6 +69,7 @@ class Method(Solver):
             for part in self._first_problems(problem):
                 self._check_needs(part)
                 self._absolute().check_limits(part)
+            sensitivities.check(problem, self)
         except InputError as error:
             raise InputError(*map(families.in_users_names, (error.key, error.cause))) from None
 
@@ -111,7 +112,7 @@ class Method(Solver):
     def adaptive(self, problem: Problem) -> bool:
         if problem.objective is not None or self.relative_tolerance is not None or self._needs_caps(problem):
             return True
-        return any(map(self.in_rounds, self._parts(problem)))
+        return sensitivities.asked_in(problem) or any(map(self.in_rounds, self._parts(problem)))
 
     def warnings(self, problem: Problem) -> list[str]:
         said = (text for part in self._first_problems(problem) for text in self._absolute().cautions(part))
@@ -122,9 +123,10 @@ class Method(Solver):
     def plan(self, problem: Problem) -> Rounds[Answer]:
         if problem.objective is not None:
             tolerances = getattr(self, "tolerance", None), self.relative_tolerance
-            answer = yield from DriveSearch(problem, self._plan_to, *tolerances, self.samples).run()
+            answer = yield from DriveSearch(problem, self.plan_to, *tolerances, self.samples).run()
             return replace(answer, rows=self._reported(problem, answer.rows))
-        answers = yield from together(map(self._solve_checked, self._parts(problem)))
+        others, plans = sensitivities.split_off(problem, self)
+        answers = yield from together([*map(self._solve_checked, self._parts(others)), *plans])
         rows = [row for answer in answers for row in answer.rows]
         for name, kind in problem.observables.items():
             if isinstance(kind, Protocol):
@@ -139,7 +141,8 @@ class Method(Solver):
         rows = [row if row.method else replace(row, method=self.name) for row in rows]
         return families.reunited(problem, with_inherited_flags(families.expanded(problem), rows))
 
-    def _plan_to(self, problem: Problem, tolerance: float | None) -> Rounds[Answer]:
+    def plan_to(self, problem: Problem, tolerance: float | None) -> Rounds[Answer]:
+        """The plan for another problem, to this absolute tolerance or else to its own."""
         method = self if tolerance is None else self._absolute(tolerance)
         method.check(problem)
         return (yield from method.plan(problem))
@@ -182,7 +185,11 @@ def _by_times(problem: Problem) -> list[Problem]:
     """The observables at all record times, and gradients at the last alone."""
     problem = families.expanded(problem if problem.objective is None else with_gradients(problem))
     gradients = {name: kind for name, kind in problem.observables.items() if isinstance(kind, Gradient)}
-    others = {name: kind for name, kind in problem.observables.items() if not isinstance(kind, Gradient | Supplied)}
+    others = {
+        name: kind
+        for name, kind in problem.observables.items()
+        if not isinstance(kind, Gradient | Sensitivity | Supplied)
+    }
     return [replace(problem, observables=others), replace(problem, observables=gradients, times=problem.times[-1:])]
 
 

@@ -34,14 +34,32 @@ class _Difference:
     weights: np.ndarray  # (2, sources)
 
 
+def moves_energy(process: Process, knots: tuple[Knots, ...]) -> bool:
+    varied = {some.curve.name or some.curve for some in knots}
+    return any((curve.name or curve) in varied for term in process.model.energy for curve in term.strength.curves)
+
+
 class ByKnots(Formula):
     method_limit = "the differences in the tilt"
 
     def __init__(
-        self, inner: Formula, knots: tuple[Knots, ...], at: Sequence[float], process: Process, t: float, rough: bool
+        self,
+        inner: Formula,
+        knots: tuple[Knots, ...],
+        at: Sequence[float],
+        process: Process,
+        t: float,
+        rough: bool,
+        of_logarithm: bool = False,
     ) -> None:
-        self._inner, self._knots, self._process, self._time, self._rough = inner, knots, process, t, rough
-        self.at, self.growth = at, inner.growth
+        self._inner = inner
+        self._knots = knots
+        self._process = process
+        self._time = t
+        self._rough = rough
+        self._divided = of_logarithm and not inner.logarithmic
+        self.at = at
+        self.growth = None if self._divided else inner.growth
         self._parts = [self._differences(source) for source in inner.sources]
         # A plain mean or cumulant is the very number that is differenced, so its value need not be known.
         self._direct = len(inner.sources) == 1 and self._parts[0][0].field != "log_sum" and not inner.logarithmic
@@ -49,7 +67,7 @@ class ByKnots(Formula):
         if isinstance(inner, RelativeSpread):
             self._bases = list(inner.sources)
         differenced = (source for parts in self._parts for part in parts for source in part.sources)
-        self.sources = tuple(dict.fromkeys([*differenced, *self._bases]))
+        self.sources = tuple(dict.fromkeys([*differenced, *self._bases, *(inner.sources if self._divided else ())]))
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         found = dict(zip(self.sources, readings, strict=True))
@@ -63,7 +81,16 @@ class ByKnots(Formula):
                 rounding += abs(factor) * np.tensordot(np.abs(part.weights[0]), errors, 1)
         value = bases[0].as_mean(both[0], rounding) if self._direct else self._inner(bases)
         raw = np.where(np.isnan(value.raw), np.nan, both[0])
-        return Value(raw, rounding, np.abs(both[0] - both[1]), value.void, value.condition)
+        gradient = Value(raw, rounding, np.abs(both[0] - both[1]), value.void, value.condition)
+        return self._over_value(gradient, [found[s] for s in self._inner.sources]) if self._divided else gradient
+
+    def _over_value(self, gradient: Value, readings: list[Reading]) -> Value:
+        value = self._inner(readings)
+        number, slope = self._inner.result(value.raw)
+        raw = gradient.raw / number
+        rounding = (gradient.rounding + np.abs(raw) * slope * value.rounding) / np.abs(number)
+        method = (gradient.method + np.abs(raw) * slope * value.method) / np.abs(number)
+        return replace(gradient, raw=raw, rounding=rounding, method=method)
 
     def _partial(self, readings: list[Reading], index: int, field: str) -> float:
         """The derivative of the inner formula's result by one number of one reading."""
@@ -79,7 +106,8 @@ class ByKnots(Formula):
     def _differences(self, source: Source) -> list[_Difference]:
         tilt = replace(source.tilt, order=0, knots=self._knots)
         probe = replace(source.probe, moments=0, marginals=False)
-        if probe.of == ENERGY:  # E(t) = E(0) + W + heat, and the knots leave E(0) as it is
+        if probe.of == ENERGY and moves_energy(self._process, self._knots):
+            # E(t) = E(0) + W + heat, and the knots leave E(0) as it is
             return [self._stencil("mean", replace(tilt, quantity=x), Probe(), x, 1) for x in (Work(), Count(HEAT))]
         if isinstance(self._inner, RelativeSpread):
             return [self._stencil("mean", tilt, probe, None, 1), self._stencil("variance", tilt, probe, None, 2)]

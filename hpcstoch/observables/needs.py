@@ -48,6 +48,8 @@ class Need(Enum):
     PATH_EVENTS = "events of the work, a count or an integral"
     SURVIVAL = "the probability that an event has not happened"  # PathWeight.until
     GRADIENTS = "derivatives by the values of a drive"  # PathWeight.knots
+    TIMELESS_GRADIENTS = "derivatives of what belongs to no record time"  # TimelessGradient
+    WEIGHTED_GRADIENTS = "derivatives of what rests on two times or on observations"  # knots, and inserted factors
     PARTITION_FUNCTIONS = "partition functions"
     COMPRESSION = "the error of compressing the whole distribution"
     LONG_TIMES = "limits of long times"
@@ -106,6 +108,7 @@ def source_needs(process: Process, source: Source) -> set[Need]:
         Need.SURVIVAL: tilt.until is not None,
         Need.FORESIGHT: tilt.foresight,
         Need.GRADIENTS: bool(tilt.knots),
+        Need.WEIGHTED_GRADIENTS: bool(tilt.knots and tilt.inserted),
     }
     needs = {need for need, wanted in asked.items() if wanted}
     needs |= quantity_needs(process, tilt.quantity) | event_needs(process, tilt.until)

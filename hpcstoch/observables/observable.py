@@ -9,6 +9,7 @@ from hpcstoch.model.drive import Knots
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Condition, Count, Event, Integral, Observable, Observations, Pin, Quantity
+from hpcstoch.model.setting import Setting
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Backend, Formula
 from hpcstoch.observables.needs import Need, source_needs
@@ -125,6 +126,11 @@ class Keys(Protocol):
     def sibling(self, accepts: Callable[[Kind], bool] | None = None, expected: str = "") -> Kind:
         """The observable that `of` names."""
 
+    def flag(self, name: str) -> bool: ...
+    def setting(self, name: str) -> Setting:
+        """The number or the list of the model that this key names."""
+
+    def names_drive(self, name: str) -> bool: ...
     def drive(self, name: str) -> tuple[Knots, list[float], list[float]]:
         """The table or free drive that this key names, and the time and the value of each of its knots."""
 

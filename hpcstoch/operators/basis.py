@@ -19,6 +19,7 @@ class Basis:
         self.model = model
         self.curves = model.curves
         self.size = 1 + len(self.curves)
+        self.level_of = {curve: level for level, curve in enumerate(self.curves, 1)}
 
     def levels(self, times: ArrayLike, before: bool = False) -> np.ndarray:
         """At each time, or just before it; shape (*times.shape, size)."""
@@ -33,7 +34,7 @@ class Basis:
         parts = np.zeros((len(parameter.base), self.size))
         parts[:, 0] = parameter.base
         for drive in parameter.drives:
-            parts[:, 1 + self.curves.index(drive.curve)] += drive.amplitude
+            parts[:, self.level_of[drive.curve]] += drive.amplitude
         return parts
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcstoch.model.drive import Knots
 from hpcstoch.model.process import Gibbs, Start
-from hpcstoch.model.quantities import Work
+from hpcstoch.model.quantities import Integral, Work
 from hpcstoch.operators.terms import Coefficients
 
 
@@ -18,7 +18,7 @@ class Variations:
     def __init__(self, generator: Coefficients, knots: tuple[Knots, ...]) -> None:
         self.generator, self.basis = generator, generator.basis
         self._directions = [direction for some in knots for direction in some.directions]
-        self._level = np.array([1 + self.basis.curves.index(some.curve) for some in knots for _ in some.directions])
+        self._level = np.array([self.basis.level_of[some.curve] for some in knots for _ in some.directions])
         self.size = len(self._directions)
 
     def directions(self, times: np.ndarray | float, before: bool = False) -> np.ndarray:
@@ -40,6 +40,8 @@ class Variations:
                 rate, increment = generator.rate_derivatives(levels, level)
                 arriving = rate - s * rates * increment
                 by_level[:, level] = (escapes * rate + np.where(arriving == 0, 0.0, arrivals * arriving)).sum(axis=1)
+        if isinstance(generator.quantity, Integral):  # of the energy, the coefficients are −s·levels
+            by_level -= s * flows[:, -self.basis.size :]
         if isinstance(generator.quantity, Work):
             by_slope = energies = -s * flows[:, -self.basis.size :]
             if generator.quantity.reduced:  # the coefficients are −s·d(β·levels)/dt
@@ -51,6 +53,10 @@ class Variations:
                 by_level += first * change * energies + (first * power + second * change * energy) * bath
         slopes = np.stack([direction.slope(times) for direction in self._directions], axis=-1)
         return (by_level[:, self._level] * self.directions(times) + by_slope[:, self._level] * slopes).sum(axis=0)
+
+    def at_rest(self, s: float, flows: np.ndarray) -> np.ndarray:
+        """The same once all drives have ended, for flows (coefficients,). With those of the eigenvectors it is ∂θ."""
+        return self.along(self.generator.model.breaks()[-1:], s, flows[None])
 
     def at_jump(self, t: float) -> np.ndarray:
         """The derivatives of the jump that `Basis.work_levels` make at t, (values, levels)."""
