@@ -88,7 +88,8 @@ class PlainSampling:
         paths = self._precision.paths if self.tolerance is None else 0
         share = sizing.path_share(problem.process, problem.times, 1, most_jumps(problem.process, problem.times[-1]))
         years = sizing.seconds(paths * share) / _YEAR
-        return [f"{paths:.3g} paths may take up to {years:.2g} years on one core; lower solver.paths"] * (years > 1)
+        caution = f"{paths:.3g} paths may take up to {years:.2g} years on one core; lower solver.paths"
+        return [caution] if years > 1 else []
 
     def in_rounds(self, problem: Problem) -> bool:
         kinds = problem.observables.values()
