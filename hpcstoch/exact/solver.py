@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.errors.settings import MOST_BYTES, check_positive, too_large
 from hpcstoch.errors.tolerance import held_to
+from hpcstoch.exact import sensitivities
 from hpcstoch.exact.census import rows_if_too_many
 from hpcstoch.exact.compression import compression_rows
 from hpcstoch.exact.distributions import state_distribution_rows
@@ -22,6 +23,7 @@ from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import Evolution
 from hpcstoch.observables.formula import Backend
+from hpcstoch.observables.kinds.drives import Gradient, TimelessGradient
 from hpcstoch.observables.kinds.whole_states import Eigenvectors, State
 from hpcstoch.observables.long_time import check_tilts
 from hpcstoch.observables.needs import Need
@@ -49,6 +51,7 @@ class Exact(Method):
         | {Need.TWO_TIMES, Need.COVARIANCES, Need.OBSERVATIONS, Need.FORESIGHT, Need.GIVEN_EVENTS, Need.SURVIVAL}
         | {Need.GRADIENTS, Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.PASSAGE_TIMES, Need.HITTING}
         | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.GAPS, Need.QUASI_STATIONARY, Need.PERIODIC_STATES}
+        | {Need.TIMELESS_GRADIENTS, Need.WEIGHTED_GRADIENTS}
         | {Need.BATHS, Need.STATIONARY_STARTS, Need.FIXED_NUMBERS, Need.STATES, Need.EIGENVECTORS, Need.GENERAL_CORE}
     )
     not_together = (frozenset({Need.EIGENVECTORS, Need.PERIODIC_STATES}),)
@@ -110,6 +113,8 @@ class Exact(Method):
     def _rows(self, backend: Backend, problem: Problem, name: str) -> Rounds[list[Row]]:
         process = problem.process
         kind = problem.observables[name]
+        if isinstance(kind, TimelessGradient):
+            return (yield from sensitivities.gradient_rows(process, name, kind))
         if isinstance(kind, kinds.SpectralGap | kinds.QuasiStationary):
             return (yield from relaxation_rows(process, name, kind))
         if isinstance(kind, kinds.PassageTime):
@@ -130,6 +135,12 @@ def _answer(plan: Rounds[list[Row]]) -> Rounds[Answer]:
 def _obstacle(kind: Kind, problem: Problem) -> str | None:
     """What keeps an observable out of reach, though `gives` has all that it needs."""
     process = problem.process
+    if isinstance(kind, TimelessGradient):
+        return sensitivities.obstacle(kind, process)
+    if isinstance(kind, Gradient):
+        tilts = (source.tilt for source in kind.formula(process).sources)
+        later = any(tilt.foresight and tilt.inserted[-1][0] > kind.time for tilt in tilts)
+        return "derivatives of a mean given later observations" if later else None
     events = (getattr(kind, key, None) for key in ("until", "before"))
     if process.model.energy.driven and any(isinstance(event, Threshold) and event.of == ENERGY for event in events):
         return "the first time that a driven energy passes a level"

@@ -181,12 +181,13 @@ class JobReader:
         is_shape = setting.route[-1] in ("table", "factors")
         for entry in setting.entries if is_shape else setting.entries[-1:]:
             try:
-                model = self._raised(setting, entry, self._read)[0].process.model
+                process = self._raised(setting, entry, self._read)[0].process
+                self.observable(process)
             except InputError as error:
                 if entry == setting.entries[-1]:
                     raise InputError(key, f"{setting.key} cannot be varied: {error}") from None
                 continue
-            if is_shape and structure(model) != structure(self.system.process.model):
+            if is_shape and structure(process.model) != structure(self.system.process.model):
                 cause = "would break a symmetry and add copies or mirror images; write those out, or vary a strength"
                 raise InputError(key, f"a change of entry {entry} of {setting.key} {cause}")
 

@@ -66,8 +66,12 @@ def _groups(problem: Problem) -> list[Problem]:
     """Observables that need like caps."""
     groups: dict[tuple[bool, bool], dict[str, Observable]] = {}
     for name, observable in problem.observables.items():
-        groups.setdefault((isinstance(observable, _STOPPED), kind_of(observable).timeless), {})[name] = observable
+        groups.setdefault((_is_stopped(observable), kind_of(observable).timeless), {})[name] = observable
     return [replace(problem, observables=group) for group in groups.values()]
+
+
+def _is_stopped(observable: Observable) -> bool:
+    return any(isinstance(kind, _STOPPED) for kind in (observable, *kind_of(observable).rests_on))
 
 
 def _ladder(problem: Problem, check: Check, solve: Solve, tolerance: float | None) -> Rounds[Answer]:
@@ -110,7 +114,7 @@ def _first_caps(problem: Problem) -> list[int] | None:
     for_good = kind_of(some).timeless or isinstance(process.start, Stationary)
     peak = mean_field.peak(None if for_good else problem.times[-1])
     highest = mean_field.highest_phase
-    if not isinstance(some, _STOPPED) and (peak.max() > HUGE or (for_good and highest.max() > HUGE)):
+    if not _is_stopped(some) and (peak.max() > HUGE or (for_good and highest.max() > HUGE)):
         return None
     level = np.maximum(np.where(peak <= HUGE, peak, 0.0), np.where(highest < HUGE / 4, highest, 0.0))
     level = np.maximum(level, mean_field.at_start)

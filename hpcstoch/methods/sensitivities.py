@@ -13,9 +13,10 @@ from hpcstoch.methods import differences
 from hpcstoch.model.drive import Knots
 from hpcstoch.model.perturbation import affine
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.quantities import Observable, Work
+from hpcstoch.model.quantities import Count, Observable, Work
 from hpcstoch.model.refusals import InputError
 from hpcstoch.model.rewriting import parts_of
+from hpcstoch.model.rule import ENTROPY
 from hpcstoch.observables import families, kinds
 from hpcstoch.observables.kinds.drives import Gradient, Sensitivity, TimelessGradient, without_gradient
 from hpcstoch.observables.observable import Kind, kind_of
@@ -103,7 +104,7 @@ def _at_once(problem: Problem, asked: Asked, method: "Method") -> _AtOnce:
         raise InputError(f"{key}.by", f"{method.name} cannot give derivatives by {some.by.key} here")
     process = differences.with_free_drives(perturbed.process, problem)
     of = some.of
-    if any(isinstance(part, kinds.Exponential) and isinstance(part.quantity, Work) for part in parts_of(of)):
+    if any(map(_is_read_by_the_model, parts_of(of))):
         of = kind_of(some.by.reader.observable(process))
     groups: dict[bool, tuple[str, list[Knots]]] = {}  # with and without `elastic`, each under its first member's name
     sources: dict[str, list[tuple[str, int] | None]] = {name: [] for name in asked}
@@ -130,6 +131,13 @@ def _at_once(problem: Problem, asked: Asked, method: "Method") -> _AtOnce:
     except InputError as error:
         raise InputError(error.key.rstrip(), error.cause) from None
     return _AtOnce(asked, inner, sources)
+
+
+def _is_read_by_the_model(part: object) -> bool:
+    """`exp_work` follows β, and the entropy is refused unless each jump keeps its way back."""
+    if isinstance(part, Count):
+        return part.name == ENTROPY
+    return isinstance(part, kinds.Exponential) and isinstance(part.quantity, Work)
 
 
 def _solve(problem: Problem, at_once: _AtOnce, beside: dict[str, Observable], method: "Method") -> Rounds[Answer]:

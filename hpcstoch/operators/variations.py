@@ -4,6 +4,7 @@ With Q evolved forwards and λ backwards, ∂S/∂value = ∫ λ·(∂L/∂value
 has to measure the flows λ·weight·Q, one for each coefficient. The chain rule is here.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -40,8 +41,6 @@ class Variations:
                 rate, increment = generator.rate_derivatives(levels, level)
                 arriving = rate - s * rates * increment
                 by_level[:, level] = (escapes * rate + np.where(arriving == 0, 0.0, arrivals * arriving)).sum(axis=1)
-        if isinstance(generator.quantity, Integral):  # of the energy, the coefficients are −s·levels
-            by_level -= s * flows[:, -self.basis.size :]
         if isinstance(generator.quantity, Work):
             by_slope = energies = -s * flows[:, -self.basis.size :]
             if generator.quantity.reduced:  # the coefficients are −s·d(β·levels)/dt
@@ -56,7 +55,29 @@ class Variations:
 
     def at_rest(self, s: float, flows: np.ndarray) -> np.ndarray:
         """The same once all drives have ended, for flows (coefficients,). With those of the eigenvectors it is ∂θ."""
-        return self.along(self.generator.model.breaks()[-1:], s, flows[None])
+        return self.jacobian(s) @ flows
+
+    def jacobian(self, s: float, order: int = 0) -> np.ndarray:
+        """The derivatives of the final coefficients, or of their Taylor coefficients in δ for the tilt s − δ.
+
+        The shape is (values, coefficients).
+        """
+        generator = self.generator
+        end = float(generator.model.breaks()[-1])
+        levels = self.basis.levels(end)
+        rates, increments = generator.rates(levels)
+        lower = increments ** (order - 1) / math.factorial(order - 1) if order else 0.0
+        power = increments**order / math.factorial(order)
+        by_level = np.zeros((self.basis.size, 2 * generator.channels + 1 + self.basis.size))
+        for level in np.unique(self._level).tolist():
+            rate, increment = generator.rate_derivatives(levels, level)
+            arriving = rate * power + rates * increment * (lower - s * power)
+            with np.errstate(over="ignore", invalid="ignore"):
+                arriving = np.where(arriving == 0, 0.0, arriving * np.exp(-s * increments))
+            by_level[level, : 2 * generator.channels] = np.append(rate * (order == 0), arriving)
+            if isinstance(generator.quantity, Integral) and order < 2:
+                by_level[level, level - self.basis.size] = (-s, 1.0)[order]
+        return by_level[self._level] * self.directions(end)[:, None]
 
     def at_jump(self, t: float) -> np.ndarray:
         """The derivatives of the jump that `Basis.work_levels` make at t, (values, levels)."""

@@ -44,6 +44,8 @@ GENE = {
     },
     "initial": {"configuration": {"U": 1}},
 }
+BATHS = {"model": PLAIN["model"] | {"beta": [1, 1, 0.5, 0.4]}}
+RING = {"lattice": {"kind": "chain", "size": 4, "boundary": "periodic"}}
 SEEN = {"observations": {"seen": [{"time": 0.4, "site": 1, "likelihood": [0.2, 0.9]}]}}
 EXITS = {"kind": "stationary_rate", "count": "exits"}
 
@@ -64,12 +66,29 @@ CASES = {
     "a force that is left out": (GAS, {"kind": "probability", **UP}, "jumps.hop.force", 0.0, True),
     "factors": (GAS, {"kind": "magnetization"}, "jumps.enter.neighbours.factors", [1, 0.5, 0.2], True),
     "a table": (GAS, {"kind": "work_mean"}, "energy.pair.table", [[0, 0.2], [0.1, -0.8]], True),
-    "a likelihood": (CONTACT | SEEN, {"kind": "likelihood"}, "infection", 1.5, False),
+    "a likelihood": (CONTACT | SEEN, {"kind": "likelihood"}, "infection", 1.5, True),
     "a Hill threshold": (GENE, {"kind": "mean", "of": "U"}, "reactions.make.hill.threshold", 3.0, False),
     "a reaction's rate": (GENE, {"kind": "variance", "of": "U"}, "reactions.decay.rate", 1.0, True),
     "a pump": (PUMP, EXITS, "enter_left.amplitude", 0.5, False),
-    "bottlenecks": (ASEP, EXITS, "right", [1.2, 0.7, 1.0], False),
-    "a rate of 0": (ASEP, EXITS, "left", 0.0, False),
+    "bottlenecks": (ASEP, EXITS, "right", [1.2, 0.7, 1.0], True),
+    "a rate of 0": (ASEP, EXITS, "left", 0.0, True),
+    "two times": (PLAIN, {"kind": "autocorrelation", "since": 0.3}, "coupling", 0.4, True),
+    "theta": (ASEP, {"kind": "scgf", "count": "exits", "s": 0.7}, "right", [1.2, 0.7, 1.0], True),
+    "a rate function": (ASEP, {"kind": "rate_function", "count": "exits", "s": -0.5}, "enter_left", 0.6, True),
+    "skewness": (ASEP, EXITS | {"kind": "stationary_cumulant", "order": 3}, "exit_right", 0.9, True),
+    "the steady energy": (
+        GAS,
+        {"kind": "stationary_rate", "of": "energy", "s": 0.2},
+        "energy.pair.strength.to",
+        2,
+        True,
+    ),
+    "entropy production": (BATHS, {"kind": "stationary_rate", "count": "entropy"}, "beta", [1, 1, 0.5, 0.4], True),
+    "extinction": (CONTACT, {"kind": "passage_time", "until": {"all": 0}}, "infection", 1.5, True),
+    "a passage from equilibrium": (PLAIN, {"kind": "passage_time", "until": {"all": 1}}, "coupling", 0.4, True),
+    "a race": (PLAIN, {"kind": "hitting_probability", "until": {"all": 1}, "before": {"all": -1}}, "bias", 0.0, True),
+    "several steady states": (EAST | RING, {"kind": "stationary_rate", "count": "activity"}, "c", 0.3, False),
+    "a gap": (PLAIN, {"kind": "spectral_gap"}, "coupling", 0.4, False),
 }
 
 

@@ -54,8 +54,9 @@ class AdjointEvolution:
         kinks, breaks = self.generator.kinks(self.end), self.process.model.breaks()
         assert kinks is not None
         self.breaks = set(breaks[breaks <= self.end].tolist())
+        self.inserted = {t for t, _ in evolution.tilt.inserted if t <= self.end}
         self.kinks = {t for t in kinks.tolist() if np.abs(breaks - t).min() > SAME_MOMENT * self.end}
-        self.stops = sorted({self.end, *self.breaks, *self.kinks})
+        self.stops = sorted({self.end, *self.breaks, *self.kinks, *self.inserted})
         self._kept: dict[float, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def advance(self, coarse: Arrays | None) -> Slice:
@@ -129,10 +130,14 @@ class AdjointEvolution:
         return found
 
     def _jump(self, t: float) -> tuple[np.ndarray, float]:
-        """e^{−s·work} of a sudden jump, as a factor of at most 1 and a logarithm."""
+        """e^{−s·work} of a sudden jump times what is inserted at t, as a factor of at most 1 and a logarithm."""
         work = self.space.sudden_work(self.generator.quantity, t)
         logs = np.zeros(1) if work is None else -self.s * work
-        return np.exp(logs - logs.max()), logs.max()
+        for when, factor in self.evolution.tilt.inserted:
+            if when == t:
+                logs = logs + self.space.log_factor(factor, t)
+        peak = logs.max() if logs.max() > -np.inf else 0.0
+        return np.exp(logs - peak), peak
 
     def _times(self, part: _Segment) -> np.ndarray:
         nodes = np.arange(part.count)[:, None] + NODES
@@ -167,12 +172,13 @@ class AdjointEvolution:
 
     def _across(self, t: float, left: np.ndarray, q: np.ndarray) -> np.ndarray:
         """Take `left` back across a jump at t, after which Q is q. Returns what the moment adds to the gradient."""
+        gradient = np.zeros(self.variations.size)
         if t in self.kinks and self.process.model.freezes:
-            return self.variations.at_kink(t, self.s, self._flows(left, q), SAME_MOMENT * self.end)
-        if t not in self.breaks:
-            return np.zeros(self.variations.size)
-        gradient = -self.s * self.variations.at_jump(t) @ (self._energies @ (left * q))
-        left *= self._jump(t)[0]
+            gradient = self.variations.at_kink(t, self.s, self._flows(left, q), SAME_MOMENT * self.end)
+        if t in self.breaks:
+            gradient = -self.s * self.variations.at_jump(t) @ (self._energies @ (left * q))
+        if t in self.breaks or t in self.inserted:
+            left *= self._jump(t)[0]
         return gradient
 
     def _flows(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

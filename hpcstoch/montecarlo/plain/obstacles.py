@@ -1,5 +1,10 @@
 """What keeps plain paths from an observable. Nothing here lists the places of a lattice."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcstoch.model.drive import Knots
 from hpcstoch.model.model import Model
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process, Stationary
@@ -40,7 +45,7 @@ def obstacle(kind: Observable, problem: Problem) -> str:
         return "it needs the probability of every occupation number"
     if (features := len(OfFormula(formula, process, times).carriers)) > _MOST_FEATURES:
         return f"it depends on {features} means of a path, and kmc keeps the covariances of at most {_MOST_FEATURES}"
-    return _without_score(formula, problem.process)
+    return _without_score(formula, problem.process, times[-1])
 
 
 def _may_turn_back(model: Model, event: Event | None) -> bool:
@@ -52,7 +57,7 @@ def _may_turn_back(model: Model, event: Event | None) -> bool:
     return event.of == Work(reduced=True) or len({curve for term in model.energy for curve in term.strength.curves}) > 1
 
 
-def _without_score(formula: Formula, process: Process) -> str:
+def _without_score(formula: Formula, process: Process, end: float) -> str:
     """Likelihood ratios need every path that a small change of the drive allows to be possible already."""
     model = process.model
     knots = [some for source in formula.sources for some in source.tilt.knots]
@@ -67,10 +72,19 @@ def _without_score(formula: Formula, process: Process) -> str:
         read += [x.of if isinstance(x, Integral) else x for _, x in exponents(source) if not isinstance(x, Work)]
         if any(changes_between_jumps(model, quantity) for quantity in read):
             return "paths give no gradient of a weight or an event that the drive itself enters"
+    if any(way.shape != "linear" for some in knots for way in some.directions):
+        return "paths give no gradient by the size of a curved drive at a finite time"
     breaks = model.breaks()
+    times = (breaks[1:] + breaks[:-1]) / 2
+    return rate_of_zero(model, knots, np.append(times, breaks[-1]) if end > breaks[-1] else times)
+
+
+def rate_of_zero(model: Model, knots: Sequence[Knots], times: np.ndarray) -> str:
+    """Why the paths lack some jumps that the knots bring about, at these times; empty if they do not."""
+    moved = {some.curve: np.any([way(times) != 0 for way in some.directions], axis=0) for some in knots}
     for rule in model.rules:
+        rates = rule.rate(times)
         for drive in rule.rate.drives:
-            varied = len(breaks) > 1 and any(some.curve == drive.curve for some in knots)
-            if varied and (rule.rate((breaks[1:] + breaks[:-1]) / 2)[:, drive.amplitude != 0] <= 0).any():
+            if drive.curve in moved and (rates[moved[drive.curve]][:, drive.amplitude != 0] <= 0).any():
                 return f"paths give no gradient while the rate of rule {rule.name!r} is 0; keep it above 0"
     return ""
