@@ -204,12 +204,12 @@ def _ranked(phases: list[Phase], merge: bool) -> tuple[list[Phase], list[Phase]]
     for phase in ranked:
         if phase.bounds[1] < ranked[0].bounds[0]:
             beaten.append(phase)
-        elif not (merge and any(_same_phase(phase, leader) for leader in leaders)):
+        elif not (merge and any(same_phase(phase, leader) for leader in leaders)):
             leaders.append(phase)
     return leaders, beaten
 
 
-def _same_phase(phase: Phase, leader: Phase) -> bool:
+def same_phase(phase: Phase, leader: Phase) -> bool:
     if not phase.shares_class(leader):
         return False
     error = leader.result["error"][SCGF]

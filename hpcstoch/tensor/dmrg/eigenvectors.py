@@ -108,9 +108,12 @@ def _differentiate(
             network.residuals[network.centre, side, n] = residual
 
 
-def read(network: Network, sought: Sought, profile: np.ndarray, span: float, moved: bool = False) -> Arrays:
+def read(
+    network: Network, sought: Sought, profile: np.ndarray, span: float | np.ndarray, moved: bool = False
+) -> Arrays:
     """What a `Record` holds of the sweep that has ended with this profile. `span` is the range of z.
 
+    In place of a profile there may be means that belong to no one site, each with its own size as `span`.
     `moved` says that the state has changed much since the local gaps were found.
     """
     vectors = network.vectors.reshape(*network.vectors.shape[:2], -1)
@@ -142,7 +145,7 @@ def read(network: Network, sought: Sought, profile: np.ndarray, span: float, mov
     cut = np.zeros(HEAD)
     cut[:orders] = _FACTORIALS[:orders] * np.convolve(_by_total_order(products, orders), scales)[:orders] / overlap
     found = {"discarded": np.array(discarded), "cut": cut, "numbers": np.append(numbers, profile)}
-    found |= {"overlap": np.array(overlap), "sizes": np.append(sizes, np.full(len(profile), span))}
+    found |= {"overlap": np.array(overlap), "sizes": np.append(sizes, np.broadcast_to(span, len(profile)))}
     return found | {"unsolved": unsolved - unresolved, "unresolved": unresolved}
 
 
@@ -151,7 +154,7 @@ def _by_total_order(products: np.ndarray, count: int) -> np.ndarray:
     return np.array([np.trace(products[::-1], n + 1 - len(products)) for n in range(count)])
 
 
-def _hidden(residuals: np.ndarray, norms: np.ndarray, gaps: np.ndarray, span: float) -> np.ndarray:
+def _hidden(residuals: np.ndarray, norms: np.ndarray, gaps: np.ndarray, span: float | np.ndarray) -> np.ndarray:
     """What slow modes can hide behind residuals (positions, side, n): in θ, each cumulant and the profile.
 
     A mode that changes a marginal is seen near it, unless it leads to another phase, which other starts find.
@@ -160,4 +163,6 @@ def _hidden(residuals: np.ndarray, norms: np.ndarray, gaps: np.ndarray, span: fl
     hidden = np.zeros(HEAD)
     for n in range(residuals.shape[2]):
         hidden[n] = _FACTORIALS[n] * (residuals[:, ::-1, n::-1] * errors[:, :, : n + 1]).sum(axis=2).max()
+    if isinstance(span, np.ndarray):
+        return np.append(hidden, span * (errors / np.maximum(norms, 1.0)).max())
     return np.append(hidden, span * maximum_filter1d(errors[:, :, 0].max(axis=1), _GAP_REACH))

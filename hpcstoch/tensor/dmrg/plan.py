@@ -32,13 +32,11 @@ from hpcstoch.tensor.dmrg.starts import starts
 from hpcstoch.tensor.dmrg.units import EigenSearch, Equilibrium
 from hpcstoch.tensor.dmrg.verdict import Verdict
 
-_SETTLED = 1e-10  # at fixed χ, sweeps that change less than this are not repeated
+SETTLED = 1e-10  # at fixed χ, sweeps that change less than this are not repeated
 _THETA_SHARE = 0.2  # of the error of a rate function; x has the rest
 _NO_MASS = 1e-18  # a class in which the start is less likely to lie changes no mean
 _UNTILTED = LongTime("scgf", Count(ACTIVITY), 0.0)
 _UNTILTED_PROFILE = LongTime("profile", Count(ACTIVITY), 0.0)
-
-Rows = dict[str, list[Row]]
 
 
 @dataclass(frozen=True)
@@ -49,27 +47,32 @@ class LongTimePlan:
     top: int
     keeps_vectors: bool = False
 
-    def rows(self, asked: dict[str, Observable]) -> Rounds[Rows]:
+    @property
+    def obstacle(self) -> Flag | None:
+        """Why nothing can be searched for."""
+        return None if len(self.classes["rows"]) else TooManyClasses(most_classes(self.process.lattice.size))
+
+    def rows(self, asked: dict[str, Observable]) -> Rounds[list[Row]]:
         first = next(iter(asked.values()))
         if isinstance(first, LongTime) and first.s == 0 and first.part == "scgf":
-            return {name: [Row.from_value(name, None, 0.0, 0.0)] for name in asked}  # probability is conserved
-        if not len(self.classes["rows"]):
-            return self._failed(asked, TooManyClasses(most_classes(self.process.lattice.size)))
+            return [Row.from_value(name, None, 0.0, 0.0) for name in asked]  # probability is conserved
+        if self.obstacle:
+            return self._failed(asked, self.obstacle)
         if not isinstance(first, LongTime):
             return (yield from self._relaxation(asked))
         long_times = {name: o for name, o in asked.items() if isinstance(o, LongTime)}
-        verdict = yield from self._verdict(list(long_times.values()))
+        verdict = yield from self.verdict(list(long_times.values()))
         if verdict is None:
             return self._failed(asked, BrokeDown())
         absorbed = self._absorbed(verdict) * (len(self._tables) > 1)
-        return {name: verdict.rows(name, o, absorption_note(o, absorbed)) for name, o in long_times.items()}
+        return [row for name, o in long_times.items() for row in verdict.rows(name, o, absorption_note(o, absorbed))]
 
     def eigenvectors(self, name: str, kind: Eigenvectors) -> Rounds[Answer]:
         """Those within the leading class. They have converged once θ and the profile have."""
-        if not len(self.classes["rows"]):
-            return Answer([Row(name, None).flagged(TooManyClasses(most_classes(self.process.lattice.size)))])
+        if self.obstacle:
+            return Answer([Row(name, None).flagged(self.obstacle)])
         profile = LongTime("profile", kind.quantity, kind.s)
-        verdict = yield from replace(self, keeps_vectors=True)._verdict([kind.eigenvalue, profile])
+        verdict = yield from replace(self, keeps_vectors=True).verdict([kind.eigenvalue, profile], searched=True)
         if verdict is None:
             return Answer([Row(name, None).flagged(BrokeDown())])
         (row,) = verdict.rows(name, kind.eigenvalue)
@@ -83,8 +86,8 @@ class LongTimePlan:
         samples = {f"{array}.{name}": StateArray([(key, BULK + array)], some) for array, some in arrays.items()}
         return Answer([row.flagged(flags[0]) if flags and row.reliable else row], samples)
 
-    def _verdict(self, observables: list[LongTime]) -> Rounds[Verdict | None]:
-        """None if the searches broke down.
+    def verdict(self, observables: list[LongTime], searched: bool = False) -> Rounds[Verdict | None]:
+        """None if the searches broke down. Unless it must be `searched`, an equilibrium is written down.
 
         Under a tilt, the class with the greatest θ gives every row. Without one, each class that cannot be left
         counts with the probability of ending in it.
@@ -96,9 +99,9 @@ class LongTimePlan:
         closed = self.classes["closed"]
         chosen = np.flatnonzero(self.classes["masses"] > _NO_MASS if closed.all() else closed)
         ends = [self._tables[index] for index in chosen]
-        if self.classes["reversible"] and not (first.order or self.keeps_vectors):
+        if self.classes["reversible"] and not (first.order or searched):
             results = yield [Equilibrium(self.process, first.quantity, table) for table in ends]
-            targets = self._targets(observables)
+            targets = self.targets(observables)
             searches = [EigenSearch(self.process, first.quantity, 0.0, t, None, "stationary", targets, 0) for t in ends]
             outcomes = [Contenders([Phase(*pair)]) for pair in zip(searches, results, strict=True)]
         else:
@@ -116,7 +119,7 @@ class LongTimePlan:
         single = np.array([is_single(table) for table in ends])
         return 1.0 if single.all() else float(verdict.masses[single].sum())
 
-    def _relaxation(self, asked: dict[str, Observable]) -> Rounds[Rows]:
+    def _relaxation(self, asked: dict[str, Observable]) -> Rounds[list[Row]]:
         """The slowest decay of a class that can be left; for the gap, also that within a class that cannot."""
         is_gap = isinstance(next(iter(asked.values())), SpectralGap)
         views = {name: _UNTILTED_PROFILE if kind_of(o).has_places else _UNTILTED for name, o in asked.items()}
@@ -132,11 +135,14 @@ class LongTimePlan:
         if not outcome.phases:
             return self._failed(asked, BrokeDown())
         verdict = Verdict([outcome], self.tolerance)
-        rows = {name: verdict.rows(name, view, sign=-1.0 if view is _UNTILTED else 1.0) for name, view in views.items()}
         feeding = [table for table, last in zip(self._tables, self.classes["last"], strict=True) if not last]
-        if any(np.array_equal(table, phase.search.table) for table in feeding for phase in outcome.phases):
-            profiles = {name: o for name, o in asked.items() if views[name] is _UNTILTED_PROFILE}
-            rows |= self._failed(profiles, SurvivorsSpread())
+        spread = any(np.array_equal(table, phase.search.table) for table in feeding for phase in outcome.phases)
+        rows = []
+        for name, view in views.items():
+            if view is _UNTILTED:
+                rows += verdict.rows(name, view, sign=-1.0)
+            else:
+                rows += self._failed({name: asked[name]}, SurvivorsSpread()) if spread else verdict.rows(name, view)
         return rows
 
     def _leading(
@@ -144,7 +150,7 @@ class LongTimePlan:
     ) -> Rounds[Contenders]:
         """The best of the searches from every start, in these classes and with these goals."""
         process = self.process
-        targets = self._targets(observables)
+        targets = self.targets(observables)
         fixed = None if self.tolerance else self.top
         keeps = self.keeps_vectors
         first = self._first_rung([table for table, _ in goals])
@@ -165,7 +171,7 @@ class LongTimePlan:
     def _tables(self) -> list[np.ndarray]:
         return np.split(self.classes["tables"], np.cumsum(self.classes["rows"])[:-1])
 
-    def _targets(self, observables: Iterable[LongTime]) -> tuple[float, ...]:
+    def targets(self, observables: Iterable[LongTime]) -> tuple[float, ...]:
         """The errors of θ, each cumulant and the profile that keep every observable within the tolerance."""
         shares = [1.0] + [math.inf] * HEAD
         for o in observables:
@@ -174,11 +180,9 @@ class LongTimePlan:
                 wanted = {0: _THETA_SHARE, 1: (1 - _THETA_SHARE) / abs(o.s) if o.s else 1.0}
             for index, share in wanted.items():
                 shares[index] = min(shares[index], share)
-        return tuple(share * (self.tolerance or _SETTLED) for share in shares)
+        return tuple(share * (self.tolerance or SETTLED) for share in shares)
 
-    def _failed(self, asked: Mapping[str, Observable], flag: Flag) -> Rows:
+    def _failed(self, asked: Mapping[str, Observable], flag: Flag) -> list[Row]:
         sites = range(self.process.lattice.size)
-        return {
-            name: [Row(name, None, at).flagged(flag) for at in (sites if kind_of(o).has_places else [None])]
-            for name, o in asked.items()
-        }
+        places = {name: sites if kind_of(o).has_places else [None] for name, o in asked.items()}
+        return [Row(name, None, at).flagged(flag) for name in asked for at in places[name]]

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from hpcstoch.errors.ladder import Ladder
+from hpcstoch.model.drive import Knots
 from hpcstoch.model.identity import Content
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Integral
@@ -18,6 +19,16 @@ MARGIN = 5.0  # a search is beaten when its θ trails by this many of both error
 # leading: the leading eigenvectors.  stationary: the same, where θ is known to be 0.  gap: the next eigenvalue, as θ.
 # surviving: the profile is that of the right eigenvector alone.
 Goal = Literal["leading", "stationary", "gap", "surviving"]
+
+
+@dataclass(frozen=True, eq=False)
+class Varied(Content):
+    """The derivatives of of_theta·θ + of_rate·x by the values of some knots."""
+
+    process: Process  # the search's own, with a perturbation for each
+    knots: tuple[Knots, ...]
+    of_theta: float
+    of_rate: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,7 @@ class Search(Content):
     fixed: int | None = None  # the job's bond dimension, if it gives one: then errors stop no search below `top`
     first: int = RUNGS[0]  # the rung on which it only looks for the phase
     keeps_vectors: bool = False  # whether the result holds the eigenvectors themselves
+    varied: Varied | None = None  # these derivatives then take the place of the profile, among its numbers
     to_beat: float = -math.inf
     most_leak: float = math.inf  # see `Record.leak`
     resolving: float = math.inf  # a further target for θ, which would tell this phase from another

@@ -74,6 +74,11 @@ def is_single(table: np.ndarray) -> bool:
     return bool((table >= 0).sum() == len(table))
 
 
+def holds_all(table: np.ndarray) -> bool:
+    """Whether a class is every configuration."""
+    return bool((table >= 0).all())
+
+
 def is_homogeneous(table: np.ndarray, lattice: Lattice) -> bool:
     """Whether translations map a class to itself, given that they map classes to classes. One member then tells."""
     positions = line_positions(lattice)

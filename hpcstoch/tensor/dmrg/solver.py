@@ -1,22 +1,26 @@
 """`method = "dmrg"`: long-time observables of chains, rings and narrow strips."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
 from hpcstoch.errors.settings import MOST_BYTES, check_bond_fits, check_bond_settings
 from hpcstoch.methods.method import Method
+from hpcstoch.model.perturbation import unperturbed
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import Observable
+from hpcstoch.model.refusals import InputError
 from hpcstoch.observables.kinds import LongTime, SpectralGap
+from hpcstoch.observables.kinds.drives import TimelessGradient
 from hpcstoch.observables.kinds.whole_states import Eigenvectors
 from hpcstoch.observables.long_time import check_tilts
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
+from hpcstoch.planning.rows import Row
 from hpcstoch.tensor.dmrg import limits, size
 from hpcstoch.tensor.dmrg.classes import ReachableClasses
 from hpcstoch.tensor.dmrg.convergence import RUNGS
+from hpcstoch.tensor.dmrg.gradients import DIFFERENTIATED, gradient_rows
 from hpcstoch.tensor.dmrg.plan import LongTimePlan
 
 _DEFAULT_TOLERANCE = 1e-6
@@ -37,6 +41,7 @@ class Dmrg(Method):
             Need.LONG_TIMES,
             Need.LONG_TIME_CUMULANTS,
             Need.GAPS,
+            Need.TIMELESS_GRADIENTS,
             Need.EIGENVECTORS,
             Need.QUASI_STATIONARY,
             Need.BATHS,
@@ -50,17 +55,20 @@ class Dmrg(Method):
         check_bond_settings(self, _MOST_CHI, least_cap=_LEAST_MAX_CHI)
 
     def check_limits(self, problem: Problem) -> None:
-        limits.check_process(problem.process)
-        tilts = {name: o.eigenvalue if isinstance(o, Eigenvectors) else o for name, o in problem.observables.items()}
-        limits.check_observables(replace(problem, observables=tilts))
-        check_tilts(replace(problem, observables=tilts))
-        needed = partial(_bytes, problem)
-        check_bond_fits("chi" if self.chi else "max_chi", self._top(problem), needed)
+        for name, o in problem.observables.items():
+            if isinstance(o, TimelessGradient) and not (isinstance(o.of, LongTime) and o.of.part in DIFFERENTIATED):
+                raise InputError(f"observables.{name}", "dmrg differentiates only θ, the rate and the rate function")
+        searched = _searched(problem)
+        limits.check_process(searched.process)
+        limits.check_observables(searched)
+        check_tilts(searched)
+        check_bond_fits("chi" if self.chi else "max_chi", self._top(problem), _bytes_needed(problem))
 
     def cautions(self, problem: Problem) -> list[str]:
-        likely = size.likely_chi(problem.process, [self.tolerance or _DEFAULT_TOLERANCE])
+        searched = _searched(problem)
+        likely = size.likely_chi(searched.process, [self.tolerance or _DEFAULT_TOLERANCE])
         chi = self.chi or min(self._top(problem), likely)
-        days = size.seconds(problem.process, _order(problem.observables.values()), chi) / _DAY
+        days = size.seconds(searched.process, _order(searched.observables.values()), chi) / _DAY
         if days < 1:
             return []
         remedy = "lower solver.chi" if self.chi else "lower solver.max_chi, or loosen the tolerance"
@@ -70,32 +78,55 @@ class Dmrg(Method):
         return True
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        (classes,) = yield [ReachableClasses(problem.process)]
+        process = _searched(problem).process
+        (classes,) = yield [ReachableClasses(process)]
         tolerance = None if self.chi else self.tolerance or _DEFAULT_TOLERANCE
-        plan = LongTimePlan(problem.process, classes, tolerance, self._top(problem))
-        vectors = {name: o for name, o in problem.observables.items() if isinstance(o, Eigenvectors)}
-        numbers = {name: o for name, o in problem.observables.items() if name not in vectors}
-        plans: list[Rounds] = [
-            together(map(plan.rows, _groups(numbers, bool(classes["reversible"])))),
-            *(plan.eigenvectors(name, kind) for name, kind in vectors.items()),
-        ]
-        groups, *answers = yield from together(plans)
-        rows = {name: some for group in groups for name, some in group.items()}
-        rows |= {name: answer.rows for name, answer in zip(vectors, answers, strict=True)}
-        samples = {name: array for answer in answers for name, array in answer.samples.items()}
-        return Answer([row for name in problem.observables for row in rows[name]], samples)
+        plan = LongTimePlan(process, classes, tolerance, self._top(problem))
+        plans = []
+        numbers = {}
+        for name, observable in problem.observables.items():
+            if isinstance(observable, Eigenvectors):
+                plans.append(plan.eigenvectors(name, observable))
+            elif isinstance(observable, TimelessGradient):
+                plans.append(_as_answer(gradient_rows(plan, problem.process, name, observable)))
+            else:
+                numbers[name] = observable
+        plans += [_as_answer(plan.rows(group)) for group in _groups(numbers, bool(classes["reversible"]))]
+        answers = yield from together(plans)
+        order = {name: index for index, name in enumerate(problem.observables)}
+        rows = sorted((row for answer in answers for row in answer.rows), key=lambda row: order[row.observable])
+        return Answer(rows, {name: array for answer in answers for name, array in answer.samples.items()})
 
     def _top(self, problem: Problem) -> int:
         """The default cap gives way to the memory."""
-        needed = partial(_bytes, problem)
+        needed = _bytes_needed(problem)
         fitting = (chi for chi in range(_DEFAULT_MAX_CHI, _LEAST_MAX_CHI, -1) if needed(chi) <= MOST_BYTES)
         return self.chi or self.max_chi or next(fitting, _LEAST_MAX_CHI)
 
 
-def _bytes(problem: Problem, chi: int) -> int:
-    observables = problem.observables.values()
-    kept = size.kept_bytes(problem.process, chi) if any(isinstance(o, Eigenvectors) for o in observables) else 0
-    return size.peak_bytes(problem.process, _order(observables), chi) + kept
+def _as_answer(plan: Rounds[list[Row]]) -> Rounds[Answer]:
+    return Answer((yield from plan))
+
+
+def _searched(problem: Problem) -> Problem:
+    """The numbers whose searches give the observables, for the process without the perturbations of gradients."""
+    process = problem.process
+    observables = dict(problem.observables)
+    for name, observable in problem.observables.items():
+        if isinstance(observable, Eigenvectors):
+            observables[name] = observable.eigenvalue
+        elif isinstance(observable, TimelessGradient):
+            observables[name] = observable.of
+            process = unperturbed(problem.process)
+    return replace(problem, process=process, observables=observables)
+
+
+def _bytes_needed(problem: Problem) -> Callable[[int], int]:
+    """By the largest search, for each bond dimension."""
+    searched = _searched(problem)
+    order = _order(searched.observables.values())
+    keeps = any(isinstance(o, Eigenvectors) for o in problem.observables.values())
+    return lambda chi: size.peak_bytes(searched.process, order, chi) + keeps * size.kept_bytes(searched.process, chi)
 
 
 def _order(observables: Iterable[Observable]) -> int:

@@ -15,12 +15,13 @@ from hpcstoch.operators.terms import Generator
 from hpcstoch.planning.protocol import Arrays
 from hpcstoch.tensor.dmrg import size
 from hpcstoch.tensor.dmrg.convergence import HEAD, RUNGS, Record, distance
+from hpcstoch.tensor.dmrg.derivatives import Derivatives
 from hpcstoch.tensor.dmrg.eigenvectors import Sought, improve, priorities, read
 from hpcstoch.tensor.dmrg.exponentials import exponential
 from hpcstoch.tensor.dmrg.local import LocalEffort
 from hpcstoch.tensor.dmrg.mpo import Mpo
 from hpcstoch.tensor.dmrg.network import MAX_FACTOR, Network
-from hpcstoch.tensor.dmrg.search import MARGIN, Goal, Search
+from hpcstoch.tensor.dmrg.search import MARGIN, Goal, Search, Varied
 from hpcstoch.tensor.dmrg.sector import sector_of
 from hpcstoch.tensor.dmrg.starts import distances_along
 from hpcstoch.tensor.dmrg.states import eigenvector_arrays
@@ -69,8 +70,7 @@ class Sweeps:
         self.search = search
         self.ladder = search.ladder
         self.values = np.array(search.process.model.values, float)
-        on_sites = search.goal == "surviving" or (search.keeps_vectors and size.kept_widening(search.process) == 1)
-        self.operator = _operator(search.process, search.quantity, search.s, search.order, search.goal, on_sites)
+        self.operator = _operator(*_operator_settings(search))
         if state is None:
             self.network = _start(search, self.operator)
             first = self.network.distributions()
@@ -177,7 +177,7 @@ class Sweeps:
 
     def result(self) -> Arrays:
         record = self._record()
-        by_site = _by_site(self.search.process)
+        by_site = _by_site(self.search.process) if self.search.varied is None else slice(None)
         return {
             "value": record.numbers[-1, by_site],
             "error": record.reported_errors[by_site],
@@ -204,7 +204,11 @@ class Sweeps:
             distributions = network.right_distributions(self.operator.gauge.on_sites[by_position])
         before = self.distributions if self.log else distributions
         moved_since_gaps = bool(self.log) and distance(self.first_distributions, distributions).max() > _MOVED
-        found = read(network, self.sought, distributions @ self.values, np.ptp(self.values), moved_since_gaps)
+        if self.search.varied is None:
+            found = read(network, self.sought, distributions @ self.values, np.ptp(self.values), moved_since_gaps)
+        else:
+            measure = _derivatives(self.search.varied, *_operator_settings(self.search))
+            found = read(network, self.sought, *measure(network), moved_since_gaps)
         found["chis"] = np.array(float(self.chi))
         found["moved"] = distance(before, distributions).max()
         for name in _FOR_EACH_SWEEP:
@@ -217,7 +221,7 @@ class Sweeps:
             self.first_distributions = distributions
 
     def _record(self) -> Record:
-        targets = np.repeat(self.search.targets, [1] * HEAD + [self.search.process.lattice.size])
+        targets = np.repeat(self.search.targets, [1] * HEAD + [len(self.log["sizes"]) - HEAD])
         targets[SCGF] = min(targets[SCGF], self.search.resolving)
         return Record(**self.log, targets=targets, degenerate=self.search.degenerate, first=self.search.first)
 
@@ -280,6 +284,18 @@ def _unbiased(process: Process) -> _Unbiased:
     if weights is not None and size.can_write_down(process, weights):
         return _Unbiased(weights.scaled(0.5), exact=True)
     return _Unbiased(PlacedSum(np.log(gauge.unbiased_amplitudes(generator))), exact=False)
+
+
+def _operator_settings(search: Search) -> tuple[Process, Count | Integral, float, int, Goal, bool]:
+    on_sites = search.goal == "surviving" or (search.keeps_vectors and size.kept_widening(search.process) == 1)
+    return search.process, search.quantity, search.s, search.order, search.goal, on_sites
+
+
+@lru_cache(maxsize=1)
+def _derivatives(
+    varied: Varied, process: Process, quantity: Count | Integral, s: float, order: int, goal: Goal, on_sites: bool
+) -> Derivatives:
+    return Derivatives(varied, quantity, s, _operator(process, quantity, s, order, goal, on_sites).gauge)
 
 
 @lru_cache(maxsize=8)

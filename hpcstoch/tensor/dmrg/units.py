@@ -70,7 +70,7 @@ class EigenSearch(Search, Unit):
                         return Slice(sweeps.pack(), finished=False, progress=rungs.index(sweeps.chi) / len(rungs))
             except np.linalg.LinAlgError:
                 return Slice({"value": np.array([np.nan])}, finished=True)
-            result = sweeps.result() | {"resumable": np.array(sweeps.chi <= LAST_COMPARED)}
+            result = sweeps.result() | {"resumable": np.array(sweeps.chi <= LAST_COMPARED and self.varied is None)}
             if self.keeps_vectors:
                 result |= {BULK + key: array for key, array in sweeps.eigenvectors().items()}
         if result["resumable"]:

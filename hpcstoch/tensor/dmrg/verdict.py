@@ -16,7 +16,7 @@ from hpcstoch.observables.long_time import PROFILE, RATE, SCGF
 from hpcstoch.operators.symmetry import Symmetry
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.rows import Row
-from hpcstoch.tensor.dmrg.contenders import Contenders, Phase
+from hpcstoch.tensor.dmrg.contenders import Contenders, Phase, same_phase
 from hpcstoch.tensor.dmrg.convergence import HEAD
 from hpcstoch.tensor.dmrg.search import MARGIN
 from hpcstoch.tensor.dmrg.sector import is_homogeneous
@@ -42,24 +42,29 @@ class Verdict:
     masses: np.ndarray | None = None  # at s = 0, lower bounds on the probability of ending in each class
 
     @property
-    def _phases(self) -> list[Phase]:
+    def phases(self) -> list[Phase]:
         return [phase for outcome in self.outcomes for phase in outcome.phases]
 
     @property
     def best(self) -> Phase:
         return self.outcomes[0 if self.masses is None else self.masses.argmax()].phases[0]
 
+    @property
+    def is_one_phase(self) -> bool:
+        """Whether all searches that are left have reached the same state."""
+        return all(phase is self.best or same_phase(phase, self.best) for phase in self.phases)
+
     def rows(self, name: str, observable: LongTime, note: str = "", sign: float = 1.0) -> list[Row]:
         """With `sign` −1, the row of θ gives a rate of decay."""
         best = self.best.result
         further = range(HEAD, len(best["value"])) if observable.part == "profile" else [observable.order]
         columns = [SCGF, RATE, *further]
-        estimated = all(np.isfinite(phase.result["error"]).all() for phase in self._phases)
+        estimated = all(np.isfinite(phase.result["error"]).all() for phase in self.phases)
         found = self._combined(observable, columns, estimated)
         details = {"chi": best["chis"][-1], "sweeps": int(best["sweeps"]), "discarded_weight": float(best["discarded"])}
         plain = long_time.rows_of(name, observable, sign * found.value, found.error, details=details, note=note)
         histories = long_time.select(observable, sign * best["history"][:, columns]).T.tolist()
-        hidden = np.max([phase.result["hidden"][columns] for phase in self._phases], axis=0)
+        hidden = np.max([phase.result["hidden"][columns] for phase in self.phases], axis=0)
         causes = long_time.select(observable, np.array([found.ambiguity, hidden, found.error]), is_error=True).T
         rows = []
         for row, history, errors in zip(plain, histories, causes.tolist(), strict=True):
@@ -98,9 +103,9 @@ class Verdict:
 
     def _alike_sites(self) -> np.ndarray | None:
         """The orbit of each site, if translations make the true profile the same in every cell."""
-        search = self._phases[0].search
+        search = self.phases[0].search
         symmetry = Symmetry.of(replace(search.process, start=Gibbs()), search.quantity)  # the start only picks classes
-        if symmetry.translations and all(is_homogeneous(p.search.table, symmetry.lattice) for p in self._phases):
+        if symmetry.translations and all(is_homogeneous(p.search.table, symmetry.lattice) for p in self.phases):
             return symmetry.site_orbits
         return None
 
@@ -114,7 +119,7 @@ class Verdict:
             return None
         if 2 * slow > error:
             return SlowModeExceeds(self.tolerance)
-        unconverged = [phase for phase in self._phases if not phase.result["converged"]]
+        unconverged = [phase for phase in self.phases if not phase.result["converged"]]
         if not unconverged:
             return Exceeds(self.tolerance, "rounding or a near tie")
         ladder = unconverged[0].search.ladder
