@@ -54,7 +54,9 @@ def _spread(walks: Walks, typical: Typical, entrances: Entrances, period: tuple[
     """They descend from few ancestors, so without a drive they are moved to cover the `period` that they stand for."""
     chosen = entrances[walks.random.integers(len(entrances), size=len(_STRATA) - 1)]
     if typical.driven or period is None:
-        return Arrived(chosen.states, chosen.times, np.full(len(chosen), entrances.log_probability - math.log(len(chosen))))
+        return Arrived(
+            chosen.states, chosen.times, np.full(len(chosen), entrances.log_probability - math.log(len(chosen)))
+        )
     first, last = period
     durations = chosen.times - chosen.began
     shares = np.diff(_STRATA)

@@ -6,7 +6,6 @@ factor, for as long as a path would have stayed at its level.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -16,7 +15,7 @@ import numpy as np
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Model
-from hpcstoch.model.quantities import Event, PathQuantity, Threshold
+from hpcstoch.model.quantities import Event, Threshold
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.paths import Paths
 from hpcstoch.phases.stepwise import Steps
@@ -48,28 +47,17 @@ class Entrances:
     states: np.ndarray  # (n, sites)
     times: np.ndarray
     began: np.ndarray  # when each left the typical paths
-    tallies: np.ndarray  # (n, quantities): what has added up since then
     log_probability: float
 
     @classmethod
-    def of(cls, states: np.ndarray, times: np.ndarray, log_probability: float, quantities: int = 0) -> "Entrances":
-        return cls(states, times, times, np.zeros((len(times), quantities)), log_probability)
+    def of(cls, states: np.ndarray, times: np.ndarray, log_probability: float) -> "Entrances":
+        return cls(states, times, times, log_probability)
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __getitem__(self, which: np.ndarray) -> "Entrances":
-        parts = (self.states, self.times, self.began, self.tallies)
-        states, times, began, tallies = (part[which] for part in parts)
-        return Entrances(states, times, began, tallies, self.log_probability)
-
-
-@dataclass(frozen=True)
-class Climb:
-    top: Entrances  # the highest level reached; unless that is the goal, its chance bounds the goal's
-    summit: Entrances | None  # the top of the barrier, if the climb went on beyond it
-    outcome: Outcome
-    levels: int  # that were reached
+        return Entrances(self.states[which], self.times[which], self.began[which], self.log_probability)
 
 
 @dataclass(frozen=True)
@@ -80,6 +68,16 @@ class Route:
     goal: float
     window: float  # the time that paths have to reach the first level
     end: float  # and the time at which all stop
+    period: tuple[float, float] | None = None  # if any, the stretch of time that the windows stand for
+
+
+@dataclass(frozen=True)
+class Climb:
+    top: Entrances  # the highest level reached; unless that is the goal, its chance bounds the goal's
+    summit: Entrances | None  # the top of the barrier, if the climb went on beyond it
+    outcome: Outcome
+    levels: int  # that were reached
+    route: Route
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ class _Stage:
 
 
 class Ascent:
-    """Paths that meet `until` fail. `quantities` are added up along the way."""
+    """Paths that meet `until` fail."""
 
     def __init__(
         self,
@@ -99,23 +97,21 @@ class Ascent:
         model: Model,
         coordinate: LocalSum,
         until: Event | None = None,
-        quantities: Sequence[PathQuantity] = (),
     ) -> None:
         self._walks = walks
         self._lattice = lattice
         self._model = model
         self._coordinate = coordinate
-        self._quantities = quantities
         self._events: list[Event] = [Threshold(coordinate, 0.0, True), Threshold(coordinate, 0.0, False)]
         self._events += [until] if until is not None else []
-        self._natural = Dynamics(lattice, model, quantities, self._events)
+        self._natural = Dynamics(lattice, model, events=self._events)
         self._batch = int(np.clip(_BATCH_SITES // lattice.size, _FEWEST_TRIALS, _MOST_TRIALS))
         steps = np.concatenate([np.outer(np.diff(np.unique(t.table)), t.strength.base).ravel() for t in coordinate])
         self._grain = float(np.abs(steps[steps != 0]).min())  # about the least change of the coordinate
 
     @cached_property
     def _forced(self) -> Dynamics:
-        return Dynamics(self._lattice, self._model, self._quantities, self._events, [self._coordinate])
+        return Dynamics(self._lattice, self._model, events=self._events, guides=[self._coordinate])
 
     def climb(self, here: Entrances, route: Route, effort: float, floor: float = -math.inf) -> Steps[Climb]:
         """It is given up once it has cost `effort`, or once the logarithm of its chance is below `floor`."""
@@ -127,19 +123,21 @@ class Ascent:
         levels = 0
         while base < route.goal:
             if levels and (self._walks.spent > limit or here.log_probability < floor):
-                return Climb(here, summit if summit is not here else None, outcome, levels)
+                return Climb(here, summit if summit is not here else None, outcome, levels, route)
             level = min(base + step, route.goal)
             until = np.minimum(here.times + (math.inf if levels else route.window), route.end)
             stage = yield from self._split(here, until, level, route.fallback if levels else -math.inf)
             reached = stage.reached
             if len(reached) < _FEWEST_SUCCESSES:
-                if level - base > self._grain:
-                    step = max((level - base) / 4, self._grain)
+                if min(step, route.goal - base) > self._grain:
+                    step = max(min(step, route.goal - base) / 4, self._grain)
                     continue
                 forced = yield from self._force(here, until, level, base - self._grain / 2 if levels else -math.inf)
                 reached = forced if len(forced) else reached
             if not len(reached):
-                return Climb(replace(here, log_probability=reached.log_probability), None, Outcome.BLOCKED, levels)
+                return Climb(
+                    replace(here, log_probability=reached.log_probability), None, Outcome.BLOCKED, levels, route
+                )
             failures = stage.trials - len(stage.reached)
             if levels:
                 hindered = 2 * stage.fell_back > failures and 4 * stage.fell_back > stage.trials
@@ -152,7 +150,7 @@ class Ascent:
             here = reached
             base = max(level, float(self._coordinate.values(self._lattice, here.states).min()))
             levels += 1
-        return Climb(here, summit if summit is not here else None, Outcome.REACHED, levels)
+        return Climb(here, summit if summit is not here else None, Outcome.REACHED, levels, route)
 
     def _split(self, here: Entrances, until: np.ndarray, level: float, fallback: float) -> Steps[_Stage]:
         """If no trial succeeds, the chance is that of one."""
@@ -161,13 +159,13 @@ class Ascent:
         while len(found) < _BATCHES and 4 * sum(map(len, found)) < self._batch:
             chosen = self._walks.random.integers(len(here), size=self._batch)
             paths = yield from self._run(self._natural, here[chosen], until[chosen], level, fallback)
-            found.append(self._arrived(here[chosen], paths))
+            found.append(_arrived(here[chosen], paths))
             fell_back += int(np.isfinite(paths.passage[:, _FALLEN]).sum())
         trials = len(found) * self._batch
-        parts = ([each.states, each.times, each.began, each.tallies] for each in found)
-        states, times, began, tallies = map(np.concatenate, zip(*parts, strict=True))
+        parts = ([each.states, each.times, each.began] for each in found)
+        states, times, began = map(np.concatenate, zip(*parts, strict=True))
         log_probability = here.log_probability + math.log(max(len(times), 1) / trials)
-        return _Stage(Entrances(states, times, began, tallies, log_probability), trials, fell_back)
+        return _Stage(Entrances(states, times, began, log_probability), trials, fell_back)
 
     def _force(self, here: Entrances, until: np.ndarray, level: float, below: float) -> Steps[Entrances]:
         """The least speeding up at which enough trials rise is found by doubling, and then by bisection."""
@@ -183,7 +181,7 @@ class Ascent:
         gain = min(4 / self._grain, strongest)
         while too_weak < strongest and (enough - too_weak) * self._grain > _GAIN_PRECISION:
             paths = yield from self._run(self._forced, starts, stays, level, -math.inf, guide=np.array([gain]))
-            risen = self._arrived(starts, paths)
+            risen = _arrived(starts, paths)
             if 16 * len(risen) >= len(starts) or (len(risen) >= _FEWEST_SUCCESSES and len(risen) <= len(found)):
                 enough = gain
             else:
@@ -212,9 +210,9 @@ class Ascent:
         leg = {"since": here.times, "until": until, "most_attempts": most_attempts, "guide": guide}
         return (yield from self._walks.run(dynamics, here.states, [math.inf], stopping=True, **leg))
 
-    def _arrived(self, here: Entrances, paths: Paths) -> Entrances:
-        tallies = here.tallies + paths.values[:, 0, : len(self._quantities)]
-        return Entrances(paths.states[:, 0], paths.ended, here.began, tallies, math.nan)[_succeeded(paths)]
+
+def _arrived(here: Entrances, paths: Paths) -> Entrances:
+    return Entrances(paths.states[:, 0], paths.ended, here.began, math.nan)[_succeeded(paths)]
 
 
 def _succeeded(paths: Paths) -> np.ndarray:

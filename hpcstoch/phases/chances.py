@@ -1,7 +1,6 @@
 """How likely typical paths are to enter a phase, and how long they then stay."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Model
-from hpcstoch.model.quantities import Count, Event, PathQuantity, Threshold
+from hpcstoch.model.quantities import Count, Event, Threshold
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.phases.ascent import Ascent, Climb, Entrances, Outcome, Route
@@ -30,7 +29,6 @@ def ways_in(
     effort: float,
     floor: float = -math.inf,
     until: Event | None = None,
-    quantities: Sequence[PathQuantity] = (),
     *,
     throughout: bool = False,
 ) -> Steps[list[Climb]]:
@@ -45,14 +43,15 @@ def ways_in(
     outside = np.ones(states.shape[:2], bool)
     if until is not None:
         dynamics = Dynamics(process.lattice, process.model, events=[until])
-        paths = yield from walks.run(dynamics, typical.starts, times, stopping=True, most_attempts=int(effort / 64))
+        most_attempts = int(max(effort / len(states) / 2, _DIRECT_UPDATES * process.lattice.size))
+        paths = yield from walks.run(dynamics, typical.starts, times, stopping=True, most_attempts=most_attempts)
         states = paths.states
         outside = paths.passage > times
     throughout |= until is not None
     overlaps = phase.overlaps(states)
     outside &= overlaps < phase.border
     stretches = [np.arange(len(times))] if throughout else _runs(outside.mean(axis=0) >= 0.5)
-    ascent = Ascent(walks, process.lattice, _confined(typical, phase, until), phase.overlap, until, quantities)
+    ascent = Ascent(walks, process.lattice, _confined(typical, phase, until), phase.overlap, until)
     interval = times[1]
     window = min(_WINDOW * typical.update, interval)
 
@@ -60,10 +59,9 @@ def ways_in(
         path, index = np.nonzero(outside[:, indices])
         index = indices[index]
         base, spread = max(_mean_and_spread(overlaps[:, each][outside[:, each]]) for each in np.unique(index))
-        here = Entrances.of(
-            states[path, index], times[index], math.log(weight * len(path) / len(states)), len(quantities)
-        )
-        route = Route(base, spread, min(base, fallback), phase.goal, window, end)
+        here = Entrances.of(states[path, index], times[index], math.log(weight * len(path) / len(states)))
+        period = (float(times[indices[0]]), end) if fallback == math.inf else None
+        route = Route(base, spread, min(base, fallback), phase.goal, window, end, period)
         return (yield from ascent.climb(here, route, effort / len(stretches), floor))
 
     climbs = []

@@ -37,12 +37,12 @@ _CONFIRMING = 4  # times as long as the typical paths are read
 _SINGLY = 2  # parts of one trial that are listed by themselves; where there are more, so is their union
 
 
-def lasting_phases(walks: Walks, typical: Typical, end: float) -> Steps[list[Phase]]:
+def lasting_phases(walks: Walks, typical: Typical) -> Steps[list[Phase]]:
     """Those that no typical path is in come first, and then the larger ones."""
     lattice = typical.process.lattice
     model = typical.process.model
     pieces = typical.pieces
-    proposals = yield from propose(walks, typical, end)
+    proposals = yield from propose(walks, typical)
     proposals = np.repeat(proposals, np.clip(_TRIAL_SITES // lattice.size, 1, _MOST_COPIES), axis=0)
     limit = {"most_attempts": _MOST_ATTEMPTS * model.unbounded}
     found: list[Phase] = []

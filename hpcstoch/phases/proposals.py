@@ -9,14 +9,12 @@ from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import COLDEST, Model
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
-from hpcstoch.phases.candidates import grow_candidates
 from hpcstoch.phases.graph import depths_of, ranks_of
 from hpcstoch.phases.phase import overlap_with
 from hpcstoch.phases.stepwise import Steps
 from hpcstoch.phases.typical import Typical
 from hpcstoch.phases.walks import Walks
 
-_FEW_CRYSTALS = 4  # besides one for each state
 # The strengths of the pull and how long each lasts. The first lets paths find a way round constraints.
 _PULLS = ((2.0, 8.0), (8.0, 0.1))
 _PULL_UPDATES = 8
@@ -32,13 +30,13 @@ def marginals_of(states: np.ndarray, d: int) -> np.ndarray:
     return np.stack([np.count_nonzero(readings == state, axis=0) for state in range(d)], axis=1) / len(readings)
 
 
-def propose(walks: Walks, typical: Typical, end: float) -> Steps[np.ndarray]:
+def propose(walks: Walks, typical: Typical) -> Steps[np.ndarray]:
     """Crystals, and each site in its rarest and in its commonest state, as nearly as the rules can reach them."""
     process = typical.process
     model = process.model
     if model.unbounded:
         return (yield from _pushed(walks, typical))
-    crystals = grow_candidates(process, end, most=model.d + _FEW_CRYSTALS)
+    crystals = typical.crystals
     marginals = marginals_of(typical.states[:, len(typical.times) // 2 :], model.d)
     marginals += walks.random.random(marginals.shape) * 1e-9  # ties must not go by the names of the states
     targets = _distinct([*crystals, marginals.argmin(axis=1), marginals.argmax(axis=1)])

@@ -69,7 +69,7 @@ class _Search(StepwiseUnit):
     def memory(self) -> int:
         return (64 << 20) + _BYTES_PER_SITE * self.process.lattice.size
 
-    def _typical(self) -> Steps[tuple["Walks", "Typical"]]:
+    def _typical(self, until: Event | None) -> Steps[tuple["Walks", "Typical"]]:
         from hpcstoch.montecarlo.starts.draws import make_starts
         from hpcstoch.phases.typical import follow_typical, typical_count
         from hpcstoch.phases.walks import Walks
@@ -80,7 +80,7 @@ class _Search(StepwiseUnit):
         stream = new_stream(self.seed, self.process, self.label)
         drawn = starts.draw(typical_count(self.process.lattice.size), stream, starts.begin(stream))
         walks = Walks(stream)
-        return walks, (yield from follow_typical(walks, self.process, drawn, self.end, EFFORT))
+        return walks, (yield from follow_typical(walks, self.process, drawn, self.end, EFFORT, until))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +95,8 @@ class PhaseSearch(_Search):
         from hpcstoch.phases.effects import with_effects
         from hpcstoch.phases.lasting import lasting_phases
 
-        walks, typical = yield from self._typical()
-        found = yield from lasting_phases(walks, typical, self.end)
+        walks, typical = yield from self._typical(self.weight.until)
+        found = yield from lasting_phases(walks, typical)
         phases = []
         for phase in (yield from with_effects(walks, typical, found, self.end, self.weight, self.probes)):
             phases.append((yield from with_lifetime(walks, typical, phase, EFFORT / len(found), self.weight.until)))
@@ -114,7 +114,7 @@ class WayIn(_Search):
         from hpcstoch.phases.ascent import Outcome
         from hpcstoch.phases.chances import ways_in
 
-        walks, typical = yield from self._typical()
+        walks, typical = yield from self._typical(self.until)
         climbs = yield from ways_in(walks, typical, self.phase, EFFORT, until=self.until)
         climbs = [climb for climb in climbs if climb.levels]
         inside = self.phase.overlaps(typical.states) >= self.phase.goal

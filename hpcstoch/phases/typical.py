@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import Event
 from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
+from hpcstoch.phases.candidates import grow_candidates
 from hpcstoch.phases.graph import coupled_places, graph_of, pieces_of
 from hpcstoch.phases.moments import moments
 from hpcstoch.phases.stepwise import Steps
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _STRETCHES = 8  # of equal length, at whose ends the paths are read
+_FEW_CRYSTALS = 4  # besides one for each state
 _LONG = 256  # updates that stand for an infinite time
 _LEAST_UPDATES = 32  # that a path is given, whatever it costs
 _SITES = 1 << 14  # of all paths together, within the next two limits
@@ -30,6 +33,7 @@ _JUMPS_PER_MOLECULE = 4  # in an update: a molecule is born and dies, and fast r
 @dataclass(frozen=True)
 class Typical:
     process: Process
+    end: float
     dynamics: Dynamics
     update: float  # a time in which each site, or each molecule, jumps about once
     times: np.ndarray  # evenly spaced, from 0 to the end or to what stands for it
@@ -39,6 +43,15 @@ class Typical:
     @property
     def starts(self) -> np.ndarray:
         return self.states[:, 0]
+
+    @property
+    def driven(self) -> bool:
+        """Whether the parameters change before the end, a sudden change at the very end aside."""
+        return len(self.at_moments) > 1
+
+    @cached_property
+    def crystals(self) -> np.ndarray:
+        return grow_candidates(self.process, self.end, most=self.process.model.d + _FEW_CRYSTALS)
 
     @cached_property
     def graph(self) -> "csr_array":
@@ -53,8 +66,13 @@ def typical_count(size: int) -> int:
     return int(np.clip(_SITES // size // 2 * 2, _FEWEST_PATHS, _MOST_PATHS))
 
 
-def follow_typical(walks: Walks, process: Process, starts: np.ndarray, end: float, effort: float) -> Steps[Typical]:
-    """A path that would cost more than its share of `effort` stands still from then on."""
+def follow_typical(
+    walks: Walks, process: Process, starts: np.ndarray, end: float, effort: float, until: Event | None = None
+) -> Steps[Typical]:
+    """A path that would cost more than its share of `effort` stands still from then on.
+
+    One that meets the event stays where it was last read, so that the typical paths show where they wait.
+    """
     model = process.model
     dynamics = Dynamics(process.lattice, model)
     held_at = moments(model, end)
@@ -62,15 +80,20 @@ def follow_typical(walks: Walks, process: Process, starts: np.ndarray, end: floa
     if model.unbounded:
         update = yield from _turnover_time(walks, process, starts, held_at[0])
     read_at = held_at
+    asked = end
     if end == math.inf:
         end = max(held_at[0] + _LONG * update, model.period or 0.0)
         read_at = held_at if model.period else [end]
     grid = np.linspace(0, end, _STRETCHES + 1)
     times = np.unique([*grid, *read_at])
     most_attempts = int(max(effort / len(starts), _LEAST_UPDATES * process.lattice.size))
-    states = (yield from walks.run(dynamics, starts, times, most_attempts=most_attempts)).states
+    watching = dynamics if until is None else Dynamics(process.lattice, model, events=[until])
+    paths = yield from walks.run(watching, starts, times, stopping=True, most_attempts=most_attempts)
+    last = times.searchsorted(paths.passage.min(axis=1, initial=math.inf)) - 1
+    readings = np.minimum(np.arange(len(times)), last.clip(min=0)[:, None])
+    states = paths.states[np.arange(len(starts))[:, None], readings]
     at_moments = {moment: states[:, times.searchsorted(time)] for moment, time in zip(held_at, read_at, strict=True)}
-    return Typical(process, dynamics, update, grid, states[:, times.searchsorted(grid)], at_moments)
+    return Typical(process, asked, dynamics, update, grid, states[:, times.searchsorted(grid)], at_moments)
 
 
 def _turnover_time(walks: Walks, process: Process, starts: np.ndarray, moment: float) -> Steps[float]:

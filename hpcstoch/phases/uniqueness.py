@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcstoch.model.lattice import SITES
-from hpcstoch.model.process import Process
+from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.phases.landscapes import interaction
 
 _MOST_INFLUENCE = 0.5  # Dobrushin's condition is 1 for the heat bath; Metropolis's rates are up to twice as sensitive
@@ -34,3 +34,9 @@ def has_one_phase(process: Process) -> bool:
             each = (term.places.width - 1) * np.ptp(interaction(term.tabulated(model.d))) / 2
             influence += each * np.bincount(sites.ravel(), np.repeat(strength, term.places.width), lattice.size)
     return bool(model.beta_range()[1] * influence.max() < _MOST_INFLUENCE)
+
+
+def starts_in_one_phase(process: Process) -> bool:
+    """For a process that `has_one_phase`: whether its start is no colder than it, and so has one too."""
+    start = process.start
+    return not isinstance(start, Gibbs) or start.beta is None or start.beta <= process.model.beta_range()[1]

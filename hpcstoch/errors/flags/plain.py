@@ -71,7 +71,26 @@ class RareStarts(MorePaths):
 
 @dataclass(frozen=True)
 class RareCollectiveEvent(Flag):
-    wording = "a collective event too rare to have been seen, such as a nucleation or an extinction, may matter"
+    wording = (
+        "a collective event too rare to have been seen, such as a nucleation or an extinction, may matter;"
+        ' method = "guided" samples such events'
+    )
+
+
+@dataclass(frozen=True)
+class RareTrap(RareCollectiveEvent):
+    wording = (
+        "paths too rare to have been seen end up in a phase where they wait long enough to matter;"
+        ' method = "splitting" weighs such phases'
+    )
+
+
+@dataclass(frozen=True)
+class OtherSteadyState(Flag):
+    wording = (
+        "the steady state may lie partly in another phase, which paths take too long to enter or to leave;"
+        ' method = "exact" or "dmrg" solves for it directly'
+    )
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from hpcstoch.errors.flags.plain import RareCollectiveEvent, RareStarts
+from hpcstoch.errors.flags.plain import RareCollectiveEvent
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import Observable
 from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.ensemble import KEPT, PathEnsemble
 from hpcstoch.montecarlo.plain.estimator import Estimator
 from hpcstoch.montecarlo.plain.free_energy import WithFreeEnergy, exact_term, exact_times
+from hpcstoch.montecarlo.plain.hidden import HiddenPaths, by_flag, rounded
 from hpcstoch.montecarlo.plain.histogram import visible_part
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.of_formula import OfFormula
 from hpcstoch.montecarlo.plain.precision import Precision, Sampled
-from hpcstoch.montecarlo.plain.units import MirroredStarts, PathBlock, SplitPaths, blocks_of, explosion_in, has_mirrors
+from hpcstoch.montecarlo.plain.units import PathBlock, blocks_of, explosion_in
 from hpcstoch.montecarlo.plain.verdict import Estimates
 from hpcstoch.montecarlo.starts.structure import starts_are_correlated
 from hpcstoch.observables.kinds import Distribution, Mean
@@ -63,26 +64,16 @@ def _results(units: list[Unit]) -> Rounds[Sequence[Arrays]]:
     return (yield units)
 
 
-def _searches(ensemble: PathEnsemble, paths: int, key: str) -> dict[Flag, Unit]:
-    """The units that look for what the blocks may miss, each under the flag of a row that it shows to be unsafe."""
-    searches: dict[Flag, Unit] = {}
-    if ensemble.observables and has_mirrors(ensemble.process):
-        searches[RareStarts(key=key)] = MirroredStarts(ensemble)
-    scored = any(each.wanted.scored for each in ensemble.estimators())
-    if ensemble.observables and ensemble.end and not scored and not ensemble.process.model.unbounded:
-        searches[RareCollectiveEvent()] = SplitPaths(ensemble, 1 << (paths.bit_length() - 1))
-    return searches
-
-
 def _sampled(problem: Problem, ensemble: PathEnsemble, precision: Precision, paths: int) -> Rounds[Sampled]:
     blocks = blocks_of(ensemble, paths) if ensemble.observables or ensemble.keep_paths else []
-    searches = _searches(ensemble, paths, precision.key)
+    searches = [HiddenPaths(ensemble, rounded(paths))] if ensemble.observables else []
     with_terms = {name: kind for name, kind in problem.observables.items() if isinstance(kind, WithFreeEnergy)}
-    plans: list[Rounds] = [_results([*searches.values(), *blocks])]
+    plans: list[Rounds] = [_results([*searches, *blocks])]
     results, *terms = yield from together(plans + [exact_term(kind, problem) for kind in with_terms.values()])
     if flag := explosion_in(results):
         return _all_flagged(problem, flag)
-    found = _Found(ensemble, results[len(searches) :], dict(zip(searches, results, strict=False)), precision.key)
+    rare = by_flag(results[0] if searches else {}, precision.key, RareCollectiveEvent())
+    found = _Found(ensemble, results[len(searches) :], rare, precision.key)
     term_of = dict(zip(with_terms, terms, strict=True))
     rows: list[Row] = []
     for name, kind in problem.observables.items():

@@ -2,12 +2,12 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcstoch.errors.flags.plain import OtherSteadyState, RareStarts
 from hpcstoch.model.quantities import Count, Event, Integral
 from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
@@ -29,8 +29,9 @@ def rounded(paths: int) -> int:
     return _STEP ** int(math.log(paths, _STEP))
 
 
-def by_flag(result: Arrays, flags: Mapping[str, Flag]) -> dict[Flag, Arrays]:
+def by_flag(result: Arrays, key: str, event: Flag) -> dict[Flag, Arrays]:
     """Each kind of rare path, under the flag of a row that it shows to be unsafe."""
+    flags = {STARTS: RareStarts(key=key), EVENT: event, STEADY: OtherSteadyState()}
     found: dict[Flag, Arrays] = {}
     for name, array in result.items():
         cause, _, rest = name.partition(".")
@@ -84,7 +85,7 @@ class HiddenPaths(_Search):
 
 @dataclass(frozen=True, eq=False)
 class HiddenWaits(_Search):
-    """Likewise for a passage, whose one feature is the wait or, with a second event, whether the first came no later."""
+    """Likewise for a passage, whose feature is the wait or, with a second event, whether the first came first."""
 
     events: tuple[Event, ...]
     mean: float  # of the waits that have been seen

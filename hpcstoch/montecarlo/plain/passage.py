@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.errors.flags.plain import EventNotMet, InfiniteWait, RareStarts
+from hpcstoch.errors.flags.plain import EventNotMet, InfiniteWait, RareTrap
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event, PathQuantity, Persistent, Threshold
 from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
 from hpcstoch.montecarlo.plain.estimator import Estimator, Linearised
+from hpcstoch.montecarlo.plain.hidden import HiddenWaits, by_flag, rounded
 from hpcstoch.montecarlo.plain.limits import starts_within
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.precision import Precision, Sampled
 from hpcstoch.montecarlo.plain.sample import Sample
-from hpcstoch.montecarlo.plain.units import MirroredStarts, PathBlock, explosion_in, has_mirrors
+from hpcstoch.montecarlo.plain.units import PathBlock, explosion_in
 from hpcstoch.montecarlo.plain.verdict import Estimates
 from hpcstoch.montecarlo.starts.structure import starts_are_correlated
 from hpcstoch.observables.kinds import HittingProbability, PassageTime
@@ -36,7 +37,6 @@ _PATH_SHARE = 1e-3  # of a full block: a path's length is not known in advance, 
 _HITTING_SHARE = 1e-4  # most of such paths are short, and many are needed
 _FIRST_PATHS = 128  # for a tolerance
 _LEG_ATTEMPTS = 10**7  # between pauses
-_MIRRORED_ATTEMPTS = 10**5  # a few milliseconds; in a deep trap they span a very long time
 _MOST_LEGS = 20  # of one path; thousands of such paths would take days
 
 
@@ -148,18 +148,6 @@ class PassageBlock(PathBlock):
         return self._slice(sampler, state)
 
 
-@dataclass(frozen=True, eq=False)
-class MirroredPassages(MirroredStarts):
-    """A phase that few starts are in may hold them long enough to decide the mean. Paths cut short show that too."""
-
-    kind: Passage
-
-    def _features(self, starts: np.ndarray, sampler: "Sampler", state: Arrays) -> list[np.ndarray]:
-        return [
-            _outcomes(self.kind, _run(self.ensemble.process, self.kind, starts, state["stream"], _MIRRORED_ATTEMPTS))
-        ]
-
-
 def _share(kind: Passage) -> float:
     return _PATH_SHARE if isinstance(kind, PassageTime) else _HITTING_SHARE
 
@@ -174,11 +162,13 @@ def _sampled(name: str, kind: Passage, ensemble: PathEnsemble, key: str, paths: 
     process = ensemble.process
     correlated = starts_are_correlated(process)
     blocks = [PassageBlock(ensemble, *cut, kind) for cut in sizing.blocks(paths, _share(kind), 1, correlated)]
-    mirrored = [MirroredPassages(ensemble, kind)] if has_mirrors(process) else []
-    results = list((yield [*mirrored, blocks[0]]))
-    rare: dict[Flag, Arrays] = {RareStarts(key=key): results.pop(0)} if mirrored else {}
-    if blocks[1:] and "stuck" not in results[0]:
-        results += yield blocks[1:]
+    results = list((yield blocks[:1]))
+    rare: dict[Flag, Arrays] = {}
+    if "stuck" not in results[0] and not explosion_in(results):
+        mean = Moments.from_arrays(results[0], "0").mean.item()
+        hidden, *later = yield [HiddenWaits(ensemble, rounded(paths), _events(kind), mean), *blocks[1:]]
+        rare = by_flag(hidden, key, RareTrap())
+        results += later
     flag = explosion_in(results)
     if stuck := [float(result["stuck"]) for result in results if "stuck" in result]:
         flag = InfiniteWait() if max(stuck) == np.inf else EventNotMet(_MOST_LEGS * _LEG_ATTEMPTS, max(stuck))

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.model.process import Stationary
 from hpcstoch.model.quantities import Count, Event, Integral
 from hpcstoch.model.rule import ENTROPY, HEAT
 from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
@@ -78,7 +77,9 @@ class RarePaths:
             assert typical is not None
             floor = self._floor - (self._log_gain(typical, phase) if weighted else 0.0)
             seen = math.log(10 / self._paths)
-            found = yield from arrivals(self._walks, typical, phase, self._effort / len(hidden), floor, self._floor, seen)
+            found = yield from arrivals(
+                self._walks, typical, phase, self._effort / len(hidden), floor, self._floor, seen
+            )
             for each in found:
                 with suppress(ExplosionError):
                     self._add(EVENT, self._taken_over(each.states, each.times), each.log_probability)
@@ -114,7 +115,9 @@ class RarePaths:
             assert typical is not None
             floor = self._floor + math.log(mean) - _log_wait(trap)
             climbs = yield from ways_in(self._walks, typical, trap, self._effort / len(traps), floor, events[0])
-            logs = [climb.top.log_probability for climb in climbs if climb.levels and climb.outcome is not Outcome.BLOCKED]
+            logs = [
+                climb.top.log_probability for climb in climbs if climb.levels and climb.outcome is not Outcome.BLOCKED
+            ]
             if logs:
                 log_probability = np.logaddexp.reduce(logs) - math.log(len(trap.examples))
                 self._add(EVENT, (yield from outcomes(trap.examples)), np.full(len(trap.examples), log_probability))
@@ -139,7 +142,9 @@ class RarePaths:
         result: dict[str, list] = {name: [] for name in ("log_share", "log_lifetime", "settled", "rates", "profile")}
         usual = (yield from means(starts)) if found else ()
         for each in found:
-            rates, profile = (own - theirs for own, theirs in zip((yield from means(each.phase.examples)), usual, strict=True))
+            rates, profile = (
+                own - theirs for own, theirs in zip((yield from means(each.phase.examples)), usual, strict=True)
+            )
             entries = (each.log_share, _log_wait(each.phase), each.settled, rates, profile)
             for name, entry in zip(result, entries, strict=True):
                 result[name].append(entry)
@@ -150,9 +155,8 @@ class RarePaths:
         images, log_probability = exchanged_starts(starts, self._starts, typical, phases)
         if len(images):
             self._add(STARTS, (yield from features(images)), log_probability)
-        if not isinstance(starts, StationaryStarts):
+        if not isinstance(starts, StationaryStarts) or starts.doubtful:
             return
-        assert isinstance(self._process.start, Stationary)
         prelude = self._process.prelude()
         if not has_one_phase(prelude):
             settled = yield from follow_typical(self._walks, prelude, self._starts, math.inf, self._effort)
@@ -167,7 +171,9 @@ class RarePaths:
         direct = sampler.recorder.direct_pays(sampler.trial)
         found = []
         for first in range(0, len(starts), sampler.batch()):
-            found.append(sampler.features(sampler.recorder.run(starts[first : first + sampler.batch()], self._stream, direct)))
+            found.append(
+                sampler.features(sampler.recorder.run(starts[first : first + sampler.batch()], self._stream, direct))
+            )
             if first:
                 yield
         return [np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)]
@@ -181,7 +187,11 @@ class RarePaths:
         before = recorder.run(starts, self._stream, with_states=True, until=times)
         whole = before.followed_by(recorder.run(states, self._stream, with_states=True, since=times))
         for quantity, values in whole.quantities.items():
-            if isinstance(quantity, Count) and quantity.name in {HEAT, ENTROPY} - set(model.counts) and not quantity.sites:
+            if (
+                isinstance(quantity, Count)
+                and quantity.name in {HEAT, ENTROPY} - set(model.counts)
+                and not quantity.sites
+            ):
                 for path, time in enumerate(times):
                     old, new = model.energy.values(lattice, np.array([before.states[path, -1], states[path]]), time)
                     factor = 1.0 if quantity.name == HEAT else -float(model.betas(time).mean())
@@ -193,7 +203,9 @@ class RarePaths:
         times = np.array([0.0, phase.time, typical.times[-2]])
         usual = self._sampler.features(self._sampler.trial)
         gain = 0.0
-        for estimator, own, theirs in zip(self._sampler.estimators, self._taken_over(phase.examples[:3], times), usual, strict=True):
+        for estimator, own, theirs in zip(
+            self._sampler.estimators, self._taken_over(phase.examples[:3], times), usual, strict=True
+        ):
             with np.errstate(invalid="ignore"):
                 excess = (own - theirs)[: len(estimator.weights)]
             gain = max(gain, excess[np.isfinite(excess)].max(initial=0.0))

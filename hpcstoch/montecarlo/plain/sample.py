@@ -53,7 +53,7 @@ class Sample:
         return self.at(times, self.quantities[quantity])
 
     def followed_by(self, later: "Sample") -> "Sample":
-        """Each path with its next leg, which begins when this one ends. Both must hold states, and neither slopes.
+        """Each path with its next leg, which begins when this one ends. Both must hold states.
 
         The number of persistent sites is then only an upper bound.
         """
@@ -74,5 +74,6 @@ class Sample:
             quantities=quantities,
             passage={event: np.minimum(t, later.passage[event]) for event, t in self.passage.items()},
             marks={event: met | (later.marks[event] & begun[..., None]) for event, met in self.marks.items()},
+            slopes={quantity: first + later.slopes[quantity] for quantity, first in self.slopes.items()},
             jumps=self.jumps + later.jumps,
         )

@@ -11,12 +11,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.errors.flags.plain import AllAlike, FewPathsCarryError, NotEquilibrated, NotStationary, StillDrifting
+from hpcstoch.errors.flags.plain import (
+    AllAlike,
+    FewPathsCarryError,
+    NotEquilibrated,
+    NotStationary,
+    OtherSteadyState,
+    StillDrifting,
+)
 from hpcstoch.errors.jackknife import Jackknife, jackknife
 from hpcstoch.model.process import Stationary
 from hpcstoch.model.quantities import Count
 from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
+from hpcstoch.montecarlo.plain.hidden import HiddenSteadyStates, rounded
 from hpcstoch.montecarlo.plain.limits import Variable
 from hpcstoch.montecarlo.plain.long_runs import MEASURED, WINDOWS, BurnInTest, LongPaths, late_process
 from hpcstoch.montecarlo.plain.of_formula import cumulants_of
@@ -53,16 +61,26 @@ def stationary_rows(kinds: Mapping[str, LongTime], ensemble: PathEnsemble, preci
     (test,) = yield [BurnInTest(ensemble, quantities)]
     if flag := explosion_in([test]):
         return Sampled(zeros + [Row(name, None).flagged(flag) for name in kinds], 0.0)
-    runs = _Runs(kinds, ensemble, quantities, test, precision.key)
+    hidden: Arrays = {}
+    if test["passed"]:
+        (hidden,) = yield [HiddenSteadyStates(ensemble, rounded(precision.paths), quantities, float(test["duration"]))]
+    runs = _Runs(kinds, ensemble, quantities, test, hidden, precision.key)
     found = yield from precision.reached(runs.sampled, kinds, runs.fewest)
     return replace(found, rows=zeros + found.rows)
 
 
 class _Runs:
     def __init__(
-        self, kinds: Mapping[str, LongTime], ensemble: PathEnsemble, quantities: tuple, test: Arrays, key: str
+        self,
+        kinds: Mapping[str, LongTime],
+        ensemble: PathEnsemble,
+        quantities: tuple,
+        test: Arrays,
+        hidden: Arrays,
+        key: str,
     ) -> None:
         self._kinds = kinds
+        self._hidden = hidden
         self._key = key
         self._passed = bool(test["passed"])
         order = max(kind.order for kind in kinds.values())
@@ -98,7 +116,7 @@ class _Runs:
             results = yield units
             if flag := explosion_in(results):
                 return Sampled([Row(name, None).flagged(flag) for name in self._kinds], 0.0)
-            measured = _Measured(units[0], results, self._key)
+            measured = _Measured(units[0], results, self._hidden, self._key)
             rows = [row for name, kind in self._kinds.items() for row in measured.rows(name, kind)]
             drifts = any(StillDrifting() in row.flags for row in rows)
             if not (drifts and self._passed and self._longer + 1 < len(_LONGER)):
@@ -124,6 +142,7 @@ class _Runs:
 class _Measured:
     unit: LongPaths  # any of them
     results: Sequence[Arrays]
+    hidden: Arrays  # of `HiddenSteadyStates`
     key: str
 
     def rows(self, name: str, kind: LongTime) -> list[Row]:
@@ -143,6 +162,7 @@ class _Measured:
         settled = certain | (at_rest == 1)
         dominated = found.parts.max(axis=0) > _LARGEST_SHARE * found.variance
         doubts: list[tuple[np.ndarray, Flag]] = [
+            ((self._shift_by_hidden(kind, groups) > error) & ~certain, OtherSteadyState()),
             ((varied == 0) & ~settled, AllAlike(key=self.key)),
             (((varied < _FEWEST_VARIED) | dominated) & ~certain & (varied > 0), FewPathsCarryError(key=self.key)),
             (_differs(change, found, groups) & (varied >= _FEWEST_VARIED) & ~certain, StillDrifting()),
@@ -163,6 +183,20 @@ class _Measured:
             row = row if flag is None else row.flagged(flag)
             rows.append(row.flagged(NotEquilibrated()) if self.results[0]["doubtful"] else row)
         return rows
+
+    def _shift_by_hidden(self, kind: LongTime, groups: int) -> np.ndarray:
+        """What the phases would add that these paths are unlikely to have been in and out of."""
+        hidden = self.hidden
+        if not hidden:
+            return np.zeros(1)
+        log_time = math.log(groups * self.unit.group_size * self._duration)
+        log_visits = hidden["log_share"] - hidden["log_lifetime"] + log_time
+        unseen = ~hidden["settled"] | (log_visits < math.log(_FEWEST_VARIED))
+        number = self.unit.quantities.index(kind.quantity)
+        change = np.abs(hidden["profile"] if kind.part == "profile" else hidden["rates"][:, [number]])
+        order = max(kind.order, 1) if kind.part == "cumulant" else 1
+        logs = hidden["log_share"] + (order - 1) * hidden["log_lifetime"]  # a visit adds the change times its length
+        return math.factorial(order) * (np.exp(logs) * unseen) @ change**order
 
     def _joined(self, name: str) -> np.ndarray:
         return np.concatenate([result[name] for result in self.results])

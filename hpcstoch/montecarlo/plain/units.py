@@ -1,4 +1,4 @@
-"""The work units of an ensemble: blocks of paths, two searches for rare ones, and kept trajectories."""
+"""The work units of an ensemble: blocks of paths, and kept trajectories."""
 
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcstoch.errors.flags.plain import Explosion
-from hpcstoch.model.process import Gibbs, Process, Product
 from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.ensemble import KEPT, PathEnsemble
 from hpcstoch.montecarlo.plain.moments import Moments
@@ -21,7 +20,6 @@ from hpcstoch.planning.protocol import BULK, Arrays, Slice, Unit
 if TYPE_CHECKING:  # a plan imports no kernels
     from hpcstoch.montecarlo.plain.sampler import Sampler
 
-_MIRRORED = 16  # paths, or two for each exchange of the states if that is more
 _FRAMES = 201  # of a trajectory
 _TRAJECTORY_BYTES = 1 << 28  # unless all of them would then take more room than this
 
@@ -35,7 +33,7 @@ class EnsembleUnit(Unit):
     @property
     def cost(self) -> float:
         """Of its `count` of paths."""
-        return sizing.seconds(getattr(self, "count", _MIRRORED) * self.ensemble.path_share)
+        return sizing.seconds(getattr(self, "count", 1) * self.ensemble.path_share)
 
     @property
     def memory(self) -> int:
@@ -129,78 +127,6 @@ class PathBlock(EnsembleUnit):
 def blocks_of(ensemble: PathEnsemble, paths: int) -> list[PathBlock]:
     cuts = sizing.blocks(paths, ensemble.path_share, ensemble.cells, starts_are_correlated(ensemble.process))
     return [PathBlock(ensemble, first, count) for first, count in cuts]
-
-
-def add_weighted(features: list[np.ndarray], log_probability: np.ndarray, found: Arrays) -> None:
-    """Append some paths' `log_probability`, and each observable's features under its index."""
-    arrays = {str(index): array for index, array in enumerate(features)}
-    for name, array in (arrays | {"log_probability": log_probability}).items():
-        found[name] = np.concatenate([found[name], array], axis=min(array.ndim - 1, 1)) if name in found else array
-
-
-def has_mirrors(process: Process) -> bool:
-    """Whether the start's weights are known, also where its states have been exchanged."""
-    return isinstance(process.start, Gibbs | Product)
-
-
-@dataclass(frozen=True, eq=False)
-class MirroredStarts(EnsembleUnit):
-    """Paths from typical starts with their states exchanged, such as the ordered phase that a field disfavours.
-
-    The ratio of the two starts' probabilities is known exactly, so this is importance sampling of what the blocks
-    may never see. The result is that of `add_weighted`.
-    """
-
-    label = "kmc paths from mirrored starts"
-    _purpose = "mirrored starts"
-
-    def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
-        from hpcstoch.montecarlo.starts.draws import reflections
-
-        starts = sampler.starts
-        mirrors = reflections(starts.d)
-        done = int(state["done"])
-        wanted = max(_MIRRORED, 2 * len(mirrors))
-        typical = starts.draw(min(sampler.batch(), wanted - done), state["stream"], state["memory"])
-        images = np.take_along_axis(mirrors[(done + np.arange(len(typical))) % len(mirrors)], typical, axis=1)
-        log_probability = starts.log_ratio(images, typical) + np.log(len(mirrors) / wanted)
-        if (possible := np.isfinite(log_probability)).any():
-            add_weighted(self._features(images[possible], sampler, state), log_probability[possible], state)
-        state["done"] = np.array(done + len(typical))
-        return Slice(state, bool(state["done"] == wanted), int(state["done"]) / wanted)
-
-    def _features(self, starts: np.ndarray, sampler: "Sampler", state: Arrays) -> list[np.ndarray]:
-        return sampler.features(sampler.run(starts, state))
-
-
-@dataclass(frozen=True, eq=False)
-class SplitPaths(EnsembleUnit):
-    """Typical paths that are taken over by a rare collective event. The result is that of `add_weighted`, if any."""
-
-    paths: int  # about how many plain ones there are, which sets what the search may cost
-
-    label = "kmc search for a rare collective event"
-    _purpose = "split paths"
-
-    @property
-    def cost(self) -> float:
-        return sizing.seconds(min(1.0, self.paths * self.ensemble.path_share / 10))
-
-    def _sample(self, sampler: "Sampler", state: Arrays) -> Slice:
-        from hpcstoch.montecarlo.plain.splitting import TYPICAL, Splitting, share_of
-
-        stream = state["stream"]
-        recorder = sampler.recorder
-        effort = recorder.effort(sampler.trial)
-        if TYPICAL * effort >= share_of(self.paths * effort):
-            return Slice(state, True, 1.0)
-        starts = sampler.starts.draw(TYPICAL, stream, state["memory"])
-        search = Splitting(self.ensemble.process, self.ensemble.end, starts, stream, self.paths * effort)
-        for states, time, log_probability in search.events():
-            before = recorder.run(starts[: len(time)], stream, with_states=True, until=time)
-            whole = before.followed_by(recorder.run(states, stream, with_states=True, since=time))
-            add_weighted(sampler.features(whole), log_probability, state)
-        return Slice(state, True, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

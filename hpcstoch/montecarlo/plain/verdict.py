@@ -234,7 +234,10 @@ class Estimates:
         return np.fmax.reduce(shifts)
 
     def _shift_by_rare(self, paths: Arrays, key: str) -> np.ndarray:
-        """What those of the weighted paths that lie beyond all plain ones would add."""
+        """What those of the weighted paths that lie beyond all plain ones would add.
+
+        Paths that are `missing` count whatever they are like, since the plain ones had no chance to be of their kind.
+        """
         carriers = self._estimator.carriers
         logarithms = len(self._estimator.weights)
         features = paths[key][-len(carriers) :].copy()
@@ -242,6 +245,9 @@ class Estimates:
         excess = np.maximum(np.nan_to_num(excess, posinf=0.0) - _LOG_HUGE, 0)  # taken out, lest the weights overflow
         features[:logarithms] -= excess
         influence = np.abs(self._influence(scaled(features, carriers, self._all.shift)))
+        if "missing" in paths:
+            logs = paths["log_probability"][:, None, None] + excess + np.log(influence)
+            return np.exp(np.minimum(logs, np.log(_HUGE))).sum(axis=0)
         beyond = influence > 1.001 * self._extreme + self._rounding
         log_probability = np.minimum(paths["log_probability"][:, None, None], -np.log(self._n))
         total = np.where(beyond, np.exp(log_probability), 0).sum(axis=0)

@@ -1,8 +1,8 @@
 """How long the process itself must run to reach its steady state, and the evidence that it then has.
 
-Test paths run for a burn-in, and are watched for twice as long. They pass if their slow features, measured about a mean
-that they share, lose their memory many times over. They need not share the mean if the rules conserve something that
-keeps them apart. Under a periodic drive they are read at whole periods.
+Test paths run for a burn-in, and are watched for twice as long. They pass if their slow features, measured about the
+mean of those with the same origin, lose their memory many times over. Under a periodic drive they are read at whole
+periods. Whether a phase that they never visit has a share of the steady state is left to `hpcstoch.phases`.
 """
 
 import math
@@ -45,9 +45,7 @@ def find_burn_in(
     The burn-in is doubled up to `longest` updates, in each of which a site makes one jump at most.
     """
     size = prelude.lattice.size
-    uniform = [np.full(size, state, origins.dtype) for state in _uniform_states(prelude)]
-    states = np.repeat([*origins, *uniform[:ORIGINS]], _COPIES, axis=0)
-    own = slice(ORIGINS * _COPIES)
+    states = np.repeat(origins, _COPIES, axis=0)
     update = update_time(prelude)
     stride = 2 * _SHORTEST * update / READINGS
     if period := prelude.model.period:
@@ -60,20 +58,19 @@ def find_burn_in(
         effort = 3 * READINGS // 2 * (states.size + len(states) * _windows_in(dynamics, stride)) + jumps.sum()
         left -= effort
         features, gains, jumps = (each[:, READINGS // 2 :] for each in (features, gains, jumps))
-        settled = float(jumps[own].sum(axis=1).mean()) / 2
-        rates = gains[own].mean(axis=(0, 1)) / stride
-        still = (features[own] == features[own, :1]).all()
+        settled = float(jumps.sum(axis=1).mean()) / 2
+        rates = gains.mean(axis=(0, 1)) / stride
+        still = (features == features[:, :1]).all()
         if (
             still
             and not run_paths(
-                dynamics, last[own], [np.inf], stream, most_attempts=len(dynamics.tables.windows.times)
+                dynamics, last, [np.inf], stream, most_attempts=len(dynamics.tables.windows.times)
             ).jumps.any()
         ):
             return BurnIn(_ABSORBING_MARGIN * duration, True, float(effort / len(states)), rates)
         trace = np.concatenate([features, gains], axis=2)
-        if not uniform:  # what is conserved may differ from one origin to the next
-            groups = trace.reshape(ORIGINS, -1, trace.shape[2])
-            trace = (groups - groups.mean(axis=1, keepdims=True) + trace.mean(axis=(0, 1))).reshape(trace.shape)
+        groups = trace.reshape(ORIGINS, -1, trace.shape[2])  # what is conserved may differ from one origin to the next
+        trace = (groups - groups.mean(axis=1, keepdims=True) + trace.mean(axis=(0, 1))).reshape(trace.shape)
         if not still and correlation_time(trace) * RUN_IN_CORRELATION_TIMES <= READINGS:
             return BurnIn(duration, True, settled, rates)
         if 2 * duration > longest * update if longest else 2 * effort > left:
@@ -101,22 +98,17 @@ def _watch(
     readings = 3 * READINGS // 2
     together = 2 ** int(np.log2(np.clip(readings * _STEP_EFFORT / effort, 1, READINGS / 2)))
     times = stride * np.arange(1, together + 1)
+    origins = states[:, None]
     features, gains, jumps = [], [], []
     for _ in range(readings // together):
         paths = run_paths(dynamics, states, times, stream, with_states=True)
         states = paths.states[:, -1]
-        features.append(slow_features(process, paths.states))
+        overlap = np.count_nonzero(paths.states == origins, axis=2, keepdims=True)  # it sees order of any pattern
+        features.append(np.concatenate([slow_features(process, paths.states), overlap], axis=2))
         gains.append(np.diff(paths.values, axis=1, prepend=0.0))
         jumps.append(np.repeat(paths.jumps[:, None] / together, together, axis=1))
         yield
     return np.concatenate(features, axis=1), np.concatenate(gains, axis=1), np.concatenate(jumps, axis=1), states
-
-
-def _uniform_states(process: Process) -> list[int]:
-    """Those that some rule spreads or leaves behind, so that the configuration of that state alone can be entered."""
-    model = process.model
-    active = [rule for rule in model.rules if rule.rate.bounds()[1].any() and not model.unbounded]
-    return [state for state in range(model.d) if any(set(rule.after) == {state} for rule in active)]
 
 
 def slow_features(process: Process, states: np.ndarray) -> np.ndarray:

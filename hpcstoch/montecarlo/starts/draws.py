@@ -187,7 +187,7 @@ class StationaryStarts(Starts):
             yield
         origins = self._origins.draw(ORIGINS, stream, self._origins.begin(stream))
         found = yield from find_burn_in(self._prelude, self._dynamics, origins, stream, longest)
-        self._duration = found.duration
+        self.duration = found.duration
         self._direct = direct_pays(self._dynamics, [found.duration], found.jumps)
         self.updates = 1 + round(
             effort(self._dynamics, [found.duration], found.jumps, self._direct) / (_UPDATE_EFFORT * self.size)
@@ -201,7 +201,7 @@ class StationaryStarts(Starts):
     def draw(self, count: int, stream: np.ndarray, memory: np.ndarray) -> np.ndarray:
         list(self._preparation)
         origins = self._origins.draw(count, stream, memory)
-        paths = run_paths(self._dynamics, origins, [self._duration], stream, with_states=True, direct=self._direct)
+        paths = run_paths(self._dynamics, origins, [self.duration], stream, with_states=True, direct=self._direct)
         return paths.states[:, 0]
 
 
