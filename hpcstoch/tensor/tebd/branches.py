@@ -22,12 +22,14 @@ from hpcstoch.tensor.tebd.extrapolation import distance
 from hpcstoch.tensor.tebd.frame import PLAIN, REVERSED, SELF_CONSISTENT, Guess, Origin
 from hpcstoch.tensor.tebd.grid import horizon
 from hpcstoch.tensor.tebd.runs import PILOT, Resolution, Runs
+from hpcstoch.tensor.tebd.stiffness import Stiffness
 from hpcstoch.tensor.tebd.witness import FAR, SAME_BRANCH, SLACK, Witness
 
 _WITNESS_CHI = 32  # where a witness is given up: at the pilot's step it then costs about as much as a whole tame job
 _AMPLE_CHI = 12  # a frame whose total is still far from 1 at this χ magnifies rounding, more likely than not
 _CONVINCING = 10.0  # a value overrules another only if they are this many times its last change apart
 _RARE = np.log(0.01)  # where the share of an event rarer than this counts, the total is no check of it
+_RARE_JUMP = 1e-3  # of the fastest rate; forward frames have been seen to lose paths through jumps from 2e-5 down
 _NUDGE = 0.01  # the relative change of a tilt that shows how fast one branch gains on another
 _OVERTAKEN = (4.0, 8.0)  # the ln ratios aimed at; two, since the branches' curvature can make them meet once
 _FINEST = 24  # the refinement up to which branches are weighed again, while their ratio still moves with the step
@@ -124,8 +126,8 @@ def _rare_among(sums: list[Source], runs: Runs, conserved: Branches, rungs: tupl
 class _Comparison:
     """One weighted sum in the usual frame, in none, and in one from each phase where the lattice may stay.
 
-    If any of these is far from the others at first, its truncation is choosing between branches. Then there may be one
-    that no forward frame keeps, and the sum is also run backwards.
+    A branch may also climb out of a phase by jumps that every forward cut drops. So where the evolution has such jumps,
+    or has shown branches of any kind, the sum is run backwards too.
     """
 
     def __init__(
@@ -144,17 +146,28 @@ class _Comparison:
         runs, usual = self._runs, self._usual
         weight, probe = runs.aim_of(self._source)
         phases = yield from candidates(runs.process, horizon(weight, runs.times), weight, [probe])
+        (stiffness,) = yield [Stiffness(runs.process, weight, probe, runs.times)]
         self._all += [self._witness(PLAIN), *(self._witness(Guess(phase)) for phase in phases)]
         yield from together(witness.climb() for witness in self._all)
         if not usual.at_top:
             yield from usual.climb()
-        if not all((distance(witness.log, usual.log) <= SAME_BRANCH).all() for witness in self._all):
+        if stiffness["rarest"] > _RARE_JUMP:
+            yield from self._settle()
+        if stiffness["rarest"] <= _RARE_JUMP or self._have_parted():
             self._all.append(self._witness(REVERSED))
             yield from self._all[-1].climb()
-        for when in reversed(range(len(runs.times))):
+            yield from self._settle()
+        return (yield from self._verdict())
+
+    def _settle(self) -> Rounds[None]:
+        for when in reversed(range(len(self._runs.times))):
             while wanted := (yield from self._undecided(when)) or self._contenders(when):
                 yield from together(witness.climb() for witness in wanted)
-        return (yield from self._verdict())
+
+    def _have_parted(self) -> bool:
+        """Whether two frames have converged on different branches."""
+        settled = [np.where(witness.converged, witness.log, np.nan) for witness in self._all]
+        return bool((np.fmax.reduce(settled) - np.fmin.reduce(settled) > SAME_BRANCH).any())
 
     def _witness(self, origin: Origin) -> Witness:
         bare = replace(self._source, tilt=replace(self._source.tilt, order=0, knots=()))  # derivatives only cost
