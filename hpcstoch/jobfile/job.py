@@ -21,7 +21,8 @@ from hpcstoch.jobfile.objects import with_functions_tabulated
 from hpcstoch.jobfile.observables import read_observables
 from hpcstoch.jobfile.optimize import check_at_bounds, read_objective, with_reports
 from hpcstoch.jobfile.points import Parts, SweepPoint, row_count
-from hpcstoch.jobfile.solver import accepting_methods, read_solver, switched
+from hpcstoch.jobfile.quantities import Quantities
+from hpcstoch.jobfile.solver import accepting_methods, read_solver, switched, with_quantities
 from hpcstoch.jobfile.source import read_source
 from hpcstoch.jobfile.sweep import SWEEPABLE, Indices, Overrides, Sweep, overridden, read_sweep
 from hpcstoch.jobfile.system import Setup, read_system
@@ -252,7 +253,15 @@ class _Builder:
 
     def _solver(self, indices: Indices) -> Solver:
         methods = self.sweep.lists.get("solver.method", ())
-        return self._read(("solver",), lambda job: read_solver(job.table("solver", {}), methods), indices)
+        solver = self._read(("solver",), lambda job: read_solver(job.table("solver", {}), methods), indices)
+
+        def completed(job: Table) -> Solver:
+            def quantities() -> Quantities:
+                return Quantities.read(Table("quantities", job.given.get("quantities", {})), self._system(indices))
+
+            return with_quantities(solver, Table("solver", job.given.get("solver", {})), quantities)
+
+        return self._read((*_ASKED, "solver"), completed, indices)
 
     def _advice(self, refusal: InputError, point: SweepPoint) -> str:
         """Which other methods take the refused problem, and the sweep's other points too."""

@@ -1,25 +1,31 @@
 """The [solver] table. Its keys, and their types, are the fields of the method's class."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from hpcstoch.jobfile import values
+from hpcstoch.jobfile.quantities import Quantities
 from hpcstoch.jobfile.table import REQUIRED, Settings, Table
 from hpcstoch.methods.registry import AUTO, METHODS, solver_class
 from hpcstoch.model.problem import Problem
+from hpcstoch.model.quantities import Quantity
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Solver
 
 _CHOICES = (AUTO, *METHODS)
+_QUANTITY = Quantity | None
 _CONVERTERS = {int: values.integer, float: values.number, bool: values.flag, str: values.name}
 
 
 def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
-    """Where the method is swept, a key need only belong to one of the methods, and the others pass over it."""
+    """Where the method is swept, a key need only belong to one of the methods, and the others pass over it.
+
+    A key that names a quantity is left at its default, for `with_quantities`.
+    """
     method = table.get("method", values.choice, _CHOICES, default=AUTO)
     methods = [method, *(values.choice(table.key("method"), other, _CHOICES) for other in swept_methods)]
     known = list(dict.fromkeys(name for other in methods for name in _fields(other)))
@@ -29,11 +35,23 @@ def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
     settings = {
         name: table.get(name, _converted, annotation, default=default)
         for name, (annotation, default) in _fields(method).items()
-        if name in table or default is not None
+        if (name in table or default is not None) and annotation != _QUANTITY
     }
+    table.filled.update({name: table.given[name] for name in _naming_quantities(method) if name in table})
     solver = solver_class(method)(**settings)
     table.filled.update({name: value for name in _fields(method) if (value := getattr(solver, name)) is not None})
     return solver
+
+
+def with_quantities(solver: Solver, table: Table, quantities: Callable[[], Quantities]) -> Solver:
+    """The solver with the quantities that its keys name, which depend on the system."""
+    method = table.get("method", values.choice, _CHOICES, default=AUTO)
+    named = {name: quantities().named(table, name) for name in _naming_quantities(method) if name in table}
+    return dataclasses.replace(solver, **named) if named else solver  # type: ignore[type-var]
+
+
+def _naming_quantities(method: str) -> list[str]:
+    return [name for name, (annotation, _) in _fields(method).items() if annotation == _QUANTITY]
 
 
 def _hint(name: str, method: str, known: list[str]) -> str:

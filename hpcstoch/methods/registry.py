@@ -11,6 +11,7 @@ _PACKAGES = {
     "trg": "tensor.trg",
     "dmrg": "tensor.dmrg",
     "guided": "montecarlo.guided",
+    "splitting": "montecarlo.splitting",
 }
 METHODS = tuple(_PACKAGES)
 AUTO = "auto"  # which chooses among them

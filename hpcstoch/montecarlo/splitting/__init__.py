@@ -1,0 +1,1 @@
+"""Rare passages, by splitting the paths that make progress."""

@@ -1,0 +1,1 @@
+"""Compiled trials, and what they measure of droplets."""
