@@ -1,9 +1,9 @@
 """One climb of a ladder: forward flux sampling with weights.
 
 Trunks are plain paths. What happens to one between rising to the first level and falling back to the floor is left to
-the trials, so the chance of arriving is the trunks' own arrivals plus, for each rise, the chance that a trial from there
-arrives before it falls. Each stage draws parents in proportion to weight × guessed committor, and divides that out
-again. It ends at its kth success, in n trials, and (k − 1)/(n − 1) is then an unbiased estimate of their chance.
+the trials, so the chance of arriving is the trunks' own arrivals plus, for each rise, the chance that a trial from
+there arrives before it falls. Each stage draws parents in proportion to weight × guessed committor, and divides that
+out again. It ends at its kth success, in n trials, and (k − 1)/(n − 1) is then an unbiased estimate of their chance.
 """
 
 import math

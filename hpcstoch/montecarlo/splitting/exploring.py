@@ -104,7 +104,7 @@ class Explorer:
         return False
 
     def add_places(self) -> Rounds[None]:
-        """Those that plain paths go to, and those that are entered too seldom for that, but may hold a path for long."""
+        """Those that plain paths go to, and those that are seldom entered but may hold a path for long."""
         from hpcstoch.operators.path_weight import PathWeight
         from hpcstoch.phases.search import find_phases
 

@@ -62,11 +62,12 @@ def estimate(network: Network, tolerance: float, most_repeats: int) -> Rounds[Es
     influences = {route: network.influence(route) for route in network.pilots}
     influences = {route: weight for route, weight in influences.items() if weight > _UNIMPORTANT * tolerance}
     enlargement = 1.0
-    flags: list[Flag] = [
+    stalls = [
         Stalled(float(pilot["furthest"]))
         for route, pilot in network.pilots.items()
         if pilot["log_bound"] > -math.inf and network.doubt(route) > tolerance / 2
-    ][:1]
+    ]
+    flags: list[Flag] = [*stalls[:1]]
     for enlargements in range(_ENLARGEMENTS, -1, -1):
         sized = _sized(network, influences, tolerance, enlargement)
         parts: dict[Route, list[Arrays]] = {route: [] for route in sized}

@@ -68,9 +68,7 @@ class Splitting(Method):
             key = f"observables.{name}"
             events = _events(observable)
             if not events or getattr(observable, "given", None) is not None or SiteChanges(EACH_SITE) in events:
-                raise InputError(
-                    key, "splitting gives only passage_time, hitting_probability and survival, with no `given`"
-                )
+                raise InputError(key, "splitting gives only passage_time, hitting_probability and plain survival")
             if any(changes_between_jumps(process.model, event.of) for event in events if hasattr(event, "of")):
                 raise InputError(key, "splitting cannot give an event of a quantity that changes between jumps")
         if process.lattice.infinite:

@@ -36,7 +36,7 @@ def lineage(climb: Climb, stream: np.ndarray) -> list[int]:
 
 
 def trace(sampler: Sampler, ladder: Ladder, stream: np.ndarray) -> Script[Arrays]:
-    """One path from its last rise to its arrival, at evenly spaced times. For a common event it begins at the source."""
+    """One path from its last rise to its arrival, at evenly spaced times. For a common event, from the source."""
     for _ in range(_MOST_CLIMBS):
         if len(ladder.levels):
             climb = yield from climb_ladder(sampler, ladder, stream, traced=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.kernels.random import exponential, uniform
+from hpcstoch.model.rule import MOST_SITES
 from hpcstoch.montecarlo.kernels.classes import CODE
 from hpcstoch.montecarlo.kernels.reference import by_reference
 from hpcstoch.montecarlo.kernels.tables import Index, Tables, Walker
@@ -45,7 +46,9 @@ from hpcstoch.montecarlo.splitting.kernels.tables import (
 )
 
 DONE = -1
-JOURNAL_MARGIN = 64  # the most sites that one jump changes
+JOURNAL_MARGIN = MOST_SITES  # that one jump changes
+_GOING = -1
+_MOST_GRANTED = 4096
 
 
 @kernel
@@ -230,7 +233,7 @@ def _read(tables: Tables, walker: Walker, gauges: Gauges, direction: np.ndarray)
 
 @bare_inline
 def _sink(gauges: Gauges) -> int:
-    """The first that holds the path, or −1."""
+    """The outcome of the first that holds the path."""
     first = gauges.first_condition
     for sink in range(len(first) - 1):
         inside = False
@@ -240,8 +243,8 @@ def _sink(gauges: Gauges) -> int:
             if not inside:
                 break
         if inside:
-            return sink
-    return -1
+            return UNTIL + sink
+    return _GOING
 
 
 @bare
@@ -256,46 +259,37 @@ def _walk(
     level: float,
     stop: int,
 ) -> int:
-    rules = task.rules[0]
+    """Until something ends or interrupts the path. The limits on its attempts are looked at only when one is due."""
     path = work.progress[0]
     now = walker.now[0]
+    until = path.until
+    highest = path.highest
+    left = 0
     while True:
         coordinate = _read(tables, walker, gauges, task.direction)
         total = attempt_rate(tables, walker)
-        path.rate = total
-        path.highest = max(path.highest, coordinate)
-        sink = _sink(gauges)
-        if sink >= 0:
-            return UNTIL + sink
-        if now.time >= path.until:
-            return LATE
-        if coordinate >= level:
-            return ROSE
-        if coordinate <= floor:
-            return FELL
-        ageing = now.time >= rules.settled
-        if path.age >= rules.patience:
-            return STUCK
-        if rules.stride and path.attempts >= path.due and (ageing or rules.mode == SURVEY):
-            return DUE
-        if path.attempts >= stop or _journal_is_full(work):
-            return PAUSED
-        path.attempts += 1
-        path.age += ageing
+        highest = max(highest, coordinate)
+        outcome = _sink(gauges)
+        if outcome == _GOING and not (floor < coordinate < level and now.time < until):
+            outcome = LATE if now.time >= until else ROSE if coordinate >= level else FELL
+        if outcome == _GOING and left == 0:
+            outcome, left = _grant_attempts(task, work, now.time, stop)
         end = window_end(tables, walker)
-        if total == 0 and end == math.inf:
-            return AT_REST
-        end = min(end, path.until)
+        if outcome == _GOING and total == 0 and end == math.inf:
+            outcome = AT_REST
+        if outcome != _GOING:
+            break
+        left -= 1
+        end = min(end, until)
         wait = exponential(stream)
         if not wait < total * (end - now.time):
             wait_until(tables, walker, end)
             continue
         now.time = min(now.time + wait / total, end)
+        favoured = _favour_rare_kinds(tables, walker, total) if path.forcing else total
+        jumps = pick(tables, walker, favoured, stream)
         if path.forcing:
-            total = _favour_rare_kinds(tables, walker, total)
-        jumps = pick(tables, walker, total, stream)
-        if path.forcing:
-            path.factor = _forced_factor(tables, walker, path.rate, total)
+            path.factor = _forced_factor(tables, walker, total, favoured)
             path.forcing = False
         if jumps:
             for index in range(jump_width(tables, walker)):
@@ -303,12 +297,45 @@ def _walk(
                 old = walker.states[np.uint64(site)]
                 _note_change(gauges, np.int64(site), old, old + step)
                 if len(work.journal):
-                    entry = work.journal[path.journal_stop]
-                    entry.site = site
-                    entry.state = old + step
-                    entry.time = now.time
-                    path.journal_stop += 1
+                    _note_in_journal(work, np.int64(site), old + step, now.time)
             make_jump(tables, walker)
+    path.attempts -= left
+    path.age -= left
+    path.highest = highest
+    path.rate = total
+    return outcome
+
+
+@bare
+def _grant_attempts(task: Task, work: Work, time: float, stop: int) -> tuple[int, int]:
+    """Why the path must stop, or else how many attempts it may make before asking again. They are counted as made."""
+    rules = task.rules[0]
+    path = work.progress[0]
+    if time < rules.settled:
+        path.age = 0
+    if path.age >= rules.patience:
+        return STUCK, 0
+    sampled = rules.stride > 0 and (time >= rules.settled or rules.mode == SURVEY)
+    if sampled and path.attempts >= path.due:
+        return DUE, 0
+    if path.attempts >= stop or _journal_is_full(work):
+        return PAUSED, 0
+    granted = 1 if len(work.journal) else min(stop - path.attempts, _MOST_GRANTED)
+    if sampled:
+        granted = min(granted, path.due - path.attempts)
+    path.attempts += granted
+    path.age += granted
+    return _GOING, granted
+
+
+@bare
+def _note_in_journal(work: Work, site: Index, state: Index, time: float) -> None:
+    path = work.progress[0]
+    entry = work.journal[path.journal_stop]
+    entry.site = site
+    entry.state = state
+    entry.time = time
+    path.journal_stop += 1
 
 
 @bare_inline
