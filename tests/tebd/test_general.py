@@ -1,13 +1,21 @@
 """Any cell, rule, start and weight: single evolutions against dense matrices, and whole jobs against closed forms."""
 
+import os
+import pickle
+import subprocess
+import sys
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.stats import hypergeom
 
+import hpcstoch
 from hpcstoch.errors.flags.common import ImpossibleObservations
+from hpcstoch.errors.flags.tebd import NotYetPeriodic
 from hpcstoch.jobfile import load
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.lattice import Places
@@ -214,3 +222,68 @@ def test_what_no_matrix_product_holds_is_refused(lattice, initial, observable, k
     with pytest.raises(InputError) as refusal:
         point(lattice, ISING, {"x": observable}, initial)
     assert refusal.value.key.endswith(key)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_the_state_comes_as_plain_arrays(size):
+    job = {
+        "lattice": {"kind": "chain", "size": size} | ({"boundary": "periodic"} if size > 2 else {}),
+        "model": ISING,
+        "time": {"tau": 1.0, "record": [0.0, 1.0]},
+        "observables": {"q": {"kind": "state", "of": "work", "s": 0.7, "given": {"site": 0, "state": 1}}},
+        "solver": {"method": "tebd", "tolerance": 1e-5},
+    }
+    found = hpcstoch.solve(job)
+    reference = Enumeration(load(job).points[0].problem.process)
+    truth = reference.evolve([0.0, 1.0], Work(), 0.7) * reference.weights(pins=(Pin(0, 1),))
+    for tensors, q in zip(found["tensors.q"].values, truth, strict=True):
+        by_position = reference.states[:, found["order.q"].values]
+        products = [reduce(np.matmul, tensors[range(size), :, states])[0, 0] for states in by_position]
+        np.testing.assert_allclose(products, q / q.sum(), atol=1e-5)
+
+
+def test_a_pump_settles_into_its_periodic_state():
+    """The reference takes the leading eigenvalue of the dense map over one period."""
+    shaken = {"ramp": "sine", "mean": 1.0, "amplitude": 0.8, "period": 2.0}
+    model = {"kind": "asep", "right": 1, "left": 1, "enter_left": shaken, "exit_left": 1, "exit_right": 0.6}
+    kinds = ("scgf", "stationary_rate", "rate_function")
+    observables = {kind: {"kind": kind, "count": "entries", "s": 0.4} for kind in kinds}
+    time, solver = {"tau": 2.0, "repeat": True}, {"tolerance": 1e-4}
+    job = point(CHAIN | {"size": 3}, model, observables, {"configuration": 0}, solver=solver, time=time)
+    reference = Enumeration(job.problem.process)
+
+    def theta(s):
+        def slope(t, q):
+            return (reference.generator(t, Count("entries"), s) @ q.reshape(8, 8)).ravel()
+
+        period = solve_ivp(slope, (0, 2), np.eye(8).ravel(), "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+        return np.log(np.abs(np.linalg.eigvals(period.reshape(8, 8))).max()) / 2
+
+    rate = (theta(0.4 - 1e-5) - theta(0.4 + 1e-5)) / 2e-5
+    assert_cover(solve(job.problem, job.solver), [theta(0.4), rate, -theta(0.4) - 0.4 * rate])
+
+
+def test_a_phase_that_overtakes_only_after_many_periods_is_not_missed():
+    """Cold spins stay down for a time of about e^14, but the steady state has them up as often."""
+    bias = {"ramp": "sine", "mean": 0.0, "amplitude": 0.1, "period": 1.0}
+    model = {"kind": "ising", "coupling": 7.0, "bias": bias}
+    observables = {"m": {"kind": "stationary_rate", "of": "magnetization"}}
+    time, solver = {"tau": 1.0, "repeat": True}, {"tolerance": 1e-2}
+    (row,) = rows(CHAIN | {"size": 11}, model, observables, {"configuration": -1}, solver=solver, time=time)
+    assert isinstance(*row.flags, NotYetPeriodic)
+
+
+def test_a_state_resumes_on_a_processor_with_other_instructions(tmp_path):
+    """The order of a graph's sites, and the frame, must mean the same there."""
+    rng = np.random.default_rng(0)
+    ladder = np.array([(i, i + 2) for i in range(38)] + [(i, i + 1) for i in range(0, 40, 2)])
+    graph = {"kind": "graph", "size": 40, "edges": rng.permutation(40)[ladder].tolist()}
+    model = ISING | {"coupling": rng.uniform(0.1, 0.6, len(ladder)).tolist()}
+    job = point(graph, model, {"x": {"kind": "exp_work", "k": 2}}, solver={"chi": 8, "dt": 0.1})
+    (unit,) = next(job.solver.plan(job.problem))
+    (tmp_path / "half").write_bytes(pickle.dumps((unit, unit.take(5, None).arrays)))
+    resume = "import pickle; u, s = pickle.load(open('half', 'rb')); print(u.advance(s).arrays['log_sum'].real.item())"
+    optional = " ".join(np.show_config("dicts")["SIMD Extensions"].get("found", []))
+    environment = os.environ | {"NPY_DISABLE_CPU_FEATURES": optional, "PYTHONPATH": os.pathsep.join(sys.path)}
+    printed = subprocess.check_output([sys.executable, "-c", resume], cwd=tmp_path, env=environment)
+    assert float(printed) == pytest.approx(complete(unit)["log_sum"].real.item(), abs=1e-11)

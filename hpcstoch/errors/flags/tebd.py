@@ -49,6 +49,13 @@ class UnsettledStart(Flag):
 
 
 @dataclass(frozen=True)
+class StateExceeds(Flag):
+    tolerance: float
+
+    wording = "the error of the state's local probabilities exceeds {tolerance:g}; loosen it, or raise max_chi"
+
+
+@dataclass(frozen=True)
 class UncertainError(Flag):
     """The row is in doubt however small its error."""
 

@@ -114,6 +114,10 @@ class ToTolerance(Evolving):
             estimate = _merged(estimate, index, better)
         return estimate
 
+    def in_best_frames(self, runs: Runs) -> Rounds[Runs]:
+        branches = yield from find_branches(runs, self.ladder(runs).rungs, self._precision(runs))
+        return runs.in_frames(branches.origins)
+
     def ladder(self, runs: Runs) -> Ladder:
         max_chi = self.max_chi
         while max_chi > 4 and not _fits(runs, max_chi):

@@ -127,7 +127,7 @@ class _Comparison:
     """One weighted sum in the usual frame, in none, and in one from each phase where the lattice may stay.
 
     A branch may also climb out of a phase by jumps that every forward cut drops. So where the evolution has such jumps,
-    or has shown branches of any kind, the sum is run backwards too.
+    or has shown branches of any kind, the sum is run backwards too, and no witness is excused before it has converged.
     """
 
     def __init__(
@@ -141,6 +141,7 @@ class _Comparison:
         few = rungs[: max(3, sum(chi <= _WITNESS_CHI for chi in rungs))]
         self._usual = Witness(runs, source, SELF_CONSISTENT, few, refinement, 0)
         self._all = [self._usual]
+        self._branching = False
 
     def decide(self) -> Rounds[Branches]:
         runs, usual = self._runs, self._usual
@@ -151,9 +152,11 @@ class _Comparison:
         yield from together(witness.climb() for witness in self._all)
         if not usual.at_top:
             yield from usual.climb()
-        if stiffness["rarest"] > _RARE_JUMP:
+        self._branching = bool(stiffness["rarest"] <= _RARE_JUMP)
+        if not self._branching:
             yield from self._settle()
-        if stiffness["rarest"] <= _RARE_JUMP or self._have_parted():
+            self._branching = self._have_parted()
+        if self._branching:
             self._all.append(self._witness(REVERSED))
             yield from self._all[-1].climb()
             yield from self._settle()
@@ -161,7 +164,7 @@ class _Comparison:
 
     def _settle(self) -> Rounds[None]:
         for when in reversed(range(len(self._runs.times))):
-            while wanted := (yield from self._undecided(when)) or self._contenders(when):
+            while wanted := (yield from self._undecided(when)):
                 yield from together(witness.climb() for witness in wanted)
 
     def _have_parted(self) -> bool:
@@ -188,15 +191,6 @@ class _Comparison:
         lower = usual.converged[when] and usual.above(best)[when] > _CONVINCING * usual.residual[when]
         fails = usual.exhausted(when) and better and best.converged[when] and not lower
         return best if floor(best) > ceiling or fails else usual
-
-    def _contenders(self, when: int) -> list[Witness]:
-        """If the usual frame is still far from the precision at the witnesses' last χ, another may do better."""
-        usual = self._usual
-        if self._leader(when, self._all) is not usual or usual.rungs == self._rungs:
-            return []
-        if usual.change[when] <= 30 * self._precision + usual.noise[when]:
-            return []
-        return [one for one in (self._all if usual.exhausted(when) else [usual]) if not one.exhausted(when)]
 
     def _undecided(self, when: int) -> Rounds[list[Witness]]:
         """The frames that need a larger χ before the leader can be trusted at this time."""
@@ -227,13 +221,9 @@ class _Comparison:
             return gap + SLACK * blur < np.log(precision) or (yield from self._includes(leader, other, when))
         if gap + blur <= precision:
             return True
-        # The two share their main branch, but `other` may hold a lighter one too. That is suspected if it lies higher
-        # than the leader's own error explains, if it has been far off before, or if it keeps the typical paths
-        # of either direction in time.
-        explained = gap <= min(SAME_BRANCH, SLACK * leader.change[when])
-        if not explained or (other.was_far_from(leader)[when]) or other.origin == REVERSED:
-            return False
-        return other.origin != PLAIN or (yield from self._keeps_typical_paths(leader, when))
+        # The two share their main branch. But `other` may hold a lighter one too, until it has come all the way.
+        suspected = self._branching or other.was_far_from(leader)[when]
+        return not suspected and gap <= min(SAME_BRANCH, SLACK * leader.change[when])
 
     def _includes(self, leader: Witness, other: Witness, when: int) -> Rounds[bool]:
         """Whether the leader holds the lighter branch that `other` has found, beside its own.
@@ -242,15 +232,10 @@ class _Comparison:
         must then find it too.
         """
         gap = float(other.above(leader)[when])
-        share = np.exp(gap)
-        for third in (one for one in self._all if one not in (leader, other)):
-            total = share + np.exp(min(third.above(leader)[when], 1.0))
-            blur = sum(one.change[when] for one in (third, other, leader))
-            if _CONVINCING * (abs(total - 1) + blur) < share:
-                return True
         tilt, probe = other.source.tilt, other.source.probe
-        if not (tilt.s or probe.a):
-            return other.origin == PLAIN and (yield from self._keeps_typical_paths(leader, when))
+        if not (tilt.s or probe.a):  # there is no tilt to change, but the plain frame's branch is the typical paths
+            total = (yield from leader.variant(EVERYTHING, self._refinement))[when]
+            return other.origin == PLAIN and abs(total) <= SLACK * SAME_BRANCH
 
         def gap_at(factor: float) -> Rounds[float]:
             source = Source(replace(tilt, s=factor * tilt.s, order=0, knots=()), replace(probe, a=factor * probe.a))
@@ -263,34 +248,14 @@ class _Comparison:
         gaps = yield from together(gap_at(round(1 + (ratio - gap) / slope, 3)) for ratio in _OVERTAKEN)
         return all(-FAR <= gap <= SAME_BRANCH for gap in gaps)
 
-    def _keeps_typical_paths(self, leader: Witness, when: int) -> Rounds[bool]:
-        """Whether the untilted sum is about 1 in the leader's frame too."""
-        return bool(abs((yield from leader.variant(EVERYTHING, self._refinement))[when]) <= SLACK * SAME_BRANCH)
-
-    def _best(self, w: Witness) -> Witness:
-        calm = np.flatnonzero(np.array([c[-1] for c in w.changes[1:]]) <= SAME_BRANCH / _CONVINCING)
-        if w.change[-1] <= FAR or not len(calm):
-            return w
-        end = calm[-1] + 2
-        return replace(w, rung=w.rung - len(w.logs) + end, logs=w.logs[:end], changes=w.changes[:end])
-
-    def _chosen(self) -> Witness:
-        """The leader at the last time. But a frame that came upon its branch late tends to lose it at finer steps."""
-        leader = self._leader(-1, self._all)
-        last = self._all[-1]
-        if last.origin != REVERSED:
-            return leader
-        if not can_be_reversed(self._runs.sources, self._runs.times):
-            return self._best(self._leader(-1, self._all[:-1])) if leader is last else leader
-        as_high = last.converged[-1] and last.above(leader)[-1] >= -SLACK * last.change[-1] - self._precision
-        return last if as_high and leader.was_far_from(leader)[-1] else leader
-
     def _verdict(self) -> Rounds[Branches]:
-        leader = self._chosen()
+        leader = self._leader(-1, self._all)
+        if leader.origin == REVERSED and not can_be_reversed(self._runs.sources, self._runs.times):
+            leader = self._leader(-1, self._all[:-1]).at_its_best()
         missing = np.zeros(len(self._runs.times))
         rival = np.full(len(missing), -np.inf)
         witnessed = np.zeros(len(missing), bool)
-        for other in (self._best(witness) for witness in self._all if witness is not leader):
+        for other in (witness.at_its_best() for witness in self._all if witness is not leader):
             gap = other.above(leader)
             blur = SLACK * (other.change + leader.change)
             negligible = gap + blur < np.log(self._precision)

@@ -20,6 +20,7 @@ from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import EACH_SITE, Evolution, Probe
 from hpcstoch.observables.formula import Formula, Source
 from hpcstoch.observables.kinds.free_energy import WithEquilibrium
+from hpcstoch.observables.kinds.whole_states import State
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import kind_of
 from hpcstoch.observables.over_sites import written_out
@@ -35,6 +36,7 @@ from hpcstoch.tensor.tebd.long_chain import is_single_row, shortcuts
 from hpcstoch.tensor.tebd.periodic import FEWEST_PERIODS, Gain, repeated
 from hpcstoch.tensor.tebd.runs import Runs
 from hpcstoch.tensor.tebd.start import with_closed_start
+from hpcstoch.tensor.tebd.whole_state import MOST_ARRAY_BYTES, LocalProbabilities, array_bytes
 
 _MOST_STEPS = 10**9  # of one run
 _MOST_COARSE_STEPS = 10**7  # a tolerance takes up to a few hundred times as many
@@ -79,6 +81,8 @@ def check_problem(problem: Problem, chi: int | None, dt: float | None) -> None:
         for tilt in {PathWeight(source.tilt.quantity, source.tilt.s) for source in runs.sources}:
             _check_steps(key, runs, tilt)
         _check_memory(key, runs, chi)
+        if isinstance(runs.formula, LocalProbabilities) and array_bytes(runs, chi or _LEAST_CHI) > MOST_ARRAY_BYTES:
+            raise InputError(key, f"its tensors would take more than {MOST_ARRAY_BYTES >> 30} GiB; record fewer times")
 
 
 def slow_observables(problem: Problem, chi: int | None, dt: float | None) -> list[str]:
@@ -118,6 +122,8 @@ def _runs(problem: Problem, dt: float | None) -> Iterator[tuple[str, Runs]]:
         if isinstance(observable, kinds.LongTime) and process.model.period:
             formula = Gain(observable, process.model.period, FEWEST_PERIODS)
             process, times = repeated(process, FEWEST_PERIODS), formula.times
+        if isinstance(observable, State):
+            formula = LocalProbabilities(observable.source)
         if formula is None:
             continue
         if sites > _MOST_SITES_AVERAGED and EACH_SITE in formula.sites and not Symmetry.of(process).translations:

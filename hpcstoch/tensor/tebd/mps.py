@@ -88,9 +88,28 @@ class Mps:
         tensors[0] = tensors[0] @ rest
         return Mps(tensors, log_scale)
 
-    def padded(self, bond: int) -> np.ndarray:
+    def first(self, sites: int) -> "Mps":
+        """Of the first sites alone, with all others in the state 0."""
+        tensors = self.tensors[:sites]
+        for frozen in self.tensors[sites:]:
+            tensors[-1] = tensors[-1] @ frozen[:, 0]
+        return Mps(tensors, self.log_scale)
+
+    def normalised(self) -> "Mps":
+        """With the sum 1, unless that is 0. Each tensor takes a share of the factor, so no partial sum overflows."""
+        tensors = []
+        so_far = np.ones(1)
+        for tensor in self.tensors:
+            so_far = so_far @ tensor.sum(axis=1)
+            largest = so_far[np.abs(so_far).argmax()] or np.inf
+            so_far = so_far / largest
+            tensors.append(tensor / largest)
+        return Mps(tensors)
+
+    def padded(self) -> np.ndarray:
         """One array (length, bond, d, bond), filled up with zeros."""
-        array = np.zeros((len(self.tensors), bond, self.tensors[0].shape[1], bond), self.tensors[0].dtype)
+        bond = max(map(len, self.tensors))
+        array = np.zeros((len(self.tensors), bond, self.tensors[0].shape[1], bond))
         for room, tensor in zip(array, self.tensors, strict=True):
             room[: len(tensor), :, : tensor.shape[2]] = tensor
         return array

@@ -10,15 +10,16 @@ from hpcstoch.model.process import Process
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables.formula import Backend
 from hpcstoch.observables.kinds import LongTime
+from hpcstoch.observables.kinds.whole_states import State
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import needs_rounds, observable_rows, shared_probes
 from hpcstoch.planning.protocol import Answer, Rounds, together
-from hpcstoch.planning.rows import Row
 from hpcstoch.tensor.tebd.backends import AtFixedSettings, ToTolerance
 from hpcstoch.tensor.tebd.limits import check_problem, slow_observables
 from hpcstoch.tensor.tebd.periodic import RUNS_SHARE, periodic_rows
 from hpcstoch.tensor.tebd.start import with_closed_start
 from hpcstoch.tensor.tebd.supernodes import Supernodes, check_supernodes
+from hpcstoch.tensor.tebd.whole_state import state_answer
 
 _MOST_CHI = 4096  # no lattice that needs more fits in memory
 _USUAL_TOLERANCE = 1e-6
@@ -40,7 +41,7 @@ class Tebd(Method):
         | {Need.PARTITION_FUNCTIONS, Need.BATHS, Need.STATIONARY_STARTS, Need.GENERAL_COUNTS, Need.GENERAL_CORE}
         | {Need.HIGHER_MOMENTS, Need.CONDITIONAL_DISTRIBUTIONS, Need.COVARIANCES, Need.STRUCTURE_FACTORS}
         | {Need.OBSERVATIONS, Need.FORESIGHT, Need.GIVEN_EVENTS, Need.FIXED_NUMBERS}
-        | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.PERIODIC_STATES}
+        | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.PERIODIC_STATES, Need.STATES}
     )
 
     def __post_init__(self) -> None:
@@ -68,11 +69,6 @@ class Tebd(Method):
         return self.tolerance is not None or needs_rounds(problem)
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        backend = self._backend(problem)
-        found = yield from together(self._rows(backend, problem, name) for name in problem.observables)
-        return Answer([row for rows in found for row in rows])
-
-    def _backend(self, problem: Problem) -> Backend:
         process = with_closed_start(problem.process)
         backend: AtFixedSettings | ToTolerance
         if self.chi and self.dt:
@@ -80,14 +76,21 @@ class Tebd(Method):
         else:
             assert self.tolerance and self.max_chi
             backend = ToTolerance(process, shared_probes(problem), self.tolerance, self.max_chi)
-        return Supernodes(backend) if self.scheme == "supernodes" else backend
+        answers = yield from together(self._answer(backend, problem, name) for name in problem.observables)
+        samples = {name: array for answer in answers for name, array in answer.samples.items()}
+        return Answer([row for answer in answers for row in answer.rows], samples)
 
-    def _rows(self, backend: Backend, problem: Problem, name: str) -> Rounds[list[Row]]:
+    def _answer(self, backend: AtFixedSettings | ToTolerance, problem: Problem, name: str) -> Rounds[Answer]:
         observable = problem.observables[name]
+        if isinstance(observable, State):
+            return (yield from state_answer(backend, problem.times, name, observable))
         if isinstance(observable, LongTime):
             assert self.tolerance
-            return periodic_rows(self._for_periods, problem.process, name, observable, self.tolerance)
-        return observable_rows(backend, problem, name, self.tolerance)
+            return Answer(
+                (yield from periodic_rows(self._for_periods, problem.process, name, observable, self.tolerance))
+            )
+        chosen = Supernodes(backend) if self.scheme == "supernodes" else backend
+        return Answer((yield from observable_rows(chosen, problem, name, self.tolerance)))
 
     def _for_periods(self, process: Process) -> Backend:
         assert self.tolerance and self.max_chi

@@ -190,10 +190,7 @@ class SupernodeEvolution(Unit):
         d, length = self._layout.d, line_for(self._layout).length
         mps = state.as_mps()
         tensors = [one for pair in mps.tensors for one in split(pair.reshape(len(pair), d, d, -1).swapaxes(1, 2))]
-        while len(tensors) > length:
-            frozen = tensors.pop()
-            tensors[-1] = tensors[-1] @ frozen[:, 0]
-        return Mps(tensors, mps.log_scale)
+        return Mps(tensors, mps.log_scale).first(length)
 
 
 def _paired_length(sites: int) -> int:

@@ -1,6 +1,6 @@
 """One sum in one frame, up the ladder of χ."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from hpcstoch.tensor.tebd.runs import Resolution, Runs
 SAME_BRANCH = 0.1  # logarithms this close are of one branch; distinct ones differ by an amount that grows with N and t
 SLACK = 3.0  # a value may lie this many times its last change from its limit
 FAR = 1.0  # a change of the logarithm that no tolerance would accept
+_CALM = SAME_BRANCH / 10  # a change that leaves no doubt of the branch
 _ROUNDINGS = 30.0  # differences within this many times the expected rounding tell nothing
 
 
@@ -69,6 +70,14 @@ class Witness:
         changes = [change[when] for change in self.changes[1:][-4:]]
         erratic = len(changes) == 4 and min(changes[1:]) > FAR and SLACK * changes[-1] >= changes[0]
         return self.at_top or erratic
+
+    def at_its_best(self) -> "Witness":
+        """Up to its last small change, if a larger χ has since only magnified rounding."""
+        calm = [number for number, change in enumerate(self.changes) if change[-1] <= _CALM]
+        if self.change[-1] <= FAR or not calm:
+            return self
+        end = calm[-1] + 1
+        return replace(self, rung=self.rung - len(self.logs) + end, logs=self.logs[:end], changes=self.changes[:end])
 
     def above(self, other: "Witness") -> np.ndarray:
         """The difference of their logarithms: 0 if both sums are zero, and NaN if either is negative."""
