@@ -95,7 +95,7 @@ class Operator:
                 vector = np.maximum(vector / vector.max(), _LEAST_ENTRY)
                 ratios = self.multiply(table, self.alive * vector, shift) / vector
                 norm = min(norm, float(ratios.max()))
-                if norm < 2 * np.median(ratios):  # the tilt does speed everything up
+                if norm < 2 * np.exp(np.log(ratios + shift).mean()):  # the tilt does speed everything up
                     break
             self._last_norm = {key: (shift, norm)}
         return self._last_norm[key]
