@@ -42,15 +42,17 @@ def storm(sites: int, formula: str, answers: list[float]) -> None:
     lines = ["ctmc", "module ring", *(f"x{i} : [0..1] init 1;" for i in range(sites))]
     for i in range(sites):
         infected = f"(x{(i - 1) % sites} + x{(i + 1) % sites})"
-        lines.append(f"[] x{i} = 1 -> 1 : (x{i}' = 0);")
-        lines.append(f"[] x{i} = 0 & {infected} > 0 -> {INFECTION} * {infected} : (x{i}' = 1);")
+        lines.append(f"<> x{i} = 1 -> 1 : (x{i}' = 0);")
+        lines.append(f"<> x{i} = 0 & {infected} > 0 -> {INFECTION} * {infected} : (x{i}' = 1);")
     lines += ["endmodule", f'label "extinct" = {" + ".join(f"x{i}" for i in range(sites))} = 0;']
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "ring.sm")).write_text("\n".join(lines))
-        program = stormpy.parse_prism_program(os.fspath(path), prism_compat=True)
+        program = stormpy.parse_prism_program(os.fspath(path))
     properties = stormpy.parse_properties(formula, program)
     model = stormpy.build_model(program, properties)
-    answers.append(stormpy.model_checking(model, properties[0], only_initial_states=True).at(model.initial_states[0]))
+    answers.append(
+        stormpy.model_checking(model, properties[0], only_initial_states=True).get_value(model.initial_states[0])
+    )
 
 
 if __name__ == "__main__":

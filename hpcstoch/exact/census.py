@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.errors.flags.exact import TooManyConfigurations
+from hpcstoch.exact.spaces.listed import ListedSpace
 from hpcstoch.exact.spaces.reach import MOST_JUMPS, reach_of
 from hpcstoch.exact.spaces.search import TooMany, space_of
 from hpcstoch.model.problem import Problem
@@ -19,9 +20,10 @@ _BYTES_PER_JUMP = 50
 
 @dataclass(frozen=True, eq=False)
 class Census(Unit):
-    """Gives whether the configurations that the start reaches `fit` in a list."""
+    """Gives whether the configurations that the start reaches `fit` in a list, so many times over."""
 
     process: Process
+    copies: int
 
     @property
     def label(self) -> str:
@@ -37,10 +39,13 @@ class Census(Unit):
 
     def advance(self, state: Arrays | None) -> Slice:
         try:
-            space_of(self.process, matrix=True)
+            space = space_of(self.process, listing=True)
         except TooMany:
             return Slice({"fit": np.array(False)}, True, 1.0)
-        return Slice({"fit": np.array(True)}, True, 1.0)
+        assert isinstance(space, ListedSpace)
+        jumps = sum(len(firings.source) for firings in space.firings)
+        fit = self.copies * space.size <= reach_of(self.process).most_listed and self.copies * jumps <= MOST_JUMPS
+        return Slice({"fit": np.array(fit)}, True, 1.0)
 
     @property
     def _jumps(self) -> int:
@@ -48,9 +53,9 @@ class Census(Unit):
         return reach.expected(True) * reach.jumps_each
 
 
-def rows_if_too_many(problem: Problem) -> Rounds[list[Row]]:
+def rows_if_too_many(problem: Problem, copies: int) -> Rounds[list[Row]]:
     """Flagged rows for all observables, or none if the configurations can be listed."""
-    (result,) = yield [Census(problem.process)]
+    (result,) = yield [Census(problem.process, copies)]
     if result["fit"]:
         return []
     flag = TooManyConfigurations(reach_of(problem.process).most_listed, MOST_JUMPS)

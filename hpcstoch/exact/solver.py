@@ -1,5 +1,6 @@
 """The `exact` method: its settings, what it refuses, and its plan."""
 
+import math
 from dataclasses import dataclass, replace
 
 from hpcstoch.equilibrium.transfer import GibbsSums
@@ -8,11 +9,13 @@ from hpcstoch.errors.tolerance import held_to
 from hpcstoch.exact import sensitivities
 from hpcstoch.exact.census import rows_if_too_many
 from hpcstoch.exact.compression import compression_rows
+from hpcstoch.exact.covariances import path_covariance_rows
 from hpcstoch.exact.distributions import state_distribution_rows
 from hpcstoch.exact.enumeration.backend import AllConfigurations
 from hpcstoch.exact.enumeration.evolve import ExactEvolution
 from hpcstoch.exact.long_time import ExactRelaxation, long_time_rows, relaxation_rows
 from hpcstoch.exact.passage import hitting_rows, passage_rows
+from hpcstoch.exact.spaces.counted import counters, direction, path_events
 from hpcstoch.exact.spaces.reach import reach_of
 from hpcstoch.exact.states import ExactState, eigenvector_answer, state_answer
 from hpcstoch.methods.method import Method
@@ -22,7 +25,6 @@ from hpcstoch.model.quantities import ENERGY, PathQuantity, Threshold
 from hpcstoch.model.refusals import InputError
 from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import Evolution
-from hpcstoch.observables.formula import Backend
 from hpcstoch.observables.kinds.drives import Gradient, TimelessGradient
 from hpcstoch.observables.kinds.whole_states import Eigenvectors, State
 from hpcstoch.observables.long_time import check_tilts
@@ -47,6 +49,7 @@ class Exact(Method):
 
     gives = frozenset(
         {Need.SUMS, Need.CUMULANTS, Need.HIGHER_MOMENTS, Need.ENERGY, Need.LARGEST_CLUSTERS, Need.GENERAL_COUNTS}
+        | {Need.PATH_COVARIANCES, Need.PATH_EVENTS}
         | {Need.DISTRIBUTIONS, Need.CONDITIONAL_DISTRIBUTIONS, Need.SHARP_TAILS, Need.STRUCTURE_FACTORS}
         | {Need.TWO_TIMES, Need.COVARIANCES, Need.OBSERVATIONS, Need.FORESIGHT, Need.GIVEN_EVENTS, Need.SURVIVAL}
         | {Need.GRADIENTS, Need.PARTITION_FUNCTIONS, Need.COMPRESSION, Need.PASSAGE_TIMES, Need.HITTING}
@@ -71,6 +74,11 @@ class Exact(Method):
             if why := _obstacle(kind_of(observable), problem):
                 raise InputError(f"observables.{name}", f"exact cannot give {why}")
         tilted = {name: kind.eigenvalue for name, kind in problem.observables.items() if isinstance(kind, Eigenvectors)}
+        if (copies := _copies(problem)) and (reach.refusal(matrix=True) or copies * reach.least > reach.most_listed):
+            cause = (
+                "each value of a count in an event needs a copy of them" if copies > 1 else "a covariance lists them"
+            )
+            raise InputError("lattice.size", f"exact can list {reach.most_listed:,} configurations, too few as {cause}")
         check_tilts(replace(problem, observables={**problem.observables, **tilted}))
         if (needed := max((unit.memory for unit in _units(problem)), default=0)) > MOST_BYTES:
             raise InputError("lattice.size", f"an evolution of {process.lattice.size} sites {too_large(needed)}")
@@ -90,7 +98,7 @@ class Exact(Method):
         return needs_rounds(problem) or bool(driven_passage) or not _surely_fits(problem)
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
-        if not _surely_fits(problem) and (flagged := (yield from rows_if_too_many(problem))):
+        if not _surely_fits(problem) and (flagged := (yield from rows_if_too_many(problem, _copies(problem) or 1))):
             return Answer(flagged)
         limits = (self.tolerance, self.tolerance) if self.tolerance else (_ACCURACY, _DOUBTFUL, _DOUBTFUL_SHARE)
         backend = AllConfigurations(problem.process, shared_probes(problem), *limits)
@@ -110,13 +118,15 @@ class Exact(Method):
         rows = [held_to(self.tolerance, logarithmic[row.observable], row) for row in rows]
         return Answer(rows, {name: array for answer in answers for name, array in answer.samples.items()})
 
-    def _rows(self, backend: Backend, problem: Problem, name: str) -> Rounds[list[Row]]:
+    def _rows(self, backend: AllConfigurations, problem: Problem, name: str) -> Rounds[list[Row]]:
         process = problem.process
         kind = problem.observables[name]
         if isinstance(kind, TimelessGradient):
             return (yield from sensitivities.gradient_rows(process, name, kind))
         if isinstance(kind, kinds.SpectralGap | kinds.QuasiStationary):
             return (yield from relaxation_rows(process, name, kind))
+        if isinstance(kind, kinds.Covariance) and _is_path_covariance(kind, problem):
+            return (yield from path_covariance_rows(backend, problem, name, kind))
         if isinstance(kind, kinds.PassageTime):
             rows = yield from passage_rows(process, name, kind.until)
         elif isinstance(kind, kinds.HittingProbability):
@@ -135,6 +145,11 @@ def _answer(plan: Rounds[list[Row]]) -> Rounds[Answer]:
 def _obstacle(kind: Kind, problem: Problem) -> str | None:
     """What keeps an observable out of reach, though `gives` has all that it needs."""
     process = problem.process
+    if counted := path_events(kind):
+        if not all(direction(process.model, event.of) for event in counted):
+            return "events of the work, of an integral, or of a count that is not whole or can both rise and fall"
+        if isinstance(kind, State | kinds.CompressionError | Gradient | TimelessGradient):
+            return "this together with an event of a count"
     if isinstance(kind, TimelessGradient):
         return sensitivities.obstacle(kind, process)
     if isinstance(kind, Gradient):
@@ -161,7 +176,22 @@ def _needs_matrix(problem: Problem) -> bool:
 
 
 def _surely_fits(problem: Problem) -> bool:
-    return reach_of(problem.process).surely_fits(_needs_matrix(problem))
+    reach = reach_of(problem.process)
+    return reach.surely_fits_list(copies) if (copies := _copies(problem)) else reach.surely_fits(_needs_matrix(problem))
+
+
+def _copies(problem: Problem) -> int:
+    """How many of the listed configurations some observable needs, one for each value of a count; 0 if none does."""
+    process = problem.process
+    copies = [int(_is_path_covariance(kind_of(kind), problem)) for kind in problem.observables.values()]
+    # One evolution serves several observables, and so may hold all their counters.
+    if events := path_events(*problem.observables.values()):
+        copies.append(math.prod(counters(process.model, events).values()))
+    return max(copies, default=0)
+
+
+def _is_path_covariance(kind: Kind, problem: Problem) -> bool:
+    return isinstance(kind, kinds.Covariance) and kind.formula(problem.process) is None
 
 
 def _only(problem: Problem, kind: type) -> Problem:

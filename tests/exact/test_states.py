@@ -184,3 +184,11 @@ def test_a_tail_that_falls_faster_than_exponentially():
         term = (term @ others.T + np.roll(term @ entering.T, 1, axis=0) * (np.arange(20) > 0)[:, None]) * 2 / n
         total = total + term
     assert_near(rows(tables, x={"kind": "above", "of": "entries", "at": 11}), total[11:].sum(), within=1e-6)
+
+
+def test_elimination_within_a_band():
+    """Two species die independently, so the last of their molecules lives for a harmonic number."""
+    deaths = {f"{name}_dies": {"equation": f"{name} ->", "rate": 1.0} for name in ("X", "Y")}
+    tables = {"lattice": {"kind": "chain", "size": 1}, "initial": {"configuration": {"X": 60, "Y": 50}}}
+    tables["model"] = {"kind": "reactions", "species": ["X", "Y"], "reactions": deaths}
+    assert_near(rows(tables, x={"kind": "passage_time", "until": {"all": 0}}), (1 / np.arange(1, 111)).sum())

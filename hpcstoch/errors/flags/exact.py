@@ -38,6 +38,7 @@ class NoFractionalError(Flag):
 
 @dataclass(frozen=True)
 class MeanIsInfinite(Flag):
+    final = True
     wording = "the mean time is infinite: some paths reach configurations from which the event cannot happen"
 
 

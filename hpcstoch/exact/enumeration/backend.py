@@ -32,7 +32,10 @@ class AllConfigurations(Backend):
         return formula.evaluate(formula.sources, evolutions, results)
 
     def estimate(self, formula: Formula, times: tuple[float, ...]) -> Rounds[Estimate]:
-        estimate = unrefined(formula, (yield from self.rough(formula, times)), self.doubtful)
+        return self.judged(formula, (yield from self.rough(formula, times)))
+
+    def judged(self, formula: Formula, value: Value) -> Estimate:
+        estimate = unrefined(formula, value, self.doubtful)
         if not formula.logarithmic:
             estimate.limit[np.asarray(estimate.error) < self.relative * np.abs(estimate.value.raw)] = ""
         return estimate

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcstoch.exact.spaces.counted import counters, path_events
 from hpcstoch.exact.spaces.reach import reach_of
 from hpcstoch.model.lattice import Places
 from hpcstoch.model.quantities import Count, Integral, Work
@@ -36,7 +37,8 @@ class Costs:
     @classmethod
     def expected(cls, evolution: Evolution) -> "Costs":
         """Before the configurations are listed."""
-        return cls(evolution, reach_of(evolution.process).expected())
+        copies = math.prod(counters(evolution.process.model, path_events(evolution.tilt, evolution.probes)).values())
+        return cls(evolution, reach_of(evolution.process).expected() * copies)
 
     def series(self, jumps: float) -> float:
         return _PER_EXPLICIT_STEP + (20 + _TERMS_PER_JUMP * jumps) * self._product

@@ -27,12 +27,16 @@ class Course:
     evolution: Evolution
     space: Space
 
+    @property
+    def moments(self) -> list[float]:
+        """At which something is due."""
+        evolution = self.evolution
+        return [*evolution.process.model.breaks(), *evolution.times, *(t for t, _ in evolution.tilt.inserted)]
+
     @cached_property
     def stops(self) -> np.ndarray:
-        evolution = self.evolution
-        inserted = [t for t, _ in evolution.tilt.inserted]
-        stops = np.unique(np.concatenate([evolution.process.model.breaks(), evolution.times, inserted]))
-        return stops[stops <= evolution.times[-1]]
+        stops = np.unique(self.moments)
+        return stops[stops <= self.evolution.times[-1]]
 
     def start(self) -> Arrays:
         tilt = self.evolution.tilt
@@ -55,7 +59,7 @@ class Course:
         stop = float(self.stops[number])
         if q.time != stop and math.isfinite(q.error) and q.envelope.any():
             with np.errstate(all="ignore"):  # a step that overflows has an infinite error, and is not taken
-                self.integrator.step(q, float(self.stops[number - 1]), stop, state)
+                self.integrator_until(stop).step(q, float(self.stops[number - 1]), stop, state)
             return
         q.time = stop
         yield from self._arrive(q, number)
@@ -69,10 +73,16 @@ class Course:
 
         return Integrator(self.evolution, Operator(self.space, self.evolution.tilt))
 
+    def integrator_until(self, stop: float) -> "Integrator":
+        return self.integrator
+
+    def sudden_works(self, t: float) -> list[np.ndarray | None]:
+        return [self.space.sudden_work(self.evolution.tilt.quantity, t)]
+
     def _arrive(self, q: Weights, number: int) -> Iterator[float]:
-        tilt = self.evolution.tilt
-        if (work := self.space.sudden_work(tilt.quantity, q.time)) is not None:
-            q.weigh(work, tilt.s)
+        for work in self.sudden_works(q.time):
+            if work is not None:
+                q.weigh(work, self.evolution.tilt.s)
         self._insert(q, q.time)
         yield q.time
 
@@ -112,10 +122,8 @@ class BackwardCourse(Course):
     @cached_property
     def _times(self) -> np.ndarray:
         """Those of the stops."""
-        evolution = self.evolution
-        inserted = [t for t, _ in evolution.tilt.inserted]
-        times = np.unique(np.concatenate([evolution.process.model.breaks(), evolution.times, inserted]))
-        return times[(evolution.times[0] <= times) & (times <= self._end)][::-1]
+        times = np.unique(self.moments)
+        return times[(self.evolution.times[0] <= times) & (times <= self._end)][::-1]
 
     def _arrive(self, q: Weights, number: int) -> Iterator[float]:
         t = float(self._times[number])

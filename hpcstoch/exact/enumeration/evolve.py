@@ -53,19 +53,18 @@ class ExactEvolution(Unit):
     def memory(self) -> int:
         return self.costs.memory()
 
-    def asked(self) -> tuple[Content | None, ...] | None:
-        """All that a symmetry must keep, for orbits to be merged; None if single configurations matter."""
+    def asked(self) -> tuple[Content | None, ...]:
+        """All its quantities, events and factors."""
         tilt = self.evolution.tilt
         parts: list[Content | None] = [tilt.quantity, tilt.until, *(factor for _, factor in tilt.inserted)]
         for probe in self.evolution.probes:
-            if probe.marginals:
-                return None
             parts += [probe.of, *probe.pins, *probe.factors]
         return tuple(dict.fromkeys(parts))
 
     def space(self) -> Space:
         process = self.evolution.process
-        return space_of(process, self.asked(), matrix=isinstance(process.start, Stationary))
+        merging = not any(probe.marginals for probe in self.evolution.probes)
+        return space_of(process, self.asked(), matrix=isinstance(process.start, Stationary), merging=merging)
 
     def course(self, space: Space) -> Course:
         return Course(self.evolution, space)

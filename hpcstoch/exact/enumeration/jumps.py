@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 
 from hpcstoch.exact.enumeration import series
 from hpcstoch.exact.spaces.space import Space
-from hpcstoch.model.quantities import Event, Integral, Quantity, SiteChanges
+from hpcstoch.model.quantities import Event, Quantity, SiteChanges
 
 
 class Jumps:
@@ -140,9 +140,9 @@ class Matrix:
         increments = np.where(rates > 0, increments[:, self._channel], 0.0)
         weights = series.exponential(increments, order) * np.exp(-s * increments) * self._arrives
         gains = np.where(self._arrives, np.expm1(-s * increments), -1.0)
-        integrating = isinstance(generator.quantity, Integral)
-        slopes = levels if integrating else generator.basis.work_slopes(generator.quantity, times)
-        speeds = slopes[:, : len(self._accumulating)] @ self._accumulating
+        speeds = np.zeros((len(times), self.size))
+        if len(self._accumulating):
+            speeds -= generator.coefficients(times, 0.0, 1)[:, -len(self._accumulating) :] @ self._accumulating
         diagonal = np.multiply.outer([-s, 1.0, *[0.0] * order][: 1 + order], speeds)
         if self._imbalance is not None:
             diagonal[0] += (self._imbalance @ of_channels.T).T

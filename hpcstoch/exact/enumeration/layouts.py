@@ -22,7 +22,7 @@ _FEWEST_BLOCKS = 16  # with fewer, filling the tables costs more than using them
 def of_jumps(jumps: Jumps, transposed: bool) -> tuple:
     """The table has each channel's arrival, and then the diagonal, which one pass applies."""
     channels = jumps.generator.channels
-    width = 2 * channels + 1 + jumps.generator.basis.size
+    width = 2 * channels + 1 + len(jumps.accumulating)
     level, configuration = np.nonzero(jumps.accumulating)
     rows = np.concatenate([np.arange(channels), channels + jumps.source, channels + configuration])
     slots = np.concatenate([channels + np.arange(channels), jumps.channel, 2 * channels + 1 + level])

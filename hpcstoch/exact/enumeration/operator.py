@@ -102,11 +102,14 @@ class Operator:
 
 
 class JumpOperator(Operator):
-    """That of some given jumps."""
+    """That of some given jumps, at s = 0."""
 
-    def __init__(self, jumps: Jumps, s: float = 0.0) -> None:
-        super().__init__(jumps.space, PathWeight(s=s))
+    def __init__(self, jumps: Jumps) -> None:
+        super().__init__(jumps.space, PathWeight())
         self.jumps = jumps
         self.generator = jumps.generator
         self.alive = jumps.alive
         self.layout = layouts.of_jumps(jumps, transposed=False)
+
+    def coefficients(self, times: np.ndarray, s: complex, order: int = 0) -> np.ndarray:
+        return np.stack([self.jumps.coefficients(times, s, n) for n in range(order + 1)], axis=1)

@@ -18,6 +18,8 @@ DENSE = 2**11  # up to this many configurations are eliminated outright, in abou
 _DENSE_AT_NEED = 2**13  # and up to this many, in half a gigabyte, where iterations fail
 _GOOD = 1e-8  # the relative error below which iterations have not failed
 _BLOCK = 128  # configurations eliminated at a time
+_NARROW = 16  # bands that paths must cross, from which on iterations are slower than elimination within the band
+_MOST_IN_BAND = 2**27  # numbers, or a gigabyte
 _MOST_ANCHORS = 24
 _LONGEST_EXCURSION = 1e4  # in jumps. Iterations lose this factor in accuracy, so a longer one calls for another anchor
 _SWEEPS = 60  # of Jacobi's iteration between two Krylov solutions: more than the jumps that cross any lattice
@@ -35,18 +37,31 @@ class Resolvent:
     """`rates` [to, from] has no diagonal, and `exits` are the rates of leaving. Every configuration must lead out."""
 
     def __init__(self, rates: csr_matrix, exits: np.ndarray) -> None:
-        self._rates, self._exits = rates, exits
-        self._method: _Elimination | _Excursions
-        self._method = _Elimination(rates.toarray(), exits) if len(exits) <= DENSE else _Excursions(rates, exits)
+        self._rates = rates
+        self._exits = exits
+        jumps = rates.tocoo()
+        self._band = max(int(np.abs(jumps.row - jumps.col).max(initial=0)), _BLOCK)
+        self._method: _Elimination | _BandedElimination | _Excursions
+        if len(exits) >= _NARROW * self._band and self._band_fits:
+            self._method = _BandedElimination(rates, exits, self._band)
+        else:
+            self._method = _Elimination(rates.toarray(), exits) if len(exits) <= DENSE else _Excursions(rates, exits)
 
     def solve(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         """M⁻¹·start for a start with no negative entry, and a relative error that holds for each entry."""
         with np.errstate(all="ignore"):
             times, error = self._method.solve(start)
-            if not error < _GOOD and isinstance(self._method, _Excursions) and len(start) <= _DENSE_AT_NEED:
-                self._method = _Elimination(self._rates.toarray(), self._exits)
-                times, error = self._method.solve(start)
+            if not error < _GOOD and isinstance(self._method, _Excursions):
+                if len(start) <= _DENSE_AT_NEED:
+                    self._method = _Elimination(self._rates.toarray(), self._exits)
+                elif self._band_fits:
+                    self._method = _BandedElimination(self._rates, self._exits, self._band)
+                times, error = (times, error) if isinstance(self._method, _Excursions) else self._method.solve(start)
         return times, error if np.isfinite(times).all() else np.inf
+
+    @property
+    def _band_fits(self) -> bool:
+        return len(self._exits) * self._band <= _MOST_IN_BAND
 
     def signed(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         """The same for a vector of either sign. The error is relative to what its absolute values would give."""
@@ -75,6 +90,38 @@ class _Elimination:
         for own, later in reversed(self._blocks):
             times[own] += self._factors[own, later] @ times[later]
         return times, ROUNDING * (2 * len(start) + 8)  # an entry is a ratio of sums of products of that many rates
+
+
+class _BandedElimination:
+    """For jumps that change a configuration's number by at most `band`, as those of a few species of molecules do.
+
+    Blocks of that length then lead only to their neighbours.
+    """
+
+    def __init__(self, rates: csr_matrix, exits: np.ndarray, band: int) -> None:
+        blocks = [slice(first, first + band) for first in range(0, len(exits), band)]
+        self._steps: list[tuple[slice, slice, np.ndarray, csr_matrix, csr_matrix]] = []
+        returning: np.ndarray | float = 0.0  # the rates within a block, by way of all earlier ones
+        leaving: np.ndarray | float = 0.0  # likewise of exits
+        with np.errstate(all="ignore"):
+            for own, following in zip(blocks, [*blocks[1:], slice(0)], strict=True):
+                onwards = rates[following, own]
+                back = rates[own, following]
+                own_exits = exits[own] + leaving
+                inverse = _inverse(rates[own, own].toarray() + returning, own_exits + column_sums(onwards))
+                visits = inverse @ back
+                returning = onwards @ visits
+                leaving = own_exits @ visits
+                self._steps.append((own, following, inverse, onwards, back))
+
+    def solve(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        times = start.astype(float)
+        for own, following, inverse, onwards, _ in self._steps:
+            times[own] = inverse @ times[own]
+            times[following] += onwards @ times[own]
+        for own, following, inverse, _, back in reversed(self._steps):
+            times[own] += inverse @ (back @ times[following])
+        return times, ROUNDING * (2 * len(start) + 8)
 
 
 def _inverse(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import weakref
 import numpy as np
 
 from hpcstoch.exact.enumeration.weights import log_totals
+from hpcstoch.exact.spaces.counted import CountedSpace
 from hpcstoch.exact.spaces.listed import ListedSpace
 from hpcstoch.exact.spaces.reach import reach_of
 from hpcstoch.exact.spaces.space import Space
@@ -19,6 +20,9 @@ _steady_starts: weakref.WeakKeyDictionary[Space, tuple[np.ndarray, float]] = wea
 
 def start_logs(space: Space) -> tuple[np.ndarray, float]:
     """ln P(z, 0) up to a constant, −inf where P is 0, and a bound on the error of each entry."""
+    if isinstance(space, CountedSpace):  # counts begin at t = 0, even after a stationary start
+        logs, error = start_logs(space.base)
+        return np.pad(logs, (0, space.size - len(logs)), constant_values=-np.inf), error
     if not isinstance(space.process.start, Stationary):
         return _origin_logs(space), 0.0
     if space not in _steady_starts:

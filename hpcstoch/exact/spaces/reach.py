@@ -89,9 +89,10 @@ class Reach:
         return self.product <= SMALL or self._tabulated_rates <= _MOST_RATES
 
     def surely_fits(self, matrix: bool) -> bool:
-        if self.fits_product(matrix):
-            return True
-        return self.most <= self.most_listed and self.most * self.places <= MOST_JUMPS
+        return self.fits_product(matrix) or self.surely_fits_list()
+
+    def surely_fits_list(self, copies: int = 1) -> bool:
+        return copies * self.most <= self.most_listed and copies * self.most * self.places <= MOST_JUMPS
 
     def expected(self, matrix: bool = False) -> int:
         """For estimates of time and memory."""

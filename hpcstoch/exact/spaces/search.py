@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcstoch.exact.spaces.counted import CountedSpace, counters, path_events
 from hpcstoch.exact.spaces.listed import Firings, ListedSpace
 from hpcstoch.exact.spaces.moves import moves_of
 from hpcstoch.exact.spaces.product import ProductSpace
@@ -21,17 +22,30 @@ class TooMany(Exception):
     """The configurations or their jumps are more than can be listed."""
 
 
-def space_of(process: Process, asked: tuple[Content | None, ...] | None = None, matrix: bool = False) -> Space:
-    """The cheapest space. `asked` holds all quantities, events and factors that matter, if orbits may be merged.
+def space_of(
+    process: Process,
+    asked: tuple[Content | None, ...] | None = None,
+    *,
+    matrix: bool = False,
+    merging: bool = True,
+    listing: bool = False,
+) -> Space:
+    """The cheapest space for the quantities, events and factors that are `asked`; without those, for anything.
 
-    With `matrix`, all jumps will be held as a sparse matrix.
+    With `matrix`, all jumps will be held as a sparse matrix. `merging` allows one configuration to stand for its orbit.
+    With `listing`, the jumps come in one order for every quantity.
     """
     reach = reach_of(process)
-    fits = reach.fits_product(matrix)
+    counted = counters(process.model, path_events(asked))
     images = np.arange(reach.sites)[None]
-    if asked is not None and reach.most > SMALL and len(found := _symmetries(process, asked)) >= _WORTH_LISTING:
-        images = found
-    return _space(process, tuple(map(tuple, images.tolist())), fits)
+    if asked is not None and merging and reach.most > SMALL:
+        found = _symmetries(process, asked)
+        images = found if len(found) >= _WORTH_LISTING else images
+    product = reach.fits_product(matrix) and not (listing or counted)
+    space = _space(process, tuple(map(tuple, images.tolist())), product)
+    for count, copies in counted.items():
+        space = CountedSpace(process, space, count, copies)
+    return space
 
 
 @lru_cache(maxsize=1)
