@@ -25,7 +25,8 @@ from hpcstoch.planning.rows import Row
 
 def compress(tensor: np.ndarray, chi: int) -> np.ndarray:
     """What is left of a tensor when each bond in turn, from the first, keeps its chi greatest singular values."""
-    rest, bases = tensor.reshape(1, -1), []
+    rest = tensor.reshape(1, -1)
+    bases = []
     for d in tensor.shape[:-1]:
         u, values, vh = svd(rest.reshape(len(rest) * d, -1))
         bases.append(u[:, :chi])

@@ -34,7 +34,8 @@ def in_frame(matrix: csr_matrix, frame: np.ndarray) -> csr_matrix:
 
 def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> PerronPair:
     """All NaN on failure. Each seed starts from another vector and rounds differently, so two show what is known."""
-    rng, dense = np.random.default_rng(seed), matrix.shape[0] <= _DENSE
+    rng = np.random.default_rng(seed)
+    dense = matrix.shape[0] <= _DENSE
     frame = np.ones(matrix.shape[0]) if symmetric else rng.uniform(0.8, 1.25, matrix.shape[0])
     order = rng.permutation(len(frame)) if dense else np.arange(len(frame))
     left = right = rng.uniform(0.5, 1.5, len(frame))
@@ -44,7 +45,8 @@ def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> PerronPair:
             left, right = _dense(framed, symmetric, order) if dense else _sparse(framed, symmetric, right)
         except (ArpackError, np.linalg.LinAlgError):
             return PerronPair(np.nan, np.nan, frame * np.nan, frame * np.nan, frame)
-        overlap, used = left @ right, frame
+        overlap = left @ right
+        used = frame
         if overlap > _LEAST_OVERLAP:
             break
         # Nearly orthogonal vectors are ill determined, but they show the frame in which they would be parallel.
@@ -60,7 +62,8 @@ def leading(matrix: csr_matrix, symmetric: bool, seed: int) -> PerronPair:
 
 
 def _dense(matrix: csr_matrix, symmetric: bool, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    shuffled, back = matrix.toarray()[np.ix_(order, order)], np.argsort(order)
+    shuffled = matrix.toarray()[np.ix_(order, order)]
+    back = np.argsort(order)
     if symmetric:
         vector = _positive(eigh(shuffled + shuffled.T)[1][back, -1])
         return vector, vector
@@ -89,7 +92,8 @@ def _filter(matrix: csr_matrix, edge: float) -> LinearOperator:
     doubled = (4 / edge * matrix - diags(np.full(matrix.shape[0], 2.0))).tocsr()
 
     def chebyshev(vector: np.ndarray) -> np.ndarray:
-        previous, current = vector, doubled @ vector / 2
+        previous = vector
+        current = doubled @ vector / 2
         for _ in range(_DEGREE - 1):
             previous, current = current, doubled @ current - previous
         return current

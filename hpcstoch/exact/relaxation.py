@@ -23,7 +23,8 @@ ACCURATE = 1e-8  # the relative error beyond which the inverse is tried as well
 _SHAKE = 1e-14  # of a rate; a smaller change could be rounded away in what is made of it
 _DENSE = 600  # configurations, up to which all eigenvalues are found
 _RIVALS = 6  # eigenvalues found of a matrix that is not symmetric, so that ARPACK does not pass over the slowest
-_ARNOLDI_STEPS, _INVERSE_ITERATIONS = 30, 60  # at most; they are used where the slowest rate is far below the next
+_ARNOLDI_STEPS = 30  # at most; they are used where the slowest rate is far below the next
+_INVERSE_ITERATIONS = 60  # likewise
 _CONVERGED = 1e-13  # the relative residual at which Arnoldi's method ends
 _LEAST_ERROR = 1e-11  # of a profile, relative to the range of z; two runs may agree by chance
 _SHIFTED_ITERATIONS = 6  # enough for a chain of several classes with the same rate
@@ -83,7 +84,8 @@ def quasi_stationary(space: Space) -> tuple[np.ndarray, np.ndarray] | None:
     # The slowest class feeds those after it, and the start decides between equally slow ones.
     rates, exits = within(classes.rates, classes.transient)
     resolvent = Resolvent(rates, exits - (rate - error) * (1 - _APPROACH))
-    weights, profiles = start[classes.transient], []
+    weights = start[classes.transient]
+    profiles = []
     for _ in range(_SHIFTED_ITERATIONS):
         weights = np.abs(resolvent.solve(weights)[0])
         weights /= weights.sum()
@@ -101,7 +103,8 @@ def _least(found: np.ndarray) -> tuple[float, float]:
 
 def _decay_rates(space: Space, classes: CommunicatingClasses) -> tuple[np.ndarray, np.ndarray]:
     """(rate, error) for each class that paths leave; and the profile with its errors in one of them."""
-    escapes, alone = column_sums(classes.rates), classes.first[~classes.closed & (classes.sizes == 1)]
+    escapes = column_sums(classes.rates)
+    alone = classes.first[~classes.closed & (classes.sizes == 1)]
     found = np.outer(escapes[alone], [1.0, ROUNDING * space.process.lattice.size]).tolist()
     numbers = np.outer([1.0, 0.0], profile(space, alone[:1], np.ones(len(alone[:1]))))
     for number in np.flatnonzero(~classes.closed & (classes.sizes > 1)):
@@ -118,16 +121,22 @@ def _decay(rates: csr_matrix, exits: np.ndarray) -> tuple[float, float, list[np.
     """One class's decay rate, its error, and two estimates of the distribution that decays at that rate."""
     matrix = (rates - diags(exits + column_sums(rates))).tocsr()
     pairs = [perron.leading(matrix, False, seed) for seed in range(2)]
-    rate, error = -pairs[0].theta, pairs[0].error + 2 * abs(pairs[0].theta - pairs[1].theta)
+    rate = -pairs[0].theta
+    error = pairs[0].error + 2 * abs(pairs[0].theta - pairs[1].theta)
     runs = [np.abs(pair.right / pair.frame) / np.abs(pair.right / pair.frame).sum() for pair in pairs]
     if error < ACCURATE / 100 * rate:
         return rate, error, runs
     # Inverse iteration. The least and the greatest ratio of the entries before and after enclose the rate.
-    resolvent, weights, width = Resolvent(rates, exits), np.nan_to_num(runs[0], nan=1.0) + 1e-300, np.inf
+    resolvent = Resolvent(rates, exits)
+    weights = np.nan_to_num(runs[0], nan=1.0) + 1e-300
+    width = np.inf
     for _ in range(_INVERSE_ITERATIONS):
         times, rounding = resolvent.solve(weights)
         ratios = (weights / times)[weights > 1e-290]
-        middle, width, earlier, weights = 1 / times.sum(), np.ptp(ratios), weights, times / times.sum()
+        middle = 1 / times.sum()
+        width = np.ptp(ratios)
+        earlier = weights
+        weights = times / times.sum()
         if not width > 4 * rounding * middle:
             break
     width += rounding * middle
@@ -144,9 +153,11 @@ def _gap(rates: csr_matrix) -> tuple[float, float]:
         moves = gauge(rates)
     escapes = diags(column_sums(rates))
     # In this frame the mode that never decays is `root` on both sides.
-    matrix, null = (escapes - moves).tocsr(), root / np.linalg.norm(root)
+    matrix = (escapes - moves).tocsr()
+    null = root / np.linalg.norm(root)
     runs = [_slowest(shaken(matrix, seed), null, gauge is not None, seed) for seed in range(2)]
-    gap, error = runs[0], MARGIN * (abs(runs[0] - runs[1]) + ROUNDING * escapes.data.max())
+    gap = runs[0]
+    error = MARGIN * (abs(runs[0] - runs[1]) + ROUNDING * escapes.data.max())
     if error < ACCURATE * gap:
         return gap, error
     (slow, noise), (other, _) = (_from_inverse(Steady(shaken(rates, seed)), seed) for seed in range(2))
@@ -157,7 +168,8 @@ def _gap(rates: csr_matrix) -> tuple[float, float]:
 
 def _slowest(matrix: csr_matrix, null: np.ndarray, symmetric: bool, seed: int) -> float:
     """The least real part of the matrix's eigenvalues, but for that of the unit vector `null`."""
-    size, top = len(null), 2 * matrix.diagonal().max()
+    size = len(null)
+    top = 2 * matrix.diagonal().max()
     if size <= _DENSE:
         dense = matrix.toarray() + top * np.outer(null, null)
         return float((eigvalsh if symmetric else eigvals)(dense).real.min()) if np.isfinite(dense).all() else np.nan
@@ -175,7 +187,8 @@ def _from_inverse(steady: Steady, seed: int) -> tuple[float, float]:
     """The slowest rate and its error, by Arnoldi's method on the inverse of the generator."""
     root = np.sqrt(np.maximum(steady.weights, 1e-300))
     steps = min(_ARNOLDI_STEPS, len(root) - 1)
-    basis, projected = [root, np.random.default_rng(seed).normal(size=len(root))], np.zeros((steps + 2, steps + 2))
+    basis = [root, np.random.default_rng(seed).normal(size=len(root))]
+    projected = np.zeros((steps + 2, steps + 2))
     for step in range(steps + 1):
         for _ in range(2):
             overlaps = np.array(basis[:-1]) @ basis[-1]

@@ -31,7 +31,9 @@ def perturbed(
     `matrices` are the Taylor coefficients of L from the first on, and left·right = 1. `solve` applies (θ − L)⁻¹ to a
     vector that `left` annihilates, and returns another.
     """
-    vectors, thetas, sizes = [right], [], []
+    vectors = [right]
+    thetas = []
+    sizes = []
     for n in range(1, len(matrices) + 1):
         pairs = list(zip(matrices, reversed(vectors), strict=False))
         source = sum((matrix @ vector for matrix, vector in pairs), np.zeros(len(right)))
@@ -70,9 +72,11 @@ class Spectrum:
         if self.s == 0:
             masses, error = self.masses()
             masses = np.nan_to_num(masses[chosen] * max(1 - error - self.start_error * (len(chosen) > 1), 0.0))
-            found, absorbed = mixture(values, errors, masses), masses @ absorbing
+            found = mixture(values, errors, masses)
+            absorbed = masses @ absorbing
         else:
-            found, absorbed = greatest(values, errors), absorbing[(values - errors)[:, SCGF].argmax()]
+            found = greatest(values, errors)
+            absorbed = absorbing[(values - errors)[:, SCGF].argmax()]
         diverges = self.s == 0 and rates_differ(values, errors)
         results = dict(zip(("value", "error", "ambiguity"), found, strict=True))
         return results | {"absorbed": np.array(float(absorbed)), "diverges": np.array(diverges)}
@@ -147,7 +151,9 @@ class Spectrum:
 
     def _from_steady_state(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without a tilt the left vector is 1, and elimination gives the rest however slowly the class mixes."""
-        rates, derivatives, runs = within(self.classes.rates, members)[0], _on(self.matrices[1:], members), []
+        rates = within(self.classes.rates, members)[0]
+        derivatives = _on(self.matrices[1:], members)
+        runs = []
         for seed in range(3 if self.order > 1 else 1):
             steady = Steady(shaken(rates, seed))
             cumulants, sizes = perturbed(derivatives, np.ones(len(members)), steady.weights, steady.integrated)

@@ -36,7 +36,8 @@ class Contour:
         self.c = float(self.axis.s[self.index])
         phi = self.axis.exponents(self.w)
         self.log_scale = phi[:, self.index]
-        self._rise, self._distance = phi - self.log_scale[:, None] + _MARGIN, self.axis.s - self.c
+        self._rise = phi - self.log_scale[:, None] + _MARGIN
+        self._distance = self.axis.s - self.c
         if self.part == "density":
             self._rise = self._rise - np.log(self.axis.width * np.sqrt(2 * np.pi))
         elif self.part != "mass":  # a tail is bounded only by tilts on its own side
@@ -72,7 +73,8 @@ class Contour:
         """The logarithm of what multiplies G(s)·e^{sw} in the sum over y ≥ 0."""
         s = self.c + 1j * y
         weights = (s * self.axis.width) ** 2 / 2 + np.log(np.where(y == 0, 0.5, 1) * spacing / np.pi)
-        step, outward = self.axis.step, s * np.sign(self.c)
+        step = self.axis.step
+        outward = s * np.sign(self.c)
         if self.part in ("density", "mass"):
             return weights + np.log(step or 1.0)
         return weights - np.log(2 * np.sinh(outward * step / 2) / step if step else outward)
@@ -124,7 +126,8 @@ class Inversion(Formula):
         tilts = contour.c + 1j * y
         centre = complex(contour.c, 2.0 ** np.ceil(np.log2(max(y[-1], spacing))))
         self.sources = tuple(exponential_source(contour.axis.quantity, s, centre) for s in tilts.tolist())
-        self.at, self.complement = contour.w.tolist(), complement
+        self.at = contour.w.tolist()
+        self.complement = complement
         self._log_weights = contour.log_weights(y, spacing) + np.outer(contour.w, tilts)
         self._log_neglected = contour.log_scale + np.log(neglected.clip(min=1e-300))
 
@@ -132,10 +135,12 @@ class Inversion(Formula):
         terms = self._log_weights + np.array([reading.log_sum[0] for reading in readings])
         peak = terms.real.max(axis=1)
         total = np.exp(terms - peak[:, None]).real.sum(axis=1)
-        size, positive = peak + np.log(np.abs(total)), total > 0
+        size = peak + np.log(np.abs(total))
+        positive = total > 0
         if self.complement:
             rest = 1 - total * np.exp(peak)
-            size, positive = np.where(rest > 0.5, np.log1p(-total * np.exp(peak)), np.log(np.abs(rest))), rest > 0
+            size = np.where(rest > 0.5, np.log1p(-total * np.exp(peak)), np.log(np.abs(rest)))
+            positive = rest > 0
         errors = np.array([reading.log_error[0] for reading in readings]).clip(max=1e300) + 1e-15 * (1 + np.abs(terms))
         log_rounding = logsumexp(terms.real + np.log(errors), axis=1)
         raw = np.where(positive, size, np.nan)

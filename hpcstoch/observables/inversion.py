@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcstoch.errors.flags.exact import ContourTooLong, NoFiniteSum, RangeUnknown, TooFarOut, TooFarOutForWidth
 from hpcstoch.model.process import Process
 from hpcstoch.observables.contour import MOST_POINTS, Contour
 from hpcstoch.observables.formula import Backend
@@ -18,11 +19,12 @@ TYPED = 1e-4  # a number within this share of a step from a value of X is that v
 
 def distribution_rows(backend: Backend, process: Process, name: str, wanted: Any, time: float) -> Rounds[list[Row]]:
     """`wanted` is a `Distribution`."""
-    axis, part = RealAxis(backend, process, wanted.quantity, time, wanted.width), wanted.part
+    axis = RealAxis(backend, process, wanted.quantity, time, wanted.width)
+    part = wanted.part
     if wanted.at is None:
         low, high = yield from axis.span(wanted.decades * np.log(10))
         if not np.isfinite(high - low):
-            return [Row(name, time).flagged("no tilt gave a finite sum, so the range is unknown; give `at`")]
+            return [Row(name, time).flagged(RangeUnknown())]
         ends = (low, high, wanted.points)
         at = every_value(axis.origin, axis.step, *ends) if axis.step else round_range(*ends)
     else:
@@ -32,10 +34,10 @@ def distribution_rows(backend: Backend, process: Process, name: str, wanted: Any
     if len(unknown := np.unique(w[np.isnan(certain)])):
         yield from axis.surround(unknown)
         if len(axis.s) == 1:
-            return [Row(name, time, x).flagged("no tilt gave a finite sum") for x in at.tolist()]
+            return [Row(name, time, x).flagged(NoFiniteSum()) for x in at.tolist()]
         found = yield from together(_along(backend, line, name, time, part) for line in _contours(axis, unknown, part))
         rows = {row.at: row for some in found for row in some}
-    far = "this is too far outside the range of the distribution" + " for this width" * (wanted.width > 0)
+    far = TooFarOutForWidth() if wanted.width else TooFarOut()
     return [
         replace(rows.get(x) or Row(name, time).flagged(far), at=label)
         if np.isnan(known)
@@ -58,8 +60,10 @@ def _on_lattice(axis: RealAxis, at: np.ndarray, part: str) -> tuple[np.ndarray, 
     whole = np.abs(steps - np.round(steps)) < TYPED
     steps = np.where(whole, np.round(steps), steps)
     inverted = {"mass": steps, "below": np.floor(steps) + 0.5, "above": np.ceil(steps) - 0.5}[part]
-    w, slack = axis.origin + axis.step * inverted, axis.step / 4
-    under, over = w < axis.low - slack, w > axis.high + slack
+    w = axis.origin + axis.step * inverted
+    slack = axis.step / 4
+    under = w < axis.low - slack
+    over = w > axis.high + slack
     if part == "mass":
         return w, np.where(under | over | ~whole, 0.0, 1.0 if axis.high - axis.low < slack else np.nan)
     return w, np.where(under | over, over == (part == "below"), np.nan)
@@ -83,7 +87,8 @@ def _contours(axis: RealAxis, w: np.ndarray, part: str) -> list[Contour]:
     # The images are bounded by tilts on both sides of the line, or else by the range of X.
     sizes[:, [0, -1]] = np.where(levelled & np.isfinite([axis.high, axis.low]), sizes[:, [0, -1]], np.inf)
     loss = sizes - sizes.min(axis=1, keepdims=True)
-    contours, waiting = [], reachable
+    contours = []
+    waiting = reachable
     while waiting.any():
         serves = (loss <= _LOSS) & waiting[:, None]
         score = serves.sum(axis=0) - np.where(serves, loss, 0).max(axis=0) / (2 * _LOSS)
@@ -99,11 +104,11 @@ def _along(backend: Backend, contour: Contour, name: str, time: float, part: str
     breadth = contour.period(1e-3) * {"density": 1, "mass": 1 / (contour.axis.step or 1)}.get(part, abs(contour.c))
     expected = np.exp(-_LOSS) / max(breadth, 1.0 if contour.axis.step else 1e-300)
     allowed = min(backend.accuracy, 1e-2) * max(expected, 1e-9) / 4
-    far = f"the range is too wide for `width` or the values' spacing: a contour would need over {MOST_POINTS:,} points"
-    rows = [Row(name, time, at).flagged(far) for at in contour.w.tolist()]
+    rows = [Row(name, time, at).flagged(ContourTooLong(MOST_POINTS)) for at in contour.w.tolist()]
     while (formula := (yield from contour.formula(backend, time, allowed, part != contour.part))) is not None:
         estimate = yield from backend.estimate(formula, (time,))
-        rows, value = formula.rows(name, (time,), estimate), estimate.value
+        rows = formula.rows(name, (time,), estimate)
+        value = estimate.value
         with np.errstate(invalid="ignore"):  # both are infinite where the sum has cancelled to 0
             excess = np.nan_to_num(value.method / np.maximum(backend.accuracy / 2, value.rounding)).max()
         if excess <= 1 or allowed < 1e-16 * expected:

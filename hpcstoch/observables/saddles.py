@@ -41,7 +41,10 @@ class RealAxis:
     """
 
     def __init__(self, backend: Backend, process: Process, quantity: Quantity, time: float, width: float) -> None:
-        self._backend, self._time, self.quantity, self.width = backend, time, quantity, width
+        self._backend = backend
+        self._time = time
+        self.quantity = quantity
+        self.width = width
         self.origin, self.step = (not width and even_spacing(process, quantity)) or (0.0, 0.0)
         least, most = extremes(process, quantity, time)
         self.low, self.high = (least, most) if self.step else (-np.inf, np.inf)
@@ -54,7 +57,8 @@ class RealAxis:
             self._unit = min(self._unit, self._stride / 4)
         self._speeds_up = (most > 0, least < 0)
         self._tried = {0.0}
-        self.s, self.k = np.zeros(1), np.zeros(1)
+        self.s = np.zeros(1)
+        self.k = np.zeros(1)
 
     def exponents(self, x: np.ndarray) -> np.ndarray:
         """φ(s) = K(s) + s·x for each x, (len(x), len(s)). By Chernoff's bound e^φ exceeds the tail at x."""
@@ -118,6 +122,8 @@ class RealAxis:
         self._tried.update(new)
         value = yield from self._backend.rough(Magnitudes(new.tolist(), self.quantity), (self._time,))
         found = np.isfinite(value.raw[0])
-        s, k = np.append(self.s, new[found]), np.append(self.k, (value.raw[0] + (new * self.width) ** 2 / 2)[found])
-        self.s, self.k = np.sort(s), k[s.argsort()]
+        s = np.append(self.s, new[found])
+        k = np.append(self.k, (value.raw[0] + (new * self.width) ** 2 / 2)[found])
+        self.s = np.sort(s)
+        self.k = k[s.argsort()]
         return True

@@ -55,3 +55,30 @@ class PassageNotFound(Flag):
 @dataclass(frozen=True)
 class VectorsUncertain(Flag):
     wording = "the eigenvectors are uncertain, as another class or phase has nearly the same eigenvalue"
+
+
+@dataclass(frozen=True)
+class NoFiniteSum(Flag):
+    wording = "no tilt gave a finite sum"
+
+
+@dataclass(frozen=True)
+class RangeUnknown(NoFiniteSum):
+    wording = "no tilt gave a finite sum, so the range is unknown; give `at`"
+
+
+@dataclass(frozen=True)
+class TooFarOut(Flag):
+    wording = "this is too far outside the range of the distribution"
+
+
+@dataclass(frozen=True)
+class TooFarOutForWidth(TooFarOut):
+    wording = "this is too far outside the range of the distribution for this width"
+
+
+@dataclass(frozen=True)
+class ContourTooLong(Flag):
+    points: int
+
+    wording = "the range is too wide for `width` or the values' spacing: a contour would need over {points:,} points"

@@ -14,7 +14,8 @@ def reachable(rates: csr_matrix, start: np.ndarray) -> np.ndarray:
     """For each configuration, whether a path from those that `start` marks leads to it; `rates` is [to, from]."""
     if start.all():
         return start
-    outward, sources = rates.T.tocsr(), np.flatnonzero(start)
+    outward = rates.T.tocsr()
+    sources = np.flatnonzero(start)
     # One more node, with an edge to every starting configuration.
     pointers = np.append(outward.indptr, outward.nnz + len(sources))
     targets = np.append(outward.indices, sources)
@@ -35,13 +36,15 @@ class CommunicatingClasses:
     """Those that the start can reach. `numbers` gives each configuration's class, or −1."""
 
     def __init__(self, rates: csr_matrix, start: np.ndarray) -> None:
-        self.rates, reached = rates, reachable(rates, start)
+        self.rates = rates
+        reached = reachable(rates, start)
         self.numbers = np.full(len(start), -1)
         numbers = connected_components(rates, connection="strong")[1]
         self.numbers[reached] = np.unique(numbers[reached], return_inverse=True)[1]
         self._order = np.argsort(self.numbers, kind="stable")
         self._bounds = np.searchsorted(self.numbers[self._order], np.arange(self.numbers.max() + 2))
-        self.sizes, self.first = np.diff(self._bounds), self._order[self._bounds[:-1]]
+        self.sizes = np.diff(self._bounds)
+        self.first = self._order[self._bounds[:-1]]
         moves = rates.tocoo()
         sources = self.numbers[moves.col]
         self.closed = np.ones(len(self.sizes), bool)  # no jump leaves the class
@@ -53,7 +56,9 @@ class CommunicatingClasses:
 
     def masses(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         """The probability of ending in each class, and its relative error."""
-        arrived, error, reached = start, 0.0, self.numbers >= 0
+        arrived = start
+        error = 0.0
+        reached = self.numbers >= 0
         if self.closed.sum() == 1:
             return self.closed.astype(float), 0.0
         if len(self.transient):
@@ -82,7 +87,8 @@ class Steady:
     error: float  # relative, of each weight and of each solution since
 
     def __init__(self, rates: csr_matrix) -> None:
-        size, escapes = rates.shape[0], column_sums(rates)
+        size = rates.shape[0]
+        escapes = column_sums(rates)
         rough = np.ones(size)
         for _ in range(_ROUGH_SWEEPS):
             rough = (rough + rates @ rough / escapes) / 2
@@ -98,7 +104,8 @@ class Steady:
         return np.insert(times, self.anchor, 0.0) - times.sum() * self.weights
 
     def _from(self, rates: csr_matrix, anchor: int) -> None:
-        self.anchor, self.others = anchor, np.delete(np.arange(rates.shape[0]), anchor)
+        self.anchor = anchor
+        self.others = np.delete(np.arange(rates.shape[0]), anchor)
         self.resolvent = Resolvent(*within(rates, self.others))
         times, self.error = self.resolvent.solve(rates[:, [anchor]].toarray()[self.others, 0])
         self.weights = np.insert(times, anchor, 1.0)

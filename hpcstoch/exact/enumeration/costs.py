@@ -16,10 +16,13 @@ from hpcstoch.operators.jumps import fixed_increments
 MOST_LISTED = 2**16  # configurations whose jumps are listed, in case few of them can be reached
 KEPT_BYTES = 2**27  # of the vectors of all stages of a gradient; a longer evolution is redone in parts on the way back
 _DENSE_NUMBERS = 5 * 10**6  # in a series of dense matrices: 3⁷ configurations without cumulants, 1,000 with four
-_PER_FLOP, _PER_ENTRY = 4e-11, 6e-10  # of a dense product, and for each possible jump in a product with the generator
+_PER_FLOP = 4e-11  # of a dense product
+_PER_ENTRY = 6e-10  # for each possible jump in a product with the generator
 _LISTED_NUMBERS = 8  # that each listed jump takes at the peak
 _PER_CALL = 1e-6  # of the kernel that makes such a product
-_PER_EXPLICIT_STEP, _PER_IMPLICIT_STEP, _PER_SQUARING = 1e-3, 2e-2, 2e-4  # spent in Python
+_PER_EXPLICIT_STEP = 1e-3  # spent in Python, as are the next two
+_PER_IMPLICIT_STEP = 2e-2
+_PER_SQUARING = 2e-4
 _TERMS_PER_JUMP = 1.8  # in the Taylor series
 _JUMPS_PER_STEP = 1.5  # that an explicit step spans at most, to be stable and accurate
 _STEPS_PER_PIECE = 40  # explicit steps that a piece of a drive needs however slow the rates
@@ -57,9 +60,13 @@ class Costs:
 
     def total(self) -> float:
         """From the model's numbers. It is too high where Q soon comes to rest, or few configurations are reached."""
-        evolution, size = self.evolution, self.configurations
-        breaks, end = evolution.process.model.breaks(), evolution.times[-1]
-        driven, rate, tilt = min(end, float(breaks[-1])), self.fastest_rate(), evolution.tilt
+        evolution = self.evolution
+        size = self.configurations
+        breaks = evolution.process.model.breaks()
+        end = evolution.times[-1]
+        driven = min(end, float(breaks[-1]))
+        rate = self.fastest_rate()
+        tilt = evolution.tilt
         swing = 0.0
         if isinstance(tilt.quantity, Work):
             low, high = evolution.process.work_bounds(end)
@@ -94,7 +101,8 @@ class Costs:
         return float(rate)
 
     def memory(self) -> int:
-        tilt, size = self.evolution.tilt, self.configurations
+        tilt = self.evolution.tilt
+        size = self.configurations
         vectors = 12 + 17 * (1 + tilt.order) + 36 * bool(tilt.s.imag) + 3 * len(self.evolution.times) * tilt.foresight
         if not (reach := reach_of(self.evolution.process)).fits_product(matrix=False):
             vectors += _LISTED_NUMBERS * reach.jumps_each

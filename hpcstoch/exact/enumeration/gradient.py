@@ -47,11 +47,15 @@ class _Segment:
 class AdjointEvolution:
     def __init__(self, evolution: Evolution, space: Space) -> None:
         self.space = space
-        self.evolution, self.process, self.s = evolution, evolution.process, float(evolution.tilt.s.real)
+        self.evolution = evolution
+        self.process = evolution.process
+        self.s = float(evolution.tilt.s.real)
         self.operator = Operator(space, evolution.tilt)
-        self.generator, (self.end,) = self.operator.generator, evolution.times
+        self.generator = self.operator.generator
+        (self.end,) = evolution.times
         self.variations = Variations(self.generator, evolution.tilt.knots)
-        kinks, breaks = self.generator.kinks(self.end), self.process.model.breaks()
+        kinks = self.generator.kinks(self.end)
+        breaks = self.process.model.breaks()
         assert kinks is not None
         self.breaks = set(breaks[breaks <= self.end].tolist())
         self.inserted = {t for t, _ in evolution.tilt.inserted if t <= self.end}
@@ -95,12 +99,15 @@ class AdjointEvolution:
         logs, error = start_logs(self.space)
         start = np.exp(logs - logs.max())
         start /= start.sum()
-        q, log_scale, parts = start * self.operator.alive, 0.0, []
+        q = start * self.operator.alive
+        log_scale = 0.0
+        parts = []
         most = max(KEPT_BYTES // (8 * len(NODES) * len(q)), 1)
         self._kept.clear()
         for index, t in enumerate(self.stops):
             factor, peak = self._jump(t)
-            q, log_scale = q * factor, log_scale + peak
+            q = q * factor
+            log_scale = log_scale + peak
             if t == self.end or not q.any():
                 break
             length = self.stops[index + 1] - t
@@ -118,7 +125,8 @@ class AdjointEvolution:
         error = error if np.isfinite(q).all() else math.inf
         final = Weights.from_log(np.log(np.abs(q)) if q.any() and error < math.inf else np.zeros(len(q)))
         final.log_scale += log_scale + np.log(np.abs(q).sum())
-        final.error, final.time = final.error + error, self.end
+        final.error = final.error + error
+        final.time = self.end
         final.keep(q != 0)
         found = read(self.space, self.evolution.probes, final)
         found["gradient"] = np.zeros((len(self.evolution.probes), self.variations.size))
@@ -145,7 +153,8 @@ class AdjointEvolution:
 
     def _forwards(self, part: _Segment, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         coefficients = self.generator.coefficients(self._times(part), self.s).reshape(part.count, len(NODES), -1)
-        inputs, gains = np.empty((part.count, len(NODES), len(q))), np.empty(part.count)
+        inputs = np.empty((part.count, len(NODES), len(q)))
+        gains = np.empty(part.count)
         adjoint.forwards(self.operator.layout, coefficients, TABLEAU, part.step, q, inputs, gains)
         return coefficients, inputs, gains
 
@@ -153,8 +162,10 @@ class AdjointEvolution:
         self, left: np.ndarray, q: np.ndarray, parts: list[_Segment], start: np.ndarray
     ) -> tuple[np.ndarray, bool]:
         """The gradient of ln(left·q), and whether it rests on weight near the end of the range of doubles."""
-        gradient, greatest = self._across(self.end, left, q), left.max()
-        times, flows = [], []
+        gradient = self._across(self.end, left, q)
+        greatest = left.max()
+        times = []
+        flows = []
         for part in reversed(parts):
             coefficients, inputs, gains = self._kept.get(part.start) or self._forwards(part, part.q.copy())
             some = np.zeros_like(coefficients)
@@ -165,7 +176,8 @@ class AdjointEvolution:
             gradient += self._across(part.start, left, part.q)
             if part is parts[0] or sum(some.nbytes for some in flows) > KEPT_BYTES // 8:
                 gradient += self.variations.along(np.concatenate(times), self.s, np.concatenate(flows))
-                times, flows = [], []
+                times = []
+                flows = []
         if self.variations.directions(0.0, before=True).any():
             gradient += self._of_start(left, start)
         return gradient, not greatest < 1 / _LEAST_OVERLAP

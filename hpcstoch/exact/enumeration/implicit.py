@@ -41,14 +41,16 @@ def _radau(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray,
 
 def implicit_step(stepper: Stepper, matrix: Matrix, q: Weights, end: float, step: float) -> float:
     """Try one step towards `end`, and return the length for the next. The matrix is on the support of q."""
-    left, members = end - q.time, matrix.members
+    left = end - q.time
+    members = matrix.members
     taken = left if left <= step else min(step, left / 2)
     q.spread = max(q.spread, stepper.least_spread if q.order else 0.0)
     try:
         rough, (moments, wave, excess, logs, noise) = (_advance(stepper, matrix, q, taken, end, n) for n in _STAGES)
     except _Unsolved:
         return taken / 3
-    scale, apart = np.maximum(np.maximum(moments[0], q.envelope[members] * 1e-3), TINY), rough[3] - logs
+    scale = np.maximum(np.maximum(moments[0], q.envelope[members] * 1e-3), TINY)
+    apart = rough[3] - logs
     wrong = series.product([1.0, *apart[1:]], rough[0]) * math.exp(min(apart[0], 1.0)) - moments
     error = float(step_error(q, moments, wrong, scale, 0.0))
     if wave.size:
@@ -74,9 +76,12 @@ def _advance(
     stepper: Stepper, matrix: Matrix, q: Weights, step: float, end: float, stages: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """The moments, the wave and the excess after the step, the series of ln(growth) left out of them, and its noise."""
-    members, s = matrix.members, stepper.s
+    members = matrix.members
+    s = stepper.s
     times = stage_times(q.time, step, end, _radau(stages)[0], stepper.freezes)
-    scale, wave, excess = np.maximum(q.envelope[members], TINY), np.empty(0, complex), np.empty(0)
+    scale = np.maximum(q.envelope[members], TINY)
+    wave = np.empty(0, complex)
+    excess = np.empty(0)
     spreads = series.exponential(np.array([max(q.spread, LEAST_SPREAD)]), q.order)
     moments, logs, noise = _collocate(
         matrix, matrix.entries(times, s.real, q.order), q.moments[:, members], step, scale, spreads
@@ -85,7 +90,8 @@ def _advance(
         wave = np.zeros(len(members), complex)
         if (np.abs(q.wave[members]) > _FADED * scale).any():
             (wave,), log, more = _collocate(matrix, matrix.entries(times, s, 0), q.wave[None, members], step, scale)
-            wave, noise = wave * np.exp(log[0] - logs[0]), noise + more
+            wave = wave * np.exp(log[0] - logs[0])
+            noise = noise + more
     if q.excess.size:  # it evolves as a small change of the envelope does
         pair = np.array([q.envelope[members], q.excess[members]])
         pair, log, _ = _collocate(matrix, matrix.entries(times, s.real, 0), pair, step, scale)
@@ -97,7 +103,8 @@ def _collocate(
     matrix: Matrix, entries: Entries, q: np.ndarray, step: float, scale: np.ndarray, spreads: np.ndarray | float = 1.0
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """A series q after the step, the series of ∫g dt, and the relative noise of both."""
-    stages, is_real = len(entries.rates), not np.iscomplexobj(q)
+    stages = len(entries.rates)
+    is_real = not np.iscomplexobj(q)
     _, integrals, values, vectors, inverse = _radau(stages)
     # The sum that is held fixed is the plain one, unless a wave nearly cancels in it.
     weights = np.ones(matrix.size) if abs(q[0].sum()) > 0.1 * np.abs(q[0]).sum() else q[0].conj() / scale
@@ -111,7 +118,8 @@ def _collocate(
     # Of two conjugate eigenvalues only one is needed, if all is real.
     used = np.flatnonzero(values.imag > 0) if is_real else np.arange(stages)
     factors = [lu_factor(np.eye(matrix.size) * values[n] / step - jacobian, check_finite=False) for n in used]
-    differentiate, moved = np.linalg.inv(integrals) / step, np.zeros((len(q), stages, matrix.size), q.dtype)
+    differentiate = np.linalg.inv(integrals) / step
+    moved = np.zeros((len(q), stages, matrix.size), q.dtype)
     previous = math.inf
     for iteration in range(_ITERATIONS):
         now = q[:, None] + moved

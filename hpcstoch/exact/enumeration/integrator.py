@@ -66,7 +66,9 @@ class Integrator:
         end = float(kinks[(q.time + margin < kinks) & (kinks < stop - margin)].min(initial=stop))
         rates = np.array([growth, drift])
         if step * norm > _SHORTEST_IMPLICIT and (matrix := self._for_implicit(q, last, stop, norm)):
-            step, state["floor"], until = implicit_step(self.stepper, matrix, q, end, step), np.empty(0), 0.0
+            step = implicit_step(self.stepper, matrix, q, end, step)
+            state["floor"] = np.empty(0)
+            until = 0.0
         else:
             if until < 0:
                 state["floor"], moment = self.stepper.look_ahead(q, end if self.stepper.freezes else stop)

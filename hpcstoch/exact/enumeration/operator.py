@@ -53,7 +53,8 @@ class Operator:
     def coefficients(self, times: np.ndarray, s: complex, order: int = 0) -> np.ndarray:
         """Their series at each time, (times, orders, coefficients). It ends early where L is linear in s."""
         generator = self.generator
-        levels, slopes = generator.basis.levels(times), generator.basis.work_slopes(generator.quantity, times)
+        levels = generator.basis.levels(times)
+        slopes = generator.basis.work_slopes(generator.quantity, times)
         if not order:
             return generator.coefficients_at(levels, slopes, s)[:, None]
         orders = range(1 + (order if isinstance(generator.quantity, Count) else min(order, 1)))

@@ -65,14 +65,16 @@ class Resolvent:
 
     def signed(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         """The same for a vector of either sign. The error is relative to what its absolute values would give."""
-        (gained, first), (lost, second) = self.solve(vector.clip(min=0)), self.solve((-vector).clip(min=0))
+        gained, first = self.solve(vector.clip(min=0))
+        lost, second = self.solve((-vector).clip(min=0))
         return gained - lost, max(first, second)
 
 
 class _Elimination:
     def __init__(self, rates: np.ndarray, exits: np.ndarray) -> None:
         """`rates` is overwritten: each block's rates to and from the later ones stay, and its own become its M⁻¹."""
-        self._factors, exits = rates, exits.copy()
+        self._factors = rates
+        exits = exits.copy()
         self._blocks = [(slice(i, i + _BLOCK), slice(i + _BLOCK, None)) for i in range(0, len(exits), _BLOCK)]
         with np.errstate(all="ignore"):
             for own, later in self._blocks:
@@ -128,12 +130,15 @@ def _inverse(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
     """M⁻¹, by halves. A jump from a configuration to itself changes nothing, so the diagonal of `rates` is ignored."""
     if len(exits) == 1:
         return 1 / exits[None]
-    a, b = slice(len(exits) // 2), slice(len(exits) // 2, None)
+    a = slice(len(exits) // 2)
+    b = slice(len(exits) // 2, None)
     first = _inverse(rates[a, a], exits[a] + rates[b, a].sum(axis=0))
-    visits, onward = first @ rates[a, b], rates[b, a] @ first
+    visits = first @ rates[a, b]
+    onward = rates[b, a] @ first
     inverse = np.empty(rates.shape)
     inverse[b, b] = _inverse(rates[b, b] + rates[b, a] @ visits, exits[b] + exits[a] @ visits)
-    inverse[b, a], inverse[a, b] = inverse[b, b] @ onward, visits @ inverse[b, b]
+    inverse[b, a] = inverse[b, b] @ onward
+    inverse[a, b] = visits @ inverse[b, b]
     inverse[a, a] = first + visits @ inverse[b, a]
     return inverse
 
@@ -144,7 +149,8 @@ class _Excursions:
 
     def __init__(self, rates: csr_matrix, exits: np.ndarray) -> None:
         self._escapes = exits + column_sums(rates)
-        self._steps, self._exits = (rates @ diags(1 / self._escapes)).tocsr(), exits / self._escapes
+        self._steps = (rates @ diags(1 / self._escapes)).tocsr()
+        self._exits = exits / self._escapes
         self._free = np.ones(len(exits), bool)
         self._anchors: list[int] = []
         with np.errstate(all="ignore"):
@@ -173,7 +179,8 @@ class _Excursions:
 
         Paths are cut off after that many jumps on average, which keeps this well conditioned.
         """
-        size, survive = len(self._free), 1 - 1 / _LONGEST_EXCURSION
+        size = len(self._free)
+        survive = 1 - 1 / _LONGEST_EXCURSION
         visits = krylov(lambda x: x - survive * self._step(x), self._free / size, 1e-8)
         returned = krylov(lambda x: x - survive * self._step(x), visits / np.abs(visits).sum(), 1e-8)
         deepest = int(returned.argmax())
@@ -189,7 +196,8 @@ class _Excursions:
         start = start * self._free
         if not start.any():
             return start.astype(float), 0.0
-        visits, error = krylov(lambda x: x - self._step(x), start, 1e-12), np.inf
+        visits = krylov(lambda x: x - self._step(x), start, 1e-12)
+        error = np.inf
         visits[~(visits > _NOISE * visits.max())] = 0.0
         for _ in range(_ROUNDS):
             for _ in range(_SWEEPS):
@@ -198,7 +206,8 @@ class _Excursions:
             wide = visits.astype(np.longdouble)  # so that the residual is more than its own rounding
             residual = ((start + self._step(wide) - wide) / scale).astype(float)
             change = krylov(lambda x, scale=scale: x - self._step(scale * x) / scale, residual, 1e-7)
-            error, previous = float(np.abs(change).max()), error
+            previous = error
+            error = float(np.abs(change).max())
             visits = visits * np.maximum(1 + change, 1e-3)
             if not error > _SOLVED or previous / 2 < error < _GOOD:  # done, or stalled by rounding
                 break
@@ -209,7 +218,8 @@ class _Excursions:
 
 def krylov(product: Callable[..., np.ndarray], right: np.ndarray, tolerance: float) -> np.ndarray:
     """The solution of product(x) = right; NaN if neither the quick method nor the robust one finds it."""
-    matrix, size = LinearOperator((len(right),) * 2, product, dtype=float), np.linalg.norm(right)
+    matrix = LinearOperator((len(right),) * 2, product, dtype=float)
+    size = np.linalg.norm(right)
     if not 0 < size < np.inf:
         return right * size
     found, _ = bicgstab(matrix, right / size, rtol=tolerance, maxiter=_KRYLOV_STEPS)

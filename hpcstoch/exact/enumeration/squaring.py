@@ -16,9 +16,12 @@ from hpcstoch.exact.enumeration import series
 from hpcstoch.exact.enumeration.jumps import Entries, Matrix
 from hpcstoch.exact.enumeration.weights import ROUNDING, Weights
 
-_FIRST_STEP, _TERMS = 0.25, 16  # in jumps, and the terms of its Taylor series: the rest is below 1e-24
+_FIRST_STEP = 0.25  # in jumps
+_TERMS = 16  # of its Taylor series: the rest is below 1e-24
 _FEWEST_SQUARINGS = 8  # so that no first step needs more jumps than that to cross the lattice
-_TOP, _BOTTOM = 400, -500  # binary exponents between which entries are kept, so that no product leaves the range
+# Entries are kept between these binary exponents, so that no product leaves the range.
+_TOP = 400
+_BOTTOM = -500
 _UNSURE = 2.0 ** (_BOTTOM - _TOP + 50)  # beside the greatest entry: what was dropped may have added up to this
 _SHAKE = 4 * ROUNDING  # a second run changes the rates at random by this much, and so shows what rounding does
 _MARGIN = 4.0  # on the difference between the two runs
@@ -41,8 +44,11 @@ class _Propagator:
 
 def square(matrix: Matrix, q: Weights, s: complex, end: float) -> None:
     """Take q to `end`. The matrix is on the configurations that q can reach."""
-    members, now, duration = matrix.members, np.array([q.time]), end - q.time
-    moments, runs = q.moments[:, members], []
+    members = matrix.members
+    now = np.array([q.time])
+    duration = end - q.time
+    moments = q.moments[:, members]
+    runs = []
     start = moments[0] / moments[0].sum()
     for shake in (_SHAKE, 0.0):
         real = _propagator(matrix, _shaken(matrix.entries(now, s.real, q.order), shake), duration, start)
@@ -55,13 +61,16 @@ def square(matrix: Matrix, q: Weights, s: complex, end: float) -> None:
     (shaken, shaken_wave, shaken_power, shaken_logs), (new, wave, _, _) = runs
     floor = np.zeros(len(q.envelope))
     floor[members] = _UNSURE * moments[0].max()
-    scale, factor = np.maximum(new[0], floor[members] / ROUNDING), 2.0 ** np.clip(shaken_power - real.power, -99, 99)
+    scale = np.maximum(new[0], floor[members] / ROUNDING)
+    factor = 2.0 ** np.clip(shaken_power - real.power, -99, 99)
     moved = (np.abs(shaken[0] * factor - new[0]) / scale).max()
     if q.wave.size:
-        moved, q.wave[members] = max(moved, (np.abs(shaken_wave * factor - wave) / scale).max()), wave
+        moved = max(moved, (np.abs(shaken_wave * factor - wave) / scale).max())
+        q.wave[members] = wave
     if q.excess.size:
         q.excess[members] = real.times(q.excess[None, members])[0]
-    q.moments[:, members], q.time = new, end
+    q.moments[:, members] = new
+    q.time = end
     q.log_scale += (real.power + _TOP) * math.log(2)
     q.logs += real.logs
     q.log_rounding += real.log_rounding + _MARGIN * np.abs(shaken_logs - real.logs)
@@ -78,7 +87,8 @@ def _shaken(entries: Entries, shake: float) -> Entries:
 
 def _propagator(matrix: Matrix, entries: Entries, duration: float, start: np.ndarray) -> _Propagator:
     """e^{duration·L}. Its moments are centred for paths from the distribution `start`."""
-    generator, growth = matrix.matrices(entries), matrix.column_sums(entries)
+    generator = matrix.matrices(entries)
+    growth = matrix.column_sums(entries)
     norm = abs(generator[0]).sum(axis=0).max()
     squarings = max(math.ceil(math.log2(max(duration * norm / _FIRST_STEP, 1))), _FEWEST_SQUARINGS)
     matrices, surplus = _first_step(generator, growth, duration / 2**squarings)
@@ -91,7 +101,8 @@ def _propagator(matrix: Matrix, entries: Entries, duration: float, start: np.nda
             matrices[0][:, sure] *= (1 + surplus[sure]) / sums[sure]
             surplus = np.where(sure, surplus, sums - 1)
         if len(matrices) > 1:
-            totals, sizes = matrices.sum(axis=1) @ start, np.abs(matrices).sum(axis=1) @ start
+            totals = matrices.sum(axis=1) @ start
+            sizes = np.abs(matrices).sum(axis=1) @ start
             matrices[:] = series.quotient(matrices, totals[:, None, None] / totals[0])
             result.logs += series.logarithm(totals)
             result.log_rounding[1:] += ROUNDING * (sizes / sizes[0] + np.abs(result.logs))[1:]
@@ -109,7 +120,9 @@ def _propagator(matrix: Matrix, entries: Entries, duration: float, start: np.nda
                 sure = np.abs(surplus) + np.abs(surplus) @ np.abs(matrices[0]) * 2.0**result.power < 0.5
                 surplus = surplus + surplus @ matrices[0] * 2.0**result.power
             result.matrices = series.product(matrices, matrices, np.matmul)
-            result.power, result.logs, result.log_rounding = 2 * result.power, 2 * result.logs, 2 * result.log_rounding
+            result.power = 2 * result.power
+            result.logs = 2 * result.logs
+            result.log_rounding = 2 * result.log_rounding
     return result
 
 
@@ -118,7 +131,8 @@ def _first_step(generator: list, growth: np.ndarray, step: float) -> tuple[np.nd
     shift = -generator[0].diagonal().real.min()
     term = np.zeros((len(generator), *generator[0].shape), generator[0].dtype)
     np.fill_diagonal(term[0], math.exp(-shift * step))
-    total, surplus = term.copy(), np.zeros_like(growth)
+    total = term.copy()
+    surplus = np.zeros_like(growth)
     shifted = [generator[0] + shift * identity(len(growth), format="csr"), *generator[1:]]
     for n in range(1, 1 + _TERMS):
         term = series.product(shifted, term, operator.matmul) * (step / n)

@@ -26,7 +26,8 @@ SAME_MOMENT = 1e-12  # times that differ by less than this share are one, but fo
 _TOLERANCE = 2e-12  # of each Runge–Kutta step
 _SHORTEST = 1e-14  # a step this short, relative to the time, is taken whatever its error
 _HOPELESS = 1e-6  # and if its error exceeds this, the evolution has failed
-_SAFETY, _STEP_FACTORS = 0.82, (0.1, 4.0)  # Hairer's control: the share of the ideal step, and how far it may change
+_SAFETY = 0.82  # the share of the ideal step that Hairer's control takes
+_STEP_FACTORS = (0.1, 4.0)  # and how far it may change the step
 _EQUAL_STEPS = 8  # at most, whose coefficients are found together: on a small system that takes most of the time
 _EQUAL_ENTRIES = 2**15  # steps times the entries of Q, beyond which nothing is gained
 _WORTH_GROWING = 1.3  # a factor by which the step could grow, for which the rest of those steps are given up
@@ -62,8 +63,10 @@ def step_error(q: Weights, new: np.ndarray, wrong: np.ndarray, scale: np.ndarray
 
 class Stepper:
     def __init__(self, operator: Operator, end: float) -> None:
-        self.operator, self._end = operator, end
-        self.s, self.freezes = operator.s, operator.process.model.freezes
+        self.operator = operator
+        self._end = end
+        self.s = operator.s
+        self.freezes = operator.process.model.freezes
         self._work: dict[tuple[np.dtype, int], np.ndarray] = {}
 
     @cached_property
@@ -86,7 +89,8 @@ class Stepper:
 
     def constant_step(self, q: Weights, end: float) -> None:
         """Go towards `end` under a constant generator, by a series of positive terms."""
-        operator, now = self.operator, np.array([q.time])
+        operator = self.operator
+        now = np.array([q.time])
         coefficients = operator.coefficients(now, self.s.real, q.order)[0]
         shift, norm = operator.shift_and_norm(coefficients[0])
         if not math.isfinite(norm + shift):
@@ -111,11 +115,14 @@ class Stepper:
             # Under a strong tilt Q may first grow far faster than its final rate, as a power of the time.
             q.moments, q.wave, q.excess = (vector.copy() for vector in (before.moments, before.wave, before.excess))
             step /= _SHORTER
-        q.log_scale, q.logs = -shift * step, np.zeros(1 + q.order)  # for now only this step's, to keep all its digits
+        q.log_scale = -shift * step  # for now only this step's, to keep all its digits
+        q.logs = np.zeros(1 + q.order)
         q.logs[1:2] = -shifts[1] * step
         q.normalise()
-        gain, gains = q.log_scale, q.logs
-        q.log_scale, q.logs = before.log_scale + gain, before.logs + gains
+        gain = q.log_scale
+        gains = q.logs
+        q.log_scale = before.log_scale + gain
+        q.logs = before.logs + gains
         q.log_rounding += ROUNDING / 2 * np.abs(q.logs)
         q.error += ROUNDING * (terms + abs(shift * step) + abs(q.log_scale) / 2)
         q.error += ROUNDING * math.exp(_LONGEST_TURN) * bool(q.wave.size)
@@ -146,7 +153,8 @@ class Stepper:
             if not error < _HOPELESS:
                 q.error = math.inf
                 return step
-            gain, mean = math.log(stepped[0][1][0].sum() / q.envelope.sum()), q.logs[1] if q.order else 0.0
+            gain = math.log(stepped[0][1][0].sum() / q.envelope.sum())
+            mean = q.logs[1] if q.order else 0.0
             for vector, new in stepped:
                 vector[:] = new
             np.abs(q.envelope, out=q.envelope)  # entries far below `floor` may have any sign
@@ -174,8 +182,11 @@ class Stepper:
         self, q: Weights, real: np.ndarray, own: np.ndarray, step: float, rates: np.ndarray, floor: np.ndarray
     ) -> tuple[list[tuple[np.ndarray, np.ndarray]], float]:
         """Each series of q with what one step makes of it, and the step's error."""
-        shifts, stepped, errors = np.zeros(2 + q.order), [], np.zeros(2)
-        shifts[:2], spread = -rates, self.least_spread if q.order else 0.0
+        shifts = np.zeros(2 + q.order)
+        stepped = []
+        errors = np.zeros(2)
+        shifts[:2] = -rates
+        spread = self.least_spread if q.order else 0.0
         for vector, coefficients, size in _vectors(q, real, own, q.envelope):
             space = self._space(vector)
             propagate.runge_kutta(self.operator.layout, coefficients, TABLEAU, shifts, step, vector, space)
@@ -234,7 +245,8 @@ def _skip_if_stationary(q: Weights, before: Weights, step: float, offset: float,
         return
     earlier = before.envelope[present]
     ratios = q.envelope[present] / earlier
-    factor, repeats = ratios.mean(), (end - q.time) / step
+    factor = ratios.mean()
+    repeats = (end - q.time) / step
     change = np.ptp(ratios) / factor
     if q.wave.size:
         change = max(change, (np.abs(q.wave / factor - before.wave)[present] / earlier).max())

@@ -61,7 +61,9 @@ class Weights:
         q = cls(moments[:1], wave, np.empty(0), np.zeros(1), np.zeros(1))
         q.weigh(np.where(np.isfinite(log_weights), log_weights, 0.0), -1.0)
         q.log_scale = -math.log(math.ldexp(q.envelope.sum(), -_TOP))
-        q.moments, q.logs, q.log_rounding = moments, np.zeros(1 + order), np.zeros(1 + order)
+        q.moments = moments
+        q.logs = np.zeros(1 + order)
+        q.log_rounding = np.zeros(1 + order)
         return q
 
     @classmethod

@@ -46,7 +46,9 @@ def _transposed(
     sums[:] = 0.0
     for number in range(len(passes) - 1):
         for p in range(passes[number], passes[number + 1]):
-            where, source, count = np.uint64(plan[p, 0]), np.uint64(plan[p, 1]), np.uint64(plan[p, 3])
+            where = np.uint64(plan[p, 0])
+            source = np.uint64(plan[p, 1])
+            count = np.uint64(plan[p, 3])
             target = np.uint64(number * block) + np.uint64(plan[p, 2])
             if plan[p, 4]:
                 for i in range(count):
@@ -54,13 +56,16 @@ def _transposed(
                 for i in range(count):
                     sums[where + i] += left[target + i] * right[source + i]
             else:
-                rate, total = table[where], 0.0
+                rate = table[where]
+                total = 0.0
                 for i in range(count):
                     out[source + i] += rate * left[target + i]
                     total += left[target + i] * right[source + i]
                 sums[where] += total
     for jump in range(len(listed)):
-        where, source, target = listed[jump, 0], listed[jump, 1], listed[jump, 2]
+        where = listed[jump, 0]
+        source = listed[jump, 1]
+        target = listed[jump, 2]
         out[source] += table[where] * left[target]
         sums[where] += left[target] * right[source]
     for i in range(len(alive)):
@@ -80,7 +85,8 @@ def _add_flows(layout: tuple, sums: np.ndarray, flows: np.ndarray) -> None:
 @kernel
 def flows_between(layout: tuple, left: np.ndarray, right: np.ndarray, flows: np.ndarray) -> None:
     """Add left·weight·right to the flow of each coefficient."""
-    table, sums = np.zeros(len(layout[1]) - 1), np.empty(len(layout[1]) - 1)
+    table = np.zeros(len(layout[1]) - 1)
+    sums = np.empty(len(layout[1]) - 1)
     _transposed(layout, table, left, right, np.empty(len(left)), sums)
     _add_flows(layout, sums, flows)
 
@@ -97,7 +103,8 @@ def forwards(
 ) -> None:
     """Advance q, keeping each stage's vector in `inputs`. After each step q is divided by its `gains`."""
     stages = coefficients.shape[1]
-    shifts, slopes = np.zeros(1), np.empty((stages, len(q)))
+    shifts = np.zeros(1)
+    slopes = np.empty((stages, len(q)))
     for n in range(len(coefficients)):
         for stage in range(stages):
             combine(q, 1.0, tableau[stage], slopes, inputs[n, stage])
@@ -120,8 +127,10 @@ def backwards(
 ) -> None:
     """Take `left` back through those steps, so that left·q stays the same. `flows` gains ∂(left·q)/∂coefficients."""
     stages = coefficients.shape[1]
-    sums, weights = np.empty(len(layout[1]) - 1), np.empty(stages)
-    slopes, mixed = np.empty((stages, len(left))), np.empty(len(left))
+    sums = np.empty(len(layout[1]) - 1)
+    weights = np.empty(stages)
+    slopes = np.empty((stages, len(left)))
+    mixed = np.empty(len(left))
     for n in range(len(coefficients) - 1, -1, -1):
         _divide(left, gains[n], left)
         for stage in range(stages - 1, -1, -1):
