@@ -28,7 +28,14 @@ PLAIN = "plain"
 DISGUISES = ("renamed", "renumbered", "idle sites", "second copy", "rules", "graph", "all at once")
 PATIENCE = 20.0  # CPU seconds for one job
 WRONG = 5.0  # errors
-_TOLERANCES = {"kmc": None, "guided": 0.05, "splitting": 0.1, "tebd": 1e-3, "dmrg": 1e-4}
+_SETTINGS: dict[str, Settings] = {
+    "kmc": {},
+    "guided": {"tolerance": 0.05},
+    "splitting": {"tolerance": 0.1},
+    "tebd": {"tolerance": 1e-3},
+    "dmrg": {"tolerance": 1e-4},
+}
+_PATHS_OF_LARGE_SYSTEMS = 500
 
 
 def job_of(system: System, disguise: str, random: np.random.Generator) -> Settings:
@@ -186,7 +193,9 @@ def outcomes_of(seed: int, methods: Sequence[str] = (), patience: float = PATIEN
         return []
     outcomes = []
     for each, job in jobs.items():
-        job["solver"] = {"method": method} | ({"tolerance": _TOLERANCES[method]} if _TOLERANCES[method] else {})
+        job["solver"] = {"method": method} | _SETTINGS[method]
+        if method == "kmc" and system.question.truth:
+            job["solver"]["paths"] = _PATHS_OF_LARGE_SYSTEMS
         began = time.process_time()
         try:
             row = _row(job, patience)

@@ -121,7 +121,7 @@ def potts(random: np.random.Generator) -> System:
     return System(lattice, edges, model, start, question, (0, 1, 2), ((-np.eye(3), coupling), (-np.eye(3)[0], bias)))
 
 
-def _epidemic_jumps(infection: float, spontaneous: float) -> tuple[Jump, ...]:
+def epidemic_jumps(infection: float, spontaneous: float) -> tuple[Jump, ...]:
     spreading = (Jump((1, 0), (1, 1), infection), Jump((0, 1), (1, 1), infection))
     return (*spreading, Jump((1,), (0,), 1.0), *[Jump((0,), (1,), spontaneous)] * bool(spontaneous))
 
@@ -143,7 +143,7 @@ def epidemic(random: np.random.Generator) -> System:
     spontaneous = 10 ** random.uniform(-9, -5) if question.title in ("trap", "steady", "scgf") else 0.0
     start = [1] * 5 + [int(question.title != "trap")] * (size - 5)
     model = {"kind": "contact", "infection": infection, "spontaneous": spontaneous}
-    return System(lattice, edges, model, start, question, jumps=_epidemic_jumps(infection, spontaneous))
+    return System(lattice, edges, model, start, question, jumps=epidemic_jumps(infection, spontaneous))
 
 
 def glass(random: np.random.Generator) -> System:
@@ -237,7 +237,7 @@ def large_epidemic(random: np.random.Generator) -> System:
         truth=lambda: _log_passage(up[:-1], down[:-1]),
     )
     model = {"kind": "contact", "infection": infection}
-    return System(lattice, edges, model, [1] * size, question, jumps=_epidemic_jumps(infection, 0.0))
+    return System(lattice, edges, model, [1] * size, question, jumps=epidemic_jumps(infection, 0.0))
 
 
 def _log_mean(up: np.ndarray, down: np.ndarray, time: float, exponents: np.ndarray) -> float:

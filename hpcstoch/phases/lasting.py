@@ -26,7 +26,8 @@ MOST_PHASES = 8
 _TRIAL_READINGS = np.linspace(4, 34, 16)  # in updates; the first half choose, the second test
 _HOME_READINGS = np.linspace(0, 3, 4)
 _TRIAL_SITES = 1 << 10  # a small lattice gets several trials from each proposal, since one may leave by chance
-_MOST_COPIES = 4
+_MOST_COPIES = 8
+_EXAMINED = 2  # of those
 _MOST_ATTEMPTS = 10**6  # of a trial with occupation numbers, which may explode
 _SHARP = 0.35  # a site is enriched by more than this in a strong phase, even if half the typical paths are there
 _SPREADS = 2.0  # of both distributions, that must fit between them
@@ -43,17 +44,18 @@ def lasting_phases(walks: Walks, typical: Typical) -> Steps[list[Phase]]:
     model = typical.process.model
     pieces = typical.pieces
     proposals = yield from propose(walks, typical)
-    proposals = np.repeat(proposals, np.clip(_TRIAL_SITES // lattice.size, 1, _MOST_COPIES), axis=0)
+    copies = int(np.clip(_TRIAL_SITES // lattice.size, 1, _MOST_COPIES))
     limit = {"most_attempts": _MOST_ATTEMPTS * model.unbounded}
     found: list[Phase] = []
     for moment, states in typical.at_moments.items():
         dynamics = Dynamics(lattice, model.held(moment)) if model.curves else typical.dynamics
         readings = (yield from walks.run(dynamics, states, typical.update * _HOME_READINGS, **limit)).states
         home = _Home(readings, None if model.unbounded else model.d, typical.graph, pieces, moment)
+        times = typical.update * _TRIAL_READINGS
         for proposal in proposals:
-            trial = yield from walks.run(dynamics, proposal[None], typical.update * _TRIAL_READINGS, **limit)
-            finished = trial.ended[0] == typical.update * _TRIAL_READINGS[-1]
-            for phase in home.phases(trial.states[0], proposal) if finished else ():
+            trials = yield from walks.run(dynamics, np.tile(proposal, (copies, 1)), times, **limit)
+            finished = trials.states[trials.ended == times[-1]]
+            for phase in home.first_phases(finished, proposal):
                 twin = next((other for other in found if _are_one(phase, other)), None)
                 if twin is None and (yield from _is_confirmed(walks, dynamics, phase, pieces, typical.update)):
                     found.append(phase)
@@ -146,7 +148,15 @@ class _Home:
         choosing, self._testing = np.split(readings, 2)
         self._marginals = self._mean(choosing)
 
-    def phases(self, trial: np.ndarray, proposal: np.ndarray) -> Iterator[Phase]:
+    def first_phases(self, trials: np.ndarray, proposal: np.ndarray) -> list[Phase]:
+        """Of the first trial that shows any, in the order of how well they remember the proposal."""
+        distances = np.abs(trials - proposal.astype(np.int64)) if self._d is None else trials != proposal
+        for trial in trials[np.argsort(distances.sum(axis=(1, 2)), kind="stable")[:_EXAMINED]]:
+            if found := list(self._phases(trial, proposal)):
+                return found
+        return []
+
+    def _phases(self, trial: np.ndarray, proposal: np.ndarray) -> Iterator[Phase]:
         choosing, testing = np.split(trial, 2)
         scores, enrichment = self._scores(self._mean(choosing), proposal)
         home = self._scored(scores, self._testing)

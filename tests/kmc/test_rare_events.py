@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 
+from benchmarks.disguises import job_of
+from benchmarks.metastable import ORDER, Question, System, epidemic_jumps, lattice_of
+from hpcstoch.errors.flags.plain import OtherSteadyState, RareTrap
 from hpcstoch.exact.solver import Exact
+from hpcstoch.jobfile import load
 from hpcstoch.model.drive import Curve
 from hpcstoch.model.lattice import Places
 from hpcstoch.model.problem import Problem
@@ -85,3 +89,43 @@ def test_a_path_may_stop_and_go_on():
     for quantity in quantities:
         weights = np.exp(0.1 * whole.quantities[MAGNETIZATION] - 0.2 * whole.quantities[quantity])
         assert sigmas(weights, truth.evolve(times, quantity, 0.2) @ truth.weights(0.1)).max() < 4
+
+
+def flags_of(job):
+    (point,) = load(job | {"solver": {"method": "kmc", "paths": 2000}}).points
+    return [type(flag) for flag in solve(point.problem, point.solver)[0].flags]
+
+
+def epidemic(question, infection, start):
+    lattice, edges = lattice_of("complete", 8)
+    return System(lattice, edges, {}, start, question, jumps=epidemic_jumps(infection, 1e-9))
+
+
+@pytest.mark.parametrize("disguise", ["renamed", "all at once"])
+def test_a_trap_flags_a_passage_time(disguise):
+    """One path in 10⁵ dies out first, and then waits 10⁸."""
+    question = Question("trap", {"kind": "passage_time", "until": {"of": ORDER, "at_least": 8}}, ())
+    job = job_of(epidemic(question, 2.0, [1] * 5 + [0] * 3), disguise, np.random.default_rng(0))
+    assert flags_of(job) == [RareTrap]
+
+
+@pytest.mark.parametrize(
+    "question",
+    [
+        Question("start", {"kind": "mean", "of": ORDER}, (), 1.0, stationary=True),
+        Question("rate", {"kind": "stationary_rate", "integral": ORDER}, ()),
+    ],
+    ids=["a stationary start", "a stationary rate"],
+)
+def test_a_long_lived_epidemic_is_no_steady_state(question):
+    job = job_of(epidemic(question, 4.0, [1] * 8), "renamed", np.random.default_rng(0))
+    assert flags_of(job) == [OtherSteadyState]
+
+
+def test_a_phase_that_is_hidden_only_at_an_early_time():
+    """By the last time every path has long since reversed."""
+    process = quench(square(3, 3), 1.0, 0.6, beta=1.3, start=DOWN)
+    problem = Problem(process, (3.0, 20_000.0), {"x": o.Exponential(MAGNETIZATION, -1.5)})
+    early, _ = solve(problem, Kmc(300))
+    (truth,) = solve(Problem(process, (3.0,), problem.observables), Exact(1e-3))
+    assert not early.reliable and 5 < truth.log_value - early.log_value < 2 * early.log_error

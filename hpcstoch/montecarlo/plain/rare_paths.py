@@ -32,7 +32,8 @@ from hpcstoch.phases.uniqueness import has_one_phase, starts_in_one_phase
 from hpcstoch.phases.walks import Walks
 from hpcstoch.planning.protocol import Arrays
 
-_SEEN = 0.3  # of the typical paths; a phase that holds so many is not hidden
+_SEEN = 10  # plain paths that an event may be expected in, and then needs no search
+_EARLY = 0.125  # of the last record time; by an earlier one, paths may be where none is seen later
 _SEARCH_PER_SITE = 300  # jumps, about the least that a search costs
 _SEARCH_SHARE = 0.1  # of the plain paths' effort; a large lattice's plain means are not worth more
 _WAIT_UPDATES = 64  # of a path that waits for an event, after which its phase's lifetime stands for the wait
@@ -50,6 +51,7 @@ class RarePaths:
     def __init__(self, ensemble: PathEnsemble, sampler: Sampler, paths: int, effort: float, floor: float) -> None:
         self._process = ensemble.process
         self._end = ensemble.end
+        self._times = ensemble.times
         self._sampler = sampler
         self._paths = paths
         self._effort = effort
@@ -72,18 +74,12 @@ class RarePaths:
             if self._end and not has_one_phase(process):
                 phases = yield from lasting_phases(self._walks, typical)
         yield from self._add_starts(self._from_starts, typical, phases)
-        hidden = [phase for phase in phases if phase.share < _SEEN]
-        for phase in hidden:
-            assert typical is not None
-            floor = self._floor - (self._log_gain(typical, phase) if weighted else 0.0)
-            seen = math.log(10 / self._paths)
-            found = yield from arrivals(
-                self._walks, typical, phase, self._effort / len(hidden), floor, self._floor, seen
-            )
-            for each in found:
-                with suppress(ExplosionError):
-                    self._add(EVENT, self._taken_over(each.states, each.times), each.log_probability)
-                yield
+        if typical is not None:
+            yield from self._add_events(typical, phases, weighted)
+        early = min((time for time in self._times if time), default=0.0)
+        if weighted and 0 < early <= _EARLY * self._end and not has_one_phase(process):
+            typical = yield from follow_typical(self._walks, process, self._starts, early, self._effort)
+            yield from self._add_events(typical, (yield from lasting_phases(self._walks, typical)), weighted)
         return self._found
 
     def until_an_event(self, events: Sequence[Event], mean: float) -> Steps[Arrays]:
@@ -165,6 +161,18 @@ class RarePaths:
                 log_probability = np.full(len(examples), each.log_share - math.log(len(examples)))
                 self._add(STARTS if each.settled else STEADY, (yield from features(examples)), log_probability)
                 self._found |= {} if each.settled else {f"{STEADY}.missing": np.array(True)}
+
+    def _add_events(self, typical: Typical, phases: Sequence[Phase], weighted: bool) -> Steps[None]:
+        """A phase is hidden if at some time no typical path is in it."""
+        hidden = [each for each in phases if not (each.overlaps(typical.states[:, 1:]) >= each.goal).any(axis=0).all()]
+        seen = math.log(_SEEN / self._paths)
+        for phase in hidden:
+            effort = self._effort / len(hidden)
+            floor = self._floor - (self._log_gain(typical, phase) if weighted else 0.0)
+            for each in (yield from arrivals(self._walks, typical, phase, effort, floor, self._floor, seen)):
+                with suppress(ExplosionError):
+                    self._add(EVENT, self._taken_over(each.states, each.times), each.log_probability)
+                yield
 
     def _from_starts(self, starts: np.ndarray) -> Steps[list[np.ndarray]]:
         sampler = self._sampler
