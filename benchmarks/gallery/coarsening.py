@@ -25,5 +25,5 @@ def draw(results_folder: Path, figure_folder: Path) -> None:
             2 * np.pi * WAVES / SIDE, at["S"], at["S.error"], fmt="o-", markersize=4, label=f"t = {time:g}"
         )
     spectrum.set(xlabel="k", ylabel="S(k)", xscale="log", yscale="log")
-    spectrum.legend(frameon=False)
+    spectrum.legend(frameon=False, loc="upper left")
     figure.savefig(figure_folder / "coarsening.png", dpi=100)
