@@ -114,6 +114,7 @@ class Perturbations:
         """A rate is linear in each factor of a list, so a rule for each factor makes them all amplitudes."""
         rate = rule.rate
         lists: dict[int, dict[int, str]] = {}  # the names of the varied factors, by their list and their place in it
+        thresholds: dict[int, str] = {}
         for name, other, step in moved:
             if other.rate != rule.rate:
                 slope = Parameter.constant((other.rate.base - rule.rate.base) / step)
@@ -121,12 +122,25 @@ class Perturbations:
             for which, (old, new) in enumerate(zip(_constraints(rule), _constraints(other), strict=True)):
                 if old.factors != new.factors:
                     lists.setdefault(which, {})[int(np.argmax(np.not_equal(old.factors, new.factors)))] = name
+                elif isinstance(old, Propensity) and isinstance(new, Propensity) and old.threshold != new.threshold:
+                    thresholds[which - len(rule.neighbours)] = name
                 elif old != new:
                     raise NotExpressible
         pieces = [replace(rule, rate=rate)]
         for which, names in lists.items():
             pieces = [piece for whole in pieces for piece in self._by_factor(whole, which, names)]
+        for position, name in thresholds.items():
+            pieces = [piece for whole in pieces for piece in self._by_threshold(whole, position, name)]
         return pieces
+
+    def _by_threshold(self, rule: Rule, position: int, name: str) -> Iterator[Rule]:
+        """Hill's factor is h² + h(1 − h), and its derivative by the threshold is a multiple of the second part."""
+        hill = rule.propensities[position]
+        slope = self.along(name, plain(rule.rate).scaled(-hill.power / hill.threshold))
+        for power, rate in ((hill.power, rule.rate), (-hill.power, total((1, rule.rate), (1, slope)))):
+            propensities = list(rule.propensities)
+            propensities[position] = replace(hill, second_power=power)
+            yield replace(rule, rate=rate, propensities=tuple(propensities))
 
     def _by_factor(self, rule: Rule, which: int, names: dict[int, str]) -> Iterator[Rule]:
         factors = _constraints(rule)[which].factors

@@ -61,6 +61,7 @@ class Propensity(Content):
     threshold: float = 1.0
     power: float = 0.0
     most: int | None = None  # under a cap, the largest n at which it is not 0
+    second_power: float = 0.0  # of another Hill factor with the same threshold, as in the derivative by that
 
     def __call__(self, n: np.ndarray) -> np.ndarray:
         if self.factors:
@@ -69,7 +70,13 @@ class Propensity(Content):
             ways = np.prod(n[..., None] - np.arange(self.order, dtype=float), axis=-1) / math.factorial(self.order)
         with np.errstate(divide="ignore", over="ignore"):
             hill = 1 / (1 + (n / self.threshold) ** -float(self.power)) if self.power else 1.0
+        if self.second_power:
+            hill = hill * self.second_factor(n)
         return np.where((n >= self.order) & (n <= (math.inf if self.most is None else self.most)), ways * hill, 0.0)
+
+    @property
+    def second_factor(self) -> "Propensity":
+        return Propensity(threshold=self.threshold, power=self.second_power)
 
 
 @dataclass(frozen=True, eq=False)

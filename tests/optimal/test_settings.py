@@ -67,7 +67,7 @@ CASES = {
     "factors": (GAS, {"kind": "magnetization"}, "jumps.enter.neighbours.factors", [1, 0.5, 0.2], True),
     "a table": (GAS, {"kind": "work_mean"}, "energy.pair.table", [[0, 0.2], [0.1, -0.8]], True),
     "a likelihood": (CONTACT | SEEN, {"kind": "likelihood"}, "infection", 1.5, True),
-    "a Hill threshold": (GENE, {"kind": "mean", "of": "U"}, "reactions.make.hill.threshold", 3.0, False),
+    "a Hill threshold": (GENE, {"kind": "mean", "of": "U"}, "reactions.make.hill.threshold", 3.0, True),
     "a reaction's rate": (GENE, {"kind": "variance", "of": "U"}, "reactions.decay.rate", 1.0, True),
     "a pump": (PUMP, EXITS, "enter_left.amplitude", 0.5, False),
     "bottlenecks": (ASEP, EXITS, "right", [1.2, 0.7, 1.0], True),

@@ -32,3 +32,8 @@ class NoValueNearby(Flag):
 @dataclass(frozen=True)
 class NoLogarithm(Flag):
     wording = "the observable cannot be told from 0, which has no logarithm"
+
+
+@dataclass(frozen=True)
+class SeveralSteadyStates(Flag):
+    wording = "paths end in different steady states, and the change of their shares is left out; start within one"

@@ -26,7 +26,7 @@ class ByValues:
         self._basis = basis = Basis(process.model)
         breaks = process.model.breaks()
         directions = [direction for some in knots for direction in some.directions]
-        moved = np.eye(basis.size)[[1 + basis.curves.index(some.curve) for some in knots for _ in some.directions]]
+        moved = np.eye(basis.size)[[basis.level_of[some.curve] for some in knots for _ in some.directions]]
         # Between two breaks a direction is straight: these multiply what the kernel has summed for 1 and for t.
         slopes = np.array([direction.slope(breaks) for direction in directions])
         lines = np.stack([np.array([direction(breaks) for direction in directions]) - slopes * breaks, slopes], axis=2)
@@ -44,18 +44,22 @@ class ByValues:
 
     def score(self, sample: Sample) -> np.ndarray:
         """∂ ln P(path), up to a constant."""
-        score = self._of_jumps(sample, None)
+        return self._of_jumps(sample, None) + self.of_start(sample.starts)
+
+    def of_start(self, starts: np.ndarray) -> np.ndarray:
+        """That of the first configurations alone, as for one time."""
         start = self._process.start
         if not isinstance(start, Gibbs):
-            return score
-        return score - self._of_energy(sample, True, start.beta is None) * (1.0 if start.beta is None else start.beta)
+            return np.zeros((len(starts), 1, len(self._lines)))
+        return -self._of_energy(starts[:, None], True, start.beta is None) * (1.0 if start.beta is None else start.beta)
 
     def explicit(self, sample: Sample, quantity: Quantity) -> np.ndarray:
         """∂X of a fixed path. A work is the change in energy less the heat."""
         tallied = self._of_jumps(sample, quantity)
         if not isinstance(quantity, Work):
             return tallied
-        now, then = (self._of_energy(sample, before, quantity.reduced) for before in (False, True))
+        now = self._of_energy(sample.at(self._times, sample.states), False, quantity.reduced)
+        then = self._of_energy(sample.starts[:, None], True, quantity.reduced)
         return now - then - tallied
 
     @cached_property
@@ -69,10 +73,9 @@ class ByValues:
     def _of_jumps(self, sample: Sample, quantity: Quantity | None) -> np.ndarray:
         return np.tensordot(sample.at(self._times, sample.slopes[quantity]), self._lines, ([2, 3, 4], [1, 2, 3]))
 
-    def _of_energy(self, sample: Sample, before: bool, reduced: bool) -> np.ndarray:
+    def _of_energy(self, states: np.ndarray, before: bool, reduced: bool) -> np.ndarray:
         """∂E, or ∂(βE), of the start or of the configurations at the record times."""
         from hpcstoch.montecarlo.walker.paths import sums_of
 
-        states = sample.starts[:, None] if before else sample.at(self._times, sample.states)
         parts = sums_of(self._energy, self._basis.size, states)
         return np.einsum("ptc,tvc->ptv", parts, self._of_levels[before][reduced])

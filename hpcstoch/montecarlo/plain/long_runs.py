@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -87,6 +87,8 @@ class LongPaths(EnsembleUnit):
     groups: int
     group_size: int
 
+    means: ClassVar[tuple[str, ...]] = ("rates", "profile", "powers")
+
     @property
     def label(self) -> str:
         return f"kmc long paths, groups {self.first} to {self.first + self.groups - 1}"
@@ -118,6 +120,22 @@ class LongPaths(EnsembleUnit):
         total = self.burn_in + 2 * half
         part = (done - self.burn_in) // half  # −1 in the burn-in, and then which half
         steps = int(np.clip(sizing.SLICE / (self._paths * self.step_share), 1, self.burn_in + (part + 1) * half - done))
+        self._walk(state, steps, part)
+        state["share"] = np.array(state["share"] + self._paths * steps * self.step_share)
+        state["done"] = np.array(done + steps)
+        if state["done"] < total:
+            return Slice(state, False, int(state["done"]) / total)
+        probe = run_paths(dynamics, state["states"], [np.inf], state["stream"], most_attempts=1)
+        result = {name: state[name] for name in (*self.means, "share")}
+        result["at_rest"] = self._by_group(np.isinf(probe.ended))
+        return Slice(result | {"doubtful": np.array(sampler.starts.doubtful)}, True, 1.0)
+
+    def _walk(self, state: Arrays, steps: int, part: int) -> None:
+        """Take all paths so many steps further, and add to the means unless that is in the burn-in."""
+        from hpcstoch.montecarlo.walker.paths import run_paths
+
+        dynamics = _dynamics(self.ensemble.process, self.quantities)
+        half = MEASURED * self.burn_in // 2
         segments = steps * WINDOWS[-1] if self.order and part >= 0 else 1
         times = np.linspace(0, steps * self.step, segments + 1)[1:]
         # Steps are whole periods, so each call may count its time from 0.
@@ -125,19 +143,11 @@ class LongPaths(EnsembleUnit):
             dynamics, state["states"], times, state["stream"], with_states=True, with_dwell=self.with_profile
         )
         state["states"] = np.ascontiguousarray(paths.states[:, -1])
-        state["share"] = np.array(state["share"] + self._paths * steps * self.step_share)
         if part >= 0:
             state["rates"][:, part] += self._by_group(paths.values[:, -1]) / (half * self.step)
             state["profile"][:, part] += self._by_group(paths.dwell[:, -1]) / (half * self.step)
             if self.order:
                 state["powers"] += self._powers(paths.values - np.outer(times, self.centres)) * steps / (2 * half)
-        state["done"] = np.array(done + steps)
-        if state["done"] < total:
-            return Slice(state, False, int(state["done"]) / total)
-        probe = run_paths(dynamics, state["states"], [np.inf], state["stream"], most_attempts=1)
-        result = {name: state[name] for name in ("rates", "profile", "powers", "share")}
-        result["at_rest"] = self._by_group(np.isinf(probe.ended))
-        return Slice(result | {"doubtful": np.array(sampler.starts.doubtful)}, True, 1.0)
 
     def _begin(self, sampler: "Sampler", state: Arrays) -> None:
         """Each group has a chain of starts to itself."""

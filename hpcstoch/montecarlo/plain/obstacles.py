@@ -8,7 +8,7 @@ from hpcstoch.model.drive import Knots
 from hpcstoch.model.model import Model
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process, Stationary
-from hpcstoch.model.quantities import Event, Integral, Observable, Threshold, Work
+from hpcstoch.model.quantities import ENERGY, Event, Integral, Observable, Threshold, Work
 from hpcstoch.montecarlo.plain.ensemble import WITH_OWN_ESTIMATOR, formula_of
 from hpcstoch.montecarlo.plain.free_energy import WithFreeEnergy, by_jarzynski, exact_times
 from hpcstoch.montecarlo.plain.of_formula import OfFormula
@@ -16,6 +16,7 @@ from hpcstoch.montecarlo.plain.sums import exponents, factors_of
 from hpcstoch.montecarlo.starts.structure import with_known_start
 from hpcstoch.montecarlo.walker.quantities import changes_between_jumps
 from hpcstoch.observables.formula import Formula
+from hpcstoch.observables.gradients import moves_energy
 from hpcstoch.observables.kinds import LongTime
 from hpcstoch.observables.observable import kind_of
 from hpcstoch.operators.path_weight import Excess
@@ -70,7 +71,7 @@ def _without_score(formula: Formula, process: Process, end: float) -> str:
     for source in formula.sources:
         read = [each.of for each in (*factors_of(source), source.tilt.until) if isinstance(each, Threshold | Excess)]
         read += [x.of if isinstance(x, Integral) else x for _, x in exponents(source) if not isinstance(x, Work)]
-        if any(changes_between_jumps(model, quantity) for quantity in read):
+        if ENERGY in read and moves_energy(process, tuple(knots)):
             return "paths give no gradient of a weight or an event that the drive itself enters"
     if any(way.shape != "linear" for some in knots for way in some.directions):
         return "paths give no gradient by the size of a curved drive at a finite time"

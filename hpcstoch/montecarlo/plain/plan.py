@@ -14,6 +14,7 @@ from hpcstoch.montecarlo.plain.obstacles import obstacle
 from hpcstoch.montecarlo.plain.passage import Passage, passage_rows
 from hpcstoch.montecarlo.plain.precision import Precision, Sampled
 from hpcstoch.montecarlo.plain.stationary import stationary_rows
+from hpcstoch.montecarlo.plain.timeless_gradients import gradients_in, solve_timeless, timeless_obstacle
 from hpcstoch.montecarlo.plain.units import Trajectories, explosion_in
 from hpcstoch.montecarlo.starts.structure import with_known_start
 from hpcstoch.observables.kinds import LongTime
@@ -80,8 +81,9 @@ class PlainSampling:
         if self.keep_trajectories * lattice.size > _MOST_TRAJECTORY_SITES:
             most = f"{_MOST_TRAJECTORY_SITES:.0e}"
             raise InputError("solver.keep_trajectories", f"times the sites must be at most {most}")
-        for name, observable in problem.observables.items():
-            if cause := obstacle(observable, problem):
+        gradients = gradients_in(problem)
+        for name, kind in problem.observables.items():
+            if cause := timeless_obstacle(gradients[name], problem) if name in gradients else obstacle(kind, problem):
                 raise InputError(f"observables.{name}", cause)
 
     def cautions(self, problem: Problem) -> list[str]:
@@ -103,6 +105,8 @@ class PlainSampling:
         return PathEnsemble(process, problem.times, observables, problem.seed, self.equilibration, self.keep_paths)
 
     def solve(self, problem: Problem) -> Rounds[Answer]:
+        if gradients_in(problem):
+            return (yield from solve_timeless(problem, self.equilibration, self._precision))
         kinds = problem.observables
         ensemble = self.ensemble(problem)
         bare = PathEnsemble(ensemble.process, (0.0,), (), problem.seed, self.equilibration)

@@ -30,6 +30,8 @@ class Kmc(PlainSampling, Method):
             Need.PATH_EVENTS,
             Need.SURVIVAL,
             Need.GRADIENTS,
+            Need.TIMELESS_GRADIENTS,
+            Need.WEIGHTED_GRADIENTS,
             Need.LONG_TIMES,
             Need.LONG_TIME_CUMULANTS,
             Need.PERIODIC_STATES,

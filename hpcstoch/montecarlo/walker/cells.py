@@ -1,7 +1,7 @@
 """Rules that share their places, and so make up cells, and the table of all rules."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -131,7 +131,9 @@ class RuleBuilder:
     def _add_constraint(self, rule: Rule, group: Group, first_leaf: int) -> None:
         for position, propensity in enumerate(rule.propensities):
             if propensity != Propensity():
-                self._add_factor(position, NONE, propensity)
+                self._add_factor(position, NONE, replace(propensity, second_power=0.0))
+            if propensity.second_power:
+                self._add_factor(position, NONE, propensity.second_factor)
         for constraint in rule.neighbours:
             counter = self._counters.first(constraint, group, first_leaf)
             self._add_factor(NONE, counter, Propensity(factors=constraint.factors))

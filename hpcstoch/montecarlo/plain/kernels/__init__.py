@@ -1,0 +1,1 @@
+"""The kernels of plain paths that the walker does not share."""

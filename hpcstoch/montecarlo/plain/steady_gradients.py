@@ -1,0 +1,168 @@
+"""Derivatives of a stationary rate, from the same long paths as the rate.
+
+A derivative is the covariance of what adds up in a segment with the score of the path before and during it. The path
+forgets its past within a step, so only the score of the last step is used. Each segment then adds the same noise
+however long the path is, and the variance falls as one over its length. A window of two steps tests that of one.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcstoch.errors.flags.gradients import NoLogarithm, SeveralSteadyStates
+from hpcstoch.errors.flags.plain import FewPathsCarryError, StillDrifting
+from hpcstoch.errors.jackknife import jackknife
+from hpcstoch.model.drive import Knots
+from hpcstoch.model.process import Process, Product
+from hpcstoch.model.quantities import Quantity
+from hpcstoch.montecarlo.plain import sizing
+from hpcstoch.montecarlo.plain.long_runs import MEASURED, LongPaths
+from hpcstoch.observables.kinds import LongTime
+from hpcstoch.observables.kinds.drives import TimelessGradient
+from hpcstoch.planning.flag import Flag
+from hpcstoch.planning.protocol import Arrays
+from hpcstoch.planning.rows import Row
+
+if TYPE_CHECKING:
+    from hpcstoch.montecarlo.plain.sampler import Sampler
+    from hpcstoch.montecarlo.plain.responses import Responding
+
+_SEGMENTS = 4  # of a step; a window is one segment longer than it need be
+_WINDOWS = (_SEGMENTS + 1, 2 * _SEGMENTS + 1)
+_MOST_ENTRIES = 1 << 20  # of the scores that are read at once
+_RUNAWAY = 1e4  # times the expected attempts, beyond which a path is taken to explode
+_FALSE_ALARM = 1e-4  # the chance that two windows which are both long enough are taken to differ
+_KEPT_SIGMAS = 4.0  # of the correlation between the halves of a path, beyond which paths keep their own rates
+LARGEST_SHARE = 0.6  # of the variance that one group may supply; one of 32 Gaussian ones has more once in 1e5
+
+
+@lru_cache(maxsize=2)
+def _responding(process: Process, knots: tuple[Knots, ...], quantity: Quantity) -> "Responding":
+    from hpcstoch.montecarlo.plain.responses import Responding
+
+    return Responding(process.lattice, process.model, knots, quantity, (), late=True)
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredLongPaths(LongPaths):
+    """For one quantity. The result also holds means over each group's paths and their measured segments:
+
+    responses  (groups, 5, values): for each window, its score times the segment's rate beyond `centres`, and its score
+               alone; and then the rate's own derivative for a fixed path
+    """
+
+    perturbed: Process
+    knots: tuple[Knots, ...]
+
+    means = (*LongPaths.means, "responses")
+
+    @property
+    def memory(self) -> int:
+        return super().memory + 200 * self._paths * len(self.knots)
+
+    def _begin(self, sampler: "Sampler", state: Arrays) -> None:
+        super()._begin(sampler, state)
+        state["responses"] = np.zeros((self.groups, 5, len(self.knots)))
+        state["recent"] = np.zeros((self._paths, _WINDOWS[-1], len(self.knots)))  # the scores, less the latest
+
+    def _walk(self, state: Arrays, steps: int, part: int) -> None:
+        most = max(1, _MOST_ENTRIES // (self._paths * _SEGMENTS * 2 * len(self.knots)))
+        for first in range(0, steps, most):
+            self._walk_scored(state, min(most, steps - first), part)
+
+    def _walk_scored(self, state: Arrays, steps: int, part: int) -> None:
+        from hpcstoch.montecarlo.walker.paths import ExplosionError
+
+        segment = self.step / _SEGMENTS
+        times = np.linspace(0, steps * self.step, steps * _SEGMENTS + 1)[1:]
+        attempts = int(_RUNAWAY * (steps * self.step_share / sizing.JUMP + _RUNAWAY))
+        responding = _responding(self.perturbed, self.knots, self.quantities[0])
+        paths = responding.run(state["states"], times, state["stream"], attempts)
+        if not paths.attempts.all():
+            raise ExplosionError(float(paths.clock.min() + state["done"] * self.step))
+        state["states"] = paths.states.astype(state["states"].dtype)
+        scores = np.concatenate([state["recent"], paths.totals[:, :, 0]], axis=1)
+        state["recent"] = scores[:, -_WINDOWS[-1] :] - scores[:, -1:]
+        if part < 0:
+            return
+        duration = MEASURED * self.burn_in * self.step
+        state["rates"][:, part, 0] += self._by_group(paths.values[:, -1]) * 2 / duration
+        excess = np.diff(paths.values, axis=1, prepend=0.0) - self.centres[0] * segment
+        # A window's score is that at its end less that at its start, so each reading of the score gets one factor.
+        factors = np.zeros((self._paths, len(_WINDOWS), 2, scores.shape[1]))
+        for index, window in enumerate(_WINDOWS):
+            for row, factor in enumerate((excess, segment)):
+                factors[:, index, row, _WINDOWS[-1] :] += factor
+                factors[:, index, row, _WINDOWS[-1] - window : -window] -= factor
+        state["responses"][:, :4] += self._by_group(factors.reshape(self._paths, 4, -1) @ scores) / duration
+        state["responses"][:, 4] += self._by_group(paths.totals[:, -1, 1]) / duration
+
+
+@dataclass(frozen=True)
+class SteadyGradients:
+    """What `stationary_rows` needs to give these too. All are of one rate."""
+
+    perturbed: Process
+    kinds: Mapping[str, TimelessGradient]
+
+    @property
+    def of(self) -> LongTime:
+        of = next(iter(self.kinds.values())).of
+        assert isinstance(of, LongTime)
+        return of
+
+    def scored(self, unit: LongPaths) -> ScoredLongPaths:
+        knots = tuple(some for kind in self.kinds.values() for some in kind.knots)
+        settings = {field.name: getattr(unit, field.name) for field in fields(unit)}
+        return ScoredLongPaths(**settings, perturbed=self.perturbed, knots=knots)
+
+    def rows(self, unit: LongPaths, results: Sequence[Arrays], rate: Row, key: str) -> list[Row]:
+        """They have the flags of the `rate`, so that whatever cures those is done for them too."""
+        from scipy.special import stdtrit
+
+        responses, halves, at_rest = (
+            np.concatenate([result[name] for result in results]) for name in ("responses", "rates", "at_rest")
+        )
+        groups, _, values = responses.shape
+        rates = np.broadcast_to(halves.mean(axis=1)[:, None], (groups, 1, values))
+        samples = np.concatenate([responses, rates], axis=1)
+        divided = np.concatenate([np.full(len(kind.knots), kind.of_logarithm) for kind in self.kinds.values()])
+        has_logarithm = abs(rate.value or 0.0) > 3 * (rate.error or 0.0)
+
+        def estimates(means: np.ndarray) -> np.ndarray:
+            """From the shorter window, and what the longer adds."""
+            both = means[:, 0:4:2] - (means[:, 5:] - unit.centres[0]) * means[:, 1:4:2]
+            found = np.stack([both[:, 0] + means[:, 4], both[:, 1] - both[:, 0]], axis=1)
+            return found / np.where(divided & has_logarithm, means[:, 5:], 1.0)
+
+        found = jackknife(samples, estimates)
+        error = found.error[0] * np.sqrt((groups - 1) / (groups - 3))  # as Student's distribution is widened
+        sigmas = -stdtrit(groups - 1, _FALSE_ALARM / (2 * values))
+        doubts: list[tuple[np.ndarray, Flag]] = [
+            (np.full(values, self._may_change_shares(halves[..., 0], at_rest)), SeveralSteadyStates()),
+            (found.parts[:, 0].max(axis=0) > LARGEST_SHARE * found.variance[0], FewPathsCarryError(key=key)),
+            (np.abs(found.value[1]) > sigmas * found.error[1] + 1e-12 * np.abs(found.value[0]), StillDrifting()),
+        ]
+        names = [(name, at) for name, kind in self.kinds.items() for at in range(len(kind.knots))]
+        rows = []
+        for column, (name, at) in enumerate(names):
+            if divided[column] and not has_logarithm:
+                rows.append(Row(name, None, at).flagged(rate.flags[0] if rate.flags else NoLogarithm()))
+                continue
+            row = Row.from_value(name, None, found.value[0, column], error[column], at=at, details=rate.details)
+            for flag in rate.flags or [flag for where, flag in doubts if where[column]][:1]:
+                row = row.flagged(flag)
+            rows.append(row)
+        return rows
+
+    def _may_change_shares(self, halves: np.ndarray, at_rest: np.ndarray) -> bool:
+        """Whether paths end in steady states of different rates, whose shares a window cannot see change."""
+        if 0 < at_rest.mean() < 1:
+            return True
+        if self.perturbed.model.conserves_numbers and isinstance(self.perturbed.start, Product) and not at_rest.any():
+            return False
+        first, second = (halves - halves.mean(axis=0)).T
+        return bool(first @ second > _KEPT_SIGMAS * np.sqrt((first @ first) * (second @ second) / len(first)))
