@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.model.drive import Knots
+from hpcstoch.model.drive import Knots, Parameter
+from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import ENERGY, Count, PathQuantity, Work
-from hpcstoch.model.rule import HEAT
+from hpcstoch.model.quantities import ENERGY, PathQuantity
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.formula import Formula, Reading, Source, Value
 from hpcstoch.observables.ranges import site_scale
@@ -60,6 +60,7 @@ class ByKnots(Formula):
         self._divided = of_logarithm and not inner.logarithmic
         self.at = at
         self.growth = None if self._divided else inner.growth
+        self._explicit = self._of_the_energy_itself()
         self._parts = [self._differences(source) for source in inner.sources]
         # A plain mean or cumulant is the very number that is differenced, so its value need not be known.
         self._direct = len(inner.sources) == 1 and self._parts[0][0].field != "log_sum" and not inner.logarithmic
@@ -67,7 +68,11 @@ class ByKnots(Formula):
         if isinstance(inner, RelativeSpread):
             self._bases = list(inner.sources)
         differenced = (source for parts in self._parts for part in parts for source in part.sources)
-        self.sources = tuple(dict.fromkeys([*differenced, *self._bases, *(inner.sources if self._divided else ())]))
+        self.sources = tuple(
+            dict.fromkeys(
+                [*differenced, *self._bases, *self._explicit.values(), *(inner.sources if self._divided else ())]
+            )
+        )
 
     def __call__(self, readings: Sequence[Reading]) -> Value:
         found = dict(zip(self.sources, readings, strict=True))
@@ -79,10 +84,32 @@ class ByKnots(Formula):
                 both += factor * np.tensordot(part.weights, [found[source].gradient for source in part.sources], 1)
                 errors = [found[source].gradient_error for source in part.sources]
                 rounding += abs(factor) * np.tensordot(np.abs(part.weights[0]), errors, 1)
+        for column, source in self._explicit.items():
+            reading = found[source]
+            both[:, :, column] += reading.mean
+            rounding[:, column] += reading.log_error * (np.sqrt(np.abs(reading.variance)) + np.abs(reading.mean))
         value = bases[0].as_mean(both[0], rounding) if self._direct else self._inner(bases)
         raw = np.where(np.isnan(value.raw), np.nan, both[0])
         gradient = Value(raw, rounding, np.abs(both[0] - both[1]), value.void, value.condition)
         return self._over_value(gradient, [found[s] for s in self._inner.sources]) if self._divided else gradient
+
+    def _of_the_energy_itself(self) -> dict[int, Source]:
+        """For a mean energy: by each value that changes the energy at the record time, the mean of that change."""
+        source = self._inner.sources[0]
+        if source.probe.of != ENERGY:
+            return {}
+        values = [(some.curve, float(way(self._time))) for some in self._knots for way in some.directions]
+        found = {}
+        for column, (curve, size) in enumerate(values):
+            terms = tuple(
+                replace(term, strength=Parameter.constant(size * drive.amplitude))
+                for term in self._process.model.energy
+                for drive in term.strength.drives
+                if size and drive.curve == curve
+            )
+            if terms:
+                found[column] = replace(source, probe=replace(source.probe, of=LocalSum(terms)))
+        return found
 
     def _over_value(self, gradient: Value, readings: list[Reading]) -> Value:
         value = self._inner(readings)
@@ -106,9 +133,8 @@ class ByKnots(Formula):
     def _differences(self, source: Source) -> list[_Difference]:
         tilt = replace(source.tilt, order=0, knots=self._knots)
         probe = replace(source.probe, moments=0, marginals=False)
-        if probe.of == ENERGY and moves_energy(self._process, self._knots):
-            # E(t) = E(0) + W + heat, and the knots leave E(0) as it is
-            return [self._stencil("mean", replace(tilt, quantity=x), Probe(), x, 1) for x in (Work(), Count(HEAT))]
+        if probe.of == ENERGY and self._explicit:
+            probe = replace(probe, of=self._process.model.held(self._time).energy)
         if isinstance(self._inner, RelativeSpread):
             return [self._stencil("mean", tilt, probe, None, 1), self._stencil("variance", tilt, probe, None, 2)]
         if isinstance(self._inner, StateCumulant):

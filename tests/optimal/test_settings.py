@@ -55,7 +55,8 @@ CASES = {
     "exp_work follows beta": (ISING, {"kind": "exp_work", "k": 2}, "beta", 0.8, True),
     "a tilt does not": (ISING, {"kind": "exp", "of": "work", "s": 1.6}, "beta", 0.8, True),
     "heat by couplings": (ISING, {"kind": "variance", "of": "heat"}, "coupling", [0.5, -0.2, 0.7], True),
-    "energy by couplings": (ISING, {"kind": "energy"}, "coupling", [0.5, -0.2, 0.7], False),
+    "energy by couplings": (ISING, {"kind": "energy"}, "coupling", [0.5, -0.2, 0.7], True),
+    "its variance": (ISING, {"kind": "variance", "of": "energy"}, "bias.to", 0.8, False),
     "dissipation": (ISING, {"kind": "dissipated_work"}, "bias.to", 0.8, False),
     "a default of 0": (PLAIN, {"kind": "magnetization"}, "bias", 0.0, True),
     "the flips' rate": (ISING, {"kind": "energy"}, "rate", 1.0, True),
@@ -138,16 +139,24 @@ def test_exact_agrees_with_differences_of_jobs(case):
 
 
 @pytest.mark.parametrize(
-    "case", ["work by a ramp's start", "exp_work follows beta", "c moves the start", "dissipation"]
+    "case",
+    [
+        "work by a ramp's start",
+        "exp_work follows beta",
+        "c moves the start",
+        "dissipation",
+        "a default of 0",
+        "energy by couplings",
+    ],
 )
 def test_tebd_agrees_with_exact(case):
     system, of, by, _, _ = CASES[case]
-    (row,) = gradient(system, of, by, {"method": "tebd", "tolerance": 1e-3})
-    (exact,) = gradient(system, of, by, {"method": "exact"})
-    assert row.reliable and abs(row.value - exact.value) <= row.error + exact.error and row.error <= 1e-3
+    rows = gradient(system, of, by, {"method": "tebd", "tolerance": 1e-3})
+    for row, exact in zip(rows, gradient(system, of, by, {"method": "exact"}), strict=True):
+        assert row.reliable and abs(row.value - exact.value) <= row.error + exact.error and row.error <= 1e-3
 
 
-@pytest.mark.parametrize("case", ["heat by couplings", "exp_work follows beta", "energy by couplings", "bottlenecks"])
+@pytest.mark.parametrize("case", ["energy by couplings", "exp_work follows beta", "its variance", "bottlenecks"])
 def test_logarithmic_is_by_both_logarithms(case):
     system, of, by, given, _ = CASES[case]
     exact = {"method": "exact"}

@@ -28,8 +28,8 @@ from hpcstoch.planning.rows import Row
 
 if TYPE_CHECKING:
     from hpcstoch.montecarlo.plain.gradients import ByValues
-    from hpcstoch.montecarlo.plain.sampler import Sampler
     from hpcstoch.montecarlo.plain.responses import Responding
+    from hpcstoch.montecarlo.plain.sampler import Sampler
 
 _GROUPS = 64  # at least, which give an error to 9%
 _FIRST_PATHS = 2048  # for a tolerance. A time times a score has heavy tails, and fewer paths understate its error

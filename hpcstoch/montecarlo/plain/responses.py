@@ -12,8 +12,8 @@ from hpcstoch.model.perturbation import plain
 from hpcstoch.model.quantities import ENERGY, Count, Event, Quantity
 from hpcstoch.model.rule import ACTIVITY
 from hpcstoch.montecarlo.kernels.tables import ENTROPY, HEAT, NONE
-from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.plain.kernels.responses import AMPLITUDE, DRAIN, LINK, Responses, Travellers, sample_responses
+from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.layout import grouped, lay_out_terms, place_terms
 from hpcstoch.operators.basis import Basis
 from hpcstoch.operators.jumps import increments_of, place_rules

@@ -29,6 +29,7 @@ from hpcstoch.montecarlo.plain.limits import Variable
 from hpcstoch.montecarlo.plain.long_runs import MEASURED, WINDOWS, BurnInTest, LongPaths, late_process
 from hpcstoch.montecarlo.plain.of_formula import cumulants_of
 from hpcstoch.montecarlo.plain.precision import Precision, Sampled
+from hpcstoch.montecarlo.plain.steady_gradients import SteadyGradients
 from hpcstoch.montecarlo.plain.units import explosion_in
 from hpcstoch.observables.kinds import LongTime
 from hpcstoch.observables.long_time import absorption_note
@@ -48,8 +49,13 @@ _FEWEST_VARIED = 10  # groups that must differ from the commonest value
 _LARGEST_SHARE = 0.6  # of the variance that one group may supply; one of 32 Gaussian ones has more once in 1e5
 
 
-def stationary_rows(kinds: Mapping[str, LongTime], ensemble: PathEnsemble, precision: Precision) -> Rounds[Sampled]:
-    """All are at s = 0, where θ and the rate function are 0."""
+def stationary_rows(
+    kinds: Mapping[str, LongTime],
+    ensemble: PathEnsemble,
+    precision: Precision,
+    gradients: SteadyGradients | None = None,
+) -> Rounds[Sampled]:
+    """All are at s = 0, where θ and the rate function are 0. Any `gradients` are those of the first."""
     zeros = [Row.from_value(name, None, 0.0, 0.0) for name, kind in kinds.items() if kind.part == "scgf"]
     kinds = {name: kind for name, kind in kinds.items() if kind.part != "scgf"}
     if not kinds:
@@ -64,8 +70,8 @@ def stationary_rows(kinds: Mapping[str, LongTime], ensemble: PathEnsemble, preci
     hidden: Arrays = {}
     if test["passed"]:
         (hidden,) = yield [HiddenSteadyStates(ensemble, rounded(precision.paths), quantities, float(test["duration"]))]
-    runs = _Runs(kinds, ensemble, quantities, test, hidden, precision.key)
-    found = yield from precision.reached(runs.sampled, kinds, runs.fewest)
+    runs = _Runs(kinds, ensemble, quantities, test, hidden, precision.key, gradients)
+    found = yield from precision.reached(runs.sampled, {**kinds, **(gradients.kinds if gradients else {})}, runs.fewest)
     return replace(found, rows=zeros + found.rows)
 
 
@@ -78,10 +84,12 @@ class _Runs:
         test: Arrays,
         hidden: Arrays,
         key: str,
+        gradients: SteadyGradients | None,
     ) -> None:
         self._kinds = kinds
         self._hidden = hidden
         self._key = key
+        self._gradients = gradients
         self._passed = bool(test["passed"])
         order = max(kind.order for kind in kinds.values())
         stretch = 2 if order else 1  # the shortest window of a cumulant then lasts four correlation times
@@ -104,6 +112,8 @@ class _Runs:
             groups=1,
             group_size=1,
         )
+        if gradients:
+            self._unit = gradients.scored(self._unit)
 
     @property
     def fewest(self) -> int:
@@ -118,6 +128,8 @@ class _Runs:
                 return Sampled([Row(name, None).flagged(flag) for name in self._kinds], 0.0)
             measured = _Measured(units[0], results, self._hidden, self._key)
             rows = [row for name, kind in self._kinds.items() for row in measured.rows(name, kind)]
+            if self._gradients:
+                rows += self._gradients.rows(units[0], results, rows[0], self._key)
             drifts = any(StillDrifting() in row.flags for row in rows)
             if not (drifts and self._passed and self._longer + 1 < len(_LONGER)):
                 break

@@ -27,8 +27,8 @@ from hpcstoch.planning.protocol import Arrays
 from hpcstoch.planning.rows import Row
 
 if TYPE_CHECKING:
-    from hpcstoch.montecarlo.plain.sampler import Sampler
     from hpcstoch.montecarlo.plain.responses import Responding
+    from hpcstoch.montecarlo.plain.sampler import Sampler
 
 _SEGMENTS = 4  # of a step; a window is one segment longer than it need be
 _WINDOWS = (_SEGMENTS + 1, 2 * _SEGMENTS + 1)

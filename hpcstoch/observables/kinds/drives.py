@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from hpcstoch.model.drive import Knots
-from hpcstoch.model.process import Process, Product
+from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import ENERGY
-from hpcstoch.model.rule import HEAT
+from hpcstoch.model.rewriting import parts_of
 from hpcstoch.model.setting import Setting
 from hpcstoch.observables.formula import Formula
 from hpcstoch.observables.gradients import ByKnots, moves_energy
@@ -114,12 +114,9 @@ def without_gradient(of: Kind, knots: tuple[Knots, ...], process: Process, time:
     moves_start = any(direction.initial for direction in directions)
     if isinstance(of, DissipatedWork | ReversibleRatio) and (moves_start or any(d(time) for d in directions)):
         return "its equilibrium term would change with the knots too; use work_mean or exp_work"
-    if (
-        _reads_energy(formula)
-        and moves_energy(process, knots)
-        and (of != Mean(ENERGY) or moves_start or HEAT in process.model.counts)
-    ):
-        return "the energy's comes from the first law, which needs the built-in heat, a fixed start and no `given`"
+    is_mean = isinstance(of, Mean) and of.quantity == ENERGY and ENERGY not in parts_of(of.given)
+    if _reads_energy(formula) and not is_mean and moves_energy(process, knots):
+        return "of an energy that changes with the drive, only the mean has one"
     return None
 
 
@@ -179,9 +176,6 @@ def _gradient(keys: Keys) -> Kind:
 def _by_knots(keys: Keys, of: Kind) -> Gradient | None:
     """None where the values of a table must be varied as any other list is."""
     knots, times, _ = keys.drive("by")
-    if of == Mean(ENERGY) and isinstance(keys.process.start, Product):
-        # Nothing before t = 0 then matters to E(t). With that held fixed, the first law needs no term from E(0).
-        knots = replace(knots, directions=tuple(replace(direction, initial=0.0) for direction in knots.directions))
     cause = without_gradient(of, (knots,), keys.process, keys.last_time)
     if cause and knots.curve.name:
         raise keys.refuse(f"has no gradient by a free drive: {cause}", "of")
