@@ -20,6 +20,7 @@ from hpcstoch.montecarlo.splitting.stages import ENDLESS, Script, Stage, Turnout
 from hpcstoch.planning.protocol import Arrays
 
 _MOST_STRATA = 8
+_EVEN_DRAWS = 0.25  # of the trials on a cold route, whose pools hold rare kinds of parent that may be far the best
 _SIZED = 6  # droplets measured in each pool
 _BURN_IN = 1 / 32  # of the time for which a place was watched: several correlation times
 _TRUNK = 1 / 8
@@ -94,7 +95,7 @@ class Climb:
             )
         return turnout
 
-    def draws(self, twist: np.ndarray | None) -> Stage:
+    def draws(self, twist: np.ndarray | None, cold: bool = False) -> Stage:
         """Trials from the latest pool."""
         pool = self.generations[-1]
         logs = _log(pool.weights / pool.rarity * pool.climbing)
@@ -102,7 +103,10 @@ class Climb:
             logs = logs + log_committor(twist, pool.features)
         chances = np.exp(logs - logs.max())
         chances /= chances.sum()
-        return replace(self.trial, chances=chances, weights=pool.weights / np.where(chances > 0, chances, np.inf))
+        if cold:
+            chances += _EVEN_DRAWS * (pool.climbing / pool.climbing.sum() - chances)
+        weights = pool.weights / np.where(chances > 0, chances, np.inf)
+        return replace(self.trial, chances=chances, weights=weights, forced=cold)
 
     def run_trials(self, stage: Stage) -> Script[Turnout]:
         assert stage.weights is not None
@@ -212,9 +216,11 @@ def climb_ladder(
     for pool, level in enumerate(levels[1:]):
         if climb.goes_on:
             room = int(ladder.rooms[pool + 1])
-            stage = replace(climb.draws(ladder.twists[pool]), room=room, level=level, shown=room * (shown == pool + 1))
+            stage = replace(
+                climb.draws(ladder.twists[pool], ladder.cold), room=room, level=level, shown=room * (shown == pool + 1)
+            )
             most = int(ladder.most_trials[pool])
-            yield from climb.run_trials(replace(stage, trials=most, forced=bool(ladder.forced[pool]), traced=traced))
+            yield from climb.run_trials(replace(stage, trials=most, roulette=ladder.roulettes[pool], traced=traced))
     return climb
 
 

@@ -8,7 +8,7 @@ _MOST_ROOM = 1 << 14
 
 def attempt_seconds(process: Process) -> float:
     lattice = process.lattice
-    return 4e-8 + 5e-9 * 2 * lattice.count(2) / lattice.size
+    return 6e-8 + 8e-9 * 2 * lattice.count(2) / lattice.size
 
 
 def path_overhead(process: Process) -> int:

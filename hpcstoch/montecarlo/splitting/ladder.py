@@ -19,7 +19,8 @@ class Ladder(Content):
     direction: np.ndarray  # the coordinate, as a linear form in the readings
     floor: float
     levels: np.ndarray
-    forced: np.ndarray  # (levels,): whether the trials from each pool favour rare first jumps
+    roulettes: np.ndarray  # (levels,): where most of the trials from each pool are given up
+    cold: bool  # whether it takes rare jumps to rise, which trials then favour at their first step
     twists: np.ndarray  # (levels, 3, features): the slopes of ln committor in each pool, and the range they hold in
     trunks: int
     rooms: np.ndarray  # (levels + 1,): of each pool, and lastly for the arrivals

@@ -26,12 +26,13 @@ _COMMON = 0.12  # a chance that plain paths find as cheaply
 _FLOOR = 0.3  # the quantiles of the coordinate on the trunks that give the floor and the first level
 _FIRST_LEVEL = 0.9
 _PASSING = 0.3  # the share of the scouts that reach the next level
+_STALLING = 0.04
 _COMMITTED = 0.9  # the share that arrives from the last
 _LEFT_OVER = 0.03  # a pool with less than this share of what has arrived needs no further levels
 _MOST_LEVELS = 1500
 _QUIETEST_DROPLETS = 0.25  # the least noise that the droplet measure is credited with: that of a few pairs of sites
 _SETTLED_TWIST = 0.2  # the variance that a fit adds to ln committor by noise alone is about half of this
-_MOST_LESSONS = 5
+_MOST_LESSONS = 4  # each with twice the population of the last
 _ON_TIME = (0.25, 0.9)  # the share of the arrivals that the right haste brings in before the horizon
 _MOST_HASTES = 16
 _TRIAL_MARGIN = 30  # a stage is cut short after this many times the trials that it should need
@@ -52,7 +53,7 @@ def pilot(sampler: Sampler, stream: np.ndarray) -> Script[Arrays]:
     if route.timed or horizon == 0 or survey.arrived.sum() >= _COMMON * survey.trials:
         stage = replace(plain.trunk(TRUNKS, 0, 2 * _SURVEYED, stream), attempts=2 * _SURVEY_ATTEMPTS)
         yield from plain.run_trunks(stage, math.inf)
-        return _summary(_Placed(plain, _ladder(plain, [], [])), None)
+        return _summary(_Placed(plain, _ladder(plain, [], False)), None)
     haste = 0.0
     if horizon < math.inf and route.target != LATE and not route.places:
         haste, placed = yield from _find_haste(sampler, stream)
@@ -64,14 +65,18 @@ def pilot(sampler: Sampler, stream: np.ndarray) -> Script[Arrays]:
     if haste * horizon > 1:  # what the giving up has done, the twist must do
         lesson.twists[:, :, -1] += [-haste, -horizon, horizon]
     for number in range(_MOST_LESSONS):
-        if lesson.change < _SETTLED_TWIST and not (haste and number == 0):
-            break
-        ladder = replace(placed.ladder, twists=lesson.twists)
+        rooms = np.minimum(placed.ladder.rooms << number, most_room(sampler.process))
+        larger = {"trunks": placed.ladder.trunks << number, "most_trials": placed.ladder.most_trials << number}
+        ladder = replace(placed.ladder, twists=lesson.twists, rooms=rooms, **larger)  # type: ignore[arg-type]
         climb = yield from climb_ladder(sampler, ladder, stream)
-        if len(climb.generations) <= len(ladder.levels) and climb.log_total == -math.inf:
+        if climb.log_total == -math.inf:
             break
-        placed = replace(placed, climb=climb)
+        placed = replace(
+            placed, climb=climb, ladder=replace(placed.ladder, roulettes=_roulettes(climb, ladder.roulettes))
+        )
         lesson = learn(climb, lesson.twists)
+        if lesson.change < _SETTLED_TWIST:
+            break
     return _summary(placed, lesson)
 
 
@@ -124,7 +129,10 @@ def _find_haste(sampler: Sampler, stream: np.ndarray) -> Script[tuple[float, _Pl
     return haste, placed
 
 
-def _place_levels(sampler: Sampler, survey: Turnout, stream: np.ndarray, haste: float) -> Script[_Placed]:
+def _place_levels(
+    sampler: Sampler, survey: Turnout, stream: np.ndarray, haste: float, cold: bool = False
+) -> Script[_Placed]:
+    """It begins again, as `cold`, if it comes to a pool from which no scout rises."""
     route = sampler.route
     room = min(_ROOM, most_room(sampler.process))
     stall = int(_STALL_SECONDS / sampler.seconds)
@@ -135,7 +143,6 @@ def _place_levels(sampler: Sampler, survey: Turnout, stream: np.ndarray, haste: 
     floor = float(np.quantile(usual, _FLOOR, method="lower")) + rounding
     climb = Climb(sampler, direction, floor if route.target != LATE else -math.inf, haste)
     levels = [max(float(np.quantile(usual, _FIRST_LEVEL, method="lower")) - rounding, floor + rounding)]
-    forced: list[bool] = []
 
     trunks = max(survey.trials // 2, 1)
     while True:
@@ -153,27 +160,31 @@ def _place_levels(sampler: Sampler, survey: Turnout, stream: np.ndarray, haste: 
     log_negligible = route.log_negligible + (0.0 if route.source == START else math.log(climb.trunk_time or 1.0))
     while climb.goes_on and climb.generations[-1].log_mass > log_negligible:
         pool = climb.generations[-1]
-        reached = float((pool.turnout.readings[pool.climbing] @ direction).min())
+        plain = replace(climb.draws(None), trials=_SCOUTS)
+        reached = float(
+            np.quantile(pool.turnout.readings @ direction, 0.5, weights=plain.chances, method="inverted_cdf")
+        )
         slack = rounding + 1e-10 * abs(reached)
-        scouts = yield from run(replace(climb.draws(None), trials=_SCOUTS))
+        scouts = yield from run(plain)
         level = _next_level(scouts.highest, reached + slack)
-        stalls = level == reached + slack and not (scouts.highest > level).any()
+        stalls = (scouts.highest >= level).mean() < _STALLING
         if pool.log_mass < climb.log_total + math.log(_LEFT_OVER) or len(levels) == _MOST_LEVELS:
             level = math.inf
         committed = np.isinf(scouts.highest).mean() >= _COMMITTED
         blocked = _is_blocked(scouts)
+        if stalls and not (cold or blocked):
+            return (yield from _place_levels(sampler, survey, stream, haste, cold=True))
         level = max(level - slack, reached + slack)
-        stage = replace(climb.draws(None), room=_LAST_ROOM if committed else room, level=level, forced=stalls)
+        stage = replace(climb.draws(None, cold), room=_LAST_ROOM if committed else room, level=level)
         seldom = stalls or (level == math.inf and climb.log_total > -math.inf)
         attempts = (
             scouts.attempts * _TRIAL_MARGIN if blocked and seldom else max(stall, scouts.attempts * _TRIAL_MARGIN)
         )
         turnout = yield from climb.run_trials(replace(stage, attempts=attempts))
-        forced.append(stalls)
         levels.append(level)
         if not len(turnout.found) and not blocked:
             log_bound = pool.log_mass - math.log(turnout.trials)
-    return _Placed(climb, _ladder(climb, levels[:-1], forced), log_bound)
+    return _Placed(climb, _ladder(climb, levels[:-1], cold), log_bound)
 
 
 def _next_level(highest: np.ndarray, least: float) -> float:
@@ -192,7 +203,16 @@ def _is_blocked(turnout: Turnout) -> bool:
     return 2 * turnout.outcomes[UNTIL:].sum() > turnout.trials and not turnout.outcomes[UNTIL : UNTIL + 2].any()
 
 
-def _ladder(climb: Climb, levels: list[float], forced: list[bool]) -> Ladder:
+def _roulettes(climb: Climb, earlier: np.ndarray) -> np.ndarray:
+    """Just below where any success has been: about one in a hundred sinks so far, and most failures do."""
+    lowest = np.full(len(earlier), -math.inf)
+    for number, pool in enumerate(climb.generations[1 : len(earlier) + 1]):
+        if len(pool.weights) >= _ROOM / 2:
+            lowest[number] = pool.turnout.found["lowest"].min()
+    return np.minimum(earlier, lowest - 1e-9 * np.abs(lowest) - 1e-300)
+
+
+def _ladder(climb: Climb, levels: list[float], cold: bool) -> Ladder:
     """Which repeats the climb."""
     pools = climb.generations[: len(levels) + 1]
     rooms = [max(len(pool.weights), _LAST_ROOM) for pool in pools] or [0]
@@ -201,7 +221,8 @@ def _ladder(climb: Climb, levels: list[float], forced: list[bool]) -> Ladder:
         direction=np.asarray(climb.trial.direction),
         floor=climb.trial.floor,
         levels=np.array(levels, float),
-        forced=np.array(forced, bool),
+        roulettes=_roulettes(climb, np.full(len(levels), math.inf)),
+        cold=cold,
         twists=np.zeros((len(levels), 3, pools[0].features.shape[1] if pools else 0)),
         trunks=climb.trunks.trials,
         rooms=np.array(rooms),

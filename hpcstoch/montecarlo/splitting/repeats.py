@@ -18,7 +18,8 @@ from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays, Rounds
 
 LEAST_REPEATS = 40
-_AIM = 0.85  # of the tolerance, so that one round is usually enough, and stopping seldom rests on a lucky error
+_MANY_REPEATS = 200  # a finer tolerance goes into larger populations
+_AIM = 0.85  # of the variance that is allowed, so that stopping seldom rests on a lucky error
 _REPEAT_VARIANCE = 0.2  # relative, at most: the estimates of larger populations are nearly Gaussian
 _WIDEST_VARIANCE = 1.0  # beyond which few ancestors carry them, and their scatter says little
 _MOST_ENLARGEMENT = 16.0
@@ -32,7 +33,8 @@ _TRIAL_MARGIN = 30
 _UNIMPORTANT = 0.01  # of the tolerance: a route of less influence keeps the pilot's value
 _UNIT_SECONDS = 0.3
 _LONGEST_CLIMB = 5.0  # seconds; more work goes into more repeats, which ranks can share
-_STAGE_SECONDS = 3e-4
+_STAGE_SECONDS = 3e-4  # of Python
+_LEAST_WORK = 10  # times that, where the tolerance allows
 _PATIENCE = 64  # times the pilots', since so many more paths see further into the tail of their durations
 _MOST_GROUPS = 200
 
@@ -111,8 +113,10 @@ def _sized(
     variances = {route: weight**2 * _variances(network, route) for route, weight in influences.items()}
     costs = {route: network.pilots[route]["attempts"] * attempt_seconds(process) for route in influences}
     effort = sum(np.sqrt(variances[route] * costs[route]).sum() for route in influences)
-    fine = min(effort / (LEAST_REPEATS * (_AIM * tolerance) ** 2), _LONGEST_CLIMB / (effort or 1.0))
-    factor = enlargement * max(effort / _REPEAT_VARIANCE, fine)
+    whole = (effort / tolerance) ** 2  # seconds
+    overhead = _STAGE_SECONDS * sum(map(len, costs.values()))
+    seconds = min(max(_LEAST_WORK * overhead, whole / _MANY_REPEATS), whole / (_AIM * LEAST_REPEATS), _LONGEST_CLIMB)
+    factor = enlargement * max(effort / _REPEAT_VARIANCE, seconds / (effort or 1.0))
     sized = {}
     for route in influences:
         pilot = network.pilots[route]

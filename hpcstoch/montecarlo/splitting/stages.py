@@ -43,6 +43,7 @@ class Stage:
     forced: bool = False
     floor: float = -math.inf
     level: float = math.inf
+    roulette: float = -math.inf
     horizon: float = math.inf
     burn_in: float = 0.0
     duration: float = math.inf

@@ -14,6 +14,7 @@ FELL, ROSE, LATE, AT_REST, STUCK, PAUSED, DUE, UNTIL, BEFORE, FIRST_PLACE = rang
 # A SURVEY keeps a random few of all the configurations that its paths visit, and a WATCH every so-manyth.
 TRIALS, TRUNKS, SURVEY, WATCH = range(4)
 DROPLET, TIME = -2, -1  # among the readings
+SPARED = 8
 DROPLET_UNIT = 1 << 20  # the droplet measure is kept in whole numbers, so that it does not drift
 
 
@@ -33,6 +34,7 @@ RULES = _record(
     overhead="i8",  # what beginning a path counts for, in attempts
     floor=float,
     level=float,
+    roulette=float,  # of the trials that sink to here, one in SPARED goes on, with so many times the weight
     horizon=float,
     burn_in=float,  # a trunk counts from so long after its beginning
     duration=float,  # and for so long
@@ -48,20 +50,24 @@ PROGRESS = _record(
     age="i8",
     due="i8",  # the attempt at which the next sample is taken
     forcing="i8",
+    spared="i8",
     journal_start="i8",
     journal_stop="i8",
     since=float,
     mark=float,  # when a trunk last rose or fell
     until=float,
     highest=float,
-    factor=float,  # of the path's weight, for a forced jump
+    lowest=float,
+    factor=float,  # of the path's weight, for a forced jump and for roulette
     rate=float,
     lost_time=float,  # the weighted durations of trials that failed
     armed_time=float,  # of trunks
     trunk_time=float,
     squared_time=float,
 )
-FOUND = _record(parent="i8", outcome="i8", journal_start="i8", journal_stop="i8", factor=float, rate=float)
+FOUND = _record(
+    parent="i8", outcome="i8", journal_start="i8", journal_stop="i8", factor=float, rate=float, lowest=float
+)
 ENTRY = _record(site="i8", state="i8", time=float)
 
 

@@ -33,6 +33,7 @@ from hpcstoch.montecarlo.splitting.kernels.tables import (
     LATE,
     PAUSED,
     ROSE,
+    SPARED,
     STUCK,
     SURVEY,
     TIME,
@@ -105,10 +106,17 @@ def _run(
                 break
             _begin_path(tables, walker, gauges, task, sources, work, stream)
         floor = rules.floor if rules.mode == TRIALS or not path.armed else -math.inf
+        gambles = rules.roulette > floor and not path.spared
+        floor = rules.roulette if gambles else floor
         level = rules.level if path.armed else math.inf
         outcome = _walk(tables, walker, gauges, task, work, stream, floor, level, stop)
         if outcome == PAUSED:
             continue
+        if outcome == FELL and gambles:
+            path.spared = uniform(stream) * SPARED < 1
+            path.factor *= SPARED * path.spared
+            if path.spared:
+                continue
         if outcome == DUE:
             _keep(walker, gauges, task, found, work, stream, outcome)
             path.running = rules.mode != WATCH or work.seen[0] < len(work.found)
@@ -174,7 +182,9 @@ def _begin_path(
     path.due = path.attempts
     path.forcing = rules.forced
     path.factor = 1.0
+    path.spared = False
     path.highest = -math.inf
+    path.lowest = math.inf
     path.journal_start = path.journal_stop
     path.since = time + rules.burn_in
     path.mark = path.since
@@ -264,11 +274,13 @@ def _walk(
     now = walker.now[0]
     until = path.until
     highest = path.highest
+    lowest = path.lowest
     left = 0
     while True:
         coordinate = _read(tables, walker, gauges, task.direction)
         total = attempt_rate(tables, walker)
         highest = max(highest, coordinate)
+        lowest = min(lowest, coordinate)
         outcome = _sink(gauges)
         if outcome == _GOING and not (floor < coordinate < level and now.time < until):
             outcome = LATE if now.time >= until else ROSE if coordinate >= level else FELL
@@ -289,7 +301,7 @@ def _walk(
         favoured = _favour_rare_kinds(tables, walker, total) if path.forcing else total
         jumps = pick(tables, walker, favoured, stream)
         if path.forcing:
-            path.factor = _forced_factor(tables, walker, total, favoured)
+            path.factor *= _forced_factor(tables, walker, total, favoured)
             path.forcing = False
         if jumps:
             for index in range(jump_width(tables, walker)):
@@ -302,6 +314,7 @@ def _walk(
     path.attempts -= left
     path.age -= left
     path.highest = highest
+    path.lowest = lowest
     path.rate = total
     return outcome
 
@@ -394,6 +407,7 @@ def _keep(
     entry.journal_stop = path.journal_stop
     entry.factor = path.factor
     entry.rate = path.rate
+    entry.lowest = path.lowest
 
 
 @bare
