@@ -15,7 +15,9 @@ Jumps = Callable[[Any], Iterable[tuple[Hashable, float]]]
 @dataclass(frozen=True)
 class Case:
     job: Job
-    truth: list[float] | None = None  # ln of the mean time, of the chance, or of −ln survival; None leaves it to `exact`
+    truth: list[float] | None = (
+        None  # ln of the mean time, of the chance, or of −ln survival; None leaves it to `exact`
+    )
 
 
 class Lumped:
@@ -118,7 +120,9 @@ def star(rng: np.random.Generator) -> Case:
 
     chain = Lumped((1, leaves), jumps, lambda state: state == (0, 0))
     lattice = _graph(leaves + 1, ((0, leaf + 1) for leaf in range(leaves)))
-    return _time_or_survival(rng, chain, {"all": 0}, lattice, {"kind": "contact", "infection": rate}, {"configuration": 1})
+    return _time_or_survival(
+        rng, chain, {"all": 0}, lattice, {"kind": "contact", "infection": rate}, {"configuration": 1}
+    )
 
 
 def _cliques(copies: int, size: int) -> Job:
@@ -235,7 +239,9 @@ def driven_magnet(rng: np.random.Generator) -> Case:
 def potts(rng: np.random.Generator) -> Case:
     """The third colour is a place to wait, off the way."""
     lattice = _graph(6, combinations(range(6), 2))
-    return _small(rng, {"all": 0}, lattice, {"kind": "potts", "q": 3, "coupling": rng.uniform(1, 2)}, {"configuration": 1})
+    return _small(
+        rng, {"all": 0}, lattice, {"kind": "potts", "q": 3, "coupling": rng.uniform(1, 2)}, {"configuration": 1}
+    )
 
 
 def facilitated(rng: np.random.Generator) -> Case:

@@ -21,6 +21,7 @@ from hpcstoch.planning.protocol import Arrays
 
 _MOST_STRATA = 8
 _EVEN_DRAWS = 0.25  # of the trials on a cold route, whose pools hold rare kinds of parent that may be far the best
+_FORCED = 6  # attempts, which cover the quick moves before a rare one
 _SIZED = 6  # droplets measured in each pool
 _BURN_IN = 1 / 32  # of the time for which a place was watched: several correlation times
 _TRUNK = 1 / 8
@@ -76,7 +77,9 @@ class Climb:
         duration = math.ceil(_TRUNK * watched / period) * period if period else _TRUNK * watched
         return replace(stage, burn_in=_BURN_IN * watched, duration=duration, patience=ENDLESS)
 
-    def run_trunks(self, stage: Stage, level: float, shown: bool = False) -> Script[Turnout]:
+    def run_trunks(self, stage: Stage, level: float, cold: bool = False, shown: bool = False) -> Script[Turnout]:
+        """Those in a place are never forced: they are long, and their time is needed."""
+        stage = replace(stage, forced=_FORCED * (cold and self.sampler.route.source == START))
         strata = self._strata() if level < math.inf else np.zeros(0)
         room = stage.room * (len(strata) + 1) if level < math.inf else 0
         stage = replace(stage, mode=TRUNKS, room=room, level=level, strata=strata, sized=_SIZED, shown=room * shown)
@@ -88,10 +91,11 @@ class Climb:
         self.log_arrived = _log(share * turnout.arrived)
         self.log_lost = _log(share * turnout.lost)
         if level < math.inf:
-            weights = turnout.stands_for
+            rarity = turnout.stands_for
+            weights = rarity * turnout.found["factor"]
             order = np.arange(len(weights))
             self._add(
-                Generation(turnout, weights, math.log(share), weights, order, turnout.times, self._design(turnout))
+                Generation(turnout, weights, math.log(share), rarity, order, turnout.times, self._design(turnout))
             )
         return turnout
 
@@ -106,7 +110,7 @@ class Climb:
         if cold:
             chances += _EVEN_DRAWS * (pool.climbing / pool.climbing.sum() - chances)
         weights = pool.weights / np.where(chances > 0, chances, np.inf)
-        return replace(self.trial, chances=chances, weights=weights, forced=cold)
+        return replace(self.trial, chances=chances, weights=weights, forced=cold * _FORCED)
 
     def run_trials(self, stage: Stage) -> Script[Turnout]:
         assert stage.weights is not None
@@ -212,7 +216,7 @@ def climb_ladder(
     climb = Climb(sampler, ladder.direction, ladder.floor)
     levels = [*ladder.levels, math.inf]
     trunks = climb.trunk(TRUNKS, int(ladder.rooms[0]), ladder.trunks, stream)
-    yield from climb.run_trunks(trunks, levels[0], shown=traced or shown == 0)
+    yield from climb.run_trunks(trunks, levels[0], ladder.cold, shown=traced or shown == 0)
     for pool, level in enumerate(levels[1:]):
         if climb.goes_on:
             room = int(ladder.rooms[pool + 1])

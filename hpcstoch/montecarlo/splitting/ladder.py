@@ -20,7 +20,7 @@ class Ladder(Content):
     floor: float
     levels: np.ndarray
     roulettes: np.ndarray  # (levels,): where most of the trials from each pool are given up
-    cold: bool  # whether it takes rare jumps to rise, which trials then favour at their first step
+    cold: bool  # whether it takes rare jumps to rise, which paths then favour in their first steps
     twists: np.ndarray  # (levels, 3, features): the slopes of ln committor in each pool, and the range they hold in
     trunks: int
     rooms: np.ndarray  # (levels + 1,): of each pool, and lastly for the arrivals

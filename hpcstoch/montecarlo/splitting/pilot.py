@@ -26,7 +26,8 @@ _COMMON = 0.12  # a chance that plain paths find as cheaply
 _FLOOR = 0.3  # the quantiles of the coordinate on the trunks that give the floor and the first level
 _FIRST_LEVEL = 0.9
 _PASSING = 0.3  # the share of the scouts that reach the next level
-_STALLING = 0.04
+_STALLING = 0.04  # the share of the scouts, and of the trunks, below which rising counts as a rare jump
+_SELDOM = 0.002
 _COMMITTED = 0.9  # the share that arrives from the last
 _LEFT_OVER = 0.03  # a pool with less than this share of what has arrived needs no further levels
 _MOST_LEVELS = 1500
@@ -132,7 +133,7 @@ def _find_haste(sampler: Sampler, stream: np.ndarray) -> Script[tuple[float, _Pl
 def _place_levels(
     sampler: Sampler, survey: Turnout, stream: np.ndarray, haste: float, cold: bool = False
 ) -> Script[_Placed]:
-    """It begins again, as `cold`, if it comes to a pool from which no scout rises."""
+    """It begins again, as `cold`, where hardly a trunk or a scout rises."""
     route = sampler.route
     room = min(_ROOM, most_room(sampler.process))
     stall = int(_STALL_SECONDS / sampler.seconds)
@@ -147,12 +148,14 @@ def _place_levels(
     trunks = max(survey.trials // 2, 1)
     while True:
         stage = climb.trunk(TRUNKS, room, trunks, stream)
-        turnout = yield from climb.run_trunks(stage, levels[0])
+        turnout = yield from climb.run_trunks(stage, levels[0], cold)
         blocked = route.source == START and _is_blocked(turnout)
         if len(turnout.found) >= room / 2 or turnout.attempts > stall / (
             64 if blocked and not len(turnout.found) else 4
         ):
             break
+        if route.source == START and not (cold or blocked) and _SELDOM * trunks > len(turnout.found) + 1:
+            return (yield from _place_levels(sampler, survey, stream, haste, cold=True))
         climb = Climb(sampler, direction, climb.trial.floor, haste)
         trunks *= 4
     log_bound = -math.inf if len(turnout.found) or blocked else -math.log(trunks)

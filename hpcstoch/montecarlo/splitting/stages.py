@@ -40,7 +40,7 @@ class Stage:
     attempts: int = ENDLESS
     patience: int = ENDLESS
     stride: int = 0
-    forced: bool = False
+    forced: int = 0
     floor: float = -math.inf
     level: float = math.inf
     roulette: float = -math.inf

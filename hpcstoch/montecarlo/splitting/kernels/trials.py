@@ -50,6 +50,7 @@ DONE = -1
 JOURNAL_MARGIN = MOST_SITES  # that one jump changes
 _GOING = -1
 _MOST_GRANTED = 4096
+_MOST_FAVOURED = 0.15  # of the total rate; with more, the weights of a few forced attempts would scatter widely
 
 
 @kernel
@@ -293,7 +294,7 @@ def _walk(
             break
         left -= 1
         end = min(end, until)
-        wait = exponential(stream)
+        wait = _forced_wait(work, total, now.time, end, stream) if path.forcing else exponential(stream)
         if not wait < total * (end - now.time):
             wait_until(tables, walker, end)
             continue
@@ -302,7 +303,7 @@ def _walk(
         jumps = pick(tables, walker, favoured, stream)
         if path.forcing:
             path.factor *= _forced_factor(tables, walker, total, favoured)
-            path.forcing = False
+            path.forcing -= 1
         if jumps:
             for index in range(jump_width(tables, walker)):
                 site, step = jump_step(tables, walker, index)
@@ -358,8 +359,23 @@ def _class_rate(tables: Tables, walker: Walker, kind: Index) -> float:
 
 @bare_inline
 def _favoured(rate: float, total: float) -> float:
-    """A fourth root lifts rare classes, and keeps the rarest from crowding out the others."""
-    return total * (rate / total) ** 0.25
+    """A high root lifts the rare classes, and keeps the rarest from crowding out the others. Common ones stay."""
+    return max(rate, _MOST_FAVOURED * total * (rate / total) ** 0.125)
+
+
+@bare
+def _forced_wait(work: Work, total: float, time: float, end: float, stream: np.ndarray) -> float:
+    """In units of 1/total. An attempt before the path's end has a chance of about a half, if it had less."""
+    path = work.progress[0]
+    chance = -math.expm1(-total * (end - time))
+    favoured = (end - time) / (path.until - time) / 2 if path.until < math.inf else 0.0
+    if not 0 < chance < favoured:
+        return exponential(stream)
+    if uniform(stream) < favoured:
+        path.factor *= chance / favoured
+        return -math.log1p(-chance * uniform(stream))
+    path.factor *= (1 - chance) / (1 - favoured)
+    return math.inf
 
 
 @bare
@@ -442,9 +458,9 @@ def _turn_trunk(
         if outcome == ROSE:
             _keep(walker, gauges, task, found, work, stream, outcome)
         elif gauges.wanted[outcome]:
-            work.arrived[_first_not_below(gauges.times, time)] += 1
+            work.arrived[_first_not_below(gauges.times, time)] += path.factor
         elif outcome == UNTIL:
-            work.lost[_first_not_below(gauges.times, time)] += 1
+            work.lost[_first_not_below(gauges.times, time)] += path.factor
     path.mark = max(time, path.since)
     path.armed = outcome == FELL
     if outcome > ROSE:
