@@ -3,7 +3,19 @@
 import subprocess
 import sys
 
-ALL = ("tebd", "gradient", "everyday", "vectors", "trg", "dmrg", "sampling", "guided", "scaling", "many_ranks")
+ALL = (
+    "tebd",
+    "gradient",
+    "everyday",
+    "vectors",
+    "trg",
+    "dmrg",
+    "sampling",
+    "guided",
+    "splitting",
+    "scaling",
+    "many_ranks",
+)
 
 if __name__ == "__main__":
     failed = []

@@ -32,6 +32,7 @@ _SCALE = click.Choice(["linear", "log"], case_sensitive=False)
     metavar="[N]",
     help="Draw N kept paths of each point.",
 )
+@click.option("--committor", is_flag=True, help="Draw the committor and the critical droplets that splitting found.")
 @click.option("--xlabel", multiple=True, metavar="TEXT", help="For all panels, or one for each. $...$ is mathematics.")
 @click.option("--ylabel", multiple=True, metavar="TEXT", help="Likewise.")
 @click.option("--title", multiple=True, metavar="TEXT", help="Of the picture, or one for each panel. '' removes them.")

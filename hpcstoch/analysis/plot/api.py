@@ -36,6 +36,7 @@ def plot(
     quenched: bool | None = None,
     convergence: bool = False,
     trajectories: int | None = None,
+    committor: bool = False,
     xlabel: Texts = (),
     ylabel: Texts = (),
     title: Texts = (),
@@ -55,7 +56,9 @@ def plot(
     if isinstance(where, Mapping):
         where = [f"{name}={json.dumps(value, default=lambda array: array.tolist())}" for name, value in where.items()]
     shown = _each(observable), _each(where), x, y, map, xscale, yscale, quenched, convergence, trajectories or 0
-    options = View(*shown, _each(xlabel), _each(ylabel), _each(title), None if size is None else _inches(size))
+    options = View(
+        *shown, _each(xlabel), _each(ylabel), _each(title), None if size is None else _inches(size), committor
+    )
     if ax is not None and size is not None:
         raise InputError("size", "does not go with ax, whose figure has its own")
     if find_spec("matplotlib") is None:

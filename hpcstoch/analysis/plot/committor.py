@@ -7,12 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hpcstoch import jobfile
-from hpcstoch.analysis import coordinates
 from hpcstoch.analysis.plot import style
 from hpcstoch.analysis.plot.panels import View
 from hpcstoch.analysis.plot.planes import Plane, has_planes, planes
-from hpcstoch.analysis.plot.selection import meeting
-from hpcstoch.analysis.plot.trajectories import Key
+from hpcstoch.analysis.plot.trajectories import Key, kept_points
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
@@ -26,22 +24,15 @@ def drawings(
     result: results.Result, options: View, path: str
 ) -> tuple[list[Callable[[Axes], None]], int, tuple[float, float]]:
     """A row for each point and observable: the committor, its logarithm and, on a lattice with planes, droplets."""
-    labelled = [
-        {"": number, **{name: coordinates.label(value) for name, value in result.points[number].items()}}
-        for number in results.points_with_samples(path)
-    ]
-    points = meeting(labelled, result.swept, options.where) if labelled else []
-    names = {n: short for n, short in coordinates.short_names(result).items() if len({p[n] for p in points}) > 1}
     job = jobfile.load(result.settings)
     rows: list[list[Callable[[Axes], None]]] = []
-    for point in points:
-        samples = results.read_samples(path, point[""])
-        process = job.points[point[""]].problem.process
+    for point, words in kept_points(result, options, path):
+        samples = results.read_samples(path, point)
+        process = job.points[point].problem.process
         for name in options.observables or result.settings["observables"]:
             if f"committor.{name}" not in samples:
                 continue
             curve = {kind: samples[f"{kind}.{name}"] for kind in _CURVE}
-            words = [f"{style.literal(short)} = {style.literal(point[key])}" for key, short in names.items()]
             title = ", ".join([style.literal(name), *words])
             rows.append([partial(_draw_curve, curve, title), partial(_draw_logarithm, curve)])
             if has_planes(process.lattice) and not process.model.species:

@@ -15,7 +15,7 @@ from matplotlib import rc_context, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcstoch.analysis.plot import profiles, trajectories
+from hpcstoch.analysis.plot import committor, profiles, trajectories
 from hpcstoch.analysis.plot.convergence import approaches, draw_approach
 from hpcstoch.analysis.plot.draw import draw
 from hpcstoch.analysis.plot.panels import Panel, View, choose_panels
@@ -48,7 +48,7 @@ def make_figure(result: Result, options: View, given: Any = None, path: str = ""
     """Draw on the `given` axes, or on a new figure. Trajectories are read from the result's `path`."""
     drawings, columns, inches = _drawings(result, options, path, None if given is None else np.size(given))
     if len(drawings) > _MOST_PANELS:
-        remedy = "--where" if options.trajectories else "--observable"
+        remedy = "--where" if options.trajectories or options.committor else "--observable"
         raise InputError(remedy, f"{len(drawings)} panels are too many for one picture; choose some")
     with rc_context(_PLAIN_TEXT):
         if given is None:
@@ -72,6 +72,8 @@ def _drawings(
     """What draws each panel, the number of panels in a row, and the size of one."""
     if options.trajectories:
         return trajectories.drawings(result, options.spelled_out(result), path)
+    if options.committor:
+        return committor.drawings(result, options.spelled_out(result), path)
     panels = choose_panels(result, options)
     drawings: list[Callable[[Axes], None]]
     if options.convergence:

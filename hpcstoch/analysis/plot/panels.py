@@ -50,12 +50,13 @@ class View:
     ylabel: Sequence[str] = ()
     title: Sequence[str] = ()
     size: tuple[float, float] | None = None  # inches
+    committor: bool = False  # whether to draw splitting's curves and droplets, in place of the rows
 
     def __post_init__(self) -> None:
         for name in ("xscale", "yscale"):
             if getattr(self, name) not in (None, "linear", "log"):
                 raise InputError(f"--{name}", f"must be linear or log, not {shown(getattr(self, name))}")
-        views = [name for name in ("convergence", "trajectories") if getattr(self, name)]
+        views = [name for name in ("convergence", "trajectories", "committor") if getattr(self, name)]
         unused = views[1:] + [name for name in ("x", "y", "map", "xscale", "yscale", "quenched") if getattr(self, name)]
         if views and unused:
             raise InputError(f"--{unused[0]}", f"does not go with --{views[0]}")

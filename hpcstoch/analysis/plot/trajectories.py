@@ -25,6 +25,7 @@ from hpcstoch.model.model import Model
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store import results
 
+_REACTIVE = "reactive_paths"
 _SNAPSHOTS = 5
 _SLICES = 3
 _SNAPSHOT_INCHES, _HISTORY_INCHES = (2.2, 2.4), (5.0, 3.2)
@@ -34,33 +35,30 @@ def drawings(
     result: results.Result, options: View, path: str
 ) -> tuple[list[Callable[[Axes], None]], int, tuple[float, float]]:
     """What draws each panel, the number of panels in a row, and the size of one."""
-    labelled = [
-        {"": number, **{name: coordinates.label(value) for name, value in result.points[number].items()}}
-        for number in results.points_with_samples(path)
-    ]
-    points = meeting(labelled, result.swept, options.where) if labelled else []
-    names = {n: short for n, short in coordinates.short_names(result).items() if len({p[n] for p in points}) > 1}
     panels: list[Callable[[Axes], None]] = []
     job = None
     sites = Sites(result)
     snapshots = False
-    for point in points:
-        samples = results.read_samples(path, point[""])
-        tilts = {name: _tilt(result, name) for name in samples if name.partition(".")[0] == TRAJECTORIES}
-        kept = {text: samples[name] for name, (of, text) in tilts.items() if of in (options.observables or [of])}
+    for point, of_point in kept_points(result, options, path):
+        samples = results.read_samples(path, point)
+        tilts = {name: _tilt(result, name) for name in samples if name.partition(".")[0] in (TRAJECTORIES, _REACTIVE)}
+        kept = {text: name for name, (of, text) in tilts.items() if of in (options.observables or [of])}
         if not kept:
             continue
         job = job or jobfile.load(result.settings)
-        process = job.points[point[""]].problem.process
-        lattice = sites.lattice(result.points[point[""]]) or process.lattice  # with one site for all species
+        process = job.points[point].problem.process
+        lattice = sites.lattice(result.points[point]) or process.lattice  # with one site for all species
         snapshots |= has_planes(lattice)
-        for tilt, paths in kept.items():
-            for number, history in enumerate(paths[: options.trajectories], 1):
-                words = [f"{style.literal(short)} = {style.literal(point[name])}" for name, short in names.items()]
-                words += [tilt] * bool(tilt) + [f"path {number}"] * (options.trajectories > 1)
-                panels += _path_drawings(history, samples[TRAJECTORY_TIMES], lattice, process.model, words)
+        for tilt, name in kept.items():
+            own_times = (
+                samples.get(name.replace(_REACTIVE, "reactive_times", 1)) if name.startswith(_REACTIVE) else None
+            )
+            for number, history in enumerate(samples[name][: options.trajectories]):
+                words = of_point + [tilt] * bool(tilt) + [f"path {number + 1}"] * (options.trajectories > 1)
+                times = samples[TRAJECTORY_TIMES] if own_times is None else own_times[number] - own_times[number, 0]
+                panels += _path_drawings(history, times, lattice, process.model, words)
     if not panels:
-        remedy = "set solver.keep_trajectories, with kmc or guided"
+        remedy = "set solver.keep_trajectories, with kmc, guided or splitting"
         raise InputError(
             "--trajectories", f"none were kept{' for that observable' * bool(options.observables)}; {remedy}"
         )
@@ -69,9 +67,25 @@ def drawings(
     return panels, 2 if len(panels) == 4 else min(len(panels), 3), _HISTORY_INCHES
 
 
+def kept_points(result: results.Result, options: View, path: str) -> list[tuple[int, list[str]]]:
+    """The number of each chosen point that has kept something, and the settings that tell it from the others."""
+    labelled = [
+        {"": number, **{name: coordinates.label(value) for name, value in result.points[number].items()}}
+        for number in results.points_with_samples(path)
+    ]
+    points = meeting(labelled, result.swept, options.where) if labelled else []
+    names = {n: short for n, short in coordinates.short_names(result).items() if len({p[n] for p in points}) > 1}
+    return [
+        (point[""], [f"{style.literal(short)} = {style.literal(point[name])}" for name, short in names.items()])
+        for point in points
+    ]
+
+
 def _tilt(result: results.Result, name: str) -> tuple[str, str]:
     """The observable that weights the paths of this name, if any, and what to say of it."""
     observables, of = result.settings["observables"], name.partition(".")[2]
+    if name.startswith(_REACTIVE):
+        return of, f"reactive, for {style.literal(of)}"
     if of and of not in observables:  # one of a list, as in Z[0.1]
         of, _, value = of[:-1].rpartition("[")
         return of, f"weighted by {style.literal(of)} at {listed_key(observables, of)} = {value}"
@@ -79,7 +93,7 @@ def _tilt(result: results.Result, name: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True)
-class _Key:
+class Key:
     """What the colours mean: a model's states, or how many molecules of one species there are."""
 
     states: tuple[Any, ...] = ()
@@ -111,12 +125,12 @@ def _path_drawings(
     path: np.ndarray, times: np.ndarray, lattice: Lattice, model: Model, words: list[str]
 ) -> list[Callable[[Axes], None]]:
     """The panels of one path, whose shape is (frames, sites)."""
-    layers = [(path, _Key(model.states))]
+    layers = [(path, Key(model.states))]
     if model.species:
         counts = np.moveaxis(path.reshape(len(times), lattice.size, -1), 2, 0)
         if lattice.size == 1:
             return [partial(_draw_vessel, counts[..., 0], times, model.species, ", ".join(words))]
-        layers = [(own, _Key((), name, int(own.max()))) for name, own in zip(model.species, counts, strict=True)]
+        layers = [(own, Key((), name, int(own.max()))) for name, own in zip(model.species, counts, strict=True)]
     if not has_planes(lattice):
         return [
             partial(_draw_history, history, times, key, lattice.labels, ", ".join(words)) for history, key in layers
@@ -138,7 +152,7 @@ def _draw_vessel(counts: np.ndarray, times: np.ndarray, species: tuple[str, ...]
 
 
 def _draw_history(
-    history: np.ndarray, times: np.ndarray, key: _Key, labels: tuple[Any, ...], title: str, axes: Axes
+    history: np.ndarray, times: np.ndarray, key: Key, labels: tuple[Any, ...], title: str, axes: Axes
 ) -> None:
     half = (times[-1] - times[0]) / max(len(times) - 1, 1) / 2 or 0.5
     extent = (times[0] - half, times[-1] + half, -0.5, history.shape[1] - 0.5)
@@ -153,7 +167,7 @@ def _draw_history(
 
 
 def _draw_snapshot(
-    plane: Plane, snapshot: np.ndarray, time: float, key: _Key, side: str, last: bool, axes: Axes
+    plane: Plane, snapshot: np.ndarray, time: float, key: Key, side: str, last: bool, axes: Axes
 ) -> None:
     plane.draw(axes, snapshot, **key.colours)
     if last:
