@@ -1,7 +1,7 @@
 """`exact` against the model checker Storm, on the extinction of a contact process. Needs stormpy.
 
-Each side's time runs from the model's description to the number, so it includes finding the configurations. Storm has
-its default settings, which bound no error of the mean time.
+Each side's time runs from the model's description to the number, so it includes finding the configurations. Storm runs
+without its sound methods, which are slower, so it bounds no error of the mean time.
 """
 
 import os
@@ -50,9 +50,8 @@ def storm(sites: int, formula: str, answers: list[float]) -> None:
         program = stormpy.parse_prism_program(os.fspath(path))
     properties = stormpy.parse_properties(formula, program)
     model = stormpy.build_model(program, properties)
-    answers.append(
-        stormpy.model_checking(model, properties[0], only_initial_states=True).get_value(model.initial_states[0])
-    )
+    result = stormpy.model_checking(model, properties[0], only_initial_states=True, environment=stormpy.Environment())
+    answers.append(result.get_value(model.initial_states[0]))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eig, eigh
 from scipy.sparse import csr_matrix, diags
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh, splu
+
+from hpcstoch.exact.enumeration.resolvent import is_narrow
 
 _DENSE = 150  # configurations, beyond which ARPACK is quicker than LAPACK
 _ROUNDING = 2e-15  # of a product with the matrix, relative to the sizes of its terms
@@ -13,6 +15,10 @@ _LEAST_OVERLAP = 0.02  # of the two unit vectors; rounding is magnified by its i
 _MOST_FRAMES = 6  # each new frame resolves about twelve more decades in the vectors
 _NOISE = 1e-12  # an entry of a unit vector below this says nothing of the next frame
 _NEGATIVE = -1e-3  # an entry below this is no rounding
+_CLEARANCE = 1e-13  # of a shift from the eigenvalue, relative to the matrix, so that rounding cannot take it below
+_APPROACH = 16.0  # the factor by which each shift comes nearer
+_MOST_SHIFTS = 60  # enough for that to gain all digits, with a few steps back
+_SOLVES = 8  # with each shift, which together cost about as much as its factors
 _DEGREE = 24  # of the Chebyshev filter
 _FILTER_EDGE = 0.995  # of a rough eigenvalue, which is known to 1e-3: the filter rises from just below the true one
 
@@ -72,6 +78,8 @@ def _dense(matrix: csr_matrix, symmetric: bool, order: np.ndarray) -> tuple[np.n
 
 
 def _sparse(matrix: csr_matrix, symmetric: bool, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if is_narrow(matrix):
+        return _by_inverse_iteration(matrix, guess)
     # ARPACK's tolerance is relative to the eigenvalue, which the shift keeps away from 0.
     radius = abs(matrix).sum(axis=1).max()
     shifted = matrix + diags(np.full(len(guess), radius))
@@ -81,6 +89,32 @@ def _sparse(matrix: csr_matrix, symmetric: bool, guess: np.ndarray) -> tuple[np.
         vector = eigsh(_filter(shifted, _FILTER_EDGE * rough), which="LA", v0=nearby[:, 0], **settings)[1][:, 0]
         return _positive(vector), _positive(vector)
     left, right = (_positive(eigs(m, which="LR", v0=guess, **settings)[1][:, 0]) for m in (shifted.T, shifted))
+    return left, right
+
+
+def _by_inverse_iteration(matrix: csr_matrix, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With a shift that falls towards the eigenvalue. Just while it lies above, all pivots are positive."""
+    margin = _CLEARANCE * abs(matrix).sum(axis=1).max()
+    left = right = _positive(np.abs(guess) + _NOISE)
+    shift = above = matrix.sum(axis=1).max() + margin
+    for _ in range(_MOST_SHIFTS):
+        shifted = (diags(np.full(len(right), shift)) - matrix).tocsc()
+        try:
+            factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError from error
+        if not factors.U.diagonal().min() > 0:
+            shift = (shift + above) / 2
+            continue
+        above = shift
+        for _ in range(_SOLVES):
+            earlier = np.array([left, right])
+            left = _positive(factors.solve(left, "T"))
+            right = _positive(factors.solve(right))
+        theta = left @ (matrix @ right) / (left @ right)
+        if np.abs(earlier - [left, right]).max() < _ROUNDING or not above - theta > 2 * margin:
+            break
+        shift = theta + max((above - theta) / _APPROACH, margin)
     return left, right
 
 

@@ -12,7 +12,7 @@ from hpcstoch.exact.balance import best_gauge
 from hpcstoch.exact.enumeration import series
 from hpcstoch.exact.enumeration.classes import Steady, reachable, within
 from hpcstoch.exact.enumeration.jumps import Jumps
-from hpcstoch.exact.enumeration.resolvent import DENSE, krylov
+from hpcstoch.exact.enumeration.resolvent import DENSE, is_narrow, krylov
 from hpcstoch.exact.enumeration.weights import ROUNDING
 from hpcstoch.exact.relaxation import ACCURATE, MARGIN, final_classes, profile, shaken, site_values
 from hpcstoch.exact.spaces.space import Space
@@ -140,7 +140,7 @@ class Spectrum:
         return chosen, values, errors
 
     def solve_class(self, members: np.ndarray, to_beat: float) -> tuple[np.ndarray, np.ndarray]:
-        if self.s == 0 and len(members) <= DENSE:
+        if self.s == 0 and (len(members) <= DENSE or is_narrow(*_on(self.matrices[:1], members))):
             return self._from_steady_state(members)
         values, errors = self._from_eigenvectors(members, to_beat)
         if self.s == 0 and not (errors <= ACCURATE * np.maximum(np.abs(values), 1)).all():

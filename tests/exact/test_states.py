@@ -192,3 +192,11 @@ def test_elimination_within_a_band():
     tables = {"lattice": {"kind": "chain", "size": 1}, "initial": {"configuration": {"X": 60, "Y": 50}}}
     tables["model"] = {"kind": "reactions", "species": ["X", "Y"], "reactions": deaths}
     assert_near(rows(tables, x={"kind": "passage_time", "until": {"all": 0}}), (1 / np.arange(1, 111)).sum())
+
+
+def test_the_eigenvalue_of_a_narrow_generator():
+    """Molecules arrive as Poisson's process, and in the long run each also leaves."""
+    model = ARRIVALS | {"reactions": ARRIVALS["reactions"] | {"in": {"equation": "-> X", "rate": 400.0}}}
+    tables = {"lattice": {"kind": "chain", "size": 1}, "model": model, "initial": {"configuration": {"X": 0}}}
+    found = rows(tables, **{kind: {"kind": kind, "of": "out", "s": 0.1} for kind in ("scgf", "stationary_rate")})
+    assert_near(found, [400 * math.expm1(-0.1), 400 * math.exp(-0.1)], within=1e-7)

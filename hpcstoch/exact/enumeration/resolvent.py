@@ -18,7 +18,8 @@ DENSE = 2**11  # up to this many configurations are eliminated outright, in abou
 _DENSE_AT_NEED = 2**13  # and up to this many, in half a gigabyte, where iterations fail
 _GOOD = 1e-8  # the relative error below which iterations have not failed
 _BLOCK = 128  # configurations eliminated at a time
-_NARROW = 16  # bands that paths must cross, from which on iterations are slower than elimination within the band
+_LEAST_BAND = 32  # shorter blocks cost more in Python than they save
+_NARROW = 12  # bands that paths must cross, from which on iterations are slower than elimination within the band
 _MOST_IN_BAND = 2**27  # numbers, or a gigabyte
 _MOST_ANCHORS = 24
 _LONGEST_EXCURSION = 1e4  # in jumps. Iterations lose this factor in accuracy, so a longer one calls for another anchor
@@ -33,16 +34,26 @@ def column_sums(rates: csr_matrix) -> np.ndarray:
     return np.asarray(rates.sum(axis=0)).ravel()
 
 
+def is_narrow(matrix: csr_matrix) -> bool:
+    """Whether its entries lie so near the diagonal that elimination is quick, while iterations would be slow."""
+    band = _band(matrix)
+    return _NARROW * band <= matrix.shape[0] <= _MOST_IN_BAND // band
+
+
+def _band(matrix: csr_matrix) -> int:
+    entries = matrix.tocoo()
+    return max(int(np.abs(entries.row - entries.col).max(initial=0)), _LEAST_BAND)
+
+
 class Resolvent:
     """`rates` [to, from] has no diagonal, and `exits` are the rates of leaving. Every configuration must lead out."""
 
     def __init__(self, rates: csr_matrix, exits: np.ndarray) -> None:
         self._rates = rates
         self._exits = exits
-        jumps = rates.tocoo()
-        self._band = max(int(np.abs(jumps.row - jumps.col).max(initial=0)), _BLOCK)
+        self._band = _band(rates)
         self._method: _Elimination | _BandedElimination | _Excursions
-        if len(exits) >= _NARROW * self._band and self._band_fits:
+        if is_narrow(rates):
             self._method = _BandedElimination(rates, exits, self._band)
         else:
             self._method = _Elimination(rates.toarray(), exits) if len(exits) <= DENSE else _Excursions(rates, exits)
