@@ -7,6 +7,7 @@ ALL = (
     "tebd",
     "gradient",
     "everyday",
+    "storm",
     "vectors",
     "trg",
     "dmrg",

@@ -69,6 +69,8 @@ class ExactPassage(_AfterTheDrive):
             return _result(-np.inf, 0.0, possible=True)
         jumps = Jumps(space, None, self.evolution.tilt.until)
         times, error, trapped = _times_spent(jumps, q)
+        if trapped and _underflows(jumps, q.time):
+            return _result(np.nan, np.inf, possible=True)
         if trapped:
             at_start = np.isfinite(start_logs(space)[0][~jumps.alive]).any()
             return _result(np.inf, 0.0, at_start or times.any() or bool(q.time and jumps.fatal.any()))
@@ -102,7 +104,7 @@ class ExactHitting(_AfterTheDrive):
         inflow = np.bincount(race.source[winning], rates[winning], race.size)
         times, error, _ = _times_spent(race, q, inflow)
         won = np.array([q.envelope[-1], abs(q.excess[-1]) if q.excess.size else 0.0]) / q.envelope.max()
-        if not (won[0] or times.any()):
+        if not (won[0] or times.any() or _underflows(race, q.time)):
             return _result(-np.inf, 0.0, possible=False)
         return _result(*_total(q, won + times @ inflow, error), possible=True)
 
@@ -179,6 +181,13 @@ def _times_spent(jumps: "Jumps", q: Weights, goal: np.ndarray | None = None) -> 
     if q.excess.size:
         times[1, members] = resolvent.solve(np.abs(q.excess[members]) / q.envelope.max())[0]
     return times, error, trapped
+
+
+def _underflows(jumps: "Jumps", t: float) -> bool:
+    """Whether some jump may have the rate 0 only because doubles end, so that it seems to bar a way that is open."""
+    model = jumps.generator.model
+    barriers = jumps.generator.barriers(jumps.generator.basis.levels(t))
+    return not model.freezes and model.betas(t).max() * barriers.max(initial=0.0) > -np.log(np.finfo(float).tiny)
 
 
 def _total(q: Weights, amounts: np.ndarray, error: float) -> tuple[float, float]:

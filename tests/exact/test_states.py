@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binom, poisson
 
 import hpcstoch
-from hpcstoch.errors.flags.exact import MeanIsInfinite, NeverHappens, TooManyConfigurations
+from hpcstoch.errors.flags.exact import MeanIsInfinite, NeverHappens, PassageNotFound, TooManyConfigurations
 from hpcstoch.exact.solver import Exact
 from hpcstoch.model.quantities import AllIn, Count, Pin, Work
 from hpcstoch.planning.protocol import solve
@@ -140,6 +140,13 @@ def test_what_cannot_happen_says_so():
     assert time.flags == (NeverHappens(),)
     tables = CONTACT | {"initial": {"configuration": [1, 0, 0, 0]}}
     assert rows(tables, y={"kind": "passage_time", "until": {"all": 1}})[0].flags == (MeanIsInfinite(),)
+
+
+def test_a_rate_that_underflows_does_not_make_an_event_impossible():
+    tables = CONTACT | {"model": {"kind": "ising", "beta": 1000}, "initial": {"configuration": -1}}
+    hitting = {"kind": "hitting_probability", "until": {"all": 1}, "before": {"of": "activity", "at_least": 5}}
+    found = rows(tables, x=hitting, y={"kind": "passage_time", "until": {"all": 1}})
+    assert [row.flags for row in found] == [(PassageNotFound(),)] * 2
 
 
 def test_observations_that_cannot_all_be_true():

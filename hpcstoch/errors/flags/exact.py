@@ -49,7 +49,7 @@ class NeverHappens(MeanIsInfinite):
 
 @dataclass(frozen=True)
 class PassageNotFound(Flag):
-    wording = "a mean time is beyond 1e308, or the iterations that find it did not converge"
+    wording = "it lies beyond the range of doubles, or the iterations that find it did not converge"
 
 
 @dataclass(frozen=True)
