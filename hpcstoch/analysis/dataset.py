@@ -56,7 +56,7 @@ def as_dataset(result: results.Result, kept: results.Kept, quenched: bool, fract
         rows = [{**row, FRACTION: value} for row, value in zip(rows, fractions(result), strict=True)]
     axes = [_Axis.of(names, result.points) for names in sweep_axes(result)]
     time = _Axis.of((clock,), sorted((row for row in rows if row[clock] is not None), key=lambda row: row[clock]))
-    coordinates = {name: array for axis in (*axes, time) for name, array in axis.coordinates().items()}
+    coordinates: dict[str, Any] = {name: array for axis in (*axes, time) for name, array in axis.coordinates().items()}
     labels = {*result.swept, "observable", "time", FRACTION, "at"}
     taken = {*coordinates, *(axis.dimension for axis in axes)}
     variables: dict[str, Any] = {}

@@ -22,15 +22,14 @@ from hpcstoch.model.refusals import InputError
 
 Name = str | int  # of a node
 SAMPLE = 50  # rows that show a table's form; also the most that may stand above its data
-SEPARATORS = "\t;|, "
 
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][+-]?\d+)?")
 _WHOLE = re.compile(r"-?[1-9][0-9]{0,99}|0")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.000 is one or a thousand
 _ERROR = r"#[¡¿]?[^\W\da-z_][^\Wa-z]*(?:/[^\Wa-z]+)?[!?]?"  # a spreadsheet's, in any language: #REF!, #N/A, #NV
 _MISSING = re.compile(rf"{_ERROR}|#+|Err:\d+|(?i:[+-]?(nan|inf|infinity)|n/?a|null|none)")
 _COMMENT = re.compile(r"""\s*["']?(#|%|//|```)""")
-_QUOTED_OR_REMARK = re.compile(rf'("[^"]*")|(?<=\d)\s+(?!{_ERROR}(?!\w))#.*| +#\s.*')
+_QUOTED_OR_REMARK = re.compile(rf'("[^"]*")|(?<=[\d"])\s+(?!{_ERROR}(?!\w))#.*| +#\s.*')
 _INVISIBLE = str.maketrans({"\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "\x1a": ""})
 
 
@@ -74,7 +73,7 @@ def name_in(cell: str, among_numbers: bool) -> Name:
         raise ValueError("a node is missing")
     if (among_numbers or cell[0] == "#") and is_missing(cell):
         raise ValueError(f"{shown(cell)} is an error or a missing value, not a node")
-    if _WHOLE.fullmatch(cell):
+    if cell[0] <= "9" and _WHOLE.fullmatch(cell):
         return int(cell)
     if among_numbers and is_number(cell):
         if _GROUPED.fullmatch(cell):
@@ -84,16 +83,17 @@ def name_in(cell: str, among_numbers: bool) -> Name:
         return int(number)
     if cell[0].isdigit() and re.fullmatch(r"\d{1,3}([ ',]\d{3})+", cell):
         raise ValueError(f"{cell} is ambiguous; write nodes without separators")
-    if len(cell) > limits.NAME_LENGTH or min(cell) < " ":
+    if len(cell) > limits.NAME_LENGTH or (not cell.isprintable() and min(cell) < " "):
         raise ValueError(f"a node's name is one line of at most {limits.NAME_LENGTH} characters, with no control codes")
     return cell
 
 
 def in_order(names: Iterable[Name]) -> list[Name]:
     """Numbers by size, and then text by code point."""
-    distinct = set(names)
-    texts = {name for name in distinct if isinstance(name, str)}
-    return [*sorted(distinct - texts), *sorted(texts)]
+    distinct = dict.fromkeys(names)
+    numbers = [name for name in distinct if not isinstance(name, str)]
+    texts = [name for name in distinct if isinstance(name, str)]
+    return [*sorted(numbers), *sorted(texts)]
 
 
 def positions(nodes: list[Name], names: list[Name]) -> np.ndarray:
@@ -129,9 +129,12 @@ class Cells:
     def last_rows(self) -> list[list[str]]:
         return [self.row(number) for number in range(max(len(self) - SAMPLE, 0), len(self))]
 
+    def line(self, row: int) -> str:
+        """As it stands in the file."""
+        return self.text[self.lines[row] - 1].strip()
+
     def fault(self, row: int, cause: str) -> InputError:
-        line = self.lines[row]
-        return InputError(self.key, f"{self.file!r}, line {line}, {shown(self.text[line - 1].strip())}: {cause}")
+        return InputError(self.key, f"{self.file!r}, line {self.lines[row]}, {shown(self.line(row))}: {cause}")
 
     def starting_at(self, row: int, header: Sequence[str] = ()) -> "Cells":
         """The rows from this one on, under these headings."""
@@ -143,13 +146,19 @@ class Cells:
         body = replace(self, columns=columns, lines=self.lines[row:])
         if not header:
             return body
-        if len(header) == len(columns) - 1 and self.text[body.lines[0] - 1].startswith('"') and all(columns[-1]):
-            header = ["", *header]  # R gives its column of row names no heading
+        if len(header) == len(columns) - 1 and body.has_row_names():
+            header = ["", *header]
         if len(header) < len(columns):
             wide = next(number for number in range(len(body)) if len(body.row(number)) > len(header))
             raise body.fault(wide, f"it has {len(body.row(wide))} columns, but the header has {len(header)}")
         unfilled = [[""] * len(body) for _ in range(len(header) - len(columns))]
         return replace(body, columns=columns + unfilled, header=tuple(header))
+
+    def has_row_names(self) -> bool:
+        """Whether the first column is as R writes it, in quotes and with no heading."""
+        line = self.line(0)
+        is_numbered = [cleaned(cell) for cell in self.columns[0][:3]] == ["1", "2", "3"][: len(self)]
+        return line.startswith('"') and (is_numbered or not line.endswith('"')) and all(self.columns[-1])
 
     def numbers(self, column: int) -> np.ndarray:
         cells = self.columns[column]
@@ -230,7 +239,7 @@ def read_cells(key: str, path: Path) -> Cells:
     return split_cells(key, path.name, read_text(key, path))
 
 
-def split_cells(key: str, file: str, text: str, separators: str = SEPARATORS) -> Cells:
+def split_cells(key: str, file: str, text: str, separator: str = "") -> Cells:
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     original = text.split("\n")
@@ -241,7 +250,8 @@ def split_cells(key: str, file: str, text: str, separators: str = SEPARATORS) ->
     for number in marked:
         lines[number] = "" if number in comments else _QUOTED_OR_REMARK.sub(r"\1", lines[number])
     sample = list(islice(filter(str.strip, reversed(lines)), SAMPLE))
-    separator = max(separators, key=lambda separator: _fit(sample, separator))
+    first = list(islice(filter(str.strip, lines), 3)) if len(sample) == SAMPLE else []  # with any header
+    separator = separator or _separator(key, file, sample + first)
     typical = max((_split(line, separator) for line in sample[:3]), key=len, default=[])
     top = next((number for number, line in enumerate(lines) if line.strip()), 0)
     for number, line in list(comments.items()):
@@ -274,16 +284,39 @@ def _split(line: str, separator: str) -> list[str]:
     return _trimmed(next(_reader([line[: csv.field_size_limit()]], separator, strict=False), []))
 
 
-def _fit(lines: list[str], separator: str) -> tuple[bool, int, int]:
-    """Whether it splits most lines, how many numbers it sets free, and how many lines it gives the same width.
+def _separator(key: str, file: str, lines: list[str]) -> str:
+    """The mark that fits these lines best, or else spaces, which also stand within names and dates."""
+    mark = max("\t;|,", key=lambda separator: _fit(lines, separator))
+    if not _fit(lines, mark)[0]:
+        return " "
+    spaced = [_split(line, " ") for line in lines]
+    marked = [list(filter(None, _split(line, mark))) for line in lines]
+    if _rows_of_numbers(spaced) > _rows_of_numbers(marked):
+        return " "
+    # "Room 1,5" is a name and a number, whether the space or the comma parts them.
+    both_ways = [row for row in spaced if len(row) > 1 and all(is_number(cell) for cell in row if "," in cell)]
+    with_commas = [row for row in both_ways if "," in "".join(row)]
+    if mark != "," or 2 * len(with_commas) < sum("," in line for line in lines) or _rows_of_numbers(marked):
+        return mark
+    if re.search(r'"\s+"', lines[0]):
+        return " "
+    if any(len(row) == len(with_commas[0]) and not any(map(is_number, row)) for row in both_ways):
+        return " "  # as the header is
+    if any(len(row) > 1 and not any(map(is_number, row)) and " " not in row[0] for row in marked):
+        return mark
+    cause = "may be split at the space or at the comma; add a header"
+    raise InputError(key, f"{file!r}: {shown(' '.join(with_commas[0]))} {cause}")
 
-    Spaces also stand within names and dates, so they win over another separator only in rows of nothing but numbers.
-    """
-    rows = [row for line in lines if len(row := _split(line, separator)) > 1 or line[-1] == separator != " "]
-    if separator == " ":
-        return 2 * len(rows) >= len(lines), sum(len(row) for row in rows if all(map(is_number, row))), -1
-    alike = max(Counter(map(len, rows)).values(), default=0)
+
+def _rows_of_numbers(rows: list[list[str]]) -> int:
+    return sum(len(row) > 1 and all(map(is_number, row)) for row in rows)
+
+
+def _fit(lines: list[str], separator: str) -> tuple[bool, int, int]:
+    """Whether it splits most lines, how many numbers it sets free, and how many lines it gives the same width."""
+    rows = [row for line in lines if len(row := _split(line, separator)) > 1 or line.endswith(separator)]
     splits = 2 * sum(separator in line for line in lines) >= len(lines) and bool(rows)
+    alike = max(Counter(map(len, rows)).values(), default=0)
     return splits, sum(is_number(cell) for row in rows for cell in row), alike
 
 

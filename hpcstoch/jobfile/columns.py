@@ -16,7 +16,7 @@ from hpcstoch.model.refusals import InputError
 
 NODE_HEADINGS = ("node", "site", "nodeid", "siteid", "vertex", "edge", "edgeid", "id")  # the plainest first
 _INDEX_HEADINGS = ("", "unnamed:0", "index", "label", "name", "row", "no", "#", "i", "n")
-_ONE_NUMBER = re.compile(r'"?[-+−]?\d+(,\d+([eE][-+]?\d+)?)?"?')
+_ONE_NUMBER = re.compile(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?")
 
 
 def read_table(key: str, path: Path, required: Mapping[str, Sequence[str]]) -> tuple[Cells, dict[str, int]]:
@@ -67,7 +67,8 @@ def _under_header(cells: Cells, is_wanted: Callable[[Sequence[str]], bool]) -> C
                 raise cells.fault(between[0], "it has no number")  # one such row is taken for the units
             return cells.starting_at(start, header)
     header = next(reversed(above.values()), [])
-    fits = len(header) == len(last) or (len(header) == len(last) - 1 and cells.text[cells.lines[start] - 1][0] == '"')
+    is_from_r = start > 0 and cells.line(start - 1).startswith('"') and cells.starting_at(start).has_row_names()
+    fits = len(header) == len(last) or (len(header) == len(last) - 1 and is_from_r)
     return cells.starting_at(start, header if fits else ())
 
 
@@ -91,10 +92,12 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float] |
     def is_wanted(header: Sequence[str]) -> bool:
         if isinstance(column, str):
             return folded(column) in map(folded, header)
+        if cells.separator == " " and len(header) > len(cells.row(len(cells) - 1)):
+            return False  # a title may say "from here to there"
         return bool(end_columns(header)) or heading_place(header, NODE_HEADINGS) is not None
 
     if cells.separator == "," and _has_decimal_commas(cells, column):
-        cells = split_cells(cells.key, cells.file, "\n".join(cells.text), separators=";")
+        cells = split_cells(cells.key, cells.file, "\n".join(cells.text), separator=";")
     cells = _under_header(cells, is_wanted)
     if len(cells) == 1 and column is None and not cells.header:  # all values stand in one row
         row = [cell for cell in cells.row(0) if cell]
@@ -108,19 +111,22 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float] |
 
 def _has_decimal_commas(cells: Cells, column: str | int | None) -> bool:
     """Whether rows such as 0,5 are one number each."""
-    lines = [cells.text[line - 1].strip() for line in cells.lines]
-    start = next((number for number, line in enumerate(lines) if _ONE_NUMBER.fullmatch(line)), len(lines))
-    if start == len(lines) or not all(map(_ONE_NUMBER.fullmatch, lines[start:])):
+    start = len(cells)
+    while start and _ONE_NUMBER.fullmatch(",".join(cells.row(start - 1))):
+        start -= 1
+    if start == len(cells) or start > SAMPLE or re.search(r'^"\d+",|\d,\s', cells.line(-1)):
         return False
-    above = [cells.row(number) for number in range(start)] + [row for row in cells.comments.values() if len(row) == 2]
-    if any(len(row) > 1 for row in above[:start]) or any(heading_place(row, NODE_HEADINGS) == 0 for row in above):
-        return False
-    if start:
+    above = [row for line, row in cells.comments.items() if line < cells.lines[start]]
+    heading = cells.row(start - 1) if start else (above or [[]])[-1]
+    if len(heading) == 1 and (" " not in heading[0] or heading[0] == column):
         return True
-    if isinstance(column, int) or any(folded(str(column)) == folded(row[1]) for row in above):
+    if len(heading) > 1 and start and not all(" " in cell for cell in heading):
         return False
-    if all("," in line for line in lines) and _is_numbering(cells.columns[0]):
-        raise InputError(cells.key, f"{cells.file!r}: {lines[0]} may be one number or two; add a header")
+    is_header = heading_place(heading, NODE_HEADINGS) == 0 or folded(str(column)) in map(folded, heading)
+    if isinstance(column, int) or (len(heading) == 2 and is_header):
+        return False
+    if all(cells.columns[-1][start:]) and _is_numbering(cells.columns[0][start:]):
+        raise cells.fault(start, "it may be one number or two; add a header of one word for each column")
     return True
 
 

@@ -61,31 +61,46 @@ def _edge_rows(cells: Cells, size: int | None) -> tuple[Cells, list[str]]:
         raise InputError(KEY, f"{cells.file!r} has no rows of data")
     widths = [len(row) for row in cells.last_rows()]
     width = statistics.mode(reversed(widths))
+    if (headed := _under_known_header(cells, width)) is not None:
+        return headed, []
+    for line, headings in reversed(cells.comments.items()):
+        if line < cells.lines[0] and end_columns(headings) and len(headings) in widths:
+            has_sizes = len(cells.row(0)) < width and _counts_the_rest(cells, size)
+            return cells.starting_at(int(has_sizes), headings), []
+    return _under_titles(cells, width, size)
+
+
+def _under_known_header(cells: Cells, width: int) -> Cells | None:
+    """The rows below a line that names the source and the target, if one stands above the data."""
     for number in range(min(len(cells), SAMPLE)):
         row = cells.row(number)
-        if sum(map(is_number, row)) >= 2 and not any(cell.endswith(":") for cell in row):
+        is_sentence = cells.separator == " " and len(row) > width + 1 and not is_number(row[0])
+        if sum(map(is_number, row)) >= 2 and not is_sentence and not any(cell.endswith(":") for cell in row):
             break
         if (ends := end_columns(row)) and _is_header(cells, number, ends):
             for above in range(number):
                 if len(cells.row(above)) > 1 and _names_a_node(cells, above, ends):
                     raise cells.fault(above, "it names a node, but stands above the header; put # before a title")
-            units = number + 1 < len(cells) and all(map(_UNIT.fullmatch, cells.row(number + 1)))
-            return cells.starting_at(number + 1 + units, row), []
-    for line, headings in reversed(cells.comments.items()):
-        if line < cells.lines[0] and end_columns(headings) and len(headings) in widths:
-            skipped = _counts_the_rest(cells, size) if len(cells.row(0)) < width else False
-            return cells.starting_at(skipped, headings), []
+            has_units = number + 1 < len(cells) and all(map(_UNIT.fullmatch, cells.row(number + 1)))
+            return cells.starting_at(number + 1 + has_units, row)
+    return None
+
+
+def _under_titles(cells: Cells, width: int, size: int | None) -> tuple[Cells, list[str]]:
+    """The last of the titles is a header, if it has a cell for each column."""
     blank = min(next((n for n, cell in enumerate(row) if cell), 0) for row in cells.last_rows())
     start = 0
     while start < min(len(cells) - 1, SAMPLE) and _is_title(cells, start, (blank, blank + 1), width, size):
         start += 1
-    above = cells.row(start - 1) if start else []
+    header = cells.row(start - 1) if start else []
     body = cells.starting_at(start)
-    if _counts_the_rest(body, size):
+    if header[:1] != [""] and _counts_the_rest(body, size):
         return body.starting_at(1), [f"{cells.file!r}, line {body.lines[0]} is taken as the numbers of nodes and edges"]
-    if len(above) == len(body.columns) > 1:
-        remark = f"{cells.file!r}, line {cells.lines[start - 1]}, {shown(above)} is taken as a header"
-        return replace(body, header=tuple(above)), [remark]
+    if len(header) == len(body.columns) - 1 > 1 and cells.line(start - 1)[0] == '"' and body.has_row_names():
+        header = ["", *header]
+    if len(header) == len(body.columns) > 1:
+        remark = f"{cells.file!r}, line {cells.lines[start - 1]}, {shown(header)} is taken as a header"
+        return replace(body, header=tuple(header)), [remark]
     return body, []
 
 
@@ -105,7 +120,7 @@ def _mentions(column: list[str], names: set[str]) -> bool:
 def _is_header(cells: Cells, number: int, ends: tuple[int, int]) -> bool:
     """Nodes may be called u and v, and a title may say "from here to there"."""
     row = cells.row(number)
-    if any(map(is_number, row)) or (cells.separator == " " and len(row) > max(map(len, cells.last_rows()[-3:])) + 1):
+    if any(map(is_number, row)) or (cells.separator == " " and len(row) > max(map(len, cells.last_rows()[-3:]))):
         return False
     return len(row[ends[0]]) > 1 or not _names_a_node(cells, number, ends)
 
@@ -116,7 +131,7 @@ def _is_title(cells: Cells, number: int, ends: tuple[int, int], width: int, size
     first, second = ([*row, *[""] * (ends[1] + 1)][column] for column in ends)
     if is_number(first) or any(is_missing(cell) and cell.startswith("#") for cell in row):
         return False
-    if first.endswith(":") or (cells.separator == " " and len(row) > width + 1):
+    if first.endswith(":") or second == "=" or (cells.separator == " " and len(row) > width + 1):
         return True
     if _names_a_node(cells, number, ends) or is_missing(first):
         return False
@@ -126,16 +141,15 @@ def _is_title(cells: Cells, number: int, ends: tuple[int, int], width: int, size
     numeric = [column for column, cell in enumerate(last) if is_number(cell)]
     if numeric and not any(is_value(cell) for cell in row) and (len(numeric) > 1 or numeric[0] > ends[1]):
         return True  # words stand above numbers
-    if any(is_number(cell) for cell in row[ends[1] + 1 :]) and len(row) == width:
-        return False  # it has a weight
+    later = {cleaned(cell) for column in cells.columns[ends[0] : ends[1] + 1] for cell in column[number + 1 :]}
+    among_names = not all(is_number(cell) for cell in later if cell)
+    if among_names and len(row) == width and any(map(is_number, row[ends[1] :])):
+        return False  # its weight or its second node is a number
     if len(row) != width and not (is_number(second) and len(row) > width):
         return True
-    later = {cleaned(cell) for column in cells.columns[ends[0] : ends[1] + 1] for cell in column[number + 1 :]}
-    if is_number(second) and not all(is_number(cell) for cell in later if cell):
-        return False  # other rows, too, have names among numbers
     if len(later | {first, second}) == size:
         return False
-    if len(later) == size and not is_number(second):
+    if size is not None and (len(later) == size or not among_names) and not is_number(second):
         return True
     remedy = "put # before a title, and head the columns source and target"
     raise cells.fault(number, f"it may be an edge, a title or a header; {remedy}")
@@ -208,5 +222,5 @@ def _refuse_stray_rows(cells: Cells, source: int, target: int, nodes: list[str |
     for row, pair in enumerate(zip(cells.columns[source], cells.columns[target], strict=True)):
         if tuple(map(cleaned, pair)) == headings:
             raise cells.fault(row, "it repeats the header")
-        if cleaned(pair[0]).startswith("#") and not cells.text[cells.lines[row] - 1].startswith('"'):
+        if cleaned(pair[0]).startswith("#") and not cells.line(row).startswith('"'):
             raise cells.fault(row, "it may be an edge or a comment; put a space after #, or the name in quotes")

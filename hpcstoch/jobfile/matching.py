@@ -73,7 +73,7 @@ def _meant_as_names(columns: list[list[Name]], labels: tuple[Name, ...], places:
     if len(columns) == 2:
         names: Any = labels or range(places.max(initial=0) + 2)
         return set(names) >= {*columns[0], *columns[1]} or bool(labels and set(labels) & set(columns[0]))
-    counts_up = columns[0] in (list(range(first, first + len(columns[0]))) for first in (0, 1))
+    counts_up = any(columns[0] == list(range(first, first + len(columns[0]))) for first in (0, 1))
     return not counts_up and not set(labels).isdisjoint(columns[0])
 
 

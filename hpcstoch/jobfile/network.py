@@ -86,8 +86,8 @@ def node_name(key: str, node: Any) -> Name:
     """A node as a job, networkx or pandas names it. "7" is 7, and the pair (0, 1) is the text "(0, 1)"."""
     if isinstance(node, np.generic):
         node = node.item()
-    if isinstance(node, tuple):
-        node = str(tuple(node_name(key, part) for part in node))
+    if isinstance(node, tuple | list):
+        return str(tuple(node_name(key, part) for part in node))
     if isinstance(node, int | float):
         return values.integer(key, node)
     if not isinstance(node, str):

@@ -33,17 +33,11 @@ def as_data(key: str, value: Any) -> Any:
         return value
     if key.startswith("sweep.") or key.rpartition(".")[2] in _IN_ORDER:
         return value.tolist()
-    if value.index.nlevels == 1 and not _is_of_edges(value.index):
-        return {"nodes": [network.node_name(key, node) for node in value.index], "values": value.tolist()}
-    if any(len(pair) != 2 for pair in value.index):
-        raise InputError(key, "a Series is indexed by nodes, or by pairs of them")
-    sources, targets = ([network.node_name(key, pair[end]) for pair in value.index] for end in (0, 1))
-    pairs = [network.node_name(key, pair) for pair in value.index]  # as a grid's nodes are named
-    return {"sources": sources, "targets": targets, "nodes": pairs, "values": value.tolist()}
-
-
-def _is_of_edges(index: Any) -> bool:
-    return len(index) > 0 and all(isinstance(entry, tuple) for entry in index)
+    named = {"nodes": [network.node_name(key, node) for node in value.index], "values": value.tolist()}
+    if all(isinstance(entry, tuple) and len(entry) == 2 for entry in value.index):  # edges, or the nodes of a grid
+        named["sources"] = [network.node_name(key, source) for source, _ in value.index]
+        named["targets"] = [network.node_name(key, target) for _, target in value.index]
+    return named
 
 
 def with_functions_tabulated(settings: Settings) -> Settings:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.jobfile import limits, values
+from hpcstoch.jobfile.network import node_name
 from hpcstoch.jobfile.series import read_series
 from hpcstoch.jobfile.table import Table
 from hpcstoch.model.lattice import Lattice
@@ -71,7 +72,7 @@ def site_number(key: str, given: Any, lattice: Lattice) -> int:
 def _labelled(key: str, given: Any, lattice: Lattice) -> int:
     """A number and its digits as text name the same node, since a file cannot tell them apart."""
     if not isinstance(given, str):
-        given = values.integer(key, given)
+        given = node_name(key, given)
     number = int(given) if isinstance(given, str) and given.isdecimal() and len(given) < 20 else given
     for spelling in (given, str(given), number):
         if spelling in lattice.site_of_label:

@@ -38,6 +38,9 @@ def biases(loaded):
         (",0\n2,2\n0,0.5\n1,-1.25\n", None),
         ("a\tb\th\tc\n1\t\t0.5\t7\n1\t2\t-1.25\t7\n\t\t2\t7\n", "h"),
         ("day,h,note\n2024-01-02,0.5,\n2024-01-03,-1.25,see 7\n2024-01-04,2\n", None),
+        ("name h\na 0,5\nb -1,25\nc 2,0\n", None),
+        ("0,5 0,1\n-1,25 0,1\n2,0 0,3\n", 1),
+        ("Sample A, run two\nh\n0,5\n-1,25\n2,0  # last\n", None),
         ("7\t0.5\n8\t-1.25\n1\t2\n", 2),
     ],
 )

@@ -2,6 +2,7 @@ import gzip
 import json
 
 import networkx
+import pandas
 import pytest
 import scipy.io
 import scipy.sparse
@@ -38,6 +39,8 @@ def read(tmp_path, content, size=None):
         "Target,Type,Id,Source\n1,Undirected,0,0\n2,Undirected,1,1\n0,Undirected,2,3\n",
         ",,\n,a,b\n,0,1\n,1,2\n,3,0\n",
         "0.000000000000000000e+00 1.000000000000000000e+00\n1.0 2.0\n3 0\n",
+        'Lattice with 4 sites and 3 bonds\n"V1" "V2"\n"1" 0 1\n"2" 1 2\n"3" 3 0\n',
+        'Bonds from here to there\nN = 4\n"0" "1"\n"1" "2"\n"3" "0" #last\n',
         "0 1 {}\n1 2 {}\n3 0 {}\n",
         "(0, 1),\n(1, 2),\n(3, 0)\n",
         "node a\tnode b\n0\t1\n1\t2\n3\t0\n",
@@ -145,6 +148,7 @@ def test_first_rows_are_told_from_titles_and_sizes(tmp_path, content, size, rows
         ("9 2\n1 2 1\n2 3 1\n", "line 1.*9 nodes"),
         ('0,1,"open\n1,2,x\n', "line 1.*quote"),
         ("0;1\n1;1.000\n", "ambiguous"),
+        ("Room 1,5\nRoom 2,5\n", "at the space or at the comma"),
         ("0;1;1,250\n", "ambiguous"),
         ("0 1 1 0\n1 0 1 1\n", "expected two nodes"),
         ("a b c\nb c d\n", "expected two nodes"),
@@ -292,3 +296,15 @@ def test_names_that_look_alike_need_a_size():
     edges = [["Bern", "Oslo", 1], ["OSLO", "Bern", 2]]
     assert "may be one node" in refusal(lattice={"kind": "graph", "edges": edges})
     assert built(edges, size=3)[0] == ["Bern", "OSLO", "Oslo"]
+
+
+def test_the_nodes_of_a_grid_are_named_by_their_tuples():
+    grid = networkx.grid_2d_graph(2, 2)
+    couplings_by_edge = pandas.Series({edge: sum(edge[0]) + 2 * edge[1][0] for edge in reversed(list(grid.edges))})
+    changes = {
+        "model.coupling": couplings_by_edge,
+        "observables": {"p": {"kind": "probability", "site": (1, 0), "state": 1}},
+    }
+    found = problem(changes, lattice={"kind": "graph", "edges": grid})
+    assert found.process.lattice.labels == ("(0, 0)", "(0, 1)", "(1, 0)", "(1, 1)")
+    assert couplings(found) == [0, 2, 3, 3]

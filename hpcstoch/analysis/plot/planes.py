@@ -53,7 +53,7 @@ class Plane:
         axes.grid(False)
         return drawn
 
-    def _tiles(self) -> np.ndarray:
+    def _tiles(self) -> Any:
         """The points nearer to each site than to any other of the endless lattice; shape (sites, corners, 2)."""
         from scipy.spatial import Voronoi
 
