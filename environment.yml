@@ -11,13 +11,13 @@ dependencies:
   - cachetools>=5.3
   - charset-normalizer>=3.3
   - click>=8.1
-  - h5netcdf>=1.3
+  - h5netcdf>=1.8
   - networkx>=3.3
   - numba>=0.68
   - numpy>=2.0
   - rich>=13
   - scipy>=1.13
   - threadpoolctl>=3.5
-  - xarray>=2024.7
+  - xarray>=2025.10.1
   - matplotlib-base>=3.8.4
   - pip
