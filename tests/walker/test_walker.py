@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.stats import chi2
 
 from hpcstoch.model.cell import SQUARE
@@ -124,14 +125,51 @@ def test_paths_follow_the_master_equation(system):
         return found[: len(quantities)]
 
     probabilities, means = truth.evolve(np.eye(len(truth.states))[truth.index(start)], 1.5, speeds)
-    for classes in (96, 0):
+    for classes, listed in ((96, True), (0, True), (96, False)):
         dynamics = Dynamics(lattice, rules, [*quantities, Work(), ENERGY], most_classes=classes)
-        paths = run_paths(dynamics, np.tile(start, (PATHS, 1)), [0.4, 1.5], stream(), with_states=True)
+        paths = run_paths(dynamics, np.tile(start, (PATHS, 1)), [0.4, 1.5], stream(), with_states=True, listed=listed)
         assert_distribution(truth.index(paths.states[:, 1]), probabilities)
         assert_means(paths.values[:, 1, :-2], means)
         heat, work, energy = (paths.values[:, 1, column] for column in (2, -2, -1))
         np.testing.assert_allclose(energy, rules.energy.values(lattice, paths.states[:, 1], 1.5), atol=1e-10)
         np.testing.assert_allclose(work + heat, energy - rules.energy.values(lattice, start, 0.0, True), atol=1e-10)
+
+
+@pytest.mark.parametrize("classes", [96, 0])
+def test_a_path_that_turns_rejection_free_keeps_its_distribution(classes):
+    """Trials mostly fail once the ring has ordered, which is after a few of them."""
+    lattice, rules = potts()
+    rules = replace(rules, beta=4.0)
+    truth = MasterEquation(lattice, rules)
+    start = np.array([0, 1, 2, 0])
+    probabilities = expm(150 * (truth.rates(0.0) - np.diag(truth.rates(0.0).sum(axis=0))))[:, truth.index(start)]
+    dynamics = Dynamics(lattice, rules, most_classes=classes)
+    paths = run_paths(dynamics, np.tile(start, (PATHS // 4, 1)), [150.0], stream(), with_states=True)
+    assert_distribution(truth.index(paths.states[:, 0]), probabilities)
+
+
+def test_an_epidemic_on_a_graph_with_a_hub():
+    edges = [[0, leaf] for leaf in range(1, 7)] + [[1, 2], [2, 3], [1, 3], [5, 1], [6, 1]]
+    spread = [Rule("infect", EDGES, pair, (1, 1), constant(0.7)) for pair in ((1, 0), (0, 1))]
+    lattice, rules = Lattice.graph(7, np.array(edges)), model(2, [*spread, Rule("heal", SITES, (1,), (0,), ONE)])
+    truth = MasterEquation(lattice, rules)
+    probabilities = truth.evolve(np.eye(128)[1], 2.0)[0]
+    paths = run_paths(Dynamics(lattice, rules), np.tile(truth.states[1], (PATHS, 1)), [2.0], stream(), with_states=True)
+    assert_distribution(truth.index(paths.states[:, 0]), probabilities)
+
+
+def test_the_loop_of_a_vessel():
+    lattice, rules = reactions()
+    rules = rules.held(0.0)
+    truth = MasterEquation(lattice, rules, 12)
+    total = LocalSum((Term.of([0.0, 1.0], constant([1.0, 2.0])),))
+    speeds = [total.values(lattice, truth.states), truth.rates(0.0).sum(axis=0)]
+    probabilities, means = truth.evolve(np.eye(144)[truth.index(np.array([3, 1]))], 1.5, lambda t: speeds)
+    dynamics = Dynamics(lattice, rules, [Integral(total), Count("activity"), total])
+    paths = run_paths(dynamics, np.tile([3, 1], (PATHS, 1)), [0.4, 1.5], stream(), with_states=True, with_dwell=True)
+    assert_distribution(truth.index(paths.states[:, 1]), probabilities)
+    assert_means(paths.values[:, 1, :2], means)
+    np.testing.assert_allclose(paths.values[..., [0, 2]], np.stack([paths.dwell, paths.states], axis=2) @ [1, 2])
 
 
 @pytest.mark.parametrize("system", [plaquettes, driven_gas, facilitated, potts])

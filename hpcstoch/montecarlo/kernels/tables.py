@@ -19,12 +19,12 @@ STATE, PERSISTENT, COUNT, HEAT, ENTROPY, WORK, REDUCED_WORK, INTEGRAL = range(8)
 BRANCHES = 4  # of each node of the tree, which so has half the depth of a binary one and reads one cache line a step
 
 
-def _record(**fields: Any) -> np.dtype:
+def record(**fields: Any) -> np.dtype:
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
 # One site of one place of a term. The term adds strength·tables[table + stride·state + the same for the other sites].
-ENTRY = _record(strength=float, table="i4", stride="i4", first_other="i4", stop_other="i4", column="i4", leads="?")
+ENTRY = record(strength=float, table="i4", stride="i4", first_other="i4", stop_other="i4", column="i4", leads="?")
 
 
 class Terms(NamedTuple):
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 
 
 # The rows of a parameter are `row + step·place` in `Rules.parameters`.
-RULE = _record(
+RULE = record(
     first_cell="i8",  # its places are the cells from this one on
     first_site="i8",  # in `Rules.sites`
     width="i8",
@@ -56,7 +56,7 @@ RULE = _record(
 )
 # A function of the state at a position of the place, or else of counters[counter + place]. Past the `length` values
 # that are tabulated from `table` on, it is the last of them or C(n, order), times Hill's factor if there is a `power`.
-FACTOR = _record(
+FACTOR = record(
     position="i8", counter="i8", table="i8", length="i8", order="i8", last=float, threshold=float, power=float
 )
 
@@ -124,7 +124,7 @@ class Windows(NamedTuple):
     before: np.ndarray  # (levels,): just before t = 0
 
 
-EVENT = _record(quantity="i8", sign=float, level=float)  # that sign·quantity ≥ level
+EVENT = record(quantity="i8", sign=float, level=float)  # that sign·quantity ≥ level
 
 
 class Quantities(NamedTuple):
@@ -149,7 +149,7 @@ class Tables(NamedTuple):
     guided: bool
 
 
-NOW = _record(
+NOW = record(
     time=float,
     origin=float,  # of the windows' times: a whole number of their repeats
     repeats=float,

@@ -203,11 +203,12 @@ def pick(tables: Tables, walker: Walker, total: float, stream: np.ndarray) -> bo
         return _pick_computed(tables, walker, descend(walker.tree, drawn), stream)
     member = np.uint32(np.int64(uniform(stream) * walker.size[np.uint64(kind)]))
     walker.now[0].cell = walker.members[np.uint64(kind), member]
-    return _pick_outcome(tables, walker, kind, stream)
+    return pick_outcome(tables, walker, kind, stream)
 
 
 @bare_inline
-def _pick_outcome(tables: Tables, walker: Walker, kind: Index, stream: np.ndarray) -> bool:
+def pick_outcome(tables: Tables, walker: Walker, kind: Index, stream: np.ndarray) -> bool:
+    """Choose the rule of an attempt at a cell of this class, and return whether it succeeds."""
     classes = tables.classes
     now = walker.now[0]
     bounds = classes.bounds[np.uint64(now.window)]

@@ -21,6 +21,7 @@ _PEAK = 3.0
 # Without `max_paths`: the most work, by counts of jumps, that is spent to reach a tolerance, and to remove a flag.
 _MOST_SECONDS = 3600.0
 _FLAGGED_SECONDS = 20.0
+_PROBING_SECONDS = 1.0  # and to see whether one that seems out of reach really is
 
 
 @dataclass(frozen=True)
@@ -53,15 +54,15 @@ class Precision:
         paths = int(min(first, most))
         while True:
             found = yield from sample(paths)
-            doubts = [flag for row in found.rows for flag in row.flags]
             curable = [row for row in found.rows if all(isinstance(flag, MorePaths) for flag in row.flags)]
             needed = (_worst_error([row for row in curable if row.reliable], kinds) / self.tolerance) ** 2
             growth = min(max(needed / _AIM**2, _LEAST_GROWTH), _MOST_GROWTH) if needed > 1 else 1.0
             affordable = self.max_paths is not None or found.seconds * needed <= _MOST_SECONDS
             spare = math.inf if self.max_paths else _FLAGGED_SECONDS / max(found.seconds, 1e-9)
             if not affordable:
-                growth = min(growth, spare) if spare >= _FLAGGED_GROWTH else 1.0
-            if any(not row.reliable for row in curable) and doubts and spare >= _FLAGGED_GROWTH:
+                probing = _PROBING_SECONDS / max(found.seconds, 1e-9)
+                growth = min(growth, probing) if probing >= _FLAGGED_GROWTH else 1.0
+            if any(not row.reliable for row in curable) and spare >= _FLAGGED_GROWTH:
                 growth = max(growth, _FLAGGED_GROWTH)
             if growth == 1 or paths >= most:
                 return replace(found, rows=[self._judged(row, kinds, paths) for row in found.rows])

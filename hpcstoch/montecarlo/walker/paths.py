@@ -8,18 +8,23 @@ import numpy as np
 
 from hpcstoch.model.quantities import ENERGY, LargestCluster
 from hpcstoch.montecarlo.kernels.tables import NONE, Terms
+from hpcstoch.montecarlo.streams import branches
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
+from hpcstoch.montecarlo.walker.kernels.attempts import GROUPS
 from hpcstoch.montecarlo.walker.kernels.events import Watch
 from hpcstoch.montecarlo.walker.kernels.paths import Legs, Readings, Sites, sample_paths, sum_columns
 from hpcstoch.montecarlo.walker.kernels.scores import SURPLUS, Scores
 from hpcstoch.montecarlo.walker.layout import grouped, indices
 from hpcstoch.montecarlo.walker.quantities import changes_between_jumps
 from hpcstoch.montecarlo.walker.spins import SpinPaths, spin_paths
+from hpcstoch.montecarlo.walker.trials import lay_out_trials, without_lists
+from hpcstoch.montecarlo.walker.vessel import lay_out_vessel
 
 ANY_CHANGE = NONE  # among the states that are marked
 # Effort is counted in attempts of the kernel for two states, of a few nanoseconds. These are the walker's.
 _JUMP_EFFORT = 20.0
 _CELL_EFFORT = 1.5  # at the start of a path
+_FEW_ATTEMPTS = 10**5  # whoever allows fewer wants each to be a jump
 
 
 class ExplosionError(ArithmeticError):
@@ -60,6 +65,7 @@ def run_paths(
     with_dwell: bool = False,
     scored: bool = False,
     direct: bool = False,
+    listed: bool = False,
 ) -> Paths:
     """One path from each of `starts`, (paths, sites), read at `times`. Outside its leg, a path stands still.
 
@@ -69,7 +75,8 @@ def run_paths(
 
     `guide` multiplies the dynamics' guides. For paths to be `scored`, it must keep the energy and have a list of
     guides, though an empty one. With `direct`, all sites are attempted alike if there is a kernel for that; the paths
-    have the same distribution, and `direct_pays` says which is quicker.
+    have the same distribution, and `direct_pays` says which is quicker. With `listed`, the walker's classes and tree
+    are used throughout, in place of whatever is quickest.
     """
     count = len(starts)
     size = dynamics.lattice.size
@@ -115,7 +122,23 @@ def run_paths(
         passage=np.empty((count, len(dynamics.events))),
         jumps=np.empty(count, np.int64),
     )
-    done = sample_paths(dynamics.tables, walker, legs, _watch(dynamics), sites, scores, stream, out)
+    trials = _trials(dynamics, not listed and not 0 < most_attempts < _FEW_ATTEMPTS)
+    vessel = _vessel(dynamics, not listed and not marked)
+    watch = _watch(dynamics)
+    done = sample_paths(
+        dynamics.tables,
+        walker,
+        without_lists(walker),
+        trials,
+        vessel,
+        legs,
+        watch,
+        sites,
+        scores,
+        stream,
+        branches(stream, GROUPS),
+        out,
+    )
     if done < count:
         raise ExplosionError(float(ends[done]))
     slopes = out.slopes.reshape(shape + scores.slopes.shape)
@@ -143,6 +166,10 @@ def effort(dynamics: Dynamics, times: Sequence[float] | np.ndarray, jumps: float
 def direct_pays(dynamics: Dynamics, times: Sequence[float] | np.ndarray, jumps: float) -> bool:
     """For paths with so many jumps."""
     return effort(dynamics, times, jumps, direct=True) < effort(dynamics, times, jumps, direct=False)
+
+
+_trials = lru_cache(maxsize=4)(lay_out_trials)
+_vessel = lru_cache(maxsize=4)(lay_out_vessel)
 
 
 @lru_cache(maxsize=4)

@@ -28,7 +28,9 @@ _RECORD = np.dtype(
         ("within", float, GROUPS + ATTEMPTS),  # the product since the start of the group, by place and then by group
         ("before", float, GROUPS),  # the clock at the start of each group
         ("time", float, ATTEMPTS + VECTOR),  # the arrival, once `fill_times` has been called
-        # The rest is room for making them.
+        ("next", np.uint64),  # for those who take them one by one: the first that has not been made
+        ("now", float),  # and the present time, on the scale of the arrivals
+        # The rest is room for the kernel of two states.
         ("threshold", float, ATTEMPTS),
         ("level", float, ATTEMPTS + VECTOR),
         ("slope", float, ATTEMPTS + VECTOR),
@@ -86,6 +88,15 @@ def fill_times(attempts: Attempts) -> None:
             time[group * _PLACES + place] = attempts.before[group] * within[(place + 1) * GROUPS + group]
     for index in range(ATTEMPTS):
         time[index] = arrival(time[index])
+
+
+@bare
+def redraw(sites: int, attempts: Attempts) -> None:
+    """For those who take them one by one."""
+    draw_attempts(sites, attempts)
+    fill_times(attempts)
+    attempts.next = 0
+    attempts.now = 0.0
 
 
 @bare_inline

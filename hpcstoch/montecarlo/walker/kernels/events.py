@@ -82,7 +82,7 @@ def _cluster_met(tables: Tables, walker: Walker, watch: Watch, number: int, afte
     return (size >= enough) == rising
 
 
-@bare_inline
+@bare
 def note_events(tables: Tables, walker: Walker, watch: Watch, passage: np.ndarray, after_jump: bool) -> bool:
     """Note the time of those that hold for the first time, and return whether there are any."""
     happened = False

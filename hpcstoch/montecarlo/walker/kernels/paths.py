@@ -1,4 +1,8 @@
-"""Plain paths, read at given times."""
+"""Plain paths, read at given times.
+
+Where the model suits, a path begins by trying cells or moves, and turns rejection-free once its failures have cost
+more than that would have. All ways give the same distribution, and waits have no memory, so the switch biases nothing.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,17 +10,33 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
+from hpcstoch.montecarlo.kernels.classes import fill_lists
 from hpcstoch.montecarlo.kernels.clock import set_time
 from hpcstoch.montecarlo.kernels.reference import by_reference
-from hpcstoch.montecarlo.kernels.sums import fill_sums
+from hpcstoch.montecarlo.kernels.sums import fill_field, fill_sums
 from hpcstoch.montecarlo.kernels.tables import NONE, Index, Tables, Terms, Walker
 from hpcstoch.montecarlo.kernels.tallies import value
-from hpcstoch.montecarlo.kernels.walker import JUMP, attempt, attempt_rate, begin, jump_step, jump_width, make_jump
+from hpcstoch.montecarlo.kernels.walker import (
+    JUMP,
+    WAITED,
+    attempt,
+    attempt_rate,
+    begin,
+    jump_step,
+    jump_width,
+    make_jump,
+    renew,
+)
+from hpcstoch.montecarlo.walker.kernels.attempts import ATTEMPTS, new_attempts
+from hpcstoch.montecarlo.walker.kernels.codes import Codes, begin_codes, shift_codes, try_cells
 from hpcstoch.montecarlo.walker.kernels.events import Watch, largest_cluster, note_drifts, note_events
+from hpcstoch.montecarlo.walker.kernels.moves import Moves, begin_moves, shift_moves, try_moves
 from hpcstoch.montecarlo.walker.kernels.scores import Scores, take_offer
+from hpcstoch.montecarlo.walker.kernels.vessel import Vessel, react
 
 MOST_JUMPS = 1e13  # in one path; beyond, the waits between them are lost in the rounding of t
 _CENSUS = 1 << 20  # attempts between two looks at whether unbounded numbers are exploding
+_NEVER = 1 << 62  # attempts
 _UNDIMINISHED = 0.99  # of the growth rate, whose noise is 1/√_CENSUS or so
 
 
@@ -38,6 +58,16 @@ class Legs(NamedTuple):
     from_before: bool  # a sudden change at t = 0 belongs to the path
     stopping: bool  # a path ends at its first event
     most_attempts: int  # and when it has used these up
+
+
+class Trials(NamedTuple):
+    """At most one of the first two is in use."""
+
+    codes: Codes
+    moves: Moves
+    # In failed attempts: what the classes and the tree cost to build, and what each jump saves by doing without them.
+    credit: float
+    saving: float
 
 
 class Sites(NamedTuple):
@@ -74,23 +104,36 @@ def sum_columns(terms: Terms, configurations: np.ndarray, sums: np.ndarray) -> N
 def sample_paths(
     tables: Tables,
     walker: Walker,
+    unlisted: Walker,
+    trials: Trials,
+    vessel: Vessel,
     legs: Legs,
     watch: Watch,
     sites: Sites,
     scores: Scores,
     stream: np.ndarray,
+    streams: np.ndarray,
     out: Readings,
 ) -> int:
-    """Outside its leg, a path stands still. Returns how many were run: all, or those before one that exploded."""
+    """Outside its leg, a path stands still. Returns how many were run: all, or those before one that exploded.
+
+    `unlisted` is the same walker without its classes and its tree. Trials draw from GROUPS interleaved `streams`.
+    """
+    drawn = new_attempts(streams)
+    drawn[0].next = ATTEMPTS
     for path in range(len(legs.starts)):
         whole = _run(
             by_reference(tables),
             by_reference(walker),
+            by_reference(unlisted),
+            by_reference(trials),
+            by_reference(vessel),
             by_reference(legs),
             by_reference(watch),
             by_reference(sites),
             by_reference(scores),
             stream,
+            drawn,
             by_reference(out),
             path,
         )
@@ -103,53 +146,80 @@ def sample_paths(
 def _run(
     tables: Tables,
     walker: Walker,
+    unlisted: Walker,
+    trials: Trials,
+    vessel: Vessel,
     legs: Legs,
     watch: Watch,
     sites: Sites,
     scores: Scores,
     stream: np.ndarray,
+    record: np.ndarray,
     out: Readings,
     path: int,
 ) -> bool:
     now = walker.now[0]
     began = legs.since[path]
-    for site in range(legs.starts.shape[1]):
-        walker.states[site] = legs.starts[path, site]
-    for site in range(legs.numbers.shape[1]):
-        walker.states[site] = legs.numbers[path, site]
-    begin(tables, walker, walker.states, began, legs.from_before)
-    _begin_sites(walker, sites)
-    scores.slopes.fill(0.0)
+    drawn = record[0]
+    by_codes = len(trials.codes.codes) > 0
+    by_trial = by_codes or len(trials.moves.channels) > 0
+    _begin(tables, unlisted if by_trial else walker, trials, legs, sites, scores, path)
     passage = out.passage[path]
     passage.fill(math.inf)
     until = began if note_events(tables, walker, watch, passage, False) and legs.stopping else legs.until[path]
     drifting = len(watch.drifts) > 0
     follows_sites = len(sites.marked) + len(sites.dwell) > 0
     census = Census(began, math.nan, math.nan, math.nan)
+    next_census = _CENSUS if tables.quantities.terms.known and until < math.inf else _NEVER
+    most_attempts = legs.most_attempts or _NEVER
+    credit = trials.credit
     attempts = 0
     jumps = 0
     for reading in range(len(out.times)):
         end = min(out.times[reading], until)
         while now.time < end:
             before = now.time
-            jumped = attempt(tables, walker, min(end, 2 * before + 1) if drifting else end, stream) == JUMP
-            attempts += 1
+            horizon = min(end, 2 * before + 1) if drifting else end
+            outcome = WAITED
+            made = 1
+            happened = False
+            if by_trial:
+                if by_codes:
+                    outcome, tried = try_cells(tables, unlisted, trials.codes, drawn, horizon, stream)
+                else:
+                    outcome, tried = try_moves(tables, unlisted, trials.moves, drawn, horizon, stream)
+                credit = min(credit - tried + trials.saving * (outcome == JUMP), trials.credit)
+            elif len(vessel.rates):
+                made = react(tables, walker, vessel, passage, end, min(most_attempts, next_census) - attempts, stream)
+                jumps += made
+                _follow_vessel(vessel, sites, before - began)
+                happened = note_events(tables, walker, watch, passage, False)
+            else:
+                outcome = attempt(tables, walker, horizon, stream)
+            attempts += made
             if drifting:
                 crossed = note_drifts(tables, walker, watch, passage, before)
                 if crossed < math.inf and legs.stopping:
                     until = _end_at(tables, walker, passage, crossed)
                     break
-            ended = attempts == legs.most_attempts
-            if jumped and (not len(scores.slopes) or take_offer(tables, walker, scores, stream)):
-                make_jump(tables, walker)
+            if outcome == JUMP and (not len(scores.slopes) or take_offer(tables, walker, scores, stream)):
+                if by_trial and by_codes:
+                    shift_codes(tables, walker, trials.codes)
+                elif by_trial:
+                    shift_moves(tables, walker, trials.moves)
+                make_jump(tables, unlisted if by_trial else walker)
                 jumps += 1
                 if follows_sites:
                     _follow_sites(tables, walker, sites, now.time - began)
-                ended |= note_events(tables, walker, watch, passage, True) and legs.stopping
-            if ended:
+                happened = len(passage) > 0 and note_events(tables, walker, watch, passage, True)
+            if (happened and legs.stopping) or attempts >= most_attempts:
                 until = now.time
                 break
-            if attempts % _CENSUS == 0 and tables.quantities.terms.known and until < math.inf:
+            if credit < 0 and by_trial:
+                by_trial = False
+                _go_rejection_free(tables, walker)
+            if attempts >= next_census:
+                next_census += _CENSUS
                 earlier = census
                 census = _census(tables, walker, earlier)
                 if _explodes(earlier, census, until):
@@ -162,10 +232,39 @@ def _run(
 
 
 @bare
+def _begin(tables: Tables, walker: Walker, trials: Trials, legs: Legs, sites: Sites, scores: Scores, path: int) -> None:
+    states = walker.states
+    for site in range(legs.starts.shape[1]):
+        states[site] = legs.starts[path, site]
+    for site in range(legs.numbers.shape[1]):
+        states[site] = legs.numbers[path, site]
+    begin(tables, walker, states, legs.since[path], legs.from_before)
+    if len(trials.codes.codes):
+        begin_codes(tables.classes, trials.codes, states)
+    if len(trials.moves.channels):
+        begin_moves(trials.moves, states)
+    scores.slopes.fill(0.0)
+    sites.dwell.fill(0.0)
+    for row in range(len(sites.marked)):
+        for site in range(len(states)):
+            sites.marks[row, site] = states[site] == sites.marked[row]
+
+
+@bare
+def _go_rejection_free(tables: Tables, walker: Walker) -> None:
+    """Build the classes and the tree of a walker that has so far done without."""
+    fill_lists(tables.classes, walker)
+    for site in range(len(walker.fields)):
+        fill_field(tables.computed.terms, walker.states, site, walker.fields[site])
+    renew(tables, walker)
+
+
+@bare
 def _census(tables: Tables, walker: Walker, earlier: Census) -> Census:
     molecules = 0.0
     for number in walker.states:
         molecules += number
+    renew(tables, walker)
     rate = attempt_rate(tables, walker)
     time = walker.now[0].time
     return Census(time, rate, molecules, math.log(rate / earlier.rate) / (time - earlier.time))
@@ -189,14 +288,6 @@ def _end_at(tables: Tables, walker: Walker, passage: np.ndarray, time: float) ->
     return time
 
 
-@bare
-def _begin_sites(walker: Walker, sites: Sites) -> None:
-    sites.dwell.fill(0.0)
-    for row in range(len(sites.marked)):
-        for site in range(len(walker.states)):
-            sites.marks[row, site] = walker.states[site] == sites.marked[row]
-
-
 @bare_inline
 def _z(sites: Sites, state: Index) -> float:
     return sites.values[state] if len(sites.values) else float(state)
@@ -211,6 +302,15 @@ def _follow_sites(tables: Tables, walker: Walker, sites: Sites, elapsed: float) 
             sites.marks[row, site] |= sites.marked[row] == NONE or sites.marked[row] == state
         if len(sites.dwell):
             sites.dwell[site] -= (_z(sites, state) - _z(sites, state - step)) * elapsed
+
+
+@bare
+def _follow_vessel(vessel: Vessel, sites: Sites, elapsed: float) -> None:
+    """After a run of reactions that began so long into the leg."""
+    for site in range(len(sites.dwell)):
+        for reaction in range(len(vessel.counts)):
+            times = vessel.counts[reaction, 0] * elapsed + vessel.counts[reaction, 1]
+            sites.dwell[site] -= vessel.changes[reaction, site] * times
 
 
 @bare
