@@ -116,7 +116,7 @@ def test_a_burn_in_leaves_no_path_short_of_absorption():
 def test_a_long_lived_epidemic_is_not_taken_for_the_steady_state():
     process = replace(contact(30, 4.0), start=Stationary(FULL))
     (row,) = solve(Problem(process, (0.0,), {"M": o.Mean(MAGNETIZATION)}), Kmc(100, equilibration=256))
-    assert not row.reliable and "equilibration" in row.note
+    assert not row.reliable and "steady state" in row.note
 
 
 def knots_of(values, name):
