@@ -12,6 +12,7 @@ ALL = (
     "trg",
     "dmrg",
     "sampling",
+    "kinetics",
     "guided",
     "splitting",
     "scaling",
