@@ -1,8 +1,11 @@
 """Derivatives of a stationary rate, from the same long paths as the rate.
 
 A derivative is the covariance of what adds up in a segment with the score of the path before and during it. The path
-forgets its past within a step, so only the score of the last step is used. Each segment then adds the same noise
-however long the path is, and the variance falls as one over its length. A window of two steps tests that of one.
+forgets its past, so only the score within a window is used. Each segment then adds the same noise however long the path
+is, and the variance falls as one over its length.
+
+A step lasts at least eight correlation times. So a window of half a step misses at most a sixth of what it adds to one
+of a quarter, and serves if that is little. Otherwise a whole step does, and two steps test it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,8 +33,10 @@ if TYPE_CHECKING:
     from hpcstoch.montecarlo.plain.responses import Responding
     from hpcstoch.montecarlo.plain.sampler import Sampler
 
-_SEGMENTS = 4  # of a step; a window is one segment longer than it need be
-_WINDOWS = (_SEGMENTS + 1, 2 * _SEGMENTS + 1)
+_SEGMENTS = 8  # of a step; a window is one segment longer than it need be
+_WINDOWS = tuple(1 + int(steps * _SEGMENTS) for steps in (0.25, 0.5, 1, 2))
+_MOST_ADDED = 2.0  # errors, of which a sixth is a bias that hardly shows
+_CHANCE = 3.0  # errors of what a longer window adds, within which that is taken for noise
 _MOST_ENTRIES = 1 << 20  # of the scores that are read at once
 _RUNAWAY = 1e4  # times the expected attempts, beyond which a path is taken to explode
 _FALSE_ALARM = 1e-4  # the chance that two windows which are both long enough are taken to differ
@@ -50,7 +55,7 @@ def _responding(process: Process, knots: tuple[Knots, ...], quantity: Quantity) 
 class ScoredLongPaths(LongPaths):
     """For one quantity. The result also holds means over each group's paths and their measured segments:
 
-    responses  (groups, 5, values): for each window, its score times the segment's rate beyond `centres`, and its score
+    responses  (groups, 9, values): for each window, its score times the segment's rate beyond `centres`, and its score
                alone; and then the rate's own derivative for a fixed path
     """
 
@@ -61,15 +66,15 @@ class ScoredLongPaths(LongPaths):
 
     @property
     def memory(self) -> int:
-        return super().memory + 200 * self._paths * len(self.knots)
+        return super().memory + 500 * self._paths * len(self.knots)
 
     def _begin(self, sampler: "Sampler", state: Arrays) -> None:
         super()._begin(sampler, state)
-        state["responses"] = np.zeros((self.groups, 5, len(self.knots)))
+        state["responses"] = np.zeros((self.groups, 2 * len(_WINDOWS) + 1, len(self.knots)))
         state["recent"] = np.zeros((self._paths, _WINDOWS[-1], len(self.knots)))  # the scores, less the latest
 
     def _walk(self, state: Arrays, steps: int, part: int) -> None:
-        most = max(1, _MOST_ENTRIES // (self._paths * _SEGMENTS * 2 * len(self.knots)))
+        most = max(1, _MOST_ENTRIES // (self._paths * _SEGMENTS * 2 * (len(self.knots) + len(_WINDOWS))))
         for first in range(0, steps, most):
             self._walk_scored(state, min(most, steps - first), part)
 
@@ -97,8 +102,10 @@ class ScoredLongPaths(LongPaths):
             for row, factor in enumerate((excess, segment)):
                 factors[:, index, row, _WINDOWS[-1] :] += factor
                 factors[:, index, row, _WINDOWS[-1] - window : -window] -= factor
-        state["responses"][:, :4] += self._by_group(factors.reshape(self._paths, 4, -1) @ scores) / duration
-        state["responses"][:, 4] += self._by_group(paths.totals[:, -1, 1]) / duration
+        state["responses"][:, :-1] += (
+            self._by_group(factors.reshape(self._paths, -1, scores.shape[1]) @ scores) / duration
+        )
+        state["responses"][:, -1] += self._by_group(paths.totals[:, -1, 1]) / duration
 
 
 @dataclass(frozen=True)
@@ -132,19 +139,22 @@ class SteadyGradients:
         divided = np.concatenate([np.full(len(kind.knots), kind.of_logarithm) for kind in self.kinds.values()])
         has_logarithm = abs(rate.value or 0.0) > 3 * (rate.error or 0.0)
 
-        def estimates(means: np.ndarray) -> np.ndarray:
-            """From the shorter window, and what the longer adds."""
-            both = means[:, 0:4:2] - (means[:, 5:] - unit.centres[0]) * means[:, 1:4:2]
-            found = np.stack([both[:, 0] + means[:, 4], both[:, 1] - both[:, 0]], axis=1)
-            return found / np.where(divided & has_logarithm, means[:, 5:], 1.0)
+        def by_window(means: np.ndarray) -> np.ndarray:
+            rate = means[:, -1:]
+            found = means[:, 0:-2:2] - (rate - unit.centres[0]) * means[:, 1:-2:2] + means[:, -2:-1]
+            return found / np.where(divided & has_logarithm, rate, 1.0)
 
-        found = jackknife(samples, estimates)
-        error = found.error[0] * np.sqrt((groups - 1) / (groups - 3))  # as Student's distribution is widened
+        found = jackknife(samples, by_window)
+        added = jackknife(samples, lambda means: np.diff(by_window(means), axis=1))
+        changes = np.abs(added.value) - 1e-12 * np.abs(found.value[1:])
+        half_serves = (changes[0] <= _MOST_ADDED * found.error[1]) & (changes[1] <= _CHANCE * added.error[1])
+        chosen = np.where(half_serves, 1, 2), np.arange(values)
+        error = found.error[chosen] * np.sqrt((groups - 1) / (groups - 3))  # as Student's distribution is widened
         sigmas = -stdtrit(groups - 1, _FALSE_ALARM / (2 * values))
         doubts: list[tuple[np.ndarray, Flag]] = [
             (np.full(values, self._may_change_shares(halves[..., 0], at_rest)), SeveralSteadyStates()),
-            (found.parts[:, 0].max(axis=0) > LARGEST_SHARE * found.variance[0], FewPathsCarryError(key=key)),
-            (np.abs(found.value[1]) > sigmas * found.error[1] + 1e-12 * np.abs(found.value[0]), StillDrifting()),
+            (found.parts.max(axis=0)[chosen] > LARGEST_SHARE * found.variance[chosen], FewPathsCarryError(key=key)),
+            (changes[2] > sigmas * added.error[2], StillDrifting()),
         ]
         names = [(name, at) for name, kind in self.kinds.items() for at in range(len(kind.knots))]
         rows = []
@@ -152,7 +162,7 @@ class SteadyGradients:
             if divided[column] and not has_logarithm:
                 rows.append(Row(name, None, at).flagged(rate.flags[0] if rate.flags else NoLogarithm()))
                 continue
-            row = Row.from_value(name, None, found.value[0, column], error[column], at=at, details=rate.details)
+            row = Row.from_value(name, None, found.value[chosen][column], error[column], at=at, details=rate.details)
             for flag in rate.flags or [flag for where, flag in doubts if where[column]][:1]:
                 row = row.flagged(flag)
             rows.append(row)
