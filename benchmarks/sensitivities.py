@@ -33,10 +33,14 @@ def solved(job: dict, found: list[Row]) -> None:
     found[:] = solve(point.problem, point.solver)
 
 
+def with_gradients(job: dict, gradients: dict) -> dict:
+    asked = {name: {"kind": "gradient", "of": "J", "by": by, "logarithmic": True} for name, by in gradients.items()}
+    return job | {"observables": job["observables"] | asked}
+
+
 def compare(what: str, job: dict, gradients: dict, repeats: int, at_most: float) -> None:
     """Scaling all rates scales the current, so the logarithmic derivatives add up to 1."""
-    asked = {name: {"kind": "gradient", "of": "J", "by": by, "logarithmic": True} for name, by in gradients.items()}
-    both = job | {"observables": job["observables"] | asked}
+    both = with_gradients(job, gradients)
     rows: list[Row] = []
     alone, together = fastest(partial(solved, job, []), partial(solved, both, rows), repeats=repeats)
     assert all(row.reliable for row in rows), {row.note for row in rows}
@@ -49,14 +53,16 @@ def rate_constants() -> None:
     jumps = {name: {"from": old, "to": new, "rate": rate, "mirror": True} for name, (old, new, rate) in STEPS.items()}
     jumps["release"]["counts"] = {"product": 1}
     job = {
-        "lattice": {"kind": "square", "size": 32, "boundary": "periodic"},
+        "lattice": {"kind": "square", "size": [16, 16], "boundary": "periodic"},
         "model": {"kind": "rules", "states": ["empty", "CO", "O", "CO2"], "jumps": jumps},
         "initial": {"configuration": "empty"},
         "observables": {"J": {"kind": "stationary_rate", "count": "product"}},
-        "solver": {"method": "kmc", "paths": 10_000},
+        "solver": {"method": "kmc", "paths": 8000},
     }
     gradients = {name: f"model.jumps.{name}.rate" for name in STEPS}
-    compare("kmc: 12 rate constants / the turnover, 32 x 32", job, gradients, repeats=2, at_most=3)
+    small = job | {"lattice": {"kind": "chain", "size": 4}, "solver": {"method": "kmc", "paths": 100}}
+    solved(with_gradients(small, gradients), [])  # to load the kernels
+    compare("kmc: 12 rate constants / the turnover, 16 x 16", job, gradients, repeats=1, at_most=3)
 
 
 def codons() -> None:

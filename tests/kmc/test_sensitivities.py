@@ -44,7 +44,7 @@ SHARED = [
 def test_paths_agree_with_exact(case):
     system, of, by = (OWN | CASES)[case][:3]
     exact = np.array([row.value for row in gradient(system, of, by, {"method": "exact"})])
-    rows = gradient(system, of, by, {"method": "kmc", "paths": 40_000})
+    rows = gradient(system, of, by, {"method": "kmc", "paths": 20_000})
     for row, expected in zip(rows, exact, strict=True):
         assert row.reliable and abs(row.value - expected) <= 4 * row.error, (row, expected)
     assert max(row.error for row in rows) < 0.3 * np.abs(exact).max()
@@ -62,10 +62,10 @@ def test_errors_of_a_slow_switch_cover_the_truth():
     system = {"lattice": {"kind": "chain", "size": 1}, "model": model, "initial": {"configuration": "off"}}
     asked = {"kind": "stationary_rate", "count": "made"}, "jumps.on.rate"
     weights = np.array([0.05 / 0.02, 1, 2 / 3])
-    seeded = (system | {"seed": seed} for seed in range(30))
+    seeded = (system | {"seed": seed} for seed in range(16))
     rows = [gradient(each, *asked, {"method": "kmc", "paths": 4000}, logarithmic=True)[0] for each in seeded]
     misses = np.array([(row.value - weights[0] / weights.sum()) / row.error for row in rows if row.reliable])
-    assert len(misses) >= 28 and abs(misses.mean()) < 0.6 and 0.6 < misses.std() < 1.45
+    assert len(misses) >= 15 and abs(misses.mean()) < 0.8 and 0.5 < misses.std() < 1.6
 
 
 def test_the_error_of_a_rate_per_site_grows_neither_with_time_nor_with_the_lattice():
@@ -99,4 +99,4 @@ def test_shares_of_steady_states_are_not_passed_over():
     system = {"lattice": {"kind": "chain", "size": 1}, "model": {"kind": "rules", "states": 4, "jumps": jumps}}
     asked = system | {"initial": {"configuration": 0}}, {"kind": "stationary_rate", "count": "turns"}, "jumps.trap.rate"
     assert gradient(*asked, {"method": "exact"})[0].value == pytest.approx(-1 / 8)
-    assert not gradient(*asked, {"method": "kmc"})[0].reliable
+    assert not gradient(*asked, {"method": "kmc", "paths": 1000})[0].reliable

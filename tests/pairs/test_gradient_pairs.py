@@ -29,6 +29,8 @@ REFERENCE_ERROR = 1e-4
 
 def setting_of(features):
     _, model, drive, _, _ = features
+    if model == "driven gas":  # whose particles are conserved, so that a uniform field does nothing
+        return "model.jumps.hop.rate"
     return f"model.{PARAMETERS.get(model, 'energy.field.strength')}{NUMBERS[drive]}"
 
 
