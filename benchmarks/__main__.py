@@ -6,6 +6,7 @@ import sys
 ALL = (
     "tebd",
     "gradient",
+    "sensitivities",
     "everyday",
     "storm",
     "vectors",

@@ -19,7 +19,7 @@ ENDS = "drive's ends"  # the column with a free drive's values before and after 
 _DISTRIBUTIONS = ("_density", "_below", "_above", "_distribution")
 _POSITIVE = ("relative_variance", "reversible_ratio", "compression_error", "probability", "survival", "persistence")
 _TIME_SCALES = ("passage_time", "spectral_gap", "decay_rate")
-_PLACES = {"protocol": "time", "gradient": "time of the knot", "descent": "evaluation"}
+_PLACES = {"protocol": "time", "descent": "evaluation"}
 
 
 def selected(result: Result, conditions: Sequence[str], places: Sequence[str] = ()) -> Rows:
@@ -89,6 +89,8 @@ def at_name(kind: str, observables: Mapping[str, Any], name: str) -> str:
         return {"work": "work w", "count": observables[name].get("count", quantity)}.get(quantity, quantity)
     if kind == "correlation" and "site" not in observables[name]:
         return "edge"
+    if kind == "gradient":
+        return listed_key(observables, name) or f"entry or time of {observables[name].get('by')}"
     return _PLACES.get(kind) or listed_key(observables, name) or "site"
 
 
