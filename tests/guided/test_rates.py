@@ -1,37 +1,64 @@
-"""Rates at long times, and rules that the collective guide's model of single steps in M does not see."""
+"""Limits of long times, passages, and rules that a model of single steps in one coordinate does not see."""
 
+import numpy as np
 import pytest
 
+from hpcstoch.errors.flags.guided import EndlessWait, MixedNumbers
 from hpcstoch.exact.solver import Exact
 from hpcstoch.montecarlo.guided.solver import Guided
-from hpcstoch.planning.protocol import solve
+from hpcstoch.planning.protocol import drive, solve
 from tests.jobs import problem
+
+RING = {"kind": "chain", "size": 6, "boundary": "periodic"}
+
+
+def agrees(asked, solver, most_error):
+    for row, truth in zip(solve(asked, solver), solve(asked, Exact()), strict=True):
+        assert row.reliable and row.error < most_error, row
+        assert row.value == pytest.approx(truth.value, abs=4 * row.error), row
 
 
 def test_a_tilted_rate_and_its_rate_function_agree_with_exact():
     asked = problem(
         lattice={"kind": "chain", "size": 2},
         model={"kind": "ising", "coupling": 0.2},
-        observables={
-            kind: {"kind": kind, "count": "activity", "s": -0.4} for kind in ("stationary_rate", "rate_function")
-        },
+        observables={k: {"kind": k, "count": "activity", "s": -0.4} for k in ("stationary_rate", "rate_function")},
     )
-    for row, truth in zip(solve(asked, Guided(paths=1024)), solve(asked, Exact()), strict=True):
-        assert row.reliable and row.error < 0.05 and row.value == pytest.approx(truth.value, abs=4 * row.error)
+    agrees(asked, Guided(paths=1024), 0.05)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [{"kind": "asep", "right": [1.0, 1e-4, 1.0], "left": [1.0, 0.0, 1.0]}, {"kind": "ising", "coupling": -6.0}],
-)
-def test_a_jump_too_slow_to_have_acted_is_flagged(model):
+def test_a_periodic_state_under_a_tilt_agrees_with_exact():
+    shaken = {"ramp": "sine", "mean": 1.0, "amplitude": 0.9, "period": 3.0}
     asked = problem(
-        lattice={"kind": "chain", "size": 4},
-        model=model,
-        initial={"configuration": [1, 0, 0, 0] if model["kind"] == "asep" else [1, -1, 1, -1]},
-        observables={"x": {"kind": "stationary_profile"}},
+        lattice={"kind": "chain", "size": 3},
+        model={"kind": "asep", "right": 1.0, "left": 0.5, "enter_left": shaken, "exit_right": 0.6},
+        initial={"configuration": 0},
+        time={"tau": 3.0, "repeat": True},
+        observables={kind: {"kind": kind, "count": "entries", "s": 0.6} for kind in ("scgf", "stationary_profile")},
     )
-    assert all(not row.reliable and "too slow" in row.note for row in solve(asked, Guided(paths=256)))
+    agrees(asked, Guided(paths=2048), 0.02)
+
+
+def test_numbers_that_are_conserved_but_left_to_chance_are_flagged():
+    tables = {"lattice": RING, "model": {"kind": "asep", "right": 1.0}}
+    tables["observables"] = {"x": {"kind": "scgf", "count": "current", "s": -0.5}}
+    agrees(problem(**tables, initial={"kind": "product", "numbers": [4, 2]}), Guided(paths=1024), 0.01)
+    (row,) = solve(problem(**tables, initial={"kind": "product", "density": 0.2}), Guided(paths=256))
+    assert row.flags == (MixedNumbers(),)
+
+
+def test_kept_paths_of_a_long_time_tilt_have_its_density():
+    """Free spins under a tilt of ∫M dt have ⟨z⟩ = −2s/√(1 + 4s²) far from both ends, and less at either."""
+    asked = problem(
+        lattice={"kind": "chain", "size": 100},
+        model={"kind": "ising", "coupling": 0.0},
+        observables={"x": {"kind": "scgf", "integral": "magnetization", "s": -0.5}},
+        solver={"method": "guided"},
+    )
+    answer = drive(Guided(paths=512, keep_trajectories=8).plan(asked), known := {})
+    z = 2.0 * np.concatenate([known[key][name] for key, name in answer.samples["trajectories.x"]]) - 1
+    assert z.shape == (8, 201, 100)
+    assert z[:, [0, 100, -1]].mean(axis=(0, 2)) == pytest.approx(0.5**0.5, abs=0.1)
 
 
 def test_an_event_that_only_long_jumps_reach_is_found():
@@ -41,18 +68,22 @@ def test_an_event_that_only_long_jumps_reach_is_found():
         initial={"kind": "product", "probabilities": [0.3, 0.3, 0.4]},
         observables={"x": {"kind": "survival", "until": {"magnetization_at_most": 3}}},
     )
-    (row,), (truth,) = solve(asked, Guided(paths=2048)), solve(asked, Exact())
-    assert row.reliable and row.error < 0.03 and row.value == pytest.approx(truth.value, abs=4 * row.error)
+    agrees(asked, Guided(paths=2048), 0.03)
 
 
-def test_a_passage_time_beside_a_rare_trap_is_flagged():
-    rules = {"pass": (0, 1, 1.0), "enter": (0, 2, 1e-7), "leave": (2, 1, 1e-9)}  # the trap adds 100 to a mean of 1
+def beside_a_trap(leave):
+    rules = {"pass": (0, 1, 1.0), "enter": (0, 2, 1e-7), "leave": (2, 1, leave)}
     jumps = {name: dict(zip(("from", "to", "rate"), rule, strict=True)) for name, rule in rules.items()}
-    asked = problem(
+    return problem(
         lattice={"kind": "chain", "size": 1},
         model={"kind": "rules", "states": 3, "jumps": jumps},
         initial={"configuration": 0},
         observables={"x": {"kind": "passage_time", "until": {"all": 1}}},
     )
-    (row,) = solve(asked, Guided(paths=2048))
-    assert not row.reliable and "trap" in row.note
+
+
+def test_a_rare_trap_adds_its_wait_to_a_passage_time():
+    (row,) = solve(beside_a_trap(1e-9), Guided(0.05))
+    assert row.reliable and row.value == pytest.approx(1 + 1e-7 / 1e-9, abs=4 * row.error)
+    (row,) = solve(beside_a_trap(0.0), Guided(0.05))
+    assert row.flags == (EndlessWait(),)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hpcstoch.errors.flags.guided import Collapse, SiteRemembers
 from hpcstoch.exact.solver import Exact
 from hpcstoch.montecarlo.guided.solver import Guided
 from hpcstoch.planning.protocol import drive, solve
@@ -60,7 +61,10 @@ JOBS = {
 def test_it_agrees_with_exact(name):
     asked = problem(**JOBS[name])
     for row, truth in zip(
-        solve(asked, Guided(paths=8192 if name in ("nucleation", "third phase", "given", "frozen") else 2048)),
+        solve(
+            asked,
+            Guided(paths={"nucleation": 8192, "third phase": 8192, "given": 8192, "frozen": 16384}.get(name, 2048)),
+        ),
         solve(asked, Exact()),
         strict=True,
     ):
@@ -115,18 +119,7 @@ def test_plain_cloning_is_flagged_where_it_collapses():
         observables={"x": {"kind": "exp_work", "k": 2}},
     )
     (row,) = solve(asked, Guided(paths=512, guide="none"))
-    assert not row.reliable and "collapse" in row.note
-
-
-def test_a_passage_time_that_a_rare_trap_decides_is_flagged():
-    asked = problem(
-        lattice={"kind": "square", "size": [3, 3], "boundary": "periodic"},
-        model={"kind": "ising", "coupling": 1.2},
-        initial={"kind": "product", "density": 0.99},
-        observables={"x": {"kind": "passage_time", "until": {"all": 1}}},
-    )
-    (row,) = solve(asked, Guided(paths=4096))
-    assert not row.reliable and "trap" in row.note
+    assert [type(flag) for flag in row.flags] == [Collapse]
 
 
 def test_a_profile_is_right_but_for_its_frozen_site_which_is_flagged():
@@ -136,7 +129,7 @@ def test_a_profile_is_right_but_for_its_frozen_site_which_is_flagged():
         observables={"x": {"kind": "stationary_profile", "count": "activity", "s": 1.0}},
     )
     *rows, last = solve(asked, Guided(paths=4096))
-    assert not last.reliable and "remembers" in last.note and rows[0].reliable
+    assert last.flags == (SiteRemembers(),) and rows[0].reliable
     for row, truth in zip(rows, solve(asked, Exact()), strict=False):
         assert abs(row.value - truth.value) < 4 * row.error
 

@@ -1,18 +1,26 @@
 """Densities and tails, from a ladder of real tilts. Each value is read from the tilt that makes it typical."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcstoch.errors.flags.common import ImpossibleObservations
+from hpcstoch.errors.flags.guided import NeverTypical
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import PathQuantity
+from hpcstoch.montecarlo.guided.backend import cannot_be_seen, split
 from hpcstoch.montecarlo.guided.estimates import Pooled, Sum, refined
-from hpcstoch.montecarlo.guided.pilots import Piloted, Settings, piloted
+from hpcstoch.montecarlo.guided.pilots import Piloted, piloted
+from hpcstoch.montecarlo.guided.readout import SAME_VALUE, Readout
+from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.target import Target
-from hpcstoch.montecarlo.guided.units import SAME_VALUE, Readout
+from hpcstoch.montecarlo.guided.terrain import Terrain, terrain_of
+from hpcstoch.observables.evolution import Probe
+from hpcstoch.observables.formula import Source
 from hpcstoch.observables.kinds import Distribution
 from hpcstoch.observables.ranges import even_spacing, extremes
+from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.planning.rows import Row
 
@@ -21,7 +29,6 @@ _MOST_RUNGS = 200  # on each side
 _MOST_STRETCH = 3.0  # of a step in s over the one before, where the distribution narrows towards the end of its range
 _REACH = 4.0  # standard deviations beyond which a tilt's paths say nothing
 _MOST_HALVINGS = 4  # of a step in s that passes a phase transition, and so leaps over the values between
-_NEVER_TYPICAL = "no tilt makes this value typical; it may lie outside the range, or between two phases"
 
 
 @dataclass(frozen=True)
@@ -32,99 +39,120 @@ class Rung:
     pilot: Piloted
     mean: float
     deviation: float
-    log: float  # of ⟨e^{−s(X + width·ξ)}⟩
+    log: float  # of ⟨e^{−s(X + width·ξ)}⟩, within the condition
 
 
-def distribution_rows(
-    process: Process, name: str, wanted: Distribution, time: float, settings: Settings
-) -> Rounds[list[Row]]:
-    spacing = None if wanted.width else even_spacing(process, wanted.quantity)
-    low, high = extremes(process, wanted.quantity, time)
-    centre = yield from _rung(process, wanted, time, 0.0, settings)
-    sides = yield from together(_ladder(process, wanted, time, centre, sign, settings) for sign in (1, -1))
-    rungs = [*reversed(sides[0]), centre, *sides[1]]
-    at = np.array(wanted.at) if wanted.at is not None else _points(process, wanted, rungs, spacing, time)
-    # Chernoff's bound is tightest at the saddle, where the paths are typical.
-    best = np.argmin([rung.log + rung.s * at for rung in rungs], axis=0)
-    plans = [_rows(name, wanted, time, rungs[index], at[best == index], settings) for index in np.unique(best)]
-    rows = {row.at: row for some in (yield from together(plans)) for row in some}
-    for x in at[(at < low - SAME_VALUE) | (at > high + SAME_VALUE)].tolist() if not wanted.width else ():
-        rows[x] = Row.from_value(name, time, float(wanted.part == ("below" if x > high else "above")), 0.0, at=x)
-    return [rows[x] for x in at.tolist()]
+class TiltLadder:
+    def __init__(self, process: Process, name: str, wanted: Distribution, time: float, settings: Settings) -> None:
+        self._process = process
+        self._name = name
+        self._wanted = wanted
+        self._time = time
+        self._settings = settings
+        self._range = extremes(process, wanted.quantity, time)
 
+    def rows(self) -> Rounds[list[Row]]:
+        wanted = self._wanted
+        if cannot_be_seen(self._split(0.0)[0]):
+            return [Row(self._name, self._time, x).flagged(ImpossibleObservations()) for x in wanted.at or (None,)]
+        centre = yield from self._rung(0.0, None, None)
+        sides = yield from together(self._side(centre, sign) for sign in (1, -1))
+        rungs = [*reversed(sides[0]), centre, *sides[1]]
+        at = np.array(wanted.at) if wanted.at is not None else self._points(rungs)
+        # Chernoff's bound is tightest at the saddle, where the paths are typical.
+        best = np.argmin([rung.log + rung.s * at for rung in rungs], axis=0)
+        found = yield from together(self._read(rungs[index], centre, at[best == index]) for index in np.unique(best))
+        rows = {row.at: row for some in found for row in some}
+        low, high = self._range
+        for x in at[(at < low - SAME_VALUE) | (at > high + SAME_VALUE)].tolist() if not wanted.width else ():
+            certain = wanted.part == ("below" if x > high else "above")
+            rows[x] = Row.from_value(self._name, self._time, float(certain), 0.0, at=x)
+        return [rows[x] for x in at.tolist()]
 
-def _rung(process: Process, wanted: Distribution, time: float, s: float, settings: Settings) -> Rounds[Rung]:
-    target = (
-        Target(process, time, a=-s)
-        if not isinstance(wanted.quantity, PathQuantity)
-        else Target(process, time, wanted.quantity, s)
-    )
-    pilot, blur = (yield from piloted(target, (), settings)), wanted.width**2
-    return Rung(s, pilot, pilot.mean - s * blur, math.sqrt(pilot.variance + blur), pilot.log + s**2 * blur / 2)
+    def _split(self, s: float) -> tuple[Target, Readout]:
+        quantity = self._wanted.quantity
+        if isinstance(quantity, PathQuantity):
+            source = Source(PathWeight(quantity, s, order=2), Probe())
+        else:
+            source = Source(PathWeight(), Probe(0.0 - s, moments=2, of=quantity))
+        return split(self._process, source.given(self._wanted.given), self._time)
 
+    def _rung(self, s: float, centre: Rung | None, terrain: Terrain | None) -> Rounds[Rung]:
+        target, readout = self._split(s)
+        pilot = yield from piloted(target, (readout,), self._settings, terrain)
+        blur = self._wanted.width**2
+        log = pilot.log - centre.pilot.log + s**2 * blur / 2 if centre else 0.0
+        return Rung(s, pilot, pilot.mean - s * blur, math.sqrt(pilot.variance + blur), log)
 
-def _ladder(
-    process: Process, wanted: Distribution, time: float, last: Rung, sign: int, settings: Settings
-) -> Rounds[list[Rung]]:
-    """Outwards from the untilted rung: towards low values for the sign +1."""
-    ends = extremes(process, wanted.quantity, time)
-    rungs: list[Rung] = []
-    step = _SPACING / (last.deviation or 1.0)
-    goal = -math.inf if wanted.at is None else min(sign * x for x in wanted.at)
-    goal = goal if wanted.width else max(goal, min(sign * end for end in ends))
-    while (
-        len(rungs) < _MOST_RUNGS
-        and not last.pilot.doubt
-        and sign * last.mean - goal > max(last.deviation * _SPACING / 2, 1e-6)
-    ):
-        depth = -(last.log + last.s * last.mean) + abs(last.s) * last.deviation * _SPACING / 2
-        if (wanted.at is None and depth > wanted.decades * math.log(10)) or (last.deviation == 0 and len(rungs) > 1):
-            break
-        step = min(_SPACING / (last.deviation or 1e-300), _MOST_STRETCH * step)
-        for _ in range(_MOST_HALVINGS):
-            rung = yield from _rung(process, wanted, time, float(f"{last.s + sign * step:.3g}"), settings)
-            if abs(rung.mean - last.mean) <= _SPACING * (rung.deviation + last.deviation) or rung.pilot.doubt:
+    def _side(self, centre: Rung, sign: int) -> Rounds[list[Rung]]:
+        """Outwards from the untilted rung: towards low values for the sign +1."""
+        wanted = self._wanted
+        goal = -math.inf if wanted.at is None else min(sign * x for x in wanted.at)
+        goal = goal if wanted.width else max(goal, min(sign * end for end in self._range))
+        rungs: list[Rung] = []
+        last = centre
+        step = _SPACING / (last.deviation or 1.0)
+        terrain = None
+        while len(rungs) < _MOST_RUNGS and not last.pilot.doubt:
+            half_step = last.deviation * _SPACING / 2
+            depth = -(last.log + last.s * last.mean) + abs(last.s) * half_step
+            deep_enough = wanted.at is None and depth > wanted.decades * math.log(10)
+            if deep_enough or sign * last.mean - goal <= max(half_step, 1e-6) or (half_step == 0 and len(rungs) > 1):
                 break
-            step /= 2
-        rungs.append(last := rung)
-    return rungs
+            step = min(_SPACING / (last.deviation or 1e-300), _MOST_STRETCH * step)
+            terrain = terrain or (yield from terrain_of(self._split(sign * step)[0], self._settings))
+            for _ in range(_MOST_HALVINGS):
+                rung = yield from self._rung(float(f"{last.s + sign * step:.3g}"), centre, terrain)
+                if abs(rung.mean - last.mean) <= _SPACING * (rung.deviation + last.deviation) or rung.pilot.doubt:
+                    break
+                step /= 2
+            rungs.append(rung)
+            last = rung
+        return rungs
 
+    def _points(self, rungs: list[Rung]) -> np.ndarray:
+        """Evenly spaced values over the decades that are wanted, as far as the ladder reaches."""
+        wanted = self._wanted
+        x = np.linspace(rungs[0].mean - 2 * rungs[0].deviation, rungs[-1].mean + 2 * rungs[-1].deviation, 2001)
+        x = x if wanted.width else x.clip(*self._range)
+        bound = np.min([rung.log + rung.s * x for rung in rungs], axis=0)
+        low, high = x[bound >= min(-wanted.decades * math.log(10), bound.max())][[0, -1]]
+        spacing = None if wanted.width else even_spacing(self._process, wanted.quantity)
+        if spacing is not None:
+            origin, step = spacing
+            first = math.ceil((low - origin) / step - 0.01)
+            last = max(math.floor((high - origin) / step + 0.01), first)
+            return origin + step * np.arange(first, last + 1, math.ceil((last - first + 1) / wanted.points))
+        digits = 2 - math.floor(math.log10((high - low) / wanted.points or 1.0))
+        return np.unique(np.linspace(low, high, wanted.points).round(digits))
 
-def _points(
-    process: Process, wanted: Distribution, rungs: list[Rung], spacing: tuple[float, float] | None, time: float
-) -> np.ndarray:
-    """Evenly spaced values over the decades that are wanted, as far as the ladder reaches."""
-    x = np.linspace(rungs[0].mean - 2 * rungs[0].deviation, rungs[-1].mean + 2 * rungs[-1].deviation, 2001)
-    x = x if wanted.width else x.clip(*extremes(process, wanted.quantity, time))
-    low, high = x[np.min([rung.log + rung.s * x for rung in rungs], axis=0) >= -wanted.decades * math.log(10)][[0, -1]]
-    if spacing is not None:
-        origin, step = spacing
-        first, last = math.ceil((low - origin) / step - 0.01), math.floor((high - origin) / step + 0.01)
-        return origin + step * np.arange(first, last + 1, math.ceil((last - first + 1) / wanted.points))
-    digits = 2 - math.floor(math.log10((high - low) / wanted.points or 1.0))
-    return np.unique(np.linspace(low, high, wanted.points).round(digits))
+    def _read(self, rung: Rung, centre: Rung, at: np.ndarray) -> Rounds[list[Row]]:
+        """Of two tails, the one that the tilt points to is summed, and the other is what is left of 1."""
+        wanted = self._wanted
+        tail = wanted.part in ("below", "above")
+        part = ("below" if rung.s > 0 else "above") if tail and rung.s else wanted.part
+        near = np.abs(at - rung.mean) <= _REACH * rung.deviation + 1e-6
+        near |= tail & (part != wanted.part or rung.s == 0) & ((at > rung.mean) == (wanted.part == "below"))
+        rows = [Row(self._name, self._time, x).flagged(NeverTypical()) for x in at[~near].tolist()]
+        if not near.any():
+            return rows
+        shift = 0.0
+        if part != wanted.part and not wanted.width:  # the other tail must leave out the value itself
+            shift = math.copysign(4 * SAME_VALUE, -rung.s) * max(1.0, np.abs(at).max())
+        plain = replace(self._split(0.0)[1], order=0)
+        readout = replace(plain, at=tuple((at[near] + shift).tolist()), part=part, width=wanted.width, s=rung.s)
+        sums = [Sum.of(rung.pilot, [readout])]
+        if wanted.given is not None and rung.s:
+            sums.append(Sum.of(centre.pilot, [plain]))
 
+        def evaluate(pooled: list[list[Pooled]]) -> tuple[np.ndarray, float]:
+            logs = pooled[0][0].scale + np.log(pooled[0][0].columns[:, 1:]) + rung.s * at[near]
+            if wanted.given is not None:
+                logs -= pooled[-1][0].log[:, None]
+            return logs if part == wanted.part else np.log1p(-np.exp(logs)), 1.0
 
-def _rows(
-    name: str, wanted: Distribution, time: float, rung: Rung, at: np.ndarray, settings: Settings
-) -> Rounds[list[Row]]:
-    """Of two tails, the one that the tilt points to is summed, and the other is what is left of 1."""
-    tail, part = wanted.part in ("below", "above"), wanted.part
-    part = ("below" if rung.s > 0 else "above") if tail and rung.s else part
-    near = np.abs(at - rung.mean) <= _REACH * rung.deviation + 1e-6
-    near |= tail & (part != wanted.part or rung.s == 0) & ((at > rung.mean) == (wanted.part == "below"))
-    shift = 0.0
-    if part != wanted.part and not wanted.width:  # the other tail must leave out the value itself
-        shift = math.copysign(4 * SAME_VALUE, -rung.s) * max(1.0, np.abs(at).max())
-    readout = Readout(at=tuple((at[near] + shift).tolist()), part=part, width=wanted.width)
-
-    def evaluate(pooled: list[Pooled]) -> tuple[np.ndarray, float]:
-        logs = pooled[0][0][:, None] + np.log(pooled[0][1][:, 1:]) + rung.s * at[near]
-        return logs if part == wanted.part else np.log1p(-np.exp(logs)), 1.0
-
-    rows = [Row(name, time, x).flagged(_NEVER_TYPICAL) for x in at[~near].tolist()]
-    if near.any():
-        found = yield from refined([Sum.of(rung.pilot, readout)], evaluate, settings)
-        for index, (x, log, error) in enumerate(zip(at[near].tolist(), found.value, found.error, strict=True)):
-            rows.append(Row.from_log(name, time, log, error, at=x, **found.verdict(index, s=rung.s)))
-    return rows
+        found = yield from refined(sums, evaluate, self._settings)
+        for index, x in enumerate(at[near].tolist()):
+            row = Row.from_log(self._name, self._time, found.value[index], found.error[index], at=x)
+            rows.append(found.judged(index, row, s=rung.s))
+        return rows

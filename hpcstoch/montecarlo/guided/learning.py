@@ -1,179 +1,300 @@
-"""One pass of learning: run paths under the last guide, and fit the next to them."""
+"""Learning a guide in passes: run paths under the last guide, and fit the next to them."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.model.process import Gibbs, Process, Product
-from hpcstoch.montecarlo.guided import collective, local
+from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.montecarlo.guided import collective, equations
+from hpcstoch.montecarlo.guided.annealing import Chains, start_weights
+from hpcstoch.montecarlo.guided.bases import commonest_states, fit_base
 from hpcstoch.montecarlo.guided.guide import Guide
-from hpcstoch.montecarlo.guided.kernels import paths
 from hpcstoch.montecarlo.guided.kernels import tables as t
+from hpcstoch.montecarlo.guided.kernels.learning import examine
 from hpcstoch.montecarlo.guided.layout import Layout, layout_of
-from hpcstoch.montecarlo.guided.start import sweeps_for
-from hpcstoch.montecarlo.guided.units import Learning
-from hpcstoch.montecarlo.guided.walkers import Populations
+from hpcstoch.montecarlo.guided.local import Fit, Samples
+from hpcstoch.montecarlo.guided.populations import Populations, Schedule
+from hpcstoch.montecarlo.guided.saving import part_of, under
+from hpcstoch.montecarlo.guided.target import LEARNED_CYCLES
+from hpcstoch.montecarlo.starts.draws import Starts, make_starts
 from hpcstoch.montecarlo.streams import numpy_generator
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
 
-_SAMPLED_SITES, _FEWEST_WALKERS, _MOST_WALKERS = 24_000, 4, 400
-_SHARES = (0.0, 0.5, 1.0, 1.0, 1.0)  # of the tilt in each pass, since a fit is only as good as the paths before it
+if TYPE_CHECKING:
+    from hpcstoch.montecarlo.guided.units import Learning
+
+# All of these change only the variance.
+_SAMPLED_SITES = 24_000  # of all paths of a pass, within the next two bounds on their number
+_FEWEST_PATHS = 4
+_MOST_PATHS = 400
+_FIRST_SHARES = (0.0, 0.5)  # of the tilt in the first passes, since a fit is only as good as the paths before it
+_LOCAL_PASSES = 5
+_MOST_ENDLESS_PASSES = 16  # each takes the guide further back, while it still drifts
+_OTHER_PASSES = 2  # which only measure the variance, and so the slices that are needed
+_NEARLY_PERFECT = 0.05  # a variance of ln weight that no further pass needs to lower
 _STATIONS = 16  # times at which configurations are kept
-_SWEEPS = 40  # to forget the last pass's starts; a guide that is learned from poor ones only has more variance
-_SAME_PHASE = 0.15  # in the share of the sites that are in any one state
-_PHASE_MARGIN = 1.0, 0.003  # by how much a base favours its own phase: in all, and for each site
+_SWEEPS = 40  # to forget the last pass's starts
+_STATION_SECONDS = 0.6
+_PATHS_THAT_SHARE = 64  # in a batch at least, over which the working out of rates is spread
+
+_DRAW, _SURVEY, _LAUNCH, _RUN, _FIT, _CONCLUDE = range(6)  # the stages
 
 
-class Teacher:
-    def __init__(self, layout: Layout, stream: np.ndarray) -> None:
-        self.layout, self.stream, self.process = layout, stream, layout.target.process
-        wanted = max(_SAMPLED_SITES, local.equation_count(layout) * 2)
-        self.count = int(np.clip(wanted // layout.size, _FEWEST_WALKERS, _MOST_WALKERS))
-        self.logs, self.odds = start_weights(layout, self.process)
-
-    def starts(self, phases: list[int]) -> np.ndarray:
-        """Plain starts; from a Gibbs distribution, within the phases that grow from all sites in these states."""
-        layout, start = self.layout, self.process.start
-        if isinstance(start, Product):
-            draws = numpy_generator(self.stream).random((self.count, layout.size, 1))
-            return (draws >= np.cumsum(start.probabilities, axis=1)[:, :-1]).sum(axis=2).astype(np.uint8)
-        return self.settled(np.resize(phases, self.count)[:, None].repeat(layout.size, axis=1), Guide.none(layout))
-
-    def settled(self, starts: np.ndarray, guide: Guide) -> np.ndarray:
-        if self.layout.target.fixed_start:
-            return starts
-        crowd, (theta, phi, _) = Populations.single(self.layout, guide, starts, self.stream), guide.at(-1.0)
-        crowd.sweep(self.logs + theta, phi, self.odds, times=_SWEEPS)
-        return crowd.walkers.states[:, :-1]
-
-    def distinct_phases(self) -> list[int]:
-        """The states whose ordered phases differ, and are not each other's images under a symmetry of the target."""
-        terms, d = self.layout.terms, self.layout.terms.d
-        found: dict[int, np.ndarray] = {}
-        if not isinstance(self.process.start, Gibbs):
-            return [0]
-        for state in range(d):
-            if all(swap[state] >= state for swap in terms.exchanges):
-                shares = np.bincount(self.starts([state]).ravel(), minlength=d) / (self.count * self.layout.size)
-                if all(np.abs(shares - other).max() > _SAME_PHASE for other in found.values()):
-                    found[state] = shares
-        return list(found)
-
-    def run(self, guide: Guide, share: float, starts: np.ndarray) -> tuple[Arrays, list[tuple[float, np.ndarray]]]:
-        """What the paths were like, and their states at some times."""
-        starts = self.settled(starts, guide)
-        crowd = Populations.single(self.layout, guide, starts, self.stream, share)
-        crowd.begin()
-        samples, count = [(0.0, crowd.walkers.states.copy())], len(guide.grid) - 1
-        for number in range(count):
-            crowd.advance(number)
-            if (number + 1) * _STATIONS // count > number * _STATIONS // count:
-                samples.append((guide.grid[number + 1], crowd.walkers.states.copy()))
-        (top,), (weights,) = crowd.finish()
-        weights = np.abs(weights)
-        found = {"variance": crowd.state["spread"][0], "jumps": crowd.cargo[:, t.JUMPS].mean()}
-        found |= {"course": np.average(crowd.courses, weights=weights + 1e-300), "alive": weights.any()}
-        found["reach"] = np.ptp(crowd.courses)
-        ordered = np.full((1, self.layout.size), np.bincount(starts.ravel()).argmax())
-        found["ground"] = top + np.log(weights.mean() + 1e-300) + self._log_weight(ordered, guide)
-        found["checks"] = crowd.check_rates @ np.diff(guide.grid) * len(crowd.system.cells) if count else 0.0
-        return {name: np.array(value) for name, value in found.items()} | {"starts": starts}, samples
-
-    def _log_weight(self, states: np.ndarray, guide: Guide) -> float:
-        """ln P₀ψ of one configuration, up to a constant that all guides share."""
-        crowd = Populations.single(self.layout, guide, states, self.stream)
-        theta, phi, _ = guide.at(-1.0)
-        paths.read(crowd.system, self.layout.slate(self.logs + theta), crowd.walkers, False)
-        return crowd.cargo[0, t.GUIDE] + self.layout.on_orders(phi)[crowd.orders[0]]
-
-    def base(self, guide: Guide, starts: np.ndarray, phase: int | None) -> Arrays:
-        """The tables that turn P₀ into the base, and the annealing steps that are needed with them and without.
-
-        With a `phase`, the base favours that one, since a guide says nothing of the phases that it has not seen.
-        """
-        layout, terms, (theta, phi, _) = self.layout, self.layout.terms, guide.at(-1.0)
-        d, size, gibbs, vector = terms.d, layout.size, isinstance(self.process.start, Gibbs), np.zeros(terms.size)
-        variances = np.zeros(2)
-        if not layout.target.fixed_start and (theta.any() or phi.any()):
-            random, count = numpy_generator(self.stream), 4 * local.equation_count(layout)
-            jumps = np.column_stack([random.integers(most, size=count) for most in (len(starts), size, d - 1)])
-            changes = local.table_changes(layout, local.walkers_of(layout, np.pad(starts, ((0, 0), (0, 1)))), jumps)
-            order, odds = (np.broadcast_to(table, (size, d)) for table in (layout.target.order, self.odds))
-            phi, (walker, site, slot) = layout.on_orders(phi), jumps.T
-            n, old = layout.orders(starts), starts[walker, site]
-            new = (old + 1 + slot) % d
-            wanted = changes @ theta + phi[n[walker] + order[site, new] - order[site, old]] - phi[n[walker]]
-            with np.errstate(divide="ignore"):
-                gain = wanted + changes @ self.logs + np.log(odds[site, new] / odds[site, old])
-            weights = 0.25 / np.cosh(gain.clip(-300, 300) / 2) ** 2  # p(1 − p) of the site between its two states
-            if phi.any():
-                slope = np.polyfit(n, phi[n], 1)[0] if np.ptp(n) else np.gradient(phi)[n[0]]
-                vector = terms.vector(float(np.clip(slope, -30, 30)) * layout.target.order)
-            else:
-                common = terms.lattice.kind == "square" and not terms.individual
-                sites, edges = (table.mean(axis=0, keepdims=True) if common else table for table in terms.tables(theta))
-                vector = terms.vector(sites, edges * gibbs)
-                allowed = (-1, -2, 1, 2)[: 2 if common else 4 : 1 if gibbs else 2]
-                solve = local.least_squares(layout, changes, weights / max(weights.mean(), 1e-300), allowed)
-                vector += solve(wanted - changes @ vector)
-            if phase is not None:
-                vector += self._favouring(phase, self.logs + vector)
-            variances = np.array(
-                [size * np.mean(weights * left**2) + 1e-12 for left in (wanted - changes @ vector, wanted)]
-            )
-        sites, edges = terms.tables(vector)
-        return {"sites": sites, "edges": edges, "sweeps": np.array([sweeps_for(one, size) for one in variances])}
-
-    def _favouring(self, phase: int, logs: np.ndarray) -> np.ndarray:
-        terms, size, (sites, edges) = self.layout.terms, self.layout.size, self.layout.terms.tables(logs)
-        ordered = sites.mean(axis=0) * size + np.diagonal(edges.mean(axis=0)) * terms.lattice.count(2)
-        own = np.isin(np.arange(terms.d), [phase, *(swap[phase] for swap in terms.exchanges)])
-        lack = ordered[~own].max(initial=-np.inf) - ordered[phase] + _PHASE_MARGIN[0] + _PHASE_MARGIN[1] * size
-        return terms.vector(own[None] * max(lack, 0.0) / size)
+@lru_cache(maxsize=4)
+def starts_of(process: Process, seed: int) -> Starts:
+    return make_starts(process, seed)
 
 
-def start_weights(layout: Layout, process: Process) -> tuple[np.ndarray, np.ndarray]:
-    """A start's log weights as a vector, and a factor for each site and state, which may be zero."""
-    tables = process.start_log_weights()
-    if isinstance(process.start, Product):
-        return np.zeros(layout.terms.size), np.ascontiguousarray(np.exp(tables[0]))
-    return layout.terms.vector(*tables), np.ones((1, layout.terms.d))
+class Learner:
+    """Each stage does a bounded piece of work, and leaves all that the next needs in the state."""
 
+    def __init__(self, unit: "Learning", state: Arrays | None) -> None:
+        self._unit = unit
+        self._layout = layout_of(unit.target, unit.kind)
+        self._target = self._layout.target
+        self._state = state or {"stream": unit.stream(), "stage": np.array(_DRAW), "passes": np.array(0)}
+        self._stream = self._state["stream"]
+        self._cycles = LEARNED_CYCLES if self._target.endless else 1
 
-def next_pass(unit: Learning, state: Arrays | None) -> Slice:
-    layout = layout_of(unit.target)
-    teacher = Teacher(layout, unit.stream() if state is None else state["stream"])
-    shares = {"local": _SHARES, "collective": (1.0, 1.0), "none": (1.0, 1.0, 1.0)}[unit.kind]
-    if state is None:
-        phases = teacher.distinct_phases() if unit.target.tilted and not unit.teacher else [unit.phase]
-        if unit.phase not in phases:
-            return Slice({"redundant": np.array(True)}, finished=True)
-        state = {"stream": teacher.stream, "passes": np.array(0), "phases": np.array(len(phases))}
-        state["starts"] = teacher.starts(phases if unit.kind == "collective" else [unit.phase])
+    def advance(self) -> Slice:
+        stages: list[Callable[[], Arrays | None]] = [
+            self._draw,
+            self._survey,
+            self._launch,
+            self._run,
+            self._fit,
+            self._conclude,
+        ]
+        result = stages[int(self._state["stage"])]()
+        if result is not None:
+            return Slice({"useless": np.array(False), "ran_away": np.array(False)} | result, finished=True)
+        return Slice(self._state, finished=False, progress=min(self._passes / _LOCAL_PASSES, 0.9))
+
+    def _go_to(self, stage: int) -> None:
+        self._state["stage"] = np.array(stage)
+
+    def _forget(self, name: str) -> None:
+        for key in under(name, part_of(self._state, name)):
+            del self._state[key]
+
+    @property
+    def _passes(self) -> int:
+        """That have been run."""
+        return int(self._state["passes"])
+
+    @property
+    def _share(self) -> float:
+        """Of the tilt, in the pass that is being prepared or run."""
+        gradual = self._unit.kind == "local" and self._unit.teacher is None and self._passes < len(_FIRST_SHARES)
+        return _FIRST_SHARES[self._passes] if gradual else 1.0
+
+    @property
+    def _running(self) -> Layout:
+        """That of the guide which this pass runs under."""
+        teacher = self._unit.teacher
+        return layout_of(teacher.target, teacher.kind) if teacher and not self._passes else self._layout
+
+    def _draw(self) -> Arrays | None:
+        unit = self._unit
+        layout = self._layout
+        start = layout.process.start
+        wanted = max(_SAMPLED_SITES, 2 * equations.count(layout) if unit.kind == "local" else 0)
+        count = int(np.clip(wanted // layout.size, _FEWEST_PATHS, _MOST_PATHS))
         guide = Guide.none(layout)
-        if unit.kind == "collective":
-            state["means"] = collective.survey(layout, state["starts"], teacher.stream)
-            guide = collective.solve(layout, state["means"], 0.0)
         if unit.teacher:
-            guide, state["starts"] = Guide.of(unit.received[0]), unit.received[0][BULK + "starts"].copy()
-    else:
+            guide = Guide.of(unit.received[0])
+            starts = unit.received[0][BULK + "starts"]
+        elif unit.origin is not None:
+            starts = layout.renaming.forth(unit.origin[np.arange(count) % len(unit.origin)])
+        elif isinstance(start, Gibbs):  # settling them will do
+            states = np.arange(layout.size) % layout.model.d
+            states = states if start.numbers is None else np.repeat(np.arange(layout.model.d), start.numbers)
+            starts = self._settled(
+                layout, numpy_generator(self._stream).permuted(np.tile(states, (count, 1)), axis=1), guide
+            )
+        else:
+            source = starts_of(layout.process, unit.seed)
+            if not source.prepare():
+                return None
+            starts = source.draw(count, self._stream, source.begin(self._stream))
+        if np.isfinite(unit.to_beat) and self._growth_at_rest(starts[:1]) <= unit.to_beat:
+            return {"useless": np.array(True)}
+        self._state |= guide.arrays() | {"starts": np.array(starts, np.int32, order="C")}
+        self._go_to(_LAUNCH if layout.coordinate is None else _SURVEY)
+        return None
+
+    def _growth_at_rest(self, configurations: np.ndarray) -> float:
+        """The rate at which the weight of a path that never jumps grows, over one cycle."""
+        layout = self._layout
+        paths = layout.paths(configurations)
+        nothing = equations.flips(layout, paths.states, 0, numpy_generator(self._stream))
+        growths = []
+        for time in collective.survey_times(layout):
+            examine(
+                layout.engine(np.zeros(layout.features.size), (time, time)),
+                paths,
+                nothing,
+                np.zeros((0, 0, 0)),
+                np.zeros(0),
+            )
+            integrand = self._target.integrand.values(layout.process.lattice, paths.states, time)
+            growths.append(-self._target.s * integrand - paths.ledger[:, t.ADDED])
+        return float(np.mean(growths))
+
+    def _survey(self) -> None:
+        state = self._state
+        times = collective.survey_times(self._layout)
+        tables = list(state.get("surveys", ()))
+        if len(tables) < len(times):
+            state["surveys"] = np.array(
+                [*tables, collective.survey(self._layout, times[len(tables)], state["starts"], self._stream)]
+            )
+            return
+        state |= collective.BirthAndDeath(self._layout, state["surveys"]).guide(0.0).arrays()
+        self._go_to(_LAUNCH)
+
+    def _settled(self, layout: Layout, starts: np.ndarray, guide: Guide) -> np.ndarray:
+        logs, odds = start_weights(layout, layout.process)
+        theta, phi = guide.of_start
+        chains = Chains(layout, np.array(starts, np.int32, order="C"), odds, self._stream)
+        chains.sweep(_SWEEPS, logs + theta, phi, logs)
+        return chains.states
+
+    def _log_guide(
+        self, layout: Layout, configurations: np.ndarray, guide: Guide, with_start: bool = False
+    ) -> np.ndarray:
+        """ln ψ at the start, or ln P₀ψ up to a constant that all guides share."""
+        logs, odds = start_weights(layout, layout.process)
+        theta, phi = guide.of_start
+        return Chains(layout, configurations.astype(np.int32), odds, self._stream).read(theta + with_start * logs, phi)
+
+    def _schedule(self, guide: Guide) -> Schedule:
+        if self._target.endless:
+            stations = self._cycles * (4 if self._layout.basis.curves else 1)
+            return Schedule.of(
+                guide, self._cycles, np.linspace(0, self._cycles * self._target.time, stations + 1).tolist()
+            )
+        breaks = self._target.breaks
+        evenly = [
+            times[np.linspace(0, len(times) - 1, _STATIONS + 1).round().astype(int)] for times in (guide.grid, breaks)
+        ]
+        return Schedule.of(guide, 1, np.unique(evenly).tolist())
+
+    def _launch(self) -> None:
+        state = self._state
+        layout = self._running
         guide = Guide.of(state)
-    done = int(state["passes"])
-    found, samples = teacher.run(guide, 1.0 if unit.teacher else shares[done], state["starts"])
-    state |= found | {"passes": np.array(done + 1)}
-    if done + 1 < len(shares):
-        variance = float(found["variance"])
-        if unit.kind == "local":
-            share = 1.0 if unit.teacher else shares[done + 1]
-            guide = local.fit(layout, share, samples, variance, float(found["jumps"]), numpy_generator(teacher.stream))
-        elif variance > 1 and unit.kind == "collective":  # the same guide, in more slices
-            guide = collective.solve(layout, state["means"], variance)
-        elif variance > 1:
-            guide = Guide.none(layout, variance)
-        return Slice(state | guide.arrays(), finished=False, progress=(done + 1) / len(shares))
-    starts = found.pop("starts")
-    shares_of = np.bincount(starts.ravel(), minlength=layout.terms.d) / starts.size
-    own = int(shares_of.argmax()) if unit.kind == "local" and state["phases"] > 1 else None
-    found |= teacher.base(guide, starts, own) | guide.arrays() | {BULK + "starts": starts, "redundant": np.array(False)}
-    if unit.kind == "collective":
-        found |= collective.settling(layout, state["means"], guide, starts)
-    found |= {"slices": np.array(len(guide.grid) - 1), "cells": np.array(len(layout.system.cells))}
-    return Slice(found, finished=True)
+        logs = np.zeros(len(state["starts"]))
+        if self._target.anneals:
+            state["starts"] = self._settled(layout, state["starts"], guide)
+            logs -= self._log_guide(layout, state["starts"], guide)
+        schedule = self._schedule(guide)
+        populations = Populations.begin(
+            layout, guide, schedule, state["starts"], logs, np.zeros(1), self._stream, self._share
+        )
+        del populations.state["stream"]
+        state |= under("run", populations.state) | {"work": np.zeros(2, np.int64)}
+        self._go_to(_RUN)
+
+    def _run(self) -> Arrays | None:
+        state = self._state
+        layout = self._running
+        guide = Guide.of(state)
+        schedule = self._schedule(guide)
+        populations = Populations(
+            layout, guide, schedule, part_of(state, "run") | {"stream": self._stream}, self._share
+        )
+        begun = layout.lookups()
+        while populations.step < schedule.steps:
+            populations.advance()
+            if populations.ran_away:
+                return {"ran_away": np.array(True)}
+            if self._target.endless and populations.step == schedule.step_at(self._target.time):
+                populations.normalise()
+            if layout.seconds(layout.lookups() - begun).sum() > self._unit.slice_seconds:
+                break
+        state["work"] = state["work"] + layout.lookups() - begun
+        state["run/step"] = np.array(populations.step)
+        if populations.step == schedule.steps:
+            self._end_pass(populations, guide)
+        return None
+
+    def _end_pass(self, populations: Populations, guide: Guide) -> None:
+        state = self._state
+        (top,), (weights,), (variance,) = populations.weights()
+        whole_tilt = self._share == 1 and populations.layout is self._layout
+        if self._target.endless:
+            variance *= self._cycles / (self._cycles - 1)
+            state["starts"] = populations.paths.states.copy()
+        state["variance"] = np.array(variance if weights.any() else np.inf)
+        state["log"] = np.array(top + np.log(weights.mean()) if weights.any() else -np.inf)
+        state["courses"] = populations.courses[weights > 0]
+        state["jumps"] = populations.paths.ledger[:, t.JUMPS].mean()
+        state["samples"] = populations.state["frames"]
+        state["sample_times"] = np.array(populations.schedule.frames)
+        state["passes"] = np.array(self._passes + 1)
+        self._forget("run")
+        if whole_tilt and self._has_learned():
+            self._go_to(_CONCLUDE)
+        elif self._unit.kind == "local":
+            self._go_to(_FIT)
+        else:
+            per_cycle = variance / self._cycles
+            model = collective.BirthAndDeath(self._layout, state["surveys"]) if "surveys" in state else None
+            state |= (model.guide(per_cycle) if model else Guide.none(self._layout, per_cycle)).arrays()
+            self._go_to(_LAUNCH)
+
+    def _has_learned(self) -> bool:
+        variance = float(self._state["variance"])
+        if self._unit.kind != "local":
+            return self._passes >= _OTHER_PASSES or variance < 1
+        if variance < _NEARLY_PERFECT:
+            return True
+        drifts = self._target.endless and self._state["drift"] * self._cycles * self._target.time > variance / 4
+        return self._passes >= (_MOST_ENDLESS_PASSES if drifts else _LOCAL_PASSES)
+
+    def _fit(self) -> None:
+        state = self._state
+        layout = self._layout
+        variance = float(np.nan_to_num(state["variance"], posinf=0.0))
+        samples = Samples(state["sample_times"], state["samples"], variance, float(state["jumps"]))
+        if "fit/knots" in state:
+            fit = Fit(layout, self._share, samples, part_of(state, "fit"))
+        else:  # an endless guide goes on from where the last one began
+            goes_on = self._target.endless and not (self._unit.teacher and self._passes == 1)
+            fit = Fit.begin(
+                layout, self._share, samples, Guide.of(state).of_start[0] if goes_on else np.zeros(layout.features.size)
+            )
+        spent = 0.0
+        while not fit.done and spent <= self._unit.slice_seconds:
+            spent += fit.station(numpy_generator(self._stream), _STATION_SECONDS)
+        if not fit.done:
+            state |= under("fit", fit.state())
+            return
+        self._forget("fit")
+        state |= fit.guide().arrays() | {"drift": np.array(fit.drift)}
+        self._go_to(_LAUNCH)
+
+    def _conclude(self) -> Arrays:
+        state = self._state
+        layout = self._layout
+        guide = Guide.of(state)
+        starts = state["starts"]
+        rivals = None if self._unit.rivals is None else layout.renaming.forth(self._unit.rivals)
+        walking, filling = layout.seconds(state["work"]) / len(starts)
+        log = float(state["log"])
+        if self._target.anneals:
+            log += self._log_guide(layout, commonest_states(starts)[None], guide, with_start=True)[0]
+        result = {
+            "variance": state["variance"],
+            "courses": state["courses"],
+            "seconds": np.array(walking + filling * min(1, len(starts) / _PATHS_THAT_SHARE) ** 0.5),
+            "log": np.array(log / max(self._cycles - 1, 1)),
+            BULK + "starts": starts,
+        }
+        if isinstance(self._unit.kind, int) and self._target.endless:
+            coordinates = layout.coordinates(layout.paths(starts).sums)[:, self._unit.kind]
+            result["gap"] = np.array(collective.BirthAndDeath(layout, state["surveys"]).gap(coordinates))
+        return result | guide.arrays() | fit_base(layout, guide, starts, rivals, self._stream)

@@ -1,178 +1,252 @@
 """Fitting the local guide θ(t), backwards in time.
 
 The perfect guide obeys −∂ ln ψ/∂t = (guided rate − true rate − s·dX/dt) of the configuration. The right side is fitted
-by the terms, in the differences that single jumps make to it, weighted by their guided rates. That is the norm in which
-a guide's error becomes variance, and each configuration gives as many equations as it has jumps.
+by the tables, in the differences that single jumps make to it, weighted by their guided rates. That is the norm in
+which a guide's error becomes variance, and each configuration gives as many equations as it has jumps.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import cg
 
-from hpcstoch.montecarlo.guided.guide import Guide, breaks_of, slices
-from hpcstoch.montecarlo.guided.kernels import learning, paths
-from hpcstoch.montecarlo.guided.kernels import tables as t
+from hpcstoch.model.quantities import Work
+from hpcstoch.montecarlo.guided import equations
+from hpcstoch.montecarlo.guided.guide import Guide, slices
+from hpcstoch.montecarlo.guided.kernels.learning import examine
 from hpcstoch.montecarlo.guided.layout import Layout
+from hpcstoch.planning.protocol import Arrays
 
-_EQUATIONS, _EQUATIONS_PER_UNKNOWN, _MOST_EQUATIONS = 500, 6, 100_000
-_FEWEST_CONFIGURATIONS, _SITES_PER_EQUATION = 6, 10  # of a station; each step passes over them all
-_MOST_DENSE = 400  # unknowns; more are found by conjugate gradients
-# Each table is drawn towards zero as by this many equations, so the simplest terms explain what the data leave open.
-_RIDGE_COMMON, _RIDGE_SHORT, _RIDGE_OTHER = 1e-4, 1e-2, 0.3
-_MOST_STEPS = 3000  # in a pass; a stiffer problem gets a rougher guide
-_SHORT_STEPS, _FAR_SHORTER = 100, 1e-6  # of a station, which may be far shorter still, as after a strong final tilt
+# All of these change only the variance.
+_FEWEST_CONFIGURATIONS = 6  # of a station; each step passes over them all
+_SITES_PER_EQUATION = 10
+_MOST_STEPS = 3000  # of a pass; a stiffer problem gets a rougher guide
+_SHORT_STEPS = 100  # after each break, which may be shorter by _FAR_SHORTER, as after a strong final tilt
+_FAR_SHORTER = 1e-6
 _MOST_KNOT_NUMBERS = 2**24
 _STEADY_STEPS = 24  # an undriven guide that has not moved in this many steps is taken to stay
 # The error of a log rate in one step: summed at random over the jumps of a path, and at least and at most.
-_PATH_ERROR, _TOLERANCES = 0.3, (0.004, 0.02)
+_PATH_ERROR = 0.3
+_TOLERANCES = (0.004, 0.02)
+_MOST_MOVE = 1.0  # of a log rate in one station, whose equations are weighted by the rates at its entry
 _MOST_CHANGE = 0.5  # of a log rate in one step
-_STAIRS_VARIANCE, _STAIRS_SHARE = 0.06, 0.15  # what holding the guide still may add: a floor, and a share of the rest
-
-Span = tuple[float, float]
-Random = np.random.Generator
-
-
-def walkers_of(layout: Layout, states: np.ndarray) -> t.Walkers:
-    walkers = t.Walkers(states, np.empty((len(states), len(layout.system.cells)), np.uint32), np.empty((0, 0)))
-    paths.encode(layout.system, walkers)
-    return walkers
+# The variance that holding the guide still in each slice may add: a floor, and a share of the rest.
+_STAIRS_VARIANCE = 0.06
+_STAIRS_SHARE = 0.15
+_SECONDS_PER_SLOPE = 3e-4  # outside the kernels, and for each entry of the equations
+_SECONDS_PER_ENTRY = 2e-8
 
 
-def table_changes(layout: Layout, walkers: t.Walkers, jumps: np.ndarray) -> sparse.csr_matrix:
-    """Row by row, what each (walker, cell, slot) adds to Σ vector[index of each term]."""
-    cells = layout.system.cells[jumps[:, 1]].astype(np.int64)
-    ends = np.append(0, np.cumsum(cells[:, t.END_TERM] - cells[:, t.FIRST_TERM]))
-    found = np.empty((ends[-1], 2), np.int64)
-    learning.table_changes(layout.system, walkers, jumps, found)
-    return sparse.csr_matrix(
-        (np.tile([-1.0, 1.0], len(found)), found.ravel(), 2 * ends), (len(jumps), layout.terms.size)
-    )
+@dataclass(frozen=True)
+class Samples:
+    """The configurations of paths at some times, from 0 to the end of the fit, and what those paths were like."""
 
-
-def equation_count(layout: Layout) -> int:
-    return min(_EQUATIONS + _EQUATIONS_PER_UNKNOWN * len(layout.terms.freedom[1]), _MOST_EQUATIONS)
-
-
-def least_squares(
-    layout: Layout, changes: sparse.csr_matrix, weights: np.ndarray, allowed: tuple[int, ...] | None = None
-) -> Callable[[np.ndarray], np.ndarray]:
-    """From wanted changes to the vector that best makes them, with only the tables of the `allowed` widths."""
-    freedom, widths = layout.terms.freedom
-    if allowed is not None:
-        freedom, widths = freedom[:, np.isin(widths, allowed)], widths[np.isin(widths, allowed)]
-    ridge = np.where(
-        widths < 0, _RIDGE_COMMON, np.where((widths > 2) | layout.terms.individual, _RIDGE_OTHER, _RIDGE_SHORT)
-    )
-    design = changes @ freedom
-    if len(widths) <= _MOST_DENSE:
-        design = design.toarray()
-        weighted = design.T * weights
-        factor = linalg.cho_factor(weighted @ design + np.diag(ridge), check_finite=False)
-        return lambda wanted: freedom @ linalg.cho_solve(factor, weighted @ wanted, check_finite=False)
-    weighted = design.T.multiply(weights).tocsr()
-    normal = (weighted @ design + sparse.diags(ridge)).tocsr()
-    scales = sparse.diags(1 / normal.diagonal())
-    return lambda wanted: freedom @ cg(normal, weighted @ wanted, rtol=2e-3, maxiter=60, M=scales)[0]
+    times: np.ndarray
+    states: np.ndarray  # (times, paths, sites)
+    variance: float
+    jumps: float
 
 
 class Station:
-    """The fit's equations between two times, from configurations that the tilted paths have there."""
+    """The fit's equations for a while, from configurations that the tilted paths have then."""
 
     def __init__(
-        self, layout: Layout, system: t.System, states: np.ndarray, theta: np.ndarray, span: Span, random: Random
+        self,
+        layout: Layout,
+        share: float,
+        states: np.ndarray,
+        theta: np.ndarray,
+        time: float,
+        random: np.random.Generator,
     ) -> None:
-        self.layout, self.system, self.walkers, self.span = layout, system, walkers_of(layout, states), span
-        rates = np.zeros((len(states), len(system.cells), layout.slots))
-        learning.all_rates(system, layout.slate(theta, time=span[1]), self.walkers, rates)
+        self._layout = layout
+        self._share = share
+        self._paths = layout.paths(states)
+        states = self._paths.states
+        rates = np.zeros((len(states), len(layout.spots.sites), layout.spots.slots))
+        nothing = equations.flips(layout, states, 0, random)
+        examine(layout.engine(theta, (time, time), share), self._paths, nothing, rates, np.zeros(0))
         self.rate = float(np.median(rates.sum(axis=(1, 2))))
-        # Picking by the root of the rate gives rare jumps a hearing.
-        roots = np.sqrt(rates.ravel())
-        chances = np.minimum(roots * (equation_count(layout) / max(roots.sum(), 1e-300)), 1.0)
+        roots = np.sqrt(rates.ravel())  # picking by these gives rare jumps a hearing
+        chances = np.minimum(roots * (equations.count(layout) / max(roots.sum(), 1e-300)), 1.0)
         picked = np.flatnonzero(random.random(len(chances)) < chances)
-        self.jumps = np.column_stack(np.unravel_index(picked, rates.shape))
-        self.weights = rates.ravel()[picked] / chances[picked]
-        self.weights *= len(picked) / max(self.weights.sum(), 1e-300)
-        self.changes = table_changes(layout, self.walkers, self.jumps)
-        self._solve = least_squares(layout, self.changes, self.weights)
+        self._moves = equations.jumps(layout, states, *np.unravel_index(picked, rates.shape))
+        self._weights = rates.ravel()[picked] / chances[picked]
+        self._weights *= len(picked) / max(self._weights.sum(), 1e-300)
+        self._changes = equations.table_changes(layout, states, self._moves)
+        self._solve = equations.least_squares(layout, self._changes, self._weights)
+        self.seconds = 0.0  # spent outside the kernels, roughly
 
-    def slope(self, theta: np.ndarray, time: float) -> np.ndarray:
-        """−dθ/dt."""
-        layout, wanted, time = self.layout, np.empty(len(self.jumps)), min(max(time, self.span[0]), self.span[1])
-        growth = np.append(layout.basis.work_slopes(layout.target.quantity, time), 1)
-        source = -self.system.s * layout.terms.diagonal[:, :-1] @ growth  # −s·dX/dt
-        learning.excess_changes(self.system, layout.slate(theta, time=time), self.walkers, self.jumps, wanted)
-        return self._solve(wanted + self.changes @ source)
+    def slope(self, theta: np.ndarray, time: float, source: np.ndarray) -> np.ndarray:
+        """−dθ/dt, where `source` is the vector of −s·dX/dt."""
+        wanted = np.empty(len(self._weights))
+        engine = self._layout.engine(theta, (time, time), self._share)
+        examine(engine, self._paths, self._moves, np.zeros((0, 0, 0)), wanted)
+        self.seconds += _SECONDS_PER_SLOPE + _SECONDS_PER_ENTRY * self._changes.nnz
+        return self._solve(wanted + self._changes @ source)
 
     def size(self, vector: np.ndarray) -> float:
         """The typical change that it makes to the logarithm of a rate."""
-        return float(np.sqrt(self.weights @ (self.changes @ vector) ** 2 / max(len(self.weights), 1)))
+        return float(np.sqrt(self._weights @ (self._changes @ vector) ** 2 / max(len(self._weights), 1)))
 
 
-def fit(
-    layout: Layout, share: float, samples: list[tuple[float, np.ndarray]], variance: float, jumps: float, random: Random
-) -> Guide:
-    """The guide for this share of the tilt, from (time, states) along paths of this variance and so many jumps."""
-    target, basis, diagonal = layout.target, layout.basis, layout.terms.diagonal
-    system = layout.system._replace(s=share * target.s)
-    tolerance = float(np.clip(_PATH_ERROR / np.sqrt(jumps + 1), *_TOLERANCES))
-    times, breaks = np.array([time for time, _ in samples]), breaks_of(layout)
-    edges, theta = np.union1d(times, breaks), share * target.a * diagonal[:, -1]
-    knots, thetas, stairs, step = [target.time], [theta], [], target.time / 64
-    enough = _FEWEST_CONFIGURATIONS + _SITES_PER_EQUATION * equation_count(layout) // layout.size
+class Fit:
+    """Of the guide for a share of the tilt. It goes from the end to 0, and can be saved between stations."""
 
-    def add_jump(time: float) -> None:
-        change = basis.work_levels(target.quantity, time) - basis.work_levels(target.quantity, time, before=True)
-        if np.abs(change).max() > 1e-12:
-            knots.append(time)
-            thetas.append(thetas[-1] - system.s * diagonal[:, :-2] @ change)
-            stairs.append(0.0)
+    def __init__(self, layout: Layout, share: float, samples: Samples, state: Arrays) -> None:
+        self._layout = layout
+        self._target = target = layout.target
+        self._share = share
+        self._samples = samples
+        self._tolerance = float(np.clip(_PATH_ERROR / np.sqrt(samples.jumps + 1), *_TOLERANCES))
+        end = samples.times[-1]
+        breaks = np.union1d(layout.model.breaks(), target.breaks)
+        self._edges = np.union1d(samples.times, breaks[breaks <= end])
+        of_quantity = layout.model.energy if isinstance(target.quantity, Work) else target.integrand
+        self._parts = -share * target.s * layout.features.vectors(of_quantity)
+        self.knots: list[float] = state["knots"].tolist()
+        self.thetas = list(state["thetas"])
+        self._stairs: list[float] = state["stairs"].tolist()
+        self._step = float(state["step"])
+        self._entered = int(state["entered"])  # the number of knots at the latest edge
+        self.drift = float(
+            state["drift"]
+        )  # the variance that the latest station's change of θ would cause in unit time
 
-    for start, end in zip(edges[-2::-1], edges[:0:-1], strict=True):
-        add_jump(end)
-        first, margin, time = int(np.searchsorted(times, start, side="right")) - 1, 1e-9 * (end - start), end
-        recent: list[np.ndarray] = []
-        states = np.concatenate([states for _, states in samples[first : first + 2]])
-        states = states[:: max(len(states) // enough, 1)].copy()
-        station = Station(layout, system, states, thetas[-1], (start + margin, end - margin), random)
-        entered = len(knots)
-        while time > start:
-            theta, shortest = thetas[-1], (end - start) * len(edges) / _MOST_STEPS
-            shortest *= _FAR_SHORTER if len(recent) < _SHORT_STEPS else 1
-            change, length, step = _heun(station, theta, time, min(step, time - start), shortest, tolerance)
-            if change is None:  # the fit runs away, or is too stiff: the guide stands still through this station
-                del knots[entered:], thetas[entered:], stairs[entered - 1 :]
-                theta, change, length, step = thetas[-1], 0 * theta, np.inf, end - start
-            recent.append(theta)
-            steady = len(recent) > _STEADY_STEPS and station.size(theta - recent[-_STEADY_STEPS]) < tolerance
-            through = length >= time - start - margin or (steady and basis.is_constant(start, end))
-            time = start if through else time - length
-            drive = layout.drive_changes(np.array([time, knots[-1]]))[0][0] / 3 if basis.curves else 0.0
-            stairs.append((station.rate * (knots[-1] - time) * (station.size(change) ** 2 + drive**2) / 12) ** (1 / 3))
-            knots.append(time)
-            thetas.append(theta + change)
-    add_jump(0.0)
-    # m slices in a step add stairs³/m² to the variance, so the fewest slices in all are in proportion to `stairs`.
-    wanted = np.array(stairs[::-1]) * np.sqrt(sum(stairs) / (_STAIRS_VARIANCE + _STAIRS_SHARE * variance))
-    at = np.array(knots[::-1])
-    kept = (np.arange(len(at)) % (1 + len(at) * len(theta) // _MOST_KNOT_NUMBERS) == 0) | np.isin(at, breaks)
-    flat, grid = np.zeros((1, 2)), slices(layout, variance, at, wanted)
-    return Guide(at[kept], np.array(thetas[::-1], np.float32)[kept], flat, flat, grid)
+    @classmethod
+    def begin(cls, layout: Layout, share: float, samples: Samples, theta: np.ndarray) -> "Fit":
+        end = samples.times[-1]
+        state = {"knots": np.array([end]), "thetas": theta[None], "stairs": np.zeros(0), "step": np.array(end / 64)}
+        fit = cls(layout, share, samples, state | {"entered": np.array(0), "drift": np.array(0.0)})
+        fit._cross_edge()
+        return fit
 
+    def state(self) -> Arrays:
+        lists = {"knots": self.knots, "thetas": self.thetas, "stairs": self._stairs}
+        numbers = {"step": self._step, "entered": self._entered, "drift": self.drift}
+        return {name: np.array(value) for name, value in (lists | numbers).items()}
 
-def _heun(
-    station: Station, theta: np.ndarray, time: float, step: float, shortest: float, tolerance: float
-) -> tuple[np.ndarray | None, float, float]:
-    """One step back in time: the change of θ, or None if no step is short enough; its length; a length for the next."""
-    first = station.slope(theta, time)
-    step = min(step, max(_MOST_CHANGE / max(station.size(first), 1e-300), shortest))
-    while True:
-        second = station.slope(theta + step * first, time - step)
-        error = np.nan_to_num(step / 2 * station.size(second - first), nan=1e300)
-        better = max(step * min(max(0.9 * np.sqrt(tolerance / max(error, 1e-300)), 0.2), 3.0), shortest)
-        if error <= tolerance:
-            return step * (first + second) / 2, step, better
-        if step <= shortest:
-            return None, step, better
-        step = better
+    @property
+    def done(self) -> bool:
+        return self.knots[-1] == 0
+
+    def station(self, random: np.random.Generator, seconds: float) -> float:
+        """Go back to the previous samples, unless θ moves much or that is too much work. Returns the work done."""
+        layout = self._layout
+        samples = self._samples
+        begun = layout.lookups()
+        later = int(np.searchsorted(samples.times, self.knots[-1]))
+        pooled = (
+            samples.states
+            if self._target.endless and not layout.basis.curves
+            else samples.states[later - 1 : later + 1]
+        )
+        states = pooled.reshape(-1, layout.size)
+        enough = _FEWEST_CONFIGURATIONS + _SITES_PER_EQUATION * equations.count(layout) // layout.size
+        states = states[:: max(len(states) // enough, 1)]
+        entry = self.knots[-1], self.thetas[-1]
+        station = Station(layout, self._share, states, entry[1], self._inside(entry[0]), random)
+        spent = 0.0
+        while self.knots[-1] > samples.times[later - 1] and spent < seconds:
+            self._take_step(station)
+            spent = float(layout.seconds(layout.lookups() - begun).sum()) + station.seconds
+            if not self._target.endless and station.size(self.thetas[-1] - entry[1]) > _MOST_MOVE:
+                break
+        self.drift = station.rate * station.size(self.thetas[-1] - entry[1]) ** 2
+        return spent
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        """The edges between which the next step lies."""
+        later = int(np.searchsorted(self._edges, self.knots[-1]))
+        return self._edges[later - 1], self._edges[later]
+
+    def _inside(self, time: float) -> float:
+        start, end = self._span
+        margin = 1e-9 * (end - start)
+        return min(max(time, start + margin), end - margin)
+
+    def _slope(self, station: Station, theta: np.ndarray, time: float) -> np.ndarray:
+        time = self._inside(time)
+        tilted = self._target.endless or time < self._target.time
+        return station.slope(theta, time, tilted * self._parts @ self._layout.growth(time))
+
+    def _take_step(self, station: Station) -> None:
+        layout = self._layout
+        start, end = self._span
+        time = self.knots[-1]
+        taken = len(self.knots) - self._entered
+        shortest = (end - start) * len(self._edges) / max(_MOST_STEPS, 2 * len(self._edges))
+        change, length = self._heun(
+            station, min(self._step, time - start), shortest * (_FAR_SHORTER if taken < _SHORT_STEPS else 1)
+        )
+        if change is None:
+            # The fit runs away or is too stiff, and the guide stands still up to the next edge. With unbounded numbers
+            # it keeps what it has, so that the paths run away too if the sum is infinite.
+            if not layout.model.unbounded:
+                del self.knots[self._entered :], self.thetas[self._entered :], self._stairs[self._entered - 1 :]
+            change = 0 * self.thetas[-1]
+            taken = 0
+            length = np.inf
+            self._step = end - start
+        steady = taken > _STEADY_STEPS and station.size(self.thetas[-1] - self.thetas[-_STEADY_STEPS]) < self._tolerance
+        through = time - length <= start + 1e-9 * (end - start) or (steady and layout.basis.is_constant(start, end))
+        time = start if through else time - length
+        drive = layout.drive_changes(np.array([time, self.knots[-1]]))[0] / 3 if layout.basis.curves else 0.0
+        variance = station.rate * (self.knots[-1] - time) * (station.size(change) ** 2 + drive**2) / 12
+        self._add_knot(time, change, variance)
+        if through:
+            self._cross_edge()
+
+    def _heun(self, station: Station, step: float, shortest: float) -> tuple[np.ndarray | None, float]:
+        """One step back in time: the change of θ, or None if no step is short enough, and its length."""
+        theta = self.thetas[-1]
+        time = self.knots[-1]
+        first = self._slope(station, theta, time)
+        step = min(step, max(_MOST_CHANGE / max(station.size(first), 1e-300), shortest))
+        while True:
+            second = self._slope(station, theta + step * first, time - step)
+            error = np.nan_to_num(step / 2 * station.size(second - first), nan=1e300)
+            self._step = max(step * min(max(0.9 * np.sqrt(self._tolerance / max(error, 1e-300)), 0.2), 3.0), shortest)
+            if error <= self._tolerance:
+                return step * (first + second) / 2, step
+            if step <= shortest:
+                return None, step
+            step = self._step
+
+    def _add_knot(self, time: float, change: np.ndarray, variance: float) -> None:
+        """`variance` is what one slice from there to the last knot would add; m slices add that over m²."""
+        self.knots.append(time)
+        self.thetas.append(self.thetas[-1] + change)
+        self._stairs.append(variance ** (1 / 3))
+
+    def _cross_edge(self) -> None:
+        """The guide jumps by whatever weights the paths at this time."""
+        layout = self._layout
+        target = self._target
+        time = self.knots[-1]
+        jump = np.zeros(layout.features.size)
+        if time <= target.time:
+            jump += self._parts @ layout.sudden(time)
+        if time == target.time and target.a:
+            jump += self._share * target.a * layout.features.vectors(target.final_sum) @ layout.basis.levels(time)
+        if time in target.observed:
+            jump += self._share * layout.features.vector(target.observed[time])
+        if np.abs(jump).max() > 1e-12:
+            self._add_knot(time, jump, 0.0)
+        self._entered = len(self.knots)
+
+    def guide(self) -> Guide:
+        layout = self._layout
+        target = self._target
+        knots = np.array(self.knots[::-1])
+        thetas = np.array(self.thetas[::-1], np.float32)
+        stairs = np.array(self._stairs[::-1])
+        cycles = knots[-1] / target.end if target.endless else 1.0
+        variance = self._samples.variance / cycles
+        if target.endless and not layout.basis.curves:
+            return Guide.local(knots[:1], thetas[:1], slices(layout, variance))
+        # The fewest slices in all are in proportion to the cube roots of the variances.
+        wanted = stairs * np.sqrt(stairs.sum() / (_STAIRS_VARIANCE + _STAIRS_SHARE * self._samples.variance))
+        kept = (np.arange(len(knots)) % (1 + thetas.size // _MOST_KNOT_NUMBERS) == 0) | np.isin(knots, target.breaks)
+        kept &= knots <= target.end
+        return Guide.local(knots[kept], thetas[kept], slices(layout, variance, knots, wanted))

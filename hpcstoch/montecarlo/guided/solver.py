@@ -5,39 +5,47 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, Literal
 
-import numpy as np
-
+from hpcstoch.errors.flags.guided import NumbersRunAway
 from hpcstoch.errors.settings import MOST_BYTES, check_positive, too_large
-from hpcstoch.errors.tolerance import exceeds
 from hpcstoch.methods.method import Method
+from hpcstoch.model.configurations import meet
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.process import Process, Stationary
-from hpcstoch.model.quantities import Observable, SiteChanges, Threshold
+from hpcstoch.model.process import Occupied, Process
+from hpcstoch.model.quantities import AllIn, Count, Observations, Pin, SiteChanges, Threshold
 from hpcstoch.model.refusals import InputError
-from hpcstoch.montecarlo.guided.backend import GuidedBackend, target_of
-from hpcstoch.montecarlo.guided.distributions import distribution_rows
-from hpcstoch.montecarlo.guided.estimates import MARGIN
-from hpcstoch.montecarlo.guided.long_times import long_time_rows, passage_rows
-from hpcstoch.montecarlo.guided.pilots import FEWEST_POPULATIONS, Settings, piloted
-from hpcstoch.montecarlo.guided.target import Target, steps_of
-from hpcstoch.montecarlo.guided.units import Learning, Readout, walker_bytes
+from hpcstoch.montecarlo.guided.backend import GuidedBackend
+from hpcstoch.montecarlo.guided.distributions import TiltLadder
+from hpcstoch.montecarlo.guided.long_times import long_time_rows
+from hpcstoch.montecarlo.guided.passage import Passage
+from hpcstoch.montecarlo.guided.rivals import RunawayError
+from hpcstoch.montecarlo.guided.settings import FEWEST_POPULATIONS, Settings
+from hpcstoch.montecarlo.guided.target import Target
+from hpcstoch.montecarlo.guided.trajectories import Keeper
+from hpcstoch.montecarlo.guided.units import Learning, path_bytes
 from hpcstoch.montecarlo.pace import most_jumps
 from hpcstoch.montecarlo.plain.plan import PlainSampling
+from hpcstoch.montecarlo.plain.solver import Kmc
 from hpcstoch.montecarlo.starts.structure import with_known_start
+from hpcstoch.montecarlo.walker.quantities import changes_between_jumps
 from hpcstoch.observables import kinds
+from hpcstoch.observables.kinds.likelihood import Likelihood
 from hpcstoch.observables.needs import Need
-from hpcstoch.observables.observable import kind_of
-from hpcstoch.planning.protocol import BULK, Answer, Rounds, together
+from hpcstoch.observables.observable import Kind, kind_of
+from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 
-_USUAL_TOLERANCE, _USUAL_MAX_PATHS = 0.02, 10**7
-_FEWEST_PATHS, _MOST_PATHS, _MOST_TRAJECTORIES = 64, 10**13, 1000
-_FIRST_PLAIN_PATHS, _MOST_PLAIN_GROWTH = 4096, 1000
-_MOST_FLAGGED_PATHS = 2**16  # a flag on plain paths is given this many to clear
+_USUAL_TOLERANCE = 0.02
+_USUAL_MAX_PATHS = 10**7
+_FEWEST_PATHS = 64
+_MOST_PATHS = 10**13
+_MOST_TRAJECTORIES = 1000
 _MOST_STATES = 64
 _MOST_JUMPS = 1e9  # in one path
-_FRAMES, _MOST_FRAME_BYTES = 201, 2**28
-_BYTES_PER_FRAME_SITE = 16  # of a kept path, with the copies made in storing it
+_MOST_MOLECULES = 10**9  # at a site at the start, so that a path's numbers stay within 32 bits
+
+# Plain paths give these, and guided ones do not.
+_ONLY_PLAIN = (Need.LARGEST_CLUSTERS, Need.PATH_COVARIANCES, Need.PATH_EVENTS, Need.GRADIENTS)
+_ONLY_GUIDED = (Need.OBSERVATIONS, Need.FORESIGHT, Need.DISTRIBUTIONS, Need.PASSAGE_TIMES)
 
 
 @dataclass(frozen=True)
@@ -52,11 +60,8 @@ class Guided(Method):
     keep_trajectories: int = 0
 
     samples = True
-    gives = frozenset(
-        {Need.SUMS, Need.CUMULANTS, Need.DISTRIBUTIONS, Need.SHARP_TAILS, Need.SURVIVAL, Need.PASSAGE_TIMES}
-        | {Need.LONG_TIMES, Need.LONG_TIME_CUMULANTS, Need.BATHS, Need.GENERAL_COUNTS, Need.STATIONARY_STARTS}
-        | {Need.ENERGY, Need.TWO_TIMES, Need.GRADIENTS}
-    )
+    gives = Kmc.gives - {Need.PERSISTENT, Need.HITTING, Need.TIMELESS_GRADIENTS, Need.WEIGHTED_GRADIENTS}
+    not_together = tuple(frozenset({one, other}) for one in _ONLY_PLAIN for other in _ONLY_GUIDED)
 
     def __post_init__(self) -> None:
         check_positive(self, "tolerance", "population")
@@ -87,25 +92,31 @@ class Guided(Method):
     def _most_paths(self) -> int:
         return self.paths or self.max_paths or 0
 
+    @property
+    def _plain(self) -> PlainSampling:
+        return PlainSampling(paths=self.paths, tolerance=self.tolerance, max_paths=self.max_paths)
+
     def check_limits(self, problem: Problem) -> None:
-        process, model = problem.process, problem.process.model
+        process = problem.process
+        model = process.model
         if process.lattice.infinite:
             raise InputError("lattice.size", "guided needs a finite lattice")
         if not 2 <= model.d <= _MOST_STATES:
             raise InputError("model", f"guided takes from 2 to {_MOST_STATES} states a site, not {model.d}")
+        start = getattr(process.start, "origin", process.start)
+        if isinstance(start, Occupied) and start.occupations.max() > _MOST_MOLECULES:
+            raise InputError("initial.configuration", f"guided takes at most {_MOST_MOLECULES:.0e} molecules at a site")
         target = Target(process, problem.times[-1])
         if (needed := Learning(target, 0, "local").memory) > MOST_BYTES:
             raise InputError("lattice.size", f"a guide {too_large(needed)}")
-        if (needed := (self.population or 0) * walker_bytes(target)) > MOST_BYTES:
+        if (needed := (self.population or 0) * path_bytes(target)) > MOST_BYTES:
             raise InputError("solver.population", f"{self.population} paths {too_large(needed)}")
         rare, plain = _split(problem)
         for name, observable in rare.observables.items():
-            if cause := _obstacle(rare.process, observable, problem.times[-1]):
+            if cause := _obstacle(rare.process, kind_of(observable), problem.times[-1]):
                 raise InputError(f"observables.{name}", cause)
-        if self.keep_trajectories and isinstance(rare.process.start, Stationary):
-            raise InputError("solver.keep_trajectories", "guided keeps none from a stationary start of no closed form")
         try:
-            PlainSampling().check_limits(plain)
+            self._plain.check_limits(plain)
         except InputError as error:
             raise InputError(error.key, error.cause.replace("kmc", "guided")) from None
 
@@ -115,106 +126,102 @@ class Guided(Method):
     def solve(self, problem: Problem) -> Rounds[Answer]:
         settings = Settings(problem.seed, self.tolerance, self._most_paths, self.guide == "learned", self.population)
         rare, plain = _split(problem)
-        plans: list[Rounds[Any]] = [self._plain(plain), self._trajectories(rare, bool(plain.observables), settings)]
-        rows, samples, *found = yield from together(plans + [_rows(rare, name, settings) for name in rare.observables])
+        found = yield from together(
+            [self._plain_rows(plain), *(_rows(rare, name, settings) for name in rare.observables)]
+        )
         order = {name: index for index, name in enumerate(problem.observables)}
-        return Answer(sorted(chain(rows, *found), key=lambda row: order[row.observable]), samples)
-
-    def _plain(self, problem: Problem) -> Rounds[list[Row]]:
-        """Untilted means need no guide, and come from plain paths; more of them until the tolerance is met."""
-        paths, tolerance = self.paths or min(_FIRST_PLAIN_PATHS, self._most_paths), self.tolerance or math.inf
-        while problem.observables:
-            rows = (yield from PlainSampling(paths).solve(problem)).rows
-            errors = [
-                (row.log_error if kind_of(problem.observables[row.observable]).logarithmic else row.error) or 0.0
-                for row in rows
-            ]
-            growth = (max(errors, default=0.0) / tolerance) ** 2
-            settled = all(row.reliable for row in rows) or paths >= _MOST_FLAGGED_PATHS
-            if paths == self._most_paths or (growth <= 1 and settled):
-                cap = exceeds(tolerance, "solver.max_paths")
-                return [row.flagged(cap) if error > tolerance else row for row, error in zip(rows, errors, strict=True)]
-            paths = min(int(paths * (min(MARGIN * growth, _MOST_PLAIN_GROWTH) if growth > 1 else 4)), self._most_paths)
-        return []
-
-    def _trajectories(
-        self, problem: Problem, plain: bool, settings: Settings
-    ) -> Rounds[dict[str, list[tuple[str, str]]]]:
-        """For each tilted observable, and for the plain ones together, one path from each of so many populations."""
+        rows = sorted(chain(*found), key=lambda row: order[row.observable])
         if not self.keep_trajectories:
-            return {}
-        process, time, size = problem.process, problem.times[-1], problem.process.lattice.size
-        wanted: dict[str, tuple[Target, tuple]] = {"trajectories": (Target(process, time), ())} if plain else {}
-        for name, observable in problem.observables.items():
-            if isinstance(observable, kinds.Exponential):
-                source = observable.source
-                wanted[f"trajectories.{name}"] = target_of(process, source, time), source.probe.pins
-            elif isinstance(observable, kinds.Survival):
-                wanted[f"trajectories.{name}"] = Target(process, time, until=observable.until, met=True), ()
-        wanted = wanted or {"trajectories": (Target(process, time), ())}
-        affordable = _MOST_FRAME_BYTES // (_BYTES_PER_FRAME_SITE * self.keep_trajectories * size)
-        frames = np.linspace(0, time, min(max(affordable, 2), _FRAMES))
-        quantiles = (np.arange(self.keep_trajectories) + 0.5) / self.keep_trajectories
-        pilots = yield from together(piloted(target, pins, settings) for target, pins in wanted.values())
-        units = {}
-        for (name, (_, pins)), pilot in zip(wanted.items(), pilots, strict=True):
-            batches = [pilot.streams[owner].batch for owner in np.searchsorted(np.cumsum(pilot.shares)[:-1], quantiles)]
-            readout, most = Readout(pins, frames=tuple(frames.tolist())), _MOST_FRAME_BYTES // (len(frames) * size)
-            units[name] = [
-                replace(b, readout=readout, count=1, size=min(b.size, max(most, 1)), number=n)
-                for n, b in enumerate(batches)
-            ]
-        yield [unit for some in units.values() for unit in some]
-        samples = {name: [(unit.key, BULK + "trajectories") for unit in some] for name, some in units.items()}
-        return samples | {"trajectory_times": [(next(iter(units.values()))[0].key, BULK + "trajectory_times")]}
+            return Answer(rows)
+        keeper = Keeper(rare, rows, self.keep_trajectories, settings)
+        return Answer(rows, (yield from keeper.samples(with_plain=bool(plain.observables))))
+
+    def _plain_rows(self, problem: Problem) -> Rounds[list[Row]]:
+        return (yield from self._plain.solve(problem)).rows if problem.observables else []
 
 
-def _needs_guide(process: Process, observable: Observable) -> bool:
-    if isinstance(observable, kinds.Survival):
-        return not isinstance(observable.until, SiteChanges)
-    if isinstance(observable, kinds.Distribution | kinds.LongTime | kinds.PassageTime):
+def _needs_guide(process: Process, kind: Kind) -> bool:
+    """Typical paths give all else, and are quicker without one."""
+    if isinstance(kind, kinds.LongTime):
+        return bool(kind.s)
+    given = getattr(kind, "given", None)
+    if isinstance(kind, kinds.Distribution | kinds.PassageTime | Likelihood) or isinstance(given, Observations):
         return True
-    formula = kind_of(observable).formula(process)
-    return any((s.tilt.s or s.probe.a) and not s.tilt.knots for s in (formula.sources if formula else ()))
+    if isinstance(kind, kinds.Survival):
+        return not isinstance(kind.until, SiteChanges)
+    if isinstance(given, AllIn | Threshold) and not kind.needs(process).intersection(_ONLY_PLAIN):
+        return True
+    formula = None if isinstance(kind, kinds.StructureFactor) else kind.formula(process)
+    return any((each.tilt.s or each.probe.a) and not each.tilt.knots for each in (formula.sources if formula else ()))
 
 
 def _split(problem: Problem) -> tuple[Problem, Problem]:
-    rare = {name: o for name, o in problem.observables.items() if _needs_guide(problem.process, o)}
-    plain = {name: o for name, o in problem.observables.items() if name not in rare}
-    known = replace(problem, process=with_known_start(problem.process))
-    return replace(known, observables=rare), replace(problem, observables=plain)
+    rare = {name: each for name, each in problem.observables.items() if _needs_guide(problem.process, kind_of(each))}
+    plain = {name: each for name, each in problem.observables.items() if name not in rare}
+    return replace(problem, process=with_known_start(problem.process), observables=rare), replace(
+        problem, observables=plain
+    )
 
 
-def _obstacle(process: Process, observable: Observable, time: float) -> str:
-    if isinstance(process.start, Stationary) and not isinstance(observable, kinds.LongTime):
-        return "guided cannot tilt a stationary start of no closed form"
-    if isinstance(getattr(observable, "until", None), Threshold) and not steps_of(process.model.values)[2]:
-        return "guided needs the states' values to be whole steps apart, at most 8, for an event of the magnetization"
-    inner: Any = observable
-    inner = inner.of.squared() if isinstance(observable, kinds.RelativeVariance) else inner
-    quantity, s, gain = getattr(inner, "quantity", None), getattr(inner, "s", 0.0), 0.0
-    if isinstance(quantity, kinds.Count):
-        rules = [rule for rule in (*process.model.jumps, process.model.thermal) if rule]
-        gain = max((-s * rule.increment(quantity.name) for rule in rules), default=0.0)
-    jumps = most_jumps(process, max(time, 1.0) if kind_of(observable).timeless else time)
-    jumps *= math.exp(min(max(gain, 0.0), 100))
+def _obstacle(process: Process, kind: Kind, time: float) -> str:
+    """Why guided paths cannot give it; empty if they can."""
+    model = process.model
+    if lacking := [need for need in _ONLY_PLAIN if need in kind.needs(process)]:
+        return f"guided cannot give {lacking[0].value} where rare paths count"
+    until = getattr(kind, "until", None)
+    if isinstance(until, Threshold) and changes_between_jumps(model, until.of):
+        return "guided cannot wait for a threshold of a driven energy"
+    by_states = isinstance(kind, kinds.Correlation | kinds.Autocorrelation) or getattr(kind, "state", None) is not None
+    if model.unbounded and by_states:
+        return "guided cannot give this for reactions where rare paths count; ask for a mean or a covariance"
+    inner: Any = kind.of.squared() if isinstance(kind, kinds.RelativeVariance) else kind
+    quantity = getattr(inner, "quantity", None)
+    gains = [
+        -getattr(inner, "s", 0.0) * rule.increment(quantity.name) for rule in model.rules if isinstance(quantity, Count)
+    ]
+    jumps = most_jumps(process, max(time, 1.0) if kind.timeless else time) * math.exp(min(max([0.0, *gains]), 100))
     if jumps > _MOST_JUMPS:
         return f"a tilted path may hold {jumps:.0e} jumps, and guided takes {_MOST_JUMPS:.0e}"
     return ""
 
 
 def _rows(problem: Problem, name: str, settings: Settings) -> Rounds[list[Row]]:
-    observable, process = problem.observables[name], problem.process
+    kind = kind_of(problem.observables[name])
+    times = (None,) if kind.timeless else problem.times
+    start = Target(problem.process, 0.0).fixed_start
+    until = getattr(kind, "until", None)
     if (
-        isinstance(observable, kinds.Survival | kinds.PassageTime)
-        and Target(process, 0.0, until=observable.until).over_at_once
+        isinstance(until, Pin | AllIn | Threshold)
+        and start is not None
+        and meet(problem.process, until, start[None])[0]
     ):
-        return [Row.from_value(name, time, 0.0, 0.0) for time in ((None,) if observable.timeless else problem.times)]
-    if isinstance(observable, kinds.Distribution):
-        found = yield from together(distribution_rows(process, name, observable, t, settings) for t in problem.times)
-        return [row for rows in found for row in rows]
-    if isinstance(observable, kinds.LongTime):
-        return (yield from long_time_rows(process, name, observable, settings))
-    if isinstance(observable, kinds.PassageTime):
-        return (yield from passage_rows(process, name, observable, settings))
-    return (yield from kind_of(observable).rows(GuidedBackend(process, settings), problem, name, settings.tolerance))
+        return [Row.from_value(name, time, 0.0, 0.0) for time in times]
+    if kind.timeless:
+        return (yield from _unless_running_away(_timeless_rows(problem.process, name, kind, settings), name, None))
+    plans = (_unless_running_away(_rows_at(problem, name, time, settings), name, time) for time in problem.times)
+    return list(chain(*(yield from together(plans))))
+
+
+def _timeless_rows(process: Process, name: str, kind: Kind, settings: Settings) -> Rounds[list[Row]]:
+    if isinstance(kind, kinds.LongTime):
+        return long_time_rows(process, name, kind, settings)
+    assert isinstance(kind, kinds.PassageTime)
+    return Passage(process, kind, settings).rows(name)
+
+
+def _rows_at(problem: Problem, name: str, time: float, settings: Settings) -> Rounds[list[Row]]:
+    kind = kind_of(problem.observables[name])
+    if not kind.defined_at(time):
+        return []
+    process = replace(problem.process, model=replace(problem.process.model, period=None))  # the curves reach far enough
+    if isinstance(kind, kinds.Distribution):
+        return (yield from TiltLadder(process, name, kind, time, settings).rows())
+    backend = GuidedBackend(process, settings, with_edges=isinstance(kind, kinds.Correlation) and kind.site is None)
+    return (yield from kind.rows(backend, replace(problem, times=(time,)), name, settings.tolerance))
+
+
+def _unless_running_away(plan: Rounds[list[Row]], name: str, time: float | None) -> Rounds[list[Row]]:
+    try:
+        return (yield from plan)
+    except RunawayError:
+        return [Row(name, time).flagged(NumbersRunAway())]

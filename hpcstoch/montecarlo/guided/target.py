@@ -1,81 +1,107 @@
 """The sum that one guide serves."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
+from hpcstoch.model.drive import ONE
 from hpcstoch.model.identity import Content
-from hpcstoch.model.process import Process, Product
-from hpcstoch.model.quantities import AllIn, Event, Integral, Pin, Quantity, Threshold
+from hpcstoch.model.lattice import Places
+from hpcstoch.model.local_sum import LocalSum, Term
+from hpcstoch.model.process import Gibbs, Occupied, Process, Product
+from hpcstoch.model.quantities import AllIn, Event, Integral, PathQuantity, Seen, StateQuantity, Threshold
 
-_MOST_LEVELS = 8  # that one site adds to the order parameter
+Kind = Literal["local", "none"] | int  # of a guide; a collective one has the number of its coordinate
+LEARNED_CYCLES = 4  # of endless paths, in each pass of learning
+
+# What a guide takes for the logarithm of a likelihood of 0, beside the greatest one. A path that must still jump to
+# agree is then hurried up to 1,000 times, and one in as many fails.
+_LEAST_LOG_LIKELIHOOD = -7.0
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate(Content):
+    """A collective variable n = sum − low, which is rounded to one of the `count` whole numbers from 0."""
+
+    sum: LocalSum
+    low: float
+    count: int
 
 
 @dataclass(frozen=True, eq=False)
 class Target(Content):
-    """⟨e^{−sX + aM}⟩ at one time; with `until`, over the paths that have `met` that event, or that have not."""
+    """⟨e^{−sX + aV}⟩ at `time`, times the likelihoods of what was `seen`, even after that time.
+
+    With `until`, it is over the paths that have `met` that event by then, or that have not; with `ending`, over those
+    that are in that one then. If `endless`, the paths go on for ever in cycles of the length `time`.
+    """
 
     process: Process
     time: float
-    quantity: Quantity | None = None
+    quantity: PathQuantity | None = None  # X
     s: float = 0.0
+    final: StateQuantity | None = None  # V
     a: float = 0.0
-    until: Event | None = None  # but not that a site changes
+    until: Event | None = None
     met: bool = False
+    ending: AllIn | Threshold | None = None
+    seen: tuple[tuple[float, Seen], ...] = ()
+    horizon: float = 0.0  # paths go on until this, if it is later than `time`
+    endless: bool = False
+    coordinates: tuple[Coordinate, ...] = ()  # of the collective guides; paths are put in classes by them
+
+    @property
+    def end(self) -> float:
+        return max(self.time, self.horizon)
 
     @property
     def tilted(self) -> bool:
-        return bool(self.s or self.a or self.until)
+        return bool(self.s or self.a)
 
     @property
-    def fixed_start(self) -> bool:
+    def events(self) -> tuple[Event, ...]:
+        return tuple(event for event in (self.until, self.ending) if event is not None)
+
+    @property
+    def integrand(self) -> LocalSum:
+        of = self.quantity.of if isinstance(self.quantity, Integral) else None
+        return self.process.model.local_sum(of) or LocalSum()
+
+    @property
+    def final_sum(self) -> LocalSum:
+        return self.process.model.local_sum(self.final) or LocalSum()
+
+    @cached_property
+    def observed(self) -> dict[float, LocalSum]:
+        """At each time of an observation, what the logarithm of a guide gains."""
+        terms = defaultdict(list)
+        for time, seen in self.seen:
+            likelihood = np.array([*seen.likelihood, seen.likelihood[-1]])  # level beyond the last state
+            logs = np.log(np.maximum(likelihood / (likelihood.max() or 1.0), np.exp(_LEAST_LOG_LIKELIHOOD)))
+            terms[time].append(Term(logs, ONE, Places(1, listed=np.array([[seen.site]]))))
+        return {time: LocalSum(tuple(some)) for time, some in terms.items()}
+
+    @cached_property
+    def breaks(self) -> np.ndarray:
+        """From 0 to the end: the times at which a guide may jump or bend."""
+        times = np.concatenate([self.process.model.breaks(), [self.time, self.end], list(self.observed)])
+        return np.unique(times[times <= self.end])
+
+    @cached_property
+    def fixed_start(self) -> np.ndarray | None:
+        """The configuration that all paths start from, if there is one."""
         start = self.process.start
-        return isinstance(start, Product) and bool(((start.probabilities > 0).sum(axis=1) == 1).all())
-
-    @cached_property
-    def order(self) -> np.ndarray:
-        """What each state adds to the order parameter n, (1 or sites, d).
-
-        It is what the event needs; or else an integrand that tells more than two ordered phases apart, or M, in steps.
-        """
-        model, event = self.process.model, self.until
-        if isinstance(event, AllIn):
-            return np.eye(model.d, dtype=np.int64)[event.state][None]
-        if isinstance(event, Pin):
-            return np.outer(np.arange(self.process.lattice.size) == event.site, np.arange(model.d) == event.state) * 1
-        if event is None and model.d > 2 and isinstance(self.quantity, Integral):
-            ordered = self.quantity.table[(np.arange(model.d),) * self.quantity.places.width]
-            if np.ptp(ordered):
-                return steps_of(tuple(ordered))[0][None]
-        return steps_of(model.values)[0][None]
+        size = self.process.lattice.size
+        if isinstance(start, Occupied):
+            return np.broadcast_to(start.occupations, size)
+        if isinstance(start, Product) and (np.count_nonzero(start.probabilities, axis=1) == 1).all():
+            return np.broadcast_to(start.probabilities.argmax(axis=1), size)
+        return None
 
     @property
-    def most_order(self) -> int:
-        return int(self.order.max(axis=1).sum()) * (self.process.lattice.size if len(self.order) == 1 else 1)
-
-    @property
-    def over_at_once(self) -> bool:
-        """Whether a fixed start has already met the event."""
-        if not self.fixed_start:
-            return False
-        at_start = (self.order * np.exp(self.process.start_log_weights()[0])).sum(axis=1)
-        return bool(self.ended[round(at_start.mean() * self.process.lattice.size)])
-
-    @cached_property
-    def ended(self) -> np.ndarray:
-        """For each n, whether the event holds."""
-        n, values = np.arange(self.most_order + 1), self.process.model.values
-        if isinstance(self.until, Threshold):
-            return self.until.met(self.process.lattice.size * min(values) + n * steps_of(values)[1])
-        return (n == self.most_order) & (self.until is not None)
-
-
-def steps_of(values: tuple[float, ...]) -> tuple[np.ndarray, float, bool]:
-    """The values as whole steps above the least, the size of a step, and whether that is exact."""
-    heights = np.array(values) - min(values)
-    for levels in range(1, _MOST_LEVELS + 1):
-        step = heights.max() / levels or 1.0
-        if exact := np.allclose(heights / step, (heights / step).round(), rtol=0, atol=1e-9):
-            break
-    return (heights / step).round().astype(np.int64), step, exact
+    def anneals(self) -> bool:
+        """Whether the start is random, has known weights, and matters: it is then guided too."""
+        return self.fixed_start is None and isinstance(self.process.start, Gibbs | Product) and not self.endless

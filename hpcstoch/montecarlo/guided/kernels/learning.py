@@ -1,110 +1,204 @@
 """What learning a guide needs to know of sampled configurations."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hpcstoch.kernels.compiler import kernel
+from hpcstoch.kernels.compiler import bare, bare_inline, kernel
+from hpcstoch.kernels.random import uniform
 from hpcstoch.montecarlo.guided.kernels import tables as t
-from hpcstoch.montecarlo.guided.kernels.cells import (
-    drifted,
-    indices,
-    make_move,
-    measure_change,
-    move_of,
-    order_change,
-    pick,
-    refresh,
+from hpcstoch.montecarlo.guided.kernels.memory import forget
+from hpcstoch.montecarlo.guided.kernels.rates import step_of, width_of
+from hpcstoch.montecarlo.guided.kernels.tables import Engine, Paths
+from hpcstoch.montecarlo.guided.kernels.totals import (
+    NOTHING,
+    Totals,
+    coordinate_index,
+    load,
+    note_change,
+    pick_column,
+    pick_entry,
+    pick_slot,
+    update,
 )
-from hpcstoch.montecarlo.guided.kernels.tables import Slate, System, Walkers
+from hpcstoch.montecarlo.kernels.computed import recount
+from hpcstoch.montecarlo.kernels.reference import by_reference
+from hpcstoch.montecarlo.kernels.sums import add_change, table_row
+from hpcstoch.montecarlo.kernels.tables import NONE, Terms
+from hpcstoch.montecarlo.kernels.tallies import met
 
 _WIDEST = 1e100  # of a ratio of the collective guide's values
+_LONGEST_WAIT = 1e6  # in a survey, whose rates are about 1
+_LAST_WAIT = 1e-3  # where it cannot go on, so that the configuration is noted but hardly counts
+_PATIENCE = 4  # jumps of each spot, after which a coordinate that cannot change is taken to be stuck
+# The columns of a survey: the time spent, and that times the totals DOWN, LEVEL, UP and ESCAPE, times whether the
+# walker's last event holds, and times each of its sums.
+TIME, DOWN, LEVEL, UP, ESCAPE, HOLDS, SUMS = range(7)
+
+
+class Moves(NamedTuple):
+    """Changes of some configurations, in the order of those."""
+
+    path: np.ndarray  # (moves,)
+    sites: np.ndarray  # (moves, greatest width), padded with NONE
+    steps: np.ndarray  # what each adds to those sites' states
+
+
+@bare
+def _shift(engine: Engine, keys: np.ndarray, site: int, step: int, with_sums: bool) -> None:
+    """Add to a site's state, which nothing counts."""
+    walker = engine.walker
+    old = walker.states[site]
+    if with_sums:
+        add_change(engine.tables.quantities.terms, walker.states, site, old, old + step, walker.sums)
+    if len(walker.counters):
+        recount(engine.tables.computed, walker, site, old, old + step)
+    walker.states[site] = old + step
+    note_change(engine, keys, site, step)
+
+
+@bare
+def _move(engine: Engine, keys: np.ndarray, moves: Moves, move: int, way: int) -> None:
+    for position in range(moves.sites.shape[1]):
+        if moves.sites[move, position] != NONE:
+            _shift(engine, keys, moves.sites[move, position], way * moves.steps[move, position], np.bool_(False))
+
+
+@bare_inline
+def _excess(totals: Totals) -> float:
+    return totals[t.DOWN] + totals[t.LEVEL] + totals[t.UP] - totals[t.ESCAPE]
 
 
 @kernel
-def all_rates(system: System, slate: Slate, walkers: Walkers, rates: np.ndarray) -> None:
-    """The guided rate of every slot, into (walkers, cells, slots)."""
-    for p in range(len(walkers.states)):
-        refresh(system, slate, walkers.states[p], walkers.codes[p])
-        for cell in range(len(system.cells)):
-            for slot in range(system.cells[cell, t.SLOTS]):
-                rates[p, cell, slot] = slate.slots[walkers.codes[p, cell], slot, t.GUIDED]
+def examine(whole: Engine, all_paths: Paths, all_moves: Moves, rates: np.ndarray, changes: np.ndarray) -> None:
+    """Fill `changes` with what each move would add to the total guided rate less the true one.
+
+    `rates`, (0 or paths, spots, slots), gets the guided rates, and the ledger's ADDED gets the true escape rate.
+    """
+    engine = by_reference(whole)
+    paths = by_reference(all_paths)
+    moves = by_reference(all_moves)
+    memory = engine.memory
+    forget(memory)
+    move = np.int64(0)
+    for path in range(len(paths.states)):
+        keys = paths.keys[path]
+        load(engine, paths, path)
+        totals, peaks = update(engine, keys, NOTHING, NOTHING)
+        paths.ledger[path, t.ADDED] = totals[t.ESCAPE]
+        for spot in range(len(keys) if len(rates) else 0):
+            for slot in range(engine.spots.slots):
+                rates[path, spot, slot] = memory.slots[memory.row_of[spot], slot, t.GUIDED]
+        excess = _excess(totals)
+        while move < len(changes) and moves.path[move] == path:
+            _move(engine, keys, moves, move, np.int64(1))
+            totals, peaks = update(engine, keys, totals, peaks)
+            changes[move] = _excess(totals) - excess
+            _move(engine, keys, moves, move, np.int64(-1))
+            totals, peaks = update(engine, keys, totals, peaks)
+            move += 1
 
 
 @kernel
-def table_changes(system: System, walkers: Walkers, jumps: np.ndarray, found: np.ndarray) -> None:
-    """For each (walker, cell, slot) of `jumps`, and each term of that cell, the index before and the index after."""
-    count = 0
-    for jump in range(len(jumps)):
-        z, cell = walkers.states[jumps[jump, 0]], jumps[jump, 1]
-        move = move_of(system, z, cell, jumps[jump, 2])
-        for link in range(system.cells[cell, t.FIRST_TERM], system.cells[cell, t.END_TERM]):
-            found[count, 0], found[count, 1] = indices(system.d, system.cell_terms, link, move[0], z, move)
-            count += 1
+def list_readings(terms: Terms, states: np.ndarray, moves: Moves, indices: np.ndarray, weights: np.ndarray) -> None:
+    """Where each move reads the tables before and after it, so that it changes their sum by Σ weights·tables[indices].
+
+    Each term of each of its sites has a row of four, since a table of occupation numbers is read between two entries.
+    """
+    row = 0
+    for move in range(len(moves.path)):
+        own = states[moves.path[move]]
+        for position in range(moves.sites.shape[1]):
+            site = moves.sites[move, position]
+            if site == NONE:
+                continue
+            for index in range(terms.first[site], terms.first[site + 1]):
+                entry = terms.entries[index]
+                origin = table_row(terms, entry, own)
+                for side in range(2):
+                    state = own[site] + side * moves.steps[move, position]
+                    low = min(state, terms.known - 2) if terms.known else state
+                    indices[row, 2 * side] = origin + entry.stride * low
+                    indices[row, 2 * side + 1] = origin + entry.stride * min(state, low + 1)
+                    weights[row, 2 * side] = (2 * side - 1) * (1 - (state - low))
+                    weights[row, 2 * side + 1] = (2 * side - 1) * (state - low)
+                row += 1
+            own[site] += moves.steps[move, position]
+        for position in range(moves.sites.shape[1]):
+            if moves.sites[move, position] != NONE:
+                own[moves.sites[move, position]] -= moves.steps[move, position]
 
 
-@kernel
-def excess_changes(system: System, slate: Slate, walkers: Walkers, jumps: np.ndarray, changes: np.ndarray) -> None:
-    """How each of the `jumps` would change the total guided rate less the total true one."""
-    for jump in range(len(jumps)):
-        z, codes = walkers.states[jumps[jump, 0]], walkers.codes[jumps[jump, 0]]
-        if jump == 0 or jumps[jump, 0] != jumps[jump - 1, 0]:
-            refresh(system, slate, z, codes)
-        move = move_of(system, z, jumps[jump, 1], jumps[jump, 2])
-        back = (move[0], move[1], move[2], np.int64(z[move[0]]), np.int64(z[move[1]]), np.int64(z[move[2]]))
-        totals = make_move(system, slate, z, codes, move, (0.0, 0.0, 0.0, 0.0))
-        changes[jump] = totals[0] + totals[1] + totals[2] - totals[3]
-        make_move(system, slate, z, codes, back, totals)
+@bare_inline
+def _levelled(means: np.ndarray, totals: Totals, column: int) -> float:
+    """1 over the mean of a total so far."""
+    return (means[TIME] + 1) / (means[DOWN + column] + totals[column] + 1e-290)
 
 
-@kernel
-def survey(
-    system: System, slate: Slate, walkers: Walkers, drift: float, steps: int, means: np.ndarray, stream: np.ndarray
+@bare
+def _note(engine: Engine, totals: Totals, ways: tuple[float, float], found: np.ndarray) -> tuple[float, float, float]:
+    """Add the walker's configuration to the survey. Returns the factors of DOWN, LEVEL and UP, as their chances go."""
+    tables = engine.tables
+    walker = engine.walker
+    events = len(tables.quantities.events)
+    means = found[np.int64(engine.steering.stops and met(tables, walker, np.int64(0))), coordinate_index(engine)]
+    down = ways[0] * _levelled(means, totals, np.int64(t.DOWN))
+    level = (totals[t.LEVEL] > 0) * _levelled(means, totals, np.int64(t.LEVEL))
+    up = ways[1] * _levelled(means, totals, np.int64(t.UP))
+    rate = totals[t.DOWN] * down + totals[t.LEVEL] * level + totals[t.UP] * up
+    wait = min(1 / rate, _LONGEST_WAIT) if rate > 0 else _LAST_WAIT
+    means[TIME] += wait
+    for column in range(t.UP + 1):
+        means[DOWN + column] += wait * totals[column]
+    means[ESCAPE] += wait * totals[t.ESCAPE]
+    means[HOLDS] += wait * (events > 0 and met(tables, walker, events - 1))
+    for column in range(len(walker.sums)):
+        means[SUMS + column] += wait * walker.sums[column]
+    return (down / rate, level / rate, up / rate) if rate > 0 else (0.0, 0.0, 0.0)
+
+
+@bare
+def _step(
+    engine: Engine, keys: np.ndarray, totals: Totals, factors: tuple[float, float, float], stream: np.ndarray
 ) -> None:
-    """Walk up and down the whole range of n, and add time, and time × (totals, diagonal columns), to means[n].
+    column = pick_column(totals, factors, uniform(stream))
+    spot, slot = pick_slot(engine, column, uniform(stream) * totals[column])
+    if slot != NONE:
+        entry = pick_entry(engine, spot, slot, stream)[0]
+        for index in range(width_of(engine, entry) if entry != NONE else 0):
+            site, step = step_of(engine, entry, index)
+            _shift(engine, keys, site, step, np.bool_(True))
+
+
+@kernel
+def survey(whole: Engine, all_paths: Paths, drift: float, steps: int, found: np.ndarray, stream: np.ndarray) -> None:
+    """Walk up and down the whole range of n, and add to found[whether paths stop there, n].
 
     The rates that lower, keep and raise n are each divided by their mean so far, which levels every barrier. Under
-    detailed balance that leaves the distribution at each n as it was. A walker that can go neither way gives way to
-    the next.
+    detailed balance that leaves the distribution at each n as it was. A path that can go neither way gives way to the
+    next.
     """
-    direction, p, fresh, totals, peaks = 1.0, 0, True, (0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
-    for _ in range(steps):
-        z, codes, cargo = walkers.states[p], walkers.codes[p], walkers.cargo[p]
-        if fresh or drifted(totals, peaks):
-            totals = refresh(system, slate, z, codes)[0]
-            peaks, fresh = totals[:3], False
-        n = int(cargo[t.ORDER])
-        direction = -1.0 if totals[2] <= 0 else 1.0 if totals[0] <= 0 else direction
-        seen = means[n, 0] + 1
-        down, level, up = (
-            (means[n, 1] + totals[0]) / seen,
-            (means[n, 2] + totals[1]) / seen,
-            (means[n, 3] + totals[2]) / seen,
-        )
-        weights = (
-            (1 - direction * drift) / (down + 1e-300),
-            1 / (level + 1e-300),
-            (1 + direction * drift) / (up + 1e-300),
-        )
-        rate = totals[0] * weights[0] + totals[1] * weights[1] + totals[2] * weights[2]
-        wait = min(1 / rate, 1e6) if rate > 0 else 1e-3
-        means[n, 0] += wait
-        for column in range(4):
-            means[n, 1 + column] += wait * totals[column]
-        for column in range(len(slate.delta)):
-            means[n, 5 + column] += wait * cargo[t.DIAGONAL + column]
-        if not rate > 0:
-            p, fresh, direction = p + 1, True, 1.0 if p % 2 == 0 else -1.0
-            if p == len(walkers.states):
-                return
-            continue
-        cell, slot, _ = pick(system, slate, z, codes, weights, totals, stream)
-        if slot >= 0:
-            move = move_of(system, z, cell, slot)
-            measure_change(system, z, cell, move, slate.delta)
-            for column in range(len(slate.delta)):
-                cargo[t.DIAGONAL + column] += slate.delta[column]
-            cargo[t.ORDER] += order_change(system, z, move)
-            totals = make_move(system, slate, z, codes, move, totals)
-            peaks = (max(peaks[0], totals[0]), max(peaks[1], totals[1]), max(peaks[2], totals[2]))
+    engine = by_reference(whole)
+    paths = by_reference(all_paths)
+    forget(engine.memory)
+    for path in range(len(paths.states)):
+        keys = paths.keys[path]
+        load(engine, paths, path)
+        totals = peaks = NOTHING
+        way = -1.0 if path % 2 else 1.0
+        stuck = 0  # steps for which n could not change
+        while steps > 0 and stuck < _PATIENCE * len(keys):
+            steps -= 1
+            totals, peaks = update(engine, keys, totals, peaks)
+            n = coordinate_index(engine)
+            rises = totals[t.UP] > 0 and n < len(engine.steering.phi) - 1
+            falls = totals[t.DOWN] > 0 and n > 0
+            stuck = 0 if rises or falls else stuck + 1
+            way = -1.0 if not rises else 1.0 if not falls else way
+            factors = _note(engine, totals, ((1 - way * drift) * falls, (1 + way * drift) * rises), found)
+            if not max(factors) > 0:
+                break
+            _step(engine, keys, totals, factors, stream)
 
 
 @kernel
