@@ -118,7 +118,7 @@ class _Index:
     def __init__(self, images: np.ndarray, d: int) -> None:
         sites = images.shape[1]
         self.images = images.astype(np.int64)
-        self.weights = np.random.PCG64(0).random_raw(sites)[images.T].copy()
+        self.weights = np.asarray(np.random.PCG64(0).random_raw(sites))[images.T].copy()
         self.rows = np.empty((0, sites), np.min_scalar_type(d))
         self.slots = np.empty(0, np.int32)
         self.count = 0
