@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpcstoch.errors.flags.guided import EndlessWait, MixedNumbers
+from hpcstoch.errors.flags.guided import EndlessWait, MixedNumbers, RuleTooSlow
 from hpcstoch.exact.solver import Exact
 from hpcstoch.montecarlo.guided.solver import Guided
 from hpcstoch.planning.protocol import drive, solve
@@ -82,8 +82,21 @@ def beside_a_trap(leave):
     )
 
 
-def test_a_rare_trap_adds_its_wait_to_a_passage_time():
+def test_a_trap_of_one_site_is_never_passed_over():
+    """It adds 100 to a mean of 1, or makes that infinite."""
     (row,) = solve(beside_a_trap(1e-9), Guided(0.05))
-    assert row.reliable and row.value == pytest.approx(1 + 1e-7 / 1e-9, abs=4 * row.error)
+    assert row.flags == (RuleTooSlow(),) or row.value == pytest.approx(101, abs=4 * row.error)
     (row,) = solve(beside_a_trap(0.0), Guided(0.05))
     assert row.flags == (EndlessWait(),)
+
+
+def test_a_rare_trap_adds_its_wait_to_a_passage_time():
+    """One spin is about to join its magnet. Rarely the magnet joins the spin instead, and then stays for long."""
+    asked = problem(
+        lattice={"kind": "graph", "size": 6, "edges": [[a, b] for a in range(6) for b in range(a)]},
+        model={"kind": "ising", "coupling": 1.0},
+        initial={"configuration": [1, 1, 1, 1, 1, -1]},
+        observables={"x": {"kind": "passage_time", "until": {"site": 5, "state": 1}}},
+    )
+    assert solve(asked, Exact())[0].value > 1.5
+    agrees(asked, Guided(paths=4096), 1.0)

@@ -90,6 +90,11 @@ class TooManyTraps(Flag):
 
 
 @dataclass(frozen=True)
+class RuleTooSlow(Flag):
+    wording = "some jump is too slow beside the others to rule out a trap that few paths enter"
+
+
+@dataclass(frozen=True)
 class EndlessWait(Flag):
     wording = "the mean time is infinite: some paths reach a phase from which the event cannot happen"
     final = True

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcstoch.errors.flags.guided import EndlessWait, TooManyTraps
+from hpcstoch.errors.flags.guided import EndlessWait, RuleTooSlow, TooManyTraps
 from hpcstoch.model.process import Occupied, Process, Product
 from hpcstoch.model.quantities import Threshold
 from hpcstoch.montecarlo.guided.backend import log_survival, prepared
@@ -31,6 +31,7 @@ from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.planning.rows import Row
 
 _MOST_TRAPS = 3  # the sums that are needed grow as their square
+_FEWEST_FIRINGS = 3e-3  # of a rule at one place in one path, so that some of a thousand paths show what it does
 _SHORTEST_WAIT = 4.0  # in a trap, over the first T; the doubling of T takes care of shorter ones
 
 
@@ -94,6 +95,10 @@ class Passage:
         found, _ = yield from doubled(
             self._stage, time, settings, TooManyTraps(len(entered)) if len(entered) > _MOST_TRAPS else None
         )
+        if not (self._traps or found.limit[0]) and _has_idle_rule(
+            process, found.details["longest_time"], found.value[0]
+        ):
+            found.limit[0] = RuleTooSlow()
         return [found.judged(0, Row.from_log(name, None, found.value[0], found.error[0]))]
 
     def _origin(self, trap: Phase | None) -> Process:
@@ -139,6 +144,12 @@ class Passage:
             return _log_mean(chances[0::3], chances[1::3]), _log_mean(chances[1::3], chances[2::3])
 
         return [one for sums in every for one in sums.all], estimates
+
+
+def _has_idle_rule(process: Process, longest: float, log_mean: float) -> bool:
+    """Whether some rule is too slow to have acted in any path, and so may lead to a trap that the search missed."""
+    rates = np.concatenate([[np.inf], *(rule.rate.bounds()[1] for rule in process.model.rules)])
+    return bool(math.log(rates[rates > 0].min()) + max(math.log(longest), log_mean) < math.log(_FEWEST_FIRINGS))
 
 
 def _log_mean(early: list[Chances], late: list[Chances]) -> np.ndarray:
