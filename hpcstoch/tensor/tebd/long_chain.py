@@ -8,6 +8,7 @@ looks settled too, so n must also pass the test of `spectrum`.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -53,13 +54,16 @@ class Shortcut:
     def __post_init__(self) -> None:
         lattice = self.whole.process.lattice
         self.formula = self.whole.formula
-        odd = 0 if lattice.infinite else lattice.size % _PERIOD
-        self.chains = [self._shortened(k * self.n + odd) for k in (1, 2, 3, 4)]
+        self._odd = 0 if lattice.infinite else lattice.size % _PERIOD
         # The result is keep·value(4n) + lever·(value(4n) − value(3n)).
         self._keep = 0.0 if lattice.infinite and self.formula.growth else 1.0
-        further = 1.0 if lattice.infinite else lattice.size - 4 * self.n - odd
+        further = 1.0 if lattice.infinite else lattice.size - 4 * self.n - self._odd
         self._lever = further / self.n * (self.formula.growth or 0)
         self.gain = self._keep + 2 * self._lever  # from an error of both values to that of the result
+
+    @cached_property
+    def chains(self) -> list[Runs]:
+        return [self._shortened(k * self.n + self._odd) for k in (1, 2, 3, 4)]
 
     @property
     def longest(self) -> Runs:
