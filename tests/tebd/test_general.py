@@ -263,13 +263,12 @@ def test_a_pump_settles_into_its_periodic_state():
     assert_cover(solve(job.problem, job.solver), [theta(0.4), rate, -theta(0.4) - 0.4 * rate])
 
 
-def test_a_phase_that_overtakes_only_after_many_periods_is_not_missed():
-    """Cold spins stay down for a time of about e^14, but the steady state has them up as often."""
-    bias = {"ramp": "sine", "mean": 0.0, "amplitude": 0.1, "period": 1.0}
-    model = {"kind": "ising", "coupling": 7.0, "bias": bias}
+def test_a_rate_that_has_not_forgotten_its_start_is_flagged():
+    """Two cold spins stay down for a time of about e^24, but the periodic state has them up as often."""
+    model = {"kind": "ising", "coupling": 12.0, "bias": {"ramp": "sine", "mean": 0.0, "amplitude": 0.1, "period": 1e3}}
     observables = {"m": {"kind": "stationary_rate", "of": "magnetization"}}
-    time, solver = {"tau": 1.0, "repeat": True}, {"tolerance": 1e-2}
-    (row,) = rows(CHAIN | {"size": 11}, model, observables, {"configuration": -1}, solver=solver, time=time)
+    time, solver = {"tau": 1e3, "repeat": True}, {"tolerance": 1e-2}
+    (row,) = rows(CHAIN | {"size": 2}, model, observables, {"configuration": -1}, solver=solver, time=time)
     assert isinstance(*row.flags, NotYetPeriodic)
 
 

@@ -142,3 +142,23 @@ def test_a_job_of_many_hours_is_warned_of():
     (warning,) = slow.solver.warnings(slow.problem)
     assert warning.startswith("observables.p:") and "hours" in warning
     assert not quick.solver.warnings(quick.problem)
+
+
+def blume_capel(size, tau, beta):
+    energy = {"bond": {"table": [[-1, 0, 1], [0, 0, 0], [1, 0, -1]]}, "field": {"table": [1, 0, 1], "strength": 0.99}}
+    model = {"kind": "rules", "states": [-1, 0, 1], "dynamics": "glauber", "beta": beta, "energy": energy}
+    (row,) = rows(size, model, {"x": {"kind": "exp_work", "k": 40}}, 1e-2, initial={"kind": "gibbs"}, time={"tau": tau})
+    return row
+
+
+@pytest.mark.parametrize("tau", [0.0, 0.1])
+def test_a_phase_that_only_a_long_chain_can_afford(tau):
+    """The work is all done at t = 0. It weighs the chain as if at β = 20.5, where chains under 100 sites stay empty."""
+
+    def log_z(beta):
+        z = np.array([-1.0, 0.0, 1.0])
+        site = np.exp(-0.99 * beta * z**2 / 2)
+        return np.log(site @ np.linalg.matrix_power(np.outer(site, site) * np.exp(beta * np.outer(z, z)), 399) @ site)
+
+    row = blume_capel(400, tau, {"ramp": "jump", "from": 0.5, "to": 1.0, "at": 0})
+    assert row.reliable and abs(row.log_value - log_z(20.5) + log_z(0.5)) <= row.log_error + 1e-9

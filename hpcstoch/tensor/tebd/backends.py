@@ -21,14 +21,15 @@ from hpcstoch.errors.settings import MOST_BYTES
 from hpcstoch.exact.enumeration.backend import AllConfigurations
 from hpcstoch.model.process import Process, Stationary
 from hpcstoch.observables.evolution import Probe
-from hpcstoch.observables.formula import Backend, Estimate, Formula, Value, unrefined
+from hpcstoch.observables.formula import Backend, Estimate, Formula, Source, Value, unrefined
+from hpcstoch.observables.readouts import LogSums
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.tensor.tebd.branches import Branches, find_branches
 from hpcstoch.tensor.tebd.convergence import Convergence, Evaluator, flags_of
 from hpcstoch.tensor.tebd.equilibrium import at_rest, from_transfer_sums
-from hpcstoch.tensor.tebd.long_chain import Shortcut, shortcuts
+from hpcstoch.tensor.tebd.long_chain import LOOSE_TOLERANCE, Shortcut, shortcuts
 from hpcstoch.tensor.tebd.mixing import is_trapped
 from hpcstoch.tensor.tebd.runs import PILOT, Resolution, Runs
 
@@ -147,12 +148,12 @@ class ToTolerance(Evolving):
         trial = None
         possible = list(shortcuts(runs))
         for shortcut in possible:
-            unmixed = yield from shortcut.error_of_slow_mixing()
+            unmixed = yield from shortcut.error_of_slow_mixing(self._loose_log)
             if unmixed < np.inf and (trial := (yield from self._trial(shortcut, unmixed))).final:
                 break
         else:
             if not possible or _fits(runs, _USEFUL_CHI):
-                return (yield from self._finished(*(yield from self._prepared(runs, self.accuracy))))
+                return (yield from self._from_whole_lattice(runs))
             if trial is None:  # its rows are flagged, so the cheapest will do
                 trial = yield from self._trial(possible[0], np.inf)
         estimate = yield from self._finished(trial.convergence, trial.branches)
@@ -160,6 +161,14 @@ class ToTolerance(Evolving):
         estimate = self.widened(runs.formula, estimate, "size_error", trial.size_error, flag)
         sites = trial.convergence.evaluator.longest.process.lattice.size
         return with_note(estimate, f"from chains of up to {sites} sites")
+
+    def _loose_log(self, process: Process, source: Source, times: tuple[float, ...]) -> Rounds[np.ndarray]:
+        loose = ToTolerance(process, {}, LOOSE_TOLERANCE, self.max_chi)
+        estimate = yield from loose._from_whole_lattice(loose.runs(LogSums([(1, source)]), times))
+        return np.where(estimate.limit == "", estimate.value.raw, np.nan)
+
+    def _from_whole_lattice(self, runs: Runs) -> Rounds[Estimate]:
+        return (yield from self._finished(*(yield from self._prepared(runs, self.accuracy))))
 
     def _trial(self, shortcut: Shortcut, unmixed: float) -> Rounds[_Trial]:
         convergence, branches = yield from self._prepared(shortcut, _SHORTCUT_SHARE * self.accuracy)

@@ -204,6 +204,7 @@ class _Comparison:
                 rough, fine = leader, other
             if not rough.exhausted(when):
                 wanted.append(rough)
+                wanted += [fine] if fine.change[when] < self._precision and fine.lacks_one_run else []
             elif not fine.exhausted(when) and (fine is other or _CONVINCING * fine.change[when] > rough.change[when]):
                 wanted.append(fine)
         return list(dict.fromkeys(wanted))

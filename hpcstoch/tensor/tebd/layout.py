@@ -37,6 +37,10 @@ class Layout(Content):
     longest_edge: int  # the same for an edge
     reason: str = field(default="", compare=False)  # what makes the window so wide
 
+    @property
+    def fits(self) -> bool:
+        return self.width <= MOST_CONFIGURATIONS.bit_length() and self.d**self.width <= MOST_CONFIGURATIONS
+
 
 def layout_for(process: Process, tilt: PathWeight, probes: Iterable[Probe], aim: Probe | None = None) -> Layout:
     """For an evolution whose frame, if it has one, aims at the probe `aim`."""
@@ -61,7 +65,7 @@ def _layout(process: Process, aimed: tuple[Places, ...], read: tuple[Places, ...
     carried = _clusters(process, [process.model.energy]) + aimed
     if all(len(rule.changed) < 2 for rule in process.model.rules):
         layout = _measured(process, (*carried, EDGES), read)
-        if layout.d**layout.width <= MOST_CONFIGURATIONS:
+        if layout.fits:
             return layout
     return _measured(process, carried, read)
 

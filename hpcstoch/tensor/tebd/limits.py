@@ -147,8 +147,7 @@ def _check_periodic(key: str, process: Process, observable: kinds.LongTime, dt: 
 def _check_window(layout: Layout) -> None:
     d = layout.d
     cluster = max((places.width for places in layout.carried + layout.read), default=1)
-    too_wide = layout.width * math.log2(d) > math.log2(MOST_CONFIGURATIONS) + 1e-9
-    if too_wide or layout.block > _MOST_BLOCK or d ** (cluster + layout.width) > _MOST_TABLE:
+    if not layout.fits or layout.block > _MOST_BLOCK or d ** (cluster + layout.width) > _MOST_TABLE:
         raise InputError(
             "solver.method",
             f"{layout.reason} spans {layout.width} sites of {d} states when this lattice is laid along a line, too wide"

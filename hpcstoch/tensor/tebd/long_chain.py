@@ -6,7 +6,7 @@ looks settled too, so n must also pass the test of `spectrum`.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,8 +22,9 @@ from hpcstoch.observables.formula import Formula, Source, Value
 from hpcstoch.observables.readouts import StateCumulant
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Rounds, together
-from hpcstoch.tensor.tebd.frame import SELF_CONSISTENT, Origin
+from hpcstoch.tensor.tebd.frame import Origin
 from hpcstoch.tensor.tebd.grid import escape_rates, horizon
+from hpcstoch.tensor.tebd.layout import layout_for
 from hpcstoch.tensor.tebd.runs import Resolution, Runs
 from hpcstoch.tensor.tebd.spectrum import TransferSpectrum
 
@@ -36,7 +37,13 @@ _NEAR_END = 8  # a rule may be confined to places this near an end
 _SIZE_SHARE = 0.2  # of the tolerance; the runs and lost branches have the rest
 _NOISE = 4.0  # a second difference adds up this many roundings
 _MIXED = 1.0  # the coupling below which (λ₂/λ₁)ⁿ is under ¼, so that differences between lengths show all that is left
+_HIDING_WALL = 7.0  # a phase that an end costs less than this shows in the differences between lengths
+_ALONE = 0.45  # between ln(1 + ¼), for a chain that has just mixed, and ln 2, for a phase that is as good as the leader
 _NO_FRONT = 0.1  # a front that passes changes some local probability by far more than this
+
+# The logarithm of one sum at each time, from the whole lattice and to within a tenth of `_ALONE`; NaN where that fails.
+LooseLog = Callable[[Process, Source, tuple[float, ...]], Rounds[np.ndarray]]
+LOOSE_TOLERANCE = _ALONE / 10
 
 
 @dataclass
@@ -79,7 +86,7 @@ class Shortcut:
             method = longer.method * (self._keep + self._lever / 2)
             return Value(raw, self.gain * longer.rounding, method, longer.void, longer.condition)
 
-    def error_of_slow_mixing(self) -> Rounds[float]:
+    def error_of_slow_mixing(self, loosely: LooseLog) -> Rounds[float]:
         """0 if n sites are past every crossing of phases and every front, and else infinite.
 
         On the longest stand-ins a logarithm has a bound all the same, since no phase's slope exceeds another's by more
@@ -88,18 +95,39 @@ class Shortcut:
         if self.embedded:
             return 0.0
         runs = self.longest
-        lattice = runs.process.lattice
-        opened = replace(runs.process, lattice=replace(lattice, wraps=(False,)))
-        aims = dict.fromkeys(map(runs.aim_of, runs.sources))
-        results = yield [TransferSpectrum(opened, *aim, SELF_CONSISTENT, runs.times, self.n) for aim in aims]
-        coupling, gain, drift = (max(float(one[name]) for one in results) for name in ("coupling", "gain", "drift"))
-        no_front = drift <= _NO_FRONT or self.n >= _reach(self.whole)
-        if no_front and coupling <= _MIXED:
-            return 0.0
-        if no_front and 2 * self.n >= _LONGEST and self.formula.logarithmic and self.formula.growth:
-            walls = max(np.exp(-float(one["coupling"]) / 2) for one in results if one["coupling"] > _MIXED)
-            return 2 * self._lever * (gain + walls) + self._keep * (coupling + gain)
+        opened = replace(runs.process, lattice=replace(runs.process.lattice, wraps=(False,)))
+        aims = list(dict.fromkeys(map(runs.aim_of, runs.sources)))
+        results = yield [TransferSpectrum(opened, *aim, runs.times, self.n) for aim in aims]
+        coupling, gain, drift = (np.max([one[name] for one in results]) for name in ("coupling", "gain", "drift"))
+        if not (drift <= _NO_FRONT or self.n >= _reach(self.whole)):
+            return np.inf
+        if coupling <= _MIXED:
+            walled = [aim for aim, one in zip(aims, results, strict=True) if one["wall"] > _HIDING_WALL]
+            alone = yield from together(self._leads_alone(loosely, *aim) for aim in walled)
+            return 0.0 if all(alone) else np.inf
+        if 2 * self.n >= _LONGEST and self.formula.logarithmic and self.formula.growth and coupling < np.inf:
+            walls = max(np.exp(-one["coupling"] / 2) for one in results if one["coupling"] > _MIXED)
+            return float(2 * self._lever * (gain + walls) + self._keep * (coupling + gain))
         return np.inf
+
+    def _leads_alone(self, loosely: LooseLog, tilt: PathWeight, probe: Probe) -> Rounds[bool]:
+        """Whether the open chains have found the greatest eigenvalue λ₁ of the true evolution's transfer matrix.
+
+        A ring has no ends to hide a phase behind: its sum is Σ λₖⁿ, which must be little more than λ₁ⁿ.
+        """
+        process = self.longest.process
+        tilt = PathWeight() if tilt.sites else PathWeight(tilt.quantity, tilt.s)  # single sites change no bulk
+        source = Source(tilt, Probe(probe.a, of=probe.of))
+        if process.lattice.periodic or not (tilt.s or probe.a):
+            return True
+        model = replace(process.model, rules=tuple(rule for rule in process.model.rules if rule.places.everywhere))
+        sizes = ((self.n, True), (3 * self.n, False), (4 * self.n, False))
+        lattices = [replace(process.lattice, shape=(size,), wraps=(wraps,)) for size, wraps in sizes]
+        processes = [Process(lattice, model, process.start) for lattice in lattices]
+        if not layout_for(processes[0], tilt, [source.probe], source.probe).fits:
+            return False
+        ring, shorter, longer = yield from together(loosely(one, source, self.whole.times) for one in processes)
+        return bool((ring - (longer - shorter) <= _ALONE).all())
 
     def size_error(
         self, resolution: Resolution, truncation: np.ndarray, tolerance: float, unmixed: float = 0.0

@@ -35,8 +35,16 @@ def is_trapped(process: Process, chi: int) -> Rounds[bool]:
 
 
 def other_origins(process: Process, tilt: PathWeight) -> Rounds[list[Product]]:
-    """A start in each phase where the lattice may stay at long times, and one without any order."""
+    """A start in each phase where the lattice may stay at long times, and one without any order.
+
+    Where the rules conserve numbers that the start leaves open, only its own sites in another order have as many.
+    """
     d, numbers = process.model.d, process.start.numbers
+    if process.model.conserves_numbers and numbers is None:
+        if not isinstance(process.start, Product) or len(process.start.probabilities) == 1:
+            return []
+        ordered = process.start.probabilities[np.lexsort(process.start.probabilities.T)]
+        return [Product(ordered), Product(ordered[::-1])]
     phases = yield from candidates(process, np.inf, tilt)
     weights = [np.eye(d)[phase] + _STRAY * (numbers is not None) for phase in phases] + [np.ones((1, d))]
     return [Product(each / each.sum(axis=1, keepdims=True), numbers) for each in weights]

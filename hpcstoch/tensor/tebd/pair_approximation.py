@@ -11,7 +11,7 @@ from hpcstoch.tensor.tebd.circuit import circuit_for, work_tilt
 from hpcstoch.tensor.tebd.closed_start import start_weights
 from hpcstoch.tensor.tebd.factors import probe_band, site_factors
 from hpcstoch.tensor.tebd.frame import PLAIN, REVERSED, SELF_CONSISTENT, Guess, Origin, RoughWeights
-from hpcstoch.tensor.tebd.grid import coarse_grid, longest_step
+from hpcstoch.tensor.tebd.grid import coarse_grid, horizon, longest_step
 from hpcstoch.tensor.tebd.kept import kept
 from hpcstoch.tensor.tebd.layout import Layout
 from hpcstoch.tensor.tebd.line import row_maxima
@@ -36,7 +36,9 @@ def rough_weights(
     passes = _Passes(process, layout, tilt, probe, times, _FINENESS if origin == SELF_CONSISTENT else 1)
     line = passes.circuit.line
     shape = (len(passes.middles), *line.band_shape)
-    ripple = line.band_of_sites(_RIPPLE * np.cos(np.outer(np.arange(len(line.positions)) + 1, np.arange(line.d)) ** 2))
+    # Irregular, and with the mean 0 in every state, so that it favours no phase by a factor exponential in N.
+    irregular = np.cos(np.outer(np.arange(len(line.positions)) + 1, np.arange(line.d) + 1) ** 2)
+    ripple = line.band_of_sites(_RIPPLE * irregular)
     log_l = log_q = np.broadcast_to(ripple, shape)
     if origin == REVERSED:
         steady = passes.steady_states()
@@ -61,6 +63,22 @@ def steady_estimate(undriven: Process, layout: Layout) -> np.ndarray:
     """Roughly ln P at long times, as a band."""
     times = (_STEADY_STEPS * longest_step(undriven),)
     return rough_weights(undriven, layout, PathWeight(), Probe(), SELF_CONSISTENT, times).log_q[-1].astype(float)
+
+
+def weights_between_steps(
+    process: Process, layout: Layout, tilt: PathWeight, probe: Probe, times: tuple[float, ...]
+) -> np.ndarray:
+    """ln L·Q before each coarse step and after the last, and then the weight of the paths that make no jump; as bands.
+
+    Each holds the work that is done at that moment exactly, before a fit to the typical paths can lose a rare phase.
+    """
+    if horizon(tilt, times) == 0:
+        return weight_without_steps(process, layout, tilt, probe)[None]
+    rough = rough_weights(process, layout, tilt, probe, SELF_CONSISTENT, times)
+    passes = _Passes(process, layout, tilt, probe, times, _FINENESS)
+    work = np.tensordot(passes.tilting, passes.circuit.energy, 1)
+    between = np.concatenate([passes.start[None], rough.log_q]) + work + np.concatenate([rough.log_l, passes.end[None]])
+    return np.concatenate([between, [passes.start + work.sum(axis=0) + passes.end]])
 
 
 def weight_without_steps(process: Process, layout: Layout, tilt: PathWeight, probe: Probe) -> np.ndarray:
@@ -99,7 +117,7 @@ class _Passes:
 
         # What is multiplied in before each step, and after the last.
         worked = circuit.work_levels(np.append(self.middles, np.inf).clip(max=times[-1]))
-        self._tilting = -work_tilt(tilt).real * np.diff(worked, axis=0, prepend=[circuit.work_levels(0.0, True)])
+        self.tilting = -work_tilt(tilt).real * np.diff(worked, axis=0, prepend=[circuit.work_levels(0.0, True)])
         self._inserted: dict[int, np.ndarray] = {}
         for time, factor in tilt.inserted:
             if time <= grid.edges[-1]:
@@ -136,7 +154,7 @@ class _Passes:
                 reads += self._reads[step]
                 logs = logs + (self.end - logs) * self._reads[step] / reads
             edge = step + backward
-            logs = logs + circuit.work_band(self._tilting[edge])
+            logs = logs + circuit.work_band(self.tilting[edge])
             own = _factors(logs + self._inserted[edge] if edge in self._inserted else logs)
             gates = self._gates(step)
             gates = np.ascontiguousarray(gates.swapaxes(-1, -2)) if backward else gates

@@ -1,7 +1,7 @@
 """How fast the weighted paths of a chain forget along it, from their transfer matrix.
 
 At each time the paths that make up a sum have the distribution L·Q. In the pair approximation that is a product of
-positive matrices along the chain, which holds every phase with its own eigenvalue, however rare it is on this chain.
+positive matrices along the chain, in which a phase has its own eigenvalue, however rare it is on this chain.
 Over n sites the product has rank one, up to (λ₂/λ₁)ⁿ, only once n is past every length at which phases cross.
 """
 
@@ -13,11 +13,9 @@ from hpcstoch.model.process import Process
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.protocol import Arrays, Slice, Unit
-from hpcstoch.tensor.tebd.frame import Origin
-from hpcstoch.tensor.tebd.grid import horizon
 from hpcstoch.tensor.tebd.layout import layout_for
 from hpcstoch.tensor.tebd.line import line_for
-from hpcstoch.tensor.tebd.pair_approximation import rough_weights, weight_without_steps
+from hpcstoch.tensor.tebd.pair_approximation import weights_between_steps
 from hpcstoch.tensor.tebd.size import FRAME_NUMBERS
 
 _SECONDS_PER_SITE = 1e-4
@@ -28,6 +26,7 @@ class TransferSpectrum(Unit):
     """Of an open chain of at least 4n sites, for the aim of a frame. Each result is the greatest of any time.
 
     coupling   ln of the largest cross ratio of the product over n sites: 0 for rank one, and about 4(λ₂/λ₁)ⁿ near it
+    wall       the same over one site, which is about what an end of the chain can cost a phase
     gain       ln of the factor by which any state still gains on another over n sites, on the way in from an end
     drift      how much a local probability differs between the sites n, 2n and 3n, as it does when a front passes
     """
@@ -35,7 +34,6 @@ class TransferSpectrum(Unit):
     process: Process
     tilt: PathWeight
     probe: Probe
-    origin: Origin
     times: tuple[float, ...]
     n: int
 
@@ -54,16 +52,10 @@ class TransferSpectrum(Unit):
     def advance(self, state: Arrays | None) -> Slice:
         layout = layout_for(self.process, self.tilt, [self.probe], self.probe)
         with np.errstate(all="ignore"):
-            if horizon(self.tilt, self.times) > 0:
-                rough = rough_weights(self.process, layout, self.tilt, self.probe, self.origin, self.times)
-                bands = rough.log_l.astype(float) + rough.log_q
-            else:
-                bands = weight_without_steps(self.process, layout, self.tilt, self.probe)[None]
+            bands = weights_between_steps(self.process, layout, self.tilt, self.probe, self.times)
         terms = line_for(layout).along(bands)[:, : 4 * self.n]
         products = _products(terms.reshape(len(terms), 4, self.n, *terms.shape[2:]))
 
-        middle = products[:, 1:3]
-        cross_ratios = middle - middle[..., :1] - middle[..., :1, :]
         from_left = [products[:, 0, 0]]
         from_right = [np.logaddexp.reduce(products[:, 3], axis=2)]
         for quarter in (1, 2):
@@ -72,11 +64,16 @@ class TransferSpectrum(Unit):
         logs = np.add(from_left, from_right)
         probabilities = np.exp(logs - np.logaddexp.reduce(logs, axis=2, keepdims=True))
         found = {
-            "coupling": np.ptp(cross_ratios, axis=(2, 3)).max(),
+            "coupling": _cross_ratio(products[:, 1:3]),
+            "wall": _cross_ratio(terms[:, self.n : 3 * self.n]),
             "gain": np.ptp(from_left[2] - from_left[1], axis=1).max(),
             "drift": np.ptp(probabilities, axis=0).max(),
         }
         return Slice({name: np.array(value) for name, value in found.items()}, finished=True)
+
+
+def _cross_ratio(logs: np.ndarray) -> float:
+    return np.ptp(logs - logs[..., :1] - logs[..., :1, :], axis=(-2, -1)).max()
 
 
 def _products(terms: np.ndarray) -> np.ndarray:

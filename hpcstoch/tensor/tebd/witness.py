@@ -65,6 +65,11 @@ class Witness:
     def converged(self) -> np.ndarray:
         return (len(self.logs) > 2 or self.at_top) & (self.residual <= SAME_BRANCH)
 
+    @property
+    def lacks_one_run(self) -> bool:
+        """To count as converged, and so to lead."""
+        return len(self.logs) == 2 and not self.at_top
+
     def exhausted(self, when: int) -> bool:
         """Whether a larger χ is out of reach, or of no use: large changes that do not shrink are magnified rounding."""
         changes = [change[when] for change in self.changes[1:][-4:]]
