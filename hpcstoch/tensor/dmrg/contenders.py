@@ -28,6 +28,9 @@ _SAME_MODE = 0.02  # searches for the gap have found the same mode if they diffe
 _CLEARANCE = 4.0  # errors this far below what would just part two phases still part them if θ shifts a little
 _PINNED = 0.5  # Without detailed balance, defects that are nowhere as likely as this were seen to move
 _MOST_PLACES = 200  # at which defects are tried; the time grows as the square of this, and is then minutes
+# Losses of probability, over the greatest rate. On two rungs, a phase that lasts loses about 1e-9, and a jam 1e-2.
+_AT_REST = 1e-7
+_DRAINING = 1e-3
 _RIVAL_SHARE = 0.3  # of a target, which the weight of a beaten phase may use up
 
 
@@ -136,7 +139,7 @@ def _compared(searches: Sequence[EigenSearch]) -> Rounds[Contenders]:
         found = [Phase(*pair) for pair in zip(running, (yield running) if running else (), strict=True)]
         broken += [phase.search for phase in found if not np.isfinite(phase.result["value"]).all()]
         sound = [phase for phase in found if np.isfinite(phase.result["value"]).all()]
-        leaders, more = _ranked(leaders + sound, merge=chi < top)
+        leaders, more = _ranked(_without_transients(leaders + sound), merge=chi < top)
         beaten += more
         if not stages:
             return Contenders([_with_rivals(phase, beaten) for phase in leaders], RivalBrokeDown() if broken else None)
@@ -194,6 +197,22 @@ def _with_rivals(phase: Phase, beaten: list[Phase]) -> Phase:
     ]
     more = np.max(shares, axis=0) if shares else 0.0
     return Phase(phase.search, phase.result | {name: phase.result[name] + more for name in ("error", "hidden")})
+
+
+def _without_transients(phases: list[Phase]) -> list[Phase]:
+    """Where θ must be 0 and one search has got there, those that never came near it began in no phase.
+
+    Such a start is a jam that drains, and sweeps take as long to follow that as the lattice is.
+    """
+
+    def losses(phase: Phase) -> np.ndarray:
+        return -phase.result["history"][:, SCGF] / phase.result["scale"]
+
+    tried = [phase for phase in phases if phase.search.goal == "stationary" and len(phase.result["chis"]) > 1]
+    if not any(losses(phase).max() < _AT_REST for phase in tried):
+        return phases
+    transients = [id(phase) for phase in tried if losses(phase).min() > _DRAINING]
+    return [phase for phase in phases if id(phase) not in transients]
 
 
 def _ranked(phases: list[Phase], merge: bool) -> tuple[list[Phase], list[Phase]]:

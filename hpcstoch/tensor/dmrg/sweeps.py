@@ -36,8 +36,10 @@ _EFFORTS = (
     LocalEffort(0.0, 600, 800, 1500),
 )
 _EFFORT_FOR_CREEP = 3  # the greatest that creeping alone leads to
+_EFFORT_FOR_DERIVATIVES = 2  # their errors are of first order in the residuals, which less effort leaves too large
 _STIFF = 1e-5  # a local gap, over the fastest rate, below which iterations without symmetry mix modes at random
-_DENSE_IF_STIFF = 450  # the dimension up to which such a problem is solved densely at any effort
+_DENSE_IF_EFFORT_FOR_DERIVATIVES = 2  # their errors are of first order in the residuals, which less effort leaves too large
+_STIFF = 450  # the dimension up to which such a problem is solved densely at any effort
 _QUICKLY_DENSE = 200  # a dimension; larger problems are solved densely only for the starts that go on
 _LAST_TRIES = 3  # sweeps at the greatest effort, before a slow mode is given up
 _FIRST_EXTRA = 2  # directions added to a bond on the first rung: so few that every site's problem can be solved densely
@@ -85,7 +87,8 @@ class Sweeps:
         self.distributions, self.first_distributions = state["distributions"]
         chi, effort, self.duration, knows_gaps = state["control"].tolist()
         self.knows_gaps = bool(knows_gaps)  # whether a sweep has solved every site's problem as a dense matrix
-        self.effort = int(effort)
+        self.least_effort = 0 if search.varied is None else _EFFORT_FOR_DERIVATIVES
+        self.effort = max(int(effort), self.least_effort)
         self._take_rung(int(chi))
 
     def _take_rung(self, chi: int) -> None:
@@ -172,7 +175,7 @@ class Sweeps:
         if higher is None or record.stalled():
             return True
         self._take_rung(higher)
-        self.effort -= 0 < self.effort <= _EFFORT_FOR_CREEP
+        self.effort -= self.least_effort < self.effort <= _EFFORT_FOR_CREEP
         return False
 
     def result(self) -> Arrays:
@@ -189,6 +192,7 @@ class Sweeps:
             "history": record.numbers[record.rung_ends][:, by_site],
             "sweeps": np.array(len(record.chis)),
             "discarded": np.array(record.discarded[-1]),
+            "scale": np.array(self.network.mpo.scales[0]),
             "leak": np.array(record.leak),
         }
 

@@ -27,6 +27,7 @@ class EigenSearch(Search, Unit):
     attainable     the least `targets` that the slowest mode and rounding allow
     chis, history  the rungs, and the numbers reached on each
     sweeps, discarded, leak   how many there were, the weight that the last one cut, and `Record.leak`
+    scale          the greatest rate
     resumable      whether the state is among the BULK arrays
     left, right, order   BULK, if it `keeps_vectors`: see `eigenvector_arrays`
 
