@@ -1,7 +1,7 @@
-"""The settings that several methods share: their checks, the ladder of bond dimensions, and the memory budget."""
+"""The settings that several methods share: their checks, and the memory budget."""
 
 import bisect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from hpcstoch.model.refusals import InputError
@@ -25,14 +25,6 @@ def check_bond_settings(solver: Any, most: int, least_cap: int = 2) -> None:
         raise InputError("solver.chi", "a tolerance picks chi; give either it, with max_chi as a cap, or chi")
     if solver.chi is not None and solver.max_chi is not None:
         raise InputError("solver.max_chi", "caps the chi that a tolerance picks, and has no use beside a fixed chi")
-
-
-def rungs_up_to(rungs: Iterable[int], top: int, least_ratio: float) -> list[int]:
-    """The rungs below `top`, and then `top`. A rung within this ratio of it is left out: it would say too little.
-
-    Rungs are fixed, so a tighter tolerance reuses a looser one's runs.
-    """
-    return [*(chi for chi in rungs if least_ratio * chi <= top and chi < top), top]
 
 
 def too_large(needed: float) -> str:
