@@ -1,4 +1,4 @@
-"""Seeded jobs of rare passages with known answers: small ones from `exact`, large ones from chains that they lump to."""
+"""Seeded jobs of rare passages with known answers: from `exact`, or from the small chains that they lump to."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable
@@ -220,9 +220,19 @@ _TORUS = {"kind": "square", "size": [3, 3], "boundary": "periodic"}
 
 
 def magnet(rng: np.random.Generator) -> Case:
-    dynamics = str(rng.choice(["glauber", "metropolis"]))
-    model = {"kind": "ising", "coupling": rng.uniform(0.8, 2.5), "bias": rng.uniform(0.1, 0.5), "dynamics": dynamics}
-    return _small(rng, {"magnetization_at_least": 7}, _TORUS, model, {"configuration": -1})
+    """The chain holds all configurations, since `exact` loses a chance of 1e-14 in the rounding of the survival."""
+    coupling = rng.uniform(0.8, 2.5)
+    bias = rng.uniform(0.1, 0.5)
+
+    def jumps(spins: tuple[int, ...]) -> Iterable[tuple[Hashable, float]]:
+        for site, spin in enumerate(spins):
+            row, column = divmod(site, 3)
+            field = coupling * (sum(spins[3 * row : 3 * row + 3]) + sum(spins[column::3]) - 2 * spin) + bias
+            yield (*spins[:site], -spin, *spins[site + 1 :]), 1 / (1 + math.exp(2 * spin * field))
+
+    chain = Lumped((-1,) * 9, jumps, lambda spins: sum(spins) >= 7)
+    tables = _TORUS, {"kind": "ising", "coupling": coupling, "bias": bias}, {"configuration": -1}
+    return _time_or_survival(rng, chain, {"magnetization_at_least": 7}, *tables)
 
 
 def driven_magnet(rng: np.random.Generator) -> Case:

@@ -28,7 +28,6 @@ def logarithm(row: Row) -> tuple[float, float]:
 
 
 def truth_of(known: Case) -> list[float]:
-    """A tiny chance is lost in the rounding of the survival, so `exact` is asked for it at a fine tolerance."""
     return known.truth or [logarithm(row)[0] for row in rows_of(known.job, method="exact", tolerance=1e-12)]
 
 

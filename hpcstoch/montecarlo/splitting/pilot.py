@@ -21,7 +21,7 @@ _LAST_ROOM = 12  # where nearly all trials arrive, and each may take long
 _SCOUTS = 40
 _SURVEYED = 256  # configurations, and at most trunks
 _SURVEY_ATTEMPTS = 200_000
-_STALL_SECONDS = 1.5  # for a stage whose scouts made no headway
+_STALL_SECONDS = 0.75  # for a stage whose scouts made no headway
 _COMMON = 0.12  # a chance that plain paths find as cheaply
 _FLOOR = 0.3  # the quantiles of the coordinate on the trunks that give the floor and the first level
 _FIRST_LEVEL = 0.9
@@ -183,7 +183,8 @@ def _place_levels(
         attempts = (
             scouts.attempts * _TRIAL_MARGIN if blocked and seldom else max(stall, scouts.attempts * _TRIAL_MARGIN)
         )
-        turnout = yield from climb.run_trials(replace(stage, attempts=attempts))
+        enough = math.exp(min(pool.log_mass - log_negligible + 1, math.log(ENDLESS))) if stalls else ENDLESS
+        turnout = yield from climb.run_trials(replace(stage, attempts=attempts, trials=int(enough) + _SURVEYED))
         levels.append(level)
         if not len(turnout.found) and not blocked:
             log_bound = pool.log_mass - math.log(turnout.trials)
