@@ -35,11 +35,13 @@ _SETTINGS: dict[str, Settings] = {
     "tebd": {"tolerance": 1e-3},
     "dmrg": {"tolerance": 1e-4},
 }
-_PATHS_OF_LARGE_SYSTEMS = 500
+_COSTLY_PATHS = 500  # on a large complete graph, or with a burn-in each
 
 
 def job_of(system: System, disguise: str, random: np.random.Generator) -> Settings:
     """Without a solver. The system's own sites are followed by a second copy, if any, and then by the idle ones."""
+    if system.model["kind"] == "reactions":
+        return _vessel(system, disguise)
     own = len(system.start)
     d = len(system.states)
     every = disguise == "all at once"
@@ -61,6 +63,22 @@ def job_of(system: System, disguise: str, random: np.random.Generator) -> Settin
     configuration = np.array(system.states)[names[np.arange(size), start]]
     job["initial"] = {"configuration": configuration.tolist()}
     return job | _asked(system, site_of[:own], names, job["initial"])
+
+
+def _vessel(system: System, disguise: str) -> Settings:
+    """A network has no sites, so the disguises are further species: an idle one, or a second copy."""
+    reactions = dict(system.model["reactions"])
+    start = {ORDER: system.start[0]}
+    if disguise in ("second copy", "renamed", "rules"):
+        for name, reaction in system.model["reactions"].items():
+            reactions[f"{name}_too"] = reaction | {"equation": reaction["equation"].replace(ORDER, "twin")}
+        start = {"twin": system.start[0]} | start
+    elif disguise != PLAIN:
+        reactions |= {"come": {"equation": "-> idle", "rate": 5.0}, "go": {"equation": "idle ->", "rate": 1.0}}
+        start = {"idle": 0} | start
+    job = {"model": {"kind": "reactions", "species": list(start), "reactions": reactions}}
+    job |= {"initial": {"configuration": start}, "observables": {"x": system.question.observable}}
+    return job | ({} if system.question.tau is None else {"time": {"tau": system.question.tau}})
 
 
 def _as_rules(system: System, site_of: np.ndarray, edges: np.ndarray, names: np.ndarray, copies: int) -> Settings:
@@ -194,8 +212,8 @@ def outcomes_of(seed: int, methods: Sequence[str] = (), patience: float = PATIEN
     outcomes = []
     for each, job in jobs.items():
         job["solver"] = {"method": method} | _SETTINGS[method]
-        if method == "kmc" and system.question.truth:
-            job["solver"]["paths"] = _PATHS_OF_LARGE_SYSTEMS
+        if method == "kmc" and (system.question.truth or system.question.stationary):
+            job["solver"]["paths"] = _COSTLY_PATHS
         began = time.process_time()
         try:
             row = _row(job, patience)

@@ -6,7 +6,7 @@ A system is given twice: as its named model, and term by term, from which `disgu
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,6 @@ class Jump:
     after: tuple[int, ...]
     rate: float
     site: int | None = None
-    counts: Settings = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -188,6 +187,24 @@ def exclusion(random: np.random.Generator) -> System:
     return System(lattice, edges, model, [1] * size, question, jumps=jumps, has_ends=True)
 
 
+def schloegl(random: np.random.Generator) -> System:
+    """One species, which is stable at about 0.4 and at 3 times the volume, and begins at the first."""
+    volume = random.uniform(15, 30)
+    rates = {"feed": 1.8 * volume, "decay": 6.3, "grow": 2 * 4.9 / volume, "shrink": 6 / volume**2}
+    equations = {"feed": "-> X", "decay": "X ->", "grow": "2 X -> 3 X", "shrink": "3 X -> 2 X"}
+    reactions = {name: {"equation": equations[name].replace("X", ORDER), "rate": rates[name]} for name in rates}
+    tau = random.uniform(3, 6)
+    s = -random.uniform(1.0, 3.0) / volume / tau
+    question = _pick(
+        random,
+        Question("integral", {"kind": "exp", "of": {"integral": ORDER}, "s": s}, OVER_TIME[:2], tau),
+        Question(
+            "switch", {"kind": "passage_time", "until": {"of": ORDER, "at_least": round(2.5 * volume)}}, WAITING[1:]
+        ),
+    )
+    return System({}, np.zeros((0, 2)), {"kind": "reactions", "reactions": reactions}, [round(0.4 * volume)], question)
+
+
 def large_magnet(random: np.random.Generator) -> System:
     """On a complete graph the number of up spins is itself a process, which gives the truth."""
     size = int(random.integers(100, 201))
@@ -262,4 +279,4 @@ def _log_passage(up: np.ndarray, down: np.ndarray) -> float:
     return math.log(total)
 
 
-FAMILIES = (magnet, magnet, magnet, potts, epidemic, epidemic, glass, exclusion, large_magnet, large_epidemic)
+FAMILIES = (magnet, magnet, magnet, potts, epidemic, epidemic, glass, exclusion, schloegl, large_magnet, large_epidemic)

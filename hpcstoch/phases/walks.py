@@ -13,6 +13,7 @@ from hpcstoch.phases.stepwise import Steps
 _CALL = 2000  # the effort of one call from Python
 _SETTING_UP = 0.3  # and of setting one site of a path
 _BETWEEN_PAUSES = 5e6
+_USUAL_DEGREE = 6  # beyond it, a jump takes longer in proportion
 
 
 class Walks:
@@ -26,7 +27,9 @@ class Walks:
         self, dynamics: Dynamics, starts: np.ndarray, times: Sequence[float] | np.ndarray, **leg: Any
     ) -> Steps[Paths]:
         """As `run_paths`, with the states."""
-        if self.spent > self._paused_at + _BETWEEN_PAUSES:
+        lattice = dynamics.lattice
+        slowness = max(1.0, 2 * lattice.count(2) / lattice.size / _USUAL_DEGREE)
+        if (self.spent - self._paused_at) * slowness > _BETWEEN_PAUSES:
             self._paused_at = self.spent
             yield
         paths = run_paths(dynamics, starts, times, self._stream, with_states=True, **leg)
