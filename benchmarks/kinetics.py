@@ -54,7 +54,7 @@ OXIDATION = {
 DRIVER = """
 program drive
 use kind_values
-use base, only: set_rate_const, get_kmc_time, get_species
+use base, only: set_rate_const, get_kmc_time, species_at => get_species
 use proclist
 use lattice, only: surface
 implicit none
@@ -73,7 +73,7 @@ end do
 call cpu_time(ended)
 covered = 0
 do site = 1, {side}**2
-    if (get_species(site) == O) covered = covered + 1
+    if (species_at(site) == O) covered = covered + 1
 end do
 print *, ended - began, covered
 end program
@@ -206,6 +206,8 @@ def build_kmcos(folder: str, side: int, tau: float) -> Path:
             rates.append(f"call set_rate_const({name}{axis}, {rate}_rdouble)")
     with contextlib.redirect_stdout(io.StringIO()):
         export_source(project, folder, code_generator="local_smart")
+    kinds = Path(folder, "kind_values.f90")  # a template, which its own build would fill in
+    kinds.write_text(kinds.read_text().replace("INT_KIND(p=", "INT_KIND(r="))
     Path(folder, "drive.f90").write_text(DRIVER.format(side=side, tau=tau, rates="\n".join(rates)))
     sources = [f"{name}.f90" for name in ("kind_values", "base", "lattice", "proclist", "drive")]
     flags = ["-O3", "-march=native", "-cpp", "-ffree-line-length-none"]

@@ -1,5 +1,7 @@
 """Any quantity, condition and event, on a cell of several sites and on reactions; and the search for a tolerance."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy.stats import poisson
@@ -40,9 +42,21 @@ def assert_near(rows, truths):
         assert row.error < 0.1 * max(1, abs(truth)), row
 
 
+@cache
+def enumeration(process):
+    """With a memory, since formulas share their evolutions and each step of those asks for the largest clusters."""
+    truth = Enumeration(process)
+    quantity = truth.quantity
+    clusters = quantity(LargestCluster(1))
+    truth.quantity = lambda of, *when: clusters if of == LargestCluster(1) else quantity(of, *when)
+    truth.moments = cache(truth.moments)
+    truth.foreseen = cache(truth.foreseen)
+    return truth
+
+
 def enumerated(process, formula, times):
     """The formula's value, from readings that the enumeration gives."""
-    truth = Enumeration(process)
+    truth = enumeration(process)
     results = []
     evolutions = [Evolution(process, source.tilt, times, (source.probe,)) for source in formula.sources]
     for evolution in evolutions:
