@@ -13,6 +13,7 @@ from hpcstoch.phases.typical import Typical
 from hpcstoch.phases.walks import Walks
 
 _STRATA = np.append(0, 0.5 ** np.arange(5, -1, -1))  # of the time at which paths set out; early ones matter most
+_MARGIN = 2.0  # a climb's chance is a product of noisy factors, and so is more often too low than too high
 
 
 class Arrived(NamedTuple):
@@ -38,7 +39,7 @@ def arrivals(
             top = Entrances(inside, top.times, top.began, min(top.log_probability, unknown))
         for entrances in (top, climb.summit):
             if climb.levels and entrances is not None and entrances.log_probability < seen:
-                found.append(_spread(walks, typical, entrances, climb.route.period))
+                found.append(_spread(typical, entrances, climb.route.period))
     inside = (phase.overlaps(typical.states) >= phase.border).mean(axis=0) > 0.5
     if inside.any() and not inside[-1] and not typical.driven:
         phase = yield from with_lifetime(walks, typical, phase, effort)
@@ -50,16 +51,21 @@ def arrivals(
     return found
 
 
-def _spread(walks: Walks, typical: Typical, entrances: Entrances, period: tuple[float, float] | None) -> Arrived:
-    """They descend from few ancestors, so without a drive they are moved to cover the `period` that they stand for."""
-    chosen = entrances[walks.random.integers(len(entrances), size=len(_STRATA) - 1)]
-    if typical.driven or period is None:
-        return Arrived(
-            chosen.states, chosen.times, np.full(len(chosen), entrances.log_probability - math.log(len(chosen)))
-        )
-    first, last = period
-    durations = chosen.times - chosen.began
+def _spread(typical: Typical, entrances: Entrances, period: tuple[float, float] | None) -> Arrived:
+    """A few of them, with the early and quick ones overrepresented, since a weight may grow with the time inside.
+
+    They descend from few ancestors, so without a drive they are moved to cover the `period` that they stand for. The
+    earliest then get the quickest way over, which errs on the safe side.
+    """
     shares = np.diff(_STRATA)
-    latest = np.maximum(min(last, *typical.at_moments) - durations, first)
-    times = first + (latest - first) * (_STRATA[:-1] + shares / 2) + durations
-    return Arrived(chosen.states, np.minimum(times, last), entrances.log_probability + np.log(shares))
+    middles = _STRATA[:-1] + shares / 2
+    moved = period is not None and not typical.driven
+    order = np.argsort(entrances.times - entrances.began * moved, kind="stable")
+    chosen = entrances[order[(middles * len(order)).astype(int)]]
+    times = chosen.times
+    if period is not None and moved:
+        first, last = period
+        durations = chosen.times - chosen.began
+        latest = np.maximum(min(last, *typical.at_moments) - durations, first)
+        times = np.minimum(first + (latest - first) * middles + durations, last)
+    return Arrived(chosen.states, times, entrances.log_probability + np.log(_MARGIN * shares))
