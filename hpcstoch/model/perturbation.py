@@ -1,7 +1,8 @@
 """Constants as drives, so that whatever differentiates by a drive differentiates by them.
 
 A perturbation is a curve that is 0 at all times. Each parameter that a number feeds follows it, with the derivative by
-that number as its amplitude. Raising the number by ε then adds ε·direction(t) to the curve, which `Knots` say.
+that number as its amplitude. Raising the number by ε then adds ε·direction(t) to the curve, which `Knots` say. The two
+have the same pieces and shape, so that solvers resolve the direction as they would a drive.
 """
 
 from collections.abc import Iterator, Sequence
@@ -65,6 +66,14 @@ def affine(curve: Curve, factor: float, plus: float = 0.0) -> Curve:
     return Curve(curve.shape, curve.times, pieces, plus + factor * curve.initial, plus + factor * curve.final)
 
 
+def shape_of(curve: Curve) -> Curve:
+    """That of which each piece is a multiple plus a constant: t itself, or the sine or the tanh."""
+    pieces = np.broadcast_to([0.0, 1.0, 1.0, 0.0], curve.pieces.shape).copy()
+    if curve.shape != "linear":
+        pieces[:, 2:] = curve.pieces[:, 2:]
+    return Curve(curve.shape, curve.times, pieces, 0.0, 0.0, curve.digest)
+
+
 @dataclass
 class Perturbations:
     """Those of one model, by the names of their numbers."""
@@ -76,7 +85,7 @@ class Perturbations:
         if not _has_size(slope):
             return slope
         profile, direction = _factorised(slope)
-        zero = Curve("linear", direction.times, np.zeros_like(direction.pieces), 0.0, 0.0, _MARK + name)
+        zero = replace(affine(direction, 0.0), name=_MARK + name)
         if self.knots.setdefault(name, Knots(zero, (direction,))).directions != (direction,):
             raise NotExpressible
         return Parameter(np.zeros_like(profile), (Drive(profile, self.knots[name].curve),))

@@ -16,11 +16,13 @@ OWN = {
     "a steady force": (GAS, {"kind": "stationary_rate", "count": "out", "sites": [0]}, "jumps.hop.force"),
     "heat into one bath": (BATHS, {"kind": "stationary_rate", "count": "heat", "sites": [0, 1]}, "coupling"),
     "a steady temperature": (PLAIN, {"kind": "stationary_rate", "of": "energy"}, "temperature"),
+    "a sine's amplitude": (PUMP, {"kind": "probability", "site": 0, "state": 1}, "enter_left.amplitude"),
     "a pump's mean": (PUMP, EXITS, "enter_left.mean"),
     "a slow pump's amplitude": (SLOW, EXITS, "enter_left.amplitude"),
     "a passage under a ramp": (GAS, {"kind": "passage_time", "until": {"all": 1}}, "energy.pair.strength.from"),
 }
 SHARED = [
+    "work by a ramp's start",
     "exp_work follows beta",
     "heat by couplings",
     "a default of 0",

@@ -8,13 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcstoch.model.drive import Knots
+from hpcstoch.model.drive import Curve, Knots
 from hpcstoch.model.process import Gibbs, Process
 from hpcstoch.model.quantities import Quantity, Work
 from hpcstoch.montecarlo.kernels.tables import Terms
 from hpcstoch.montecarlo.plain.sample import Sample
 from hpcstoch.montecarlo.walker.layout import lay_out_terms, place_terms
 from hpcstoch.operators.basis import Basis
+
+
+def _multiples(direction: Curve, breaks: np.ndarray) -> np.ndarray:
+    """From each break to the next, what multiplies the kernel's sums for 1 and for the shape; (breaks, 2)."""
+    if direction.shape == "linear":
+        slopes = direction.slope(breaks)
+        return np.stack([direction(breaks) - slopes * breaks, slopes], axis=1)
+    pieces = np.vstack([direction.pieces[:, :2], [direction.final, 0.0]])
+    return pieces[np.searchsorted(direction.times, breaks, "right") - 1]
 
 
 class ByValues:
@@ -27,9 +36,7 @@ class ByValues:
         breaks = process.model.breaks()
         directions = [direction for some in knots for direction in some.directions]
         moved = np.eye(basis.size)[[basis.level_of[some.curve] for some in knots for _ in some.directions]]
-        # Between two breaks a direction is straight: these multiply what the kernel has summed for 1 and for t.
-        slopes = np.array([direction.slope(breaks) for direction in directions])
-        lines = np.stack([np.array([direction(breaks) for direction in directions]) - slopes * breaks, slopes], axis=2)
+        lines = np.array([_multiples(direction, breaks) for direction in directions])
         self._lines = lines[:, :, None] * moved[:, None, :, None]  # value, piece, part, 2
 
         # The derivatives of the levels and of β times them, (times, values, parts), just before t = 0 and at the times.

@@ -73,8 +73,6 @@ def _without_score(formula: Formula, process: Process, end: float) -> str:
         read += [x.of if isinstance(x, Integral) else x for _, x in exponents(source) if not isinstance(x, Work)]
         if ENERGY in read and moves_energy(process, tuple(knots)):
             return "paths give no gradient of a weight or an event that the drive itself enters"
-    if any(way.shape != "linear" for some in knots for way in some.directions):
-        return "paths give no gradient by the size of a curved drive at a finite time"
     breaks = model.breaks()
     times = (breaks[1:] + breaks[:-1]) / 2
     return rate_of_zero(model, knots, np.append(times, breaks[-1]) if end > breaks[-1] else times)

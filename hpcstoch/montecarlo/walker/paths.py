@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from hpcstoch.model.perturbation import shape_of
 from hpcstoch.model.quantities import ENERGY, LargestCluster
-from hpcstoch.montecarlo.kernels.tables import NONE, Terms
+from hpcstoch.montecarlo.kernels.tables import NONE, Terms, Windows
 from hpcstoch.montecarlo.streams import branches
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.kernels.attempts import GROUPS
@@ -19,6 +20,8 @@ from hpcstoch.montecarlo.walker.quantities import changes_between_jumps
 from hpcstoch.montecarlo.walker.spins import SpinPaths, spin_paths
 from hpcstoch.montecarlo.walker.trials import lay_out_trials, without_lists
 from hpcstoch.montecarlo.walker.vessel import lay_out_vessel
+from hpcstoch.montecarlo.walker.windows import power_series
+from hpcstoch.operators.basis import Basis
 
 ANY_CHANGE = NONE  # among the states that are marked
 # Effort is counted in attempts of the kernel for two states, of a few nanoseconds. These are the walker's.
@@ -179,11 +182,18 @@ def _spin_paths(dynamics: Dynamics, times: tuple[float, ...]) -> SpinPaths | Non
 
 def _scores(dynamics: Dynamics, scored: bool) -> Scores:
     if not scored:
-        return Scores(0, np.zeros(0, np.int64), np.zeros((0, 0, 0, 2)))
+        return Scores(0, np.zeros(0, np.int64), np.zeros((0, 0, 0, 2)), dynamics.tables.windows, np.zeros(0))
     breaks = dynamics.model.breaks()
     piece = np.searchsorted(breaks, dynamics.tables.windows.times[:-1], "right") - 1
     slopes = np.zeros((1 + len(dynamics.quantities), len(breaks), dynamics.basis.size, 2))
-    return Scores(dynamics.number(ENERGY), piece, slopes)
+    return Scores(dynamics.number(ENERGY), piece, slopes, _shapes(dynamics), np.ones(dynamics.basis.size))
+
+
+@lru_cache(maxsize=4)
+def _shapes(dynamics: Dynamics) -> Windows:
+    windows = dynamics.tables.windows
+    model = dynamics.model.mapped(lambda parameter: parameter.following(shape_of))
+    return windows._replace(series=power_series(Basis(model), windows.times))
 
 
 @lru_cache(maxsize=4)

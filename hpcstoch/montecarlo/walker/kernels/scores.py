@@ -22,6 +22,7 @@ from hpcstoch.montecarlo.kernels.tables import (
     Rules,
     Tables,
     Walker,
+    Windows,
 )
 from hpcstoch.montecarlo.kernels.tallies import counted, weighted
 from hpcstoch.montecarlo.kernels.walker import foresee
@@ -32,9 +33,11 @@ SURPLUS = 3.0  # the score has 1 + 1/(SURPLUS − 1) times the least possible va
 class Scores(NamedTuple):
     energy: int  # its number among the quantities
     piece: np.ndarray  # (windows,): between which two breaks of the drive each lies
-    # (0 or 1 + quantities, pieces, levels, 2): if a level gained 1, or t, within one piece of the drive, the
+    # (0 or 1 + quantities, pieces, levels, 2): if a level gained 1, or its shape, within one piece of the drive, the
     # first-order change of ln P(path), and then of what each quantity takes from the jumps. A work takes the heat.
     slopes: np.ndarray
+    shapes: Windows  # whose levels are those shapes: t for a straight curve, and otherwise its sine or tanh
+    shape: np.ndarray  # (levels,): their values at the latest offer
 
 
 @bare_inline
@@ -50,7 +53,7 @@ def _exponent_slope(
 def _add(scores: Scores, walker: Walker, row: int, level: int, slope: float) -> None:
     now = walker.now[0]
     scores.slopes[row, scores.piece[now.window], level, 0] += slope
-    scores.slopes[row, scores.piece[now.window], level, 1] += slope * now.time
+    scores.slopes[row, scores.piece[now.window], level, 1] += slope * scores.shape[level]
 
 
 @bare
@@ -67,6 +70,7 @@ def take_offer(tables: Tables, walker: Walker, scores: Scores, stream: np.ndarra
     back = rules.parameters[row_of(rule.back, place)]
     foresee(tables, walker)
     set_levels(tables.windows, walker.now, levels)
+    set_levels(scores.shapes, walker.now, scores.shape)
     heat = weighted(tables, walker, scores.energy, walker.change)
     uphill = cleaned(rules, heat - at_levels(force, levels))
     if rule.acceptance == METROPOLIS:  # `falling` is −∂ ln(acceptance)/∂(β·uphill)
