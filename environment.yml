@@ -17,6 +17,7 @@ dependencies:
   - numpy>=2.0
   - rich>=13
   - scipy>=1.13
+  - spglib>=2.5
   - threadpoolctl>=3.5
   - xarray>=2025.10.1
   - matplotlib-base>=3.8.4

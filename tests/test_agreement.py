@@ -59,7 +59,7 @@ def random_problem(seed):
     lattice = Lattice.chain(int(random.integers(3, 7 if d == 2 else 5)), bool(random.random() < 0.3))
     if d == 2 and random.random() < 0.2:
         lattice = Lattice.of(SQUARE, (3, 2))
-    widest = 3 if lattice.kind == "chain" else 2
+    widest = 3 if len(lattice.shape) == 1 and lattice.cell is not None else 2
     jumps = tuple(random_jump(random, f"rule {n}", lattice, d, widest) for n in range(random.integers(2, 6)))
     energy = tuple(
         Term.of(random.uniform(-1, 1, (d,) * width), random_parameter(random, lattice.count(width), -0.8, 0.8))

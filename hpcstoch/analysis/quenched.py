@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from hpcstoch.analysis.coordinates import EXPONENTIAL_KINDS, Rows, grouped, kind_of, sweep_axes
+from hpcstoch.errors.flags.disorder import FlaggedSeeds, MissingSeeds
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.rows import Row
 from hpcstoch.store.results import NUMBERS, Result
@@ -50,9 +51,9 @@ def _averaged(group: Rows, seeds: int, logarithmic: bool) -> dict[str, Any]:
     else:
         row = _mean_from_logarithms(known)
     if len(known) < seeds:
-        row = row.flagged(f"only {len(known)} of {seeds} seeds have a value here")
+        row = row.flagged(MissingSeeds(len(known), seeds))
     if doubtful := [sample for sample in known if not sample["reliable"]]:
-        row = row.flagged(f"unreliable for {len(doubtful)} of {seeds} seeds, as in: {doubtful[0]['note']}")
+        row = row.flagged(FlaggedSeeds(len(doubtful), seeds, doubtful[0]["note"]))
     columns = {name: getattr(row, name) for name in (*NUMBERS, "reliable", "note")}
     if methods := sorted({sample["method"] for sample in known if sample.get("method")}):
         columns["method"] = "+".join(methods)

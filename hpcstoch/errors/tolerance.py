@@ -4,11 +4,6 @@ from hpcstoch.errors.flags.common import Exceeds
 from hpcstoch.planning.rows import Row
 
 
-def exceeds(tolerance: float, cause: str = "") -> str:
-    """TRANSITIONAL: use the flag itself."""
-    return str(Exceeds(tolerance, cause))
-
-
 def held_to(tolerance: float | None, logarithmic: bool, row: Row) -> Row:
     """Flag a row that is exact but for rounding, if that puts it outside the tolerance."""
     error = row.log_error if logarithmic else row.error

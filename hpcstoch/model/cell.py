@@ -38,6 +38,12 @@ class Cell(Content):
         return len(self.basis)
 
     @property
+    def mirrors_axes(self) -> bool:
+        """Whether reversing or exchanging axes maps it onto itself, as it does one site with a bond along each axis."""
+        steps = sorted(second[:-1] for _, second in self.bonds)
+        return self.sites == 1 and steps == sorted(map(tuple, np.eye(self.axes, dtype=int).tolist()))
+
+    @property
     def resolution(self) -> float:
         """The distance below which two points count as one."""
         return _TYPED * float(np.linalg.norm(self.vectors, axis=1).min())

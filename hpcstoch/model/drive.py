@@ -159,18 +159,6 @@ class Parameter(Content):
     def curves(self) -> list[Curve]:
         return [drive.curve for drive in self.drives]
 
-    @property
-    def curve(self) -> Curve | None:
-        """TRANSITIONAL: for solvers that do not yet take several drives."""
-        assert len(self.drives) < 2
-        return self.drives[0].curve if self.drives else None
-
-    @property
-    def amplitude(self) -> np.ndarray:
-        """TRANSITIONAL: likewise."""
-        assert len(self.drives) < 2
-        return self.drives[0].amplitude if self.drives else np.zeros_like(self.base)
-
     def __call__(self, t: ArrayLike, before: bool = False) -> np.ndarray:
         """The values at t, or just before t; shape (*t.shape, 1 or places)."""
         values = self.base + np.zeros((*np.shape(t), 1))

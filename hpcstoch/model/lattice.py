@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.model.cell import LINE, SQUARE, Cell, Cluster
+from hpcstoch.model.cell import LINE, Cell, Cluster
 from hpcstoch.model.identity import Content
 
 if TYPE_CHECKING:
@@ -45,13 +45,6 @@ class Lattice(Content):
     @classmethod
     def graph(cls, size: int, edges: np.ndarray, labels: Sequence[int | str] = (), directed: bool = False) -> "Lattice":
         return cls(None, (size,), (False,), np.asarray(edges, np.int64).reshape(-1, 2), directed, tuple(labels))
-
-    @property
-    def kind(self) -> str:
-        """TRANSITIONAL: for solvers that do not yet take every lattice."""
-        if self.cell is None:
-            return "graph"
-        return "chain" if self.cell == LINE else "square" if self.cell == SQUARE else "cell"
 
     @property
     def infinite(self) -> bool:

@@ -13,24 +13,10 @@ from hpcstoch.model.lattice import SITES
 from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.quantities import ENERGY, MAGNETIZATION, Quantity
 from hpcstoch.model.refusals import InputError
-from hpcstoch.model.rule import ACTIVITY, Acceptance, Rule, accepted
+from hpcstoch.model.rule import Rule
 
 MOST_STATES = 32  # of a site, unless they are occupation numbers
 COLDEST = 1e120  # β at zero temperature: any ΔE that a job can give is frozen out, and β·ΔE and β² stay finite
-
-
-@dataclass(frozen=True, eq=False)
-class Thermal(Content):
-    """TRANSITIONAL: the rules by which every site changes to each other state, for solvers that know no others."""
-
-    rate: float
-    dynamics: Acceptance = "glauber"
-
-    def increment(self, count: str) -> float:
-        return float(count == ACTIVITY)
-
-    def rates(self, beta_delta: np.ndarray) -> np.ndarray:
-        return self.rate * accepted(self.dynamics, beta_delta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,31 +58,6 @@ class Model(Content):
     @property
     def d(self) -> int:
         return len(self.states)
-
-    @cached_property
-    def _flips(self) -> list[Rule]:
-        found = [
-            rule
-            for rule in self.rules
-            if rule.acceptance and rule.places == SITES and rule.rate.uniform and not rule.rate.drives
-            if not (rule.counts or rule.force or rule.neighbours)
-        ]
-        alike = len({(float(rule.rate.base[0]), rule.acceptance) for rule in found}) == 1
-        complete = len(found) == len({(rule.before, rule.after) for rule in found}) == self.d * (self.d - 1)
-        return found if alike and complete else []
-
-    @cached_property
-    def thermal(self) -> Thermal | None:
-        """TRANSITIONAL: with `jumps`, the rules as the solvers that are not yet general know them."""
-        if not self._flips:
-            return None
-        return Thermal(float(self._flips[0].rate.base[0]), self._flips[0].acceptance or "glauber")
-
-    @cached_property
-    def jumps(self) -> tuple[Rule, ...]:
-        """TRANSITIONAL: the rules that are not `thermal`."""
-        flips = set(map(id, self._flips))
-        return tuple(rule for rule in self.rules if id(rule) not in flips)
 
     def local_sum(self, quantity: Quantity | None) -> LocalSum | None:
         """A quantity as a sum over places, or None if it is not one."""

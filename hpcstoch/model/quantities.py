@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcstoch.model.identity import Content
-from hpcstoch.model.lattice import Places
 from hpcstoch.model.local_sum import LocalSum
 
 
@@ -56,21 +55,10 @@ class Integral(Content):
 
     of: LocalSum | ModelSum
 
-    @property
-    def places(self) -> Places:
-        """TRANSITIONAL: for solvers that take only one uniform term."""
-        assert isinstance(self.of, LocalSum) and len(self.of) == 1
-        return self.of.terms[0].places
-
-    @property
-    def table(self) -> np.ndarray:
-        """TRANSITIONAL: likewise."""
-        assert isinstance(self.of, LocalSum) and len(self.of) == 1
-        return self.of.terms[0].table
-
 
 PathQuantity = Work | Count | Integral
 Quantity = StateQuantity | PathQuantity
+KEPT: dict[str, Quantity] = {"work": Work(), "magnetization": MAGNETIZATION}  # of each path, by `keep_paths`
 
 
 @dataclass(frozen=True, eq=False)

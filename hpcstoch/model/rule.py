@@ -111,6 +111,11 @@ class Rule(Content):
         return [position for position, step in enumerate(self.change) if step]
 
     @property
+    def looks_around(self) -> bool:
+        """Whether it names any site but one. An acceptance does not count: the energy says what that depends on."""
+        return self.places.width > 1 or bool(self.neighbours)
+
+    @property
     def parameters(self) -> list[Parameter]:
         return [self.rate] if self.force is None else [self.rate, self.force]
 

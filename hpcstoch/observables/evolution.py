@@ -8,13 +8,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from hpcstoch.model.identity import Content
+from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import ENERGY, MAGNETIZATION, Pin, StateQuantity
+from hpcstoch.model.quantities import Pin, StateQuantity
 from hpcstoch.operators.path_weight import Factor, PathWeight, moved_factor
 
 # Where a tilt and its probe name this site, the sum is the mean of the sums with each site in its place.
 # Only samplers meet it: for a solver that evolves a distribution, `over_sites` writes the mean out.
 EACH_SITE = -1
+NOTHING = LocalSum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +27,8 @@ class Probe(Content):
     pins: tuple[Pin, ...] = ()
     moments: int = 0  # also the cumulants of X under the sum's weight: none, those up to 2, or those up to 4
     marginals: bool = False  # also the distribution of each site and each edge under it
-    of: StateQuantity = MAGNETIZATION  # X, for the parameters at the record time
+    of: StateQuantity = NOTHING  # X, for the parameters at the record time
     factors: tuple[Factor, ...] = ()
-
-    @property
-    def energy(self) -> bool:
-        """TRANSITIONAL: for solvers whose X is otherwise M."""
-        return self.of == ENERGY
 
     @property
     def contradictory(self) -> bool:

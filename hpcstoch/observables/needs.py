@@ -3,16 +3,12 @@
 from collections.abc import Iterator
 from enum import Enum
 
-from hpcstoch.model.lattice import Places
-from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Bath
 from hpcstoch.model.process import Process, Stationary
 from hpcstoch.model.quantities import (
     ENERGY,
-    MAGNETIZATION,
     Count,
     Event,
-    Integral,
     LargestCluster,
     PathQuantity,
     Persistent,
@@ -66,22 +62,17 @@ class Need(Enum):
     FIXED_NUMBERS = "results from a start with fixed numbers"
     OCCUPATIONS = "results for reactions"  # Model.unbounded
     GENERAL_COUNTS = "the heat, the entropy or a count of chosen sites"
-    GENERAL_CORE = "this lattice, rule or quantity yet"  # TRANSITIONAL: whatever the second release could not state
 
 
 def quantity_needs(process: Process, quantity: Quantity | None) -> set[Need]:
     if isinstance(quantity, Count):
         general = quantity.sites or fixed_increments(process.model, quantity) is None
         return {Need.GENERAL_COUNTS} if general else set()
-    if isinstance(quantity, Integral):  # TRANSITIONAL
-        terms = quantity.of.terms if isinstance(quantity.of, LocalSum) else ()
-        plain = len(terms) == 1 and _is_plain(terms[0].places) and terms[0].strength.base.tolist() == [1]
-        return set() if plain else {Need.GENERAL_CORE}
     if isinstance(quantity, LargestCluster):
         return {Need.LARGEST_CLUSTERS}
     if isinstance(quantity, Persistent):
         return {Need.PERSISTENT}
-    return {Need.GENERAL_CORE} if isinstance(quantity, LocalSum) or quantity == ENERGY else set()
+    return set()
 
 
 def event_needs(process: Process, event: Event | None) -> set[Need]:
@@ -112,8 +103,7 @@ def source_needs(process: Process, source: Source) -> set[Need]:
     }
     needs = {need for need, wanted in asked.items() if wanted}
     needs |= quantity_needs(process, tilt.quantity) | event_needs(process, tilt.until)
-    if probe.of not in (MAGNETIZATION, ENERGY) or (probe.of == ENERGY and probe.a):  # TRANSITIONAL: this condition
-        needs |= quantity_needs(process, probe.of)
+    needs |= quantity_needs(process, probe.of)
     for factor in (*probe.factors, *(factor for _, factor in tilt.inserted)):
         needs |= factor_needs(process, factor)
     return needs
@@ -121,7 +111,7 @@ def source_needs(process: Process, source: Source) -> set[Need]:
 
 def process_needs(process: Process) -> Iterator[tuple[str, Need]]:
     """Each with the key to blame."""
-    lattice, model = process.lattice, process.model
+    model = process.model
     if model.unbounded:
         yield "model.kind", Need.OCCUPATIONS
     if isinstance(model.beta, Bath):
@@ -130,14 +120,3 @@ def process_needs(process: Process) -> Iterator[tuple[str, Need]]:
         yield "initial.kind", Need.STATIONARY_STARTS
     if process.start.numbers is not None:
         yield "initial.numbers", Need.FIXED_NUMBERS
-    # TRANSITIONAL, from here on.
-    if lattice.kind == "cell" or len(set(lattice.wraps)) > 1:
-        yield "lattice", Need.GENERAL_CORE
-    plain_rules = all(_is_plain(r.places) and not (r.acceptance or r.neighbours or r.propensities) for r in model.jumps)
-    if not (plain_rules and model.energy.on_sites_and_edges and all(len(p.drives) < 2 for p in model.parameters)):
-        yield "model", Need.GENERAL_CORE
-
-
-def _is_plain(places: Places) -> bool:
-    """TRANSITIONAL."""
-    return places.width <= 3 and places.clusters is None and places.listed is None

@@ -50,16 +50,6 @@ class PathWeight(Content):
     knots: tuple[Knots, ...] = ()  # the derivatives of ln S by these values are wanted too; s is then real
 
     @property
-    def earlier(self) -> Pin | None:
-        """TRANSITIONAL: for solvers that insert only one pin."""
-        return next((factor for _, factor in self.inserted if isinstance(factor, Pin)), None)
-
-    @property
-    def since(self) -> float:
-        """TRANSITIONAL: its time."""
-        return self.inserted[0][0] if self.inserted else 0.0
-
-    @property
     def sites(self) -> set[int]:
         """Those that it singles out."""
         counted = self.quantity.sites if isinstance(self.quantity, Count) else None

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from hpcstoch.model.cell import LINE, SQUARE
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.local_sum import Term
 from hpcstoch.model.process import Process
@@ -18,7 +17,7 @@ from hpcstoch.model.rule import Rule
 class Symmetry:
     lattice: Lattice
     translations: bool = False  # by any number of cells
-    reflections: bool = False  # of each axis of a chain or a square; and if its sides are alike, their exchange
+    reflections: bool = False  # of each axis; and if the sides are alike, their exchange
 
     @classmethod
     def of(cls, process: Process, *quantities: Quantity) -> Self:
@@ -32,7 +31,7 @@ class Symmetry:
         everywhere = all(part.places.everywhere for part in parts) and all(term.strength.uniform for term in terms)
         if lattice.cell is None or not process.uniform or singled_out or not everywhere:
             return cls(lattice)
-        along_bonds = lattice.cell in (LINE, SQUARE) and all(part.places.clusters is None for part in parts)
+        along_bonds = lattice.cell.mirrors_axes and all(part.places.clusters is None for part in parts)
         alike_backwards = _described(model.rules, 1) == _described(model.rules, -1)
         symmetric_tables = all((term.table == term.table.T).all() for term in terms)
         reflections = along_bonds and len(set(lattice.wraps)) < 2 and alike_backwards and symmetric_tables
@@ -60,7 +59,9 @@ class Symmetry:
         distances = np.minimum(centres, width * (shape - 1) - centres)
         if (shape == shape[0]).all():
             distances = np.sort(distances, axis=0)
-        return np.unique(distances[0] * 2 * shape.max() + distances[-1], return_inverse=True)[1]
+        return np.unique(np.ravel_multi_index(tuple(distances), (2 * shape.max(),) * len(shape)), return_inverse=True)[
+            1
+        ]
 
 
 def _described(rules: tuple[Rule, ...], way: int) -> list[str]:

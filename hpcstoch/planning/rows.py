@@ -52,9 +52,8 @@ class Row:
         error = None if value is None or log_error is None else _finite(value * log_error)
         return cls(observable, time, value=value, error=error, log_value=float(log), log_error=log_error, **more)
 
-    def flagged(self, flag: Flag | str) -> "Row":
-        """TRANSITIONAL: the text in place of a flag."""
-        flags = (*self.flags, flag) if isinstance(flag, Flag) else self.flags
+    def flagged(self, flag: Flag) -> "Row":
+        flags = (*self.flags, flag)
         return replace(self, reliable=False, note=f"{self.note}; {flag}" if self.note else str(flag), flags=flags)
 
 

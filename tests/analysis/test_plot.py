@@ -10,6 +10,7 @@ from hpcstoch.analysis.plot import api
 from hpcstoch.analysis.plot.figure import make_figure, save
 from hpcstoch.analysis.plot.panels import View, choose_panels
 from hpcstoch.cli import execute
+from hpcstoch.errors.flags.batch import Failed
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.rows import Row
 from hpcstoch.store import results
@@ -59,7 +60,9 @@ def test_the_choice_of_axes(changes, sweep, options, x, up, series):
 def test_lines_hold_the_values_and_errors_and_mark_flagged_rows():
     def formula(point, name, time):
         row = Row.from_value(name, time, point[SIZE] * point[BETA], 0.25)
-        return row.flagged("why") if row.value == 6 else Row(name, time, reliable=False) if row.value == 2 else row
+        return (
+            row.flagged(Failed("why")) if row.value == 6 else Row(name, time, reliable=False) if row.value == 2 else row
+        )
 
     (axes,) = drawn(result(formula, LINEAR, sweep=SWEEP))
     assert [bars[0].get_xydata().tolist() for bars in axes.containers] == [[[2, 4], [3, 6], [4, 8]], [[3, 3], [4, 4]]]

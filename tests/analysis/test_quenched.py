@@ -3,6 +3,7 @@ import math
 import pytest
 
 from hpcstoch.analysis.quenched import average
+from hpcstoch.errors.flags.batch import Failed
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.rows import Row
 from tests.results import SEED, result
@@ -49,7 +50,7 @@ def test_sampling_noise_is_not_counted_twice():
 
 def test_doubt_about_one_seed_is_doubt_about_the_average():
     def formula(point, name, time):
-        rows = {1: Row(name, time, reliable=False), 2: Row.from_value(name, time, 2, 0).flagged("max_chi")}
+        rows = {1: Row(name, time, reliable=False), 2: Row.from_value(name, time, 2, 0).flagged(Failed("max_chi"))}
         return rows.get(point[SEED], 4)
 
     (row,) = average(result(formula, LINEAR, sweep=SEEDS)).rows

@@ -15,6 +15,7 @@ import pytest
 
 import hpcstoch
 from hpcstoch.analysis import tables
+from hpcstoch.errors.flags.batch import Failed
 from hpcstoch.model.refusals import InputError
 from hpcstoch.planning.protocol import Answer
 from hpcstoch.planning.rows import Row
@@ -24,7 +25,7 @@ from tests.desk import ROOT, RUN
 ROWS = [
     Row.from_log('=1+1, "é"/../\n', 1.0, 1000.123456789, 2e-6, details={"chi": 4, "a/b": 0.5}, history=((2, 8, 0.1),)),
     Row.from_value("p", 2.5, -0.25, None, at=3, note="no error was estimated"),
-    Row("scgf", None).flagged("did not converge"),
+    Row("scgf", None).flagged(Failed("did not converge")),
 ]
 
 

@@ -23,7 +23,7 @@ from tests.exact.test_evolve import JUMPY, three_states
 
 LINE = Curve.linear(1.0)
 HALF = Product(np.array([[0.5, 0.5]]))
-PROBES = (Probe(), Probe(-1.5, (Pin(0, 1),)))
+PROBES = (Probe(), Probe(-1.5, (Pin(0, 1),), of=MAGNETIZATION))
 HEAT, ENTROPY = Count("heat"), Count("entropy")
 
 
@@ -73,7 +73,9 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_sums_and_cumulants_match_enumeration(case):
     process, tilt = CASES[case]
-    evolution = Evolution(process, tilt, (0.4, 1.6), PROBES + (() if tilt.order else (Probe(0.2 + 0.7j),)))
+    evolution = Evolution(
+        process, tilt, (0.4, 1.6), PROBES + (() if tilt.order else (Probe(0.2 + 0.7j, of=MAGNETIZATION),))
+    )
     found, reference = complete(ExactEvolution(evolution)), Enumeration(process)
     wrong = np.abs(np.exp(found["log_sum"] - reference.log_sums(evolution)) - 1)
     assert (wrong < found["log_error"] + 1e-10).all() and found["log_error"].max() < 1e-7

@@ -9,7 +9,7 @@ from hpcstoch.model.drive import Curve, Parameter
 from hpcstoch.model.lattice import Lattice, Places
 from hpcstoch.model.local_sum import Term
 from hpcstoch.model.process import Gibbs, Process, Product
-from hpcstoch.model.quantities import Count, Pin, Work
+from hpcstoch.model.quantities import MAGNETIZATION, Count, Pin, Work
 from hpcstoch.model.rule import Rule
 from hpcstoch.observables.evolution import Evolution, Probe
 from hpcstoch.operators.path_weight import PathWeight
@@ -17,7 +17,7 @@ from hpcstoch.planning.protocol import complete
 from tests.builders import chain, integral, model_of, quench, square
 from tests.enumeration import Enumeration
 
-PROBES = (Probe(), Probe(3.0), Probe(-3.0, (Pin(0, 1),)))
+PROBES = (Probe(), Probe(3.0, of=MAGNETIZATION), Probe(-3.0, (Pin(0, 1),), of=MAGNETIZATION))
 JUMPY = Curve.table([0, 0, 0.4, 0.4, 1, 1], [0, 0.3, 0.5, 0.9, 0.6, 1], 1.0)
 GRAPH = Lattice.graph(5, np.array([[0, 1], [4, 0], [1, 2], [3, 1], [2, 4]]))
 
@@ -68,7 +68,7 @@ def test_sums_match_enumeration(case):
 
 
 def test_moments_and_marginals():
-    process, probe = three_states(chain(3, True)), Probe(0.3, (Pin(1, 2),), moments=2, marginals=True)
+    process, probe = three_states(chain(3, True)), Probe(0.3, (Pin(1, 2),), moments=2, marginals=True, of=MAGNETIZATION)
     found = complete(ExactEvolution(Evolution(process, PathWeight(Work(), 0.5), (0.0, 0.3), (probe,))))
     reference = Enumeration(process)
     weights = reference.evolve((0.3,), Work(), 0.5)[0] * reference.weights(probe.a, probe.pins)

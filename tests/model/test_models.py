@@ -49,7 +49,7 @@ def generator(built, moves):
 
 def from_rules(built, t=0.0, count="activity", s=0.0):
     placed = defaultdict(list)
-    for jump in built.model.jumps:
+    for jump in built.model.rules:
         places = jump.places.on(built.lattice).tolist()
         for sites, rate in zip(places, np.broadcast_to(jump.rate(t), len(places)), strict=True):
             placed[tuple(sites), jump.before].append((jump.after, rate, np.exp(-s * jump.increment(count))))
@@ -135,7 +135,7 @@ def test_the_open_tasep_has_its_known_current():
 
 def test_jumps_without_a_rate_are_dropped_but_their_counts_stay():
     model = process(RING, kind="asep", right=1).model
-    assert [jump.name for jump in model.jumps] == ["right"]
+    assert [jump.name for jump in model.rules] == ["right"]
     assert set(model.counts) == {"current", "entries", "exits"}
 
 

@@ -85,7 +85,9 @@ def extrapolated(evolution, **settings):
 @pytest.mark.parametrize("case", CASES)
 def test_sums_and_cumulants_match_enumeration(case):
     process, tilt = CASES[case]
-    evolution = Evolution(process, tilt, (0.4, 1.6), PROBES + (() if tilt.order else (Probe(0.2 + 0.7j),)))
+    evolution = Evolution(
+        process, tilt, (0.4, 1.6), PROBES + (() if tilt.order else (Probe(0.2 + 0.7j, of=MAGNETIZATION),))
+    )
     found, reference = extrapolated(evolution, chi=9), Enumeration(process)
     np.testing.assert_allclose(found["sum"], np.exp(reference.log_sums(evolution)), rtol=1e-6)
     assert np.abs(found["log_error"]).max() < 1e-9
@@ -224,7 +226,7 @@ REVERSIBLE = [
 @pytest.mark.parametrize("case", REVERSIBLE)
 def test_an_evolution_backwards_takes_the_same_steps_slice_by_slice(case):
     process, tilt = CASES[case]
-    evolution = Evolution(process, tilt, (1.3,), (Probe(0.4, (Pin(1, 0),)),))
+    evolution = Evolution(process, tilt, (1.3,), (Probe(0.4, (Pin(1, 0),), of=MAGNETIZATION),))
     forward = unit_of(evolution, coarse_grid(process, tilt, (1.3,), True).refined(2))
     expected = complete(forward)
     backward = replace(forward, frame=replace(forward.frame, origin=REVERSED))

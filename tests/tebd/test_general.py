@@ -69,11 +69,11 @@ def rows(*arguments, **more):
 PAIRS = LocalSum((Term(np.array([[1.0, 0.0], [2.0, -1.0]]), Parameter.constant(0.5), Places(2)),))
 SEEN = ((0.0, Seen(0, (0.3, 0.9))), (0.4, Seen(2, (0.0, 1.0))), (0.7, Seen(4, (0.8, 0.1))), (1.5, Seen(1, (1.0, 0.2))))
 PROBES = (
-    Probe(moments=4, marginals=True),
+    Probe(moments=4, marginals=True, of=MAGNETIZATION),
     Probe(0.4, (Pin(1, 0),), 4, of=PAIRS),
     Probe(-0.3, moments=2, of=ENERGY, factors=(Excess(PAIRS, -9.0),)),
     Probe(marginals=True, factors=(Threshold(PAIRS, 1.0, at_least=False),)),
-    Probe(moments=2, factors=(Threshold(MAGNETIZATION, 1.0, at_least=True), Excess(ENERGY, -20.0))),
+    Probe(moments=2, factors=(Threshold(MAGNETIZATION, 1.0, at_least=True), Excess(ENERGY, -20.0)), of=MAGNETIZATION),
 )
 HALF = {"density": 0.5}
 CASES = {

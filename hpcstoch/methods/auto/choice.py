@@ -35,6 +35,6 @@ def question_of(observable: Observable) -> Question:
     if passes or isinstance(kind, kinds.PassageTime | kinds.HittingProbability):
         return Question.PASSAGE
     observed = any(isinstance(part, Observations) for part in parts_of(kind))
-    if observed or isinstance(kind, kinds.Distribution) or getattr(kind, "s", 0):
+    if observed or isinstance(kind, kinds.Distribution) or getattr(kind, "s", 0) != 0:
         return Question.WEIGHTED
     return Question.TYPICAL

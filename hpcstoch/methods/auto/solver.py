@@ -10,7 +10,7 @@ from hpcstoch.errors.settings import check_positive
 from hpcstoch.methods.auto.choice import Question, question_of
 from hpcstoch.methods.auto.race import race
 from hpcstoch.methods.method import Method
-from hpcstoch.methods.registry import METHODS, solver_class
+from hpcstoch.methods.registry import solver_class
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import Observable
 from hpcstoch.model.refusals import InputError
@@ -36,10 +36,10 @@ class Auto(Solver):
 
     def check(self, problem: Problem) -> None:
         for question, part in _by_question(problem):
-            if any(not self._refusal(method, part) for method in self._methods(question)):
+            if any(not self._refusal(method, part) for method in question.methods):
                 continue
             for name, alone in _inseparable(problem, part):
-                refusals = {method: self._refusal(method, alone) for method in self._methods(question)}
+                refusals = {method: self._refusal(method, alone) for method in question.methods}
                 if all(refusals.values()):
                     causes = "; ".join(dict.fromkeys(f"{method}: {cause}" for method, cause in refusals.items()))
                     raise InputError(f"observables.{name}", f"no method takes it. {causes}"[:900])
@@ -49,7 +49,7 @@ class Auto(Solver):
         said = []
         for question, part in _by_question(problem):
             fewest: list[str] | None = None
-            for method in self._methods(question):
+            for method in question.methods:
                 if fewest != [] and not self._refusal(method, part):
                     own = self._method(method).warnings(part)
                     fewest = own if fewest is None or len(own) < len(fewest) else fewest
@@ -60,7 +60,7 @@ class Auto(Solver):
         lines = []
         for question, part in _by_question(problem):
             for name, alone in _inseparable(problem, part):
-                refusals = {method: self._passed_over(question, method, alone) for method in self._methods(question)}
+                refusals = {method: self._passed_over(question, method, alone) for method in question.methods}
                 tried = ", then ".join(method for method, cause in refusals.items() if not cause)
                 lines.append(f"{name} is {question.description}: auto tries {tried}, as their work allows")
                 lines += [f"  not {method}: {cause}" for method, cause in refusals.items() if cause]
@@ -71,15 +71,12 @@ class Auto(Solver):
 
     def plan(self, problem: Problem) -> Rounds[Answer]:
         answers = yield from together(
-            race(part, [partial(self._entry, problem, question, method) for method in self._methods(question)])
+            race(part, [partial(self._entry, problem, question, method) for method in question.methods])
             for question, part in _by_question(problem)
         )
         order = {name: index for index, name in enumerate(problem.observables)}
         rows = sorted((row for answer in answers for row in answer.rows), key=lambda row: order[row.observable])
         return Answer(rows, {name: parts for answer in answers for name, parts in answer.samples.items()})
-
-    def _methods(self, question: Question) -> list[str]:
-        return [method for method in question.methods if method in METHODS]
 
     def _method(self, name: str) -> Method:
         kind: Any = solver_class(name)
@@ -101,7 +98,7 @@ class Auto(Solver):
             return cause
         loosest = max(self.tolerance or 0.0, self.relative_tolerance or 0.0)
         if self._method(method).samples and 0 < loosest < _FINEST_SAMPLED:
-            others = (other for other in self._methods(question) if not self._refusal(other, problem))
+            others = (other for other in question.methods if not self._refusal(other, problem))
             if not all(self._method(other).samples for other in others):
                 return "the tolerance is too fine for sampling"
         return ""

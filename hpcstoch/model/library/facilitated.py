@@ -45,11 +45,6 @@ def fredrickson_andersen(lattice: Lattice, c: Parameter, least: int | None = Non
     if least is None:
         backwards = [] if lattice.directed else flips(lattice, c, (None, 1))
         return binary_model(flips(lattice, c, (1, None)) + backwards, lattice)
-    if least == 1 and lattice.kind == "chain":  # TRANSITIONAL: until every solver takes `neighbours`
-        rules = flips(lattice, c, (1, None)) + flips(lattice, c, (0, None, 1))
-        if not lattice.periodic and lattice.size > 1:
-            rules += flips(lattice, c, (None, 1), at=(0,))
-        return binary_model(rules, lattice)
     enough = Neighbours(states=(1,), factors=(0.0,) * least + (1.0,))
     return binary_model([replace(rule, neighbours=(enough,)) for rule in flips(lattice, c, (None,))], lattice)
 

@@ -60,7 +60,7 @@ def _ignores_names(process: Process) -> bool:
     model = process.model
     if model.unbounded or process.start.numbers is not None or not isinstance(process.start, Gibbs | Product):
         return False
-    if any(rule.places.width > 1 or rule.neighbours or rule.propensities for rule in model.rules):
+    if any(rule.looks_around or rule.propensities for rule in model.rules):
         return False
     unnamed = [replace(rule, name="", before=(), after=()) for rule in model.rules]
     changes = {(alike, rule.before, rule.after) for alike, rule in zip(unnamed, model.rules, strict=True)}

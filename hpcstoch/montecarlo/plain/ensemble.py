@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcstoch.model.identity import Content
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import MAGNETIZATION, Observable, Quantity, Work
+from hpcstoch.model.quantities import Observable, Quantity
 from hpcstoch.montecarlo.pace import most_jumps
 from hpcstoch.montecarlo.plain import sizing
 from hpcstoch.montecarlo.plain.covariance import OfCovariance
@@ -20,7 +20,6 @@ from hpcstoch.observables.formula import Formula
 from hpcstoch.observables.kinds import Covariance, Distribution
 from hpcstoch.observables.observable import kind_of
 
-KEPT: dict[str, Quantity] = {"work": Work(), "magnetization": MAGNETIZATION}  # the samples of `keep_paths`
 # Their formulas would need too many means of a path, or they have none.
 WITH_OWN_ESTIMATOR = (Distribution, Covariance, *OF_FIELDS)
 _FEATURES_OF_A_CELL = 4  # an estimator with more counts as several cells, since it stores all their covariances

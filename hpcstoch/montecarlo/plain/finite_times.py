@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcstoch.errors.flags.plain import RareCollectiveEvent
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.quantities import Observable
+from hpcstoch.model.quantities import KEPT, Observable
 from hpcstoch.montecarlo.plain import sizing
-from hpcstoch.montecarlo.plain.ensemble import KEPT, PathEnsemble
+from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
 from hpcstoch.montecarlo.plain.estimator import Estimator
 from hpcstoch.montecarlo.plain.free_energy import WithFreeEnergy, exact_term, exact_times
 from hpcstoch.montecarlo.plain.hidden import HiddenPaths, by_flag, rounded

@@ -5,8 +5,9 @@ from operator import or_
 
 import numpy as np
 
+from hpcstoch.model.quantities import KEPT
 from hpcstoch.montecarlo.plain import sizing
-from hpcstoch.montecarlo.plain.ensemble import KEPT, PathEnsemble
+from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
 from hpcstoch.montecarlo.plain.recorder import Recorder
 from hpcstoch.montecarlo.plain.sample import Followed, Sample
 from hpcstoch.montecarlo.starts.draws import make_starts

@@ -42,7 +42,6 @@ class Kmc(PlainSampling, Method):
             Need.FIXED_NUMBERS,
             Need.OCCUPATIONS,
             Need.GENERAL_COUNTS,
-            Need.GENERAL_CORE,
         }
     )
     samples = True

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcstoch.errors.flags.plain import Explosion
+from hpcstoch.model.quantities import KEPT
 from hpcstoch.montecarlo.plain import sizing
-from hpcstoch.montecarlo.plain.ensemble import KEPT, PathEnsemble
+from hpcstoch.montecarlo.plain.ensemble import PathEnsemble
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.sample import Sample
 from hpcstoch.montecarlo.starts.structure import starts_are_correlated

@@ -47,7 +47,6 @@ class Splitting(Method):
             Need.STATIONARY_STARTS,
             Need.FIXED_NUMBERS,
             Need.OCCUPATIONS,
-            Need.GENERAL_CORE,
         }
     )
 

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.process import Process
-from hpcstoch.model.quantities import MAGNETIZATION, Condition, Count, Integral, PathQuantity
+from hpcstoch.model.quantities import Condition, Count, Integral, PathQuantity
 from hpcstoch.observables.formula import EVERYTHING, Formula, Source
 from hpcstoch.observables.kinds.long_times import LongTime
 from hpcstoch.observables.kinds.statistics import Cumulant
@@ -32,8 +33,8 @@ class State(Kind):
 
     @property
     def spread(self) -> Kind:
-        """An observable that changes with the state, which the row need not."""
-        return Cumulant(MAGNETIZATION, 2, 0.0, self.given)
+        """The variance of the number of molecules, which feels a cap as the row need not."""
+        return Cumulant(LocalSum((Term.of([0.0, 1.0]),)), 2, 0.0, self.given)
 
     def needs(self, process: Process) -> set[Need]:
         return {Need.STATES} | source_needs(process, self.source)

@@ -47,7 +47,6 @@ class Dmrg(Method):
             Need.BATHS,
             Need.GENERAL_COUNTS,
             Need.FIXED_NUMBERS,
-            Need.GENERAL_CORE,
         }
     )
 

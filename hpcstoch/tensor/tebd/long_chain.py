@@ -266,7 +266,7 @@ def _embedded(process: Process, whole: Lattice, first: int) -> Process:
 def _reach(runs: Runs) -> float:
     """How far a front can travel in the whole time. It crosses a shorter chain, which then looks like another bulk."""
     model = runs.process.model
-    coupled = tuple(rule for rule in model.rules if rule.places.width > 1 or rule.acceptance or rule.neighbours)
+    coupled = tuple(rule for rule in model.rules if rule.looks_around or rule.acceptance)
     opened = replace(runs.process.lattice, shape=(LONG,), wraps=(False,))
     layout = replace(runs, process=replace(runs.process, lattice=opened)).layout
     stride = max(layout.width - 1 - layout.span, layout.span)  # of one jump

@@ -36,7 +36,7 @@ class Trg(Method):
     paths: int | None = None
     equilibration: int | None = None
 
-    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.ENERGY, Need.BATHS, Need.PARTITION_FUNCTIONS, Need.GENERAL_CORE})
+    gives = frozenset({Need.SUMS, Need.CUMULANTS, Need.ENERGY, Need.BATHS, Need.PARTITION_FUNCTIONS})
 
     def __post_init__(self) -> None:
         check_bond_settings(self, _MOST_CHI)
