@@ -52,12 +52,18 @@ def from_rules(built, t=0.0, count="activity", s=0.0):
     for jump in built.model.rules:
         places = jump.places.on(built.lattice).tolist()
         for sites, rate in zip(places, np.broadcast_to(jump.rate(t), len(places)), strict=True):
-            placed[tuple(sites), jump.before].append((jump.after, rate, np.exp(-s * jump.increment(count))))
+            placed[tuple(sites), jump.before].append((jump, rate))
 
     def moves(z):
         for (sites, before), outcomes in placed.items():
             if tuple(z[site] for site in sites) == before:
-                yield from ((dict(zip(sites, after, strict=True)), *rest) for after, *rest in outcomes)
+                for jump, rate in outcomes:
+                    allowed = np.prod([constraint(each, z, sites) for each in jump.neighbours])
+                    yield dict(zip(sites, jump.after, strict=True)), rate * allowed, np.exp(-s * jump.increment(count))
+
+    def constraint(each, z, sites):
+        around = {other for site in sites for other in neighbours(built.lattice.edges.tolist(), site)} - set(sites)
+        return each.factors[min(sum(z[other] in each.states for other in around), len(each.factors) - 1)]
 
     return generator(built, moves)
 
@@ -95,8 +101,7 @@ def test_fredrickson_andersen(lattice, edges):
         return sum(z[other] for other in neighbours(edges, site))
 
     check_constrained(lattice, edges, up, kind="Fredrickson-Andersen")
-    if lattice["kind"] == "chain":
-        check_constrained(lattice, edges, lambda z, i: up(z, i) > 0, kind="fredrickson_andersen", constraint="any")
+    check_constrained(lattice, edges, lambda z, i: up(z, i) > 0, kind="fredrickson_andersen", constraint="any")
 
 
 @pytest.mark.parametrize("kind", ["east", "fredrickson_andersen"])
