@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 Job = dict[str, Any]
+Tables = tuple[Job | None, Job, Job]  # the lattice, the model and the start
 Jumps = Callable[[Any], Iterable[tuple[Hashable, float]]]
 
 
 @dataclass(frozen=True)
 class Case:
     job: Job
-    truth: list[float] | None = (
-        None  # ln of the mean time, of the chance, or of −ln survival; None leaves it to `exact`
-    )
+    # ln of the mean time, of the chance, or of −ln survival; None leaves it to `exact`
+    truth: list[float] | None = None
 
 
 class Lumped:
@@ -71,18 +71,19 @@ def _graph(size: int, edges: Iterable[tuple[int, int]]) -> Job:
     return {"kind": "graph", "size": size, "edges": [list(edge) for edge in edges]}
 
 
-def _job(lattice: Job | None, model: Job, initial: Job, observable: Job, **more: Any) -> Job:
+def _job(tables: Tables, observable: Job, **more: Any) -> Job:
+    lattice, model, initial = tables
     job = {"lattice": lattice, "model": model, "initial": initial, "observables": {"X": observable}, **more}
     return {name: table for name, table in job.items() if table is not None}
 
 
-def _time_or_survival(rng: np.random.Generator, chain: Lumped, until: Job, *tables: Any, **more: Any) -> Case:
+def _time_or_survival(rng: np.random.Generator, chain: Lumped, until: Job, tables: Tables, **more: Any) -> Case:
     """The survival is at a time of a few relaxations, or at a thousandth of the mean time if that is later."""
     log_time = chain.logs()[0]
     if rng.random() < 0.6:
-        return Case(_job(*tables, {"kind": "passage_time", "until": until}, **more), [log_time])
+        return Case(_job(tables, {"kind": "passage_time", "until": until}, **more), [log_time])
     tau = float(f"{rng.uniform(8, 30) if rng.random() < 0.6 else max(math.exp(log_time) / 1000, 30):.3g}")
-    job = _job(*tables, {"kind": "survival", "until": until}, time={"tau": tau}, **more)
+    job = _job(tables, {"kind": "survival", "until": until}, time={"tau": tau}, **more)
     return Case(job, [chain.log_hazard(tau)])
 
 
@@ -91,7 +92,7 @@ def complete_epidemic(rng: np.random.Generator) -> Case:
     rate = rng.uniform(2.2, 3.2) / size
     chain = Lumped(size, lambda n: [(n + 1, rate * n * (size - n)), (n - 1, n)], lambda n: n == 0)
     tables = _graph(size, combinations(range(size), 2)), {"kind": "contact", "infection": rate}, {"configuration": 1}
-    return _time_or_survival(rng, chain, {"all": 0}, *tables)
+    return _time_or_survival(rng, chain, {"all": 0}, tables)
 
 
 def complete_magnet(rng: np.random.Generator) -> Case:
@@ -107,7 +108,7 @@ def complete_magnet(rng: np.random.Generator) -> Case:
     chain = Lumped(0, jumps, lambda up: 2 * up - size >= size // 2)
     model = {"kind": "ising", "coupling": coupling, "bias": bias}
     tables = _graph(size, combinations(range(size), 2)), model, {"configuration": -1}
-    return _time_or_survival(rng, chain, {"magnetization_at_least": size // 2}, *tables)
+    return _time_or_survival(rng, chain, {"magnetization_at_least": size // 2}, tables)
 
 
 def star(rng: np.random.Generator) -> Case:
@@ -121,7 +122,7 @@ def star(rng: np.random.Generator) -> Case:
     chain = Lumped((1, leaves), jumps, lambda state: state == (0, 0))
     lattice = _graph(leaves + 1, ((0, leaf + 1) for leaf in range(leaves)))
     return _time_or_survival(
-        rng, chain, {"all": 0}, lattice, {"kind": "contact", "infection": rate}, {"configuration": 1}
+        rng, chain, {"all": 0}, (lattice, {"kind": "contact", "infection": rate}, {"configuration": 1})
     )
 
 
@@ -139,7 +140,7 @@ def any_copy(rng: np.random.Generator) -> Case:
     chain = Lumped(0, lambda n: [(n + 1, (rate * n + 0.02) * (size - n)), (n - 1, n)], lambda n: n == size)
     tables = _cliques(copies, size), {"kind": "contact", "infection": rate, "spontaneous": 0.02}, {"configuration": 0}
     observable = {"kind": "survival", "until": {"of": "outbreak", "at_least": size}}
-    job = _job(*tables, observable, time={"tau": tau}, quantities={"outbreak": {"largest_cluster": 1}})
+    job = _job(tables, observable, time={"tau": tau}, quantities={"outbreak": {"largest_cluster": 1}})
     return Case(job, [chain.log_hazard(tau) + math.log(copies)])
 
 
@@ -155,7 +156,7 @@ def both_copies(rng: np.random.Generator) -> Case:
 
     chain = Lumped((size, size), jumps, lambda state: state == (0, 0))
     tables = _cliques(2, size), {"kind": "contact", "infection": rate}, {"configuration": 1}
-    return Case(_job(*tables, {"kind": "passage_time", "until": {"all": 0}}), [chain.logs()[0]])
+    return Case(_job(tables, {"kind": "passage_time", "until": {"all": 0}}), [chain.logs()[0]])
 
 
 def outbreak(rng: np.random.Generator) -> Case:
@@ -174,7 +175,7 @@ def outbreak(rng: np.random.Generator) -> Case:
     events = {"until": {"of": "cases", "at_least": cases}, "before": {"of": "ill", "at_most": 0}}
     tables = _graph(size, combinations(range(size), 2)), model, {"configuration": ["I"] + ["S"] * (size - 1)}
     quantities = {"cases": {"table": [0, 1, 1]}, "ill": {"table": [0, 1, 0]}}
-    return Case(_job(*tables, {"kind": "hitting_probability", **events}, quantities=quantities), [chain.logs()[1]])
+    return Case(_job(tables, {"kind": "hitting_probability", **events}, quantities=quantities), [chain.logs()[1]])
 
 
 def early_death(rng: np.random.Generator) -> Case:
@@ -182,7 +183,7 @@ def early_death(rng: np.random.Generator) -> Case:
     size = int(rng.integers(15, 60))
     tau = round(rng.uniform(0.7, 1.5), 2)
     tables = {"kind": "chain", "size": size}, {"kind": "contact", "infection": 0.0}, {"configuration": 1}
-    job = _job(*tables, {"kind": "survival", "until": {"all": 0}}, time={"tau": tau})
+    job = _job(tables, {"kind": "survival", "until": {"all": 0}}, time={"tau": tau})
     return Case(job, [math.log(-math.log1p(-((-math.expm1(-tau)) ** size)))])
 
 
@@ -206,14 +207,14 @@ def schloegl_job(volume: float) -> tuple[Job, Job, Job, Lumped]:
 
 def schloegl(rng: np.random.Generator) -> Case:
     model, initial, until, chain = schloegl_job(rng.uniform(0.3, 0.7))
-    return _time_or_survival(rng, chain, until, None, model, initial)
+    return _time_or_survival(rng, chain, until, (None, model, initial))
 
 
-def _small(rng: np.random.Generator, until: Job, *tables: Any, **more: Any) -> Case:
+def _small(rng: np.random.Generator, until: Job, tables: Tables, **more: Any) -> Case:
     if rng.random() < 0.6:
-        return Case(_job(*tables, {"kind": "passage_time", "until": until}, **more))
+        return Case(_job(tables, {"kind": "passage_time", "until": until}, **more))
     time = {"tau": float(rng.integers(5, 30)), **more.pop("time", {})}
-    return Case(_job(*tables, {"kind": "survival", "until": until}, time=time, **more))
+    return Case(_job(tables, {"kind": "survival", "until": until}, time=time, **more))
 
 
 _TORUS = {"kind": "square", "size": [3, 3], "boundary": "periodic"}
@@ -232,7 +233,7 @@ def magnet(rng: np.random.Generator) -> Case:
 
     chain = Lumped((-1,) * 9, jumps, lambda spins: sum(spins) >= 7)
     tables = _TORUS, {"kind": "ising", "coupling": coupling, "bias": bias}, {"configuration": -1}
-    return _time_or_survival(rng, chain, {"magnetization_at_least": 7}, *tables)
+    return _time_or_survival(rng, chain, {"magnetization_at_least": 7}, tables)
 
 
 def driven_magnet(rng: np.random.Generator) -> Case:
@@ -241,16 +242,16 @@ def driven_magnet(rng: np.random.Generator) -> Case:
     if rng.random() < 0.5:
         model["bias"] = {"ramp": "sine", "amplitude": rng.uniform(0.3, 0.8), "period": 4.0}
         observable = {"kind": "passage_time", "until": until}
-        return Case(_job(_TORUS, model, {"configuration": -1}, observable, time={"tau": 4.0, "repeat": True}))
+        return Case(_job((_TORUS, model, {"configuration": -1}), observable, time={"tau": 4.0, "repeat": True}))
     model["bias"] = {"ramp": "table", "times": [0, 40, 40, 43, 43], "values": [-0.5, -0.5, 0.7, 0.7, -0.5]}
-    return Case(_job(_TORUS, model, {"configuration": -1}, {"kind": "survival", "until": until}, time={"tau": 60.0}))
+    return Case(_job((_TORUS, model, {"configuration": -1}), {"kind": "survival", "until": until}, time={"tau": 60.0}))
 
 
 def potts(rng: np.random.Generator) -> Case:
     """The third colour is a place to wait, off the way."""
     lattice = _graph(6, combinations(range(6), 2))
     return _small(
-        rng, {"all": 0}, lattice, {"kind": "potts", "q": 3, "coupling": rng.uniform(1, 2)}, {"configuration": 1}
+        rng, {"all": 0}, (lattice, {"kind": "potts", "q": 3, "coupling": rng.uniform(1, 2)}, {"configuration": 1})
     )
 
 
@@ -258,21 +259,22 @@ def facilitated(rng: np.random.Generator) -> Case:
     size = int(rng.integers(8, 12))
     model = {"kind": str(rng.choice(["east", "fredrickson_andersen"])), "c": rng.uniform(0.15, 0.3)}
     lattice = {"kind": "chain", "size": size, "boundary": "periodic"}
-    return _small(rng, {"all": 1}, lattice, model, {"configuration": [1] + [0] * (size - 1)})
+    return _small(rng, {"all": 1}, (lattice, model, {"configuration": [1] + [0] * (size - 1)}))
 
 
 def exclusion(rng: np.random.Generator) -> Case:
     model = {"kind": "asep", "right": 1.0, "left": rng.uniform(0, 0.3), "enter_left": rng.uniform(0.1, 0.25)}
     lattice = {"kind": "chain", "size": int(rng.integers(7, 11))}
-    return _small(rng, {"all": 1}, lattice, model | {"exit_right": 0.8}, {"configuration": 0})
+    return _small(rng, {"all": 1}, (lattice, model | {"exit_right": 0.8}, {"configuration": 0}))
 
 
 def far_end(rng: np.random.Generator) -> Case:
     """A dying epidemic crosses a chain. The event's own quantity shows no progress."""
     size = int(rng.integers(9, 13))
-    tables = {"kind": "chain", "size": size}, {"kind": "contact", "infection": rng.uniform(0.2, 0.5)}
+    model = {"kind": "contact", "infection": rng.uniform(0.2, 0.5)}
+    tables = {"kind": "chain", "size": size}, model, {"configuration": [1] + [0] * (size - 1)}
     observable = {"kind": "hitting_probability", "until": {"site": size - 1, "state": 1}, "before": {"all": 0}}
-    return Case(_job(*tables, {"configuration": [1] + [0] * (size - 1)}, observable))
+    return Case(_job(tables, observable))
 
 
 def conserved(rng: np.random.Generator) -> Case:
@@ -281,7 +283,7 @@ def conserved(rng: np.random.Generator) -> Case:
     model = {"kind": "ising", "moves": "exchange", "coupling": rng.uniform(0.5, 1.0), "bias": [0.6] * 6 + [-0.6] * 6}
     quantities = {"across": {"table": [0, 1], "weights": [0] * 6 + [1] * 6}}
     start = {"configuration": [1] * 5 + [-1] * 7}
-    return _small(rng, {"of": "across", "at_least": 5}, lattice, model, start, quantities=quantities)
+    return _small(rng, {"of": "across", "at_least": 5}, (lattice, model, start), quantities=quantities)
 
 
 FAMILIES = (

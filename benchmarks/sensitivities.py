@@ -44,7 +44,7 @@ def compare(what: str, job: dict, gradients: dict, repeats: int, at_most: float)
     rows: list[Row] = []
     alone, together = fastest(partial(solved, job, []), partial(solved, both, rows), repeats=repeats)
     assert all(row.reliable for row in rows), {row.note for row in rows}
-    total, error = np.sum([(row.value, row.error) for row in rows if row.observable != "J"], axis=0)
+    total, error = np.array([(row.value, row.error) for row in rows if row.observable != "J"]).sum(axis=0)
     assert abs(total - 1) < 3 * error
     report(what, together / alone, f"{together:.1f} s; they add up to {total:.3f}", at_most=at_most)
 

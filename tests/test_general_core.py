@@ -11,7 +11,7 @@ from hpcstoch.jobfile.models import KINDS
 PACKAGE = Path(hpcstoch.__file__).parent
 SOURCES = [path for path in PACKAGE.rglob("*.py") if path.relative_to(PACKAGE).parts[0] not in ("model", "jobfile")]
 QUESTIONS = {
-    "a lattice's kind": r"""lattice\.kind\b(?!")|import .*\b(LINE|SQUARE|CELLS)\b|[=!]= "(chain|square|graph|cubic)\"""",
+    "a lattice's kind": r'lattice\.kind\b(?!")|import .*\b(LINE|SQUARE|CELLS)\b|[=!]= "(chain|square|graph|cubic)"',
     "a rule's width": r"(rule|jump)\w*\.(places\.)?width *[=!<>]|len\((rule|jump)\w*\.(before|after)\) *[=!<>]",
     "whether a move is thermal": r"\.thermal\b|\bThermal\b|is_thermal",
     "the magnetization": r"\bMAGNETIZATION\b",

@@ -20,7 +20,7 @@ def draw(results_folder: Path, figure_folder: Path) -> None:
     rates = np.array([1 / (SIDE**2 * row["value"]) for row in rows])
     errors = rates * [row["log_error"] for row in rows]
     figure = Figure(figsize=(8, 5), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=(5, 3))
+    above, below = figure.subfigures(2, height_ratios=(5, 3), squeeze=False)[:, 0]
     of_rate, of_size = above.subplots(1, 2)
     of_rate.errorbar(1 / fields, rates, errors, fmt="o-")
     of_rate.set(yscale="log", xlabel="1/βλ", ylabel="droplets per site and unit time")

@@ -10,7 +10,6 @@ from hpcstoch.analysis import coordinates
 from hpcstoch.jobfile.data_files import DataFiles, NotRead
 from hpcstoch.jobfile.lattice import read_lattice
 from hpcstoch.jobfile.table import Table
-from hpcstoch.model.cell import LINE
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.refusals import InputError
 from hpcstoch.store.results import Result
@@ -72,17 +71,22 @@ class Sites:
         return {"species": species * count, **repeated}
 
 
+def _numbers_are_positions(lattice: Lattice) -> bool:
+    return lattice.cell is not None and np.array_equal(lattice.positions, np.arange(lattice.size)[:, None])
+
+
 def _site_columns(lattice: Lattice) -> Columns:
-    """A chain has none, since a site's number is its position."""
-    if lattice.cell is None or lattice.cell == LINE:
+    if lattice.cell is None:
         return {"label": list(lattice.labels)} if lattice.labels else {}
+    if _numbers_are_positions(lattice):
+        return {}
     positions = lattice.positions.round(12) + 0.0
     whole = (positions == positions.round()).all()
     return dict(zip("xyz", (positions.astype(np.int64) if whole else positions).T.tolist(), strict=False))
 
 
 def _edge_columns(lattice: Lattice) -> Columns:
-    if lattice.cell is not None and lattice.cell == LINE:
+    if _numbers_are_positions(lattice) and (np.diff(lattice.edges) % lattice.size == 1).all():
         return {}
     names = lattice.labels or range(lattice.size)
     sources, targets = ([names[site] for site in sites] for sites in lattice.edges.T.tolist())

@@ -101,7 +101,8 @@ def path_covariance_rows(
     source = Source(PathWeight(order=2), Probe()).given(kind.given)
     evolution = Evolution(problem.process, source.tilt, problem.times, (source.probe,))
     since = math.inf if kind.since is None else kind.since
-    results = yield [ExactSum(evolution, *parts, since) for parts in ((first, second), (first, None), (None, second))]
+    parts = ((first, second), (first, None), (None, second))
+    results = yield [ExactSum(evolution, one, other, since) for one, other in parts]
     formula = _FromVariances(source)
     estimate = backend.judged(formula, formula.evaluate(formula.sources, [evolution] * 3, results))
     return formula.rows(name, problem.times, estimate)

@@ -3,6 +3,7 @@
 Configurations come in the order of their states, site 0 first.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -23,7 +24,7 @@ from hpcstoch.model.refusals import InputError
 from hpcstoch.observables.evolution import Evolution
 from hpcstoch.observables.formula import Backend
 from hpcstoch.observables.kinds.whole_states import Eigenvectors, State
-from hpcstoch.planning.protocol import BULK, Answer, Arrays, Rounds, Slice, StateArray, together
+from hpcstoch.planning.protocol import BULK, Answer, Arrays, Rounds, Slice, StateArray, both
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -96,7 +97,7 @@ def state_answer(backend: Backend, problem: Problem, name: str, kind: State) -> 
     def evolved() -> Rounds:
         yield [unit]
 
-    _, estimate = yield from together([evolved(), backend.estimate(kind.norm, problem.times)])
+    _, estimate = yield from both(evolved(), backend.estimate(kind.norm, problem.times))
     axes = {"probability": ("time", "configuration"), "configurations": ("configuration", "site")}
     return Answer(kind.norm.rows(name, problem.times, estimate), _samples(unit.key, name, axes))
 
@@ -112,7 +113,7 @@ def eigenvector_answer(process: Process, name: str, kind: Eigenvectors) -> Round
     return Answer([row if error <= _DOUBTFUL else row.flagged(VectorsUncertain())], _samples(unit.key, name, axes))
 
 
-def _samples(key: str, name: str, axes: dict[str, tuple[str, ...]]) -> dict[str, StateArray]:
+def _samples(key: str, name: str, axes: Mapping[str, tuple[str, ...]]) -> dict[str, StateArray]:
     return {f"{array}.{name}": StateArray([(key, BULK + array)], dimensions) for array, dimensions in axes.items()}
 
 

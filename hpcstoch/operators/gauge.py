@@ -227,7 +227,8 @@ class _Factors:
         factors = np.exp(gains @ gauge)
         first = 0
         for move, jumps in pairs:
-            move.table[:, *jumps] *= factors[first : first + len(jumps[0])]
+            for of_level in move.table:
+                of_level[jumps] *= factors[first : first + len(jumps[0])]
             first += len(jumps[0])
         return _Balance(moves, self._as_sum(gauge), float(rates @ factors))
 

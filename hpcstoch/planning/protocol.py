@@ -18,6 +18,7 @@ from hpcstoch.model.problem import Problem
 from hpcstoch.planning.rows import Row
 
 T = TypeVar("T")
+U = TypeVar("U")
 Arrays = dict[str, np.ndarray]  # numeric or boolean arrays of any shape
 BULK = "bulk."  # results named so go to disk and into `Answer.samples`; a plan may not see them
 Parts = Sequence[tuple[str, str]]  # the (unit key, BULK name) of arrays to join along their first axis
@@ -152,6 +153,13 @@ def together(plans: Iterable[Rounds[T]]) -> Rounds[list[T]]:
         returned = iter((yield units) if units else ())
         waiting = [(index, plan, [next(returned) for _ in some]) for index, plan, some in asked]
     return [answers[index] for index in sorted(answers)]
+
+
+def both(first: Rounds[T], second: Rounds[U]) -> Rounds[tuple[T, U]]:
+    """`together`, for two plans with different kinds of answer."""
+    plans: list[Rounds[Any]] = [first, second]
+    one, other = yield from together(plans)
+    return one, other
 
 
 def complete(unit: Unit, known: Mapping[str, Arrays] | None = None) -> Arrays:

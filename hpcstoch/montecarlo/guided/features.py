@@ -76,7 +76,9 @@ class Features:
         self._basis = Basis(model)
         sums: dict[object, LocalSum] = {"energy": model.energy}
         if local:
-            sums |= {"integrand": target.integrand, "final": target.final_sum, **target.observed}
+            sums["integrand"] = target.integrand
+            sums["final"] = target.final_sum
+            sums.update(target.observed.items())
         if coordinate is not None:
             sums["coordinate"] = coordinate.sum
         if coordinate is not None and isinstance(target.until, Pin):
@@ -84,9 +86,8 @@ class Features:
         self.likeness = Likeness(target, sums)
         self.states = self._tabulated_states()
         wanted = [SITES, *([EDGES] * local), *(term.places for each in sums.values() for term in each)]
-        wanted += [
-            rule.places for rule in model.rules if local and rule.places.width > 2 if self._is_small(rule.places)
-        ]
+        if local:
+            wanted += [rule.places for rule in model.rules if self._is_small(rule.places)]
         self.families: dict[Places, Family] = {}
         self.size = 0
         for places in dict.fromkeys(located(places, lattice)[0] for places in dict.fromkeys(wanted)):

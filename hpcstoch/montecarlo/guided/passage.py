@@ -27,7 +27,7 @@ from hpcstoch.observables.kinds import PassageTime
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.phases.phase import Phase
 from hpcstoch.phases.search import chance_of, find_phases
-from hpcstoch.planning.protocol import Rounds, together
+from hpcstoch.planning.protocol import Rounds, both, together
 from hpcstoch.planning.rows import Row
 
 _MOST_TRAPS = 3  # the sums that are needed grow as their square
@@ -131,7 +131,7 @@ class Passage:
             ]
             return together(sampled(replace(alive, ending=ending)) for ending in endings)
 
-        (met, *rarer), in_traps = yield from together([met_or_not(), trapped()])
+        (met, *rarer), in_traps = yield from both(met_or_not(), trapped())
         return Sums(time, met, rarer, in_traps)
 
     def _stage(self, time: float) -> Rounds[tuple[list[Sum], Estimates]]:

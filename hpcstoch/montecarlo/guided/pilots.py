@@ -92,7 +92,8 @@ def _owners(strata: list[Stratum], means: np.ndarray, errors: np.ndarray, top: f
     """The stratum that counts each class."""
     floors = np.maximum(means - 3 * errors, means / _LUCK)  # the truth is hardly below any of them
     if sound := _sound(strata):  # a stratum that collapses is lucky far more often than one that does not is wrong
-        floors[np.ix_([stratum.scatter > COLLAPSED for stratum in strata], _measured(sound))] = 0.0
+        collapsed = np.array([stratum.scatter > COLLAPSED for stratum in strata])
+        floors[np.ix_(collapsed, _measured(sound))] = 0.0
     total = floors.max(axis=0).sum()
     missed = (floors.max(axis=0) - means - 3 * errors).clip(min=0)
     lacking = missed.sum(axis=1)

@@ -64,7 +64,9 @@ def all_rivals(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
     origins = terrain.origins(target)
     references = np.array([each[0] for each in origins]) if origins else None
     local = replace(plain, kind="local", rivals=references)
-    units = [replace(local, origin=origin) for origin in origins or [None]] if target.tilted or target.seen else []
+    units = []
+    if target.tilted or target.seen:
+        units = [replace(local, origin=origin) for origin in origins] or [local]
     if not units or target.events:  # a model of single steps in n can bar a way that longer jumps take
         units.append(plain)
     everywhere = np.concatenate([each[:1] for each in origins]) if origins else None

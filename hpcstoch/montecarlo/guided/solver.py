@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, Literal
+from typing import Literal
 
 from hpcstoch.errors.flags.guided import NumbersRunAway
 from hpcstoch.errors.settings import MOST_BYTES, check_positive, too_large
@@ -174,7 +174,9 @@ def _obstacle(process: Process, kind: Kind, time: float) -> str:
     by_states = isinstance(kind, kinds.Correlation | kinds.Autocorrelation) or getattr(kind, "state", None) is not None
     if model.unbounded and by_states:
         return "guided cannot give this for reactions where rare paths count; ask for a mean or a covariance"
-    inner: Any = kind.of.squared() if isinstance(kind, kinds.RelativeVariance) else kind
+    inner: Kind = kind
+    if isinstance(kind, kinds.RelativeVariance) and isinstance(kind.of, kinds.Exponential):
+        inner = kind.of.squared()
     quantity = getattr(inner, "quantity", None)
     gains = [
         -getattr(inner, "s", 0.0) * rule.increment(quantity.name) for rule in model.rules if isinstance(quantity, Count)

@@ -8,11 +8,14 @@ Whatever is driven is a multiple of the *levels*, which are 1 and the value of e
 in which those change little. A *column* is one sum over places, such as the energy's multiple of one level.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 Index = Any  # an integer of whichever width and sign the arrays give
+# For kernels: widens an index, and keeps Numba from compiling a helper again for each constant that it is given.
+integer = cast(Callable[[Any], int], np.int64)
 NONE = -1  # in the place of a column, a row or a position
 GLAUBER, METROPOLIS = 1, 2  # acceptances; 0 is none
 STATE, PERSISTENT, COUNT, HEAT, ENTROPY, WORK, REDUCED_WORK, INTEGRAL = range(8)  # the forms of quantities

@@ -99,7 +99,7 @@ class ScoredLongPaths(LongPaths):
         # A window's score is that at its end less that at its start, so each reading of the score gets one factor.
         factors = np.zeros((self._paths, len(_WINDOWS), 2, scores.shape[1]))
         for index, window in enumerate(_WINDOWS):
-            for row, factor in enumerate((excess, segment)):
+            for row, factor in enumerate((excess, np.full_like(excess, segment))):
                 factors[:, index, row, _WINDOWS[-1] :] += factor
                 factors[:, index, row, _WINDOWS[-1] - window : -window] -= factor
         state["responses"][:, :-1] += (

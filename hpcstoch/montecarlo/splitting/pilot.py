@@ -67,8 +67,9 @@ def pilot(sampler: Sampler, stream: np.ndarray) -> Script[Arrays]:
         lesson.twists[:, :, -1] += [-haste, -horizon, horizon]
     for number in range(_MOST_LESSONS):
         rooms = np.minimum(placed.ladder.rooms << number, most_room(sampler.process))
-        larger = {"trunks": placed.ladder.trunks << number, "most_trials": placed.ladder.most_trials << number}
-        ladder = replace(placed.ladder, twists=lesson.twists, rooms=rooms, **larger)  # type: ignore[arg-type]
+        trunks = placed.ladder.trunks << number
+        most_trials = placed.ladder.most_trials << number
+        ladder = replace(placed.ladder, twists=lesson.twists, rooms=rooms, trunks=trunks, most_trials=most_trials)
         climb = yield from climb_ladder(sampler, ladder, stream)
         if climb.log_total == -math.inf:
             break

@@ -42,7 +42,7 @@ def lay_out_moves(dynamics: Dynamics, wanted: bool) -> Moves:
     if len(rows) > _MOST_CHANNELS:
         return _none()
     first = np.zeros((len(rows), size + 1), np.uint32)
-    moves = []
+    moves: list[np.ndarray] = []
     for row, parts in zip(first, rows.values(), strict=True):
         order, row[:] = grouped(np.concatenate([anchors for anchors, _ in parts]), size)
         row += sum(map(len, moves))

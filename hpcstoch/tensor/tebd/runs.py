@@ -78,7 +78,8 @@ class Runs:
         """Of each source. Those that share an evolution, as the waves of a structure factor do, share its unit."""
         made: dict[object, tuple[Evolution, Unit]] = {}
         found = []
-        origins: tuple[Origin, ...] = self.origins or (SELF_CONSISTENT,) * len(self.sources)
+        usual: tuple[Origin, ...] = (SELF_CONSISTENT,)
+        origins = self.origins or usual * len(self.sources)
         for source, origin in zip(self.sources, origins, strict=True):
             key = source.tilt, source.centre, origin, self._company(source, origin)
             if key not in made:

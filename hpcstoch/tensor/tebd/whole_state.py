@@ -13,7 +13,7 @@ import numpy as np
 from hpcstoch.errors.flags.tebd import StateExceeds
 from hpcstoch.observables.formula import Formula, Reading, Source, Value
 from hpcstoch.observables.kinds.whole_states import State
-from hpcstoch.planning.protocol import BULK, Answer, Arrays, Rounds, Slice, StateArray, together
+from hpcstoch.planning.protocol import BULK, Answer, Arrays, Rounds, Slice, StateArray, both
 from hpcstoch.tensor.tebd.backends import AtFixedSettings, ToTolerance
 from hpcstoch.tensor.tebd.extrapolation import distance
 from hpcstoch.tensor.tebd.factors import probe_band, whole_factors
@@ -54,12 +54,10 @@ def state_answer(
     formula = LocalProbabilities(kind.source)
     if isinstance(backend, AtFixedSettings):
         kept = _run(backend.runs(formula, times, backend.dt), Resolution(backend.chi))
-        norm, (unit, _) = yield from together([backend.estimate(kind.norm, times), kept])
+        norm, (unit, _) = yield from both(backend.estimate(kind.norm, times), kept)
         rows = kind.norm.rows(name, times, norm)
     else:
-        norm, (unit, errors) = yield from together(
-            [backend.estimate(kind.norm, times), _refined(backend, formula, times)]
-        )
+        norm, (unit, errors) = yield from both(backend.estimate(kind.norm, times), _refined(backend, formula, times))
         rows = []
         for row, error in zip(kind.norm.rows(name, times, norm), errors.tolist(), strict=True):
             row = replace(row, details={**row.details, "state_error": error}) if error < np.inf else row

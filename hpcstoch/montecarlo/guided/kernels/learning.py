@@ -24,7 +24,7 @@ from hpcstoch.montecarlo.guided.kernels.totals import (
 from hpcstoch.montecarlo.kernels.computed import recount
 from hpcstoch.montecarlo.kernels.reference import by_reference
 from hpcstoch.montecarlo.kernels.sums import add_change, table_row
-from hpcstoch.montecarlo.kernels.tables import NONE, Terms
+from hpcstoch.montecarlo.kernels.tables import NONE, Terms, integer
 from hpcstoch.montecarlo.kernels.tallies import met
 
 _WIDEST = 1e100  # of a ratio of the collective guide's values
@@ -45,7 +45,7 @@ class Moves(NamedTuple):
 
 
 @bare
-def _shift(engine: Engine, keys: np.ndarray, site: int, step: int, with_sums: bool) -> None:
+def _shift(engine: Engine, keys: np.ndarray, site: int, step: int, with_sums: np.bool_) -> None:
     """Add to a site's state, which nothing counts."""
     walker = engine.walker
     old = walker.states[site]
@@ -80,7 +80,7 @@ def examine(whole: Engine, all_paths: Paths, all_moves: Moves, rates: np.ndarray
     moves = by_reference(all_moves)
     memory = engine.memory
     forget(memory)
-    move = np.int64(0)
+    move = integer(0)
     for path in range(len(paths.states)):
         keys = paths.keys[path]
         load(engine, paths, path)
@@ -91,10 +91,10 @@ def examine(whole: Engine, all_paths: Paths, all_moves: Moves, rates: np.ndarray
                 rates[path, spot, slot] = memory.slots[memory.row_of[spot], slot, t.GUIDED]
         excess = _excess(totals)
         while move < len(changes) and moves.path[move] == path:
-            _move(engine, keys, moves, move, np.int64(1))
+            _move(engine, keys, moves, move, integer(1))
             totals, peaks = update(engine, keys, totals, peaks)
             changes[move] = _excess(totals) - excess
-            _move(engine, keys, moves, move, np.int64(-1))
+            _move(engine, keys, moves, move, integer(-1))
             totals, peaks = update(engine, keys, totals, peaks)
             move += 1
 
@@ -141,10 +141,10 @@ def _note(engine: Engine, totals: Totals, ways: tuple[float, float], found: np.n
     tables = engine.tables
     walker = engine.walker
     events = len(tables.quantities.events)
-    means = found[np.int64(engine.steering.stops and met(tables, walker, np.int64(0))), coordinate_index(engine)]
-    down = ways[0] * _levelled(means, totals, np.int64(t.DOWN))
-    level = (totals[t.LEVEL] > 0) * _levelled(means, totals, np.int64(t.LEVEL))
-    up = ways[1] * _levelled(means, totals, np.int64(t.UP))
+    means = found[integer(engine.steering.stops and met(tables, walker, integer(0))), coordinate_index(engine)]
+    down = ways[0] * _levelled(means, totals, integer(t.DOWN))
+    level = (totals[t.LEVEL] > 0) * _levelled(means, totals, integer(t.LEVEL))
+    up = ways[1] * _levelled(means, totals, integer(t.UP))
     rate = totals[t.DOWN] * down + totals[t.LEVEL] * level + totals[t.UP] * up
     wait = min(1 / rate, _LONGEST_WAIT) if rate > 0 else _LAST_WAIT
     means[TIME] += wait

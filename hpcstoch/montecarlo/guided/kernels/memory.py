@@ -5,7 +5,7 @@ import numpy as np
 from hpcstoch.kernels.compiler import bare, bare_inline, kernel
 from hpcstoch.montecarlo.guided.kernels.tables import STAMP, USED, Keys, Memory
 from hpcstoch.montecarlo.kernels.sums import fill_sums, table_row
-from hpcstoch.montecarlo.kernels.tables import NONE, Links, Terms
+from hpcstoch.montecarlo.kernels.tables import NONE, Links, Terms, integer
 
 _HALF = np.uint64(32)
 _ONE = np.uint64(1)
@@ -40,7 +40,7 @@ def fill_keys(layout: Keys, states: np.ndarray, keys: np.ndarray) -> None:
             own[spot] = layout.kinds[spot]
         for site in range(states.shape[1]):
             if states[path, site]:
-                rekey(layout, own, site, np.int64(0), np.int64(states[path, site]))
+                rekey(layout, own, site, integer(0), integer(states[path, site]))
 
 
 @kernel
@@ -70,9 +70,9 @@ def recall(table: np.ndarray, shift: np.uint64, stamp: int, key: np.uint64) -> i
     at = key >> shift
     while table[at, 1] >> _HALF == np.uint64(stamp):
         if table[at, 0] == key:
-            return np.int64(table[at, 1] & np.uint64(0xFFFFFFFF))
+            return integer(table[at, 1] & np.uint64(0xFFFFFFFF))
         at = (at + _ONE) & np.uint64(len(table) - 1)
-    return np.int64(NONE)
+    return integer(NONE)
 
 
 @bare_inline

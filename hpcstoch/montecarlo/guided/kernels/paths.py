@@ -30,7 +30,7 @@ from hpcstoch.montecarlo.guided.kernels.totals import (
 )
 from hpcstoch.montecarlo.kernels.clock import set_levels, set_time
 from hpcstoch.montecarlo.kernels.reference import by_reference
-from hpcstoch.montecarlo.kernels.tables import NONE
+from hpcstoch.montecarlo.kernels.tables import NONE, integer
 from hpcstoch.montecarlo.kernels.tallies import met, value
 from hpcstoch.montecarlo.kernels.walker import make_jump, window_end
 
@@ -90,7 +90,7 @@ def _set_clock(engine: Engine, time: float) -> None:
 @bare
 def _check(engine: Engine, drawn: float) -> float:
     """ln(1 − δ/μ) of one spot."""
-    spot = pick_spot(engine, np.int64(t.CHECKS), drawn)[0]
+    spot = pick_spot(engine, integer(t.CHECKS), drawn)[0]
     row = engine.memory.rows[engine.memory.row_of[spot]]
     engine.memory.counts[t.WALKING] += 30
     if not row[t.CHECKS] > 0:
@@ -139,7 +139,7 @@ def _walk(engine: Engine, keys: np.ndarray, ledger: np.ndarray, areas: np.ndarra
             log += _check(engine, drawn)
             continue
         drawn -= totals[t.CHECKS] + blind
-        column = np.int64(t.BLIND) if drawn < 0 else pick_column(totals, factors, drawn)
+        column = integer(t.BLIND) if drawn < 0 else pick_column(totals, factors, drawn)
         spot, slot = pick_slot(engine, column, uniform(stream) * totals[column])
         if slot == NONE:
             continue
@@ -156,7 +156,7 @@ def _walk(engine: Engine, keys: np.ndarray, ledger: np.ndarray, areas: np.ndarra
         _jump(engine, keys, entry, areas)
         totals, peaks = update(engine, keys, totals, peaks)
         ledger[t.JUMPS] += 1
-        if steering.stops and met(engine.tables, engine.walker, np.int64(0)):
+        if steering.stops and met(engine.tables, engine.walker, integer(0)):
             ledger[t.STOPPED] = time
             break
     ledger[t.LOG] += log
@@ -178,7 +178,7 @@ def _store(engine: Engine, paths: Paths, path: int) -> None:
 
 @bare
 def _quantity(engine: Engine) -> float:
-    return value(engine.tables, engine.walker, np.int64(0))
+    return value(engine.tables, engine.walker, integer(0))
 
 
 @kernel

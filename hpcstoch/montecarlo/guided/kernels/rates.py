@@ -11,7 +11,7 @@ from hpcstoch.montecarlo.guided.kernels.tables import Engine
 from hpcstoch.montecarlo.kernels.clock import at_levels
 from hpcstoch.montecarlo.kernels.rates import beta_of, constraint, fill_change, greatest_rate, row_of, site_at
 from hpcstoch.montecarlo.kernels.sums import add_change
-from hpcstoch.montecarlo.kernels.tables import COUNT, HEAT, NONE, Terms
+from hpcstoch.montecarlo.kernels.tables import COUNT, HEAT, NONE, Terms, integer
 from hpcstoch.montecarlo.kernels.tallies import counted
 
 _MOST_GAIN = 60.0  # of the exponent by which a guide or a tilt changes a rate; any cap leaves the estimate unbiased
@@ -19,19 +19,18 @@ _MOST_GAIN = 60.0  # of the exponent by which a guide or a tilt changes a rate; 
 _CHECKS_PER_RANGE = 1.25
 # And over its distance from a straight line. The checks' variance falls as 1/this, and their cost grows with it.
 _CHECKS_PER_BEND = 24.0
-# Numba would compile a helper again for each plain integer that it is given.
-_EARLY, _MIDDLE, _LATE, _LOW, _HIGH, NOW = np.int64([t.EARLY, t.MIDDLE, t.LATE, t.LOW, t.HIGH, t.NOW])
+_EARLY, _MIDDLE, _LATE, _LOW, _HIGH, NOW = map(integer, (t.EARLY, t.MIDDLE, t.LATE, t.LOW, t.HIGH, t.NOW))
 
 
 @bare_inline
 def entries_of(engine: Engine, spot: int, slot: int) -> tuple[int, int]:
     at = spot * engine.spots.slots + slot
-    return np.int64(engine.spots.first_entry[at]), np.int64(engine.spots.first_entry[at + 1])
+    return integer(engine.spots.first_entry[at]), integer(engine.spots.first_entry[at + 1])
 
 
 @bare_inline
 def rule_and_place(engine: Engine, entry: int) -> tuple[int, int]:
-    return np.int64(engine.spots.entries[entry, 0]), np.int64(engine.spots.entries[entry, 1])
+    return integer(engine.spots.entries[entry, 0]), integer(engine.spots.entries[entry, 1])
 
 
 @bare_inline
@@ -103,7 +102,7 @@ def _increment(engine: Engine, entry: int) -> float:
     quantities = tables.quantities
     number, place = rule_and_place(engine, entry)
     aim(engine, entry)
-    if not counted(tables, engine.walker, np.int64(0)):
+    if not counted(tables, engine.walker, integer(0)):
         return 0.0
     if quantities.form[0] == COUNT:
         return quantities.fixed[number, 0]
@@ -145,14 +144,14 @@ def _add_true_rate(engine: Engine, entry: int, factor: float, row: np.ndarray) -
 @bare_inline
 def column_of(step: float) -> int:
     """Of a jump that changes the coordinate by this."""
-    return t.LEVEL + np.int64(step > 1e-9) - np.int64(step < -1e-9)
+    return t.LEVEL + integer(step > 1e-9) - integer(step < -1e-9)
 
 
 @bare
 def _fill_slot(engine: Engine, spot: int, slot: int, row: np.ndarray, found: np.ndarray) -> None:
     steering = engine.steering
     tilted = 0.0
-    possible = np.int64(NONE)
+    possible = integer(NONE)
     activated = False
     first, stop = entries_of(engine, spot, slot)
     for entry in range(first, stop):
@@ -192,24 +191,24 @@ def remember(engine: Engine, spot: int, key: np.uint64) -> int:
     for slot in range(engine.spots.slots):
         _fill_slot(engine, spot, slot, row, memory.slots[number, slot])
     for position in range(engine.spots.sites.shape[1]):
-        site = np.int64(engine.spots.sites[spot, position])
+        site = integer(engine.spots.sites[spot, position])
         if site == NONE:
             break
         share = engine.steering.scratch
         share[0] = 0.0
         if guide.known:
-            add_change(guide, states, site, np.int64(0), states[site], share)
+            add_change(guide, states, site, integer(0), states[site], share)
         else:
             share[0] = site_share(guide, states, site)
         row[t.SHARE] += engine.spots.portion[site] * share[0]
-        memory.counts[t.FILLING] += 20 + 3 * np.int64(guide.first[site + 1] - guide.first[site])
+        memory.counts[t.FILLING] += 20 + 3 * integer(guide.first[site + 1] - guide.first[site])
     return number
 
 
 @bare
 def escape_now(engine: Engine, spot: int) -> float:
     total = 0.0
-    for entry in range(entries_of(engine, spot, np.int64(0))[0], entries_of(engine, spot, engine.spots.slots - 1)[1]):
+    for entry in range(entries_of(engine, spot, integer(0))[0], entries_of(engine, spot, engine.spots.slots - 1)[1]):
         factor = allowed(engine, entry)
         if factor > 0:
             total += factor * rate_between(engine, entry, NOW, NOW)

@@ -11,7 +11,7 @@ from hpcstoch.montecarlo.guided.kernels.memory import forget, new_row, recall, r
 from hpcstoch.montecarlo.guided.kernels.tables import Sweeps
 from hpcstoch.montecarlo.kernels.reference import by_reference
 from hpcstoch.montecarlo.kernels.sums import fill_field
-from hpcstoch.montecarlo.kernels.tables import NONE
+from hpcstoch.montecarlo.kernels.tables import NONE, integer
 
 _MOST_EXPONENT = 200.0  # three such factors stay finite
 _SUMMED, _COORDINATE = range(2)  # a site's shares of those sums: the columns of its row, and of the readings
@@ -37,7 +37,7 @@ def _remember(chain: Sweeps, states: np.ndarray, site: int, key: np.uint64) -> i
         for state in range(field.shape[1]):
             memory.slots[row, state, t.STEP] = field[0, state] - field[0, own]
         memory.rows[row, _COORDINATE] = site_share(chain.coordinate, states, site)
-    memory.counts[t.FILLING] += 10 + 4 * np.int64(chain.weight.first[site + 1] - chain.weight.first[site])
+    memory.counts[t.FILLING] += 10 + 4 * integer(chain.weight.first[site + 1] - chain.weight.first[site])
     return row
 
 
@@ -56,7 +56,7 @@ def _odds(chain: Sweeps, site: int, state: int) -> float:
 
 @bare_inline
 def _phi(chain: Sweeps, value: float) -> float:
-    return chain.phi[min(max(np.int64(value - chain.low + 0.5), 0), len(chain.phi) - 1)]
+    return chain.phi[min(max(integer(value - chain.low + 0.5), 0), len(chain.phi) - 1)]
 
 
 @bare_inline
@@ -78,8 +78,8 @@ def _flip_all(chain: Sweeps, states: np.ndarray, keys: np.ndarray, value: float,
     slots = chain.memory.slots
     d = slots.shape[1]
     for site in range(len(states)):
-        old = np.int64(states[site])
-        new = old + 1 + (np.int64(uniform(stream) * (d - 1)) if d > 2 else 0)
+        old = integer(states[site])
+        new = old + 1 + (integer(uniform(stream) * (d - 1)) if d > 2 else 0)
         new -= d if new >= d else 0
         row = _row(chain, states, keys, site)
         step = slots[row, np.uint64(new), t.STEP]
@@ -94,9 +94,9 @@ def _flip_all(chain: Sweeps, states: np.ndarray, keys: np.ndarray, value: float,
 def _swap_all(chain: Sweeps, states: np.ndarray, keys: np.ndarray, value: float, stream: np.ndarray) -> float:
     slots = chain.memory.slots
     for site in range(len(states)):
-        partner = np.int64(uniform(stream) * len(states))
-        own = np.int64(states[site])
-        other = np.int64(states[partner])
+        partner = integer(uniform(stream) * len(states))
+        own = integer(states[site])
+        other = integer(states[partner])
         if own == other:
             continue
         row = _row(chain, states, keys, site)

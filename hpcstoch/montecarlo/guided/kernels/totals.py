@@ -9,7 +9,7 @@ from hpcstoch.montecarlo.guided.kernels.memory import forget, recall, rekey
 from hpcstoch.montecarlo.guided.kernels.rates import NOW, allowed, column_of, entries_of, rate_between, remember
 from hpcstoch.montecarlo.guided.kernels.tables import Engine, Paths
 from hpcstoch.montecarlo.kernels.clock import set_time
-from hpcstoch.montecarlo.kernels.tables import NONE
+from hpcstoch.montecarlo.kernels.tables import NONE, integer
 
 Totals = tuple[float, float, float, float, float, float, float, float]  # of each column of the rows
 NOTHING = (0.0,) * 8
@@ -110,8 +110,8 @@ def _add_changes(engine: Engine, spots: np.ndarray, found: np.ndarray, totals: T
         spot = spots[index]
         change = _minus(_read(rows, found[index]), _read(rows, row_of[spot]))
         row_of[spot] = found[index]
-        _add_to_node(nodes, np.int64(spot) >> branching, change)
-        _add_to_node(nodes, blocks + (np.int64(spot) >> 2 * branching), change)
+        _add_to_node(nodes, integer(spot) >> branching, change)
+        _add_to_node(nodes, blocks + (integer(spot) >> 2 * branching), change)
         totals = _plus(totals, change)
     memory.counts[t.WALKING] += 30 + 3 * len(spots)
     return totals
@@ -141,7 +141,7 @@ def update(engine: Engine, keys: np.ndarray, totals: Totals, peaks: Totals) -> t
         for index in range(len(spots)):
             key = keys[spots[index]]
             row = recall(table, shift, stamp, key)
-            found[index] = row if row != NONE else remember(engine, np.int64(spots[index]), key)
+            found[index] = row if row != NONE else remember(engine, integer(spots[index]), key)
         if afresh:
             totals = _sum_afresh(engine)
             return totals, totals
@@ -170,7 +170,7 @@ def pick_spot(engine: Engine, column: int, drawn: float) -> tuple[int, float]:
     row_of = memory.row_of
     branching = memory.branching
     at = np.uint64(column)
-    spot = np.int64(0)
+    spot = integer(0)
     last = len(row_of) - 1
     if column <= t.CHECKS:  # blind picks are too few to deserve nodes
         blocks = _blocks(engine)
@@ -198,20 +198,20 @@ def pick_slot(engine: Engine, column: int, drawn: float) -> tuple[int, int]:
         drawn -= part
         if drawn < 0 < part:
             return spot, slot
-    return spot, np.int64(NONE)
+    return spot, integer(NONE)
 
 
 @bare_inline
 def pick_column(totals: Totals, factors: tuple[float, float, float], drawn: float) -> int:
     """DOWN, LEVEL or UP, by their totals times these factors."""
     down = totals[t.DOWN] * factors[t.DOWN]
-    return np.int64(drawn >= down) + np.int64(drawn >= down + totals[t.LEVEL] * factors[t.LEVEL])
+    return integer(drawn >= down) + integer(drawn >= down + totals[t.LEVEL] * factors[t.LEVEL])
 
 
 @bare
 def pick_entry(engine: Engine, spot: int, slot: int, stream: np.ndarray) -> tuple[int, float]:
     """One of a slot's entries, and its true rate now over its chance to be picked. NONE if none can jump now."""
-    picked = np.int64(NONE)
+    picked = integer(NONE)
     tilt = 1.0
     total = 0.0
     first, stop = entries_of(engine, spot, slot)
@@ -232,5 +232,5 @@ def pick_entry(engine: Engine, spot: int, slot: int, stream: np.ndarray) -> tupl
 def coordinate_index(engine: Engine) -> int:
     steering = engine.steering
     if steering.column == NONE:
-        return np.int64(0)
-    return min(max(np.int64(engine.walker.sums[steering.column] - steering.low + 0.5), 0), len(steering.phi) - 1)
+        return integer(0)
+    return min(max(integer(engine.walker.sums[steering.column] - steering.low + 0.5), 0), len(steering.phi) - 1)

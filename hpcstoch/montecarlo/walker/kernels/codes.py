@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcstoch.kernels.compiler import bare, bare_inline
 from hpcstoch.montecarlo.kernels.classes import add_digits, fill_codes
-from hpcstoch.montecarlo.kernels.tables import Classes, Index, Tables, Walker
+from hpcstoch.montecarlo.kernels.tables import Classes, Index, Tables, Walker, integer
 from hpcstoch.montecarlo.kernels.walker import (
     JUMP,
     REJECTED,
@@ -52,7 +52,7 @@ def try_cells(
         and not drawn.height[index] * ceiling < rates[class_of[own[np.uint32(drawn.site[index])]]]
     ):
         index += np.uint64(1)
-    made = np.int64(index - first) + 1
+    made = integer(index - first) + 1
     time = now.time + (drawn.time[index] - drawn.now) / (ceiling * len(own))
     end = min(until, window_end(tables, walker))
     drawn.next = index + np.uint64(1)
@@ -62,7 +62,7 @@ def try_cells(
         return WAITED, made
     now.time = time
     now.cell = np.uint32(drawn.site[index])
-    kind = np.int64(class_of[own[np.uint64(now.cell)]])
+    kind = integer(class_of[own[np.uint64(now.cell)]])
     succeeds = drawn.height[index] * ceiling < rates[np.uint64(kind)] and pick_outcome(tables, walker, kind, stream)
     return JUMP if succeeds else REJECTED, made
 
@@ -82,9 +82,9 @@ def shift_codes(tables: Tables, walker: Walker, codes: Codes) -> None:
 def _shift_wide(classes: Classes, codes: Codes, sites: int, site: Index, old: Index, new: Index) -> None:
     wide = classes.wide
     for link in range(wide.first[site], wide.first[site + 1]):
-        place = np.int64(wide.links[link, 0])
-        row = np.int64(wide.links[link, 1])
-        before = np.int64(codes.wide[place])
-        after = before + np.int64(wide.digits[row + new]) - np.int64(wide.digits[row + old])
+        place = integer(wide.links[link, 0])
+        row = integer(wide.links[link, 1])
+        before = integer(codes.wide[place])
+        after = before + integer(wide.digits[row + new]) - integer(wide.digits[row + old])
         codes.wide[place] = after
         add_digits(classes.codes, sites + place, before, after, codes.codes)

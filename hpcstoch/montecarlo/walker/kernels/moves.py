@@ -18,7 +18,7 @@ from hpcstoch.kernels.random import uniform
 from hpcstoch.montecarlo.kernels.clock import set_levels
 from hpcstoch.montecarlo.kernels.rates import fill_change, greatest_rate, site_at
 from hpcstoch.montecarlo.kernels.sums import fill_field, table_row
-from hpcstoch.montecarlo.kernels.tables import METROPOLIS, Index, Tables, Terms, Walker, record
+from hpcstoch.montecarlo.kernels.tables import METROPOLIS, Index, Tables, Terms, Walker, integer, record
 from hpcstoch.montecarlo.kernels.walker import (
     JUMP,
     REJECTED,
@@ -103,8 +103,8 @@ def _enlist(moves: Moves, site: np.uint32, joined: np.uint8) -> None:
 
 @bare_inline
 def _fit_capacity(moves: Moves, number: np.uint8) -> None:
-    size = np.int64(moves.size[number, _SIZE])
-    capacity = np.int64(moves.size[number, _CAPACITY])
+    size = integer(moves.size[number, _SIZE])
+    capacity = integer(moves.size[number, _CAPACITY])
     if (size > capacity or size < capacity - capacity // (_SPARE // 2)) and number:
         moves.size[number, _CAPACITY] = size + size // _SPARE
         _weigh_channels(moves)
@@ -116,7 +116,7 @@ def _aim(tables: Tables, walker: Walker, moves: Moves, drawn: Attempts) -> None:
     ahead = moves.ahead[0]
     cumulative = moves.cumulative
     first = drawn.next
-    stop = np.uint64(min(np.int64(first) + ahead.reach, ATTEMPTS))
+    stop = np.uint64(min(integer(first) + ahead.reach, ATTEMPTS))
     ahead.stop = stop
     ahead.reach = min(2 * ahead.reach, _FURTHEST)
     for index in range(first, stop):
@@ -130,8 +130,8 @@ def _aim(tables: Tables, walker: Walker, moves: Moves, drawn: Attempts) -> None:
         aim = moves.aimed[index]
         aim.list = channel.list
         aim.row = channel.row
-        aim.member = np.int64(member)
-        aim.slot = np.int64(slot - member * channel.slots)
+        aim.member = integer(member)
+        aim.slot = integer(slot - member * channel.slots)
     if len(walker.states) < _CACHED_SITES:
         return
     touched = 0
@@ -140,15 +140,15 @@ def _aim(tables: Tables, walker: Walker, moves: Moves, drawn: Attempts) -> None:
         aim.site = moves.members[aim.list, min(aim.member, len(walker.states) - 1)]
     for index in range(first, stop):
         aim = moves.aimed[index]
-        aim.move = min(np.int64(moves.first[aim.row, aim.site] + aim.slot), len(moves.moves) - 1)
-        touched += walker.states[aim.site] + np.int64(moves.position[aim.site]) + np.int64(moves.list_of[aim.site, 0])
+        aim.move = min(integer(moves.first[aim.row, aim.site] + aim.slot), len(moves.moves) - 1)
+        touched += walker.states[aim.site] + integer(moves.position[aim.site]) + integer(moves.list_of[aim.site, 0])
     for index in range(first, stop):
-        touched += np.int64(moves.moves[moves.aimed[index].move].rule)
+        touched += integer(moves.moves[moves.aimed[index].move].rule)
     for index in range(first, stop):
         move = moves.moves[moves.aimed[index].move]
-        touched += site_at(tables.rules, tables.rules.rules[move.rule], np.int64(move.place), 0)
-        touched += walker.states[move.partner] + np.int64(moves.position[move.partner])
-        touched += np.int64(moves.list_of[move.partner, 0])
+        touched += site_at(tables.rules, tables.rules.rules[move.rule], integer(move.place), 0)
+        touched += walker.states[move.partner] + integer(moves.position[move.partner])
+        touched += integer(moves.list_of[move.partner, 0])
     ahead.touched = touched
 
 
@@ -174,7 +174,7 @@ def try_moves(
         drawn.now = drawn.time[index]
         if not time < end:  # this attempt is dropped: waits have no memory
             wait_until(tables, walker, end)
-            return WAITED, np.int64(drawn.next - first)
+            return WAITED, integer(drawn.next - first)
         now.time = time
         aim = moves.aimed[index]
         if aim.member >= moves.size[aim.list, _SIZE]:
@@ -192,8 +192,8 @@ def try_moves(
             continue
         now.rule = move.rule
         now.cell = tables.rules.rules[move.rule].first_cell + move.place
-        return JUMP, np.int64(drawn.next - first)
-    return REJECTED, np.int64(drawn.next - first)
+        return JUMP, integer(drawn.next - first)
+    return REJECTED, integer(drawn.next - first)
 
 
 @bare_inline
@@ -215,8 +215,8 @@ def _flips(tables: Tables, moves: Moves, move: Any, stream: np.ndarray) -> bool:
 def _succeeds(tables: Tables, walker: Walker, moves: Moves, move: Any, stream: np.ndarray) -> bool:
     rules = tables.rules
     rule = rules.rules[move.rule]
-    place = np.int64(move.place)
-    for position in range(rule.width if rule.width > 2 else 0):
+    place = integer(move.place)
+    for position in range(rule.width):
         if walker.states[site_at(rules, rule, place, position)] != moves.before[move.rule, position]:
             return False
     if rule.acceptance:
@@ -266,7 +266,7 @@ def _shift_from(terms: Terms, fields: np.ndarray, states: np.ndarray, site: Inde
         row = table_row(terms, entry, states)
         for other in range(np.uint32(entry.first_other), np.uint32(entry.stop_other)):
             neighbour = terms.others[other, 0]
-            stride = np.int64(terms.others[other, 1])
+            stride = integer(terms.others[other, 1])
             field = fields[neighbour, np.uint32(entry.column)]
             after = row - stride * states[neighbour] + entry.stride * new
             before = row - stride * states[neighbour] + entry.stride * old

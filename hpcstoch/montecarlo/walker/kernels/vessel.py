@@ -11,7 +11,7 @@ import numpy as np
 from hpcstoch.kernels.compiler import bare, bare_inline
 from hpcstoch.kernels.random import exponential, uniform
 from hpcstoch.montecarlo.kernels.rates import past_the_table
-from hpcstoch.montecarlo.kernels.tables import INTEGRAL, NONE, Tables, Walker
+from hpcstoch.montecarlo.kernels.tables import INTEGRAL, NONE, Index, Tables, Walker
 from hpcstoch.montecarlo.kernels.tallies import value
 
 ORDER = 3  # of mass action, up to which it is multiplied out
@@ -39,6 +39,7 @@ class Vessel(NamedTuple):
 def _fill_cumulative(tables: Tables, vessel: Vessel, numbers: np.ndarray, rates: np.ndarray) -> float:
     reactants = vessel.reactants
     taken = vessel.taken
+    index: Index
     for reaction in range(np.uint64(len(rates))):
         rate = vessel.amplitude[reaction]
         for order in range(ORDER):
