@@ -12,6 +12,7 @@ JOBS = {
     "tebd": {"solver": {"tolerance": 1e-3}, "observables": TILTED},
     "kmc": {"solver": {"paths": 4000}, "observables": TILTED},
     "guided": {"solver": {"tolerance": 0.05}, "observables": TILTED},
+    "splitting": {"solver": {"tolerance": 0.05}, "observables": {"x": {"kind": "passage_time", "until": {"all": 1}}}},
     "dmrg": {"solver": {"tolerance": 1e-6}, "observables": {"x": {"kind": "scgf", "count": "activity", "s": 0.2}}},
     "trg": {"solver": {"tolerance": 1e-4}, "observables": {"x": {"kind": "partition_function"}}, "lattice": SQUARE},
 }
@@ -24,5 +25,5 @@ def test_it_agrees_with_exact(method, tmp_path):
     (truth,) = hpcstoch.run({**job, "solver": {"method": "exact"}}, tmp_path / "exact.h5").rows
     assert row["reliable"] and truth["reliable"], (row, truth)
     assert (row["method"], truth["method"]) == (method, "exact")
-    margin = 4 if method in ("kmc", "guided") else 1  # a standard error, or a bound
+    margin = 4 if method in ("kmc", "guided", "splitting") else 1  # a standard error, or a bound
     assert abs(row["value"] - truth["value"]) <= margin * row["error"] + truth["error"]

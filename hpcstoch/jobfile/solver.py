@@ -18,12 +18,14 @@ from hpcstoch.planning.protocol import Solver
 
 _CHOICES = (AUTO, *METHODS)
 _QUANTITY = Quantity | None
+_TOLERANCES = ("tolerance", "relative_tolerance")
 _CONVERTERS = {int: values.integer, float: values.number, bool: values.flag, str: values.name}
 
 
 def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
     """Where the method is swept, a key need only belong to one of the methods, and the others pass over it.
 
+    One that is given `paths` then passes over the tolerances too.
     A key that names a quantity is left at its default, for `with_quantities`.
     """
     method = table.get("method", values.choice, _CHOICES, default=AUTO)
@@ -32,10 +34,11 @@ def read_solver(table: Table, swept_methods: Iterable[Any] = ()) -> Solver:
     for name in table.given:
         if name not in ("method", *known):
             raise InputError(table.key(name), f"unknown key for {method}; {_hint(name, method, known)}")
+    for_others = _TOLERANCES if len(set(methods)) > 1 and _counts_paths(method, table.given) else ()
     settings = {
         name: table.get(name, _converted, annotation, default=default)
         for name, (annotation, default) in _fields(method).items()
-        if (name in table or default is not None) and annotation != _QUANTITY
+        if (name in table or default is not None) and annotation != _QUANTITY and name not in for_others
     }
     table.filled.update({name: table.given[name] for name in _naming_quantities(method) if name in table})
     solver = solver_class(method)(**settings)
@@ -84,8 +87,15 @@ def switched(written: Settings, changed: Settings) -> Settings:
     former, present = (str(table.get("method", AUTO)).lower() for table in (old, new))
     if former not in _CHOICES or present not in _CHOICES or former == present:
         return changed
-    stale = {name for name in _fields(former).keys() - _fields(present).keys() if new.get(name) == old.get(name)}
+    meaningless = _fields(former).keys() - _fields(present).keys()
+    if _counts_paths(present, new):
+        meaningless.update(_TOLERANCES)
+    stale = {name for name in meaningless if new.get(name) == old.get(name)}
     return {**changed, "solver": {name: value for name, value in new.items() if name not in stale}}
+
+
+def _counts_paths(method: str, given: Settings) -> bool:
+    return "paths" in given and "paths" in _fields(method)
 
 
 @cache

@@ -35,6 +35,7 @@ _MOST_DRIFT = 0.05  # of the distance, in eight updates; what decays faster has 
 _WEAK_SITES = 0.3  # a whole piece is a phase if its other sites are enriched by this share of the mean
 _BEYOND_CHANCE = 32.0  # spreads; no part of any lattice stays so far from home by luck
 _CONFIRMING = 4  # times as long as the typical paths are read
+_FOLLOWERS = 6  # typical paths, all of which must go where a trial has for that to be no phase
 _SINGLY = 2  # parts of one trial that are listed by themselves; where there are more, so is their union
 
 
@@ -57,7 +58,7 @@ def lasting_phases(walks: Walks, typical: Typical) -> Steps[list[Phase]]:
             finished = trials.states[trials.ended == times[-1]]
             for phase in home.first_phases(finished, proposal):
                 twin = next((other for other in found if _are_one(phase, other)), None)
-                if twin is None and (yield from _is_confirmed(walks, dynamics, phase, pieces, typical.update)):
+                if twin is None and (yield from _is_confirmed(walks, typical, dynamics, phase)):
                     found.append(phase)
                 elif twin is not None and twin.time == moment and _agreement(phase) > _agreement(twin):
                     found = [phase if other is twin else other for other in found]
@@ -65,19 +66,26 @@ def lasting_phases(walks: Walks, typical: Typical) -> Steps[list[Phase]]:
     return sorted(found, key=lambda phase: (phase.share > 0, phase.usual - phase.level))[:MOST_PHASES]
 
 
-def _is_confirmed(walks: Walks, dynamics: Dynamics, phase: Phase, pieces: np.ndarray, update: float) -> Steps[bool]:
+def _is_confirmed(walks: Walks, typical: Typical, dynamics: Dynamics, phase: Phase) -> Steps[bool]:
     """Among many sites, a few stay put by chance. Most fresh paths must therefore stay too.
 
-    A part of a piece must stay for longer, since any patch of a cold lattice lasts until its border has moved in.
+    A part of a piece must stay for longer, since any patch of a cold lattice lasts until its border has moved in. And
+    typical paths must not follow it there, as they do on any set of sites when they only lag behind a drive.
     """
+    pieces = typical.pieces
+    whole = np.isin(pieces, pieces[phase.sites]).sum() == len(phase.sites)
+    times = typical.update * _HOME_READINGS[1:] * (_CONFIRMING if whole else 4 * _CONFIRMING)
+    most_attempts = _MOST_ATTEMPTS * dynamics.model.unbounded
+
+    def inside(starts: np.ndarray) -> Steps[np.ndarray]:
+        paths = yield from walks.run(dynamics, starts, times, most_attempts=most_attempts)
+        return phase.overlaps(paths.states) > (phase.border + phase.level) / 2 - phase.spread
+
+    if not whole and (yield from inside(typical.at_moments[phase.time][:_FOLLOWERS]))[:, 0].all():
+        return False
     if phase.level - phase.usual > _BEYOND_CHANCE * max(phase.usual_spread, 1.0):
         return True
-    whole = np.isin(pieces, pieces[phase.sites]).sum() == len(phase.sites)
-    times = update * _HOME_READINGS[1:] * (_CONFIRMING if whole else 4 * _CONFIRMING)
-    most_attempts = _MOST_ATTEMPTS * dynamics.model.unbounded
-    paths = yield from walks.run(dynamics, phase.examples, times, most_attempts=most_attempts)
-    stayed = (phase.overlaps(paths.states) > (phase.border + phase.level) / 2 - phase.spread).all(axis=1)
-    return bool(stayed.mean() > 0.5)
+    return bool((yield from inside(phase.examples)).all(axis=1).mean() > 0.5)
 
 
 def _holds(phase: Phase, other: Phase) -> bool:

@@ -98,7 +98,7 @@ def flags_of(job):
 
 def epidemic(question, infection, start):
     lattice, edges = lattice_of("complete", 8)
-    return System(lattice, edges, {}, start, question, jumps=epidemic_jumps(infection, 1e-9))
+    return System(lattice, edges, {"kind": "rules"}, start, question, jumps=epidemic_jumps(infection, 1e-9))
 
 
 @pytest.mark.parametrize("disguise", ["renamed", "all at once"])

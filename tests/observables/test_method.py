@@ -149,7 +149,6 @@ def test_a_value_of_zero_meets_only_an_absolute_tolerance():
     solver = {"method": "exact", "relative_tolerance": 1e-3}
     assert not rows_of(**tables, solver=solver)[0].reliable
     assert rows_of(**tables, solver=solver | {"tolerance": 1e-9})[0].reliable
-    assert "unknown key for kmc" in refusal(solver=solver | {"method": "kmc"})
 
 
 def test_what_has_had_no_time_to_add_up_meets_a_relative_tolerance():
@@ -158,11 +157,15 @@ def test_what_has_had_no_time_to_add_up_meets_a_relative_tolerance():
     assert [(row.value, row.error, row.reliable) for row in rows] == [(0, 0, True)] * 2
 
 
-def test_a_method_without_a_tolerance_passes_over_a_relative_one():
-    solver = {"method": "exact", "relative_tolerance": 1e-3}
-    swept = job(solver=solver, sweep={"solver.method": ["exact", "kmc"]}).points
-    assert [point.solver.relative_tolerance for point in swept] == [1e-3, None]
-    assert job({"solver.method": "kmc"}, solver=solver).points[0].solver == swept[1].solver
+def test_a_method_that_is_given_paths_passes_over_the_tolerances_of_others():
+    solver = {"method": "exact", "tolerance": 1e-6, "relative_tolerance": 1e-3}
+    swept = job(solver=solver | {"paths": 50}, sweep={"solver.method": ["exact", "kmc"]}).points
+    assert [(point.solver.tolerance, point.solver.relative_tolerance) for point in swept] == [
+        (1e-6, 1e-3),
+        (None, None),
+    ]
+    assert job({"solver.method": "kmc", "solver.paths": 50}, solver=solver).points[0].solver == swept[1].solver
+    assert "a tolerance picks it" in refusal(solver=solver | {"method": "kmc", "paths": 50})
 
 
 def test_a_large_value_is_not_held_to_the_tolerance_that_a_small_one_needs():

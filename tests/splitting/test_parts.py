@@ -6,12 +6,13 @@ from scipy.sparse.csgraph import connected_components
 import hpcstoch
 from hpcstoch import jobfile
 from hpcstoch.model.refusals import InputError
-from hpcstoch.montecarlo.splitting import chain
+from hpcstoch.montecarlo.splitting import chain, sampler
+from hpcstoch.montecarlo.splitting.units import Climbs
 from hpcstoch.planning.protocol import complete
 
 NUCLEATION = {
     "lattice": {"kind": "square", "size": [10, 10], "boundary": "periodic"},
-    "model": {"kind": "ising", "coupling": 0.7, "bias": 0.25, "dynamics": "metropolis"},
+    "model": {"kind": "ising", "coupling": 0.9, "bias": 0.25, "dynamics": "metropolis"},
     "initial": {"configuration": -1},
     "quantities": {"droplet": {"largest_cluster": 1}},
     "observables": {"T": {"kind": "passage_time", "until": {"of": "droplet", "at_least": 60}}},
@@ -65,14 +66,15 @@ def test_plots(result, option, panels):
     assert len(hpcstoch.plot(result, **{option: 1}).axes) == panels
 
 
-def test_a_resumed_unit_gives_the_same_bits():
+def test_a_resumed_unit_gives_the_same_bits(monkeypatch):
     """The second run of each slice finds no session in memory, and must replay its script."""
-    (point,) = jobfile.load(NUCLEATION, ["solver.tolerance=0.003"]).points
+    (point,) = jobfile.load(NUCLEATION).points
     plan = point.plan()
     units = plan.send(None)
-    while units[0].cost < 0.8:
+    while not isinstance(units[0], Climbs):
         units = plan.send([complete(unit) for unit in units])
-    unit = units[0]
+    unit = max(units, key=lambda unit: len(unit.ladder.levels))
+    monkeypatch.setattr(sampler, "_SLICE_SECONDS", 0.002)
     first = unit.advance(None)
     assert not first.finished
     stored = {name: array.copy() for name, array in first.arrays.items()}

@@ -265,7 +265,7 @@ def test_a_pump_settles_into_its_periodic_state():
 
 def test_a_rate_that_has_not_forgotten_its_start_is_flagged():
     """Two cold spins stay down for a time of about e^24, but the limit has them up as often."""
-    model = {"kind": "ising", "coupling": 12.0}
+    model = {"kind": "ising", "coupling": 12.0, "bias": {"ramp": "sine", "amplitude": 0.1, "period": 1e3}}
     observables = {"m": {"kind": "stationary_rate", "of": "magnetization"}}
     time, solver = {"tau": 1e3, "repeat": True}, {"tolerance": 1e-2}
     (row,) = rows(CHAIN | {"size": 2}, model, observables, {"configuration": -1}, solver=solver, time=time)

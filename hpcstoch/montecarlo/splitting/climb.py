@@ -70,7 +70,7 @@ class Climb:
         route = self.sampler.route
         sources = self.sampler.origins(min(origins, most_room(self.sampler.process)), stream)
         stage = replace(self.trial, mode=mode, room=room, sources=sources, trials=origins, duration=route.times[-1])
-        if route.source == START:
+        if route.source == START or route.places[route.source].still:
             return stage
         watched = route.places[route.source].duration
         period = self.sampler.process.model.period

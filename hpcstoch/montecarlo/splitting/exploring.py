@@ -12,18 +12,23 @@ import numpy as np
 
 from hpcstoch.errors.flags.exact import MeanIsInfinite
 from hpcstoch.errors.flags.splitting import NeverSettles, TooManyPlaces
+from hpcstoch.model.configurations import values_of
 from hpcstoch.montecarlo.splitting import chain
 from hpcstoch.montecarlo.splitting.costs import first_patience
 from hpcstoch.montecarlo.splitting.kernels.tables import FIRST_PLACE, UNTIL
 from hpcstoch.montecarlo.splitting.network import Asked, Network
 from hpcstoch.montecarlo.splitting.routes import START, Place, Question, Route, Sample, are_distinct
 from hpcstoch.montecarlo.splitting.units import PilotClimb, WatchPlace
+from hpcstoch.operators.path_weight import PathWeight
+from hpcstoch.phases.phase import Phase
+from hpcstoch.phases.search import find_phases
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays, Rounds, Unit
 
 MOST_PLACES = 8
 _NEGLIGIBLE = 0.01  # of the tolerance
 _FINE_TOLERANCE = 0.03  # below it, a place must outlast more correlation times in proportion
+_LONG_WAIT = 10.0  # over the mean duration of plain paths, which see enough of any shorter one
 _MORE_PATIENCE = 4
 _MOST_PATIENCE = 4**5  # times the first
 
@@ -105,16 +110,17 @@ class Explorer:
 
     def add_places(self) -> Rounds[None]:
         """Those that plain paths go to, and those that are seldom entered but may hold a path for long."""
-        from hpcstoch.operators.path_weight import PathWeight
-        from hpcstoch.phases.search import find_phases
-
         question = self.question
-        yield from self._pilots([replace(self._route(START, UNTIL), timed=True)])
+        (timed,) = yield from results_of([PilotClimb(replace(self._route(START, UNTIL), timed=True))])
         phases = yield from find_phases(question.process, math.inf, question.seed, PathWeight(until=question.until))
         counts = np.zeros((1, len(question.counts)))
         paths = [Sample(phase.examples[:1], counts, np.array([question.settled])) for phase in phases]
         results = (yield [self._watch(path) for path in paths]) if paths else ()
         found = [_place(result) for result in results if "states" in result]
+        if self.asked is Asked.TIME and not question.counts:
+            long = math.log(_LONG_WAIT * float(timed["trunk_time"]) or math.inf)
+            left = (phase for phase, result in zip(phases, results, strict=True) if "states" not in result)
+            found += [_still_place(question, phase) for phase in left if long < phase.log_lifetime < math.inf]
         waits = self.asked is Asked.TIME or any(place.duration < math.inf for place in (*self.places, *found))
         self._add(found if waits else ())
 
@@ -143,3 +149,9 @@ class Explorer:
 
 def _place(result: Arrays) -> Place:
     return Place(result["states"], result["counts"], result["times"], result["values"], float(result["duration"]))
+
+
+def _still_place(question: Question, phase: Phase) -> Place:
+    states = phase.examples
+    values = np.column_stack([values_of(question.process, event.of, states, phase.time) for event in question.events])
+    return Place(states, np.zeros((len(states), 0)), np.full(len(states), phase.time), values, 0.0, still=True)

@@ -1,8 +1,8 @@
 """What is asked, where the process waits, and the routes between such places.
 
-A *place* is where paths stay for hundreds of correlation times. A path that enters its *core*, the configurations that
-are typical of it, has forgotten its past. So the start, the places and the events form a small Markov chain, and each
-of its links is a *route*, which is sampled by itself.
+A *place* is where paths stay for hundreds of correlation times, or stand still for as long. A path that enters its
+*core*, the configurations that are typical of it, has forgotten its past. So the start, the places and the events form
+a small Markov chain, and each of its links is a *route*, which is sampled by itself.
 """
 
 import math
@@ -59,6 +59,7 @@ class Sample(Content):
 class Place(Sample):
     values: np.ndarray  # (n, events): their quantities
     duration: float  # some hundred correlation times; infinite where nothing can jump
+    still: bool = False  # paths wait long in it but make few jumps, so each is followed until it has left
 
     @cached_property
     def halves(self) -> tuple[np.ndarray, np.ndarray]:
