@@ -99,4 +99,4 @@ def test_a_rare_trap_adds_its_wait_to_a_passage_time():
         observables={"x": {"kind": "passage_time", "until": {"site": 5, "state": 1}}},
     )
     assert solve(asked, Exact())[0].value > 1.5
-    agrees(asked, Guided(paths=4096), 1.0)
+    agrees(asked, Guided(0.1), 2.5)

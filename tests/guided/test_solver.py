@@ -60,14 +60,9 @@ JOBS = {
 @pytest.mark.parametrize("name", JOBS)
 def test_it_agrees_with_exact(name):
     asked = problem(**JOBS[name])
-    for row, truth in zip(
-        solve(
-            asked,
-            Guided(paths={"nucleation": 8192, "third phase": 8192, "given": 8192, "frozen": 16384}.get(name, 2048)),
-        ),
-        solve(asked, Exact()),
-        strict=True,
-    ):
+    paths = {"nucleation": 8192, "third phase": 8192, "given": 8192, "frozen": 16384}.get(name, 2048)
+    solver = Guided(0.1) if name == "passage" else Guided(paths=paths)
+    for row, truth in zip(solve(asked, solver), solve(asked, Exact()), strict=True):
         assert row.reliable and row.at == truth.at, row
         assert abs(row.value - truth.value) <= 4 * row.error + truth.error + 1e-12, (row, truth)
         assert row.error <= max(0.2 * abs(truth.value), 1e-4)

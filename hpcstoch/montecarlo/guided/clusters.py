@@ -48,6 +48,16 @@ def wider_places(lattice: Lattice, model: Model) -> list[Places]:
     return []
 
 
+def nearest_sites(lattice: Lattice, centre: int, most: int) -> list[int]:
+    """The site itself, and then those that act on it, in the order of their distance."""
+    neighbours = lattice.neighbours
+    found = [centre]
+    for site in found:
+        around = neighbours.indices[neighbours.indptr[site] : neighbours.indptr[site + 1]].tolist()
+        found += [other for other in around if other not in found][: most - len(found)]
+    return found
+
+
 def _around(cluster: Cluster, site: Site) -> list[Cluster]:
     """The translations of a cluster that hold a site."""
     return [shifted(cluster, np.subtract(site, own)[:-1]) for own in cluster if own[-1] == site[-1]]

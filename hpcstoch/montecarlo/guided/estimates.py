@@ -22,6 +22,8 @@ from hpcstoch.planning.rows import Row
 _MOST_GROUPS = 256  # of populations in the jackknife
 _FEWEST_IN_DOUBT = 8  # populations, for a number that is flagged in any case
 _FEWEST_CARRYING = 4.0  # effective groups; there are a third of all if the estimates are normal
+# An error that fewer carry is that of one or two rare events. It is widened by this, if the tolerance has room for that.
+_FEW_EVENTS = 3.0
 _MOST_GROWTH = 6.0  # of a round's populations over the last's
 _MARGIN = 1.15  # over what should just suffice
 _MOST_DOUBLINGS = 6  # spent on heavy tails or on a condition that no path has met, once the tolerance asks for no more
@@ -150,6 +152,10 @@ def refined(
         error = np.sqrt(variances.sum(axis=0) + norm_error**2)
         lost = ~np.isfinite(value + error)
         unsure = lost | (carrying < _FEWEST_CARRYING)
+        with np.errstate(all="ignore"):
+            slight = unsure & (_FEW_EVENTS * error * slope <= (tolerance or 0.0))
+        error = np.where(slight, _FEW_EVENTS * error, error)
+        unsure &= lost | ~slight
         doubt = doubt or _doubt(strata, variances[:, watched])
         if tolerance is None or doubt:
             break

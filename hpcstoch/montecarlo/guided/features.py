@@ -4,6 +4,7 @@ All tables lie end to end in one vector. Every sum of the target is such a vecto
 irregular graphs most places have tables of their own, which the fit draws towards a common one.
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from hpcstoch.model.lattice import EDGES, SITES, Places
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.quantities import Pin
-from hpcstoch.montecarlo.guided.clusters import LARGEST_TABLE, wider_places
+from hpcstoch.montecarlo.guided.clusters import LARGEST_TABLE, nearest_sites, wider_places
 from hpcstoch.montecarlo.guided.likeness import Likeness, located, mixed
 from hpcstoch.montecarlo.guided.target import Coordinate, Target
 from hpcstoch.montecarlo.kernels.tables import Terms
@@ -24,6 +25,11 @@ from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.operators.basis import Basis
 
 _MOST_DEGREE = 8  # of a graph whose edges get tables of their own; a site with more feels only their mean
+# The table on the sites around an observed one. A fit moves only the entries that paths meet, which are far fewer.
+_LARGEST_SURROUNDINGS = 2500
+_WIDEST_SURROUNDINGS = 8
+_MOST_SURROUNDING_ENTRIES = 2**17  # of all those tables
+_USED_ENTRIES = 100  # of each, about
 # A table of occupation numbers may bend at each power of 2, and is straight beyond its last entry.
 _FEWEST_OCCUPATIONS = 17
 _MOST_OCCUPATIONS = 4097
@@ -99,20 +105,32 @@ class Features:
             if places not in self.families:
                 self._add_family(places, sites, np.zeros(sites.shape, np.uint64))
         if local and target.seen and not model.unbounded:
-            self._add_observed_stars(target)
+            self._add_observed_surroundings(target)
 
-    def _add_observed_stars(self, target: Target) -> None:
-        """Whether a site can still come to agree with what was seen depends on all its neighbours at once."""
+    def _add_observed_surroundings(self, target: Target) -> None:
+        """Whether a site can still come to agree with what was seen may depend on all the sites around it at once.
+
+        That is so where little can reach those from outside, and elsewhere such a table would only be overfitted.
+        """
         colours = self.likeness.colours
         neighbours = self._lattice.neighbours
-        stars = defaultdict(list)
-        for site in sorted({seen.site for _, seen in target.seen}):
-            around = np.setdiff1d(neighbours.indices[neighbours.indptr[site] : neighbours.indptr[site + 1]], site)
-            stars[1 + len(around)].append([site, *around[np.argsort(colours[around], kind="stable")]])
-        for width, sites in stars.items():
-            places = Places(width, listed=np.array(sites))
-            if width > 2 and self._is_small(places) and places not in self.families:
-                self._add_family(places, np.array(sites), colours[np.array(sites)])
+        observed = sorted({seen.site for _, seen in target.seen})
+        widest = min(int(math.log(_LARGEST_SURROUNDINGS, self.states)), _WIDEST_SURROUNDINGS)
+        by_width: dict[int, list[list[int]]] = defaultdict(list)
+        for most in range(widest, 2, -1):
+            by_width.clear()
+            for around in dict.fromkeys(frozenset(nearest_sites(self._lattice, site, most)) for site in observed):
+                sites = sorted(around, key=lambda site: (colours[site], site))
+                ways_in = np.count_nonzero(~np.isin(neighbours[sites].indices, sites))
+                if 2 * ways_in <= len(sites):
+                    by_width[len(sites)].append(sites)
+            tables = {width: len(np.unique(colours[alike], axis=0)) for width, alike in by_width.items()}
+            if sum(count * self.states**width for width, count in tables.items()) <= _MOST_SURROUNDING_ENTRIES:
+                break
+        for width, alike in by_width.items():
+            places = Places(width, listed=np.array(alike))
+            if width > 2 and places not in self.families:
+                self._add_family(places, np.array(alike), colours[alike])
 
     def _is_small(self, places: Places) -> bool:
         return self.states**places.width <= LARGEST_TABLE
@@ -251,7 +269,9 @@ class Features:
         for places, family in self.families.items():
             added = places not in self.likeness.sites
             width[orbit[family.entries]] = 3 if added else min(places.width, 3)
-            count += len(family.example) * (self.states - (places.width <= 2)) ** places.width
+            own = (self.states - (places.width <= 2)) ** places.width
+            tables = len(family.example)
+            count += tables * own if own <= LARGEST_TABLE else _USED_ENTRIES * (4 + tables)
         for places, entries in self._common_entries.items():
             width[orbit[entries]] = places.width
             common[orbit[entries]] = True

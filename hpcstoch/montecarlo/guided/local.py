@@ -19,6 +19,7 @@ from hpcstoch.planning.protocol import Arrays
 # All of these change only the variance.
 _FEWEST_CONFIGURATIONS = 6  # of a station; each step passes over them all
 _SITES_PER_EQUATION = 10
+_STIRRED_SHARE = 0.25  # 0.2 and 0.5 do about as well
 _MOST_STEPS = 3000  # of a pass; a stiffer problem gets a rougher guide
 _SHORT_STEPS = 100  # after each break, which may be shorter by _FAR_SHORTER, as after a strong final tilt
 _FAR_SHORTER = 1e-6
@@ -72,8 +73,13 @@ class Station:
         self._moves = equations.jumps(layout, states, *np.unravel_index(picked, rates.shape))
         self._weights = rates.ravel()[picked] / chances[picked]
         self._weights *= len(picked) / max(self._weights.sum(), 1e-300)
+        if _starts_in_many_classes(layout):
+            crossings = equations.crossings(layout, states, equations.count(layout), random)
+            weights = [self._weights, np.ones(len(crossings.path))]
+            self._moves, self._weights = equations.merged([self._moves, crossings], weights)
         self._changes = equations.table_changes(layout, states, self._moves)
         self._solve = equations.least_squares(layout, self._changes, self._weights)
+        self.latest: np.ndarray | None = None  # the slope at the end of the last step, which the next begins with
         self.seconds = 0.0  # spent outside the kernels, roughly
 
     def slope(self, theta: np.ndarray, time: float, source: np.ndarray) -> np.ndarray:
@@ -87,6 +93,23 @@ class Station:
     def size(self, vector: np.ndarray) -> float:
         """The typical change that it makes to the logarithm of a rate."""
         return float(np.sqrt(self._weights @ (self._changes @ vector) ** 2 / max(len(self._weights), 1)))
+
+
+def _stirred(states: np.ndarray, d: int, random: np.random.Generator) -> np.ndarray:
+    """With some sites in random states.
+
+    Resampled paths agree at most sites. An observation's steep pull would then be put down to any table nearby, and
+    a guide so misled can bar the likeliest explanation of what was seen.
+    """
+    return np.where(random.random(states.shape) < _STIRRED_SHARE, random.integers(d, size=states.shape), states)
+
+
+def _starts_in_many_classes(layout: Layout) -> bool:
+    """Whether random starts may differ in ways that no jumps undo, as an epidemic's does in having any case at all.
+
+    Jumps then do not tell what one start is worth beside another.
+    """
+    return layout.target.anneals and layout.process.start.numbers is None and not layout.model.mixes_freely
 
 
 class Fit:
@@ -143,6 +166,8 @@ class Fit:
         states = pooled.reshape(-1, layout.size)
         enough = _FEWEST_CONFIGURATIONS + _SITES_PER_EQUATION * equations.count(layout) // layout.size
         states = states[:: max(len(states) // enough, 1)]
+        if self._target.seen and not layout.model.unbounded:
+            states = _stirred(np.resize(states, (max(enough, len(states)), layout.size)), layout.model.d, random)
         entry = self.knots[-1], self.thetas[-1]
         station = Station(layout, self._share, states, entry[1], self._inside(entry[0]), random)
         spent = 0.0
@@ -195,19 +220,22 @@ class Fit:
         variance = station.rate * (self.knots[-1] - time) * (station.size(change) ** 2 + drive**2) / 12
         self._add_knot(time, change, variance)
         if through:
+            station.latest = None
             self._cross_edge()
 
     def _heun(self, station: Station, step: float, shortest: float) -> tuple[np.ndarray | None, float]:
         """One step back in time: the change of θ, or None if no step is short enough, and its length."""
         theta = self.thetas[-1]
         time = self.knots[-1]
-        first = self._slope(station, theta, time)
+        first = self._slope(station, theta, time) if station.latest is None else station.latest
+        station.latest = None
         step = min(step, max(_MOST_CHANGE / max(station.size(first), 1e-300), shortest))
         while True:
             second = self._slope(station, theta + step * first, time - step)
             error = np.nan_to_num(step / 2 * station.size(second - first), nan=1e300)
             self._step = max(step * min(max(0.9 * np.sqrt(self._tolerance / max(error, 1e-300)), 0.2), 3.0), shortest)
             if error <= self._tolerance:
+                station.latest = second
                 return step * (first + second) / 2, step
             if step <= shortest:
                 return None, step

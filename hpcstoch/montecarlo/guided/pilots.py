@@ -189,9 +189,17 @@ def _measured(sound: list[Stratum]) -> np.ndarray:
 
 
 def _may_hold(stratum: Stratum, sound: list[Stratum]) -> float:
-    """ln of the most that its paths may weigh, in classes that no sound stratum has measured."""
+    """ln of the most that its paths may weigh, in classes that no sound stratum has measured.
+
+    A collective guide speaks only for its own coordinate. In the others its paths stray for want of any guide.
+    """
     by_class = stratum.joined("by_class")
-    elsewhere = stratum.logs[by_class[:, _measured(sound)].sum(axis=1) < by_class.sum(axis=1) / 2]
+    measured = _measured(sound)
+    if isinstance(own := stratum.batch.kind, int):
+        shape = class_shape(stratum.batch.target)
+        others = tuple(axis for axis in range(len(shape)) if axis != own)
+        measured = np.broadcast_to(measured.reshape(shape).any(axis=others, keepdims=True), shape).ravel()
+    elsewhere = stratum.logs[by_class[:, measured].sum(axis=1) < by_class.sum(axis=1) / 2]
     scatter = scatter_of(elsewhere)
     if not math.isfinite(scatter):
         return -math.inf

@@ -15,6 +15,7 @@ from hpcstoch.model.process import Gibbs, Occupied, Process
 from hpcstoch.model.quantities import Event, Work
 from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.target import Coordinate, Target
+from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.observables.ranges import even_spacing, extremes_ever, site_scale
@@ -26,6 +27,7 @@ from hpcstoch.planning.protocol import Rounds
 
 _MOST_COORDINATES = 4  # each has a guide and pilots of its own, and leaves the others fewer bins
 _MOST_ORIGINS = 4
+_BRIEF_STAY = 64  # updates, about as long as the starts are left to settle in learning
 _MOST_STEPS = 8  # that one site adds to a coordinate
 _ALIKE = 0.9  # the correlation between two coordinates' tables above which the second shows nothing new
 _MINOR_SITE = 0.1  # of the greatest weight in a tilt, below which a site does not count in its coordinate
@@ -61,7 +63,13 @@ def terrain_of(target: Target, settings: Settings) -> Rounds[Terrain]:
     found = np.zeros((0, process.lattice.size), int)
     if target.tilted and not process.model.unbounded and (target.endless or not _of_tilt(target)):
         found = yield from candidates(process, end, weight, probes)
-    return terrain_with(target, phases, found)
+    return terrain_with(target, [phase for phase in phases if not _is_frequented(process, phase)], found)
+
+
+def _is_frequented(process: Process, phase: Phase) -> bool:
+    """Whether typical paths go in and out so often that any guide's paths and starts will too."""
+    brief = phase.log_lifetime < math.log(_BRIEF_STAY * update_time(process)) and not phase.lifetime_is_bound
+    return brief and phase.share > 0
 
 
 def terrain_with(target: Target, phases: Sequence[Phase], found: np.ndarray | None = None) -> Terrain:
