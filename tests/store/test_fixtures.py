@@ -18,6 +18,7 @@ from hpcstoch.store.workspace import Workspace
 from tests.store.make_fixtures import FIXTURES
 
 REGENERATE = "units have changed their keys; if this format is not released yet, run tests.store.make_fixtures"
+TRUNCATION = 0.027  # the error of the stopped `tebd` job's fixed χ, which each release's frame moves a little
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -29,12 +30,12 @@ def rows_then(folder, name):
     return json.loads((folder / "rows.json").read_text())[name]
 
 
-def assert_agree(rows, then):
+def assert_agree(rows, then, unreported=0.0):
     """Up to the errors, since a later release may have better numerics."""
     assert len(rows) == len(then)
     for row, old in zip(rows, then, strict=True):
         assert (row["observable"], row["time"], row.get("at")) == (old["observable"], old["time"], old.get("at"))
-        assert row["value"] == pytest.approx(old["value"], rel=1e-7, abs=4 * (old["error"] or 0))
+        assert row["value"] == pytest.approx(old["value"], rel=1e-7, abs=4 * old["error"] if old["error"] else unreported)
 
 
 def unit_keys(path):
@@ -87,5 +88,6 @@ def test_a_stopped_run_resumes(folder, name):
         f"if a unit's state has changed, raise its revision\n{done.stderr}"
     )
     result = results.read(workspace.output)
-    assert_agree(result.rows, rows_then(folder, name))
+    present = manifest.format_version == FORMAT_VERSION
+    assert_agree(result.rows, rows_then(folder, name), 0.0 if present else TRUNCATION / 10)
     assert len(unit_keys(workspace.output)) == result.attributes["units_used"] and not workspace.folder.exists()
