@@ -1,7 +1,6 @@
-"""Whole `dmrg` jobs against the first release, and the East model's against TeNPy's DMRG if that is installed."""
+"""The East model's dynamical transition by `dmrg`, against TeNPy's DMRG."""
 
 import copy
-import importlib.util
 import logging
 import math
 import time
@@ -9,9 +8,11 @@ import warnings
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.first_release import PRESENT, first_release, output_of
 from benchmarks.timing import report
+from hpcstoch.jobfile import load
+from hpcstoch.planning.protocol import solve
 
 SIZE, C, TOLERANCE = 100, 0.2, 1e-7
 TILTS = (-1e-3, 5e-5, 1e-4, 2e-4, 1e-3)  # across the dynamical transition
@@ -22,25 +23,6 @@ EAST_SWEEP = {
     "solver": {"method": "dmrg", "tolerance": TOLERANCE},
     "sweep": {"observables.x.s": list(TILTS)},
 }
-HOPS = [0.2 if edge == 25 else round(0.6 + 1.3 * (edge * (math.sqrt(5) - 1) / 2 % 1), 2) for edge in range(49)]
-SLOW_SITE = {
-    "lattice": {"kind": "chain", "size": 50},
-    "model": {"kind": "asep", "right": HOPS, "enter_left": 0.5, "exit_right": 1.0},
-    "observables": {"x": {"kind": "stationary_rate", "count": "exits"}},
-    "solver": {"method": "dmrg", "tolerance": 1e-3},
-}
-# Each release names its own layers. A small job of the same kind loads the kernels first.
-TIMED = """
-import time
-from hpcstoch.jobfile import load
-from hpcstoch.{layer}.protocol import solve
-job = {job!r}
-small = job | {{"lattice": {{"kind": "chain", "size": 8}}, "model": job["model"] | {small!r}}}
-for some in (small, job):
-    began = time.process_time()
-    values = [row.value for point in load(some).points for row in solve(point.problem, point.solver)]
-print(time.process_time() - began, *values)
-"""
 # TeNPy's time hardly depends on χ at this size, so it starts at one that is enough, and makes as few sweeps as it can.
 # It is told where the frozen phase has its active part, and is spared its checks and any estimate of its error.
 # One-site sweeps with a mixer, and 8 or 50 Lanczos steps, are slower.
@@ -57,11 +39,8 @@ TENPY = {
 }
 
 
-def timed(job: dict[str, Any], source: Any) -> tuple[float, np.ndarray]:
-    small = {"right": 1.0} if "right" in job["model"] else {}
-    code = TIMED.format(job=job, small=small, layer="planning" if source == PRESENT else "solvers")
-    seconds, *values = map(float, output_of(code, source).split())
-    return seconds, np.array(values)
+def ours(job: dict[str, Any]) -> np.ndarray:
+    return np.array([row.value for point in load(job).points for row in solve(point.problem, point.solver)])
 
 
 def tenpy_east(s: float) -> float:
@@ -94,21 +73,18 @@ def tenpy_east(s: float) -> float:
     return -run(best, max_E_err=TOLERANCE / 3)[0]
 
 
-def compare(what: str, ours: tuple[float, np.ndarray], theirs: tuple[float, np.ndarray], target: float) -> None:
-    detail = f"{ours[0]:.1f} s against {theirs[0]:.1f} s; values differ by {np.abs(ours[1] - theirs[1]).max():.0e}"
-    report(f"dmrg, {what}", theirs[0] / ours[0], detail, at_least=target)
-
-
 def main() -> None:
-    now = {name: timed(job, PRESENT) for name, job in (("East sweep", EAST_SWEEP), ("slow site", SLOW_SITE))}
-    with first_release() as old:
-        for name, job, target in (("East sweep", EAST_SWEEP, 4), ("slow site", SLOW_SITE, 3)) if old else ():
-            compare(f"{name}: times as fast as the first release", now[name], timed(job, old), target)
-    if importlib.util.find_spec("tenpy"):
-        logging.getLogger("tenpy").setLevel(logging.ERROR)
-        warnings.simplefilter("ignore")
-        began, values = time.process_time(), np.array([tenpy_east(s) for s in TILTS])
-        compare("East sweep: times as fast as TeNPy", now["East sweep"], (time.process_time() - began, values), 5)
+    logging.getLogger("tenpy").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    ours(EAST_SWEEP | {"lattice": {"kind": "chain", "size": 8}})  # loads the kernels
+    with threadpool_limits(1):
+        began = time.process_time()
+        own = ours(EAST_SWEEP)
+        between = time.process_time()
+        theirs = np.array([tenpy_east(s) for s in TILTS])
+    seconds, peer = between - began, time.process_time() - between
+    detail = f"{seconds:.1f} s against {peer:.1f} s; values differ by {np.abs(own - theirs).max():.0e}"
+    report("dmrg, East sweep: times as fast as TeNPy", peer / seconds, detail, at_least=5)
 
 
 if __name__ == "__main__":

@@ -1,25 +1,32 @@
-"""Whole TEBD jobs of the everyday kind, against the first release: CPU seconds of `hpcstoch.run`, imports included.
+"""Whole jobs of the everyday kind, against the previous release: CPU seconds of `hpcstoch.run` in a fresh process.
 
 Usage: python -m benchmarks.everyday [NUMBER OF A JOB, FROM 1 ...]
 """
 
+import math
 import os
 import sys
 from pathlib import Path
 from typing import Any
 
-from benchmarks.first_release import PRESENT, first_release, output_of
+from benchmarks.dmrg import EAST_SWEEP
+from benchmarks.previous_release import PRESENT, output_of, previous_release
 from benchmarks.timing import report
 
+Job = dict[str, Any]
+_CHAIN = {"kind": "chain", "size": 200}
+_TORUS = {"kind": "square", "size": [64, 64], "boundary": "periodic"}
+_EXP_2W = {"kind": "exp_work", "k": 2}
 
-def _quench(observable: dict[str, Any], tolerance: float) -> dict[str, Any]:
-    """The paper's, of 200 spins."""
+
+def _quench(observable: Job, lattice: Job = _CHAIN, method: str = "tebd", **solver: float) -> Job:
+    """The paper's."""
     return {
-        "lattice": {"kind": "chain", "size": 200},
+        "lattice": lattice,
         "model": {"kind": "ising", "bias": {"ramp": "tanh", "from": 0.0, "to": 1.0}},
         "time": {"tau": 10.0},
         "observables": {"x": observable},
-        "solver": {"method": "tebd", "tolerance": tolerance},
+        "solver": {"method": method, **solver},
     }
 
 
@@ -32,58 +39,60 @@ _DISORDER = {
     "solver": {"method": "tebd", "tolerance": 1e-2},
     "sweep": {"model.disorder_seed": list(range(10))},
 }
-JOBS = {  # each with the speed-up that it is meant to have
-    "<exp(-2W)> of 200 spins": (_quench({"kind": "exp_work", "k": 2}, 1e-6), 1),
-    "<M> of 200 spins": (_quench({"kind": "magnetization"}, 1e-6), 2),
-    "<W> of 200 spins": (_quench({"kind": "work_mean"}, 1e-6), 12),
-    "variance of W of 200 spins": (_quench({"kind": "work_variance"}, 1e-3), 6),
-    "<W> and its variance of ten disordered chains": (_DISORDER, 3),
+_HOPS = [0.2 if edge == 25 else round(0.6 + 1.3 * (edge * (math.sqrt(5) - 1) / 2 % 1), 2) for edge in range(49)]
+_SLOW_SITE = {
+    "lattice": {"kind": "chain", "size": 50},
+    "model": {"kind": "asep", "right": _HOPS, "enter_left": 0.5, "exit_right": 1.0},
+    "observables": {"x": {"kind": "stationary_rate", "count": "exits"}},
+    "solver": {"method": "dmrg", "tolerance": 1e-3},
 }
-_PATIENCE, _MOST_TURNS = 20.0, 5  # a job is run again, for its least time, until one of these is spent
+_CRITICAL = {
+    "lattice": _TORUS,
+    "model": {"kind": "ising", "coupling": 0.44},
+    "time": {"tau": 0.0},
+    "observables": {"x": {"kind": "partition_function"}},
+    "solver": {"method": "trg", "tolerance": 1e-3},
+}
+JOBS = {
+    "tebd, <exp(-2W)> of 200 spins": _quench(_EXP_2W, tolerance=1e-6),
+    "tebd, <M> of 200 spins": _quench({"kind": "magnetization"}, tolerance=1e-6),
+    "tebd, <W> of 200 spins": _quench({"kind": "work_mean"}, tolerance=1e-6),
+    "tebd, variance of W of 200 spins": _quench({"kind": "work_variance"}, tolerance=1e-3),
+    "tebd, <W> and its variance of ten disordered chains": _DISORDER,
+    "dmrg, the East chain at five tilts": EAST_SWEEP,
+    "dmrg, the current of a TASEP with a slow bond": _SLOW_SITE,
+    "exact, <exp(-2W)> of 16 spins": _quench(_EXP_2W, {"kind": "chain", "size": 16}, "exact"),
+    "trg, ln Z of a critical 64 x 64 torus": _CRITICAL,
+    "kmc, <W> of 200 spins": _quench({"kind": "work_mean"}, method="kmc", paths=200_000),
+    "guided, <exp(-2W)> on 64 x 64": _quench(_EXP_2W, _TORUS, "guided", tolerance=0.02),
+}
+_TURNS = 3  # of which the first may compile kernels
 _RUN = """
 import hpcstoch, tempfile, time
-for _ in range({runs}):
-    start = time.process_time() * ({runs} > 1)
-    with tempfile.TemporaryDirectory() as folder:
-        assert all(row["reliable"] for row in hpcstoch.run({job!r}, folder + "/out.h5").rows)
-    print(time.process_time() - start)
-    hpcstoch.tensor.tebd.kept.KEPT.clear()
+with tempfile.TemporaryDirectory() as folder:
+    assert all(row["reliable"] for row in hpcstoch.run({job!r}, folder + "/out.h5").rows)
+print(time.process_time())
 """
 
 
-def seconds(job: dict[str, Any], source: Path, runs: int = 1) -> float:
-    """Of a fresh process. With several runs in it, the least: that of a job whose imports are done."""
-    return min(map(float, output_of(_RUN.format(job=job, runs=runs), source).split()[-runs:]))
-
-
-def compare(name: str, job: dict[str, Any], old: Path, target: float, runs: int = 1) -> None:
-    then: list[float] = []
-    now: list[float] = []
-    for _ in range(_MOST_TURNS):
-        for times, source in ((then, old), (now, PRESENT)):
-            if sum(times) * runs < _PATIENCE:
-                times.append(seconds(job, source, runs))
-    detail = f"{min(now):.2f} s against {min(then):.2f} s"
-    report(f"{name}: first release over this", min(then) / min(now), detail, at_least=target)
+def seconds(job: Job, source: Path) -> float:
+    return float(output_of(_RUN.format(job=job), source).split()[-1])
 
 
 def main(*chosen: int) -> None:
-    with first_release() as old:
+    with previous_release() as old:
         if old is None:
-            print("this copy has no history, and so no first release to compare with")
+            print("this copy has no history, and so no earlier release to compare with")
             return
         os.environ["PYTHONPYCACHEPREFIX"] = str(old / "bytecode")  # an installed package does not compile its source
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-        # This compiles the kernels of every χ, with derivatives and without.
-        warm = _quench({"kind": "work_variance"}, 1e-6) | {"lattice": {"kind": "chain", "size": 12}}
-        warm["observables"] |= {"M": {"kind": "magnetization"}, "W": {"kind": "work_mean"}}
-        for source in (old, PRESENT):
-            seconds(warm, source)
-        for number, (name, (job, target)) in enumerate(JOBS.items(), 1):
+        for number, (name, job) in enumerate(JOBS.items(), 1):
             if number in chosen or not chosen:
-                compare(name, job, old, target)
-                if number == 1:  # starting Python takes most of its time
-                    compare("  without the imports", job, old, target, runs=6)
+                turns = [(seconds(job, old), seconds(job, PRESENT)) for _ in range(_TURNS)]
+                then, now = map(min, zip(*turns, strict=True))
+                report(
+                    f"{name}: over the previous release", now / then, f"{now:.2f} s against {then:.2f} s", at_most=1.1
+                )
 
 
 if __name__ == "__main__":

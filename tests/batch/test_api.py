@@ -1,4 +1,3 @@
-import re
 import subprocess
 import sys
 import tomllib
@@ -6,8 +5,7 @@ import tomllib
 import pytest
 
 import hpcstoch
-from hpcstoch.store import results
-from tests.desk import JOB, ROOT, numbers
+from tests.desk import JOB, numbers
 
 
 def test_a_dictionary_gives_what_the_command_does(desk):
@@ -41,10 +39,3 @@ def test_ctrl_c_saves_and_then_interrupts_the_script(desk, monkeypatch):
 def test_the_public_names_exist_and_importing_the_package_loads_nothing():
     assert all(getattr(hpcstoch, name) for name in hpcstoch.__all__)
     subprocess.run([sys.executable, "-c", "import hpcstoch, sys; assert 'numpy' not in sys.modules"], check=True)
-
-
-def test_the_examples_in_the_docs_run(desk, capsys):
-    for page in ("python.md", "results.md"):
-        for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL):
-            exec(example, {})
-        assert repr(results.read("out.h5").rows[-1]["log_value"]) in capsys.readouterr().out

@@ -35,7 +35,9 @@ def assert_agree(rows, then, unreported=0.0):
     assert len(rows) == len(then)
     for row, old in zip(rows, then, strict=True):
         assert (row["observable"], row["time"], row.get("at")) == (old["observable"], old["time"], old.get("at"))
-        assert row["value"] == pytest.approx(old["value"], rel=1e-7, abs=4 * old["error"] if old["error"] else unreported)
+        assert row["value"] == pytest.approx(
+            old["value"], rel=1e-7, abs=4 * old["error"] if old["error"] else unreported
+        )
 
 
 def unit_keys(path):

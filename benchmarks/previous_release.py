@@ -1,4 +1,4 @@
-"""Running a piece of a benchmark with the first release, which is taken from the repository's history."""
+"""Running a piece of a benchmark with the previous release, which is taken from the repository's history."""
 
 import io
 import os
@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-COMMIT = "ba569c1"
+COMMIT = "3ebd78a"
 PRESENT = Path(__file__).parents[1]
 
 
 @contextmanager
-def first_release() -> Iterator[Path | None]:
+def previous_release() -> Iterator[Path | None]:
     """A folder with its source; None if this copy has no history."""
     archive = subprocess.run(["git", "archive", COMMIT], cwd=PRESENT, capture_output=True, check=False)
     if archive.returncode:
