@@ -1,4 +1,4 @@
-"""TRG at the critical point against NumPy's and the first release's, its growth with N, and its memory at χ = 48."""
+"""TRG at the critical point against NumPy's, its growth with N, and its memory at χ = 48."""
 
 import math
 import tracemalloc
@@ -16,8 +16,6 @@ from tests.builders import quench, square
 from tests.equilibrium.truth import kaufman
 
 CRITICAL = math.log(1 + math.sqrt(2)) / 2
-
-# Prints the least CPU seconds of the ten Levin–Nave steps of a 64 x 64 torus. Each release names its own layers.
 
 
 def log_z(side: int, chi: int, bias: float = 0.0) -> float:

@@ -23,12 +23,12 @@ def test_this_numba_has_it(internal):
 
 
 def test_no_other_file_reaches_into_numba():
-    """Its events lie in `core`, but are documented."""
+    """Its events lie in `core`, but are documented. So is the interface for new types, which `reference.py` uses."""
     private = re.compile(
         r"numba\.(core(?! import event)|np|cpython)|from numba import .*core|cgutils|context\.(?!get_value_type)\w+\("
     )
     sources = [path for path in Path(hpcstoch.__file__).parent.rglob("*.py") if "numba" in path.read_text()]
-    assert [path.name for path in sources if private.search(path.read_text())] == ["internals.py"]
+    assert {path.name for path in sources if private.search(path.read_text())} == {"internals.py", "reference.py"}
 
 
 @pytest.mark.parametrize("present", [True, False])

@@ -22,7 +22,7 @@ from hpcstoch.planning.rows import Row
 _MOST_GROUPS = 256  # of populations in the jackknife
 _FEWEST_IN_DOUBT = 8  # populations, for a number that is flagged in any case
 _FEWEST_CARRYING = 4.0  # effective groups; there are a third of all if the estimates are normal
-# An error that fewer carry is that of one or two rare events. It is widened by this, if the tolerance has room for that.
+# An error that fewer carry is that of one or two rare events. It is widened by this if the tolerance has room.
 _FEW_EVENTS = 3.0
 _MOST_GROWTH = 6.0  # of a round's populations over the last's
 _MARGIN = 1.15  # over what should just suffice

@@ -20,6 +20,7 @@ from hpcstoch.planning.protocol import Arrays, Rounds
 LEAST_REPEATS = 40
 _MANY_REPEATS = 200  # a finer tolerance goes into larger populations
 _AIM = 0.85  # of the variance that is allowed, so that stopping seldom rests on a lucky error
+_MOST_GROWTH = 2.0  # of the repeats in one round, since one large estimate can make an early error far too large
 _REPEAT_VARIANCE = 0.2  # relative, at most: the estimates of larger populations are nearly Gaussian
 _WIDEST_VARIANCE = 1.0  # beyond which few ancestors carry them, and their scatter says little
 _MOST_ENLARGEMENT = 16.0
@@ -88,7 +89,8 @@ def estimate(network: Network, tolerance: float, most_repeats: int) -> Rounds[Es
             shortfall = (float(errors.max()) / tolerance) ** 2
             uneven = ((found.effective_groups < _LEAST_CARRIERS) & (errors > tolerance / 3)).any()
             if shortfall > 1 or uneven:
-                wanted = min(math.ceil(count * min(max(shortfall / _AIM, 1.5 if uneven else 1.2), 16)), most_repeats)
+                growth = min(max(shortfall / _AIM, 1.5 if uneven else 1.2), _MOST_GROWTH)
+                wanted = min(math.ceil(count * growth), most_repeats)
         if scatter <= _WIDEST_VARIANCE:
             break
         enlargement *= min(scatter / _REPEAT_VARIANCE, _MOST_ENLARGEMENT)
