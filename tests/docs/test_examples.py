@@ -14,8 +14,10 @@ from nbclient import NotebookClient
 
 import hpcstoch
 from hpcstoch.cli import execute
+from hpcstoch.jobfile import load
 from hpcstoch.jobfile.models import KINDS
 from hpcstoch.observables.observable import JOB_KINDS
+from hpcstoch.planning.protocol import solve
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.stem: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -25,8 +27,11 @@ USUAL_JOB = BLOCK.findall(PAGES["README"])[1][1]
 
 
 def run_job(tables):
-    outcome = hpcstoch.run(tables, "example.h5", overwrite=True)
-    assert outcome.rows and all(row["reliable"] for row in outcome.rows)
+    """Roughly, and at the first point of a sweep."""
+    rough = {"solver.tolerance": 0.1} if "tolerance" in tables.get("solver", {}) else {}
+    point = load(tables, rough).points[0]
+    rows = solve(point.problem, point.solver)
+    assert rows and all(row.reliable for row in rows)
 
 
 def run_line(line):

@@ -46,6 +46,8 @@ def test_it_matches_enumeration_or_is_refused(features, method):
     for row, truth in zip(solve(point.problem, solver), expected_rows(features), strict=True):
         if np.isinf(truth):
             assert not row.reliable
+        elif samples and truth == 0 and not row.reliable:  # no paths can show that a thing never happens
+            assert not row.value
         else:
             assert row.reliable, row.note
             assert row.value == pytest.approx(truth, abs=(4.5 if samples else 1) * row.error + REFERENCE_ERROR)

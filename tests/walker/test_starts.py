@@ -8,6 +8,8 @@ import pytest
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.process import Gibbs, Occupied, Process, Product, Stationary
 from hpcstoch.montecarlo.starts.draws import ChainStarts, make_starts
+from hpcstoch.montecarlo.streams import new_stream
+from tests.jobs import system_of
 from tests.walker.master_equation import MasterEquation
 from tests.walker.test_walker import (
     assert_distribution,
@@ -77,3 +79,17 @@ def test_a_burn_in_of_reactions():
     starts = make_starts(Process(lattice, model, Stationary(Occupied(np.array([20, 2])))), 0)
     assert_means(drawn(starts, 2000), [model.rules[0].rate.base[0] / 2, 2.0])
     assert not starts.doubtful
+
+
+def test_a_burn_in_outlasts_a_change_that_happens_only_once():
+    """Two molecules merge after some seven time units, while hops forget their past within one."""
+    model = {"kind": "reactions", "species": ["A"], "reactions": {"merge": {"equation": "2 A -> A", "rate": 0.6}}}
+    process = system_of(
+        lattice={"kind": "chain", "size": 4, "boundary": "periodic"},
+        model=model | {"hops": {"A": {"right": 1.0, "left": 0.5}}},
+        initial={"kind": "stationary", "configuration": {"A": [1, 0, 0, 1]}},
+    ).process
+    for seed in range(4):
+        starts = make_starts(process, seed)
+        stream = new_stream(seed, process, "test")
+        assert (starts.draw(500, stream, starts.begin(stream)).sum(axis=1) == 1).all() and not starts.doubtful

@@ -30,6 +30,7 @@ _STALLING = 0.04  # the share of the scouts, and of the trunks, below which risi
 _SELDOM = 0.002
 _COMMITTED = 0.9  # the share that arrives from the last
 _LEFT_OVER = 0.03  # a pool with less than this share of what has arrived needs no further levels
+_SLIGHT = 1e-3  # and one that stalls is tried only until it can add no more than this share
 _MOST_LEVELS = 1500
 _QUIETEST_DROPLETS = 0.25  # the least noise that the droplet measure is credited with: that of a few pairs of sites
 _SETTLED_TWIST = 0.2  # the variance that a fit adds to ln committor by noise alone is about half of this
@@ -184,7 +185,8 @@ def _place_levels(
         attempts = (
             scouts.attempts * _TRIAL_MARGIN if blocked and seldom else max(stall, scouts.attempts * _TRIAL_MARGIN)
         )
-        enough = math.exp(min(pool.log_mass - log_negligible + 1, math.log(ENDLESS))) if stalls else ENDLESS
+        log_slight = max(log_negligible, climb.log_total + math.log(_SLIGHT))
+        enough = math.exp(min(pool.log_mass - log_slight + 1, math.log(ENDLESS))) if seldom else ENDLESS
         turnout = yield from climb.run_trials(replace(stage, attempts=attempts, trials=int(enough) + _SURVEYED))
         levels.append(level)
         if not len(turnout.found) and not blocked:

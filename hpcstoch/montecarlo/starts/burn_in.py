@@ -57,29 +57,39 @@ def find_burn_in(
         features, gains, jumps, last = yield from _watch(prelude, dynamics, states, stride, 2 * effort, stream)
         effort = 3 * READINGS // 2 * (states.size + len(states) * _windows_in(dynamics, stride)) + jumps.sum()
         left -= effort
+        in_time = _one_way_changes_end_early(features)
         features, gains, jumps = (each[:, READINGS // 2 :] for each in (features, gains, jumps))
         settled = float(jumps.sum(axis=1).mean()) / 2
         rates = gains.mean(axis=(0, 1)) / stride
         still = (features == features[:, :1]).all()
-        if (
-            still
-            and not run_paths(
-                dynamics, last, [np.inf], stream, most_attempts=len(dynamics.tables.windows.times)
-            ).jumps.any()
-        ):
+        if still and _is_at_rest(dynamics, last, stream):
             return BurnIn(_ABSORBING_MARGIN * duration, True, float(effort / len(states)), rates)
         trace = np.concatenate([features, gains], axis=2)
         groups = trace.reshape(ORIGINS, -1, trace.shape[2])  # what is conserved may differ from one origin to the next
         trace = (groups - groups.mean(axis=1, keepdims=True) + trace.mean(axis=(0, 1))).reshape(trace.shape)
-        if not still and correlation_time(trace) * RUN_IN_CORRELATION_TIMES <= READINGS:
+        if in_time and not still and correlation_time(trace) * RUN_IN_CORRELATION_TIMES <= READINGS:
             return BurnIn(duration, True, settled, rates)
         if 2 * duration > longest * update if longest else 2 * effort > left:
             break
         stride *= 2
-    shorter = max(
-        1.0, min(READINGS / 2, settled / (READINGS * size))
-    )  # the rows will be flagged, so spend little on them
+    # The rows will be flagged, so spend little on them.
+    shorter = max(1.0, min(READINGS / 2, settled / (READINGS * size)))
     return BurnIn(duration / shorter, False, settled / shorter, rates)
+
+
+def _one_way_changes_end_early(features: np.ndarray) -> bool:
+    """A feature that stops changing, as the number of molecules that merge does, shows its pace only until it stops.
+
+    The last of the test paths takes three or four of its times, and the burn-in must last four times as long.
+    """
+    final = features == features[:, -1:]
+    stops = final[:, READINGS:].all(axis=(0, 1))
+    return bool(final[:, : READINGS // 8, stops].any(axis=1).all())
+
+
+def _is_at_rest(dynamics: Dynamics, states: np.ndarray, stream: np.ndarray) -> bool:
+    attempts = len(dynamics.tables.windows.times)
+    return not run_paths(dynamics, states, [np.inf], stream, most_attempts=attempts).jumps.any()
 
 
 def _windows_in(dynamics: Dynamics, duration: float) -> float:
