@@ -1,7 +1,7 @@
 """Tables of values: a column of one number for each site or edge, or several columns found by their headings."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from hpcstoch.jobfile.cells import SAMPLE, Cells, cleaned, folded, is_number, is_value, read_cells, split_cells
+from hpcstoch.jobfile.cells import SAMPLE, Cells, Name, cleaned, folded, is_number, is_value, read_cells, split_cells
 from hpcstoch.jobfile.edge_lists import end_columns
 from hpcstoch.jobfile.values import shown, suggestion
 from hpcstoch.model.refusals import InputError
 
 NODE_HEADINGS = ("node", "site", "nodeid", "siteid", "vertex", "edge", "edgeid", "id")  # the plainest first
 _INDEX_HEADINGS = ("", "unnamed:0", "index", "label", "name", "row", "no", "#", "i", "n")
+_NODE_NUMBER_HEADING = re.compile(r"(node|site|vertex)(index|idx|number|num|no|nr|#)")
 _ONE_NUMBER = re.compile(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?")
 
 
@@ -82,10 +83,13 @@ def _is_heading(row: list[str], last: list[str], separator: str) -> bool:
     return 0 not in numeric and not numeric >= {column for column, cell in enumerate(last) if is_number(cell)}
 
 
-def read_column(key: str, path: Path, column: str | int | None) -> list[float] | dict[str, Any]:
+def read_column(
+    key: str, path: Path, column: str | int | None, labels: Collection[Name] = ()
+) -> list[float] | dict[str, Any]:
     """The numbers under a heading, or in the column of this number from 1, or in the only column of values.
 
-    If the rows name their nodes or edges, the result is a table for `matching.in_lattice_order`.
+    If the rows name their nodes or edges, the result is a table for `matching.in_lattice_order`. A column of
+    the graph's `labels` names them under any heading.
     """
     cells = read_cells(f"{key}.file", path)
 
@@ -105,7 +109,7 @@ def read_column(key: str, path: Path, column: str | int | None) -> list[float] |
     _refuse_wide_rows(cells)
     index = _value_column(key, cells, column)
     numbers = cells.numbers(index).tolist()
-    names = _row_names(cells, index)
+    names = _row_names(cells, index, labels)
     return {"values": numbers, **names} if names else numbers
 
 
@@ -173,7 +177,7 @@ def _value_column(key: str, cells: Cells, column: str | int | None) -> int:
     return numeric[0]
 
 
-def _row_names(cells: Cells, value_column: int) -> dict[str, Any]:
+def _row_names(cells: Cells, value_column: int, labels: Collection[Name]) -> dict[str, Any]:
     """What the rows are called. Names under no plain heading are `tentative`: they count if the lattice has them."""
     header = [heading if index != value_column else "value" for index, heading in enumerate(cells.header)]
     node = heading_place(header, NODE_HEADINGS)
@@ -188,10 +192,38 @@ def _row_names(cells: Cells, value_column: int) -> dict[str, Any]:
     texts = [index for index in filled if not cells.holds_numbers(index)]
     indices = [index for index in filled[:1] if not header or folded(header[index]) in _INDEX_HEADINGS]
     distinct = [index for index in texts if len(set(cells.columns[index])) == len(cells)]
+    numbered = [index for index in filled if header and _NODE_NUMBER_HEADING.fullmatch(folded(header[index]))]
+    labelled = _label_counts(cells, filled, labels)
+    best = _best_labelled(cells, labelled)
+    if len(best) > 1 and not numbered:  # either could name the nodes, so they serve only as the ends of edges
+        return {"sources": cells.names(best[-2]), "targets": cells.names(best[-1])}
+    pair = [index for index in labelled if not header or folded(header[index]) not in _INDEX_HEADINGS]
     with suppress(InputError):  # the columns hold other values, and no names
-        if value_column > 1 and filled[:2] == [0, 1]:
+        if len(pair) == 2:
+            names["sources"], names["targets"] = cells.names(pair[0]), cells.names(pair[1])
+        elif value_column > 1 and filled[:2] == [0, 1]:
             names["sources"], names["targets"] = cells.names(0), cells.names(1)
     with suppress(InputError):
-        if candidates := distinct or indices or texts:
+        if candidates := numbered or best or distinct or indices or texts:
             names["nodes"] = cells.names(candidates[0])
     return names and {**names, "tentative": True}
+
+
+def _label_counts(cells: Cells, columns: list[int], labels: Collection[Name]) -> dict[int, int]:
+    """For each of these columns whose entries are mostly labels, how many different ones it has."""
+    spellings = set(map(str, labels))
+    counts = {}
+    for index in columns if labels else ():
+        entries = set(map(cleaned, set(cells.columns[index])))
+        count = len(entries & spellings)
+        if 2 * count > len(entries):
+            counts[index] = count
+    return counts
+
+
+def _best_labelled(cells: Cells, counts: dict[int, int]) -> list[int]:
+    """The columns with the most labels among those that repeat no entry; of equal columns, one."""
+    distinct = [index for index in counts if len(set(cells.columns[index])) == len(cells)]
+    most = max((counts[index] for index in distinct), default=0)
+    best = {tuple(map(cleaned, cells.columns[index])): index for index in distinct if counts[index] == most}
+    return sorted(best.values())

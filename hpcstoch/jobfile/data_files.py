@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcstoch.jobfile import values
+from hpcstoch.jobfile.cells import Name
 from hpcstoch.jobfile.columns import read_column
 from hpcstoch.jobfile.edge_lists import read_network
 from hpcstoch.jobfile.network import Network, given_network
@@ -25,6 +26,7 @@ class DataFiles:
     columns: dict[str, dict[str, Any]] = field(default_factory=dict)  # those used, by file and then by column
     networks: dict[str, Network] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)  # on what was left out or taken for a header, for the log
+    labels: set[Name] = field(default_factory=set)  # of the graphs so far; they show which column names the rows
 
     def __reduce__(self) -> Any:
         """Another rank might find another file under the same name."""
@@ -46,7 +48,7 @@ class DataFiles:
         elif "column" in table:
             column = table.get("column", values.integer, 1)
         name = "only column" if column is None else f"column {values.shown(column)}"
-        return self.contents(file, name, lambda path: read_column(table.name, path, column))
+        return self.contents(file, name, lambda path: read_column(table.name, path, column, self.labels))
 
     def contents(self, file: str, name: str, read: Callable[[Path], Any]) -> Any:
         """What `read` makes of the file, as plain data. It is stored with the job under this name."""

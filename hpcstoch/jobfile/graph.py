@@ -24,6 +24,7 @@ def read_graph(table: Table, files: DataFiles) -> tuple[Lattice, np.ndarray | No
     directed = table.get("directed", values.flag) if "directed" in table else bool(network.directed)
 
     labels, sites = _sites(network, size, first, files.remarks)
+    files.labels.update(labels)
     ends = network.ends
     weights = network.weights if weighted else None
     if weights is not None:

@@ -33,6 +33,7 @@ def biases(loaded):
         ("x,h\nm,T\n3,0.5\n1,-1.25\n2,2\n", "h"),
         ("node,h\n2,2\n0,0.5\n1,-1.25\n", None),
         ("h;Site\n2;3\n0,5;1\n-1,25;2\n", "h"),
+        ("h,site_index\n2,2\n0.5,0\n-1.25,1\n", "h"),
         ("# id h\n2 2\n0 0.5\n1 -1.25\n", None),
         ("2 2\n0 0.5\n1 -1.25\n", 2),
         (",0\n2,2\n0,0.5\n1,-1.25\n", None),
@@ -102,6 +103,8 @@ def on_cities(folder, name, given):
     [
         ("bias", "node,h\nOslo,2\nBern,0.5\nLima,-1.25\n"),
         ("bias", "region,city,h\nN,Oslo,2\nN,Bern,0.5\nS,Lima,-1.25\n"),
+        ("bias", "code,city,h\nOSL,Oslo,2\nBRN,Bern,0.5\nLIM,Lima,-1.25\n"),
+        ("coupling", "code,J,a,b\nx,2,Oslo,Lima\ny,0.5,Oslo,Bern\nz,-1.25,Lima,Bern\n"),
         ("bias", "Oslo 2\nBern 0.5\nLima -1.25\n"),
         ("bias", ",h\n0,0.5\n1,-1.25\n2,2\n"),
         ("bias", pandas.Series({"Oslo": 2, "Bern": 0.5, "Lima": -1.25})),
@@ -110,7 +113,7 @@ def on_cities(folder, name, given):
         ("coupling", "edge,J\n2,2\n0,0.5\n1,-1.25\n"),
         ("coupling", pandas.Series({("Oslo", "Lima"): 2, ("Bern", "Oslo"): 0.5, ("Lima", "Bern"): -1.25})),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_rows_are_matched_by_name(tmp_path, name, given):
     assert on_cities(tmp_path, name, given) == VALUES
@@ -121,17 +124,35 @@ def test_rows_are_matched_by_name(tmp_path, name, given):
     [
         ("bias", "city,h\nOlso,2\nBern,0.5\nLima,1\n", '"Olso", which is no node'),
         ("bias", "city,h\nOslo,\nBern,0.5\nLima,1\n", "line 2|no value for the node"),
+        ("bias", "code,city,h\nOSL,Olso,2\nBRN,Bern,0.5\nLIM,Lima,1\n", '"Olso", which is no node'),
+        ("bias", "twin,city,h\nLima,Oslo,2\nOslo,Bern,0.5\nBern,Lima,1\n", "a column `node`"),
         ("bias", pandas.Series(VALUES), "0, which is no node"),
         ("coupling", "source,target,J\nOslo,Lima,2\nBern,Oslo,0.5\n", 'no value for the edge ."Bern", "Lima"'),
         ("coupling", "source,target,J\nOslo,Lima,2\nLima,Oslo,1\n", "two values for the edge"),
         ("coupling", "node,J\nOslo,2\nBern,0.5\nLima,1\n", "name nodes"),
         ("coupling", "city,J\nOslo,2\nBern,0.5\nLima,1\n", "name nodes"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_names_that_do_not_fit_are_refused(tmp_path, name, given, message):
     with pytest.raises(InputError, match=message):
         on_cities(tmp_path, name, given)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "farm,h\n30,2\n10,0.5\n20,-1.25\n",
+        "h,farm\n2,30\n0.5,10\n-1.25,20\n",
+        ",owner,farm,h\n0,Al,30,2\n1,Bo,10,0.5\n2,Cy,20,-1.25\n",
+        "cows,h\n70,0.5\n10,-1.25\n45,2\n",
+    ],
+)
+def test_labels_that_are_numbers_are_matched_under_any_heading(tmp_path, text):
+    (tmp_path / "h.csv").write_text(text)
+    farms = {"kind": "graph", "edges": [[10, 20], [20, 30]]}
+    model = {"kind": "ising", "bias": {"file": str(tmp_path / "h.csv"), "column": "h"}}
+    assert biases(load(settings(lattice=farms, model=model))) == [VALUES]
 
 
 def test_a_result_that_stored_its_column_without_names_is_the_same_job(tmp_path):

@@ -99,6 +99,7 @@ def test_named_nodes(tmp_path, content):
         ("hub 1\nhub 2\n1 2\n", None, [["hub", 1], ["hub", 2], [1, 2]]),
         ("hub 1\n1 2\n2 3\n", 4, [["hub", 1], [1, 2], [2, 3]]),
         ("hub gate\n1 2\ngate 1\n", None, [["hub", "gate"], [1, 2], ["gate", 1]]),
+        ("source;target\r\nβ;B\r\n", None, [["β", "B"]]),
         ("u,v\nv,w\n", None, [["u", "v"], ["v", "w"]]),
         ("a,b,2\nc,d,3\n", None, [["a", "b", 2], ["c", "d", 3]]),
         ("who,whom,often\nc,d,3\n", None, [["c", "d", 3]]),
