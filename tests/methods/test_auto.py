@@ -1,6 +1,6 @@
 """The choice of a method: the race by itself, on pretended methods, and whole jobs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 
@@ -79,6 +79,27 @@ def test_the_race_ends_at_a_small_multiple_of_the_best_methods_work(methods, win
     assert row.method == winner and seconds <= most
 
 
+@dataclass
+class Keeping:
+    name: str
+    doubts: str
+
+    def plan(self, problem):
+        yield [Declared(self.name, 0, 0.1)]
+        rows = [Row(name, 0.0, value=1.0, method=self.name) for name in problem.observables]
+        rows = [row.flagged(Exceeds(1, "paths")) if row.observable == self.doubts else row for row in rows]
+        return Answer(rows, {f"{self.name}.e": [], "left.e[0.1]": [(self.name, "left")]})
+
+
+def test_kept_arrays_come_from_the_method_that_gives_the_rows():
+    (kind,) = problem().observables.values()
+    methods = [Keeping("exact", doubts="e"), Keeping("dmrg", doubts="")]
+    entries = [lambda part, method=method: (method, part) for method in methods]
+    answer = drive(race(replace(problem(), observables={"e": kind, "x": kind}), entries))
+    assert [row.method for row in answer.rows] == ["dmrg", "exact"]
+    assert answer.samples == {"dmrg.e": [], "left.e[0.1]": [("dmrg", "left")]}
+
+
 def test_each_observable_gets_a_method_that_suits_it():
     asked = {"x": {"kind": "exp_work", "k": 1}, "gap": {"kind": "stationary_rate", "count": "activity"}}
     given = settings(lattice={"kind": "chain", "size": 40}, observables=asked)
@@ -101,3 +122,5 @@ def test_refusals_name_each_methods_cause_and_the_owner_of_a_key():
     message = refusal(lattice=huge, observables={"g": {"kind": "spectral_gap"}}, solver={})
     assert message.startswith("observables.g: no method takes it. exact: ") and "kmc: cannot give" in message
     assert 'give it with method = "kmc"' in refusal(solver={"keep_paths": True})
+    message = refusal(observables={"p": {"kind": "state"}}, solver={"keep_trajectories": 1})
+    assert "exact: does not take solver.keep_trajectories" in message

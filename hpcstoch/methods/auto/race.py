@@ -5,12 +5,13 @@ and next request are least, counted against it by its rank, goes on. So a method
 and the whole takes a small multiple of the best one's work. Declared costs follow from the job, so a restart replays.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
-from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Unit
+from hpcstoch.planning.protocol import Answer, Arrays, Rounds, Samples, Unit
 from hpcstoch.planning.rows import Row
 
 # The first method takes at most half of what enumeration is known to cost, and each later one a quarter of the share
@@ -87,8 +88,19 @@ def race(problem: Problem, entries: Sequence[Entry]) -> Rounds[Answer]:
         else:
             spent += leader.after_next_round - leader.spent
             leader.advance((yield leader.wanted))
-    samples = {key: parts for answer in best.values() for key, parts in answer.samples.items()}
-    return Answer([row for name in problem.observables for row in _rows(best[name], name)], samples)
+    return Answer([row for name in problem.observables for row in _rows(best[name], name)], _kept_arrays(best))
+
+
+def _kept_arrays(best: dict[str, Answer]) -> Samples:
+    """An array ARRAY.NAME or ARRAY.NAME[value] comes from the answer that gives NAME its rows, and from no other."""
+    samples = {}
+    for answer in best.values():
+        for key, parts in answer.samples.items():
+            name = key.partition(".")[2]
+            owner = name if name in best else re.sub(r"\[[^\[]*\]$", "", name)
+            if best.get(owner, answer) is answer:
+                samples[key] = parts
+    return samples
 
 
 def _rows(answer: Answer, name: str) -> list[Row]:

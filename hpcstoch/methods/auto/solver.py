@@ -82,7 +82,7 @@ class Auto(Solver):
         kind: Any = solver_class(name)
         settings = {key: value for key, value in dataclasses.asdict(self).items() if value}
         for key in settings.keys() - {field.name for field in dataclasses.fields(kind)}:
-            raise InputError(f"solver.{key}", f"{name} does not take it")
+            raise InputError(f"solver.{key}", f"does not take solver.{key}")
         return kind(**settings)
 
     def _refusal(self, method: str, problem: Problem) -> str:
