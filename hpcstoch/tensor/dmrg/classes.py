@@ -51,7 +51,7 @@ class ReachableClasses(Unit):
 
     @property
     def cost(self) -> float:
-        return 1e-3 * self.process.lattice.size
+        return 1e-3 * self.process.lattice.size * (self.process.model.d / 2) ** 3
 
     @property
     def memory(self) -> int:
