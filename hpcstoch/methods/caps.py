@@ -2,6 +2,9 @@
 
 The effect of a cap is the change of a row from the cap before, under that row's own tilt. Two low caps can agree while
 both cut off a phase of many molecules, so the first already lies above every phase of the rate equations.
+
+Where molecules accumulate for ever, every cap blocks the reactions that make them, and a steady state can be the same
+at all caps and yet wrong. So its profile is solved too, and must not rise with the caps.
 """
 
 import math
@@ -16,12 +19,13 @@ from hpcstoch.model.capping import capped
 from hpcstoch.model.mean_field import HUGE, MeanField
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process, Stationary
-from hpcstoch.model.quantities import AllIn, Observable, PathQuantity, Pin, Quantity, Seen, Threshold
+from hpcstoch.model.quantities import AllIn, Count, Observable, PathQuantity, Pin, Quantity, Seen, Threshold
 from hpcstoch.model.refusals import InputError
 from hpcstoch.model.rewriting import parts_of
+from hpcstoch.model.rule import ACTIVITY
 from hpcstoch.observables import kinds
 from hpcstoch.observables.kinds.whole_states import Eigenvectors, State
-from hpcstoch.observables.observable import kind_of
+from hpcstoch.observables.observable import Kind, kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 
@@ -32,6 +36,8 @@ _MOST_GROWTH = 100.0  # of the states of one vessel, from the first caps; a row 
 _MOST_GROWTH_ON_A_LATTICE = 5.0  # of each cap, since the cost there rises as a high power of it
 _NO_TOLERANCE = 1e-9  # relative: what the effect of the caps is held to, where the job names none
 _NO_ERROR = 1e-5  # relative: stands in for the error of a row that has none
+_PILED = 0.25  # of a cap's rise, if a site's mean follows it by more; one that wanders freely follows by a half
+_PROFILE = "\0profile"
 _SPREAD = "\0spread"  # no name of a user's ends so
 _STOPPED = (kinds.PassageTime, kinds.HittingProbability, kinds.Survival)  # what happens past their event is no matter
 
@@ -81,7 +87,9 @@ def _ladder(problem: Problem, check: Check, solve: Solve, tolerance: float | Non
         rows = [Row(name, t) for name in timeless for t in ((None,) if timeless[name] else problem.times)]
         return Answer([row.flagged(Explodes(HUGE)) for row in rows])
     limits = _mean_field(problem.process).limits
-    caps, answer = first, (yield from solve(capped(problem, first)))
+    profiles = _steady_profiles(problem) if np.isinf(limits).any() and not problem.process.lattice.infinite else {}
+    caps = first
+    answer, means = yield from _with_means(problem, caps, profiles, solve)
     effects: dict[Key, float] = {}
     unsettled = {_key(row) for row in answer.rows}
     while unsettled and (np.array(caps) < limits).any():
@@ -89,17 +97,52 @@ def _ladder(problem: Problem, check: Check, solve: Solve, tolerance: float | Non
         if not _within_reach(problem, first, higher, check):
             break
         earlier = {_key(row): row for row in answer.rows}
-        caps, answer = higher, (yield from solve(capped(problem, higher)))
+        lower_means = means
+        answer, means = yield from _with_means(problem, higher, profiles, solve)
+        rise = np.where(np.isinf(limits), np.subtract(higher, caps), np.inf)
+        piled = {name for name in means if (means[name] - lower_means[name] > _PILED * rise).any()}
+        caps = higher
         former, effects = effects, {_key(row): _change(problem, earlier.get(_key(row)), row) for row in answer.rows}
         unsettled = {
             key
             for row in answer.rows
             if not _is_settled(problem, earlier.get(key := _key(row)), row, effects[key], former.get(key), tolerance)
         }
+        unsettled |= {_key(row) for row in answer.rows if row.observable in piled and row.reliable}
     if (np.array(caps) >= limits).all():  # no path can reach them
         return answer
     rows = [_with_effect(problem, row, effects.get(_key(row), math.inf), max(caps)) for row in answer.rows]
     return replace(answer, rows=[row.flagged(CapMatters(max(caps))) if _key(row) in unsettled else row for row in rows])
+
+
+def _steady_profiles(problem: Problem) -> dict[str, Kind]:
+    """For each observable that rests on a steady state, that state's profile, under the observable's tilt."""
+    profiles: dict[str, Kind] = {}
+    for name, observable in problem.observables.items():
+        kind = kind_of(observable)
+        if steady := next((one for one in (kind, *kind.rests_on) if isinstance(one, kinds.LongTime)), None):
+            profiles[name] = kinds.LongTime("profile", steady.quantity, steady.s)
+        elif isinstance(kind, kinds.SpectralGap):
+            profiles[name] = kinds.LongTime("profile", Count(ACTIVITY), 0.0)
+        elif isinstance(problem.process.start, Stationary) and not kind.timeless:
+            profiles[name] = kinds.Profile()
+    return profiles
+
+
+def _with_means(
+    problem: Problem, caps: list[int], profiles: dict[str, Kind], solve: Solve
+) -> Rounds[tuple[Answer, dict[str, np.ndarray]]]:
+    """The answer at these caps, and each observable's profile as (sites, species), with nan where it has no value."""
+    carriers = {profile: name + _PROFILE for name, profile in profiles.items()}
+    beside = {carrier: profile for profile, carrier in carriers.items()}
+    answer = yield from solve(capped(replace(problem, observables={**problem.observables, **beside}), caps))
+    means = {carrier: np.full(problem.process.lattice.size, np.nan) for carrier in beside}
+    for row in answer.rows:
+        if row.observable in beside and row.at is not None and row.value is not None:
+            means[row.observable][int(row.at)] = row.value
+    rows = [row for row in answer.rows if row.observable not in beside]
+    by_observable = {name: means[carriers[profile]].reshape(-1, len(caps)) for name, profile in profiles.items()}
+    return replace(answer, rows=rows), by_observable
 
 
 @lru_cache(maxsize=64)

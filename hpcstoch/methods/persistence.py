@@ -37,6 +37,8 @@ def split_off_persistent(problem: Problem, method: str) -> list[Problem]:
 
 def _obstacle(problem: Problem, parts: list[object]) -> str:
     start, model = problem.process.start, problem.process.model
+    if model.unbounded:
+        return 'of reactions; for their mean share, use kind = "persistence"'
     if not isinstance(start, Product) or start.numbers is not None:
         return 'unless they start independent, or fixed; for their mean share, use kind = "persistence"'
     if max((rule.places.width for rule in model.rules), default=1) > _WIDEST:
