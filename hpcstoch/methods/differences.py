@@ -176,7 +176,7 @@ class _Entry:
     def _number(self, row: Row) -> tuple[float | None, float]:
         """What is differentiated, and its error."""
         number, error = (row.log_value, row.log_error) if self.kind.of.logarithmic else (row.value, row.error)
-        return number, (error or 0.0) + 4 * math.ulp(number or 0.0)
+        return number, (error or 0.0) + (4 * math.ulp(number) if number else 0.0)
 
 
 def _batches() -> Iterator[range]:

@@ -8,11 +8,14 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hpcstoch.errors.flags.gradients import NeedsDifferences
 from hpcstoch.methods import differences
 from hpcstoch.model.drive import Knots
-from hpcstoch.model.perturbation import affine
+from hpcstoch.model.perturbation import affine, idle_rule
 from hpcstoch.model.problem import Problem
+from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Count, Observable, Work
 from hpcstoch.model.refusals import InputError
 from hpcstoch.model.rewriting import parts_of
@@ -123,6 +126,8 @@ def _at_once(problem: Problem, asked: Asked, method: "Method") -> _AtOnce:
             gradients[carrier] = TimelessGradient(of, tuple(group), elastic)
         elif cause := without_gradient(of, tuple(group), process, time):
             raise InputError(key, f"{method.name} cannot give this gradient: {cause}")
+        elif not method.samples and _may_rise_from_zero(of, group, process):
+            raise InputError(key, f"{method.name} cannot give this gradient at once where a rate is 0")
         else:
             gradients[carrier] = Gradient(of, tuple(group), tuple(range(len(group))), time, of_logarithm=elastic)
     inner = Problem(process, problem.times[-1:], gradients, problem.seed)
@@ -131,6 +136,17 @@ def _at_once(problem: Problem, asked: Asked, method: "Method") -> _AtOnce:
     except InputError as error:
         raise InputError(error.key.rstrip(), error.cause) from None
     return _AtOnce(asked, inner, sources)
+
+
+def _may_rise_from_zero(of: Kind, knots: list[Knots], process: Process) -> bool:
+    """A backward solution gives ∂ ln S, which says nothing of a probability S that is 0 only because a rate is."""
+    formula = of.formula(process)
+    assert formula is not None
+    if formula.logarithmic or all(source.probe.moments or source.tilt.order for source in formula.sources):
+        return False
+    breaks = process.model.breaks()
+    times = np.append((breaks[1:] + breaks[:-1]) / 2, breaks[-1])
+    return idle_rule(process.model, knots, times) is not None
 
 
 def _is_read_by_the_model(part: object) -> bool:

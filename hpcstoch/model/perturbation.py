@@ -191,3 +191,14 @@ def _factorised(slope: Parameter) -> tuple[np.ndarray, Curve]:
     if not np.allclose(slope.base, plus * drive.amplitude, rtol=1e-13, atol=0):
         raise NotExpressible
     return drive.amplitude, affine(drive.curve, 1.0, plus)
+
+
+def idle_rule(model: Model, knots: Sequence[Knots], times: np.ndarray) -> Rule | None:
+    """A rule whose rate the knots move where it is 0, at one of these times. They then bring about new jumps."""
+    moved = {some.curve: np.any([way(times) != 0 for way in some.directions], axis=0) for some in knots}
+    for rule in model.rules:
+        rates = rule.rate(times)
+        for drive in rule.rate.drives:
+            if drive.curve in moved and (rates[moved[drive.curve]][:, drive.amplitude != 0] <= 0).any():
+                return rule
+    return None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcstoch.errors.flags.common import BadSum, Exceeds, ImpossibleCondition, ImpossibleObservations, SumLostInError
-from hpcstoch.model.quantities import Condition, Observations, Pin
+from hpcstoch.model.quantities import Condition, Observations, Pin, Seen
 from hpcstoch.observables.evolution import Evolution, Probe
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.planning.flag import Flag
@@ -146,7 +146,8 @@ class Formula(ABC):
     @property
     def impossibility(self) -> Flag:
         """The flag of a row whose condition cannot be met."""
-        observed = any(source.tilt.foresight for source in self.sources)
+        inserted = (factor for source in self.sources for _, factor in source.tilt.inserted)
+        observed = any(isinstance(factor, Seen) for factor in inserted)
         return ImpossibleObservations() if observed else ImpossibleCondition()
 
     @abstractmethod

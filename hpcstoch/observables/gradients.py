@@ -90,7 +90,8 @@ class ByKnots(Formula):
             rounding[:, column] += reading.log_error * (np.sqrt(np.abs(reading.variance)) + np.abs(reading.mean))
         value = bases[0].as_mean(both[0], rounding) if self._direct else self._inner(bases)
         raw = np.where(np.isnan(value.raw), np.nan, both[0])
-        gradient = Value(raw, rounding, np.abs(both[0] - both[1]), value.void, value.condition)
+        void = value.void | (np.isneginf(value.raw) & self._inner.logarithmic)  # 0 has no logarithm to differentiate
+        gradient = Value(raw, rounding, np.abs(both[0] - both[1]), void, value.condition)
         return self._over_value(gradient, [found[s] for s in self._inner.sources]) if self._divided else gradient
 
     def _of_the_energy_itself(self) -> dict[int, Source]:

@@ -9,7 +9,11 @@ from tests.optimal.test_settings import ASEP, BATHS, CASES, CONTACT, EXITS, GAS,
 MOLECULES = {"kind": "stationary_rate", "of": "U"}
 SWING = {"ramp": "sine", "mean": 1.0, "amplitude": 0.9, "period": 12.0}
 SLOW = PUMP | {"model": PUMP["model"] | {"enter_left": SWING}, "time": {"tau": 12.0, "repeat": True}}
+LATER = CONTACT | {"time": {"tau": 0.0}, "initial": {"density": 0.3}}
+LATER |= {"observations": {"seen": [{"time": 1.0, "site": 1, "state": 1}]}}
+SOURCES = {"kind": "magnetization", "given": "observations"}
 OWN = {
+    "before an observation": (LATER, SOURCES, "infection"),
     "a rate constant": (ASEP, EXITS, "enter_left"),
     "a steady Hill threshold": (GENE, MOLECULES, "reactions.make.hill.threshold"),
     "steady factors": (GAS, {"kind": "stationary_rate", "count": "out"}, "jumps.enter.neighbours.factors"),
@@ -88,6 +92,11 @@ def test_the_error_of_a_rate_per_site_grows_neither_with_time_nor_with_the_latti
 def test_a_rate_of_zero_is_refused():
     with pytest.raises(InputError, match="while the rate of rule 'left' is 0"):
         gradient(ASEP, EXITS, "left", {"method": "kmc"})
+
+
+def test_a_rate_of_zero_is_refused_up_to_the_last_observation():
+    with pytest.raises(InputError, match="while the rate of rule 'spontaneous' is 0"):
+        gradient(LATER, SOURCES, "spontaneous", {"method": "kmc"})
 
 
 def test_shares_of_steady_states_are_not_passed_over():

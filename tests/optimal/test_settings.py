@@ -18,6 +18,7 @@ ASEP = {
 }
 RODS = {"model": ASEP["model"] | {"footprint": 2}, "initial": {"kind": "stationary"}}
 CONTACT = {"model": {"kind": "contact", "infection": 1.5}, "initial": {"configuration": 1}}
+HEALTHY = CONTACT | {"initial": {"configuration": 0}}
 SINE = {"ramp": "sine", "mean": 1.0, "amplitude": 0.5, "period": 1.0}
 PUMP = {**ASEP, "model": ASEP["model"] | {"enter_left": SINE}, "time": {"tau": 1.0, "repeat": True}}
 GAS = {
@@ -73,6 +74,7 @@ CASES = {
     "a pump": (PUMP, EXITS, "enter_left.amplitude", 0.5, False),
     "bottlenecks": (ASEP, EXITS, "right", [1.2, 0.7, 1.0], True),
     "a rate of 0": (ASEP, EXITS, "left", 0.0, True),
+    "a probability that rises from 0": (HEALTHY, {"kind": "probability", **UP}, "spontaneous", 0.0, False),
     "two times": (PLAIN, {"kind": "autocorrelation", "since": 0.3}, "coupling", 0.4, True),
     "theta": (ASEP, {"kind": "scgf", "count": "exits", "s": 0.7}, "right", [1.2, 0.7, 1.0], True),
     "a rate function": (ASEP, {"kind": "rate_function", "count": "exits", "s": -0.5}, "enter_left", 0.6, True),
@@ -178,3 +180,11 @@ def test_logarithmic_is_by_both_logarithms(case):
 )
 def test_what_cannot_be_varied_is_refused(by, message):
     assert message in refusal({"observables.g": {"kind": "gradient", "of": "x", "by": by}})
+
+
+def test_a_likelihood_of_zero_has_no_gradient():
+    seen = [{"time": 0.5, "site": 1, "state": state} for state in (0, 1)]
+    (row,) = gradient(
+        CONTACT | {"observations": {"seen": seen}}, {"kind": "likelihood"}, "infection", {"method": "exact"}
+    )
+    assert row.value is None and "observations" in row.note

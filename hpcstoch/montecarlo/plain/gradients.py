@@ -27,11 +27,14 @@ def _multiples(direction: Curve, breaks: np.ndarray) -> np.ndarray:
 
 
 class ByValues:
-    """Results have the shape (paths, times, values)."""
+    """Results have the shape (paths, times, values). A weight may depend on the path up to the time `foreseen`."""
 
-    def __init__(self, process: Process, times: tuple[float, ...], knots: tuple[Knots, ...]) -> None:
+    def __init__(
+        self, process: Process, times: tuple[float, ...], knots: tuple[Knots, ...], foreseen: float = 0.0
+    ) -> None:
         self._process = process
         self._times = times
+        self.ends = tuple(max(time, foreseen) for time in times)  # of the part of a path that is scored
         self._basis = basis = Basis(process.model)
         breaks = process.model.breaks()
         directions = [direction for some in knots for direction in some.directions]
@@ -51,7 +54,7 @@ class ByValues:
 
     def score(self, sample: Sample) -> np.ndarray:
         """∂ ln P(path), up to a constant."""
-        return self._of_jumps(sample, None) + self.of_start(sample.starts)
+        return self._of_jumps(sample, None, self.ends) + self.of_start(sample.starts)
 
     def of_start(self, starts: np.ndarray) -> np.ndarray:
         """That of the first configurations alone, as for one time."""
@@ -62,7 +65,7 @@ class ByValues:
 
     def explicit(self, sample: Sample, quantity: Quantity) -> np.ndarray:
         """∂X of a fixed path. A work is the change in energy less the heat."""
-        tallied = self._of_jumps(sample, quantity)
+        tallied = self._of_jumps(sample, quantity, self._times)
         if not isinstance(quantity, Work):
             return tallied
         now = self._of_energy(sample.at(self._times, sample.states), False, quantity.reduced)
@@ -77,8 +80,8 @@ class ByValues:
         placed = (place_terms(lattice, self._basis, model.energy, level, level) for level in range(self._basis.size))
         return lay_out_terms(lattice.size, [term for some in placed for term in some], model.unbounded)
 
-    def _of_jumps(self, sample: Sample, quantity: Quantity | None) -> np.ndarray:
-        return np.tensordot(sample.at(self._times, sample.slopes[quantity]), self._lines, ([2, 3, 4], [1, 2, 3]))
+    def _of_jumps(self, sample: Sample, quantity: Quantity | None, ends: tuple[float, ...]) -> np.ndarray:
+        return np.tensordot(sample.at(ends, sample.slopes[quantity]), self._lines, ([2, 3, 4], [1, 2, 3]))
 
     def _of_energy(self, states: np.ndarray, before: bool, reduced: bool) -> np.ndarray:
         """∂E, or ∂(βE), of the start or of the configurations at the record times."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from hpcstoch.model.drive import Knots
 from hpcstoch.model.model import Model
+from hpcstoch.model.perturbation import idle_rule
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Process, Stationary
 from hpcstoch.model.quantities import ENERGY, Event, Integral, Observable, Threshold, Work
 from hpcstoch.montecarlo.plain.ensemble import WITH_OWN_ESTIMATOR, formula_of
 from hpcstoch.montecarlo.plain.free_energy import WithFreeEnergy, by_jarzynski, exact_times
 from hpcstoch.montecarlo.plain.of_formula import OfFormula
-from hpcstoch.montecarlo.plain.sums import exponents, factors_of
+from hpcstoch.montecarlo.plain.sums import exponents, factors_of, foreseen
 from hpcstoch.montecarlo.starts.structure import with_known_start
 from hpcstoch.montecarlo.walker.quantities import changes_between_jumps
 from hpcstoch.observables.formula import Formula
@@ -46,7 +47,7 @@ def obstacle(kind: Observable, problem: Problem) -> str:
         return "it needs the probability of every occupation number"
     if (features := len(OfFormula(formula, process, times).carriers)) > _MOST_FEATURES:
         return f"it depends on {features} means of a path, and kmc keeps the covariances of at most {_MOST_FEATURES}"
-    return _without_score(formula, problem.process, times[-1])
+    return _without_score(formula, problem.process, max(times[-1], foreseen(formula.sources)))
 
 
 def _may_turn_back(model: Model, event: Event | None) -> bool:
@@ -80,10 +81,6 @@ def _without_score(formula: Formula, process: Process, end: float) -> str:
 
 def rate_of_zero(model: Model, knots: Sequence[Knots], times: np.ndarray) -> str:
     """Why the paths lack some jumps that the knots bring about, at these times; empty if they do not."""
-    moved = {some.curve: np.any([way(times) != 0 for way in some.directions], axis=0) for some in knots}
-    for rule in model.rules:
-        rates = rule.rate(times)
-        for drive in rule.rate.drives:
-            if drive.curve in moved and (rates[moved[drive.curve]][:, drive.amplitude != 0] <= 0).any():
-                return f"paths give no gradient while the rate of rule {rule.name!r} is 0; keep it above 0"
+    if rule := idle_rule(model, knots, times):
+        return f"paths give no gradient while the rate of rule {rule.name!r} is 0; keep it above 0"
     return ""

@@ -19,7 +19,7 @@ from hpcstoch.montecarlo.plain.gradients import ByValues
 from hpcstoch.montecarlo.plain.limits import Variable, one_configuration, starts_within
 from hpcstoch.montecarlo.plain.moments import PLAIN, Moments
 from hpcstoch.montecarlo.plain.sample import Followed, Sample
-from hpcstoch.montecarlo.plain.sums import PathSums, exponents, factors_of, is_observed
+from hpcstoch.montecarlo.plain.sums import PathSums, exponents, factors_of, foreseen, is_observed
 from hpcstoch.observables.evolution import EACH_SITE, Probe
 from hpcstoch.observables.formula import EVERYTHING, Formula, Reading, Source
 from hpcstoch.operators.path_weight import PathWeight
@@ -126,7 +126,7 @@ class OfFormula(Estimator):
         self.wanted = self._sums.wanted | Followed(states=marginals)
         self.observed = any(map(is_observed, sources))
         knots = dict.fromkeys(source.tilt.knots for source in sources if source.tilt.knots)
-        self._by_values = {some: ByValues(process, times, some) for some in knots}
+        self._by_values = {some: ByValues(process, times, some, foreseen(sources)) for some in knots}
         if formula.at[0] is not None:
             self.cell_of = np.arange(len(formula.at))
             self.at = np.array([formula.at])
@@ -300,7 +300,8 @@ class OfFormula(Estimator):
         if part.name in ("gradient", "score"):
             tilt = part.source.tilt
             moved = [d for some in tilt.knots for d in some.directions]
-            idle = [[not d.extremes()[: 2 * np.searchsorted(d.times, t) + 1].any() for d in moved] for t in self._times]
+            ends = self._by_values[tilt.knots].ends
+            idle = [[not d.extremes()[: 2 * np.searchsorted(d.times, t) + 1].any() for d in moved] for t in ends]
             felt = np.transpose([d(self._times) != 0 for d in moved]) & isinstance(tilt.quantity, Work)
             return 0.0, np.array(idle) & ~felt
         if part.name in _POWERS:

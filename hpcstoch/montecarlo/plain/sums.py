@@ -32,6 +32,11 @@ def is_observed(source: Source) -> bool:
     return any(isinstance(factor, Seen) for factor in factors_of(source))
 
 
+def foreseen(sources: Sequence[Source]) -> float:
+    """The time of the last factor that counts before it has happened; 0 if there is none."""
+    return max((time for source in sources if source.tilt.foresight for time, _ in source.tilt.inserted), default=0.0)
+
+
 class PathSums:
     """A path's weight is e^`exponent` times its `share`. Unless noted, arrays broadcast to (paths, times, 1).
 
