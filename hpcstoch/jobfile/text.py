@@ -5,15 +5,11 @@ import math
 import os
 import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from hpcstoch.jobfile import limits
 from hpcstoch.model.refusals import InputError
 
-if TYPE_CHECKING:
-    from charset_normalizer import CharsetMatch
-
-_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252"]
 
 
 def read_text(key: str, path: Path) -> str:
@@ -29,15 +25,12 @@ def read_text(key: str, path: Path) -> str:
         raise InputError(key, f"{where}cannot be read: {getattr(error, 'strerror', None) or error}") from None
     if max(size, len(data)) > limits.FILE_BYTES:
         raise InputError(key, f"{where}is larger than the limit of {limits.FILE_BYTES // 2**20:,} MiB")
-    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
-    best = min(matches, key=_implausibility, default=None)
+    # A sample of one byte keeps the library from judging by language, which a table of a few names cannot show.
+    best = from_bytes(
+        data, cp_isolation=_ENCODINGS, steps=1, chunk_size=1, threshold=math.inf, preemptive_behaviour=False
+    ).best()
     if best is None or "\0" in str(best):
+        encodings = "UTF-8, Windows-1252, or UTF-16 with its byte-order mark"
         hint = "workbooks, archives and HDF5 files are not read, and a gzipped file's name must end in .gz"
-        raise InputError(key, f"{where}is not text in UTF-8, UTF-16 or Windows-1252; {hint}")
+        raise InputError(key, f"{where}is not text in {encodings}; {hint}")
     return str(best).replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _implausibility(match: "CharsetMatch") -> tuple[bool, bool, int]:
-    """The library ranks by language, which a table with a few names cannot show: it takes UTF-8 for Windows-1252."""
-    text = str(match)
-    return "\n" not in text and "\r" not in text, "\0" in text, _ENCODINGS.index(match.encoding)

@@ -37,7 +37,7 @@ def test_settings_have_their_defaults_and_give_the_same_job():
     [
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
-        TEXT.encode("utf-16-le"),
+        ("\ufeff" + TEXT).encode("utf-16-be"),
         TEXT.replace("β", "µ").encode("cp1252"),
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", "\r").encode(),
@@ -48,6 +48,12 @@ def test_settings_have_their_defaults_and_give_the_same_job():
 def test_files_as_people_save_them(tmp_path, data):
     (tmp_path / "job.toml").write_bytes(data)
     assert load(tmp_path / "job.toml") == job()
+
+
+def test_utf_16_without_its_mark_is_refused_by_name(tmp_path):
+    (tmp_path / "job.toml").write_bytes(TEXT.encode("utf-16-le"))
+    with pytest.raises(InputError, match="byte-order mark"):
+        load(tmp_path / "job.toml")
 
 
 @pytest.mark.parametrize(
