@@ -75,6 +75,21 @@ def test_a_nucleation_keeps_its_detours_through_a_third_state():
     assert row.reliable and abs(row.log_value - truth.log_value) < 3 * row.log_error < 0.015
 
 
+def test_many_slight_excursions_count_though_the_cheapest_guide_meets_none():
+    """Each class of them is under 3e-4 of the sum, and together they are all of its excess over 1."""
+    bias = {"ramp": "jump", "from": 0.25, "to": 1.85, "at": 3.6}
+    tables = {
+        "lattice": {"kind": "graph", "size": 6, "edges": [[a, b] for a in range(6) for b in range(a)]},
+        "model": {"kind": "potts", "q": 3, "coupling": 2.13, "bias": bias},
+        "initial": {"configuration": 1},
+        "time": {"tau": 3.6},
+        "observables": {"x": {"kind": "exp_work", "k": 1}},
+    }
+    (truth,) = solve(problem(**tables), Exact())
+    rows = [solve(problem(**tables, seed=seed), Guided(0.05))[0] for seed in range(3)]
+    assert abs(sum((row.log_value - truth.log_value) / row.log_error for row in rows)) < 2.5 * np.sqrt(len(rows))
+
+
 def test_a_cold_nucleation_keeps_the_droplets_that_grow_by_costly_flips():
     """Flips picked by their true rates miss a tenth of the sum on most seeds, these among them."""
     model, observable = (

@@ -103,7 +103,18 @@ def _owners(strata: list[Stratum], means: np.ndarray, errors: np.ndarray, top: f
         (lacking <= (lacking.min() + _NEGLIGIBLE * total if endless else total / 2)) & means.any(axis=1)
     )
     main = min(adequate, key=lambda index: _cost(strata[index], top)) if len(adequate) else means.sum(axis=1).argmax()
-    return np.where((missed[main] > _NEGLIGIBLE * total) & (not endless), floors.argmax(axis=0), main)
+    owners = np.full(means.shape[1], main)
+    if endless:
+        return owners
+    # Many classes that the main guide never enters may matter together, though none does by itself.
+    unmet = means[main] == 0
+    explorer = floors[:, unmet].sum(axis=1).argmax()
+    if floors[explorer, unmet].sum() > _NEGLIGIBLE * total and strata[explorer].scatter <= SOUND:
+        unmeasured = errors[main] >= _MEASURED * means[main]
+        owners[unmeasured & _near(strata[explorer], means[explorer] > 0)] = explorer
+    convicted = missed[main] > _NEGLIGIBLE * total
+    owners[convicted] = floors.argmax(axis=0)[convicted]
+    return owners
 
 
 def _cost(stratum: Stratum, top: float) -> float:
