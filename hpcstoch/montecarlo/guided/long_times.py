@@ -22,7 +22,7 @@ from hpcstoch.montecarlo.guided.doubling import (
 from hpcstoch.montecarlo.guided.estimates import Pooled, Sum
 from hpcstoch.montecarlo.guided.pilots import piloted
 from hpcstoch.montecarlo.guided.readout import SAME_VALUE, Readout
-from hpcstoch.montecarlo.guided.rivals import all_rivals
+from hpcstoch.montecarlo.guided.rivals import Rival, all_rivals
 from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.target import LEARNED_CYCLES, Target
 from hpcstoch.montecarlo.guided.terrain import Terrain, terrain_of
@@ -75,8 +75,16 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
 
         return [Sum.of(pilot, readouts)], estimates
 
-    time, doubt = yield from _settling_time(target, terrain, wanted, settings)
+    rivals = yield from all_rivals(target, terrain, settings)
+    gaps = np.array([float(rival.learned["gap"]) for rival in rivals if "gap" in rival.learned])
+    # Of two eigenvalues that lie this close, either will do for θ. Their distance then counts in its error.
+    slight = (gaps <= (settings.tolerance or 1e-6) / _RELAXATIONS) & (wanted.part == "scgf")
+    time, doubt = _settling_time(target, rivals, gaps[~slight].min(initial=math.inf), wanted)
+    unresolved = gaps[slight & (2 * time * gaps < _RELAXATIONS)].max(initial=0.0)
+    if settings.tolerance:
+        settings = replace(settings, tolerance=math.sqrt(settings.tolerance**2 - unresolved**2))
     found, (paths,) = yield from doubled(stage, time, settings, doubt or _mixed_numbers(target))
+    found = replace(found, error=np.hypot(found.error, unresolved))
     if profile:
         found.limit[_remembering(paths.pooled(), process) & (found.limit == "")] = SiteRemembers()
     numbers = enumerate(zip(found.value, found.error, strict=True))
@@ -97,16 +105,10 @@ def _estimate(wanted: LongTime, early: Pooled, late: Pooled) -> np.ndarray:
     return -scgf - wanted.s * rate if wanted.part == "rate_function" else rate
 
 
-def _settling_time(
-    target: Target, terrain: Terrain, wanted: LongTime, settings: Settings
-) -> Rounds[tuple[float, Flag | None]]:
+def _settling_time(target: Target, rivals: list[Rival], gap: float, wanted: LongTime) -> tuple[float, Flag | None]:
     """The least T by which the collective models, which know of slow escapes, relax; or the first, and a doubt."""
-    rivals = yield from all_rivals(target, terrain, settings)
-    gaps = [float(rival.learned["gap"]) for rival in rivals if "gap" in rival.learned]
-    if wanted.part == "scgf":  # of two eigenvalues that lie so close, either will do
-        gaps = [gap for gap in gaps if gap > (settings.tolerance or 1e-6) / _RELAXATIONS]
     first = target.time * (2 if wanted.part == "profile" else 1)
-    doublings = math.ceil(math.log2(max(_RELAXATIONS / (2 * first * max(min(gaps, default=math.inf), 1e-100)), 1)))
+    doublings = math.ceil(math.log2(max(_RELAXATIONS / (2 * first * max(gap, 1e-100)), 1)))
     seconds = min(rivals, key=lambda rival: rival.variance).learned["seconds"] * first / target.time
     if doublings and (doublings > MOST_DOUBLINGS or seconds * 2.0**doublings > 2 * MOST_PATH_SECONDS):
         return first, RareEscapes()
