@@ -134,3 +134,16 @@ def test_a_distribution_is_flagged_if_none_of_its_sums_is_finite(monkeypatch):
     problem = problem_of(3, {"kind": "ising"}, 1, 0.5, x={"kind": "count_above", "count": "activity", "at": [1, 3]})
     rows = solve(problem, Tebd(chi=2, dt=0.5))
     assert [(row.at, row.reliable) for row in rows] == [(1, False), (3, False)]
+
+
+@pytest.mark.parametrize(("coupling", "s"), [(1.37, -1.5), (-1.3, 1.5)])
+def test_two_rungs_that_agree_in_a_witness_frame_do_not_end_the_climb(coupling, s):
+    """The values at χ = 6 and 8 are within 1e-5 of each other, and some 4e-4 from the truth."""
+    job = {
+        "lattice": {"kind": "chain", "size": 12},
+        "model": {"kind": "ising", "coupling": coupling},
+        "time": {"tau": 5.0},
+        "observables": {"x": {"kind": "exp", "of": "heat", "s": s}},
+        "solver": {"method": "tebd"},
+    }
+    assert_matches_exact(load(job).points[0].problem, Tebd(tolerance=1e-4))

@@ -29,6 +29,7 @@ from hpcstoch.planning.protocol import Rounds, together
 from hpcstoch.tensor.tebd.branches import Branches, find_branches
 from hpcstoch.tensor.tebd.convergence import Convergence, Evaluator, flags_of
 from hpcstoch.tensor.tebd.equilibrium import at_rest, from_transfer_sums
+from hpcstoch.tensor.tebd.frame import SELF_CONSISTENT
 from hpcstoch.tensor.tebd.long_chain import LOOSE_TOLERANCE, Shortcut, shortcuts
 from hpcstoch.tensor.tebd.mixing import is_trapped
 from hpcstoch.tensor.tebd.runs import PILOT, Resolution, Runs
@@ -190,8 +191,10 @@ class ToTolerance(Evolving):
         branches = yield from find_branches(runs, ladder.rungs, self._precision(evaluator))
         # A steady state is normalised afresh, so its total shows no lost branch. The exponent 1 gives it no frame.
         further = (1.0,) if isinstance(runs.process.start, Stationary) else ()
+        # A witness's frame is not fitted to the sum, so a rung may add only states that the sum does not ask for.
+        plateaus = any(origin != SELF_CONSISTENT for origin in branches.origins)
         framed = evaluator.in_frames(branches.origins)
-        return Convergence(framed, tolerance, ladder, ladder.rungs[branches.rung], further), branches
+        return Convergence(framed, tolerance, ladder, ladder.rungs[branches.rung], further, plateaus), branches
 
     def _finished(self, convergence: Convergence, branches: Branches) -> Rounds[Estimate]:
         estimate = yield from convergence.estimate()

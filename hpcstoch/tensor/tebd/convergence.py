@@ -23,6 +23,7 @@ from hpcstoch.tensor.tebd.runs import PILOT, Resolution, Runs
 
 REFINEMENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _OTHER_FRAME = 0.55  # its exponent; above ½, since below it a frame can be thousands of times worse
+_PLATEAU_CHI = 32  # the largest χ that is run only to see past a plateau
 
 # Margins on the distance between the run at a rung and another run. The error study set them.
 _TO_BETTER = 5.0  # to the rung above: that is this run's own error, but at one step and before extrapolation
@@ -56,6 +57,7 @@ class Convergence:
     ladder: Ladder
     chi: int
     further_frames: tuple[float, ...] = ()  # exponents of frames that the pilot must agree with too
+    plateaus: bool = False  # whether the value may stand still from one rung to the next, and then move on
     _error_below: np.ndarray | float = np.inf  # of truncation, at the rung below
     _stalled: bool = False
     _known: dict[Resolution, Value] = field(default_factory=dict)
@@ -109,6 +111,9 @@ class Convergence:
         comparisons = [_Comparison(_TO_BETTER, Resolution(above, PILOT))]
         comparisons += [_Comparison(_TO_WORSE, Resolution(below, PILOT))] if below else []
         comparisons.append(_Comparison(_TO_EQUAL, aside))
+        beyond = self.ladder.above(above)
+        if self.plateaus and beyond and beyond <= _PLATEAU_CHI:
+            comparisons.append(_Comparison(_TO_BETTER, Resolution(beyond, PILOT)))
         return comparisons + [_Comparison(1.0, Resolution(above, PILOT, each)) for each in self.further_frames]
 
     def _fine_comparison(self, count: int) -> _Comparison:
