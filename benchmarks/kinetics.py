@@ -111,6 +111,7 @@ def by_gillespy(network: Network, start: dict[str, int], tau: float, paths: int)
     """The numbers at the end, and the CPU seconds of its compiled solver, which is a process of its own."""
     import gillespy2
 
+    os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)  # for its build tool, scons
     model = gillespy2.Model(name="vessel")
     model.add_species([gillespy2.Species(name, number, mode="discrete") for name, number in start.items()])
     for name, (reactants, products, rate, repressor) in network.items():
