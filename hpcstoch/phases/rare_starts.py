@@ -27,6 +27,11 @@ class Steady(NamedTuple):
     settled: bool  # a burn-in is long enough for paths to get there and back
 
 
+def exchanged(states: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """With each site's state `one` in the place of its state `other`, and the reverse."""
+    return np.where(states == one, other, np.where(states == other, one, states)).astype(states.dtype)
+
+
 def exchanged_starts(
     starts: Starts, drawn: np.ndarray, typical: Typical | None, phases: Sequence[Phase]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +49,7 @@ def exchanged_starts(
     each = max(2, _IMAGES // len(others))
     originals = drawn[np.arange(each * len(others)) % len(drawn)]
     other = np.repeat(others, each, axis=0)
-    images = np.where(originals == usual, other, np.where(originals == other, usual, originals)).astype(drawn.dtype)
+    images = exchanged(originals, usual, other)
     log_probability = starts.log_ratio(images, originals) - math.log(each)
     possible = log_probability > -math.inf
     return images[possible], log_probability[possible]

@@ -26,6 +26,11 @@ class Stalled(Flag):
 
 
 @dataclass(frozen=True)
+class StartsAtTheEnd(Flag):
+    wording = "every start that was drawn already meets an event; give an initial.configuration that does not"
+
+
+@dataclass(frozen=True)
 class NeverSettles(Flag):
     wording = "some paths neither meet the event nor settle anywhere, so the wait may be infinite"
 

@@ -14,7 +14,7 @@ import numpy as np
 from hpcstoch.montecarlo.splitting.costs import most_room
 from hpcstoch.montecarlo.splitting.kernels.tables import LATE, ROSE, TRIALS, TRUNKS
 from hpcstoch.montecarlo.splitting.ladder import Ladder
-from hpcstoch.montecarlo.splitting.routes import START
+from hpcstoch.montecarlo.splitting.routes import START, Sample
 from hpcstoch.montecarlo.splitting.sampler import Sampler
 from hpcstoch.montecarlo.splitting.stages import ENDLESS, Script, Stage, Turnout, run
 from hpcstoch.planning.protocol import Arrays
@@ -22,6 +22,8 @@ from hpcstoch.planning.protocol import Arrays
 _MOST_STRATA = 8
 _EVEN_DRAWS = 0.25  # of the trials on a cold route, whose pools hold rare kinds of parent that may be far the best
 _FORCED = 6  # attempts, which cover the quick moves before a rare one
+_FEWEST_EXCHANGED = 16  # starts of a climb
+_TRUNKS_PER_IMAGE = 4
 _SIZED = 6  # droplets measured in each pool
 _BURN_IN = 1 / 32  # of the time for which a place was watched: several correlation times
 _TRUNK = 1 / 8
@@ -57,6 +59,8 @@ class Climb:
         self.generations: list[Generation] = []
         self.log_arrived = np.full(len(route.times) + 1, -math.inf)
         self.log_lost = self.log_arrived.copy()
+        self.log_drawn = self.log_arrived.copy()  # the arrivals of the trunks themselves
+        self._rare_starts: tuple[np.ndarray, np.ndarray] | None = None  # and ln of their weights
         self.log_reach: list[float] = []  # the weight that has come to each level, or has arrived
         self.trunk_time = 0.0
         self.cycle_time = 0.0  # the same, but with the trials' account of the time between rising and falling
@@ -70,6 +74,11 @@ class Climb:
         route = self.sampler.route
         sources = self.sampler.origins(min(origins, most_room(self.sampler.process)), stream)
         stage = replace(self.trial, mode=mode, room=room, sources=sources, trials=origins, duration=route.times[-1])
+        if self.sampler.exchange is not None:
+            self._rare_starts = self.sampler.exchange.images(
+                sources.states[: max(_FEWEST_EXCHANGED, origins // _TRUNKS_PER_IMAGE)]
+            )
+            return _without(stage, self.sampler.exchange.beyond(sources.states))
         if route.source == START or route.places[route.source].still:
             return stage
         watched = route.places[route.source].duration
@@ -90,6 +99,9 @@ class Climb:
         self.cycle_time = share * float(turnout.progress["armed_time"][0])
         self.log_arrived = _log(share * turnout.arrived)
         self.log_lost = _log(share * turnout.lost)
+        self.log_drawn = self.log_arrived
+        if self._rare_starts is not None:
+            yield from self._run_rare_starts(stage, *self._rare_starts)
         if level < math.inf:
             rarity = turnout.stands_for
             weights = rarity * turnout.found["factor"]
@@ -98,6 +110,22 @@ class Climb:
                 Generation(turnout, weights, math.log(share), rarity, order, turnout.times, self._design(turnout))
             )
         return turnout
+
+    def _run_rare_starts(self, trunks: Stage, states: np.ndarray, log_weights: np.ndarray) -> Script[None]:
+        """As plain paths, each to its end."""
+        counted = log_weights > -math.inf
+        if not counted.any():
+            return
+        assert trunks.sources is not None
+        count = int(counted.sum())
+        sources = Sample(states[counted], np.zeros((count, trunks.sources.counts.shape[1])), np.zeros(count))
+        top = log_weights.max()
+        weights = np.exp(log_weights[counted] - top)
+        plain = replace(self.trial, mode=TRUNKS, duration=trunks.duration)
+        turnout = yield from run(replace(plain, sources=sources, weights=weights, trials=count))
+        log_share = top - math.log(len(states))
+        self.log_arrived = np.logaddexp(self.log_arrived, log_share + _log(turnout.arrived))
+        self.log_lost = np.logaddexp(self.log_lost, log_share + _log(turnout.lost))
 
     def draws(self, twist: np.ndarray | None, cold: bool = False) -> Stage:
         """Trials from the latest pool."""
@@ -207,6 +235,14 @@ class Climb:
         breaks = model.breaks()[1:]
         breaks = breaks[(breaks < route.times[-1]) & (route.source == START) & (not model.period)]
         return breaks[np.unique(np.linspace(0, len(breaks) - 1, min(len(breaks), _MOST_STRATA - 1)).astype(int))]
+
+
+def _without(trunks: Stage, left_out: np.ndarray) -> Stage:
+    """The other sources take the turns of those that are left out, and weigh less by their share."""
+    assert trunks.sources is not None
+    kept = np.flatnonzero(~left_out) if not left_out.all() else np.zeros(1, int)
+    sources = Sample(trunks.sources.states[kept], trunks.sources.counts[kept], trunks.sources.times[kept])
+    return replace(trunks, sources=sources, weights=np.full(len(kept), 1 - left_out.mean()))
 
 
 def climb_ladder(

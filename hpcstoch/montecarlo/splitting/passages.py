@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcstoch.errors.flags.common import Exceeds
 from hpcstoch.errors.flags.exact import MeanIsInfinite, NeverHappens
-from hpcstoch.errors.flags.splitting import Stalled
+from hpcstoch.errors.flags.splitting import Stalled, StartsAtTheEnd
 from hpcstoch.montecarlo.splitting.exploring import Explorer, NoAnswerError, WaitingError, results_of
 from hpcstoch.montecarlo.splitting.kernels.tables import BEFORE, FIRST_PLACE, LATE, UNTIL
 from hpcstoch.montecarlo.splitting.network import Asked, Network
@@ -155,6 +155,8 @@ def _unreached(network: Network) -> Result:
     question = network.question
     if breaks_conservation(question.process, question.until):
         return _never(network.asked)
+    if any(route.timed and pilot["trunk_time"] == 0 for route, pilot in network.pilots.items()) and not network.places:
+        return Result(math.nan, flags=(StartsAtTheEnd(),))
     resting = {FIRST_PLACE + number for number, place in enumerate(network.places) if place.duration == math.inf}
     entered = {route.target for route, pilot in network.pilots.items() if pilot["log_chances"][-1] > -math.inf}
     if network.asked is Asked.TIME and resting & entered:

@@ -11,6 +11,7 @@ from hpcstoch.montecarlo.splitting.gauges import Layout
 from hpcstoch.montecarlo.splitting.kernels.tables import DROPLET, LATE, SURVEY, TRUNKS, UNTIL
 from hpcstoch.montecarlo.splitting.ladder import Ladder
 from hpcstoch.montecarlo.splitting.learning import Lesson, learn
+from hpcstoch.montecarlo.splitting.reach import has_one_start
 from hpcstoch.montecarlo.splitting.routes import START
 from hpcstoch.montecarlo.splitting.sampler import Sampler
 from hpcstoch.montecarlo.splitting.stages import ENDLESS, Script, Turnout, run
@@ -20,9 +21,11 @@ _ROOM = 100  # of each pool
 _LAST_ROOM = 12  # where nearly all trials arrive, and each may take long
 _SCOUTS = 40
 _SURVEYED = 256  # configurations, and at most trunks
+_PLAIN_TRUNKS = (512, 4096, 32768)  # more are timed while every start already meets an event
 _SURVEY_ATTEMPTS = 200_000
 _STALL_SECONDS = 0.75  # for a stage whose scouts made no headway
 _COMMON = 0.12  # a chance that plain paths find as cheaply
+_SEEN = 8  # arrivals, below which a few long trunks may have been lucky
 _FLOOR = 0.3  # the quantiles of the coordinate on the trunks that give the floor and the first level
 _FIRST_LEVEL = 0.9
 _PASSING = 0.3  # the share of the scouts that reach the next level
@@ -52,9 +55,12 @@ def pilot(sampler: Sampler, stream: np.ndarray) -> Script[Arrays]:
     plain = Climb(sampler, np.zeros(sampler.layout.size), -math.inf)
     survey = yield from _survey(plain, stream)
     horizon = route.times[-1]
-    if route.timed or horizon == 0 or survey.arrived.sum() >= _COMMON * survey.trials:
-        stage = replace(plain.trunk(TRUNKS, 0, 2 * _SURVEYED, stream), attempts=2 * _SURVEY_ATTEMPTS)
-        yield from plain.run_trunks(stage, math.inf)
+    if route.timed or horizon == 0 or survey.arrived.sum() >= max(_COMMON * survey.trials, _SEEN):
+        for trunks in _PLAIN_TRUNKS:
+            stage = replace(plain.trunk(TRUNKS, 0, trunks, stream), attempts=_SURVEY_ATTEMPTS * trunks // _SURVEYED)
+            yield from plain.run_trunks(stage, math.inf)
+            if plain.trunk_time > 0 or not route.timed or has_one_start(sampler.process):
+                break
         return _summary(_Placed(plain, _ladder(plain, [], False)), None)
     haste = 0.0
     if horizon < math.inf and route.target != LATE and not route.places:
@@ -264,6 +270,7 @@ def _summary(placed: _Placed, lesson: Lesson | None) -> Arrays:
         "attempts": attempts,
         "variances": variances,
         "barren": barren,
+        "log_drawn": np.logaddexp.accumulate(climb.log_drawn)[:-1],
         "outcomes": climb.trunks.outcomes,
         "squared_time": climb.trunks.progress["squared_time"][0] / climb.trunks.trials,
         "log_bound": np.array(placed.log_bound),

@@ -10,6 +10,7 @@ from hpcstoch.errors.flags.splitting import FewAncestors, Stalled
 from hpcstoch.errors.jackknife import Jackknife, jackknife
 from hpcstoch.montecarlo.splitting.costs import attempt_seconds, most_room
 from hpcstoch.montecarlo.splitting.exploring import results_of
+from hpcstoch.montecarlo.splitting.kernels.tables import LATE
 from hpcstoch.montecarlo.splitting.ladder import Ladder
 from hpcstoch.montecarlo.splitting.network import Asked, Means, Network
 from hpcstoch.montecarlo.splitting.routes import START, Route
@@ -143,7 +144,9 @@ def _variances(network: Network, route: Route) -> np.ndarray:
     if route.timed:
         return np.array([pilot["squared_time"] / pilot["trunk_time"] ** 2 - 1 + _LEAST_VARIANCE])
     wanted = [route.times.index(time) for time in network.times if time in route.times] or [-1]
-    return np.array([math.exp(-pilot["log_chances"][wanted].min()) - 1 + _LEAST_VARIANCE])
+    logs = pilot["log_chances"][wanted]
+    drawn = logs if route.target == LATE else pilot["log_drawn"][wanted]  # the rest comes from exchanged starts
+    return np.array([(np.exp(drawn - 2 * logs) * -np.expm1(drawn)).max() + _LEAST_VARIANCE])
 
 
 def _climb(

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcstoch.model.process import Process
 from hpcstoch.montecarlo.splitting.costs import attempt_seconds, path_overhead
+from hpcstoch.montecarlo.splitting.exchange import exchange_for
 from hpcstoch.montecarlo.splitting.gauges import Layout
 from hpcstoch.montecarlo.splitting.kernels.clusters import largest_pieces
 from hpcstoch.montecarlo.splitting.kernels.tables import (
@@ -55,6 +56,8 @@ class Sampler:
         stream = new_stream(route.question.seed, self.process, "splitting home")
         home = self.origins(_HOME_SAMPLES, stream) if route.source == START else route.places[route.source]
         self.layout = Layout(route, home.states)
+        starts = starts_of(self.process, route.question.seed) if route.source == START else None
+        self.exchange = None if starts is None else exchange_for(self.layout, starts, home.states)
         self.dynamics = Dynamics(self.process.lattice, self.process.model, self.layout.kept)
         self.gauges = self.layout.gauges()
         self.walker = self.dynamics.new_walker()

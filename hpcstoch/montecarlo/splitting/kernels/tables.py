@@ -122,7 +122,7 @@ class Task(NamedTuple):
     rules: np.ndarray  # one of RULES
     direction: np.ndarray  # (readings,): the coordinate
     cumulative: np.ndarray  # (0 or sources,): the chances of being a trial's parent; without them they take turns
-    weights: np.ndarray  # (sources,): of each trial from it
+    weights: np.ndarray  # (sources,): of each trial or trunk from it
     strata: np.ndarray  # the times between which trunks fill separate, equal parts of the pool
 
 

@@ -182,7 +182,7 @@ def _begin_path(
     path.age = 0
     path.due = path.attempts
     path.forcing = rules.forced
-    path.factor = 1.0
+    path.factor = 1.0 if rules.mode == TRIALS else task.weights[parent]
     path.spared = False
     path.highest = -math.inf
     path.lowest = math.inf
