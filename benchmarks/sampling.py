@@ -126,7 +126,7 @@ def chain(name: str) -> None:
 
 def speed() -> None:
     chain("the 200-spin chain")
-    compare("64 x 64 at beta J = 1", Lattice.of(SQUARE, (64, 64), periodic=True), 1024, 160, 0.5)
+    compare("64 x 64 at beta J = 1", Lattice.of(SQUARE, (64, 64), periodic=True), 1024, 160, 1 / 3)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from hpcstoch.analysis.plot.committor import centred
+from hpcstoch.model.cell import SQUARE
+from hpcstoch.model.lattice import Lattice
 from hpcstoch.store.results import read, read_samples
 
 SIDE = 32
@@ -29,10 +32,9 @@ def draw(results_folder: Path, figure_folder: Path) -> None:
     of_size.plot(inverse, math.pi * (TENSION * inverse / 2) ** 2, "k--", label="a disc with Onsager's tension")
     of_size.set(xlabel="1/βλ", ylabel="sites in the critical droplet")
     of_size.legend(frameon=False)
+    torus = Lattice.of(SQUARE, (SIDE, SIDE), periodic=True)
     for point, axes in enumerate(below.subplots(1, len(rows))):
-        droplet = read_samples(path, point)["critical.T"][0].reshape(SIDE, SIDE)
-        angles = [np.angle(np.exp(2j * np.pi * along / SIDE).sum()) for along in droplet.nonzero()]
-        shifts = [SIDE // 2 - round(angle * SIDE / (2 * np.pi)) for angle in angles]
-        axes.imshow(np.roll(droplet, shifts, (0, 1)), cmap="Blues", vmax=1.2)
+        droplet = centred(torus, read_samples(path, point)["critical.T"][0])
+        axes.imshow(droplet.reshape(SIDE, SIDE), cmap="Blues", vmax=1.2)
         axes.set(xticks=[], yticks=[], title=f"βλ = {fields[point]:g}")
     figure.savefig(figure_folder / "nucleation.png", dpi=110)

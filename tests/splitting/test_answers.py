@@ -52,6 +52,26 @@ def test_a_job_of_each_family(family):
     assert_agrees(split(known.job), truth_of(known))
 
 
+FULL = {"magnetization_at_least": 9}
+REVERSED = {"of": "magnetization", "at_most": -7}
+
+
+@pytest.mark.parametrize(
+    "observable",
+    [
+        {"kind": "passage_time", "until": FULL},
+        {"kind": "hitting_probability", "until": REVERSED, "before": FULL},
+        {"kind": "survival", "until": REVERSED},
+    ],
+    ids=lambda observable: observable["kind"],
+)
+def test_one_start_in_thousands_that_lies_in_the_other_phase(observable):
+    """Nearly all other starts are full from the first, and none of them gets to that phase by jumps."""
+    job = {"lattice": TORUS, "model": {"kind": "ising", "bias": 0.5}, "observables": {"X": observable}}
+    job |= {"time": {"tau": 3.0}} if observable["kind"] == "survival" else {}
+    assert_agrees(split(job), [logarithm(row)[0] for row in rows_of(job, method="exact", tolerance=1e-12)])
+
+
 def test_reactions():
     model, initial, until, chain = rare_jobs.schloegl_job(0.15)
     job = {"model": model, "initial": initial, "observables": {"X": {"kind": "passage_time", "until": until}}}

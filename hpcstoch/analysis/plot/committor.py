@@ -36,7 +36,8 @@ def drawings(
             title = ", ".join([style.literal(name), *words])
             rows.append([partial(_draw_curve, curve, title), partial(_draw_logarithm, curve)])
             if has_planes(process.lattice) and not process.model.species:
-                for droplet in samples.get(f"critical.{name}", [])[:_DROPLETS]:
+                for configuration in samples.get(f"critical.{name}", [])[:_DROPLETS]:
+                    droplet = centred(process.lattice, configuration)
                     plane = _plane_through(process.lattice, droplet)
                     rows[-1].append(partial(_draw_droplet, plane, droplet, Key(process.model.states)))
     if not rows:
@@ -63,6 +64,17 @@ def _draw_logarithm(curve: dict[str, np.ndarray], axes: Axes) -> None:
     x, label = _abscissa(curve)
     axes.plot(x, curve["log_committor"], marker="o", markersize=3)
     axes.set(xlabel=label, ylabel="ln committor")
+
+
+def centred(lattice: Lattice, droplet: np.ndarray) -> np.ndarray:
+    """Moved round each periodic axis, until the sites that are not in the commonest state lie about the middle."""
+    cells = droplet.reshape(*lattice.shape, -1)
+    unusual = np.nonzero(cells != np.bincount(droplet).argmax())
+    for axis in np.flatnonzero(lattice.wraps):
+        side = lattice.shape[axis]
+        middle = np.angle(np.exp(2j * np.pi * unusual[axis] / side).sum()) * side / (2 * np.pi)
+        cells = np.roll(cells, side // 2 - round(middle), axis)
+    return cells.ravel()
 
 
 def _plane_through(lattice: Lattice, droplet: np.ndarray) -> Plane:

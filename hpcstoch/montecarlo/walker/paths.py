@@ -27,6 +27,7 @@ ANY_CHANGE = NONE  # among the states that are marked
 # Effort is counted in attempts of the kernel for two states, of a few nanoseconds. These are the walker's.
 _JUMP_EFFORT = 20.0
 _CELL_EFFORT = 1.5  # at the start of a path
+_SORTED_SITES = 64  # enough to tell the ordered phases of a start apart
 _FEW_ATTEMPTS = 10**5  # whoever allows fewer wants each to be a jump
 
 
@@ -100,6 +101,7 @@ def run_paths(
     legs = Legs(
         starts=np.empty((count, 0), np.uint8) if unbounded else starts,
         numbers=starts if unbounded else np.empty((count, 0), np.int64),
+        order=np.argsort(starts[:, :_SORTED_SITES].sum(axis=1), kind="stable"),
         since=np.zeros(count) if since is None else np.array(since, float),
         until=ends,
         from_before=since is None,

@@ -26,6 +26,8 @@ from hpcstoch.montecarlo.kernels.walker import (
     jump_width,
     make_jump,
     renew,
+    restart_tallies,
+    set_state,
 )
 from hpcstoch.montecarlo.walker.kernels.attempts import ATTEMPTS, new_attempts
 from hpcstoch.montecarlo.walker.kernels.codes import Codes, begin_codes, shift_codes, try_cells
@@ -37,6 +39,8 @@ from hpcstoch.montecarlo.walker.kernels.vessel import Vessel, react
 MOST_JUMPS = 1e13  # in one path; beyond, the waits between them are lost in the rounding of t
 _CENSUS = 1 << 20  # attempts between two looks at whether unbounded numbers are exploding
 _NEVER = 1 << 62  # attempts
+_SITES_PER_STEP = 16  # that a fresh beginning lays out in the time that changing one site takes
+_BY_TRIAL, _LISTED, _EXPLODED = range(3)  # how a path ends
 _UNDIMINISHED = 0.99  # of the growth rate, whose noise is 1/√_CENSUS or so
 
 
@@ -53,6 +57,7 @@ class Legs(NamedTuple):
     # (paths, sites), as bytes or as occupation numbers. The other has no sites, so that one kernel serves both.
     starts: np.ndarray
     numbers: np.ndarray
+    order: np.ndarray  # (paths,): in which they are run, so that like starts follow each other
     since: np.ndarray  # (paths,)
     until: np.ndarray  # (paths,): lowered to the time at which a path was ended early
     from_before: bool  # a sudden change at t = 0 belongs to the path
@@ -115,14 +120,15 @@ def sample_paths(
     streams: np.ndarray,
     out: Readings,
 ) -> int:
-    """Outside its leg, a path stands still. Returns how many were run: all, or those before one that exploded.
+    """Outside its leg, a path stands still. Returns the path that exploded, or else their number.
 
     `unlisted` is the same walker without its classes and its tree. Trials draw from GROUPS interleaved `streams`.
     """
     drawn = new_attempts(streams)
     drawn[0].next = ATTEMPTS
-    for path in range(len(legs.starts)):
-        whole = _run(
+    ending = _BY_TRIAL
+    for path in legs.order:
+        ending = _run(
             by_reference(tables),
             by_reference(walker),
             by_reference(unlisted),
@@ -136,8 +142,9 @@ def sample_paths(
             drawn,
             by_reference(out),
             path,
+            ending == _LISTED,
         )
-        if not whole:
+        if ending == _EXPLODED:
             return path
     return len(legs.starts)
 
@@ -157,13 +164,20 @@ def _run(
     record: np.ndarray,
     out: Readings,
     path: int,
-) -> bool:
+    listed: bool,
+) -> int:
+    """`listed` says whether the walker's classes and tree still hold for where the last path ended."""
     now = walker.now[0]
     began = legs.since[path]
     drawn = record[0]
     by_codes = len(trials.codes.codes) > 0
     by_trial = by_codes or len(trials.moves.channels) > 0
-    _begin(tables, unlisted if by_trial else walker, trials, legs, sites, scores, path)
+    if listed and _is_near(walker.states, legs.starts[path]):
+        by_trial = False
+        _step_over(tables, walker, legs, path)
+    else:
+        _begin(tables, unlisted if by_trial else walker, trials, legs, path)
+    _clear(sites, scores, walker.states)
     passage = out.passage[path]
     passage.fill(math.inf)
     until = began if note_events(tables, walker, watch, passage, False) and legs.stopping else legs.until[path]
@@ -224,15 +238,35 @@ def _run(
                 census = _census(tables, walker, earlier)
                 if _explodes(earlier, census, until):
                     legs.until[path] = now.time
-                    return False
+                    return _EXPLODED
         _read(tables, walker, watch, sites, scores, out, path, reading, now.time - began)
     legs.until[path] = until
     out.jumps[path] = jumps
-    return True
+    return _BY_TRIAL if by_trial else _LISTED
 
 
 @bare
-def _begin(tables: Tables, walker: Walker, trials: Trials, legs: Legs, sites: Sites, scores: Scores, path: int) -> None:
+def _is_near(states: np.ndarray, start: np.ndarray) -> bool:
+    different = 0
+    for site in range(np.uint64(len(start))):
+        different += states[site] != start[site]
+    return different * _SITES_PER_STEP < len(start)
+
+
+@bare
+def _step_over(tables: Tables, walker: Walker, legs: Legs, path: int) -> None:
+    """From the last path's end to this one's start, by changing the sites that differ."""
+    start = legs.starts[path]
+    for site in range(np.uint64(len(start))):
+        if start[site] != walker.states[site]:
+            set_state(tables, walker, np.int64(site), np.int64(start[site]))
+    set_time(tables.windows, walker.now, legs.since[path])
+    renew(tables, walker)
+    restart_tallies(tables, walker, legs.from_before)
+
+
+@bare
+def _begin(tables: Tables, walker: Walker, trials: Trials, legs: Legs, path: int) -> None:
     states = walker.states
     for site in range(legs.starts.shape[1]):
         states[site] = legs.starts[path, site]
@@ -243,6 +277,10 @@ def _begin(tables: Tables, walker: Walker, trials: Trials, legs: Legs, sites: Si
         begin_codes(tables.classes, trials.codes, states)
     if len(trials.moves.channels):
         begin_moves(trials.moves, states)
+
+
+@bare
+def _clear(sites: Sites, scores: Scores, states: np.ndarray) -> None:
     scores.slopes.fill(0.0)
     sites.dwell.fill(0.0)
     for row in range(len(sites.marked)):
