@@ -129,7 +129,7 @@ def by_gillespy(network: Network, start: dict[str, int], tau: float, paths: int)
 
 def reactions() -> None:
     cases = [("the toggle switch", TOGGLE, {"U": 0, "V": 0}, 5000.0), ("Schloegl's model", SCHLOEGL, {"X": 250}, 40.0)]
-    paths = 100
+    paths = 400
     for name, network, start, tau in cases:
         listed = {
             key: {"equation": f"{' + '.join(reactants)} -> {' + '.join(products)}", "rate": rate}
@@ -153,7 +153,7 @@ def epidemics() -> None:
     import EoN
     import networkx
 
-    nodes, infection, tau, paths = 100_000, 0.4, 10.0, 32
+    nodes, infection, tau, paths = 100_000, 0.4, 10.0, 64
     graph = networkx.gnm_random_graph(nodes, 3 * nodes, seed=0)
     infected = range(nodes // 100)
     lattice = {"kind": "graph", "size": nodes, "edges": [list(edge) for edge in graph.edges]}

@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.splitting_errors import rows_of
 from benchmarks.timing import report
 
-TOLERANCE = 0.1
+TOLERANCE = 0.05
 SQUARE = (0.8, 0.12)  # βJ and βλ
 CUBIC = (0.375657, 0.221262)
 
@@ -40,7 +40,7 @@ def theirs(source: Path, shape: list[int], couplings: tuple[float, float], succe
         program = Path(folder) / "yardstick"
         sizes = f"-DDIM={len(shape)}", f"-DL={shape[0]}"
         subprocess.run(["gcc", "-O3", "-march=native", *sizes, source, "-lm", "-o", program], check=True)
-        arguments = map(str, (*couplings, successes, 20))
+        arguments = map(str, (*couplings, successes, 60))
         rate, error, seconds = map(float, subprocess.check_output([program, *arguments]).split())
     print(f"{shape}: the yardstick's rate for each site is {rate:.3g} ± {error:.1%} in {seconds:.1f} s", flush=True)
     return seconds, error
