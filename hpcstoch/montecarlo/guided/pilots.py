@@ -19,7 +19,7 @@ from hpcstoch.montecarlo.guided.overlaps import in_overlaps
 from hpcstoch.montecarlo.guided.readout import Readout
 from hpcstoch.montecarlo.guided.rivals import Rival, RunawayError, rivals_for
 from hpcstoch.montecarlo.guided.settings import Settings
-from hpcstoch.montecarlo.guided.start import log_ratio
+from hpcstoch.montecarlo.guided.start import SECONDS_PER_SWEPT_SITE, log_ratio
 from hpcstoch.montecarlo.guided.strata import COLLAPSED, SOUND, Stratum, most_size, scatter_of, sized
 from hpcstoch.montecarlo.guided.target import LEARNED_CYCLES, Target
 from hpcstoch.montecarlo.guided.terrain import Terrain, terrain_of
@@ -37,7 +37,6 @@ _UNMET_WEIGHT = 7.0  # ln of what a lineage that no pilot has met may weigh, bes
 _MEASURED = 0.25  # a relative error that a single lucky population cannot give
 _START_ERROR = 0.004  # allowed in the start's partition function, where no tolerance says
 _SECONDS_PER_SITE = 3e-8  # of drawing and reading a path
-_SECONDS_PER_SWEPT_SITE = 1.5e-8
 _SECONDS_PER_PATH = 3e-6
 
 
@@ -145,9 +144,10 @@ def _unannealed(strata: list[Stratum], means: np.ndarray) -> Flag | None:
 def _first_pilots(rival: Rival, readouts: tuple[Readout, ...], settings: Settings) -> Rounds[Stratum]:
     unit, learned = rival
     target = unit.target
-    norm = yield from log_ratio(in_overlaps(target).target.process, learned, settings.tolerance or _START_ERROR)
+    process = in_overlaps(target).target.process
+    norm = yield from log_ratio(process, learned, settings.tolerance or _START_ERROR, settings.seed)
     passes = readouts[-1].time / (LEARNED_CYCLES * target.time) if target.endless else 1.0
-    per_site = _SECONDS_PER_SITE + _SECONDS_PER_SWEPT_SITE * learned["sweeps"][int(norm is None)]
+    per_site = _SECONDS_PER_SITE + SECONDS_PER_SWEPT_SITE * learned["sweeps"][int(norm is None)]
     seconds = float(passes * learned["seconds"] + per_site * target.process.lattice.size + _SECONDS_PER_PATH)
     batch = Batch(target, unit.seed, unit.kind, unit.key, norm is not None, readouts, seconds=seconds)
     wanted = min(_SIZE_PER_VARIANCE * passes * rival.variance, most_size(batch, settings) / _ROOM_TO_GROW)

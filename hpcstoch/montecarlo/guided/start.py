@@ -1,8 +1,8 @@
 """The guided start P₀ψ.
 
 Starts are drawn from the nearest model that adds only tables on sites and edges, the *base*, and annealed the rest of
-the way. The base's partition function over that of P₀ comes from a closed form, from transfer sums or from TRG. Where
-none can give it, the base is P₀ itself, and the annealing is longer.
+the way. The base's partition function over that of P₀ comes from a closed form, from transfer sums, from TRG or from
+thermodynamic integration. Where none can give it cheaply, the base is P₀ itself, and the annealing is longer.
 """
 
 from dataclasses import replace
@@ -18,6 +18,7 @@ from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.model import Model
 from hpcstoch.model.process import Gibbs, Process, Product
+from hpcstoch.montecarlo.guided.integration import integrated
 from hpcstoch.planning.protocol import Arrays, Rounds
 
 _MOST_TRANSFER_SECONDS = 4.0
@@ -26,6 +27,10 @@ _MOST_LEG_STATES = 16
 _UNIFORM_CHI = 48  # beyond these two, TRG costs more than the annealing that it spares
 _DISORDERED_CHI = 16
 _AIM = 0.25  # TRG's share of the tolerance
+_SAMPLED_AIM = 0.6  # and that of the integration, whose cost is like that of the paths
+SECONDS_PER_SWEPT_SITE = 1.5e-8
+_FEWEST_PATHS = 700  # of a sum, with its pilots
+_LEAST_SPARED_SECONDS = 6.0  # twice what the first round of an integration takes
 _MOST_SHARE = 0.7  # with more, too little is left for the paths
 
 
@@ -59,7 +64,7 @@ def _pair_sum(sites: np.ndarray, edges: np.ndarray) -> LocalSum:
     return LocalSum(tuple(terms))
 
 
-def log_ratio(process: Process, learned: Arrays, tolerance: float) -> Rounds[tuple[float, float] | None]:
+def log_ratio(process: Process, learned: Arrays, tolerance: float, seed: int) -> Rounds[tuple[float, float] | None]:
     """ln(Z of the learned base/Z of P₀) with its error, or None where only annealing will do."""
     sites = learned["sites"]
     edges = learned["edges"]
@@ -75,7 +80,25 @@ def log_ratio(process: Process, learned: Arrays, tolerance: float) -> Rounds[tup
     if all(each.refusal is None and each.cost <= _MOST_TRANSFER_SECONDS for each in sums):
         base, plain = yield sums
         return float(base["log_z0"] - plain["log_z0"]), float(base["log_z_error"] + plain["log_z_error"])
-    return (yield from _by_trg(both, tolerance))
+    found = yield from _by_trg(both, tolerance)
+    return found or (yield from _by_integration(process, learned, tolerance, seed))
+
+
+def _by_integration(
+    process: Process, learned: Arrays, tolerance: float, seed: int
+) -> Rounds[tuple[float, float] | None]:
+    """Only if it takes less time than the annealing that it spares."""
+    sites = learned["sites"]
+    edges = learned["edges"]
+    paths = max(_FEWEST_PATHS, tolerance**-2)
+    spared = paths * np.ptp(learned["sweeps"]) * process.lattice.size * SECONDS_PER_SWEPT_SITE
+    if spared < _LEAST_SPARED_SECONDS:
+        return None
+
+    def on_the_way(share: float) -> Process:
+        return base_of(process, share * sites, share * edges)
+
+    return (yield from integrated(on_the_way, _pair_sum(sites, edges), seed, _SAMPLED_AIM * tolerance, spared))
 
 
 def _by_trg(both: list[Process], tolerance: float) -> Rounds[tuple[float, float] | None]:
