@@ -1,7 +1,7 @@
 """The `trg` method: its settings, and its plan."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from hpcstoch.equilibrium.transfer import GibbsSums
 from hpcstoch.equilibrium.trg.quantities import Combination
@@ -12,7 +12,6 @@ from hpcstoch.errors.settings import check_bond_settings
 from hpcstoch.methods.method import Method
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
-from hpcstoch.montecarlo.plain.plan import PlainSampling
 from hpcstoch.observables import kinds
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import kind_of
@@ -20,6 +19,9 @@ from hpcstoch.planning.protocol import Answer, Rounds, together
 from hpcstoch.planning.rows import Row
 from hpcstoch.tensor.trg import limits
 from hpcstoch.tensor.trg.rows import row_of, with_sampled
+
+if TYPE_CHECKING:  # few jobs need it, and importing it takes a tenth of a small one's time
+    from hpcstoch.montecarlo.plain.plan import PlainSampling
 from hpcstoch.tensor.trg.sums import EquilibriumSums, sampled_part
 
 _MOST_CHI = 4096
@@ -92,7 +94,9 @@ class Trg(Method):
     def _splits(self) -> bool:
         return self.scheme in ("bond-weighted", "levin-nave")
 
-    def _sampler(self) -> PlainSampling:
+    def _sampler(self) -> "PlainSampling":
+        from hpcstoch.montecarlo.plain.plan import PlainSampling
+
         assert self.paths is not None
         return PlainSampling(paths=self.paths, equilibration=self.equilibration)
 
