@@ -193,6 +193,9 @@ def _edge_columns(cells: Cells) -> tuple[int, int, int | None]:
         filled = [n for n in filled if headings[n] not in _ROW_NUMBERS] if len(filled) > 2 else filled
     if len(filled) < 2 and not end_columns(cells.header):
         raise cells.fault(0, "an edge needs two nodes")
+    if len(filled) > 2 and not end_columns(cells.header) and _is_dimacs(cells, filled[0]):
+        remedy = 'head the columns, as in "kind source target"'
+        raise cells.fault(0, f"its first letter may be a node, or mark an edge as in DIMACS; {remedy}")
     ends = end_columns(cells.header) or (filled[0], filled[1])
     for weight in _WEIGHTS:
         if found := [n for n, heading in enumerate(headings) if heading == weight and n not in ends]:
@@ -210,6 +213,11 @@ def _edge_columns(cells: Cells) -> tuple[int, int, int | None]:
             if cell in nodes or is_value(cleaned(cell)):
                 raise cells.fault(row, f"it has more columns than other rows; {remedy}")
     return *ends, numeric[0] if numeric else None
+
+
+def _is_dimacs(cells: Cells, column: int) -> bool:
+    letters = cells.columns[column]
+    return cells.separator == " " and set(letters) in ({"e"}, {"a"}) and cells.holds_numbers(column + 1)
 
 
 def _refuse_stray_rows(cells: Cells, source: int, target: int, nodes: list[str | int]) -> None:

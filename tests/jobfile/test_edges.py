@@ -309,3 +309,10 @@ def test_the_nodes_of_a_grid_are_named_by_their_tuples():
     found = problem(changes, lattice={"kind": "graph", "edges": grid})
     assert found.process.lattice.labels == ("(0, 0)", "(0, 1)", "(1, 0)", "(1, 1)")
     assert couplings(found) == [0, 2, 3, 3]
+
+
+def test_the_letter_of_a_dimacs_line_is_not_taken_for_a_node(tmp_path):
+    rows = "e 0 1\ne 1 2\ne 3 0\n"
+    with pytest.raises(InputError, match="DIMACS"):
+        read(tmp_path, "p edge 4 3\n" + rows)
+    assert read(tmp_path, "kind source target\n" + rows) == read(tmp_path, "0 1\n1 2\n3 0\n")
