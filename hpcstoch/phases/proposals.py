@@ -8,6 +8,7 @@ import numpy as np
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import COLDEST, Model
+from hpcstoch.model.process import Process
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.phases.graph import depths_of, ranks_of
 from hpcstoch.phases.phase import overlap_with
@@ -16,7 +17,7 @@ from hpcstoch.phases.typical import Typical
 from hpcstoch.phases.walks import Walks
 
 # The strengths of the pull and how long each lasts. The first lets paths find a way round constraints.
-_PULLS = ((2.0, 8.0), (8.0, 0.1))
+PULLS = ((2.0, 8.0), (8.0, 0.1))
 _PULL_UPDATES = 8
 _LEAST_PULL_ATTEMPTS = 2000
 _GROWTHS = (4, 64)  # jumps for each molecule that typical paths have, by which numbers are pushed up
@@ -48,20 +49,26 @@ def propose(walks: Walks, typical: Typical) -> Steps[np.ndarray]:
         targets = np.vstack(
             [targets, np.where(near, crystals[0], crystals[1]), np.where(near, crystals[1], crystals[0])]
         )
-    return (yield from _pulled(walks, typical, targets))
+    return (yield from pulled(walks, process, typical.starts, targets))
 
 
-def _pulled(walks: Walks, typical: Typical, targets: np.ndarray) -> Steps[np.ndarray]:
-    """Typical starts, drawn towards each target by the rules' own jumps. Whatever those conserve is then kept."""
-    lattice = typical.process.lattice
-    model = typical.process.model
+def pulled(
+    walks: Walks,
+    process: Process,
+    starts: np.ndarray,
+    targets: np.ndarray,
+    pulls: tuple[tuple[float, float], ...] = PULLS,
+) -> Steps[np.ndarray]:
+    """Starts, drawn towards each target by the rules' own jumps. Whatever those conserve is then kept."""
+    lattice = process.lattice
+    model = process.model
     guides = [overlap_with(target, model.d) for target in targets]
     dynamics = Dynamics(lattice, _without_barriers(model), guides=guides, most_classes=0)
     most_attempts = max(_PULL_UPDATES * lattice.size, _LEAST_PULL_ATTEMPTS)
     reached = []
     for index, direction in enumerate(np.eye(len(targets))):
-        states = typical.starts[[index % len(typical.starts)]]
-        for strength, time in _PULLS:
+        states = starts[[index % len(starts)]]
+        for strength, time in pulls:
             guide = strength * direction
             states = (yield from walks.run(dynamics, states, [time], guide=guide, most_attempts=most_attempts)).states[
                 0
@@ -83,7 +90,7 @@ def _pushed(walks: Walks, typical: Typical) -> Steps[np.ndarray]:
     reached = []
     for direction in np.unique([*alone, *-alone, np.ones(count), -np.ones(count)], axis=0):
         for growth in _GROWTHS:
-            leg = {"guide": _PULLS[-1][0] * direction, "most_attempts": int(min(growth * molecules, _MOST_PUSHES))}
+            leg = {"guide": PULLS[-1][0] * direction, "most_attempts": int(min(growth * molecules, _MOST_PUSHES))}
             reached.append((yield from walks.run(dynamics, typical.starts[:1], [math.inf], **leg)).states[0, 0])
     return _distinct(reached)
 

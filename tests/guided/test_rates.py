@@ -100,3 +100,25 @@ def test_a_rare_trap_adds_its_wait_to_a_passage_time():
     )
     assert solve(asked, Exact())[0].value > 1.5
     agrees(asked, Guided(0.1), 2.5)
+
+
+def test_a_state_that_no_guide_leads_to_is_right_or_flagged():
+    """Particles leave against the bias. With one left θ is the highest, but hardly a path gets there."""
+    chain = range(8)
+    jumps = {
+        "right": {"from": [1, 0], "to": [0, 1], "rate": 1.0},
+        "left": {"from": [0, 1], "to": [1, 0], "rate": 0.05},
+        "enter": {"from": 0, "to": 1, "rate": 1.0, "at": [7]},
+        "leave": {"from": 1, "to": 0, "rate": 1.0, "at": [0]},
+        "idle": {"from": 0, "to": 1, "rate": 0.5, "at": [8, 9]},
+    }
+    jumps["back"] = jumps["idle"] | {"from": 1, "to": 0}
+    asked = problem(
+        lattice={"kind": "graph", "size": 10, "edges": [[site, site + 1] for site in chain[:-1]]},
+        model={"kind": "rules", "states": 2, "jumps": jumps},
+        initial={"configuration": 1},
+        quantities={"filling": {"table": [-0.5, 0.5], "weights": [1] * 8 + [0] * 2}},
+        observables={"x": {"kind": "scgf", "integral": "filling", "s": 0.045}},
+    )
+    (row,), (truth,) = solve(asked, Guided(paths=2048)), solve(asked, Exact())
+    assert not row.reliable or abs(row.value - truth.value) < 4 * row.error

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.errors.flags.guided import MixedNumbers, RareEscapes, SiteRemembers
+from hpcstoch.errors.flags.guided import MixedNumbers, OutgrownAtRest, RareEscapes, SiteRemembers
 from hpcstoch.model.process import Gibbs, Process, Product, Stationary
 from hpcstoch.montecarlo.guided.doubling import (
     MOST_DOUBLINGS,
@@ -19,7 +19,7 @@ from hpcstoch.montecarlo.guided.doubling import (
     first_time,
     repeated_until,
 )
-from hpcstoch.montecarlo.guided.estimates import Pooled, Sum
+from hpcstoch.montecarlo.guided.estimates import Numbers, Pooled, Sum
 from hpcstoch.montecarlo.guided.pilots import piloted
 from hpcstoch.montecarlo.guided.readout import SAME_VALUE, Readout
 from hpcstoch.montecarlo.guided.rivals import Rival, all_rivals
@@ -27,10 +27,13 @@ from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.target import LEARNED_CYCLES, Target
 from hpcstoch.montecarlo.guided.terrain import Terrain, terrain_of
 from hpcstoch.observables.kinds import LongTime
+from hpcstoch.operators.path_weight import PathWeight
+from hpcstoch.phases.resting import least_growth
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.planning.rows import Row
 
+_ERRORS = 4.0  # that chance does not explain
 _RELAXATIONS = 4.0  # of the collective models' slowest mode, by 2T
 
 
@@ -85,6 +88,11 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         settings = replace(settings, tolerance=math.sqrt(settings.tolerance**2 - unresolved**2))
     found, (paths,) = yield from doubled(stage, time, settings, doubt or _mixed_numbers(target))
     found = replace(found, error=np.hypot(found.error, unresolved))
+    if not process.model.period:
+        weight = PathWeight(wanted.quantity, wanted.s)
+        least = yield from least_growth(target.process, weight, terrain.candidates, settings.seed)
+        if least > _most_growth(wanted, found, paths):
+            found.limit[:] = OutgrownAtRest(least)
     if profile:
         found.limit[_remembering(paths.pooled(), process) & (found.limit == "")] = SiteRemembers()
     numbers = enumerate(zip(found.value, found.error, strict=True))
@@ -103,6 +111,16 @@ def _estimate(wanted: LongTime, early: Pooled, late: Pooled) -> np.ndarray:
         return scgf
     rate = (late.cumulants - early.cumulants)[:, -1:] / time
     return -scgf - wanted.s * rate if wanted.part == "rate_function" else rate
+
+
+def _most_growth(wanted: LongTime, found: Numbers, paths: Sum) -> float:
+    """The greatest θ that the paths allow. Where θ has no error of its own, ln of a sum is known to within 1."""
+    if wanted.part == "scgf":
+        return float(found.value[0] + _ERRORS * found.error[0])
+    early = paths.pooled(1)
+    late = paths.pooled(2)
+    with np.errstate(all="ignore"):
+        return float((late.log[0] - early.log[0] + 1) / (late.readout.time - early.readout.time))
 
 
 def _settling_time(target: Target, rivals: list[Rival], gap: float, wanted: LongTime) -> tuple[float, Flag | None]:
