@@ -20,7 +20,7 @@ def rows_of(job: Job, seed: int = 0, **solver: object) -> list[Row]:
 
 def logarithm(row: Row) -> tuple[float, float]:
     """Of a time or a chance, or of −ln survival; with its error."""
-    if row.log_value is None or row.log_error is None or (row.time is not None and not row.log_value):
+    if row.log_value is None or row.log_error is None or (row.time is not None and row.log_value >= 0):
         return math.nan, math.nan
     if row.time is None:
         return row.log_value, row.log_error
@@ -42,7 +42,8 @@ def main(jobs: int = 200, first: int = 0, tolerance: float = 0.1) -> None:
         log, error = logarithm(row)
         truth = truth_of(known)[-1]
         flagged += not row.reliable
-        misses += [(log - truth) / error] * row.reliable
+        if row.reliable and not math.isnan(truth):  # a survival within rounding of 1 has no truth from `exact`
+            misses.append((log - truth) / error)
         kind = known.job["observables"]["X"]["kind"]
         figures = f"{truth:9.3f} {log:9.3f} ± {error:.3f} {(log - truth) / error:5.1f} {seconds:5.1f} s"
         print(f"{seed:5} {family:18} {kind:20} {figures} {row.note}", flush=True)
