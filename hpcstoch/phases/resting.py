@@ -1,13 +1,15 @@
-"""A lower bound on θ(s): the growth of the weight of a path that rests in a configuration that it can reach."""
+"""A lower bound on θ(s): the growth of the weight of paths that rest in a configuration, or come back to it."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Integral
+from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.phases.graph import coupled_places, graph_of, pieces_of
@@ -15,7 +17,14 @@ from hpcstoch.phases.landscapes import MOST_ENTRIES, escape_rate
 from hpcstoch.phases.stepwise import Steps, StepwiseUnit
 from hpcstoch.planning.protocol import Arrays, Rounds
 
+if TYPE_CHECKING:  # a plan imports no kernels
+    from hpcstoch.phases.walks import Walks
+
 _LAST_PULL = (8.0, 1000.0)  # long enough for particles to diffuse, though the attempts are limited
+_RETURN_UPDATES = 128  # of the lattice, which dwarf the cost of being in the very same configuration at the end
+_RETURN_ATTEMPTS = 300_000  # from each configuration; on a large lattice no path would come back
+_MOST_RETURNS = 256
+_ERRORS = 4.0  # by which the sampled bound is lowered
 _SECONDS_PER_SITE = 2e-5
 _BYTES_PER_SITE = 4000
 
@@ -57,12 +66,38 @@ class RestingGrowth(StepwiseUnit):
             yield
         stream = new_stream(self.seed, self.process, self.label)
         drawn = starts.draw(len(self.targets), stream, starts.begin(stream))
-        reached = yield from pulled(Walks(stream), self.process, drawn, self.targets, (*PULLS, _LAST_PULL))
-        return {"growth": np.array(_growth_at_rest(self.process, self.weight, reached))}
+        walks = Walks(stream)
+        reached = yield from pulled(walks, self.process, drawn, self.targets, (*PULLS, _LAST_PULL))
+        growth, tilted_sites = _growth_at_rest(self.process, self.weight, reached)
+        for states in reached:
+            growth = max(growth, (yield from self._growth_on_return(walks, states, tilted_sites)))
+        return {"growth": np.array(growth)}
+
+    def _growth_on_return(self, walks: "Walks", states: np.ndarray, tilted_sites: np.ndarray) -> Steps[float]:
+        """The mean weight of the paths that end where they began is at most e^{θt}."""
+        from hpcstoch.montecarlo.walker.dynamics import Dynamics
+
+        process = self.process
+        count = min(_MOST_RETURNS, _RETURN_ATTEMPTS // (_RETURN_UPDATES * process.lattice.size))
+        if count < _ERRORS**2 or self.weight.quantity is None:
+            return -math.inf
+        time = _RETURN_UPDATES * update_time(process)
+        dynamics = Dynamics(process.lattice, process.model, (self.weight.quantity,))
+        paths = yield from walks.run(dynamics, np.tile(states, (count, 1)), [time])
+        returned = (paths.states[:, 0] == states)[:, tilted_sites].all(axis=1)
+        if not returned.any():
+            return -math.inf
+        logs = np.where(returned, -self.weight.s.real * paths.values[:, 0, 0], -np.inf)
+        weights = np.exp(logs - logs.max())
+        least = weights.mean() - _ERRORS * math.sqrt((weights.var() + 1 / count) / count)
+        return float(logs.max() + math.log(least)) / time if least > 0 else -math.inf
 
 
-def _growth_at_rest(process: Process, weight: PathWeight, configurations: np.ndarray) -> float:
-    """Each piece of the lattice rests in its best configuration. One that an integral leaves out need not rest."""
+def _growth_at_rest(process: Process, weight: PathWeight, configurations: np.ndarray) -> tuple[float, np.ndarray]:
+    """Each piece of the lattice rests in its best configuration.
+
+    One that an integral leaves out need not rest. The sites of the others are returned too.
+    """
     lattice = process.lattice
     model = process.model
     integrated = model.local_sum(weight.quantity.of) if isinstance(weight.quantity, Integral) else None
@@ -76,8 +111,8 @@ def _growth_at_rest(process: Process, weight: PathWeight, configurations: np.nda
         for loss, states in zip(losses, configurations, strict=True):
             values = term.strength(0.0) * term.tabulated(model.d)[tuple(states[sites].T)]
             loss += np.bincount(pieces[sites[:, 0]], values, len(loss))
-    tilted = np.unique(pieces[np.concatenate([sites[:, 0] for sites in seen])]) if seen else slice(None)
-    return float(-losses.min(axis=0)[tilted].sum())
+    tilted = np.unique(pieces[np.concatenate([sites[:, 0] for sites in seen])] if seen else pieces)
+    return float(-losses.min(axis=0)[tilted].sum()), np.isin(pieces, tilted)
 
 
 def _most_escape_rate(process: Process) -> LocalSum:
