@@ -21,8 +21,8 @@ if TYPE_CHECKING:  # a plan imports no kernels
     from hpcstoch.phases.walks import Walks
 
 _LAST_PULL = (8.0, 1000.0)  # long enough for particles to diffuse, though the attempts are limited
-_RETURN_UPDATES = 128  # of the lattice, which dwarf the cost of being in the very same configuration at the end
-_RETURN_ATTEMPTS = 300_000  # from each configuration; on a large lattice no path would come back
+_RETURN_UPDATES = 32  # of the lattice: with fewer, ending in the very same configuration costs much; with more, few do
+_RETURN_ATTEMPTS = 200_000  # from each configuration; on a large lattice no path would come back
 _MOST_RETURNS = 256
 _ERRORS = 4.0  # by which the sampled bound is lowered
 _SECONDS_PER_SITE = 2e-5
