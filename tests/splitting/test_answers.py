@@ -72,6 +72,12 @@ def test_one_start_in_thousands_that_lies_in_the_other_phase(observable):
     assert_agrees(split(job), [logarithm(row)[0] for row in rows_of(job, method="exact", tolerance=1e-12)])
 
 
+def test_an_epidemic_that_is_nearly_extinct_has_not_entered_the_place_of_its_extinction():
+    """Two short-lived copies, whose first wait is too brief to be a place. It is a third of the time."""
+    _, known = rare_jobs.case(20029)
+    assert_agrees(split(known.job, 20029), truth_of(known))
+
+
 def test_reactions():
     model, initial, until, chain = rare_jobs.schloegl_job(0.15)
     job = {"model": model, "initial": initial, "observables": {"X": {"kind": "passage_time", "until": until}}}

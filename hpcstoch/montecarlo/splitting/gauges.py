@@ -165,7 +165,10 @@ class Layout:
         return [*box, (None, route.question.settled, math.inf)]
 
     def _describing_sums(self, place: Place) -> list[LocalSum]:
-        """Its overlap, or the total of each species; and its contrast with the place that is most like it."""
+        """Its overlap, or the total of each species; and its contrast with the place that is most like it.
+
+        A further sum counts what never happens in it, since an epidemic that is down to one case is not yet extinct.
+        """
         model = self.model
         means = site_means(model, place.halves[0])
         if model.unbounded:
@@ -173,6 +176,8 @@ class Layout:
             sums = [site_sum(model, 1.0 * (species == each)) for each in range(len(model.species))]
         else:
             sums = [site_sum(model, np.round(4 * means))]
+        if (means == 0).any():
+            sums.append(site_sum(model, 1.0 * (means == 0)))
         if others := [other for other in self.route.places if other is not place]:
             nearest = min(others, key=lambda other: np.abs(site_means(model, other.halves[0]) - means).sum())
             sums.append(contrast(model, place.halves[0], nearest.halves[0]))
