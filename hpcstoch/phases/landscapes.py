@@ -50,7 +50,7 @@ def escape_rate(process: Process, time: float, factor: Callable[[Rule], float] =
     d = process.model.d
     tables: dict[tuple, np.ndarray | float] = defaultdict(float)
     for rule in process.model.rules:
-        if (d + 1) ** (rule.places.width + bool(rule.neighbours)) <= MOST_ENTRIES:
+        if fits_a_table(rule, d):
             table = factor(rule) * reduce(np.multiply.outer, rule.site_factors(d))
             tables[rule.places, rule.rate, rule.neighbours] += table
     terms = []
@@ -66,6 +66,10 @@ def escape_rate(process: Process, time: float, factor: Callable[[Rule], float] =
             widened = Places(places.width + 1, listed=np.column_stack([sites[place], neighbour]))
             terms.append(Term(table, held.at(place), widened))
     return LocalSum(tuple(terms))
+
+
+def fits_a_table(rule: Rule, d: int) -> bool:
+    return bool((d + 1) ** (rule.places.width + bool(rule.neighbours)) <= MOST_ENTRIES)
 
 
 def interaction(table: np.ndarray) -> np.ndarray:

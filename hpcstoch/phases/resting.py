@@ -13,7 +13,7 @@ from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.phases.graph import coupled_places, graph_of, pieces_of
-from hpcstoch.phases.landscapes import MOST_ENTRIES, escape_rate
+from hpcstoch.phases.landscapes import escape_rate, fits_a_table
 from hpcstoch.phases.stepwise import Steps, StepwiseUnit
 from hpcstoch.planning.protocol import Arrays, Rounds
 
@@ -32,7 +32,7 @@ _BYTES_PER_SITE = 4000
 def least_growth(process: Process, weight: PathWeight, targets: np.ndarray, seed: int) -> Rounds[float]:
     """Of a process whose rates are constant, from configurations as near to the targets as its rules lead."""
     model = process.model
-    tabulated = all((model.d + 1) ** rule.places.width <= MOST_ENTRIES for rule in model.rules)
+    tabulated = all(fits_a_table(rule, model.d) for rule in model.rules)
     if not (len(targets) and tabulated):
         return -math.inf
     (result,) = yield [RestingGrowth(process, weight, targets, seed)]
