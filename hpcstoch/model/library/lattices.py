@@ -15,6 +15,11 @@ CELLS = {
         basis=[[0, 0, 0]],
         bonds=[(0, 0, [1, 0, 0]), (0, 0, [0, 1, 0]), (0, 0, [0, 0, 1])],
     ),
+    "fcc": Cell.of(
+        vectors=[[0, 1, 1], [1, 0, 1], [1, 1, 0]],
+        basis=[[0, 0, 0]],
+        bonds=[(0, 0, offset) for offset in ([1, 0, 0], [0, 1, 0], [0, 0, 1], [1, -1, 0], [0, 1, -1], [1, 0, -1])],
+    ),
     "triangular": Cell.of(
         vectors=_SIXTY_DEGREES,
         basis=[[0, 0]],
