@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
+def acting(parameter: Parameter, sites: np.ndarray) -> np.ndarray:
+    """Those of the places, (places, width), at which the parameter is not always 0."""
+    return sites[np.broadcast_to(np.any(parameter.bounds(), axis=0), len(sites))]
+
+
 def coupled_places(lattice: Lattice, model: Model) -> list[np.ndarray]:
     """Arrays (places, width) of sites that a rule, a constraint or a term of the energy joins at some time."""
-
-    def acting(parameter: Parameter, sites: np.ndarray) -> np.ndarray:
-        return sites[np.broadcast_to(np.any(parameter.bounds(), axis=0), len(sites))]
-
     coupled = [acting(term.strength, term.places.on(lattice)) for term in model.energy if term.places.width > 1]
     for places, rate, constraints in dict.fromkeys((rule.places, rule.rate, rule.neighbours) for rule in model.rules):
         if places.width > 1 or constraints:

@@ -9,7 +9,6 @@ import numpy as np
 
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event
-from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.phases.candidates import NO_WEIGHT
@@ -70,16 +69,11 @@ class _Search(StepwiseUnit):
         return (64 << 20) + _BYTES_PER_SITE * self.process.lattice.size
 
     def _typical(self, until: Event | None) -> Steps[tuple["Walks", "Typical"]]:
-        from hpcstoch.montecarlo.starts.draws import make_starts
         from hpcstoch.phases.typical import follow_typical, typical_count
-        from hpcstoch.phases.walks import Walks
+        from hpcstoch.phases.walks import walks_and_starts
 
-        starts = make_starts(self.process, self.seed)
-        while not starts.prepare():
-            yield
-        stream = new_stream(self.seed, self.process, self.label)
-        drawn = starts.draw(typical_count(self.process.lattice.size), stream, starts.begin(stream))
-        walks = Walks(stream)
+        count = typical_count(self.process.lattice.size)
+        walks, drawn = yield from walks_and_starts(self.process, self.seed, self.label, count)
         return walks, (yield from follow_typical(walks, self.process, drawn, self.end, EFFORT, until))
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcstoch.montecarlo.streams import numpy_generator
+from hpcstoch.model.process import Process
+from hpcstoch.montecarlo.starts.draws import starts_of
+from hpcstoch.montecarlo.streams import new_stream, numpy_generator
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.paths import Paths, run_paths
 from hpcstoch.phases.stepwise import Steps
@@ -35,3 +37,13 @@ class Walks:
         paths = run_paths(dynamics, starts, times, self._stream, with_states=True, **leg)
         self.spent += _CALL + _SETTING_UP * starts.size + float(paths.jumps.sum())
         return paths
+
+
+def walks_and_starts(process: Process, seed: int, label: str, count: int) -> Steps[tuple[Walks, np.ndarray]]:
+    """For the unit with this label, and with so many of the process's starts."""
+    starts = starts_of(process, seed)
+    while not starts.prepare():
+        yield
+    stream = new_stream(seed, process, label)
+    drawn = starts.draw(count, stream, starts.begin(stream))
+    return Walks(stream), drawn

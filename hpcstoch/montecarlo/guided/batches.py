@@ -10,11 +10,11 @@ from hpcstoch.montecarlo.guided.classes import class_shape, classes_of
 from hpcstoch.montecarlo.guided.columns import Columns
 from hpcstoch.montecarlo.guided.guide import Guide
 from hpcstoch.montecarlo.guided.layout import layout_of
-from hpcstoch.montecarlo.guided.learning import starts_of
 from hpcstoch.montecarlo.guided.populations import Populations, Schedule
 from hpcstoch.montecarlo.guided.readout import Readout
 from hpcstoch.montecarlo.guided.saving import part_of, under
 from hpcstoch.montecarlo.guided.start import base_of
+from hpcstoch.montecarlo.starts.draws import starts_of
 from hpcstoch.montecarlo.streams import numpy_generator
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
 

@@ -7,8 +7,6 @@ Curtis's nodes. A change of phase on the way makes it steep, so that the rule on
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,9 +15,6 @@ from hpcstoch.model.process import Process
 from hpcstoch.montecarlo.streams import new_stream
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
 
-if TYPE_CHECKING:
-    from hpcstoch.montecarlo.starts.draws import Starts
-
 _NODES = 9
 _FIRST_CHAINS = 3  # at each node; the errors of all nodes are pooled
 _MOST_GROWTH = 4.0  # of the chains in one round
@@ -27,13 +22,6 @@ _NOISE = 2.0  # the two rules may differ by so many errors of their difference b
 # These two decide only the time that a chain takes.
 _SITES_PER_CHAIN = 10**6
 _SECONDS_PER_SITE = 1e-7
-
-
-@lru_cache(maxsize=_NODES)
-def _starts_of(process: Process, seed: int) -> "Starts":
-    from hpcstoch.montecarlo.starts.draws import make_starts
-
-    return make_starts(process, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +49,14 @@ class MeanGain(Unit):
 
     def advance(self, state: Arrays | None) -> Slice:
         from hpcstoch.montecarlo.guided.kernels.surprises import add_surprises
+        from hpcstoch.montecarlo.starts.draws import starts_of
         from hpcstoch.montecarlo.starts.weights import LogWeights
         from hpcstoch.montecarlo.walker.layout import lay_out_terms, place_terms
         from hpcstoch.montecarlo.walker.paths import sums_of
         from hpcstoch.operators.basis import Basis
 
         process = self.process
-        starts = _starts_of(process, self.seed)
+        starts = starts_of(process, self.seed)
         if not starts.prepare():
             return Slice({}, finished=False)
         stream = new_stream(self.seed, process, self.digest)

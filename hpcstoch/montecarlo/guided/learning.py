@@ -1,24 +1,23 @@
 """Learning a guide in passes: run paths under the last guide, and fit the next to them."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcstoch.model.process import Gibbs, Process
+from hpcstoch.model.process import Gibbs
 from hpcstoch.montecarlo.guided import collective, equations
 from hpcstoch.montecarlo.guided.annealing import Chains, start_weights
 from hpcstoch.montecarlo.guided.bases import commonest_states, fit_base
 from hpcstoch.montecarlo.guided.guide import Guide
 from hpcstoch.montecarlo.guided.kernels import tables as t
-from hpcstoch.montecarlo.guided.kernels.learning import examine
 from hpcstoch.montecarlo.guided.layout import Layout, layout_of
 from hpcstoch.montecarlo.guided.local import Fit, Samples
 from hpcstoch.montecarlo.guided.populations import Populations, Schedule
+from hpcstoch.montecarlo.guided.resting import growth_at_rest
 from hpcstoch.montecarlo.guided.saving import part_of, under
 from hpcstoch.montecarlo.guided.target import LEARNED_CYCLES
-from hpcstoch.montecarlo.starts.draws import Starts, make_starts
+from hpcstoch.montecarlo.starts.draws import starts_of
 from hpcstoch.montecarlo.streams import numpy_generator
 from hpcstoch.planning.protocol import BULK, Arrays, Slice
 
@@ -40,11 +39,6 @@ _STATION_SECONDS = 0.6
 _PATHS_THAT_SHARE = 64  # in a batch at least, over which the working out of rates is spread
 
 _DRAW, _SURVEY, _LAUNCH, _RUN, _FIT, _CONCLUDE = range(6)  # the stages
-
-
-@lru_cache(maxsize=4)
-def starts_of(process: Process, seed: int) -> Starts:
-    return make_starts(process, seed)
 
 
 class Learner:
@@ -69,7 +63,7 @@ class Learner:
         ]
         result = stages[int(self._state["stage"])]()
         if result is not None:
-            return Slice({"useless": np.array(False), "ran_away": np.array(False)} | result, finished=True)
+            return Slice({"ran_away": np.array(False)} | result, finished=True)
         return Slice(self._state, finished=False, progress=min(self._passes / _LOCAL_PASSES, 0.9))
 
     def _go_to(self, stage: int) -> None:
@@ -119,29 +113,9 @@ class Learner:
             if not source.prepare():
                 return None
             starts = source.draw(count, self._stream, source.begin(self._stream))
-        if np.isfinite(unit.to_beat) and self._growth_at_rest(starts[:1]) <= unit.to_beat:
-            return {"useless": np.array(True)}
         self._state |= guide.arrays() | {"starts": np.array(starts, np.int32, order="C")}
         self._go_to(_LAUNCH if layout.coordinate is None else _SURVEY)
         return None
-
-    def _growth_at_rest(self, configurations: np.ndarray) -> float:
-        """The rate at which the weight of a path that never jumps grows, over one cycle."""
-        layout = self._layout
-        paths = layout.paths(configurations)
-        nothing = equations.flips(layout, paths.states, 0, numpy_generator(self._stream))
-        growths = []
-        for time in collective.survey_times(layout):
-            examine(
-                layout.engine(np.zeros(layout.features.size), (time, time)),
-                paths,
-                nothing,
-                np.zeros((0, 0, 0)),
-                np.zeros(0),
-            )
-            integrand = self._target.integrand.values(layout.process.lattice, paths.states, time)
-            growths.append(-self._target.s * integrand - paths.ledger[:, t.ADDED])
-        return float(np.mean(growths))
 
     def _survey(self) -> None:
         state = self._state
@@ -297,4 +271,7 @@ class Learner:
         if isinstance(self._unit.kind, int) and self._target.endless:
             coordinates = layout.coordinates(layout.paths(starts).sums)[:, self._unit.kind]
             result["gap"] = np.array(collective.BirthAndDeath(layout, state["surveys"]).gap(coordinates))
+        if self._unit.origin is not None and self._target.endless:
+            origin = layout.renaming.forth(self._unit.origin[:1])[0]
+            result["at_rest"] = np.array(growth_at_rest(layout, origin, numpy_generator(self._stream)))
         return result | guide.arrays() | fit_base(layout, guide, starts, rivals, self._stream)

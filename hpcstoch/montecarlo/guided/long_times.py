@@ -27,8 +27,7 @@ from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.target import LEARNED_CYCLES, Target
 from hpcstoch.montecarlo.guided.terrain import Terrain, terrain_of
 from hpcstoch.observables.kinds import LongTime
-from hpcstoch.operators.path_weight import PathWeight
-from hpcstoch.phases.resting import least_growth
+from hpcstoch.phases.reach import within_reach
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Rounds
 from hpcstoch.planning.rows import Row
@@ -52,7 +51,8 @@ def endless_target(process: Process, wanted: LongTime) -> Target:
 def endless_terrain(process: Process, target: Target, settings: Settings) -> Rounds[Terrain]:
     """The search must know whether the drives repeat."""
     periodic = replace(target.process, model=process.model) if process.model.period else target.process
-    return terrain_of(replace(target, process=periodic), settings)
+    terrain = yield from terrain_of(replace(target, process=periodic), settings)
+    return replace(terrain, candidates=(yield from within_reach(target.process, terrain.candidates, settings.seed)))
 
 
 def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Settings) -> Rounds[list[Row]]:
@@ -88,11 +88,9 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         settings = replace(settings, tolerance=math.sqrt(settings.tolerance**2 - unresolved**2))
     found, (paths,) = yield from doubled(stage, time, settings, doubt or _mixed_numbers(target))
     found = replace(found, error=np.hypot(found.error, unresolved))
-    if not process.model.period:
-        weight = PathWeight(wanted.quantity, wanted.s)
-        least = yield from least_growth(target.process, weight, terrain.candidates, settings.seed)
-        if least > _most_growth(wanted, found, paths):
-            found.limit[:] = OutgrownAtRest(least)
+    least = max(rival.at_rest for rival in rivals)
+    if not process.model.period and least > _most_growth(wanted, found, paths):
+        found.limit[:] = OutgrownAtRest(least)
     if profile:
         found.limit[_remembering(paths.pooled(), process) & (found.limit == "")] = SiteRemembers()
     numbers = enumerate(zip(found.value, found.error, strict=True))

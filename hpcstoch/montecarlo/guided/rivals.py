@@ -5,12 +5,12 @@ start in, and a collective one for each coordinate. Where a collective guide's p
 learns from them.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcstoch.model.process import Gibbs, Process, Product
 from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.target import Target
 from hpcstoch.montecarlo.guided.terrain import Terrain
@@ -35,6 +35,20 @@ class Rival(NamedTuple):
     def variance(self) -> float:
         return float(self.learned["variance"])
 
+    @property
+    def growth(self) -> float:
+        """Of the weight of endless paths."""
+        return float(self.learned["log"]) / self.unit.target.time
+
+    @property
+    def at_rest(self) -> float:
+        return float(self.learned.get("at_rest", -math.inf))
+
+    def outgrows(self, other: "Rival") -> bool:
+        """Whether its endless paths gain weight faster than the noise of learning explains."""
+        noise = math.sqrt((self.variance + other.variance) / max(len(self.learned["courses"]), 1))
+        return self.unit.target.endless and float(self.learned["log"] - other.learned["log"]) > noise
+
     def goes_with(self, other: "Rival") -> np.ndarray:
         """For each of its paths, whether one of the other's takes the same course."""
         apart = np.abs(self.learned["courses"][:, None] - other.learned["courses"]).max(axis=2, initial=0.0)
@@ -54,7 +68,8 @@ def rivals_for(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
 def _is_outdone(rival: Rival, better: Rival) -> bool:
     """Two local guides whose paths go the same way are one guide, learned twice."""
     twice = rival.unit.kind == better.unit.kind
-    return bool((twice or rival.variance > _FAR_WORSE * better.variance + 1) and rival.goes_with(better).all())
+    worse = twice or rival.variance > _FAR_WORSE * better.variance + 1
+    return bool(worse and rival.goes_with(better).all() and not rival.outgrows(better))
 
 
 def all_rivals(target: Target, terrain: Terrain, settings: Settings) -> Rounds[list[Rival]]:
@@ -75,11 +90,19 @@ def all_rivals(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
     locals_ = [rival for rival in rivals if rival.unit.kind == "local"]
     if not locals_:
         return rivals
-    further = _other_starts(local, terrain, locals_[0]) if target.endless else []
+    further = []
     for rival in rivals:
         elsewhere = ~np.any([rival.goes_with(other) for other in locals_], axis=0)
         if isinstance(rival.unit.kind, int) and rival.variance > _GOOD_ENOUGH and 2 * elsewhere.sum() > len(elsewhere):
             further.append(replace(local, teacher=rival.unit))
+    if target.endless:
+        first = locals_[0]
+        scouts = yield from _learned(_scouts(plain, terrain))
+        promising = _promising(scouts, first)
+        further += [replace(local, teacher=scout.unit) for scout in promising]
+        further += [replace(local, origin=scout.unit.origin) for scout in scouts if scout.at_rest > first.growth]
+        further += [replace(local, origin=phase.examples) for phase in terrain.phases[:_MOST_OTHER_STARTS]]
+        rivals += promising
     return rivals + (yield from _learned(further))
 
 
@@ -87,26 +110,21 @@ def _learned(units: list[Learning]) -> Rounds[list[Rival]]:
     results = (yield units) if units else []
     if any(result["ran_away"] for result in results):
         raise RunawayError
-    return [Rival(unit, result) for unit, result in zip(units, results, strict=True) if not result["useless"]]
+    return [Rival(unit, result) for unit, result in zip(units, results, strict=True)]
 
 
-def _other_starts(local: Learning, terrain: Terrain, first: Rival) -> list[Learning]:
-    """In the limit of long times, whatever can be reached at all may win."""
-    units = [replace(local, origin=phase.examples) for phase in terrain.phases[:_MOST_OTHER_STARTS]]
-    growth = max(float(first.learned["log"]) / local.target.time, -1e300)
-    possible = [each for each in terrain.candidates if _can_occur(local.target.process, each)]
-    return units + [replace(local, origin=each[None], to_beat=growth) for each in possible]
+def _scouts(plain: Learning, terrain: Terrain) -> list[Learning]:
+    """In the limit of long times, whatever can be reached at all may win. Unguided paths begin in each such state.
+
+    Even if it does not last, they pass through the phases that lie between it and the typical paths.
+    """
+    return [replace(plain, origin=each[None]) for each in terrain.candidates]
 
 
-def _can_occur(process: Process, configuration: np.ndarray) -> bool:
-    """Whether it surely can."""
-    start = process.start
-    model = process.model
-    if model.mixes_freely and not model.freezes:
-        return True
-    if start.numbers is not None and np.bincount(configuration, minlength=model.d).tolist() != list(start.numbers):
-        return False
-    if isinstance(start, Product):
-        probabilities = np.broadcast_to(start.probabilities, (len(configuration), model.d))
-        return bool(probabilities[np.arange(len(configuration)), configuration].all())
-    return isinstance(start, Gibbs)
+def _promising(scouts: list[Rival], first: Rival) -> list[Rival]:
+    """Those that gain weight faster than the first guide's paths, the fastest first, and only one for each course."""
+    kept: list[Rival] = []
+    for scout in sorted(scouts, key=lambda scout: -scout.growth):
+        if scout.growth > first.growth and not any(_is_outdone(scout, other) for other in [first, *kept]):
+            kept.append(scout)
+    return kept[:_MOST_OTHER_STARTS]

@@ -1,6 +1,5 @@
 """The work units: learning a guide, and running populations under it."""
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -33,12 +32,13 @@ def path_bytes(target: Target) -> int:
 class Learning(Unit):
     """A guide, in passes. Its result has the guide and the last pass's starts as BULK, and for the plan:
 
-    useless, ran_away      if either is true, there is nothing else
+    ran_away               if true, there is nothing else
     variance, courses      of the last pass's paths: that of ln weight, infinite if none counts; and each one's course
     seconds                what a path costs, roughly
     log                    ln of their sum: as if all had started from their commonest states; if endless, for one cycle
     sites, edges, sweeps   see `bases.fit_base`
     gap                    of a collective guide: see `collective.gap`
+    at_rest                of endless paths from an origin: how fast the weight of one grows that stays there
     """
 
     target: Target
@@ -47,7 +47,6 @@ class Learning(Unit):
     origin: np.ndarray | None = None  # configurations that the first pass starts from, in place of the process's own
     rivals: np.ndarray | None = None  # a configuration of each phase that the start has
     teacher: "Learning | None" = None  # a guide whose paths the first pass learns from
-    to_beat: float = -math.inf  # it is useless unless a path that stays at its origin gains weight faster than this
     slice_seconds: float = field(default=0.5, compare=False)
 
     @property

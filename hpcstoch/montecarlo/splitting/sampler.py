@@ -7,7 +7,6 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hpcstoch.model.process import Process
 from hpcstoch.montecarlo.splitting.costs import attempt_seconds, path_overhead
 from hpcstoch.montecarlo.splitting.exchange import exchange_for
 from hpcstoch.montecarlo.splitting.gauges import Layout
@@ -27,7 +26,7 @@ from hpcstoch.montecarlo.splitting.kernels.tables import (
 from hpcstoch.montecarlo.splitting.kernels.trials import JOURNAL_MARGIN, run_stage
 from hpcstoch.montecarlo.splitting.routes import START, Route, Sample
 from hpcstoch.montecarlo.splitting.stages import Script, Stage, StuckError, Turnout
-from hpcstoch.montecarlo.starts.draws import Starts, make_starts
+from hpcstoch.montecarlo.starts.draws import starts_of
 from hpcstoch.montecarlo.streams import new_stream, numpy_generator
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.planning.protocol import Arrays, Slice
@@ -37,11 +36,6 @@ _STAGE_SECONDS = 5e-4  # of Python around the kernel
 _HOME_SAMPLES = 32
 _MOST_COUNTED_STATES = 8  # the number of sites in each of more would be too many features to fit
 _RECORDS = {"progress": PROGRESS, "found": FOUND, "journal": ENTRY}
-
-
-@lru_cache(maxsize=4)
-def starts_of(process: Process, seed: int) -> Starts:
-    return make_starts(process, seed)
 
 
 @lru_cache(maxsize=4)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _SPACING = 0.25  # correlation times between a chain's starts
 _BRANCHING = 6  # and from its branching off to the first of them
 _UPDATE_EFFORT = 6  # of one site in a Markov chain, in the walker's units
 _FUGACITY_STEPS = 200  # any fugacities give exact starts; these only spare rejections
+_KEPT_STARTS = 9  # a thermodynamic integration goes round so many processes
 _TRIED_SITES = 1 << 18  # that are drawn at a time
 
 
@@ -221,3 +222,9 @@ def make_starts(process: Process, seed: int, equilibration: int | None = None) -
     if start.numbers is None:
         return ExactStarts(process, band)
     return ShuffledStarts(process) if is_flat(process) else SiftedStarts(process)
+
+
+@lru_cache(maxsize=_KEPT_STARTS)
+def starts_of(process: Process, seed: int) -> Starts:
+    """Those that an earlier unit of this rank has prepared, if it still has them."""
+    return make_starts(process, seed)
