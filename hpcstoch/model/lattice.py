@@ -74,6 +74,10 @@ class Lattice(Content):
             return sum(map(self.translations, self.cell.runs(width)))
         return len(self.edges) if width == 2 else self.size * (width == 1)
 
+    @property
+    def mean_degree(self) -> float:
+        return 2 * self.count(2) / self.size
+
     def runs(self, width: int) -> np.ndarray:
         """The sites, the edges, or the straight runs of more sites, which a graph lacks; shape (runs, width)."""
         if width == 1:

@@ -39,8 +39,8 @@ _FOLLOWERS = 6  # typical paths, all of which must go where a trial has for that
 _SINGLY = 2  # parts of one trial that are listed by themselves; where there are more, so is their union
 
 
-def lasting_phases(walks: Walks, typical: Typical) -> Steps[list[Phase]]:
-    """Those that no typical path is in come first, and then the larger ones."""
+def lasting_phases(walks: Walks, typical: Typical, searched: np.ndarray | bool = True) -> Steps[list[Phase]]:
+    """Among the `searched` sites. Those that no typical path is in come first, and then the larger ones."""
     lattice = typical.process.lattice
     model = typical.process.model
     pieces = typical.pieces
@@ -51,7 +51,7 @@ def lasting_phases(walks: Walks, typical: Typical) -> Steps[list[Phase]]:
     for moment, states in typical.at_moments.items():
         dynamics = Dynamics(lattice, model.held(moment)) if model.curves else typical.dynamics
         readings = (yield from walks.run(dynamics, states, typical.update * _HOME_READINGS, **limit)).states
-        home = _Home(readings, None if model.unbounded else model.d, typical.graph, pieces, moment)
+        home = _Home(readings, None if model.unbounded else model.d, typical.graph, pieces, moment, searched)
         times = typical.update * _TRIAL_READINGS
         for proposal in proposals:
             trials = yield from walks.run(dynamics, np.tile(proposal, (copies, 1)), times, **limit)
@@ -147,12 +147,19 @@ class _Home:
     """The readings of the typical paths, (paths, readings, sites). `d` is None for occupation numbers."""
 
     def __init__(
-        self, readings: np.ndarray, d: int | None, graph: "csr_array", pieces: np.ndarray, time: float
+        self,
+        readings: np.ndarray,
+        d: int | None,
+        graph: "csr_array",
+        pieces: np.ndarray,
+        time: float,
+        searched: np.ndarray | bool,
     ) -> None:
         self._d = d
         self._graph = graph
         self._pieces = pieces
         self._time = time
+        self._searched = searched
         choosing, self._testing = np.split(readings, 2)
         self._marginals = self._mean(choosing)
 
@@ -169,7 +176,7 @@ class _Home:
         scores, enrichment = self._scores(self._mean(choosing), proposal)
         home = self._scored(scores, self._testing)
         there = self._scored(scores, testing)
-        groups = self._lasting_groups(home, there, enrichment > _SHARP)
+        groups = np.where(self._searched, self._lasting_groups(home, there, enrichment > _SHARP), -1)
         if groups.max() < 0:
             return
         sizes = np.bincount(groups[groups >= 0])

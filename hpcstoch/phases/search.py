@@ -12,6 +12,7 @@ from hpcstoch.model.quantities import Event
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.phases.candidates import NO_WEIGHT
+from hpcstoch.phases.concern import Concern, concerned_sites
 from hpcstoch.phases.phase import Phase, from_arrays, to_arrays
 from hpcstoch.phases.stepwise import Steps, StepwiseUnit
 from hpcstoch.phases.uniqueness import has_one_phase
@@ -39,12 +40,20 @@ class Arrivals:
 
 
 def find_phases(
-    process: Process, end: float, seed: int, weight: PathWeight = NO_WEIGHT, probes: Sequence[Probe] = ()
+    process: Process,
+    end: float,
+    seed: int,
+    weight: PathWeight = NO_WEIGHT,
+    probes: Sequence[Probe] = (),
+    concerns: Sequence[Concern] = (),
 ) -> Rounds[list[Phase]]:
-    """Where else the process can stay until `end`, which may be infinite; the greatest effect on the weights first."""
+    """Where else the process can stay until `end`, which may be infinite; the greatest effect on the weights first.
+
+    With `concerns`, only the pieces of the lattice on which those depend are searched.
+    """
     if has_one_phase(process):
         return []
-    (result,) = yield [PhaseSearch(process, end, seed, weight, tuple(probes))]
+    (result,) = yield [PhaseSearch(process, end, seed, weight, tuple(probes), tuple(concerns))]
     return from_arrays(result)
 
 
@@ -81,6 +90,7 @@ class _Search(StepwiseUnit):
 class PhaseSearch(_Search):
     weight: PathWeight
     probes: tuple[Probe, ...]
+    concerns: tuple[Concern, ...] = ()
 
     label = "search for other phases"
 
@@ -90,7 +100,7 @@ class PhaseSearch(_Search):
         from hpcstoch.phases.lasting import lasting_phases
 
         walks, typical = yield from self._typical(self.weight.until)
-        found = yield from lasting_phases(walks, typical)
+        found = yield from lasting_phases(walks, typical, concerned_sites(self.process, self.concerns))
         phases = []
         for phase in (yield from with_effects(walks, typical, found, self.end, self.weight, self.probes)):
             phases.append((yield from with_lifetime(walks, typical, phase, EFFORT / len(found), self.weight.until)))

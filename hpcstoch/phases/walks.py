@@ -29,8 +29,7 @@ class Walks:
         self, dynamics: Dynamics, starts: np.ndarray, times: Sequence[float] | np.ndarray, **leg: Any
     ) -> Steps[Paths]:
         """As `run_paths`, with the states."""
-        lattice = dynamics.lattice
-        slowness = max(1.0, 2 * lattice.count(2) / lattice.size / _USUAL_DEGREE)
+        slowness = max(1.0, dynamics.lattice.mean_degree / _USUAL_DEGREE)
         if (self.spent - self._paused_at) * slowness > _BETWEEN_PAUSES:
             self._paused_at = self.spent
             yield

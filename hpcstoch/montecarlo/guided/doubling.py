@@ -18,6 +18,7 @@ from hpcstoch.planning.protocol import Rounds
 MOST_DOUBLINGS = 12
 MOST_PATH_SECONDS = 0.05  # beyond which no longer path is tried
 _FIRST_ATTEMPTS = 4.0  # of each possible jump, in the shortest time
+_MOST_CELLS = 8  # for each site; a dense graph has more, but relaxes no more slowly for that
 _NOISE = 2.0  # a drift of so many of its own errors may be chance
 _DRIFT_TO_COME = 0.5  # the share of it that may remain
 _HARMLESS_DRIFT = 0.1  # of an estimate, in its standard errors
@@ -29,7 +30,7 @@ Stage = Callable[[float], Rounds[tuple[list[Sum], Estimates]]]  # for one T
 
 def first_time(process: Process) -> float:
     """A few updates, or a whole number of periods."""
-    rate = most_jumps(process, 1.0) / max(cell_count(process), 1)
+    rate = most_jumps(process, 1.0) / np.clip(cell_count(process), 1, _MOST_CELLS * process.lattice.size)
     time = 2.0 ** round(math.log2(_FIRST_ATTEMPTS / (rate or 1.0)))
     period = process.model.period
     return time if period is None else period * math.ceil(time / period)

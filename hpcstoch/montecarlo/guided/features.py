@@ -6,7 +6,7 @@ irregular graphs most places have tables of their own, which the fit draws towar
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from hpcstoch.montecarlo.kernels.tables import Terms
 from hpcstoch.montecarlo.walker.layout import PlacedTerm, lay_out_terms
 from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.operators.basis import Basis
+from hpcstoch.phases.concern import concerned_sites
 
 _MOST_DEGREE = 8  # of a graph whose edges get tables of their own; a site with more feels only their mean
 # The table on the sites around an observed one. A fit moves only the entries that paths meet, which are far fewer.
@@ -80,6 +81,7 @@ class Features:
         self._lattice = lattice = target.process.lattice
         self._model = model = target.process.model
         self._basis = Basis(model)
+        self._target = target
         sums: dict[object, LocalSum] = {"energy": model.energy}
         if local:
             sums["integrand"] = target.integrand
@@ -258,8 +260,15 @@ class Features:
 
     @cached_property
     def freedom(self) -> Freedom:
-        if self._model.unbounded:
-            return self._freedom_of_occupations()
+        """The perfect guide leaves alone the pieces of the lattice on which no weight depends, and so must a fit."""
+        freedom = self._freedom_of_occupations() if self._model.unbounded else self._freedom_of_states()
+        concerned = concerned_sites(self._target.process, self._target.concerns)
+        free = np.zeros(self.size)
+        for family in self.families.values():
+            free[family.entries[np.unique(family.table[concerned[family.sites].any(axis=1)])]] = 1.0
+        return replace(freedom, matrix=(sparse.diags(free) @ freedom.matrix).tocsr())
+
+    def _freedom_of_states(self) -> Freedom:
         orbit = self._orbits
         width = np.zeros(orbit.max() + 1, np.int64)
         common = np.zeros(len(width), bool)

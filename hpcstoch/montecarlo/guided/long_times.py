@@ -79,7 +79,7 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         return [Sum.of(pilot, readouts)], estimates
 
     rivals = yield from all_rivals(target, terrain, settings)
-    gaps = np.array([float(rival.learned["gap"]) for rival in rivals if "gap" in rival.learned])
+    gaps = _gaps(rivals)
     # Of two eigenvalues that lie this close, either will do for θ. Their distance then counts in its error.
     slight = (gaps <= (settings.tolerance or 1e-6) / _RELAXATIONS) & (wanted.part == "scgf")
     time, doubt = _settling_time(target, rivals, gaps[~slight].min(initial=math.inf), wanted)
@@ -98,6 +98,17 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
         found.judged(site, Row.from_value(name, None, *number, at=site if profile else None))
         for site, number in numbers
     ]
+
+
+def _gaps(rivals: list[Rival]) -> np.ndarray:
+    """Below the leading eigenvalue: those of the collective models, and those of the other phases that guides are in.
+
+    Paths that leak into such a phase weigh less only once the time exceeds one over its gap.
+    """
+    gaps = [float(rival.learned["gap"]) for rival in rivals if "gap" in rival.learned]
+    locals_ = sorted((rival for rival in rivals if rival.unit.kind == "local"), key=lambda rival: -rival.growth)
+    gaps += [locals_[0].growth - rival.growth for rival in locals_[1:] if rival.strays_from(locals_[:1])]
+    return np.array(gaps)
 
 
 def _estimate(wanted: LongTime, early: Pooled, late: Pooled) -> np.ndarray:

@@ -81,7 +81,8 @@ class Passage:
         settings = self._settings
         time = first_time(process) if process.model.period else max(first_time(process), process.model.breaks()[-1])
         if settings.learned:
-            self._phases = yield from find_phases(process, math.inf, settings.seed, PathWeight(until=self._until))
+            weight = PathWeight(until=self._until)
+            self._phases = yield from find_phases(process, math.inf, settings.seed, weight, concerns=[self._until])
         lasting = [phase for phase in self._phases if phase.log_lifetime > math.log(_SHORTEST_WAIT * time)]
         arrivals = yield from together(
             chance_of(process, phase, math.inf, settings.seed, self._until) for phase in lasting

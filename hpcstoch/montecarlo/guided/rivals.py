@@ -20,6 +20,7 @@ from hpcstoch.planning.protocol import Arrays, Rounds
 _SAME_COURSE = 0.08  # about the width of a bin
 _FAR_WORSE = 3  # a ratio of two guides' variances that the noise of learning does not explain
 _GOOD_ENOUGH = 4.0  # a variance of ln weight at which sampling costs less than learning another guide
+_LEAVES_LITTLE = 0.5  # a variance of ln weight that plain paths cannot much improve on
 _MOST_OTHER_STARTS = 2  # of each kind, for endless paths
 
 
@@ -54,6 +55,11 @@ class Rival(NamedTuple):
         apart = np.abs(self.learned["courses"][:, None] - other.learned["courses"]).max(axis=2, initial=0.0)
         return np.asarray((apart <= _SAME_COURSE).any(axis=1))
 
+    def strays_from(self, others: list["Rival"]) -> bool:
+        """Whether most of its paths take a course that none of theirs does."""
+        elsewhere = ~np.any([self.goes_with(other) for other in others], axis=0)
+        return bool(2 * elsewhere.sum() > len(elsewhere))
+
 
 def rivals_for(target: Target, terrain: Terrain, settings: Settings) -> Rounds[list[Rival]]:
     """All but those that another plainly outdoes, wherever their paths go."""
@@ -82,18 +88,17 @@ def all_rivals(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
     units = []
     if target.tilted or target.seen:
         units = [replace(local, origin=origin) for origin in origins] or [local]
-    if not units or target.events:  # a model of single steps in n can bar a way that longer jumps take
-        units.append(plain)
     everywhere = np.concatenate([each[:1] for each in origins]) if origins else None
     units += [replace(plain, kind=number, origin=everywhere) for number in range(len(terrain.coordinates))]
     rivals = yield from _learned(units)
+    if (target.events or not (target.tilted or target.seen)) and not any(map(_knows_all_ways, rivals)):
+        rivals += yield from _learned([plain])
     locals_ = [rival for rival in rivals if rival.unit.kind == "local"]
     if not locals_:
         return rivals
     further = []
     for rival in rivals:
-        elsewhere = ~np.any([rival.goes_with(other) for other in locals_], axis=0)
-        if isinstance(rival.unit.kind, int) and rival.variance > _GOOD_ENOUGH and 2 * elsewhere.sum() > len(elsewhere):
+        if isinstance(rival.unit.kind, int) and rival.variance > _GOOD_ENOUGH and rival.strays_from(locals_):
             further.append(replace(local, teacher=rival.unit))
     if target.endless:
         first = locals_[0]
@@ -104,6 +109,18 @@ def all_rivals(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
         further += [replace(local, origin=phase.examples) for phase in terrain.phases[:_MOST_OTHER_STARTS]]
         rivals += promising
     return rivals + (yield from _learned(further))
+
+
+def _knows_all_ways(rival: Rival) -> bool:
+    """Whether it is a good collective guide whose n moves by single steps. Longer jumps may take a way that it bars."""
+    target = rival.unit.target
+    if not isinstance(rival.unit.kind, int) or rival.variance > _LEAVES_LITTLE:
+        return False
+    counted = target.coordinates[rival.unit.kind].sum
+    model = target.process.model
+    if not counted.on_sites or model.unbounded or any(len(rule.changed) > 1 for rule in model.rules):
+        return False
+    return bool(np.ptp(counted.site_tables(target.process.lattice, model.d), axis=1).max() <= 1)
 
 
 def _learned(units: list[Learning]) -> Rounds[list[Rival]]:

@@ -13,6 +13,7 @@ from hpcstoch.model.lattice import Places
 from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.process import Gibbs, Occupied, Process, Product
 from hpcstoch.model.quantities import AllIn, Event, Integral, PathQuantity, Seen, StateQuantity, Threshold
+from hpcstoch.phases.concern import Concern
 
 Kind = Literal["local", "none"] | int  # of a guide; a collective one has the number of its coordinate
 LEARNED_CYCLES = 4  # of endless paths, in each pass of learning
@@ -64,6 +65,14 @@ class Target(Content):
     @property
     def events(self) -> tuple[Event, ...]:
         return tuple(event for event in (self.until, self.ending) if event is not None)
+
+    @property
+    def concerns(self) -> tuple[Concern, ...]:
+        """All that the weight of a path depends on."""
+        weighted = [
+            each for each, factor in ((self.quantity, self.s), (self.final, self.a)) if each is not None and factor
+        ]
+        return (*weighted, *self.events, *(seen for _, seen in self.seen))
 
     @property
     def integrand(self) -> LocalSum:

@@ -59,7 +59,7 @@ def terrain_of(target: Target, settings: Settings) -> Rounds[Terrain]:
     end = math.inf if target.endless else target.end
     weight = PathWeight(target.quantity, target.s, until=target.until, inserted=target.seen)
     probes = (Probe(target.a, of=target.final),) if target.final is not None and target.a else ()
-    phases = yield from find_phases(process, end, settings.seed, weight, probes)
+    phases = yield from find_phases(process, end, settings.seed, weight, probes, target.concerns)
     found = np.zeros((0, process.lattice.size), int)
     if target.tilted and not process.model.unbounded and (target.endless or not _of_tilt(target)):
         found = yield from candidates(process, end, weight, probes)

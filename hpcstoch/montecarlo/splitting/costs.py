@@ -7,8 +7,7 @@ _MOST_ROOM = 1 << 14
 
 
 def attempt_seconds(process: Process) -> float:
-    lattice = process.lattice
-    return 6e-8 + 8e-9 * 2 * lattice.count(2) / lattice.size
+    return 6e-8 + 8e-9 * process.lattice.mean_degree
 
 
 def path_overhead(process: Process) -> int:

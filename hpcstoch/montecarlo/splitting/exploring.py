@@ -112,7 +112,8 @@ class Explorer:
         """Those that plain paths go to, and those that are seldom entered but may hold a path for long."""
         question = self.question
         (timed,) = yield from results_of([PilotClimb(replace(self._route(START, UNTIL), timed=True))])
-        phases = yield from find_phases(question.process, math.inf, question.seed, PathWeight(until=question.until))
+        weight = PathWeight(until=question.until)
+        phases = yield from find_phases(question.process, math.inf, question.seed, weight, concerns=question.events)
         counts = np.zeros((1, len(question.counts)))
         paths = [Sample(phase.examples[:1], counts, np.array([question.settled])) for phase in phases]
         results = (yield [self._watch(path) for path in paths]) if paths else ()

@@ -16,7 +16,7 @@ from hpcstoch.montecarlo.walker.classes import lay_out_classes, with_bounds
 from hpcstoch.montecarlo.walker.computed import lay_out_computed
 from hpcstoch.montecarlo.walker.layout import PlacedTerm, place_terms
 from hpcstoch.montecarlo.walker.quantities import as_threshold, lay_out_quantities
-from hpcstoch.montecarlo.walker.tabulation import MOST_CLASSES, Tabulated, Tabulation, TooManyValuesError
+from hpcstoch.montecarlo.walker.tabulation import MOST_CLASSES, Tabulated, Tabulation, TooManyValuesError, scaled_to
 from hpcstoch.montecarlo.walker.windows import cut_time, level_ranges, make_windows, reach_of, swings_of
 from hpcstoch.operators.basis import Basis
 from hpcstoch.operators.jumps import increments_of, place_rules
@@ -28,7 +28,7 @@ class Dynamics:
     """Its walkers keep `quantities` up to date, and can test `events`; both are known to kernels by their numbers.
 
     If `guides` is not None, even if it is empty, a walker's `guide` and `rule_gain` multiply its rates. Guides are not
-    driven. Every one of `cuts` is the end of a window. No more than `most_classes` classes are tabulated.
+    driven. Every one of `cuts` is the end of a window. On a sparse lattice, at most `most_classes` are tabulated.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Dynamics:
         terms = list(self.energy)
         for column, guide in enumerate(guides or (), basis.size):
             terms += place_terms(lattice, basis, guide, 0, column)
-        coded, uncoded = self._sorted_groups(terms, most_classes)
+        coded, uncoded = self._sorted_groups(terms, scaled_to(lattice, most_classes))
 
         counters = Counters(lattice, model.d)
         builder = RuleBuilder(

@@ -25,6 +25,9 @@ _MOST_CODES = 1 << 20  # a bigger table is slow to build, and leaves the cache
 _MOST_LINKS = 128  # of one cell, which a hub has more of
 _MOST_KINDS = 256  # of cells, of links, and of a cell's surroundings times 16
 _MOST_EFFECTS = 20  # each at least doubles the codes
+_PER_NEIGHBOUR = (
+    3  # classes and links that a dense graph may have instead, since a tree works out each neighbour's rate
+)
 
 
 class TooManyValuesError(Exception):
@@ -55,6 +58,11 @@ class Tabulated:
     classes: list[list[Outcome]]
 
 
+def scaled_to(lattice: Lattice, most: int) -> int:
+    """A limit on classes or links; 0 stays 0."""
+    return most and max(most, int(_PER_NEIGHBOUR * lattice.mean_degree))
+
+
 def _limited(count: float, most: int) -> None:
     if count > most:
         raise TooManyValuesError
@@ -76,6 +84,7 @@ class Tabulation:
         self, lattice: Lattice, d: int, group: Group, terms: Sequence[PlacedTerm], levels: int, guides: int
     ) -> None:
         self._lattice = lattice
+        self._most_links = scaled_to(lattice, _MOST_LINKS)
         self._d = d
         self._group = group
         self._terms = terms
@@ -170,7 +179,7 @@ class Tabulation:
             return
         _limited(len(np.unique(term.strength)), _MOST_KINDS)
         _limited(term.table.size * self._features, _MOST_CODES)
-        cells, places = _overlaps(self._group.sites[:, changed], term.sites, self._lattice.size)
+        cells, places = _overlaps(self._group.sites[:, changed], term.sites, self._lattice.size, self._most_links)
         sites = term.sites[places]
         inside = np.full(sites.shape, -1, np.int8)  # the position in the cell of each site of the place
         for position, own in enumerate(self._group.sites.T):
@@ -195,7 +204,7 @@ class Tabulation:
 
     def _neighbour_links(self) -> Iterator[Link]:
         for feature, (states, around) in enumerate(self._counted, self._changes):
-            _limited(np.diff(self._lattice.neighbours.indptr)[self._group.sites].max(), _MOST_LINKS)
+            _limited(np.diff(self._lattice.neighbours.indptr)[self._group.sites].max(), self._most_links)
             cells, sites = Neighbours(states, (), around).sites(self._lattice, self._group.sites)
             effects = np.zeros((self._d, self._features))
             effects[list(states), feature] = 1.0
@@ -250,12 +259,12 @@ def _held(table: np.ndarray, positions: Sequence[float], states: tuple[int, ...]
     return table
 
 
-def _overlaps(cells: np.ndarray, places: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _overlaps(cells: np.ndarray, places: np.ndarray, size: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Each pair of a row of `cells` and a row of `places` that share a site."""
     order, first = grouped(places.ravel(), size)
     first = first.astype(np.int64)
     degrees = np.diff(first)[cells.ravel()]
-    _limited(degrees.max(), _MOST_LINKS)
+    _limited(degrees.max(), most)
     entry = np.repeat(first[cells.ravel()] - np.cumsum(degrees) + degrees, degrees) + np.arange(degrees.sum())
     cell = np.repeat(np.arange(cells.size) // cells.shape[1], degrees)
     place = order[entry] // places.shape[1]

@@ -1,0 +1,45 @@
+"""The part of a lattice on which some quantities depend. What other pieces do, and where they stay, changes nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcstoch.model.local_sum import LocalSum
+from hpcstoch.model.process import Occupied, Process, Stationary
+from hpcstoch.model.quantities import Count, Event, Integral, Pin, Quantity, Seen, SiteChanges, Threshold
+from hpcstoch.operators.jumps import fixed_increments
+from hpcstoch.phases.graph import acting, coupled_places, graph_of, pieces_of
+
+Concern = Quantity | Event | Seen
+
+
+def concerned_sites(process: Process, concerns: Sequence[Concern]) -> np.ndarray:
+    """For each site, whether one of them reads a site of its piece. With none, or with fixed numbers, all count."""
+    lattice = process.lattice
+    start = process.start.origin if isinstance(process.start, Stationary) else process.start
+    if not concerns or not (isinstance(start, Occupied) or start.numbers is None):
+        return np.ones(lattice.size, bool)
+    read = np.zeros(lattice.size, bool)
+    for concern in concerns:
+        for sites in _sites_read(process, concern):
+            read[sites] = True
+    if read.all():
+        return read
+    pieces = pieces_of(graph_of(lattice.size, coupled_places(lattice, process.model)))
+    return np.isin(pieces, pieces[read])
+
+
+def _sites_read(process: Process, concern: Concern) -> list[np.ndarray]:
+    lattice = process.lattice
+    model = process.model
+    if isinstance(concern, Threshold | Integral):
+        return _sites_read(process, concern.of)
+    if isinstance(concern, Pin | SiteChanges | Seen):
+        return [np.array([concern.site])]
+    if isinstance(concern, Count) and concern.sites:
+        return [np.array(concern.sites)]
+    if isinstance(concern, Count) and fixed_increments(model, concern) is not None:
+        return [acting(rule.rate, rule.places.on(lattice)) for rule in model.rules if rule.increment(concern.name)]
+    if isinstance(concern, LocalSum):
+        return [acting(term.strength, term.places.on(lattice)) for term in concern]
+    return [np.arange(lattice.size)]
