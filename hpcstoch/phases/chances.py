@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import Model
-from hpcstoch.model.quantities import Count, Event, Threshold
+from hpcstoch.model.process import Process
+from hpcstoch.model.quantities import Event, Threshold
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.phases.ascent import Ascent, Climb, Entrances, Outcome, Route
+from hpcstoch.phases.concern import confined
 from hpcstoch.phases.phase import Phase
 from hpcstoch.phases.stepwise import Steps
 from hpcstoch.phases.typical import Typical
@@ -51,7 +52,7 @@ def ways_in(
     overlaps = phase.overlaps(states)
     outside &= overlaps < phase.border
     stretches = [np.arange(len(times))] if throughout else _runs(outside.mean(axis=0) >= 0.5)
-    ascent = Ascent(walks, process.lattice, _confined(typical, phase, until), phase.overlap, until)
+    ascent = Ascent(walks, process.lattice, _moving_model(process, phase, until), phase.overlap, until)
     interval = times[1]
     window = min(_WINDOW * typical.update, interval)
 
@@ -85,7 +86,7 @@ def with_lifetime(
     """Paths leave for home or meet the event. If few do so by themselves, each way out is climbed."""
     process = typical.process
     lattice = process.lattice
-    model = _confined(typical, phase, until).held(phase.time)
+    model = _moving_model(process, phase, until).held(phase.time)
     home = min(math.ceil(phase.usual + phase.usual_spread), phase.border)
     exits = [Threshold(phase.overlap, home, at_least=False)]
     dynamics = Dynamics(lattice, model, events=[*exits, *([until] if until else [])])
@@ -115,30 +116,9 @@ def with_lifetime(
     return replace(phase, log_lifetime=-log_rate, lifetime_is_bound=is_bound)
 
 
-def _confined(typical: Typical, phase: Phase, until: Event | None) -> Model:
-    """The model in which only those pieces of the lattice move that the phase or the event concerns."""
-    lattice = typical.process.lattice
-    model = typical.process.model
-    sites = [phase.sites]
-    if until is not None:
-        quantity = as_threshold(until, lattice, model).of
-        watched = model.local_sum(quantity)
-        if isinstance(quantity, Count) and quantity.sites:
-            sites.append(np.array(quantity.sites))
-        elif watched is None:
-            return model
-        for term in watched or ():
-            places = term.places.on(lattice)
-            sites.append(places[np.broadcast_to(np.any(term.strength.bounds(), axis=0), len(places))].ravel())
-    moving = np.isin(typical.pieces, typical.pieces[np.concatenate(sites)])
-    if 2 * moving.sum() > len(moving):
-        return model
-    rules = []
-    for rule in model.rules:
-        kept = moving[rule.places.on(lattice)[:, 0]]
-        drives = [(drive.amplitude * kept, drive.curve) for drive in rule.rate.drives]
-        rules.append(replace(rule, rate=Parameter.of(rule.rate.base * kept, drives)))
-    return replace(model, rules=tuple(rules))
+def _moving_model(process: Process, phase: Phase, until: Event | None) -> Model:
+    """In which only the pieces move that the phase or the event concerns."""
+    return confined(process, [phase.overlap, until] if until else [phase.overlap]).model
 
 
 def _rising(local_sum: LocalSum | None, at_least: bool) -> LocalSum | None:

@@ -1,9 +1,11 @@
 """The part of a lattice on which some quantities depend. What other pieces do, and where they stay, changes nothing."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Occupied, Process, Stationary
 from hpcstoch.model.quantities import Count, Event, Integral, Pin, Quantity, Seen, SiteChanges, Threshold
@@ -27,6 +29,19 @@ def concerned_sites(process: Process, concerns: Sequence[Concern]) -> np.ndarray
         return read
     pieces = pieces_of(graph_of(lattice.size, coupled_places(lattice, process.model)))
     return np.isin(pieces, pieces[read])
+
+
+def confined(process: Process, concerns: Sequence[Concern]) -> Process:
+    """With the other pieces standing still, since their jumps may be most of the work. A burn-in needs them to move."""
+    moving = concerned_sites(process, concerns)
+    if moving.all() or isinstance(process.start, Stationary):
+        return process
+    rules = []
+    for rule in process.model.rules:
+        kept = moving[rule.places.on(process.lattice)[:, 0]]
+        drives = [(drive.amplitude * kept, drive.curve) for drive in rule.rate.drives]
+        rules.append(replace(rule, rate=Parameter.of(rule.rate.base * kept, drives)))
+    return replace(process, model=replace(process.model, rules=tuple(rules)))
 
 
 def _sites_read(process: Process, concern: Concern) -> list[np.ndarray]:

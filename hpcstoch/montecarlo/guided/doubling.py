@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcstoch.errors.flags.guided import StillChanging
 from hpcstoch.model.model import Model
-from hpcstoch.model.process import Process
+from hpcstoch.model.process import Occupied, Process
 from hpcstoch.montecarlo.guided.estimates import Numbers, Pooled, Sum, refined
 from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.pace import cell_count, most_jumps
@@ -17,7 +17,7 @@ from hpcstoch.planning.protocol import Rounds
 
 MOST_DOUBLINGS = 12
 MOST_PATH_SECONDS = 0.05  # beyond which no longer path is tried
-_FIRST_ATTEMPTS = 4.0  # of each possible jump, in the shortest time
+_FIRST_ATTEMPTS = 4.0  # of each possible jump, or of each molecule, in the shortest time
 _MOST_CELLS = 8  # for each site; a dense graph has more, but relaxes no more slowly for that
 _NOISE = 2.0  # a drift of so many of its own errors may be chance
 _DRIFT_TO_COME = 0.5  # the share of it that may remain
@@ -30,7 +30,10 @@ Stage = Callable[[float], Rounds[tuple[list[Sum], Estimates]]]  # for one T
 
 def first_time(process: Process) -> float:
     """A few updates, or a whole number of periods."""
-    rate = most_jumps(process, 1.0) / np.clip(cell_count(process), 1, _MOST_CELLS * process.lattice.size)
+    start = getattr(process.start, "origin", process.start)
+    molecules = np.broadcast_to(start.occupations, process.lattice.size).sum() if isinstance(start, Occupied) else 0
+    cells = min(cell_count(process), _MOST_CELLS * process.lattice.size)
+    rate = most_jumps(process, 1.0) / max(cells, molecules, 1)
     time = 2.0 ** round(math.log2(_FIRST_ATTEMPTS / (rate or 1.0)))
     period = process.model.period
     return time if period is None else period * math.ceil(time / period)
@@ -47,9 +50,12 @@ def repeated_until(model: Model, time: float) -> Model:
 
 
 def doubled(
-    stage: Stage, time: float, settings: Settings, doubt: Flag | None = None
+    stage: Stage, time: float, settings: Settings, doubt: Flag | None = None, slack: float = 0.0
 ) -> Rounds[tuple[Numbers, list[Sum]]]:
-    """The later estimates, and the sums that they came from. With a `doubt`, they are not worth much work."""
+    """The later estimates, and the sums that they came from. With a `doubt`, they are not worth much work.
+
+    `slack` is how far they are known to be able to move yet. It counts in their errors, and so explains some drift.
+    """
     for doublings in range(MOST_DOUBLINGS + 1):
         sums, estimates = yield from stage(time)
 
@@ -63,14 +69,15 @@ def doubled(
             found = yield from refined(sums, evaluate, effort, slice(0, None, 2), _with_drift)
             drift = np.abs(found.value[1::2])
             allowed = _NOISE + math.sqrt(2 * math.log(len(drift)))  # the largest of many normal numbers is larger
-            settled = (drift <= allowed * found.error[1::2] + _HARMLESS_DRIFT * found.error[::2]).all()
+            harmless = _HARMLESS_DRIFT * found.error[::2] + _DRIFT_TO_COME * slack
+            settled = (drift <= allowed * found.error[1::2] + harmless).all()
             if not settled:
                 break
         affordable = doublings < MOST_DOUBLINGS and max(one.seconds for one in sums) <= MOST_PATH_SECONDS
         if settled or not affordable or doubt or any(one.doubt for one in sums):
             break
         time *= 2
-    error = found.error[::2]
+    error = np.hypot(found.error[::2], slack)
     limit = found.limit[::2].copy()
     if not settled:
         error = np.hypot(error, np.nan_to_num(drift))

@@ -86,8 +86,7 @@ def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Sett
     unresolved = gaps[slight & (2 * time * gaps < _RELAXATIONS)].max(initial=0.0)
     if settings.tolerance:
         settings = replace(settings, tolerance=math.sqrt(settings.tolerance**2 - unresolved**2))
-    found, (paths,) = yield from doubled(stage, time, settings, doubt or _mixed_numbers(target))
-    found = replace(found, error=np.hypot(found.error, unresolved))
+    found, (paths,) = yield from doubled(stage, time, settings, doubt or _mixed_numbers(target), unresolved)
     least = max(rival.at_rest for rival in rivals)
     if not process.model.period and least > _most_growth(wanted, found, paths):
         found.limit[:] = OutgrownAtRest(least)
@@ -106,8 +105,8 @@ def _gaps(rivals: list[Rival]) -> np.ndarray:
     Paths that leak into such a phase weigh less only once the time exceeds one over its gap.
     """
     gaps = [float(rival.learned["gap"]) for rival in rivals if "gap" in rival.learned]
-    locals_ = sorted((rival for rival in rivals if rival.unit.kind == "local"), key=lambda rival: -rival.growth)
-    gaps += [locals_[0].growth - rival.growth for rival in locals_[1:] if rival.strays_from(locals_[:1])]
+    others = sorted((rival for rival in rivals if "gap" not in rival.learned), key=lambda rival: -rival.growth)
+    gaps += [others[0].growth - rival.growth for rival in others[1:] if rival.strays_from(others[:1])]
     return np.array(gaps)
 
 

@@ -25,6 +25,7 @@ from hpcstoch.montecarlo.guided.target import Target
 from hpcstoch.montecarlo.guided.terrain import terrain_with
 from hpcstoch.observables.kinds import PassageTime
 from hpcstoch.operators.path_weight import PathWeight
+from hpcstoch.phases.concern import confined
 from hpcstoch.phases.phase import Phase
 from hpcstoch.phases.search import chance_of, find_phases
 from hpcstoch.planning.protocol import Rounds, both, together
@@ -70,7 +71,8 @@ class Sums:
 
 class Passage:
     def __init__(self, process: Process, wanted: PassageTime, settings: Settings) -> None:
-        self._process = process
+        self._process = confined(process, [wanted.until])
+        self._first_time = first_time(process)
         self._until = wanted.until
         self._settings = settings
         self._phases: list[Phase] = []
@@ -79,7 +81,7 @@ class Passage:
     def rows(self, name: str) -> Rounds[list[Row]]:
         process = self._process
         settings = self._settings
-        time = first_time(process) if process.model.period else max(first_time(process), process.model.breaks()[-1])
+        time = self._first_time if process.model.period else max(self._first_time, process.model.breaks()[-1])
         if settings.learned:
             weight = PathWeight(until=self._until)
             self._phases = yield from find_phases(process, math.inf, settings.seed, weight, concerns=[self._until])

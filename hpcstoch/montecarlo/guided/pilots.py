@@ -215,6 +215,8 @@ def _may_hold(stratum: Stratum, sound: list[Stratum]) -> float:
     if not math.isfinite(scatter):
         return -math.inf
     found = float(logsumexp(elsewhere)) - math.log(stratum.count)
+    if stratum.batch.target.endless:  # another guide has begun wherever these paths went in learning
+        return found
     if not isinstance(stratum.batch.kind, int) and any(isinstance(each.batch.kind, int) for each in sound):
         return found + math.log(_LUCK)  # a collective guide would have gone there, had there been much more
     # A population that scatters by v falls short by about v/2, and by more where it has lost a lineage.

@@ -20,7 +20,7 @@ from hpcstoch.planning.protocol import Arrays, Rounds
 _SAME_COURSE = 0.08  # about the width of a bin
 _FAR_WORSE = 3  # a ratio of two guides' variances that the noise of learning does not explain
 _GOOD_ENOUGH = 4.0  # a variance of ln weight at which sampling costs less than learning another guide
-_LEAVES_LITTLE = 0.5  # a variance of ln weight that plain paths cannot much improve on
+_LEAVES_LITTLE = 0.5  # a variance of ln weight that no other guide can much improve on
 _MOST_OTHER_STARTS = 2  # of each kind, for endless paths
 
 
@@ -98,7 +98,8 @@ def all_rivals(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
         return rivals
     further = []
     for rival in rivals:
-        if isinstance(rival.unit.kind, int) and rival.variance > _GOOD_ENOUGH and rival.strays_from(locals_):
+        needs_pupil = target.endless or rival.variance > _GOOD_ENOUGH
+        if isinstance(rival.unit.kind, int) and needs_pupil and rival.strays_from(locals_):
             further.append(replace(local, teacher=rival.unit))
     if target.endless:
         first = locals_[0]
@@ -124,10 +125,14 @@ def _knows_all_ways(rival: Rival) -> bool:
 
 
 def _learned(units: list[Learning]) -> Rounds[list[Rival]]:
+    """Paths run away if the sum is infinite. Beside a collective guide with even weights, only a fit has failed."""
     results = (yield units) if units else []
-    if any(result["ran_away"] for result in results):
+    rivals = [Rival(unit, result) for unit, result in zip(units, results, strict=True) if not result["ran_away"]]
+    lost = {unit.kind for unit, result in zip(units, results, strict=True) if result["ran_away"]}
+    sound = any(isinstance(rival.unit.kind, int) and rival.variance < _LEAVES_LITTLE for rival in rivals)
+    if lost and not (lost == {"local"} and sound):
         raise RunawayError
-    return [Rival(unit, result) for unit, result in zip(units, results, strict=True)]
+    return rivals
 
 
 def _scouts(plain: Learning, terrain: Terrain) -> list[Learning]:

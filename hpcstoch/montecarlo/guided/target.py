@@ -69,9 +69,8 @@ class Target(Content):
     @property
     def concerns(self) -> tuple[Concern, ...]:
         """All that the weight of a path depends on."""
-        weighted = [
-            each for each, factor in ((self.quantity, self.s), (self.final, self.a)) if each is not None and factor
-        ]
+        tilts = ((self.quantity, self.s), (self.final, self.a))
+        weighted = [quantity for quantity, strength in tilts if quantity is not None and strength]
         return (*weighted, *self.events, *(seen for _, seen in self.seen))
 
     @property

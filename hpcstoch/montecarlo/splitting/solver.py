@@ -18,6 +18,7 @@ from hpcstoch.montecarlo.walker.quantities import as_threshold, changes_between_
 from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import EACH_SITE
 from hpcstoch.observables.needs import Need
+from hpcstoch.phases.concern import confined
 from hpcstoch.planning.protocol import Answer, Rounds, together
 
 _TOLERANCE = 0.05
@@ -90,6 +91,8 @@ class Splitting(Method):
         process = problem.process
         observable = problem.observables[name]
         until, *others = (as_threshold(event, process.lattice, process.model) for event in _events(observable))
+        if not self.keep_trajectories:
+            process = confined(process, [until, *others])
         question = Question(process, until, others[0] if others else None, self.coordinate, problem.seed)
         effort = Effort(self.tolerance or _TOLERANCE, self.max_repeats)
         if isinstance(observable, kinds.Survival):

@@ -25,9 +25,7 @@ _MOST_CODES = 1 << 20  # a bigger table is slow to build, and leaves the cache
 _MOST_LINKS = 128  # of one cell, which a hub has more of
 _MOST_KINDS = 256  # of cells, of links, and of a cell's surroundings times 16
 _MOST_EFFECTS = 20  # each at least doubles the codes
-_PER_NEIGHBOUR = (
-    3  # classes and links that a dense graph may have instead, since a tree works out each neighbour's rate
-)
+_PER_NEIGHBOUR = 3  # classes and links that a dense graph may have, where a tree works out each neighbour's rate
 
 
 class TooManyValuesError(Exception):
