@@ -17,7 +17,7 @@ from hpcstoch.errors.flags.guided import Collapse, PhaseNotAnnealed, RivalCollap
 from hpcstoch.montecarlo.guided.classes import class_shape, classes_of
 from hpcstoch.montecarlo.guided.overlaps import in_overlaps
 from hpcstoch.montecarlo.guided.readout import Readout
-from hpcstoch.montecarlo.guided.rivals import Rival, RunawayError, rivals_for
+from hpcstoch.montecarlo.guided.rivals import FAR_WORSE, Rival, RunawayError, rivals_for
 from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.start import SECONDS_PER_SWEPT_SITE, log_ratio
 from hpcstoch.montecarlo.guided.strata import COLLAPSED, SOUND, Stratum, most_size, scatter_of, sized
@@ -29,6 +29,7 @@ from hpcstoch.planning.protocol import Rounds, together
 
 _PILOTS = 12  # populations, enough to tell a scatter of SOUND from one of COLLAPSED
 _SIZE_PER_VARIANCE = 12  # of ln weight, which learning tends to underrate
+_HOPELESS = 10.0  # a variance of ln weight over a whole endless path
 _ROOM_TO_GROW = 8  # the first pilots are at least this much smaller than the largest population
 _GROWTH = (3, 16)  # of a population between pilots, at least and at most
 _NEGLIGIBLE = 1e-5  # share of the sum
@@ -57,6 +58,8 @@ def piloted(
     if terrain is None:
         terrain = yield from terrain_of(target, settings)
     rivals = yield from rivals_for(target, terrain, settings)
+    if target.endless:
+        rivals = _fit_for_long_paths(rivals, _passes(target, readouts))
     strata = yield from together(_first_pilots(rival, readouts, settings) for rival in rivals)
     doubt = yield from _enlarged(strata, settings)
     top = max(stratum.top() for stratum in strata)
@@ -79,6 +82,18 @@ def piloted(
         found.mean = moments[1] / moments[0]
         found.variance = max(moments[2] / moments[0] - found.mean**2, 0.0)
     return found
+
+
+def _passes(target: Target, readouts: tuple[Readout, ...]) -> float:
+    """How many times as long as those of learning the paths are."""
+    return readouts[-1].time / (LEARNED_CYCLES * target.time) if target.endless else 1.0
+
+
+def _fit_for_long_paths(rivals: list[Rival], passes: float) -> list[Rival]:
+    """A collective guide that is far the worst would only collapse, and a local one has begun wherever it leads."""
+    worst_local = max((rival.variance for rival in rivals if rival.unit.kind == "local"), default=math.inf)
+    limit = max(FAR_WORSE * worst_local, _HOPELESS / passes)
+    return [rival for rival in rivals if not isinstance(rival.unit.kind, int) or rival.variance <= limit]
 
 
 def _by_class(stratum: Stratum, log: float) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +161,7 @@ def _first_pilots(rival: Rival, readouts: tuple[Readout, ...], settings: Setting
     target = unit.target
     process = in_overlaps(target).target.process
     norm = yield from log_ratio(process, learned, settings.tolerance or _START_ERROR, settings.seed)
-    passes = readouts[-1].time / (LEARNED_CYCLES * target.time) if target.endless else 1.0
+    passes = _passes(target, readouts)
     per_site = _SECONDS_PER_SITE + SECONDS_PER_SWEPT_SITE * learned["sweeps"][int(norm is None)]
     seconds = float(passes * learned["seconds"] + per_site * target.process.lattice.size + _SECONDS_PER_PATH)
     batch = Batch(target, unit.seed, unit.kind, unit.key, norm is not None, readouts, seconds=seconds)

@@ -18,7 +18,7 @@ from hpcstoch.montecarlo.guided.units import Learning
 from hpcstoch.planning.protocol import Arrays, Rounds
 
 _SAME_COURSE = 0.08  # about the width of a bin
-_FAR_WORSE = 3  # a ratio of two guides' variances that the noise of learning does not explain
+FAR_WORSE = 3  # a ratio of two guides' variances that the noise of learning does not explain
 _GOOD_ENOUGH = 4.0  # a variance of ln weight at which sampling costs less than learning another guide
 _LEAVES_LITTLE = 0.5  # a variance of ln weight that no other guide can much improve on
 _MOST_OTHER_STARTS = 2  # of each kind, for endless paths
@@ -74,7 +74,7 @@ def rivals_for(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
 def _is_outdone(rival: Rival, better: Rival) -> bool:
     """Two local guides whose paths go the same way are one guide, learned twice."""
     twice = rival.unit.kind == better.unit.kind
-    worse = twice or rival.variance > _FAR_WORSE * better.variance + 1
+    worse = twice or rival.variance > FAR_WORSE * better.variance + 1
     return bool(worse and rival.goes_with(better).all() and not rival.outgrows(better))
 
 
