@@ -146,7 +146,7 @@ class Layout:
     def on_all_values(self, some: np.ndarray) -> np.ndarray:
         """At every n, from values that are evenly spaced over its range."""
         count = self.coordinate.count if self.coordinate else 1
-        return np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(some)), some)
+        return np.interp(np.arange(count) * ((len(some) - 1) / max(count - 1, 1)), np.arange(len(some)), some)
 
     def parts(self, quantity: Quantity, sums: np.ndarray) -> np.ndarray:
         """What each level multiplies in a quantity, (…, levels), from the walker's sums, (…, columns)."""

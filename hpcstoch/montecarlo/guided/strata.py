@@ -18,7 +18,7 @@ COLLAPSED = 1.5
 _OUT_OF_REACH = 20.0
 
 # These decide only the time that a job takes, and how large a population is tried unasked.
-_BATCH_SECONDS = 0.6
+_BATCH_SECONDS = 0.3
 _MOST_POPULATION_SECONDS = 2.5
 _MOST_BATCH_BYTES = 2**29
 _FEWEST_PATHS = 64  # in a batch, whose paths share the rates
