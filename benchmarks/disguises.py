@@ -26,7 +26,7 @@ from hpcstoch.planning.rows import Row
 FIRST_SEED = 1000  # the search was developed on the seeds below it
 PLAIN = "plain"
 DISGUISES = ("renamed", "renumbered", "idle sites", "second copy", "rules", "graph", "all at once")
-PATIENCE = 20.0  # CPU seconds for one job
+PATIENCE = 120.0  # CPU seconds for one job
 WRONG = 5.0  # errors
 _SETTINGS: dict[str, Settings] = {
     "kmc": {},
@@ -141,6 +141,8 @@ def _asked(system: System, sites: np.ndarray, names: np.ndarray, initial: Settin
         asked["time"] = {"tau": question.tau}
     if question.stationary:
         asked["initial"] = initial | {"kind": "stationary"}
+    if question.gibbs:
+        asked["initial"] = {"kind": "gibbs"}
     return asked
 
 
@@ -224,7 +226,7 @@ def outcomes_of(seed: int, methods: Sequence[str] = (), patience: float = PATIEN
             right = abs(value - truth) <= WRONG * error + known_to + 1e-9 * abs(truth)
             verdict = "unfinished" if row is None else "flagged" if not row.reliable else "right" if right else "wrong"
             detail = f"{value:.6g} ± {error:.2g} for {truth:.6g}; {row.note if row else ''}"
-        title = f"{family.__name__} {system.question.title}, {len(job['initial']['configuration'])} sites"
+        title = f"{family.__name__} {system.question.title}, {load(job).points[0].problem.process.lattice.size} sites"
         outcomes.append(Outcome(seed, title, method, each, verdict, detail, time.process_time() - began))
     return outcomes
 

@@ -38,6 +38,7 @@ class Question:
     methods: tuple[str, ...]
     tau: float | None = None
     stationary: bool = False  # the start is the steady state that the configuration leads to
+    gibbs: bool = False  # or else the equilibrium of the first parameters
     truth: Callable[[], float] | None = None  # a logarithm, where `exact` cannot give it
 
 
@@ -257,6 +258,33 @@ def large_epidemic(random: np.random.Generator) -> System:
     return System(lattice, edges, model, [1] * size, question, jumps=epidemic_jumps(infection, 0.0))
 
 
+def large_reversal(random: np.random.Generator) -> System:
+    """A weak field is reversed, so Jarzynski's average is 1. It comes from the few starts against the field."""
+    kind, size, least, most = _pick(random, ("ring", 200, 2.0, 3.0), ("torus", 256, 0.55, 0.9))
+    lattice, edges = lattice_of(kind, size)
+    coupling = random.uniform(least, most)
+    field = random.uniform(3, 10) / size
+    bias = {"ramp": "linear", "from": -field, "to": field}
+    methods = OVER_TIME if kind == "ring" else OVER_TIME[:2]
+    work = {"kind": "exp_work", "k": 1}
+    question = Question("work", work, methods, random.uniform(2, 6), gibbs=True, truth=lambda: 0.0)
+    z = np.array([-1.0, 1.0])
+    model = {"kind": "ising", "coupling": coupling, "bias": bias}
+    return System(lattice, edges, model, [0] * size, question, (-1, 1), ((-np.outer(z, z), coupling), (-z, bias)))
+
+
+def large_outbreak(random: np.random.Generator) -> System:
+    """The tilt favours the healthy chain, which no path reaches. To within its escape rate, that alone gives θ."""
+    size = int(random.integers(100, 301))
+    lattice, edges = lattice_of("chain", size)
+    infection = random.uniform(4, 10)
+    spontaneous = 1e-10
+    scgf = {"kind": "scgf", "integral": ORDER, "s": random.uniform(0.5, 5) / size}
+    question = Question("scgf", scgf, AT_LONG_TIMES, truth=lambda: 0.0)
+    model = {"kind": "contact", "infection": infection, "spontaneous": spontaneous}
+    return System(lattice, edges, model, [1] * size, question, jumps=epidemic_jumps(infection, spontaneous))
+
+
 def _log_mean(up: np.ndarray, down: np.ndarray, time: float, exponents: np.ndarray) -> float:
     """ln⟨e^exponents[n]⟩ for a birth-and-death process from 0. Only positive numbers are added, so tails are exact."""
     fastest = 1.1 * (up + down).max()
@@ -279,4 +307,5 @@ def _log_passage(up: np.ndarray, down: np.ndarray) -> float:
     return math.log(total)
 
 
-FAMILIES = (magnet, magnet, magnet, potts, epidemic, epidemic, glass, exclusion, schloegl, large_magnet, large_epidemic)
+SMALL = (magnet, magnet, magnet, potts, epidemic, epidemic, glass, exclusion, schloegl)
+FAMILIES = (*SMALL, large_magnet, large_epidemic, large_reversal, large_outbreak)

@@ -10,15 +10,14 @@ at all caps and yet wrong. So its profile is solved too, and must not rise with 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from hpcstoch.errors.flags.common import CapMatters, Explodes
 from hpcstoch.model.capping import capped
-from hpcstoch.model.mean_field import HUGE, MeanField
+from hpcstoch.model.mean_field import HUGE, mean_field_of
 from hpcstoch.model.problem import Problem
-from hpcstoch.model.process import Process, Stationary
+from hpcstoch.model.process import Stationary
 from hpcstoch.model.quantities import AllIn, Count, Observable, PathQuantity, Pin, Quantity, Seen, Threshold
 from hpcstoch.model.refusals import InputError
 from hpcstoch.model.rewriting import parts_of
@@ -72,11 +71,11 @@ def _groups(problem: Problem) -> list[Problem]:
     """Observables that need like caps."""
     groups: dict[tuple[bool, bool], dict[str, Observable]] = {}
     for name, observable in problem.observables.items():
-        groups.setdefault((_is_stopped(observable), kind_of(observable).timeless), {})[name] = observable
+        groups.setdefault((is_stopped(observable), kind_of(observable).timeless), {})[name] = observable
     return [replace(problem, observables=group) for group in groups.values()]
 
 
-def _is_stopped(observable: Observable) -> bool:
+def is_stopped(observable: Observable) -> bool:
     return any(isinstance(kind, _STOPPED) for kind in (observable, *kind_of(observable).rests_on))
 
 
@@ -86,7 +85,7 @@ def _ladder(problem: Problem, check: Check, solve: Solve, tolerance: float | Non
         timeless = {name: kind_of(one).timeless for name, one in problem.observables.items()}
         rows = [Row(name, t) for name in timeless for t in ((None,) if timeless[name] else problem.times)]
         return Answer([row.flagged(Explodes(HUGE)) for row in rows])
-    limits = _mean_field(problem.process).limits
+    limits = mean_field_of(problem.process).limits
     profiles = _steady_profiles(problem) if np.isinf(limits).any() and not problem.process.lattice.infinite else {}
     caps = first
     answer, means = yield from _with_means(problem, caps, profiles, solve)
@@ -145,19 +144,14 @@ def _with_means(
     return replace(answer, rows=rows), by_observable
 
 
-@lru_cache(maxsize=64)
-def _mean_field(process: Process) -> MeanField:
-    return MeanField(process)
-
-
 def _first_caps(problem: Problem) -> list[int] | None:
     """None if the numbers grow past any cap."""
-    process, mean_field = problem.process, _mean_field(problem.process)
+    process, mean_field = problem.process, mean_field_of(problem.process)
     some = next(iter(problem.observables.values()))
     for_good = kind_of(some).timeless or isinstance(process.start, Stationary)
     peak = mean_field.peak(None if for_good else problem.times[-1])
     highest = mean_field.highest_phase
-    if not _is_stopped(some) and (peak.max() > HUGE or (for_good and highest.max() > HUGE)):
+    if not is_stopped(some) and (peak.max() > HUGE or (for_good and highest.max() > HUGE)):
         return None
     level = np.maximum(np.where(peak <= HUGE, peak, 0.0), np.where(highest < HUGE / 4, highest, 0.0))
     level = np.maximum(level, mean_field.at_start)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from hpcstoch.errors.relative import to_relative_tolerance
 from hpcstoch.errors.settings import check_positive
 from hpcstoch.methods import caps, sensitivities
+from hpcstoch.methods.explosions import with_explosions_flagged
 from hpcstoch.methods.persistence import split_off_persistent
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
@@ -166,7 +167,7 @@ class Method(Solver):
             sizes = {name: None if kind.logarithmic else _size(kind, problem) for name, kind in kinds.items()}
             absolute = getattr(self, "tolerance", None) or 0.0
             answer = yield from to_relative_tolerance(solve_to, sizes, self.relative_tolerance, absolute)
-        return replace(answer, rows=checked(problem, answer.rows))
+        return replace(answer, rows=with_explosions_flagged(problem, checked(problem, answer.rows)))
 
     def _solve_defined(self, problem: Problem) -> Rounds[Answer]:
         """The method's own answer, less the rows of times at which their observable has no meaning."""

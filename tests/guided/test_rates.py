@@ -102,8 +102,8 @@ def test_a_rare_trap_adds_its_wait_to_a_passage_time():
     agrees(asked, Guided(0.1), 2.5)
 
 
-def test_a_state_that_no_guide_leads_to_is_right_or_flagged():
-    """Particles leave against the bias. With one left θ is the highest, but hardly a path gets there."""
+def test_a_state_that_only_scouts_pass_through_is_found():
+    """Particles leave against the bias. With one left θ is the highest, but no path from the start gets there."""
     chain = range(8)
     jumps = {
         "right": {"from": [1, 0], "to": [0, 1], "rate": 1.0},
@@ -120,5 +120,16 @@ def test_a_state_that_no_guide_leads_to_is_right_or_flagged():
         quantities={"filling": {"table": [-0.5, 0.5], "weights": [1] * 8 + [0] * 2}},
         observables={"x": {"kind": "scgf", "integral": "filling", "s": 0.045}},
     )
-    (row,), (truth,) = solve(asked, Guided(paths=2048)), solve(asked, Exact())
-    assert not row.reliable or abs(row.value - truth.value) < 4 * row.error
+    agrees(asked, Guided(paths=2048), 0.01)
+
+
+def test_a_second_copy_that_can_die_out_is_no_trap():
+    triangles = [[0, 1], [1, 2], [0, 2], [3, 4], [4, 5], [3, 5]]
+    asked = problem(
+        lattice={"kind": "graph", "size": 6, "edges": triangles},
+        model={"kind": "contact", "infection": 20.0},
+        initial={"configuration": 1},
+        quantities={"first": {"table": [0, 1], "weights": [1, 1, 1, 0, 0, 0]}},
+        observables={"x": {"kind": "passage_time", "until": {"of": "first", "at_most": 0}}},
+    )
+    agrees(asked, Guided(0.1), 30.0)

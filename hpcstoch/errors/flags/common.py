@@ -71,6 +71,12 @@ class NotConserved(Flag):
 
 
 @dataclass(frozen=True)
+class CanExplode(Flag):
+    wording = "the network explodes after a rare fluctuation, so this value is only that of the paths without one"
+    final = True
+
+
+@dataclass(frozen=True)
 class Explodes(Flag):
     molecules: float
 
