@@ -65,13 +65,6 @@ class StillChanging(Flag):
 
 
 @dataclass(frozen=True)
-class OutgrownAtRest(Flag):
-    least: float
-
-    wording = "the paths have missed a phase, in which θ is at least {least:.4g}"
-
-
-@dataclass(frozen=True)
 class RareEscapes(Flag):
     wording = "paths leave a phase too rarely to reach the limit of long times"
 

@@ -28,3 +28,10 @@ class NothingRelaxes(Flag):
 class NeverAbsorbed(Flag):
     final = True
     wording = "no path is ever absorbed"
+
+
+@dataclass(frozen=True)
+class OutgrownAtRest(Flag):
+    least: float
+
+    wording = "a phase was missed, in which θ is at least {least:.4g}"

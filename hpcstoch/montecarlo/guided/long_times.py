@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcstoch.errors.flags.guided import MixedNumbers, OutgrownAtRest, RareEscapes, SiteRemembers
+from hpcstoch.errors.flags.guided import MixedNumbers, RareEscapes, SiteRemembers
+from hpcstoch.errors.flags.long_times import OutgrownAtRest
 from hpcstoch.model.process import Gibbs, Process, Product, Stationary
 from hpcstoch.montecarlo.guided.doubling import (
     MOST_DOUBLINGS,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcstoch.errors.flags.dmrg import RivalBrokeDown, TooManyPlaces
+from hpcstoch.errors.flags.long_times import OutgrownAtRest
 from hpcstoch.model.line import line_positions
 from hpcstoch.model.quantities import Count
 from hpcstoch.observables.long_time import RATE, SCGF
@@ -23,6 +24,8 @@ from hpcstoch.tensor.dmrg.units import LAST_COMPARED, EigenSearch
 _COMPARED_AT = (4, 8, 12, 18, 27, LAST_COMPARED)  # bond dimensions
 _SAME_PROFILE = 0.05  # in one phase, no site has distributions further apart than this
 _SAME_RATE = 0.3  # and their rates differ by less than this share; a symmetry can give two phases the same profile
+_APART = 0.25  # on the first rung, whose distributions are rough
+_FIRST_RUNG_SLACK = 10.0  # times the leader's change since that rung
 _NO_RATE = 1e-2  # rates closer than this, and than their target, count as the same however small they are
 _SAME_MODE = 0.02  # searches for the gap have found the same mode if they differ by less than this share of the error
 _CLEARANCE = 4.0  # errors this far below what would just part two phases still part them if θ shifts a little
@@ -77,6 +80,10 @@ class Contenders:
 def leading_phases(searches: Sequence[EigenSearch], candidates: np.ndarray) -> Rounds[Contenders]:
     """Run searches that differ only in class and start, and more if what they find might be better elsewhere."""
     found = yield from _compared(searches)
+    held = yield from _held_at_starts(searches, found, candidates)
+    if lost := [replace(phase.search, top=searches[0].top) for phase in held if _may_lead(phase, found)]:
+        searches = [*searches, *lost]
+        found = yield from _compared(searches)
     places = (
         replace(searches[0], table=phase.search.table, goal=phase.search.goal, start=start)
         for phase in found.phases
@@ -86,7 +93,45 @@ def leading_phases(searches: Sequence[EigenSearch], candidates: np.ndarray) -> R
     elsewhere = list(dict.fromkeys(places))
     if len(elsewhere) > _MOST_PLACES:
         return replace(found, doubt=TooManyPlaces())
-    return (yield from _compared([*searches, *elsewhere])) if elsewhere else found
+    if elsewhere:
+        found = yield from _compared([*searches, *elsewhere])
+    least = max((float(phase.result["at_rest"]) for phase in held), default=-math.inf)
+    if found.phases and least > max(phase.bounds[1] for phase in found.phases):
+        return replace(found, doubt=OutgrownAtRest(least))
+    return found
+
+
+def _held_at_starts(searches: Sequence[EigenSearch], found: Contenders, candidates: np.ndarray) -> Rounds[list[Phase]]:
+    """The first rung again, in a fixed gauge, from each candidate that no leader is near.
+
+    Where the way out of a phase cannot be undone, the gauge that suits its vectors makes the jumps out so large that
+    a projection has eigenvalues beyond the true ones. Sweeps then leap out of the phase, even if it leads.
+    """
+    if all(phase.result["symmetric"] for phase in found.phases):
+        return []
+    held = [
+        replace(search, start=replace(search.start, keeps_gauge=True), top=min(search.first, search.top))
+        for search in searches
+        if search.start is not None and search.goal != "stationary"
+        if (search.start.configuration == candidates).all(axis=1).any()
+        if not any(_is_near(phase, search.start) for phase in found.phases)
+    ]
+    results = (yield held) if held else ()
+    return [Phase(*pair) for pair in zip(held, results, strict=True) if np.isfinite(pair[1]["value"]).all()]
+
+
+def _is_near(phase: Phase, start: Start) -> bool:
+    agreeing = phase.result["marginals"][np.arange(len(start.configuration)), start.configuration]
+    return bool(agreeing.min() > 1 - _SAME_PROFILE)
+
+
+def _may_lead(phase: Phase, found: Contenders) -> bool:
+    """Whether a search on the first rung has stayed apart from the leaders, and is not far behind them."""
+    best = found.phases[0]
+    apart = all(
+        (distance(phase.result["marginals"], other.result["marginals"]) > _APART).any() for other in found.phases
+    )
+    return apart and phase.theta > best.theta - _FIRST_RUNG_SLACK * abs(best.theta - best.result["history"][0, SCGF])
 
 
 def _defects_elsewhere(phase: Phase, background: np.ndarray) -> list[Start]:

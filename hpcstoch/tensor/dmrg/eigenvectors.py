@@ -30,6 +30,7 @@ class Sought(NamedTuple):
     conserving: bool  # whether θ is known to be 0, as at s = 0 in a class that cannot be left
     slowest_mode: bool  # whether the next eigenvector is wanted too: vector 1, with its imaginary part as vector 2
     scouting: bool = False  # whether only the phase is, for which derivatives would take up too many basis states
+    regauging: bool = True  # whether a gauge is too, in which the left and the right vector are alike
 
 
 def priorities(network: Network, sought: Sought) -> np.ndarray:
@@ -75,7 +76,7 @@ def improve(network: Network, effort: LocalEffort, sought: Sought) -> None:
         _differentiate(network, sides, pairs[0].value.real, old, new, _leans_left(network, sought))
     if not math.isnan(pairs[0].gap):
         network.gaps[i] = pairs[0].gap
-    network.accept(new)
+    network.accept(new, sought.regauging)
 
 
 def _eigenpairs(sides: list[Projected], guesses: np.ndarray | list[np.ndarray], near: float | None) -> list[Eigenpair]:

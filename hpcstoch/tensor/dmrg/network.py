@@ -104,13 +104,13 @@ class Network:
             return [(left, site, right)]
         return [(left, site, right), (left.T.copy(), site.swapaxes(1, 2).copy(), right.T.copy())]
 
-    def accept(self, vectors: np.ndarray) -> None:
-        """Put better vectors, of any shape that starts (side, vector), at the centre, and make the two sides alike."""
+    def accept(self, vectors: np.ndarray, regauge: bool = True) -> None:
+        """Put better vectors, shaped (side, vector, …), at the centre. `regauge` makes the sides alike."""
         i = self.centre
         self.tensors[i] = vectors = vectors.reshape(self.tensors[i].shape)
         if not marginal(vectors, self.marginals[i]):
             raise np.linalg.LinAlgError("the eigenvectors were lost")
-        if not self.mpo.symmetric:
+        if regauge and not self.mpo.symmetric:
             right, left = (vectors[:, 0] ** 2).sum(axis=(1, 3)) + _UNSEEN
             factors = (self.factors[i] * (left / right) ** 0.25).clip(1 / MAX_FACTOR, MAX_FACTOR) / self.factors[i]
             self.factors[i] *= factors

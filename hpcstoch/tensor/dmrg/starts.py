@@ -19,6 +19,7 @@ class Start(Content):
 
     configuration: np.ndarray
     defect: int | None = None
+    keeps_gauge: bool = False  # whether sweeps from it leave the gauge as it is
 
     def log_amplitudes(self, d: int) -> np.ndarray:
         """Shape (sites, d)."""

@@ -22,7 +22,7 @@ from hpcstoch.tensor.dmrg.local import LocalEffort
 from hpcstoch.tensor.dmrg.mpo import Mpo
 from hpcstoch.tensor.dmrg.network import MAX_FACTOR, Network
 from hpcstoch.tensor.dmrg.search import MARGIN, Goal, Search, Varied
-from hpcstoch.tensor.dmrg.sector import sector_of
+from hpcstoch.tensor.dmrg.sector import contains, sector_of
 from hpcstoch.tensor.dmrg.starts import distances_along
 from hpcstoch.tensor.dmrg.states import eigenvector_arrays
 
@@ -97,6 +97,7 @@ class Sweeps:
             conserving=goal in ("stationary", "gap"),
             slowest_mode=goal == "gap",
             scouting=chi == self.search.first and self.search.fixed != chi,
+            regauging=not (self.search.start and self.search.start.keeps_gauge),
         )
         self.priorities = priorities(self.network, self.sought)
         ways = min(self.network.mpo.crossing * self.priorities.size, _MOST_WAYS)
@@ -193,6 +194,8 @@ class Sweeps:
             "discarded": np.array(record.discarded[-1]),
             "scale": np.array(self.network.mpo.scales[0]),
             "leak": np.array(record.leak),
+            "symmetric": np.array(self.network.mpo.symmetric),
+            "at_rest": np.array(_growth_at_rest(self.search)),
         }
 
     def eigenvectors(self) -> Arrays:
@@ -249,6 +252,18 @@ def equilibrium_result(process: Process, quantity: Count | Integral, table: np.n
         "sweeps": np.array(0),
         "discarded": np.array(0.0),
     }
+
+
+def _growth_at_rest(search: Search) -> float:
+    """The generator's diagonal entry at the start, if that keeps its gauge and is in the class. θ is no less."""
+    start = search.start
+    if start is None or not start.keeps_gauge or search.goal == "gap":
+        return -np.inf
+    if not contains(search.table, start.configuration[np.argsort(line_positions(search.process.lattice))]):
+        return -np.inf
+    generator = Generator(search.process.lattice, search.process.model, search.quantity)
+    staying = (term for term in gauge.final_terms(generator, search.s, 0) if not any(term.change))
+    return sum(float(term.table[0][tuple(start.configuration[list(term.sites)])]) for term in staying)
 
 
 def _by_site(process: Process) -> np.ndarray:

@@ -28,6 +28,8 @@ class EigenSearch(Search, Unit):
     chis, history  the rungs, and the numbers reached on each
     sweeps, discarded, leak   how many there were, the weight that the last one cut, and `Record.leak`
     scale          the greatest rate
+    symmetric      whether the generator is, in its gauge
+    at_rest        a lower bound on θ, from a start that keeps its gauge; else −inf
     resumable      whether the state is among the BULK arrays
     left, right, order   BULK, if it `keeps_vectors`: see `eigenvector_arrays`
 
