@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.special import expit
 from scipy.stats import chi2
 
 from hpcstoch.model.cell import SQUARE
@@ -17,6 +18,7 @@ from hpcstoch.model.quantities import ENERGY, AllIn, Count, Integral, Persistent
 from hpcstoch.model.rule import Neighbours, Propensity, Rule
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.paths import run_paths
+from tests.builders import quench
 from tests.walker.master_equation import MasterEquation
 
 PATHS = 20_000
@@ -199,3 +201,16 @@ def test_occupation_numbers_have_no_cap():
     dynamics = Dynamics(Lattice.chain(1), replace(model(2, [pairs]), unbounded=True), [LocalSum((Term.of([0, 1]),))])
     paths = run_paths(dynamics, np.full((PATHS, 1), 10**10), [4.0], stream())
     assert_means(paths.values[:, 0, 0] - 10**10, -4.0)
+
+
+def test_a_dense_graph_with_hundreds_of_classes_follows_its_lumped_chain():
+    size, coupling = 140, 1.2 / 140
+    lattice = Lattice.graph(size, np.column_stack(np.triu_indices(size, 1)))
+    dynamics = Dynamics(lattice, quench(lattice, coupling, 0.1).model)
+    assert len(dynamics.tables.classes.first_outcome) > 256
+    paths = run_paths(dynamics, np.zeros((2000, size), np.uint8), [3.0], stream(), with_states=True)
+    n = np.arange(size + 1)
+    up = (size - n) * expit(2 * (coupling * (2 * n - size + 1) + 0.1))
+    down = n * expit(-2 * (coupling * (2 * n - size - 1) + 0.1))
+    generator = np.diag(up[:-1], -1) + np.diag(down[1:], 1) - np.diag(up + down)
+    assert_distribution(paths.states[:, 0].sum(axis=1, dtype=int), expm(3.0 * generator)[:, 0])

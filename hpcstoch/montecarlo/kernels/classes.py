@@ -34,7 +34,7 @@ def fill_codes(classes: Classes, states: np.ndarray, wide: np.ndarray, codes: np
 
 
 @bare_inline
-def _enlist(cells: np.ndarray, members: np.ndarray, size: np.ndarray, cell: np.uint32, kind: np.uint8) -> None:
+def _enlist(cells: np.ndarray, members: np.ndarray, size: np.ndarray, cell: np.uint32, kind: np.uint16) -> None:
     position = size[kind]
     members[kind, position] = cell
     cells[cell, POSITION] = position

@@ -40,7 +40,7 @@ def lay_out_classes(size: int, basis: Basis, groups: Sequence[Tabulated], guides
         origin=indices(joined(origins)),
         codes=codes.build(size + places),
         wide=wide.build(size if places else 0),
-        class_of=joined(class_of, np.uint8),
+        class_of=joined(class_of, np.uint16),
         first_outcome=indices(np.cumsum([0, *map(len, classes)])),
         rule=indices([outcome.rule for outcome in outcomes]),
         parameters=joined((outcome.parameters for outcome in outcomes), float).reshape(-1, 3, basis.size),
