@@ -11,6 +11,7 @@ from hpcstoch.planning.protocol import solve
 from hpcstoch.tensor.dmrg.solver import Dmrg
 from tests import long_time_cases as cases
 from tests.builders import chain, quench, square
+from tests.jobs import job
 from tests.long_time_cases import ACTIVITY, problem
 
 
@@ -92,3 +93,17 @@ def test_the_widest_strip_is_the_documented_one():
     Dmrg().check(problem(quench(square(20, 12, False)), ACTIVITY, 0.1))
     with pytest.raises(InputError, match="the limit for 2 states is 12"):
         Dmrg().check(problem(quench(square(20, 13, False)), ACTIVITY, 0.1))
+
+
+def test_a_long_healthy_chain_leads_although_an_outbreak_cannot_be_undone():
+    """θ lies between the growth of the healthy chain at rest and 0. That of an outbreak is about −1.4."""
+    (point,) = job(
+        lattice={"kind": "chain", "size": 64},
+        model={"kind": "contact", "infection": 7.0, "spontaneous": 1e-6},
+        initial={"configuration": 1},
+        quantities={"cases": {"table": [0, 1]}},
+        observables={"x": {"kind": "scgf", "integral": "cases", "s": 1.5 / 64}},
+        solver={"method": "dmrg", "tolerance": 1e-4},
+    ).points
+    (row,) = solve(point.problem, point.solver)
+    assert row.reliable and -64e-6 <= row.value <= 0
