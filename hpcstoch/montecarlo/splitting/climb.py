@@ -74,11 +74,11 @@ class Climb:
         route = self.sampler.route
         sources = self.sampler.origins(min(origins, most_room(self.sampler.process)), stream)
         stage = replace(self.trial, mode=mode, room=room, sources=sources, trials=origins, duration=route.times[-1])
-        if self.sampler.exchange is not None:
-            self._rare_starts = self.sampler.exchange.images(
-                sources.states[: max(_FEWEST_EXCHANGED, origins // _TRUNKS_PER_IMAGE)]
-            )
-            return _without(stage, self.sampler.exchange.beyond(sources.states))
+        if (exchange := self.sampler.exchange) is not None:
+            if mode == TRUNKS:
+                exchanged = max(_FEWEST_EXCHANGED, origins // _TRUNKS_PER_IMAGE)
+                self._rare_starts = exchange.images(sources.states[:exchanged])
+            return _without(stage, exchange.beyond(sources.states))
         if route.source == START or route.places[route.source].still:
             return stage
         watched = route.places[route.source].duration
