@@ -98,8 +98,9 @@ class Station:
 def _stirred(states: np.ndarray, d: int, random: np.random.Generator) -> np.ndarray:
     """With some sites in random states.
 
-    Resampled paths agree at most sites. An observation's steep pull would then be put down to any table nearby, and
-    a guide so misled can bar the likeliest explanation of what was seen.
+    Resampled paths agree at most sites, and so do those at zero temperature. A steep pull would then be put down to
+    any table nearby. A guide so misled can bar the likeliest explanation of what was seen, or the way out of a frozen
+    configuration.
     """
     return np.where(random.random(states.shape) < _STIRRED_SHARE, random.integers(d, size=states.shape), states)
 
@@ -166,7 +167,7 @@ class Fit:
         states = pooled.reshape(-1, layout.size)
         enough = _FEWEST_CONFIGURATIONS + _SITES_PER_EQUATION * equations.count(layout) // layout.size
         states = states[:: max(len(states) // enough, 1)]
-        if self._target.seen and not layout.model.unbounded:
+        if (self._target.seen or layout.model.freezes) and not layout.model.unbounded:
             states = _stirred(np.resize(states, (max(enough, len(states)), layout.size)), layout.model.d, random)
         entry = self.knots[-1], self.thetas[-1]
         station = Station(layout, self._share, states, entry[1], self._inside(entry[0]), random)
