@@ -44,6 +44,7 @@ def test_a_hundred_observations_do_not_collapse_the_populations():
     (row,) = solve(epidemic(25, seen, observables), Guided(0.05))
     (truth,) = solve(epidemic(1, seen, observables), Exact())
     assert row.reliable and row.value == pytest.approx(truth.value, abs=4 * row.error)
+    assert row.details["log_weight_variance"] < 3
 
 
 def test_observations_that_cannot_all_be_true_say_so():

@@ -93,6 +93,7 @@ def under_a_wrong_guide(target, seed):
     phi = random.normal(0, 0.3, (2, 3)) * (kind == 0)
     guide = Guide(np.array([0, target.time]), theta, phi, np.full((1, 2), 0.5), target.breaks)
     learned = {"sites": np.zeros((1, d)), "edges": np.zeros((1, d, d)), "sweeps": np.full(2, 3 * target.anneals)}
+    learned["pace"] = np.array([0.0, 0.2, 1.0])
     batch = Batch(target, seed, kind, "guide", False, (Readout(target.time),), size=8, count=2000)
     return batch, {"guide": learned | guide.arrays()}
 

@@ -59,27 +59,31 @@ class Chains:
         summed, n = self.sweep(0, vector, phi, vector)
         return summed + self._layout.on_all_values(phi)[n]
 
+    def sweep_at(self, share: float, base: np.ndarray, guide: Guide, known: np.ndarray) -> np.ndarray:
+        """Once, under e^base times this power of ψ/e^known. Returns ln of that whole factor in each configuration."""
+        theta, phi = guide.of_start
+        rest = theta - known
+        summed, n = self.sweep(1, base + share * rest, share * phi, rest)
+        return summed + self._layout.on_all_values(phi)[n]
+
     def anneal(
         self,
-        step: int,
-        steps: int,
+        shares: np.ndarray,
         base: np.ndarray,
         guide: Guide,
         known: np.ndarray,
         ledger: np.ndarray,
         variance: np.ndarray,
     ) -> None:
-        """One step from e^base to that times ψ/e^known.
+        """One step from e^base to that times ψ/e^known: from the first of two powers of that factor to the second.
 
-        `ledger` has ln of each chain's weight, and ln of that factor in its configuration.
+        `ledger` has ln of each chain's weight, and ln of the whole factor in its configuration.
         """
-        theta, phi = guide.of_start
-        rest = theta - known
-        if step == 0:
-            ledger[:, 1] = self.read(rest, phi)
+        before, after = shares
+        if before == 0:
+            theta, phi = guide.of_start
+            ledger[:, 1] = self.read(theta - known, phi)
         logs = ledger[:, 0]
-        logs += ledger[:, 1] / steps
+        logs += ledger[:, 1] * (after - before)
         resample(logs, np.zeros(len(logs)), variance, [ledger, self.states, self._keys], self._stream)
-        share = (step + 1) / steps
-        summed, n = self.sweep(1, base + share * rest, share * phi, rest)
-        ledger[:, 1] = summed + self._layout.on_all_values(phi)[n]
+        ledger[:, 1] = self.sweep_at(after, base, guide, known)

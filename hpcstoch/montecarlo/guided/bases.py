@@ -20,18 +20,23 @@ _STEEPEST_FIELD = 30.0  # every site is then in its best state
 # By how much a base favours its own phase, in all and for each site. A guide knows nothing of the others.
 _MARGIN = 1.0
 _MARGIN_PER_SITE = 0.003
+_SURVEYED_SHARES = np.append(0.0, 2.0 ** np.arange(-8, 1))  # of the annealed factor, at which its spread is measured
+_SURVEY_SWEEPS = 4  # at each
+_EVEN_PACE = np.array([0.0, 1.0])
+_PACE_KNOTS = 33
 
 
 def fit_base(layout: Layout, guide: Guide, starts: np.ndarray, rivals: np.ndarray | None, stream: np.ndarray) -> Arrays:
     """The tables on `sites` and `edges` that turn P₀ into the base, and the annealing `sweeps` with them and without.
 
-    `starts` are typical of P₀ψ.
+    `pace` has the shares that the annealing reaches after equal parts of its sweeps. `starts` are typical of P₀ψ.
     """
     features = layout.features
     theta, phi = guide.of_start
     if not layout.target.anneals or not (theta.any() or phi.any()):
         d = layout.model.d
-        return {"sites": np.zeros((1, d)), "edges": np.zeros((1, d, d)), "sweeps": np.zeros(2, np.int64)}
+        tables = {"sites": np.zeros((1, d)), "edges": np.zeros((1, d, d))}
+        return tables | {"sweeps": np.zeros(2, np.int64), "pace": _EVEN_PACE}
     logs, odds = start_weights(layout, layout.process)
     moves = equations.flips(layout, starts, 4 * equations.count(layout), numpy_generator(stream))
     changes = equations.table_changes(layout, starts, moves)
@@ -69,9 +74,39 @@ def fit_base(layout: Layout, guide: Guide, starts: np.ndarray, rivals: np.ndarra
         if rivals is not None:
             vector += _favouring(layout, logs + vector, commonest_states(starts), rivals, stream)
     sites, edges = features.pair_tables(vector)
-    left = wanted - changes @ features.of_pair_tables(sites, edges)
+    known = features.of_pair_tables(sites, edges)
+    left = wanted - changes @ known
     variances = [layout.size * np.mean(weights * each**2) for each in (left, wanted)]
-    return {"sites": sites, "edges": edges, "sweeps": np.array([_sweeps(each, layout.size) for each in variances])}
+    pace = _EVEN_PACE
+    if not gibbs and layout.process.start.numbers is None:
+        length, pace = _surveyed_pace(layout, guide, starts, known, stream)
+        variances[0] = max(variances[0], length**2)
+    sweeps = np.array([_sweeps(each, layout.size) for each in variances])
+    return {"sites": sites, "edges": edges, "sweeps": sweeps, "pace": pace}
+
+
+def _surveyed_pace(
+    layout: Layout, guide: Guide, starts: np.ndarray, known: np.ndarray, stream: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The thermodynamic length of the way from a product base to P₀ψ, and the shares that cut it into equal parts.
+
+    ψ may all but bar configurations that the base allows, such as those that cannot explain an observation. Its own
+    starts never show that, and most of the length then lies at the smallest shares.
+    """
+    from scipy.integrate import cumulative_trapezoid
+
+    logs, odds = start_weights(layout, layout.process)
+    chains = Chains(layout, np.array(starts, np.int32, order="C"), odds, stream)
+    spreads = []
+    for share in _SURVEYED_SHARES[::-1]:
+        factors = [chains.sweep_at(share, logs + known, guide, known) for _ in range(_SURVEY_SWEEPS)]
+        spreads.insert(0, math.sqrt(np.var(factors, axis=1, ddof=1).mean()))
+    lengths = cumulative_trapezoid(spreads, _SURVEYED_SHARES, initial=0.0)
+    if not lengths[-1] > 0:
+        return 0.0, _EVEN_PACE
+    # A part of the steps stays even, for whatever so few chains have not met.
+    progress = 0.75 * lengths / lengths[-1] + 0.25 * _SURVEYED_SHARES
+    return float(lengths[-1]), np.interp(np.linspace(0, 1, _PACE_KNOTS), progress, _SURVEYED_SHARES)
 
 
 def commonest_states(configurations: np.ndarray) -> np.ndarray:

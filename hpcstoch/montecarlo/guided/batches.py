@@ -111,8 +111,10 @@ class Runner:
         logs, odds = start_weights(layout, layout.process)
         known = layout.features.of_pair_tables(*self._tables)
         chains = Chains(layout, state["starts"], odds, state["stream"])
+        pace = self._learned["pace"]
+        shares = np.interp(np.linspace(0, 1, self._sweeps + 1), np.linspace(0, 1, len(pace)), pace)
         while (swept := int(state["swept"])) < self._sweeps:
-            chains.anneal(swept, self._sweeps, logs + known, self._guide, known, ledger, variance)
+            chains.anneal(shares[swept : swept + 2], logs + known, self._guide, known, ledger, variance)
             state["swept"] = np.array(swept + 1)
             if self._pause(_SECONDS_PER_STEP) and swept + 1 < self._sweeps:
                 return False

@@ -36,7 +36,7 @@ class Learning(Unit):
     variance, courses      of the last pass's paths: that of ln weight, infinite if none counts; and each one's course
     seconds                what a path costs, roughly
     log                    ln of their sum: as if all had started from their commonest states; if endless, for one cycle
-    sites, edges, sweeps   see `bases.fit_base`
+    sites, edges           these, `sweeps` and `pace`: see `bases.fit_base`
     gap                    of a collective guide: see `collective.gap`
     at_rest                of endless paths from an origin: how fast the weight of one grows that stays there
     """
