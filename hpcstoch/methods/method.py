@@ -13,6 +13,7 @@ from hpcstoch.errors.relative import to_relative_tolerance
 from hpcstoch.errors.settings import check_positive
 from hpcstoch.methods import caps, sensitivities
 from hpcstoch.methods.explosions import with_explosions_flagged
+from hpcstoch.methods.idle_pieces import without_idle_pieces
 from hpcstoch.methods.persistence import split_off_persistent
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.refusals import InputError
@@ -79,7 +80,9 @@ class Method(Solver):
         parts = _by_times(problem)
         if Need.PERSISTENT not in self.gives:
             parts = [each for part in parts for each in split_off_persistent(part, self.name)]
-        return [part for part in parts if part.observables]
+        parts = [part for part in parts if part.observables]
+        keeps_samples = getattr(self, "keep_paths", False) or getattr(self, "keep_trajectories", 0)
+        return parts if keeps_samples else [without_idle_pieces(part) for part in parts]
 
     def _needs_caps(self, problem: Problem) -> bool:
         return problem.process.model.unbounded and Need.OCCUPATIONS not in self.gives and not self.samples

@@ -29,6 +29,7 @@ class Kind(Observable):
     timeless: ClassVar[bool] = False  # its rows have no time
     has_places: ClassVar[bool] = False  # it has several rows at each time, told apart by `at`
     adaptive: ClassVar[bool] = False  # `rows` chooses sums from the results of others
+    names_all_it_reads: ClassVar[bool] = False  # it depends on the lattice only through its quantities and events
 
     @property
     def needs_start(self) -> bool:

@@ -14,10 +14,10 @@ import numpy as np
 
 from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.local_sum import LocalSum
+from hpcstoch.model.pieces import depths_of, graph_of, pieces_of, ranks_of
 from hpcstoch.model.process import Process
 from hpcstoch.observables.evolution import Probe
 from hpcstoch.operators.path_weight import PathWeight
-from hpcstoch.phases.graph import depths_of, graph_of, pieces_of, ranks_of
 from hpcstoch.phases.landscapes import MOST_ENTRIES, interaction, landscapes
 from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
 

@@ -11,8 +11,8 @@ from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event, Threshold
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.montecarlo.walker.quantities import as_threshold
+from hpcstoch.operators.concern import confined
 from hpcstoch.phases.ascent import Ascent, Climb, Entrances, Outcome, Route
-from hpcstoch.phases.concern import confined
 from hpcstoch.phases.phase import Phase
 from hpcstoch.phases.stepwise import Steps
 from hpcstoch.phases.typical import Typical

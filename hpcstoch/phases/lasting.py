@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcstoch.model.pieces import pieces_of
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
-from hpcstoch.phases.graph import pieces_of
 from hpcstoch.phases.phase import Phase
 from hpcstoch.phases.proposals import marginals_of, propose
 from hpcstoch.phases.stepwise import Steps

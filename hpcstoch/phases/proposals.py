@@ -8,9 +8,9 @@ import numpy as np
 from hpcstoch.model.drive import Parameter
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.model import COLDEST, Model
+from hpcstoch.model.pieces import depths_of, ranks_of
 from hpcstoch.model.process import Process
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
-from hpcstoch.phases.graph import depths_of, ranks_of
 from hpcstoch.phases.phase import overlap_with
 from hpcstoch.phases.stepwise import Steps
 from hpcstoch.phases.typical import Typical

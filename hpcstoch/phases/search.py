@@ -10,9 +10,9 @@ import numpy as np
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event
 from hpcstoch.observables.evolution import Probe
+from hpcstoch.operators.concern import Concern, concerned_sites
 from hpcstoch.operators.path_weight import PathWeight
 from hpcstoch.phases.candidates import NO_WEIGHT
-from hpcstoch.phases.concern import Concern, concerned_sites
 from hpcstoch.phases.phase import Phase, from_arrays, to_arrays
 from hpcstoch.phases.stepwise import Steps, StepwiseUnit
 from hpcstoch.phases.uniqueness import has_one_phase

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpcstoch.model.pieces import coupled_places, graph_of, pieces_of
 from hpcstoch.model.process import Process
 from hpcstoch.model.quantities import Event
 from hpcstoch.montecarlo.pace import update_time
 from hpcstoch.montecarlo.walker.dynamics import Dynamics
 from hpcstoch.phases.candidates import grow_candidates
-from hpcstoch.phases.graph import coupled_places, graph_of, pieces_of
 from hpcstoch.phases.moments import moments
 from hpcstoch.phases.stepwise import Steps
 from hpcstoch.phases.walks import Walks

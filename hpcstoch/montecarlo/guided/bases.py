@@ -97,7 +97,7 @@ def _surveyed_pace(
 
     logs, odds = start_weights(layout, layout.process)
     chains = Chains(layout, np.array(starts, np.int32, order="C"), odds, stream)
-    spreads = []
+    spreads: list[float] = []
     for share in _SURVEYED_SHARES[::-1]:
         factors = [chains.sweep_at(share, logs + known, guide, known) for _ in range(_SURVEY_SWEEPS)]
         spreads.insert(0, math.sqrt(np.var(factors, axis=1, ddof=1).mean()))

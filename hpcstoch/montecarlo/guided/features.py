@@ -23,7 +23,7 @@ from hpcstoch.montecarlo.kernels.tables import Terms
 from hpcstoch.montecarlo.walker.layout import PlacedTerm, lay_out_terms
 from hpcstoch.montecarlo.walker.quantities import as_threshold
 from hpcstoch.operators.basis import Basis
-from hpcstoch.phases.concern import concerned_sites
+from hpcstoch.operators.concern import concerned_sites
 
 _MOST_DEGREE = 8  # of a graph whose edges get tables of their own; a site with more feels only their mean
 # The table on the sites around an observed one. A fit moves only the entries that paths meet, which are far fewer.

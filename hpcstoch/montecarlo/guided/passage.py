@@ -24,8 +24,8 @@ from hpcstoch.montecarlo.guided.settings import Settings
 from hpcstoch.montecarlo.guided.target import Target
 from hpcstoch.montecarlo.guided.terrain import terrain_with
 from hpcstoch.observables.kinds import PassageTime
+from hpcstoch.operators.concern import confined
 from hpcstoch.operators.path_weight import PathWeight
-from hpcstoch.phases.concern import confined
 from hpcstoch.phases.phase import Phase
 from hpcstoch.phases.search import chance_of, find_phases
 from hpcstoch.planning.protocol import Rounds, both, together

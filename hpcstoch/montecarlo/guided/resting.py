@@ -5,7 +5,7 @@ import numpy as np
 from hpcstoch.montecarlo.guided import collective, equations
 from hpcstoch.montecarlo.guided.kernels.learning import examine
 from hpcstoch.montecarlo.guided.layout import Layout
-from hpcstoch.phases.concern import concerned_sites
+from hpcstoch.operators.concern import concerned_sites
 
 
 def growth_at_rest(layout: Layout, configuration: np.ndarray, random: np.random.Generator) -> float:

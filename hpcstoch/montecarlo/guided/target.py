@@ -13,7 +13,7 @@ from hpcstoch.model.lattice import Places
 from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.model.process import Gibbs, Occupied, Process, Product
 from hpcstoch.model.quantities import AllIn, Event, Integral, PathQuantity, Seen, StateQuantity, Threshold
-from hpcstoch.phases.concern import Concern
+from hpcstoch.operators.concern import Concern
 
 Kind = Literal["local", "none"] | int  # of a guide; a collective one has the number of its coordinate
 LEARNED_CYCLES = 4  # of endless paths, in each pass of learning

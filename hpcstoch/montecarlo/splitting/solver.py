@@ -18,7 +18,7 @@ from hpcstoch.montecarlo.walker.quantities import as_threshold, changes_between_
 from hpcstoch.observables import kinds
 from hpcstoch.observables.evolution import EACH_SITE
 from hpcstoch.observables.needs import Need
-from hpcstoch.phases.concern import confined
+from hpcstoch.operators.concern import confined
 from hpcstoch.planning.protocol import Answer, Rounds, together
 
 _TOLERANCE = 0.05

@@ -50,6 +50,8 @@ class Covariance(Kind):
     since: float | None = None
     given: Condition | None = None
 
+    names_all_it_reads = True
+
     def formula(self, process: Process) -> Formula | None:
         """None unless a quantity of the configuration that is bounded below can weight the other."""
         orders = [(self.first, self.second), (self.second, self.first)][: 2 if self.since is None else 1]

@@ -38,7 +38,7 @@ class Distribution(Kind):
     quantity: Quantity = _WORK
     given: Condition | None = None
 
-    logarithmic = has_places = adaptive = True
+    logarithmic = has_places = adaptive = names_all_it_reads = True
 
     def needs(self, process: Process) -> set[Need]:
         sharp = self.width == 0 and even_spacing(process, self.quantity) is None

@@ -33,6 +33,10 @@ class LongTime(Kind):
     def has_places(self) -> bool:  # type: ignore[override]
         return self.part == "profile"
 
+    @property
+    def names_all_it_reads(self) -> bool:  # type: ignore[override]
+        return not self.has_places
+
     def row_count(self, process: Process) -> int:
         return process.lattice.size if self.has_places else 1
 
@@ -90,7 +94,7 @@ class PassageTime(Kind):
 
     until: Event
 
-    timeless = logarithmic = needs_start = True
+    timeless = logarithmic = needs_start = names_all_it_reads = True
 
     def needs(self, process: Process) -> set[Need]:
         return {Need.PASSAGE_TIMES} | event_needs(process, self.until)
@@ -103,7 +107,7 @@ class HittingProbability(Kind):
     until: Event
     before: Event
 
-    timeless = logarithmic = needs_start = True
+    timeless = logarithmic = needs_start = names_all_it_reads = True
 
     def needs(self, process: Process) -> set[Need]:
         return {Need.HITTING} | event_needs(process, self.until) | event_needs(process, self.before)

@@ -23,6 +23,8 @@ class Probability(Kind):
     event: Pin
     given: Condition | None = None
 
+    names_all_it_reads = True
+
     def formula(self, process: Process) -> Formula:
         return Chance(self.event, self.given)
 
@@ -113,6 +115,8 @@ class Survival(Kind):
 
     until: Event
     given: Condition | None = None
+
+    names_all_it_reads = True
 
     def formula(self, process: Process) -> Formula:
         return conditioned(WeightedSums([(1.0, Source(PathWeight(until=self.until), Probe()))]), self.given)

@@ -19,6 +19,8 @@ class _OfOrder(Kind):
     order: int
     s: float
 
+    names_all_it_reads = True
+
     def formula(self, process: Process) -> Formula:
         return cumulant_formula(self.quantity, self.order, self.s, self.given)
 
@@ -59,7 +61,7 @@ class Exponential(Kind):
     s: float
     given: Condition | None = None
 
-    logarithmic = True
+    logarithmic = names_all_it_reads = True
 
     def squared(self) -> "Exponential":
         return replace(self, s=2 * self.s)

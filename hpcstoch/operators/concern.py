@@ -2,17 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from hpcstoch.model.drive import Parameter
+from hpcstoch.model.identity import Content
+from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.local_sum import LocalSum
+from hpcstoch.model.model import Model
+from hpcstoch.model.pieces import acting, coupled_places, graph_of, pieces_of
 from hpcstoch.model.process import Occupied, Process, Stationary
-from hpcstoch.model.quantities import Count, Event, Integral, Pin, Quantity, Seen, SiteChanges, Threshold
+from hpcstoch.model.quantities import Count, Event, Integral, Pin, Quantity, Seen, SiteChanges, Threshold, Work
+from hpcstoch.model.rewriting import parts_of
 from hpcstoch.operators.jumps import fixed_increments
-from hpcstoch.phases.graph import acting, coupled_places, graph_of, pieces_of
 
 Concern = Quantity | Event | Seen
+
+
+def concerns_in(observable: Content) -> list[Concern]:
+    return [part for part in parts_of(observable) if isinstance(part, Concern)]
 
 
 def concerned_sites(process: Process, concerns: Sequence[Concern]) -> np.ndarray:
@@ -27,8 +36,13 @@ def concerned_sites(process: Process, concerns: Sequence[Concern]) -> np.ndarray
             read[sites] = True
     if read.all():
         return read
-    pieces = pieces_of(graph_of(lattice.size, coupled_places(lattice, process.model)))
+    pieces = _pieces(lattice, process.model)
     return np.isin(pieces, pieces[read])
+
+
+@lru_cache(maxsize=2)
+def _pieces(lattice: Lattice, model: Model) -> np.ndarray:
+    return pieces_of(graph_of(lattice.size, coupled_places(lattice, model)))
 
 
 def confined(process: Process, concerns: Sequence[Concern]) -> Process:
@@ -49,12 +63,15 @@ def _sites_read(process: Process, concern: Concern) -> list[np.ndarray]:
     model = process.model
     if isinstance(concern, Threshold | Integral):
         return _sites_read(process, concern.of)
-    if isinstance(concern, Pin | SiteChanges | Seen):
+    if isinstance(concern, Pin | SiteChanges | Seen) and concern.site >= 0:  # else it stands for each site
         return [np.array([concern.site])]
     if isinstance(concern, Count) and concern.sites:
         return [np.array(concern.sites)]
     if isinstance(concern, Count) and fixed_increments(model, concern) is not None:
         return [acting(rule.rate, rule.places.on(lattice)) for rule in model.rules if rule.increment(concern.name)]
+    if isinstance(concern, Work) and not concern.reduced:
+        driven = ((term, drive) for term in model.energy for drive in term.strength.drives)
+        return [acting(Parameter.constant(drive.amplitude), term.places.on(lattice)) for term, drive in driven]
     if isinstance(concern, LocalSum):
         return [acting(term.strength, term.places.on(lattice)) for term in concern]
     return [np.arange(lattice.size)]
