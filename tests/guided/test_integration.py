@@ -5,15 +5,18 @@ from itertools import product
 import numpy as np
 from scipy.special import logsumexp
 
+from hpcstoch.model.cell import SQUARE
+from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.montecarlo.guided.integration import integrated
+from hpcstoch.montecarlo.guided.solver import Guided
 from hpcstoch.montecarlo.guided.start import base_of
 from hpcstoch.montecarlo.starts.weights import LogWeights
-from hpcstoch.planning.protocol import drive
+from hpcstoch.planning.protocol import drive, solve
 from tests.jobs import problem
 
 
-def found_and_true(lattice, model, sites, edges, aim):
+def found_and_true(lattice, model, sites, edges, aim, halvings=0):
     process = problem(lattice=lattice, model=model).process
     gain = LocalSum((Term.of(sites), Term.of(edges)))
 
@@ -22,7 +25,7 @@ def found_and_true(lattice, model, sites, edges, aim):
 
     every = np.array(list(product(range(process.model.d), repeat=process.lattice.size)))
     first, last = (logsumexp(LogWeights(on_the_way(share))(every)) for share in (0.0, 1.0))
-    return drive(integrated(on_the_way, gain, 0, aim, most_seconds=5.0)), last - first
+    return drive(integrated(on_the_way, gain, 0, aim, 5.0, halvings)), last - first
 
 
 def test_it_agrees_with_enumeration():
@@ -32,8 +35,20 @@ def test_it_agrees_with_enumeration():
     assert abs(value - truth) < 4 * error <= 4 * 0.005 * np.sqrt(2)
 
 
-def test_it_gives_up_across_a_change_of_phase():
+def test_a_change_of_phase_needs_halvings():
     lattice = {"kind": "square", "size": [4, 4], "boundary": "periodic"}
     model = {"kind": "ising", "coupling": 1.0, "bias": -0.7}
-    found, _ = found_and_true(lattice, model, np.array([-2.0, 2.0]), np.zeros((2, 2)), aim=0.03)
-    assert found is None
+    asked = lattice, model, np.array([-2.0, 2.0]), np.zeros((2, 2))
+    assert found_and_true(*asked, aim=0.03)[0] is None
+    (value, error), truth = found_and_true(*asked, aim=0.03, halvings=8)
+    assert abs(value - truth) < 4 * error < 0.2
+
+
+def test_starts_in_a_phase_that_annealing_cannot_reach_count_on_any_graph():
+    """Jarzynski's average is 1 when a field is reversed, and comes from the starts against that field."""
+    edges = Lattice.of(SQUARE, (12, 12), True).edges.tolist()
+    model = {"kind": "ising", "coupling": 0.7, "bias": {"ramp": "linear", "from": -0.06, "to": 0.06}}
+    lattice = {"kind": "graph", "size": 144, "edges": edges}
+    asked = problem(lattice=lattice, model=model, observables={"x": {"kind": "exp_work"}}, solver={"method": "guided"})
+    (row,) = solve(asked, Guided(0.1))
+    assert row.reliable and abs(row.log_value) < 4 * row.log_error

@@ -1,7 +1,8 @@
 """The ratio of two partition functions by thermodynamic integration, on any lattice.
 
 Between the weights e^L and e^{L + G}, d ln Z/ds is the mean of G under e^{L + sG}. It is sampled at Clenshaw and
-Curtis's nodes. A change of phase on the way makes it steep, so that the rule on every second node disagrees.
+Curtis's nodes. A change of phase on the way makes it steep, so that the rule on every second node disagrees. The way
+can then be halved, again and again, since the chains are tested to pass between the phases.
 """
 
 import math
@@ -13,12 +14,13 @@ import numpy as np
 from hpcstoch.model.local_sum import LocalSum
 from hpcstoch.model.process import Process
 from hpcstoch.montecarlo.streams import new_stream
-from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit
+from hpcstoch.planning.protocol import Arrays, Rounds, Slice, Unit, together
 
 _NODES = 9
 _FIRST_CHAINS = 3  # at each node; the errors of all nodes are pooled
 _MOST_GROWTH = 4.0  # of the chains in one round
 _NOISE = 2.0  # the two rules may differ by so many errors of their difference by chance
+_ONE_NODE = 0.8  # a node with this share of the variance lies on a change of phase
 # These two decide only the time that a chain takes.
 _SITES_PER_CHAIN = 10**6
 _SECONDS_PER_SITE = 1e-7
@@ -71,7 +73,12 @@ class MeanGain(Unit):
 
 
 def integrated(
-    on_the_way: Callable[[float], Process], gain: LocalSum, seed: int, aim: float, most_seconds: float
+    on_the_way: Callable[[float], Process],
+    gain: LocalSum,
+    seed: int,
+    aim: float,
+    most_seconds: float,
+    halvings: int = 0,
 ) -> Rounds[tuple[float, float] | None]:
     """ln Z(1)/Z(0) and its error. None if it is not smooth, or if reaching the `aim` would take longer than allowed."""
     processes = [on_the_way(float(share)) for share in _nodes(_NODES)]
@@ -89,11 +96,26 @@ def integrated(
         error = math.sqrt(weights**2 @ variances)
         roughness = abs(disagreement @ means.mean(axis=1)) - _NOISE * math.sqrt(disagreement**2 @ variances)
         shortfall = (error / aim) ** 2
+        on_a_change = shortfall > 1 and (weights**2 * variances).max() > _ONE_NODE * error**2
+        if halvings and (roughness > aim or on_a_change):
+            return (yield from _in_halves(on_the_way, gain, seed, aim, most_seconds, halvings - 1))
         if roughness > aim or shortfall * sum(unit.cost for unit in units) > most_seconds:
             return None
         if shortfall <= 1:
             return float(weights @ means.mean(axis=1)), math.hypot(error, max(roughness, 0.0))
         chains = math.ceil(chains * min(1.1 * shortfall, _MOST_GROWTH))
+
+
+def _in_halves(
+    on_the_way: Callable[[float], Process], gain: LocalSum, seed: int, aim: float, most_seconds: float, halvings: int
+) -> Rounds[tuple[float, float] | None]:
+    half_gain = gain.mapped(lambda strength: strength.scaled(0.5))
+    ways = (lambda share: on_the_way(share / 2), lambda share: on_the_way((1 + share) / 2))
+    halves = (integrated(way, half_gain, seed, aim / math.sqrt(2), most_seconds, halvings) for way in ways)
+    first, second = yield from together(halves)
+    if first is None or second is None:
+        return None
+    return first[0] + second[0], math.hypot(first[1], second[1])
 
 
 def _controlled(results: Sequence[Arrays]) -> np.ndarray:

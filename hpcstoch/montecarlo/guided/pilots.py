@@ -61,7 +61,11 @@ def piloted(
     if target.endless:
         rivals = _fit_for_long_paths(rivals, _passes(target, readouts))
     strata = yield from together(_first_pilots(rival, readouts, settings) for rival in rivals)
+    for index in _unannealed(strata):
+        strata[index] = yield from _first_pilots(rivals[index], readouts, settings, needs_base=True)
     doubt = yield from _enlarged(strata, settings)
+    if doubt is None and _unannealed(strata):
+        doubt = PhaseNotAnnealed()
     top = max(stratum.top() for stratum in strata)
     means, errors = np.array([_by_class(stratum, top) for stratum in strata]).swapaxes(0, 1)
     owners = _owners(strata, means, errors, top)
@@ -76,7 +80,7 @@ def piloted(
         moments[: len(columns)] += columns * means[index, own].sum() / max(means[index].sum(), 1e-300)
         owned = None if own.all() else tuple(np.flatnonzero(own).tolist())
         chosen.append(replace(stratum, batch=replace(stratum.batch, owned=owned), results=[]))
-    found = Piloted(chosen, np.array(shares) / sum(shares), -math.inf, 0.0, 0.0, doubt or _unannealed(strata, means))
+    found = Piloted(chosen, np.array(shares) / sum(shares), -math.inf, 0.0, 0.0, doubt)
     if moments[0] > 0:
         found.log = top + math.log(moments[0])
         found.mean = moments[1] / moments[0]
@@ -143,24 +147,29 @@ def _near(stratum: Stratum, classes: np.ndarray) -> np.ndarray:
     return np.asarray(maximum_filter(classes.reshape(class_shape(stratum.batch.target)), size=3).ravel())
 
 
-def _unannealed(strata: list[Stratum], means: np.ndarray) -> Flag | None:
-    """Annealing from P₀ may never bring a start into a phase that was learned, and that may matter."""
+def _unannealed(strata: list[Stratum]) -> list[int]:
+    """Those that learned a phase which may matter, and into which annealing from P₀ has brought no start."""
     heaviest = max(float(stratum.learned["log"]) for stratum in strata)
-    for stratum in strata:
+    top = max(stratum.top() for stratum in strata)
+    means = np.array([_by_class(stratum, top)[0] for stratum in strata])
+    found = []
+    for index, stratum in enumerate(strata):
         target = stratum.batch.target
         visited = np.isin(np.arange(means.shape[1]), classes_of(target, stratum.learned["courses"]))
         reached = stratum.batch.normalised or means[:, _near(stratum, visited)].any()
         # A phase's entropy may make up for its commonest configuration's weight.
         if not reached and stratum.learned["log"] > heaviest - _UNMET_WEIGHT - 0.05 * target.process.lattice.size:
-            return PhaseNotAnnealed()
-    return None
+            found.append(index)
+    return found
 
 
-def _first_pilots(rival: Rival, readouts: tuple[Readout, ...], settings: Settings) -> Rounds[Stratum]:
+def _first_pilots(
+    rival: Rival, readouts: tuple[Readout, ...], settings: Settings, needs_base: bool = False
+) -> Rounds[Stratum]:
     unit, learned = rival
     target = unit.target
     process = in_overlaps(target).target.process
-    norm = yield from log_ratio(process, learned, settings.tolerance or _START_ERROR, settings.seed)
+    norm = yield from log_ratio(process, learned, settings.tolerance or _START_ERROR, settings.seed, needs_base)
     passes = _passes(target, readouts)
     per_site = _SECONDS_PER_SITE + SECONDS_PER_SWEPT_SITE * learned["sweeps"][int(norm is None)]
     seconds = float(passes * learned["seconds"] + per_site * target.process.lattice.size + _SECONDS_PER_PATH)

@@ -31,6 +31,8 @@ _SAMPLED_AIM = 0.6  # and that of the integration, whose cost is like that of th
 SECONDS_PER_SWEPT_SITE = 1.5e-8
 _FEWEST_PATHS = 700  # of a sum, with its pilots
 _LEAST_SPARED_SECONDS = 6.0  # twice what the first round of an integration takes
+_NEEDED_SECONDS = 30.0  # that an integration may take where annealing is no way out,
+_NEEDED_HALVINGS = 12  # and how finely it may look at a change of phase
 _MOST_SHARE = 0.7  # with more, too little is left for the paths
 
 
@@ -64,8 +66,13 @@ def _pair_sum(sites: np.ndarray, edges: np.ndarray) -> LocalSum:
     return LocalSum(tuple(terms))
 
 
-def log_ratio(process: Process, learned: Arrays, tolerance: float, seed: int) -> Rounds[tuple[float, float] | None]:
-    """ln(Z of the learned base/Z of P₀) with its error, or None where only annealing will do."""
+def log_ratio(
+    process: Process, learned: Arrays, tolerance: float, seed: int, needed: bool = False
+) -> Rounds[tuple[float, float] | None]:
+    """ln(Z of the learned base/Z of P₀) with its error, or None where only annealing will do.
+
+    It is `needed` if annealing has failed, and is then worth more work.
+    """
     sites = learned["sites"]
     edges = learned["edges"]
     if not (sites.any() or edges.any()):
@@ -81,24 +88,25 @@ def log_ratio(process: Process, learned: Arrays, tolerance: float, seed: int) ->
         base, plain = yield sums
         return float(base["log_z0"] - plain["log_z0"]), float(base["log_z_error"] + plain["log_z_error"])
     found = yield from _by_trg(both, tolerance)
-    return found or (yield from _by_integration(process, learned, tolerance, seed))
+    return found or (yield from _by_integration(process, learned, tolerance, seed, needed))
 
 
 def _by_integration(
-    process: Process, learned: Arrays, tolerance: float, seed: int
+    process: Process, learned: Arrays, tolerance: float, seed: int, needed: bool
 ) -> Rounds[tuple[float, float] | None]:
-    """Only if it takes less time than the annealing that it spares."""
+    """Unless it is needed, only if it takes less time than the annealing that it spares."""
     sites = learned["sites"]
     edges = learned["edges"]
     paths = max(_FEWEST_PATHS, tolerance**-2)
     spared = paths * np.ptp(learned["sweeps"]) * process.lattice.size * SECONDS_PER_SWEPT_SITE
-    if spared < _LEAST_SPARED_SECONDS:
+    if spared < _LEAST_SPARED_SECONDS and not needed:
         return None
+    limits = (max(spared, _NEEDED_SECONDS), _NEEDED_HALVINGS) if needed else (spared, 0)
 
     def on_the_way(share: float) -> Process:
         return base_of(process, share * sites, share * edges)
 
-    return (yield from integrated(on_the_way, _pair_sum(sites, edges), seed, _SAMPLED_AIM * tolerance, spared))
+    return (yield from integrated(on_the_way, _pair_sum(sites, edges), seed, _SAMPLED_AIM * tolerance, *limits))
 
 
 def _by_trg(both: list[Process], tolerance: float) -> Rounds[tuple[float, float] | None]:
