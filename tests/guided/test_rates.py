@@ -123,6 +123,18 @@ def test_a_state_that_only_scouts_pass_through_is_found():
     agrees(asked, Guided(paths=2048), 0.01)
 
 
+def test_the_frozen_phase_of_a_square_east_lattice_leads_under_a_slight_tilt():
+    """The active phase, which no path leaves, has θ = −0.87."""
+    asked = problem(
+        lattice={"kind": "square", "size": [10, 10]},
+        model={"kind": "east", "c": 0.5},
+        observables={"x": {"kind": "scgf", "count": "activity", "s": 0.02}},
+        solver={"method": "guided"},
+    )
+    (row,) = solve(asked, Guided(0.02))
+    assert row.reliable and row.value == pytest.approx(-0.24416, abs=4 * row.error)  # from `dmrg`
+
+
 def test_a_second_copy_that_can_die_out_is_no_trap():
     triangles = [[0, 1], [1, 2], [0, 2], [3, 4], [4, 5], [3, 5]]
     asked = problem(

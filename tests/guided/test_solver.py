@@ -34,6 +34,13 @@ JOBS = {
         "time": {"tau": 10.0},
         "observables": {"x": {"kind": "exp_integral", "integral": {"pattern": [2]}, "s": -0.6}},
     },
+    "zero temperature": {
+        "lattice": {"kind": "square", "size": [4, 2]},
+        "model": {"kind": "ising", "temperature": 0.0, "bias": {"ramp": "linear", "from": 1.0, "to": -3.0}},
+        "initial": {"kind": "product", "density": 0.5},
+        "time": {"tau": 3.0},
+        "observables": {"x": {"kind": "exp_magnetization", "a": 2.0}},
+    },
     "given": {
         "model": {"kind": "ising", "coupling": 0.5, "bias": {"ramp": "linear", "from": 0.0, "to": 1.0}},
         "observables": {

@@ -108,8 +108,14 @@ def all_rivals(target: Target, terrain: Terrain, settings: Settings) -> Rounds[l
         further += [replace(local, teacher=scout.unit) for scout in promising]
         further += [replace(local, origin=scout.unit.origin) for scout in scouts if scout.at_rest > first.growth]
         further += [replace(local, origin=phase.examples) for phase in terrain.phases[:_MOST_OTHER_STARTS]]
-        rivals += promising
+        rivals += yield from _learned(further)
+        return rivals + [scout for scout in promising if not any(_relieves(other, scout) for other in rivals)]
     return rivals + (yield from _learned(further))
+
+
+def _relieves(rival: Rival, scout: Rival) -> bool:
+    """Whether a local guide has stayed where the scout went, and gains as much there."""
+    return rival.unit.kind == "local" and not scout.strays_from([rival]) and not scout.outgrows(rival)
 
 
 def _knows_all_ways(rival: Rival) -> bool:
