@@ -49,17 +49,17 @@ def endless_target(process: Process, wanted: LongTime) -> Target:
     return Target(process, cycle, wanted.quantity, wanted.s, endless=True)
 
 
-def endless_terrain(process: Process, target: Target, settings: Settings) -> Rounds[Terrain]:
+def endless_terrain(process: Process, target: Target, settings: Settings, everywhere: bool = False) -> Rounds[Terrain]:
     """The search must know whether the drives repeat."""
     periodic = replace(target.process, model=process.model) if process.model.period else target.process
-    terrain = yield from terrain_of(replace(target, process=periodic), settings)
+    terrain = yield from terrain_of(replace(target, process=periodic), settings, everywhere)
     return replace(terrain, candidates=(yield from within_reach(target.process, terrain.candidates, settings.seed)))
 
 
 def long_time_rows(process: Process, name: str, wanted: LongTime, settings: Settings) -> Rounds[list[Row]]:
     target = endless_target(process, wanted)
-    terrain = yield from endless_terrain(process, target, settings)
     profile = wanted.part == "profile"
+    terrain = yield from endless_terrain(process, target, settings, everywhere=profile)
     order = max(wanted.order, int(wanted.part.startswith("rate")))
 
     def stage(time: float) -> Rounds[tuple[list[Sum], Estimates]]:

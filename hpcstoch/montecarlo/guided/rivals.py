@@ -43,6 +43,7 @@ class Rival(NamedTuple):
 
     @property
     def at_rest(self) -> float:
+        """The growth of the weight of a path that stays where its own began, which bounds θ from below."""
         return float(self.learned.get("at_rest", -math.inf))
 
     def outgrows(self, other: "Rival") -> bool:

@@ -52,14 +52,15 @@ class Terrain:
         return found[:_MOST_ORIGINS]
 
 
-def terrain_of(target: Target, settings: Settings) -> Rounds[Terrain]:
+def terrain_of(target: Target, settings: Settings, everywhere: bool = False) -> Rounds[Terrain]:
+    """On the pieces of the lattice that the weights depend on, or else `everywhere`."""
     if not (settings.learned and (target.tilted or target.events or target.seen)):
         return Terrain()
     process = target.process
     end = math.inf if target.endless else target.end
     weight = PathWeight(target.quantity, target.s, until=target.until, inserted=target.seen)
     probes = (Probe(target.a, of=target.final),) if target.final is not None and target.a else ()
-    phases = yield from find_phases(process, end, settings.seed, weight, probes, target.concerns)
+    phases = yield from find_phases(process, end, settings.seed, weight, probes, () if everywhere else target.concerns)
     found = np.zeros((0, process.lattice.size), int)
     if target.tilted and not process.model.unbounded and (target.endless or not _of_tilt(target)):
         found = yield from candidates(process, end, weight, probes)

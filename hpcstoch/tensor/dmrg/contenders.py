@@ -15,6 +15,7 @@ from hpcstoch.observables.long_time import RATE, SCGF
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import Arrays, Rounds
 from hpcstoch.tensor.dmrg.convergence import HEAD, LEAST_RISE, PROFILE, distance
+from hpcstoch.tensor.dmrg.patchwork import patchwork
 from hpcstoch.tensor.dmrg.search import MARGIN
 from hpcstoch.tensor.dmrg.sector import contains, is_single, overlap_varies
 from hpcstoch.tensor.dmrg.size import is_reversible
@@ -26,6 +27,7 @@ _SAME_PROFILE = 0.05  # in one phase, no site has distributions further apart th
 _SAME_RATE = 0.3  # and their rates differ by less than this share; a symmetry can give two phases the same profile
 _APART = 0.25  # on the first rung, whose distributions are rough
 _FIRST_RUNG_SLACK = 10.0  # times the leader's change since that rung
+_SLIGHT_GAIN = 1e-6  # of the greatest rate: a gain in θ that is worth a border between two phases at any tolerance
 _NO_RATE = 1e-2  # rates closer than this, and than their target, count as the same however small they are
 _SAME_MODE = 0.02  # searches for the gap have found the same mode if they differ by less than this share of the error
 _CLEARANCE = 4.0  # errors this far below what would just part two phases still part them if θ shifts a little
@@ -81,7 +83,9 @@ def leading_phases(searches: Sequence[EigenSearch], candidates: np.ndarray) -> R
     """Run searches that differ only in class and start, and more if what they find might be better elsewhere."""
     found = yield from _compared(searches)
     held = yield from _held_at_starts(searches, found, candidates)
-    if lost := [replace(phase.search, top=searches[0].top) for phase in held if _may_lead(phase, found)]:
+    lost = [replace(phase.search, top=searches[0].top) for phase in held if _may_lead(phase, found)]
+    lost += yield from _from_patchwork(searches, found, held)
+    if lost:
         searches = [*searches, *lost]
         found = yield from _compared(searches)
     places = (
@@ -120,6 +124,35 @@ def _held_at_starts(searches: Sequence[EigenSearch], found: Contenders, candidat
     return [Phase(*pair) for pair in zip(held, results, strict=True) if np.isfinite(pair[1]["value"]).all()]
 
 
+def _from_patchwork(searches: Sequence[EigenSearch], found: Contenders, held: list[Phase]) -> Rounds[list[EigenSearch]]:
+    """Further searches in the leader's class, if its regions differ in their best phase."""
+    if len(searches) == 1 or not found.phases:
+        return []
+    best = found.phases[0]
+    if best.search.goal in ("stationary", "gap") or _is_uniform(best.search):
+        return []
+    first_rung = [replace(search, top=min(search.first, search.top)) for search in searches]
+    phases = [*map(Phase, first_rung, (yield first_rung)), *held]
+    phases = [phase for phase in phases if phase.result.get("resumable")]
+    distinct: list[Phase] = []
+    for phase in sorted(phases, key=lambda phase: -phase.theta):
+        if np.array_equal(phase.search.table, best.search.table) and all(_are_apart(phase, one) for one in distinct):
+            distinct.append(phase)
+    if len(distinct) < 2:
+        return []
+    least_gain = min(searches[0].targets[SCGF], _SLIGHT_GAIN * float(best.result["scale"]))
+    marginals = np.array([phase.result["marginals"] for phase in distinct])
+    configuration = yield from patchwork([phase.search for phase in distinct], marginals, least_gain)
+    if configuration is None:
+        return []
+    starts = [Start(configuration)] + [Start(configuration, keeps_gauge=True)] * (not best.result["symmetric"])
+    return [replace(searches[0], table=best.search.table, goal=best.search.goal, start=start) for start in starts]
+
+
+def _are_apart(phase: Phase, other: Phase) -> bool:
+    return bool((distance(phase.result["marginals"], other.result["marginals"]) > _APART).any())
+
+
 def _is_near(phase: Phase, start: Start) -> bool:
     agreeing = phase.result["marginals"][np.arange(len(start.configuration)), start.configuration]
     return bool(agreeing.min() > 1 - _SAME_PROFILE)
@@ -128,9 +161,7 @@ def _is_near(phase: Phase, start: Start) -> bool:
 def _may_lead(phase: Phase, found: Contenders) -> bool:
     """Whether a search on the first rung has stayed apart from the leaders, and is not far behind them."""
     best = found.phases[0]
-    apart = all(
-        (distance(phase.result["marginals"], other.result["marginals"]) > _APART).any() for other in found.phases
-    )
+    apart = all(_are_apart(phase, other) for other in found.phases)
     return apart and phase.theta > best.theta - _FIRST_RUNG_SLACK * abs(best.theta - best.result["history"][0, SCGF])
 
 

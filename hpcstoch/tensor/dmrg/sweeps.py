@@ -18,6 +18,7 @@ from hpcstoch.tensor.dmrg.convergence import HEAD, RUNGS, Record, distance
 from hpcstoch.tensor.dmrg.derivatives import Derivatives
 from hpcstoch.tensor.dmrg.eigenvectors import Sought, improve, priorities, read
 from hpcstoch.tensor.dmrg.exponentials import exponential
+from hpcstoch.tensor.dmrg.flows import Flows
 from hpcstoch.tensor.dmrg.local import LocalEffort
 from hpcstoch.tensor.dmrg.mpo import Mpo
 from hpcstoch.tensor.dmrg.network import MAX_FACTOR, Network
@@ -197,6 +198,14 @@ class Sweeps:
             "symmetric": np.array(self.network.mpo.symmetric),
             "at_rest": np.array(_growth_at_rest(self.search)),
         }
+
+    def local_growth(self) -> np.ndarray:
+        """The part of θ that arises at each position of the line."""
+        search = self.search
+        generator = Generator(search.process.lattice, search.process.model, search.quantity)
+        (coefficients,) = generator.coefficients(search.process.model.breaks()[-1:], search.s)
+        flows = Flows(generator, self.operator.gauge, coefficients != 0)
+        return flows.along_the_line(self.network.vector(-1), self.network.vector(0), coefficients)
 
     def eigenvectors(self) -> Arrays:
         left, right = self.network.vector(-1), self.network.vector(0)

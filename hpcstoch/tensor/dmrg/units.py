@@ -62,7 +62,7 @@ class EigenSearch(Search, Unit):
         deadline = time.monotonic() + SLICE_SECONDS
         continues = state is None and self.earlier is not None
         if continues:
-            state = {key.removeprefix(_STATE): array for key, array in self.received[0].items() if _STATE in key}
+            state = _state_in(self.received[0])
         with np.errstate(all="ignore"):
             try:
                 sweeps = Sweeps(self, state)
@@ -79,6 +79,37 @@ class EigenSearch(Search, Unit):
         if result["resumable"]:
             result |= {_STATE + key: array for key, array in sweeps.pack().items()}
         return Slice(result, finished=True)
+
+
+def _state_in(result: Arrays) -> Arrays:
+    return {key.removeprefix(_STATE): array for key, array in result.items() if _STATE in key}
+
+
+@dataclass(frozen=True, eq=False)
+class LocalGrowth(Unit):
+    """Gives `growth`: the part of a finished search's θ that arises at each position of the line."""
+
+    search: EigenSearch
+
+    label = "growth along the line"
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.search.key,)
+
+    @property
+    def cost(self) -> float:
+        return size.SETUP_SECONDS * self.search.process.lattice.size
+
+    @property
+    def memory(self) -> int:
+        return self.search.memory
+
+    def advance(self, state: Arrays | None) -> Slice:
+        from hpcstoch.tensor.dmrg.sweeps import Sweeps
+
+        with np.errstate(all="ignore"):
+            return Slice({"growth": Sweeps(self.search, _state_in(self.received[0])).local_growth()}, finished=True)
 
 
 @dataclass(frozen=True, eq=False)
