@@ -72,7 +72,7 @@ class Sums:
 class Passage:
     def __init__(self, process: Process, wanted: PassageTime, settings: Settings) -> None:
         self._process = confined(process, [wanted.until])
-        self._first_time = first_time(process)
+        self._first_time = first_time(process)  # pieces that stand still would pass for slow ones
         self._until = wanted.until
         self._settings = settings
         self._phases: list[Phase] = []
