@@ -22,6 +22,7 @@ from hpcstoch.observables import kinds as o
 from hpcstoch.planning.protocol import solve
 from tests.builders import chain, integral, quench, square
 from tests.enumeration import Enumeration
+from tests.jobs import problem
 from tests.kmc.measures import sigmas
 from tests.kmc.processes import PROCESSES, contact
 
@@ -129,3 +130,17 @@ def test_a_phase_that_is_hidden_only_at_an_early_time():
     early, _ = solve(problem, Kmc(300))
     (truth,) = solve(Problem(process, (3.0,), problem.observables), Exact(1e-3))
     assert not early.reliable and 5 < truth.log_value - early.log_value < 2 * early.log_error
+
+
+def test_a_tolerance_takes_paths_until_a_rare_reversal_is_seen():
+    """Reversals give nine tenths of this variance, and no guide steers towards them."""
+    asked = problem(
+        lattice={"kind": "graph", "size": 7, "edges": [[a, b] for a in range(7) for b in range(a)]},
+        model={"kind": "ising", "coupling": 0.62, "bias": 0.05},
+        initial={"configuration": -1},
+        time={"tau": 20.0},
+        observables={"x": {"kind": "cumulant", "of": {"integral": "magnetization"}, "order": 2}},
+    )
+    (few,), (enough,), (truth,) = (solve(asked, solver) for solver in (Kmc(paths=2000), Kmc(tolerance=50.0), Exact()))
+    assert not few.reliable and "guided" not in few.note
+    assert enough.reliable and enough.value == pytest.approx(truth.value, abs=4 * enough.error)

@@ -78,6 +78,16 @@ class RareCollectiveEvent(Flag):
 
 
 @dataclass(frozen=True)
+class RareExcursion(MorePaths):
+    """The same, for a mean that no guide steers towards."""
+
+    wording = (
+        "a collective event too rare to have been seen, such as a nucleation or an extinction, may matter;"
+        ' raise {key}, or use method = "exact" or "tebd"'
+    )
+
+
+@dataclass(frozen=True)
 class RareTrap(RareCollectiveEvent):
     wording = (
         "paths too rare to have been seen end up in a phase where they wait long enough to matter;"

@@ -1,4 +1,4 @@
-"""`method = "guided"`: its settings, and which observables need a guide."""
+"""`method = "guided"`: its settings, what it refuses, and its plan."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from hpcstoch.methods.method import Method
 from hpcstoch.model.configurations import meet
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.process import Occupied, Process
-from hpcstoch.model.quantities import AllIn, Count, Observations, Pin, SiteChanges, Threshold
+from hpcstoch.model.quantities import AllIn, Count, Pin, Threshold
 from hpcstoch.model.refusals import InputError
 from hpcstoch.montecarlo.guided.backend import GuidedBackend
 from hpcstoch.montecarlo.guided.distributions import TiltLadder
@@ -25,10 +25,10 @@ from hpcstoch.montecarlo.guided.units import Learning, path_bytes
 from hpcstoch.montecarlo.pace import most_jumps
 from hpcstoch.montecarlo.plain.plan import PlainSampling
 from hpcstoch.montecarlo.plain.solver import Kmc
+from hpcstoch.montecarlo.plain.steering import ONLY_PLAIN, needs_guide
 from hpcstoch.montecarlo.starts.structure import with_known_start
 from hpcstoch.montecarlo.walker.quantities import changes_between_jumps
 from hpcstoch.observables import kinds
-from hpcstoch.observables.kinds.likelihood import Likelihood
 from hpcstoch.observables.needs import Need
 from hpcstoch.observables.observable import Kind, kind_of
 from hpcstoch.planning.protocol import Answer, Rounds, together
@@ -43,8 +43,6 @@ _MOST_STATES = 64
 _MOST_JUMPS = 1e9  # in one path
 _MOST_MOLECULES = 10**9  # at a site at the start, so that a path's numbers stay within 32 bits
 
-# Plain paths give these, and guided ones do not.
-_ONLY_PLAIN = (Need.LARGEST_CLUSTERS, Need.PATH_COVARIANCES, Need.PATH_EVENTS, Need.GRADIENTS)
 _ONLY_GUIDED = (Need.OBSERVATIONS, Need.FORESIGHT, Need.DISTRIBUTIONS, Need.PASSAGE_TIMES)
 
 
@@ -61,7 +59,7 @@ class Guided(Method):
 
     samples = True
     gives = Kmc.gives - {Need.PERSISTENT, Need.HITTING, Need.TIMELESS_GRADIENTS, Need.WEIGHTED_GRADIENTS}
-    not_together = tuple(frozenset({one, other}) for one in _ONLY_PLAIN for other in _ONLY_GUIDED)
+    not_together = tuple(frozenset({one, other}) for one in ONLY_PLAIN for other in _ONLY_GUIDED)
 
     def __post_init__(self) -> None:
         check_positive(self, "tolerance", "population")
@@ -94,7 +92,9 @@ class Guided(Method):
 
     @property
     def _plain(self) -> PlainSampling:
-        return PlainSampling(paths=self.paths, tolerance=self.tolerance, max_paths=self.max_paths)
+        """Unless the job names a cap, plain paths have their own, on their work."""
+        cap = None if self.max_paths == _USUAL_MAX_PATHS else self.max_paths
+        return PlainSampling(paths=self.paths, tolerance=self.tolerance, max_paths=cap)
 
     def check_limits(self, problem: Problem) -> None:
         process = problem.process
@@ -140,23 +140,8 @@ class Guided(Method):
         return (yield from self._plain.solve(problem)).rows if problem.observables else []
 
 
-def _needs_guide(process: Process, kind: Kind) -> bool:
-    """Typical paths give all else, and are quicker without one."""
-    if isinstance(kind, kinds.LongTime):
-        return bool(kind.s)
-    given = getattr(kind, "given", None)
-    if isinstance(kind, kinds.Distribution | kinds.PassageTime | Likelihood) or isinstance(given, Observations):
-        return True
-    if isinstance(kind, kinds.Survival):
-        return not isinstance(kind.until, SiteChanges)
-    if isinstance(given, AllIn | Threshold) and not kind.needs(process).intersection(_ONLY_PLAIN):
-        return True
-    formula = None if isinstance(kind, kinds.StructureFactor) else kind.formula(process)
-    return any((each.tilt.s or each.probe.a) and not each.tilt.knots for each in (formula.sources if formula else ()))
-
-
 def _split(problem: Problem) -> tuple[Problem, Problem]:
-    rare = {name: each for name, each in problem.observables.items() if _needs_guide(problem.process, kind_of(each))}
+    rare = {name: each for name, each in problem.observables.items() if needs_guide(problem.process, kind_of(each))}
     plain = {name: each for name, each in problem.observables.items() if name not in rare}
     return replace(problem, process=with_known_start(problem.process), observables=rare), replace(
         problem, observables=plain
@@ -166,7 +151,7 @@ def _split(problem: Problem) -> tuple[Problem, Problem]:
 def _obstacle(process: Process, kind: Kind, time: float) -> str:
     """Why guided paths cannot give it; empty if they can."""
     model = process.model
-    if lacking := [need for need in _ONLY_PLAIN if need in kind.needs(process)]:
+    if lacking := [need for need in ONLY_PLAIN if need in kind.needs(process)]:
         return f"guided cannot give {lacking[0].value} where rare paths count"
     until = getattr(kind, "until", None)
     if isinstance(until, Threshold) and changes_between_jumps(model, until.of):

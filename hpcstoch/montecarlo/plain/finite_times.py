@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcstoch.errors.flags.plain import RareCollectiveEvent
+from hpcstoch.errors.flags.plain import RareCollectiveEvent, RareExcursion
 from hpcstoch.model.problem import Problem
 from hpcstoch.model.quantities import KEPT, Observable
 from hpcstoch.montecarlo.plain import sizing
@@ -18,10 +18,12 @@ from hpcstoch.montecarlo.plain.histogram import visible_part
 from hpcstoch.montecarlo.plain.moments import Moments
 from hpcstoch.montecarlo.plain.of_formula import OfFormula
 from hpcstoch.montecarlo.plain.precision import Precision, Sampled
+from hpcstoch.montecarlo.plain.steering import needs_guide
 from hpcstoch.montecarlo.plain.units import PathBlock, blocks_of, explosion_in
 from hpcstoch.montecarlo.plain.verdict import Estimates
 from hpcstoch.montecarlo.starts.structure import starts_are_correlated
 from hpcstoch.observables.kinds import Distribution, Mean
+from hpcstoch.observables.kinds.drives import Gradient
 from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.flag import Flag
 from hpcstoch.planning.protocol import BULK, Arrays, Rounds, Unit, together
@@ -72,8 +74,7 @@ def _sampled(problem: Problem, ensemble: PathEnsemble, precision: Precision, pat
     results, *terms = yield from together(plans + [exact_term(kind, problem) for kind in with_terms.values()])
     if flag := explosion_in(results):
         return _all_flagged(problem, flag)
-    rare = by_flag(results[0] if searches else {}, precision.key, RareCollectiveEvent())
-    found = _Found(ensemble, results[len(searches) :], rare, precision.key)
+    found = _Found(ensemble, results[len(searches) :], results[0] if searches else {}, precision.key)
     term_of = dict(zip(with_terms, terms, strict=True))
     rows: list[Row] = []
     for name, kind in problem.observables.items():
@@ -95,7 +96,7 @@ class _Found:
 
     ensemble: PathEnsemble
     blocks: Sequence[Arrays]
-    rare: dict[Flag, Arrays]
+    hidden: Arrays
     key: str
 
     def rows(self, name: str, kind: Observable, estimator: Estimator | None = None) -> list[Row]:
@@ -104,7 +105,10 @@ class _Found:
         index = ensemble.observables.index(kind)
         estimator = estimator or ensemble.estimators()[index]
         correlated = starts_are_correlated(ensemble.process)
-        estimates = Estimates(estimator, self.blocks, str(index), correlated, self.rare, self.key)
+        weighted = kind.of if isinstance(kind, Gradient) else kind_of(kind)
+        event = RareCollectiveEvent() if needs_guide(ensemble.process, weighted) else RareExcursion(key=self.key)
+        rare = by_flag(self.hidden, self.key, event)
+        estimates = Estimates(estimator, self.blocks, str(index), correlated, rare, self.key)
         return list(estimates.rows(name, ensemble.times))
 
 
