@@ -43,6 +43,21 @@ def test_a_gauged_magnet_is_a_ferromagnet_in_its_overlaps():
     assert Features(renaming.target, True, None).size == Features(Target(plain, 2.0, Work(), 2.0), True, None).size
 
 
+def test_a_gauged_magnet_may_list_its_two_kinds_of_bond_apart():
+    lattice = {"kind": "chain", "size": 6, "boundary": "periodic"}
+    energy = {
+        "alike": {"table": [[-1, 1], [1, -1]], "at": [0, 2, 3, 5]},
+        "unlike": {"table": [[1, -1], [-1, 1]], "at": [1, 4]},
+    }
+    model = {"kind": "rules", "states": 2, "dynamics": "glauber", "energy": energy}
+    gauged = problem(lattice=lattice, model=model, observables={"x": {"kind": "energy"}}).process
+    renaming = in_overlaps(Target(gauged, 2.0))
+    states = np.random.default_rng(1).integers(2, size=(10, 6))
+    energies = renaming.target.process.model.energy.values(gauged.lattice, renaming.forth(states))
+    assert renaming.target.process.uniform
+    assert energies == pytest.approx(gauged.model.energy.values(gauged.lattice, states))
+
+
 def test_a_driven_bath_is_seen_beside_a_hotter_and_a_colder_one():
     beta = {"ramp": "linear", "from": [0.1, 0.2, 1.0], "to": [0.1, 0.9, 1.0]}
     process = problem(UNDRIVEN, lattice={"kind": "chain", "size": 3}, model={"kind": "ising", "beta": beta}).process

@@ -79,6 +79,11 @@ def _written_out(lattice: Lattice, basis: Basis, local_sum: LocalSum) -> dict[Pl
             np.add.at(at_sites, places.on(lattice)[:, 0], own)
             own = at_sites
             places = SITES
+        elif places.at is not None and replace(places, at=None) == EDGES:
+            at_edges = np.zeros((lattice.count(2), *own.shape[1:]))
+            np.add.at(at_edges, list(places.at), own)
+            own = at_edges
+            places = EDGES
         tables[places] = tables[places] + own
     return tables
 

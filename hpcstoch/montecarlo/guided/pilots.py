@@ -61,7 +61,7 @@ def piloted(
     if target.endless:
         rivals = _fit_for_long_paths(rivals, _passes(target, readouts))
     strata = yield from together(_first_pilots(rival, readouts, settings) for rival in rivals)
-    for index in _unannealed(strata):
+    for index in _unannealed(strata, SOUND if terrain.origins(target) else math.inf):
         strata[index] = yield from _first_pilots(rivals[index], readouts, settings, needs_base=True)
     doubt = yield from _enlarged(strata, settings)
     if doubt is None and _unannealed(strata):
@@ -147,8 +147,11 @@ def _near(stratum: Stratum, classes: np.ndarray) -> np.ndarray:
     return np.asarray(maximum_filter(classes.reshape(class_shape(stratum.batch.target)), size=3).ravel())
 
 
-def _unannealed(strata: list[Stratum]) -> list[int]:
-    """Those that learned a phase which may matter, and into which annealing from P₀ has brought no start."""
+def _unannealed(strata: list[Stratum], most_scatter: float = math.inf) -> list[int]:
+    """Those that learned a phase which may matter, and into which annealing from P₀ has brought no start.
+
+    If it brings only a few, the populations scatter.
+    """
     heaviest = max(float(stratum.learned["log"]) for stratum in strata)
     top = max(stratum.top() for stratum in strata)
     means = np.array([_by_class(stratum, top)[0] for stratum in strata])
@@ -156,7 +159,8 @@ def _unannealed(strata: list[Stratum]) -> list[int]:
     for index, stratum in enumerate(strata):
         target = stratum.batch.target
         visited = np.isin(np.arange(means.shape[1]), classes_of(target, stratum.learned["courses"]))
-        reached = stratum.batch.normalised or means[:, _near(stratum, visited)].any()
+        annealed = means[:, _near(stratum, visited)].any() and stratum.scatter <= most_scatter
+        reached = stratum.batch.normalised or annealed
         # A phase's entropy may make up for its commonest configuration's weight.
         if not reached and stratum.learned["log"] > heaviest - _UNMET_WEIGHT - 0.05 * target.process.lattice.size:
             found.append(index)
