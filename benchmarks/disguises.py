@@ -23,7 +23,7 @@ from hpcstoch.observables.observable import kind_of
 from hpcstoch.planning.protocol import Arrays, solve
 from hpcstoch.planning.rows import Row
 
-FIRST_SEED = 6000  # the search was developed on the seeds below it
+FIRST_SEED = 7000  # the search was developed on the seeds below it
 PLAIN = "plain"
 DISGUISES = ("renamed", "renumbered", "idle sites", "second copy", "rules", "graph", "all at once")
 PATIENCE = 120.0  # CPU seconds for one job

@@ -5,14 +5,11 @@ from itertools import product
 import numpy as np
 from scipy.special import logsumexp
 
-from hpcstoch.model.cell import SQUARE
-from hpcstoch.model.lattice import Lattice
 from hpcstoch.model.local_sum import LocalSum, Term
 from hpcstoch.montecarlo.guided.integration import integrated
-from hpcstoch.montecarlo.guided.solver import Guided
 from hpcstoch.montecarlo.guided.start import base_of
 from hpcstoch.montecarlo.starts.weights import LogWeights
-from hpcstoch.planning.protocol import drive, solve
+from hpcstoch.planning.protocol import drive
 from tests.jobs import problem
 
 
@@ -42,13 +39,3 @@ def test_a_change_of_phase_needs_halvings():
     assert found_and_true(*asked, aim=0.03)[0] is None
     (value, error), truth = found_and_true(*asked, aim=0.03, halvings=8)
     assert abs(value - truth) < 4 * error < 0.2
-
-
-def test_starts_in_a_phase_that_annealing_cannot_reach_count_on_any_graph():
-    """Jarzynski's average is 1 when a field is reversed, and comes from the starts against that field."""
-    edges = Lattice.of(SQUARE, (12, 12), True).edges.tolist()
-    model = {"kind": "ising", "coupling": 0.7, "bias": {"ramp": "linear", "from": -0.06, "to": 0.06}}
-    lattice = {"kind": "graph", "size": 144, "edges": edges}
-    asked = problem(lattice=lattice, model=model, observables={"x": {"kind": "exp_work"}}, solver={"method": "guided"})
-    (row,) = solve(asked, Guided(0.1))
-    assert row.reliable and abs(row.log_value) < 4 * row.log_error

@@ -20,6 +20,7 @@ _STEEPEST_FIELD = 30.0  # every site is then in its best state
 # By how much a base favours its own phase, in all and for each site. A guide knows nothing of the others.
 _MARGIN = 1.0
 _MARGIN_PER_SITE = 0.003
+_BARRING_MARGIN = 16.0  # against a phase that the guide rates higher, of which one start would take over its population
 _SURVEYED_SHARES = np.append(0.0, 2.0 ** np.arange(-8, 1))  # of the annealed factor, at which its spread is measured
 _SURVEY_SWEEPS = 4  # at each
 _EVEN_PACE = np.array([0.0, 1.0])
@@ -72,7 +73,7 @@ def fit_base(layout: Layout, guide: Guide, starts: np.ndarray, rivals: np.ndarra
         solve = equations.least_squares(layout, changes, weights / max(weights.mean(), 1e-300), free)
         vector += solve(wanted - changes @ vector)
         if rivals is not None:
-            vector += _favouring(layout, logs + vector, commonest_states(starts), rivals, stream)
+            vector += _favouring(layout, logs + vector, logs + theta, commonest_states(starts), rivals, stream)
     sites, edges = features.pair_tables(vector)
     known = features.of_pair_tables(sites, edges)
     left = wanted - changes @ known
@@ -114,8 +115,13 @@ def commonest_states(configurations: np.ndarray) -> np.ndarray:
     return np.argmax([(configurations == state).sum(axis=0) for state in range(configurations.max() + 1)], axis=0)
 
 
-def _favouring(layout: Layout, logs: np.ndarray, own: np.ndarray, rivals: np.ndarray, stream: np.ndarray) -> np.ndarray:
-    """A field on the sites that puts one configuration ahead of all others that no symmetry relates it to."""
+def _favouring(
+    layout: Layout, logs: np.ndarray, guided: np.ndarray, own: np.ndarray, rivals: np.ndarray, stream: np.ndarray
+) -> np.ndarray:
+    """A field on the sites that puts one configuration ahead of all others that no symmetry relates it to.
+
+    `logs` are those of the base so far, and `guided` those of P₀ψ.
+    """
     features = layout.features
     chains = Chains(layout, np.vstack([own, rivals]).astype(np.int32), np.ones((1, layout.model.d)), stream)
     field = np.zeros(features.size)
@@ -127,8 +133,10 @@ def _favouring(layout: Layout, logs: np.ndarray, own: np.ndarray, rivals: np.nda
             direction = features.of_pair_tables(features.pair_tables(direction)[0].mean(axis=0), np.zeros(1))
         apart = -np.diff(chains.read(direction, np.zeros(1))[[0, number]])[0]
         behind = np.diff(chains.read(logs + field, np.zeros(1))[[0, number]])[0]
+        overrated = np.diff(chains.read(guided, np.zeros(1))[[0, number]])[0] > _MARGIN
+        margin = (_BARRING_MARGIN if overrated else _MARGIN) + _MARGIN_PER_SITE * differing[number - 1]
         if apart > differing[number - 1] / layout.model.d:
-            field += direction * max(behind + _MARGIN + _MARGIN_PER_SITE * differing[number - 1], 0.0) / apart
+            field += direction * max(behind + margin, 0.0) / apart
     return field
 
 

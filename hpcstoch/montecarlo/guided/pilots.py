@@ -159,10 +159,13 @@ def _unannealed(strata: list[Stratum], most_scatter: float = math.inf) -> list[i
     for index, stratum in enumerate(strata):
         target = stratum.batch.target
         visited = np.isin(np.arange(means.shape[1]), classes_of(target, stratum.learned["courses"]))
-        annealed = means[:, _near(stratum, visited)].any() and stratum.scatter <= most_scatter
-        reached = stratum.batch.normalised or annealed
-        # A phase's entropy may make up for its commonest configuration's weight.
-        if not reached and stratum.learned["log"] > heaviest - _UNMET_WEIGHT - 0.05 * target.process.lattice.size:
+        reached = means[:, _near(stratum, visited)].any()
+        if stratum.batch.normalised:  # resampling may rightly drop a lighter phase
+            lost = visited.any() and not reached and stratum.learned["log"] == heaviest
+        else:  # a phase's entropy may make up for its commonest configuration's weight
+            matters = stratum.learned["log"] > heaviest - _UNMET_WEIGHT - 0.05 * target.process.lattice.size
+            lost = matters and not (reached and stratum.scatter <= most_scatter)
+        if lost and target.anneals:
             found.append(index)
     return found
 
