@@ -92,9 +92,7 @@ class Guided(Method):
 
     @property
     def _plain(self) -> PlainSampling:
-        """Unless the job names a cap, plain paths have their own, on their work."""
-        cap = None if self.max_paths == _USUAL_MAX_PATHS else self.max_paths
-        return PlainSampling(paths=self.paths, tolerance=self.tolerance, max_paths=cap)
+        return PlainSampling(paths=self.paths, tolerance=self.tolerance, max_paths=self.max_paths)
 
     def check_limits(self, problem: Problem) -> None:
         process = problem.process
