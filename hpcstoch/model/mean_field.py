@@ -23,7 +23,6 @@ class MeanField:
     def __init__(self, process: Process) -> None:
         model, species = process.model, len(process.model.species)
         self._sites = max(process.lattice.size // species, 1)
-        self._infinite = process.lattice.infinite
         self._start = np.broadcast_to(starting_numbers(process), self._sites * species).reshape(-1, species)
         self._process = process
         self._parameters = []
@@ -49,7 +48,7 @@ class MeanField:
         """The most of each species that the conservation laws allow on the whole lattice; inf if they set none."""
         totals = self._start.sum(axis=0)
         most = np.array([self._most_of(one, totals, None)[one] for one in range(len(totals))])
-        return np.where(self._infinite & (most > 0), np.inf, np.floor(most + 1e-6))
+        return np.where(self._process.lattice.infinite & (most > 0), np.inf, np.floor(most + 1e-6))
 
     def peak(self, duration: float | None) -> np.ndarray:
         """The most of each species on the way from the start, for so long or for good. Past HUGE it has exploded."""

@@ -35,7 +35,8 @@ class _Subgraph:
         self.lattice = Lattice.graph(len(self._sites), self._number[edges], labels, whole.directed)
 
     def model(self, model: Model) -> Model:
-        rules = tuple(self._rule(rule) for rule in model.rules if len(self._inside(rule.places)))
+        placed = ((rule, self._inside(rule.places)) for rule in model.rules)
+        rules = tuple(self._rule(rule, inside) for rule, inside in placed if len(inside))
         beta = model.beta
         if isinstance(beta, Bath):
             beta = replace(beta, parameter=beta.parameter.at(self._sites))
@@ -54,29 +55,28 @@ class _Subgraph:
             return replace(part, probabilities=part.probabilities[self._sites])
         return None
 
-    def _rule(self, rule: Rule) -> Rule:
-        inside = self._inside(rule.places)
+    def _rule(self, rule: Rule, inside: np.ndarray) -> Rule:
         force = rule.force and rule.force.at(inside)
-        return replace(rule, places=self._places(rule.places), rate=rule.rate.at(inside), force=force)
+        return replace(rule, places=self._places(rule.places, inside), rate=rule.rate.at(inside), force=force)
 
     def _sum(self, local_sum: LocalSum) -> LocalSum:
         terms = []
         for term in local_sum:
             inside = self._inside(term.places)
             if len(inside):
-                terms.append(Term(term.table, term.strength.at(inside), self._places(term.places)))
+                terms.append(Term(term.table, term.strength.at(inside), self._places(term.places, inside)))
         return LocalSum(tuple(terms))
 
     def _inside(self, places: Places) -> np.ndarray:
         """The numbers of those that lie wholly in the subgraph. Nothing acts at one that lies partly in it."""
         return np.flatnonzero(self._kept[places.on(self._whole)].all(axis=1))
 
-    def _places(self, places: Places) -> Places:
+    def _places(self, places: Places, inside: np.ndarray) -> Places:
         if places.listed is not None:
-            return Places(places.width, listed=self._number[places.on(self._whole)[self._inside(places)]])
+            return Places(places.width, listed=self._number[places.on(self._whole)[inside]])
         if places.at is None:
             return places
         is_kept = self._kept[self._whole.runs(places.width)].all(axis=1)
-        chosen = np.array(places.at)[self._inside(places)]
+        chosen = np.array(places.at)[inside]
         at = (np.cumsum(is_kept) - 1)[chosen].tolist()
         return Places(places.width, None if at == list(range(is_kept.sum())) else tuple(at))

@@ -74,18 +74,23 @@ def _written_out(lattice: Lattice, basis: Basis, local_sum: LocalSum) -> dict[Pl
         own = np.multiply.outer(basis.linear(term.strength), term.tabulated(basis.model.d))
         own = np.broadcast_to(own, (term.places.count(lattice), *own.shape[1:]))
         places = term.places
-        if places.width == 1 and places != SITES:
-            at_sites = np.zeros((lattice.size, *own.shape[1:]))
-            np.add.at(at_sites, places.on(lattice)[:, 0], own)
-            own = at_sites
-            places = SITES
-        elif places.at is not None and replace(places, at=None) == EDGES:
-            at_edges = np.zeros((lattice.count(2), *own.shape[1:]))
-            np.add.at(at_edges, list(places.at), own)
-            own = at_edges
-            places = EDGES
+        numbers = _among_sites_or_edges(lattice, places)
+        if numbers is not None:
+            places = Places(places.width)
+            everywhere = np.zeros((places.count(lattice), *own.shape[1:]))
+            np.add.at(everywhere, numbers, own)
+            own = everywhere
         tables[places] = tables[places] + own
     return tables
+
+
+def _among_sites_or_edges(lattice: Lattice, places: Places) -> np.ndarray | None:
+    """The numbers of places that are only some of the sites, or some of the edges; else None."""
+    if places.width == 1 and places != SITES:
+        return places.on(lattice)[:, 0]
+    if places.at is not None and replace(places, at=None) == EDGES:
+        return np.array(places.at, np.int64)
+    return None
 
 
 def _names(process: Process, sums: list[LocalSum]) -> np.ndarray:

@@ -152,12 +152,14 @@ def _unannealed(strata: list[Stratum], most_scatter: float = math.inf) -> list[i
 
     If it brings only a few, the populations scatter.
     """
+    target = strata[0].batch.target
+    if not target.anneals:
+        return []
     heaviest = max(float(stratum.learned["log"]) for stratum in strata)
     top = max(stratum.top() for stratum in strata)
     means = np.array([_by_class(stratum, top)[0] for stratum in strata])
     found = []
     for index, stratum in enumerate(strata):
-        target = stratum.batch.target
         visited = np.isin(np.arange(means.shape[1]), classes_of(target, stratum.learned["courses"]))
         reached = means[:, _near(stratum, visited)].any()
         if stratum.batch.normalised:  # resampling may rightly drop a lighter phase
@@ -165,7 +167,7 @@ def _unannealed(strata: list[Stratum], most_scatter: float = math.inf) -> list[i
         else:  # a phase's entropy may make up for its commonest configuration's weight
             matters = stratum.learned["log"] > heaviest - _UNMET_WEIGHT - 0.05 * target.process.lattice.size
             lost = matters and not (reached and stratum.scatter <= most_scatter)
-        if lost and target.anneals:
+        if lost:
             found.append(index)
     return found
 
